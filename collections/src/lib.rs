@@ -1,0 +1,16 @@
+//! Concurrent ordered maps, stacks and counters.
+//!
+//! - [`OrderedMap`] is the one interface of every list and skip list, and [`BACKENDS`] lists them.
+//! - [`Entry`] is what they store: a key and its value in one allocation.
+//! - [`pin`] gives the [`Guard`] that keeps what a thread has read from being freed.
+
+mod backends;
+mod entry;
+mod map;
+mod reclaim;
+mod schedule;
+
+pub use backends::{BACKENDS, Backend};
+pub use entry::{Entry, EntryRef};
+pub use map::{Change, Decide, Direction, KeyRange, OrderedMap, Probe, Visit};
+pub use reclaim::{Guard, pin, reclaim};

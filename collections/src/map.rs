@@ -1,0 +1,156 @@
+//! The interface that every list and skip list implements.
+
+use std::ops::{Bound, ControlFlow};
+use std::ptr;
+
+use crate::{Entry, EntryRef, Guard};
+
+/// What [`OrderedMap::update`] should do with a key.
+#[derive(Debug)]
+pub enum Change {
+    /// Leave it as it is, present or not.
+    Keep,
+    /// Insert this entry, or overwrite with it. Its key must be the key being updated.
+    Put(Entry),
+    /// Remove the key if it is there.
+    Remove,
+}
+
+/// The way a scan travels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// From the low end up.
+    Forward,
+    /// From the high end down.
+    Reverse,
+}
+
+/// The low and the high end of a scan, in that order whichever way it travels.
+pub type KeyRange<'k> = (Bound<&'k [u8]>, Bound<&'k [u8]>);
+
+/// Chooses a [`Change`] given the key's current entry.
+pub type Decide<'f, 'g> = &'f mut dyn FnMut(Option<EntryRef<'g>>) -> Change;
+
+/// Receives the entries of a scan until it breaks.
+pub type Visit<'f, 'g> = &'f mut dyn FnMut(EntryRef<'g>) -> ControlFlow<()>;
+
+/// A concurrent map from bytes to bytes, ordered bytewise. No key is reserved.
+///
+/// The callbacks may run under one of the map's locks, so they must not call the same map.
+pub trait OrderedMap: Send + Sync {
+    /// The key's entry. Linearizable: an overwrite never makes the key look absent.
+    fn get<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<EntryRef<'g>>;
+
+    /// Reads and changes one key in a single atomic step, and returns the entry it had before.
+    ///
+    /// `decide` runs again whenever another thread gets in first. Only its last answer takes
+    /// effect, and the entry returned is the one that last call was shown.
+    ///
+    /// # Panics
+    /// If `decide` puts an entry with another key.
+    fn update<'g>(
+        &'g self,
+        key: &[u8],
+        guard: &'g Guard,
+        decide: Decide<'_, 'g>,
+    ) -> Option<EntryRef<'g>>;
+
+    /// Visits the entries of a range in strict key order. A low end above the high end is empty.
+    ///
+    /// This is no snapshot. A key present for the whole scan is visited exactly once, a key absent
+    /// for the whole scan never, and each entry visited was current at some moment of the scan.
+    fn scan<'g>(
+        &'g self,
+        range: KeyRange<'_>,
+        direction: Direction,
+        guard: &'g Guard,
+        visit: Visit<'_, 'g>,
+    );
+
+    /// Looks for many keys together, so that their cache misses overlap, and notes in each probe
+    /// where its key belongs. It changes no result, only how soon the `_at` methods give it.
+    fn locate<'g>(&'g self, _probes: &mut [Probe<'g>], _guard: &'g Guard) {}
+
+    /// [`get`](Self::get), starting from where the probe was located.
+    fn get_at<'g>(&'g self, probe: &Probe<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
+        self.get(probe.key, guard)
+    }
+
+    /// [`update`](Self::update), starting from where the probe was located.
+    fn update_at<'g>(
+        &'g self,
+        probe: &Probe<'_>,
+        guard: &'g Guard,
+        decide: Decide<'_, 'g>,
+    ) -> Option<EntryRef<'g>> {
+        self.update(probe.key, guard, decide)
+    }
+
+    /// Inserts a key unless it is there, and says whether it was new.
+    fn add(&self, key: &[u8], value: &[u8], guard: &Guard) -> bool {
+        let mut if_absent = |current: Option<EntryRef>| match current {
+            Some(_) => Change::Keep,
+            None => Change::Put(Entry::new(key, value)),
+        };
+        self.update(key, guard, &mut if_absent).is_none()
+    }
+
+    /// Inserts or overwrites a key, and returns the entry it had before.
+    fn set<'g>(&'g self, key: &[u8], value: &[u8], guard: &'g Guard) -> Option<EntryRef<'g>> {
+        self.update(key, guard, &mut |_| Change::Put(Entry::new(key, value)))
+    }
+
+    /// Removes a key, and returns the entry it had.
+    fn remove<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<EntryRef<'g>> {
+        self.update(key, guard, &mut |_| Change::Remove)
+    }
+
+    /// Whether the key is there.
+    fn contains(&self, key: &[u8], guard: &Guard) -> bool {
+        self.get(key, guard).is_some()
+    }
+}
+
+/// A key and, after [`OrderedMap::locate`], a note of where in that map it belongs.
+#[derive(Clone, Copy, Debug)]
+pub struct Probe<'g> {
+    key: &'g [u8],
+    pub(crate) hint: Hint,
+}
+
+/// A backend's own note in a [`Probe`]. `locate` borrows the map and the guard for as long as the
+/// probe lives, so the node outlives the note.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Hint {
+    /// The map that wrote the note; any other must ignore it.
+    pub map: *const (),
+    pub node: *const (),
+    pub version: u64,
+    pub slot: u32,
+    pub found: bool,
+}
+
+impl<'g> Probe<'g> {
+    /// A probe that has not been located.
+    #[inline]
+    pub fn new(key: &'g [u8]) -> Probe<'g> {
+        let hint = Hint { map: ptr::null(), node: ptr::null(), version: 0, slot: 0, found: false };
+        Probe { key, hint }
+    }
+
+    /// The key.
+    #[inline]
+    pub fn key(&self) -> &'g [u8] {
+        self.key
+    }
+}
+
+/// Calls `decide`, and makes sure that its answer cannot put the map out of order.
+#[inline]
+pub(crate) fn ask<'g>(decide: Decide<'_, 'g>, key: &[u8], current: Option<EntryRef<'g>>) -> Change {
+    let change = decide(current);
+    if let Change::Put(entry) = &change {
+        assert!(entry.view().key() == key, "an update put an entry with another key");
+    }
+    change
+}

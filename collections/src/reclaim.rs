@@ -1,0 +1,102 @@
+//! Frees memory once no thread can still be reading it, through crossbeam-epoch.
+//!
+//! Left alone, crossbeam-epoch collects a few bags of garbage every 128 pins. A caller that pins
+//! once for many operations would outrun that, so collection here follows the garbage made.
+
+use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crate::entry::{Entry, EntryRef, RawEntry};
+
+/// A thread hands its garbage on after this many objects: just under one of crossbeam's bags.
+const OBJECTS_PER_FLUSH: usize = 60;
+/// A large entry counts as one more object for each of this many bytes.
+const BYTES_PER_OBJECT: usize = 4096;
+
+thread_local! {
+    static UNFLUSHED: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Bags handed on and not yet freed, which tells [`reclaim`] whether there is work left.
+static WAITING_BAGS: AtomicUsize = AtomicUsize::new(0);
+
+/// While it lives, nothing this thread reads from a structure is freed.
+///
+/// It also holds back all other threads' garbage, so keep it for a batch of operations at most,
+/// and never across a wait.
+#[derive(Debug)]
+pub struct Guard(crossbeam_epoch::Guard);
+
+/// Pins the current thread.
+#[inline]
+pub fn pin() -> Guard {
+    Guard(crossbeam_epoch::pin())
+}
+
+impl Guard {
+    /// For loading crossbeam's atomic pointers. Retire through this type, not through that guard.
+    #[inline]
+    pub(crate) fn epoch(&self) -> &crossbeam_epoch::Guard {
+        &self.0
+    }
+
+    /// Runs `free` once every thread that is pinned now has unpinned.
+    ///
+    /// # Safety
+    /// A thread that pins from now on cannot reach what `free` frees, and `free` may run on any
+    /// thread at any later time.
+    #[inline]
+    pub(crate) unsafe fn retire(&self, free: impl FnOnce()) {
+        // SAFETY: the caller's promise is the one `defer_unchecked` asks for.
+        unsafe { self.0.defer_unchecked(free) };
+        self.count_garbage(1);
+    }
+
+    /// Frees an entry once no thread can be reading it.
+    ///
+    /// # Safety
+    /// `raw` came from [`Entry::into_raw`], is retired only once, and a thread that pins from now
+    /// on will not read it.
+    #[inline]
+    pub(crate) unsafe fn retire_entry(&self, raw: *mut RawEntry) {
+        // SAFETY: the entry has not been retired yet, so it is alive.
+        let size = unsafe { EntryRef::from_raw(raw) }.size();
+        // SAFETY: when this runs, the last reader has unpinned and the closure is the only owner.
+        unsafe { self.0.defer_unchecked(move || drop(Entry::from_raw(raw))) };
+        self.count_garbage(1 + size / BYTES_PER_OBJECT);
+    }
+
+    #[inline]
+    fn count_garbage(&self, objects: usize) {
+        let unflushed = UNFLUSHED.get() + objects;
+        UNFLUSHED.set(unflushed);
+        if unflushed >= OBJECTS_PER_FLUSH {
+            self.flush();
+        }
+    }
+
+    #[cold]
+    fn flush(&self) {
+        if UNFLUSHED.replace(0) > 0 {
+            WAITING_BAGS.fetch_add(1, Relaxed);
+            self.0.defer(|| WAITING_BAGS.fetch_sub(1, Relaxed));
+        }
+        self.0.flush();
+    }
+}
+
+/// Hands on this thread's garbage and frees a bounded amount of everyone's. Returns whether any
+/// still waits.
+///
+/// Garbage is otherwise freed only as more is made, so a thread that goes idle should call this,
+/// unpinned, until it returns false or for as long as it can spare.
+pub fn reclaim() -> bool {
+    // Garbage is ripe two epochs after it was handed on, and a pin advances the epoch once at most.
+    for _ in 0..3 {
+        if UNFLUSHED.get() == 0 && WAITING_BAGS.load(Relaxed) == 0 {
+            return false;
+        }
+        pin().flush();
+    }
+    WAITING_BAGS.load(Relaxed) > 0
+}

@@ -1,0 +1,3 @@
+//! The skipkv load generator.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! The skipkv wire protocol.

@@ -3,8 +3,10 @@
 //! - [`OrderedMap`] is the one interface of every list and skip list, and [`BACKENDS`] lists them.
 //! - [`Entry`] is what they store: a key and its value in one allocation.
 //! - [`pin`] gives the [`Guard`] that keeps what a thread has read from being freed.
+//! - [`counter`] has the counters.
 
 mod backends;
+pub mod counter;
 mod entry;
 mod map;
 mod reclaim;

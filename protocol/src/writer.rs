@@ -1,0 +1,180 @@
+//! Replies as the server writes them.
+
+/// The spelling of a reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    /// RESP2 with printable text on a line of its own, for people.
+    Line,
+    /// RESP2.
+    Resp2,
+    /// RESP3.
+    Resp3,
+}
+
+/// Appends replies to a buffer.
+#[derive(Debug)]
+pub struct ReplyWriter<'a> {
+    out: &'a mut Vec<u8>,
+    dialect: Dialect,
+}
+
+/// An array whose length is not known yet. [`ReplyWriter::close_array`] gives it one.
+#[derive(Debug)]
+#[must_use]
+pub struct OpenArray(usize);
+
+impl<'a> ReplyWriter<'a> {
+    /// Writes at the end of `out`.
+    #[inline]
+    pub fn new(out: &'a mut Vec<u8>, dialect: Dialect) -> Self {
+        ReplyWriter { out, dialect }
+    }
+
+    /// Spells what follows in another dialect.
+    #[inline]
+    pub fn set_dialect(&mut self, dialect: Dialect) {
+        self.dialect = dialect;
+    }
+
+    /// The buffer's length, which [`rewind`](Self::rewind) can go back to.
+    #[inline]
+    pub fn position(&self) -> usize {
+        self.out.len()
+    }
+
+    /// Takes back everything written since `position`.
+    #[inline]
+    pub fn rewind(&mut self, position: usize) {
+        self.out.truncate(position);
+    }
+
+    /// The status `OK`.
+    #[inline]
+    pub fn ok(&mut self) {
+        self.status("OK");
+    }
+
+    /// A fixed status such as `PONG`.
+    #[inline]
+    pub fn status(&mut self, text: &'static str) {
+        push_line(self.out, b'+', text.as_bytes());
+    }
+
+    /// An error, which starts with its code. Control characters become spaces, since the message
+    /// may quote a client's bytes.
+    #[cold]
+    pub fn error(&mut self, message: &str) {
+        push_line(self.out, b'-', message.replace(char::is_control, " ").as_bytes());
+    }
+
+    /// A number.
+    #[inline]
+    pub fn integer(&mut self, number: i64) {
+        match usize::try_from(number) {
+            Ok(number) => push_header(self.out, b':', number),
+            Err(_) => push_line(self.out, b':', itoa::Buffer::new().format(number).as_bytes()),
+        }
+    }
+
+    /// A key, a value or any other bytes.
+    #[inline]
+    pub fn bulk(&mut self, bytes: &[u8]) {
+        if self.dialect == Dialect::Line && is_printable(bytes) {
+            push_line(self.out, b'+', bytes);
+        } else {
+            push_bulk(self.out, bytes);
+        }
+    }
+
+    /// Text of several lines, which RESP3 marks as meant for people.
+    pub fn text(&mut self, text: &str) {
+        if self.dialect == Dialect::Resp3 {
+            push_bulk_as(self.out, b'=', format!("txt:{text}").as_bytes());
+        } else {
+            self.bulk(text.as_bytes());
+        }
+    }
+
+    /// No value.
+    #[inline]
+    pub fn null(&mut self) {
+        self.out.extend_from_slice(if self.is_resp3() { b"_\r\n" } else { b"$-1\r\n" });
+    }
+
+    /// No array, as from an aborted transaction.
+    pub fn null_array(&mut self) {
+        self.out.extend_from_slice(if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" });
+    }
+
+    /// The start of an array of `len` elements.
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        push_header(self.out, b'*', len);
+    }
+
+    /// The start of a set of `len` elements; an array before RESP3.
+    pub fn set(&mut self, len: usize) {
+        push_header(self.out, if self.is_resp3() { b'~' } else { b'*' }, len);
+    }
+
+    /// The start of a map of `pairs` pairs; a flat array before RESP3.
+    pub fn map(&mut self, pairs: usize) {
+        if self.is_resp3() { push_header(self.out, b'%', pairs) } else { self.array(2 * pairs) }
+    }
+
+    /// The start of an array whose elements are yet to be counted.
+    #[inline]
+    pub fn open_array(&mut self) -> OpenArray {
+        OpenArray(self.out.len())
+    }
+
+    /// Ends an array of the `len` elements written since it was opened.
+    pub fn close_array(&mut self, array: OpenArray, len: usize) {
+        let end = self.out.len();
+        self.array(len);
+        let header = self.out.len() - end;
+        self.out[array.0..].rotate_right(header);
+    }
+
+    #[inline]
+    fn is_resp3(&self) -> bool {
+        self.dialect == Dialect::Resp3
+    }
+}
+
+fn is_printable(bytes: &[u8]) -> bool {
+    str::from_utf8(bytes).is_ok_and(|text| !text.contains(char::is_control))
+}
+
+#[inline]
+fn push_line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
+    out.push(kind);
+    out.extend_from_slice(text);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+pub(crate) fn push_header(out: &mut Vec<u8>, kind: u8, number: usize) {
+    let digit = |value: usize| b'0' + value as u8;
+    match number {
+        0..10 => out.extend_from_slice(&[kind, digit(number), b'\r', b'\n']),
+        10..100 => {
+            out.extend_from_slice(&[kind, digit(number / 10), digit(number % 10), b'\r', b'\n']);
+        }
+        _ => push_line(out, kind, itoa::Buffer::new().format(number).as_bytes()),
+    }
+}
+
+#[inline]
+pub(crate) fn push_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    push_bulk_as(out, b'$', bytes);
+}
+
+#[inline]
+fn push_bulk_as(out: &mut Vec<u8>, kind: u8, bytes: &[u8]) {
+    push_header(out, kind, bytes.len());
+    // Without this, the two bytes after a large value would double the buffer.
+    out.reserve(bytes.len() + 2);
+    out.extend_from_slice(bytes);
+    out.extend_from_slice(b"\r\n");
+}

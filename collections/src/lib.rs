@@ -3,7 +3,7 @@
 //! - [`OrderedMap`] is the one interface of every list and skip list, and [`BACKENDS`] lists them.
 //! - [`Entry`] is what they store: a key and its value in one allocation.
 //! - [`pin`] gives the [`Guard`] that keeps what a thread has read from being freed.
-//! - [`counter`] has the counters.
+//! - [`stack`] and [`counter`] have the stacks and the counters, each behind a small trait.
 
 mod backends;
 pub mod counter;
@@ -11,6 +11,7 @@ mod entry;
 mod map;
 mod reclaim;
 mod schedule;
+pub mod stack;
 
 pub use backends::{BACKENDS, Backend};
 pub use entry::{Entry, EntryRef};

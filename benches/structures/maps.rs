@@ -1,0 +1,215 @@
+//! The workloads for ordered maps. They run on two threads unless their name says otherwise.
+//!
+//! A map starts with a random half of its key space, added in scattered order, so half of all
+//! lookups hit and a mix keeps its size. It is built when the first selected workload needs it.
+
+use std::collections::BTreeMap;
+use std::hint::black_box;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{LazyLock, OnceLock};
+
+use criterion::{BatchSize, BenchmarkId, Criterion, SamplingMode, Throughput};
+use crossbeam_skiplist::SkipList;
+use masstree::MassTree;
+use parking_lot::RwLock;
+use rand::RngExt;
+use rand::rngs::SmallRng;
+use scc::TreeIndex;
+use skipkv_collections::{BACKENDS, Direction};
+
+use crate::keys::{self, Key, Shape, ZipfDraws};
+use crate::subject::Subject;
+use crate::timing::{BATCH, Group, bench_batches};
+
+const THREADS: usize = 2;
+const SCAN_LENGTH: usize = 100;
+/// Lists, at O(n) an operation, sit out anything larger.
+const MOST_KEYS_IN_A_LIST: u64 = 1_000;
+
+pub fn bench(criterion: &mut Criterion) {
+    for (name, size) in [("int-1k", 500), ("int-1m", 1_000_000), ("int-10m", 10_000_000)] {
+        each_map(criterion, name, size, Scattered::new(keys::integer, size));
+    }
+    each_map(criterion, "user-1m", 1_000_000, Scattered::new(keys::user, 1_000_000));
+    each_map(criterion, "url-1m", 1_000_000, Scattered::new(keys::url, 1_000_000));
+    each_map(criterion, "sequential", Sequential::SIZE, Sequential);
+}
+
+/// Workloads that share their data, to be run on each map in turn.
+trait Suite<const N: usize> {
+    fn run<M: Subject<N>>(&self, group: &mut Group, name: &str, create: impl Fn() -> M);
+}
+
+fn each_map<const N: usize>(
+    criterion: &mut Criterion,
+    data: &str,
+    size: u64,
+    suite: impl Suite<N>,
+) {
+    let group = &mut criterion.benchmark_group(data);
+    for backend in BACKENDS.iter().filter(|backend| !backend.linear || size <= MOST_KEYS_IN_A_LIST)
+    {
+        suite.run(group, backend.name, || backend.create());
+    }
+    let collector = crossbeam_epoch::default_collector();
+    suite.run(group, "crossbeam", || SkipList::<Key<N>, u64>::new(collector.clone()));
+    suite.run(group, "scc", TreeIndex::<Key<N>, u64>::new);
+    suite.run(group, "masstree", MassTree::<u64>::new);
+    suite.run(group, "rwlock-btreemap", RwLock::<BTreeMap<Key<N>, u64>>::default);
+}
+
+/// Lookups, scans and mixes over `size` keys out of twice as many.
+struct Scattered<S> {
+    shape: S,
+    size: u64,
+    zipf: OnceLock<ZipfDraws>,
+}
+
+impl<S> Scattered<S> {
+    fn new(shape: S, size: u64) -> Self {
+        Scattered { shape, size, zipf: OnceLock::new() }
+    }
+}
+
+impl<const N: usize, S: Shape<N>> Suite<N> for Scattered<S> {
+    fn run<M: Subject<N>>(&self, group: &mut Group, name: &str, create: impl Fn() -> M) {
+        let (shape, space) = (self.shape, 2 * self.size);
+        let map = LazyLock::new(|| half_filled(create(), shape, space));
+        let uniform = |rng: &mut SmallRng| keys::uniform(space, rng);
+        let id = |workload| BenchmarkId::new(name, workload);
+        let mut bench = |workload, threads, batch: &(dyn Fn(&M, &mut SmallRng) + Sync)| {
+            bench_batches(group, id(workload), threads, || &*map, batch);
+        };
+
+        // Reads come first, so that they see the same map whatever else is selected.
+        bench("lookup", THREADS, &|map, rng| {
+            let guard = map.pin();
+            for key in &uniform(rng).map(shape) {
+                black_box(map.get(key, &guard));
+            }
+        });
+        bench("batch", THREADS, &|map, rng| {
+            black_box(map.get_batch(&uniform(rng).map(shape)));
+        });
+        for (workload, direction) in
+            [("range", Direction::Forward), ("reverse", Direction::Reverse)]
+        {
+            bench(workload, THREADS, &|map, rng| scans(map, &uniform(rng).map(shape), direction));
+        }
+        for (workload, threads) in [("mix", THREADS), ("mix-1-thread", 1)] {
+            bench(workload, threads, &|map, rng| mix(map, shape, uniform(rng), rng));
+        }
+        let with_zipf = LazyLock::new(|| (&*map, self.zipf.get_or_init(|| ZipfDraws::new(space))));
+        bench_batches(
+            group,
+            id("mix-zipf"),
+            THREADS,
+            || &*with_zipf,
+            |&(map, zipf), rng| mix(map, shape, zipf.batch(rng), rng),
+        );
+    }
+}
+
+/// Adds, removes and looks up, a third each.
+fn mix<const N: usize>(
+    map: &impl Subject<N>,
+    shape: impl Shape<N>,
+    numbers: [u64; BATCH],
+    rng: &mut SmallRng,
+) {
+    let guard = map.pin();
+    for (key, number) in numbers.map(shape).iter().zip(numbers) {
+        match rng.random_range(0..3) {
+            0 => map.add(key, number, &guard),
+            1 => _ = black_box(map.remove(key, &guard)),
+            _ => _ = black_box(map.get(key, &guard)),
+        }
+    }
+}
+
+/// Reads the last byte of each key, and its value, for [`SCAN_LENGTH`] keys from each start.
+fn scans<const N: usize>(map: &impl Subject<N>, starts: &[Key<N>], direction: Direction) {
+    let guard = map.pin();
+    for start in starts {
+        let (mut left, mut sum) = (SCAN_LENGTH, 0);
+        map.scan(start, direction, &guard, |key, value| {
+            sum += u64::from(key[N - 1]) + value;
+            left -= 1;
+            left > 0
+        });
+        black_box(sum);
+    }
+}
+
+fn fill<const N: usize>(map: &impl Subject<N>, shape: impl Shape<N>, numbers: &[u64]) {
+    for batch in numbers.chunks(BATCH) {
+        let guard = map.pin();
+        batch.iter().for_each(|&number| map.add(&shape(number), number, &guard));
+    }
+}
+
+fn half_filled<const N: usize, M: Subject<N>>(map: M, shape: impl Shape<N>, space: u64) -> M {
+    let numbers = keys::scattered(space);
+    let present = &numbers[..numbers.len() / 2];
+    fill(&map, shape, present);
+    check(&map, shape, present, space / 2);
+    map
+}
+
+/// Makes sure that a map gives the right answers near one key, so that all do the same work.
+fn check<const N: usize>(map: &impl Subject<N>, shape: impl Shape<N>, present: &[u64], near: u64) {
+    let mut nearby: Vec<_> = present.iter().copied().filter(|n| n.abs_diff(near) < 500).collect();
+    nearby.sort_unstable();
+
+    let numbers: [u64; BATCH] = std::array::from_fn(|offset| near + offset as u64);
+    let (keys, values) = (numbers.map(shape), numbers.map(|n| nearby.contains(&n).then_some(n)));
+    let guard = map.pin();
+    assert_eq!(keys.map(|key| map.get(&key, &guard)), values);
+    assert_eq!(map.get_batch(&keys), values);
+
+    let above: Vec<_> = nearby.iter().filter(|&&n| n >= near).take(SCAN_LENGTH).collect();
+    let below: Vec<_> = nearby.iter().rev().filter(|&&n| n <= near).take(SCAN_LENGTH).collect();
+    for (direction, expected) in [(Direction::Forward, above), (Direction::Reverse, below)] {
+        let mut visited = Vec::new();
+        map.scan(&shape(near), direction, &guard, |key, value| {
+            visited.push((Key::from_slice(key), value));
+            visited.len() < SCAN_LENGTH
+        });
+        assert_eq!(visited, Vec::from_iter(expected.into_iter().map(|&n| (shape(n), n))));
+    }
+}
+
+/// Integer keys that arrive in order.
+struct Sequential;
+
+impl Sequential {
+    const SIZE: u64 = 100_000;
+}
+
+impl Suite<8> for Sequential {
+    fn run<M: Subject<8>>(&self, group: &mut Group, name: &str, create: impl Fn() -> M) {
+        let ascending = Vec::from_iter(0..Self::SIZE);
+        let fill = |map: &mut M| fill(map, keys::integer, &ascending);
+        group.sampling_mode(SamplingMode::Flat).throughput(Throughput::Elements(Self::SIZE));
+        group.bench_function(BenchmarkId::new(name, "ascending-1-thread"), |bencher| {
+            bencher.iter_batched_ref(&create, fill, BatchSize::PerIteration);
+        });
+
+        let queue = LazyLock::new(|| {
+            let mut map = create();
+            fill(&mut map);
+            map
+        });
+        let tail = AtomicU64::new(Self::SIZE);
+        let add_and_pop = |queue: &M, _: &mut SmallRng| {
+            let guard = queue.pin();
+            for _ in 0..BATCH / 2 {
+                let number = tail.fetch_add(1, Relaxed);
+                queue.add(&keys::integer(number), number, &guard);
+                queue.pop_first(&guard);
+            }
+            queue.tidy(&guard);
+        };
+        bench_batches(group, BenchmarkId::new(name, "queue"), THREADS, || &*queue, add_and_pop);
+    }
+}

@@ -8,12 +8,18 @@
 mod backends;
 pub mod counter;
 mod entry;
+mod list;
 mod map;
+mod node;
+mod prefetch;
 mod reclaim;
 mod schedule;
+mod skiplist;
 pub mod stack;
+#[cfg(test)]
+mod suite;
 
-pub use backends::{BACKENDS, Backend};
+pub use backends::{BACKENDS, Backend, full_descent_skiplist};
 pub use entry::{Entry, EntryRef};
 pub use map::{Change, Decide, Direction, KeyRange, OrderedMap, Probe, Visit};
 pub use reclaim::{Guard, pin, reclaim};

@@ -1,0 +1,172 @@
+//! Who owns a node: a [`NewNode`] until it is linked, then its map's [`Head`], then the [`Garbage`].
+
+use std::alloc::{self, Layout};
+use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use super::{Header, Key, Node, State};
+use crate::{Entry, EntryRef, Guard};
+
+/// The bytes of a node with `height` links, for a key of at most eight bytes.
+pub(crate) const fn node_bytes<S>(height: usize) -> usize {
+    size_of::<Header<S>>() + height * size_of::<AtomicPtr<()>>()
+}
+
+fn layout<S>(height: usize, tail_len: usize) -> Layout {
+    Layout::from_size_align(node_bytes::<S>(height) + tail_len, align_of::<Header<S>>())
+        .expect("a node fits in memory")
+}
+
+/// A node that no other thread can see. It has no entry, and its links are null.
+pub(crate) struct NewNode<S: State>(NonNull<Header<S>>);
+
+impl<S: State> NewNode<S> {
+    #[inline]
+    pub fn new(key: Key, height: usize) -> NewNode<S> {
+        let header = Header {
+            entry: AtomicPtr::default(),
+            key_len: u32::try_from(key.len).expect("a key is under 4 GiB"),
+            height: u8::try_from(height).expect("a tower is low"),
+            state: S::default(),
+            key_head: key.head,
+        };
+        let layout = layout::<S>(height, key.tail.len());
+        // SAFETY: the layout holds at least the header, so its size is not zero.
+        let Some(start) = NonNull::new(unsafe { alloc::alloc(layout) }.cast::<Header<S>>()) else {
+            alloc::handle_alloc_error(layout)
+        };
+        // SAFETY: the allocation is new and exactly holds the header, the tower and the key's tail.
+        // The header's size is a multiple of a link's alignment, and a zeroed link is null.
+        unsafe {
+            start.write(header);
+            let tower = start.add(1).cast::<AtomicPtr<()>>();
+            tower.write_bytes(0, height);
+            let tail = tower.add(height).cast::<u8>().as_ptr();
+            ptr::copy_nonoverlapping(key.tail.as_ptr(), tail, key.tail.len());
+        }
+        NewNode(start)
+    }
+
+    /// Gives the node its entry. The caller must then link it or [`destroy`](Node::destroy) it.
+    #[inline]
+    pub fn fill<'g>(self, entry: Entry) -> Node<'g, S> {
+        let node = Node(ManuallyDrop::new(self).0, PhantomData);
+        node.header().entry.store(entry.into_raw(), Relaxed);
+        node
+    }
+}
+
+impl<S: State> Drop for NewNode<S> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: the node was never shared.
+        unsafe { Node(self.0, PhantomData).free() }
+    }
+}
+
+/// The node before the first. Its key is never compared, so no key is reserved for it, and a null
+/// link stands for the node after the last.
+pub(crate) struct Head<S: State>(NewNode<S>);
+
+// SAFETY: a head owns its nodes, whose changing parts are atomics and a `State`, which is `Send`.
+unsafe impl<S: State> Send for Head<S> {}
+// SAFETY: as above, and a `State` is `Sync`.
+unsafe impl<S: State> Sync for Head<S> {}
+
+impl<S: State> Head<S> {
+    pub fn new(height: usize) -> Head<S> {
+        Head(NewNode::new(Key::new(b""), height))
+    }
+
+    /// Where every walk begins. What it reaches lives as long as the map and the guard.
+    #[inline]
+    pub fn node<'g>(&'g self, _guard: &'g Guard) -> Node<'g, S> {
+        Node(self.0.0, PhantomData)
+    }
+}
+
+impl<S: State> Default for Head<S> {
+    fn default() -> Head<S> {
+        Head::new(1)
+    }
+}
+
+impl<S: State> Drop for Head<S> {
+    fn drop(&mut self) {
+        let mut next = Node(self.0.0, PhantomData).next(0);
+        while let Some(node) = next {
+            next = node.next(0);
+            // SAFETY: no thread borrows the map, and a node that is still linked was not retired.
+            unsafe { node.destroy() };
+        }
+    }
+}
+
+impl<S: State> Node<'_, S> {
+    /// Frees the node and its entry now.
+    ///
+    /// # Safety
+    /// Neither was retired, and no thread will use them again.
+    pub unsafe fn destroy(self) {
+        // SAFETY: by the caller's promise, this is the only owner of both.
+        unsafe {
+            if let Some(entry) = self.entry() {
+                drop(Entry::from_raw(entry.as_raw()));
+            }
+            self.free();
+        }
+    }
+
+    /// Frees the node and any entry it still holds, once no thread can be reading them.
+    ///
+    /// # Safety
+    /// It is retired only once, its entry will not change, and no level links it or ever will.
+    #[inline]
+    pub unsafe fn retire(self, guard: &Guard) {
+        // SAFETY: only threads that are pinned now can still reach the node, or its entry.
+        unsafe {
+            if let Some(entry) = self.entry() {
+                guard.retire_entry(entry.as_raw());
+            }
+            guard.retire(move || self.free());
+        }
+    }
+
+    /// # Safety
+    /// No thread will use the node again.
+    #[inline]
+    unsafe fn free(self) {
+        let layout = layout::<S>(self.height(), self.key().tail.len());
+        // SAFETY: the node was allocated with this layout, and the caller is its only owner.
+        unsafe {
+            self.0.drop_in_place();
+            alloc::dealloc(self.0.as_ptr().cast(), layout);
+        }
+    }
+}
+
+/// What an update took out of a map. Retiring may stop to free older garbage, so an update carries
+/// this out of its locks first.
+#[must_use]
+pub(crate) enum Garbage<'g, S> {
+    Nothing,
+    Entry(EntryRef<'g>),
+    Node(Node<'g, S>),
+}
+
+impl<S: State> Garbage<'_, S> {
+    /// # Safety
+    /// This thread is the one that took it out of the map, and it will never be put back.
+    #[inline]
+    pub unsafe fn retire(self, guard: &Guard) {
+        match self {
+            Garbage::Nothing => {}
+            // SAFETY: no node holds the entry, and only this thread retires it.
+            Garbage::Entry(entry) => unsafe { guard.retire_entry(entry.as_raw()) },
+            // SAFETY: no level links the node, and only this thread retires it.
+            Garbage::Node(node) => unsafe { node.retire(guard) },
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! The lock-free skip list (Fraser, 2004): each level is a lock-free list with marked links.
+//!
+//! - **Invariants.**
+//!   1. Every level is sorted. The bottom one holds a key at most once and decides what is in the
+//!      map; the others are short cuts.
+//!   2. A key is in the map when a node on the bottom level has its entry. A remove takes the entry
+//!      away for good, so it and an overwrite contend for one word and neither is lost.
+//!   3. Only a node without an entry has marked links, marked from the top down. A marked link
+//!      never changes, and whoever passes a marked node while updating unlinks it.
+//!   4. A tower is linked from the bottom up, and each of its levels at most once.
+//! - **Linearization.** An insert at the compare-and-swap that links the bottom level, an overwrite
+//!   or a remove at the one on the entry, a read that finds its key when it loads the entry. A read
+//!   that misses takes effect at a moment during its search when the key was absent.
+//! - **Progress.** Lock-free. Reads never retry and write nothing.
+//! - **Freeing.** A remove can overtake an insert that is still linking upper levels, so neither
+//!   knows alone when the node is out of reach. The node counts its levels that are linked or yet
+//!   to be, and whoever brings that to zero retires it.
+
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+
+use super::height::MEAN_HEIGHT;
+use super::locate::Place;
+use super::towers::{Path, Towers};
+use crate::map::ask;
+use crate::node::{self, Key, State, Updated, node_bytes};
+use crate::{
+    Change, Decide, Direction, Entry, EntryRef, Guard, KeyRange, OrderedMap, Probe, Visit,
+};
+
+pub(crate) const BYTES_PER_KEY: usize = node_bytes::<LevelsLeft>(MEAN_HEIGHT);
+
+/// How many of a node's levels are linked, or may yet be.
+#[derive(Default)]
+struct LevelsLeft(AtomicU8);
+
+impl State for LevelsLeft {}
+
+type Node<'g> = node::Node<'g, LevelsLeft>;
+
+/// Without `EARLY_EXIT` a lookup always descends to the bottom, for benchmarks to compare with.
+#[derive(Default)]
+pub(crate) struct LockFreeSkipList<const EARLY_EXIT: bool = true> {
+    towers: Towers<LevelsLeft>,
+}
+
+/// Counts off levels of a node, and retires it after the last.
+///
+/// # Safety
+/// This thread unlinked those levels, or is the inserter and will never link them.
+unsafe fn release(node: Node, levels: usize, guard: &Guard) {
+    if usize::from(node.state().0.fetch_sub(levels as u8, AcqRel)) == levels {
+        // SAFETY: each level is counted off once, so none links the node and only this thread saw
+        // the count reach zero. The node was marked, so its entry is gone for good.
+        unsafe { node.retire(guard) };
+    }
+}
+
+/// Marks every link of a node that has lost its entry. Any number of threads may do so at once.
+fn mark_tower(node: Node) {
+    for level in (0..node.height()).rev() {
+        node.mark(level);
+    }
+}
+
+/// Unlinks one marked level of a node, if `pred` still links to it. Says whether it did.
+fn try_unlink<'g>(pred: Node<'g>, node: Node<'g>, level: usize, guard: &Guard) -> bool {
+    let unlinked = pred.try_set_next(level, Some(node), node.next(level));
+    if unlinked {
+        // SAFETY: this thread just unlinked that level.
+        unsafe { release(node, 1, guard) };
+    }
+    unlinked
+}
+
+impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
+    /// Fills in the key's path and returns its node, unlinking the marked nodes on the way.
+    fn find<'g>(
+        &'g self,
+        key: Key,
+        path: &mut Path<'g, LevelsLeft>,
+        guard: &'g Guard,
+    ) -> Option<Node<'g>> {
+        'restart: loop {
+            let mut pred = self.towers.head(guard);
+            for level in (0..self.towers.levels()).rev() {
+                let mut curr = pred.next(level);
+                while let Some(node) = curr {
+                    pred.prefetch_next(level.wrapping_sub(1));
+                    let link = node.link(level);
+                    if link.marked {
+                        if !try_unlink(pred, node, level, guard) {
+                            continue 'restart;
+                        }
+                    } else if node.key() < key {
+                        pred = node;
+                    } else {
+                        break;
+                    }
+                    curr = link.next;
+                }
+                (path.preds[level], path.succs[level]) = (pred, curr);
+            }
+            return path.succs[0].filter(|node| node.key() == key);
+        }
+    }
+
+    /// Inserts a key, unless the bottom of its path has changed. Says whether it did.
+    fn try_insert<'g>(
+        &'g self,
+        key: Key,
+        entry: Entry,
+        path: &mut Path<'g, LevelsLeft>,
+        guard: &'g Guard,
+    ) -> bool {
+        let (new, height) = self.towers.new_node(key);
+        let node: Node = new.fill(entry);
+        node.state().0.store(height as u8, Relaxed);
+        node.set_next(0, path.succs[0]);
+        if !path.preds[0].try_set_next(0, path.succs[0], Some(node)) {
+            // SAFETY: the node was never shared.
+            unsafe { node.destroy() };
+            return false;
+        }
+        if let Some(level) = (1..height).find(|&level| !self.link_level(node, level, path, guard)) {
+            // SAFETY: this is the inserter, and it stops here.
+            unsafe { release(node, height - level, guard) };
+        }
+        // A remover may have swept a level just before it was linked.
+        if height > 1 && node.link(height - 1).marked {
+            self.find(key, path, guard);
+        }
+        true
+    }
+
+    /// Links one upper level of a new node. Fails if the node is being removed.
+    fn link_level<'g>(
+        &'g self,
+        node: Node<'g>,
+        level: usize,
+        path: &mut Path<'g, LevelsLeft>,
+        guard: &'g Guard,
+    ) -> bool {
+        loop {
+            let succ = path.succs[level];
+            // The node's own link goes stale with each retry. Only a mark can make this fail.
+            if !node.try_set_next(level, node.next(level), succ) {
+                return false;
+            }
+            // Standing before an old node of the same key would hide it from its remover's sweep.
+            let hides_old_node = succ.is_some_and(|succ| succ.key() == node.key());
+            if !hides_old_node && path.preds[level].try_set_next(level, succ, Some(node)) {
+                return true;
+            }
+            self.find(node.key(), path, guard);
+        }
+    }
+
+    /// Takes out a node whose entry is gone: along the path if that still holds, else by a search.
+    fn sweep<'g>(&'g self, node: Node<'g>, path: &mut Path<'g, LevelsLeft>, guard: &'g Guard) {
+        mark_tower(node);
+        if !(0..node.height()).rev().all(|level| try_unlink(path.preds[level], node, level, guard))
+        {
+            self.find(node.key(), path, guard);
+        }
+    }
+
+    /// Updates a key, starting from its place if that is known. The upper levels of the path are
+    /// then only a guess, which is checked like any other path by the compare-and-swaps.
+    #[inline]
+    fn update_from<'g>(
+        &'g self,
+        key: &[u8],
+        place: Option<Place<'g, LevelsLeft>>,
+        guard: &'g Guard,
+        decide: Decide<'_, 'g>,
+    ) -> Option<EntryRef<'g>> {
+        let sought = Key::new(key);
+        let mut path = self.towers.empty_path(guard);
+        let mut found = match place {
+            Some(Place::At(node)) => Some(node),
+            Some(Place::Between(pred, succ)) => {
+                (path.preds[0], path.succs[0]) = (pred, succ);
+                None
+            }
+            None => self.find(sought, &mut path, guard),
+        };
+        loop {
+            let Some(node) = found else {
+                let Change::Put(entry) = ask(decide, key, None) else { return None };
+                if self.try_insert(sought, entry, &mut path, guard) {
+                    return None;
+                }
+                found = self.find(sought, &mut path, guard);
+                continue;
+            };
+            match node.update_entry(key, guard, decide) {
+                Updated::Present(before) => return Some(before),
+                Updated::Removed(before) => {
+                    self.sweep(node, &mut path, guard);
+                    return Some(before);
+                }
+                // Its remover may be asleep, so finish the job rather than wait.
+                Updated::Gone => mark_tower(node),
+            }
+            found = self.find(sought, &mut path, guard);
+        }
+    }
+}
+
+impl<const EARLY_EXIT: bool> OrderedMap for LockFreeSkipList<EARLY_EXIT> {
+    fn get<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<EntryRef<'g>> {
+        self.towers.get::<EARLY_EXIT>(Key::new(key), guard)
+    }
+
+    fn update<'g>(
+        &'g self,
+        key: &[u8],
+        guard: &'g Guard,
+        decide: Decide<'_, 'g>,
+    ) -> Option<EntryRef<'g>> {
+        self.update_from(key, None, guard, decide)
+    }
+
+    fn scan<'g>(
+        &'g self,
+        range: KeyRange<'_>,
+        direction: Direction,
+        guard: &'g Guard,
+        visit: Visit<'_, 'g>,
+    ) {
+        self.towers.scan(range, direction, guard, visit);
+    }
+
+    fn locate<'g>(&'g self, probes: &mut [Probe<'g>], guard: &'g Guard) {
+        // A search alone has nothing to overlap with.
+        if probes.len() > 1 {
+            self.towers.locate(probes, guard);
+        }
+    }
+
+    fn get_at<'g>(&'g self, probe: &Probe<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
+        match self.towers.place(probe, guard) {
+            Some(Place::At(node)) => node.entry().or_else(|| self.get(probe.key(), guard)),
+            Some(Place::Between(..)) => None,
+            None => self.get(probe.key(), guard),
+        }
+    }
+
+    fn update_at<'g>(
+        &'g self,
+        probe: &Probe<'_>,
+        guard: &'g Guard,
+        decide: Decide<'_, 'g>,
+    ) -> Option<EntryRef<'g>> {
+        self.update_from(probe.key(), self.towers.place(probe, guard), guard, decide)
+    }
+}

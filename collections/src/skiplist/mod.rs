@@ -1,0 +1,11 @@
+//! Skip lists: sorted lists with express lanes, where an operation costs O(log n) on average.
+//!
+//! [`coarse`], [`lazy`] and [`lockfree`] keep one key to a node. They read in the same way, through
+//! [`towers`], and differ in how they write.
+
+pub(crate) mod coarse;
+pub(crate) mod height;
+pub(crate) mod lazy;
+mod locate;
+pub(crate) mod lockfree;
+mod towers;

@@ -1,1 +1,53 @@
-//! The skipkv client.
+//! An async client for skipkv, on tokio.
+//!
+//! - `options`: where and how to connect ([`Options`]); `tls`: whom to trust ([`Tls`]).
+//! - `client`: a [`Client`] runs commands, pipelines and transactions; `paging` adds its streams.
+//! - `commands`: the typed commands, declared once for a [`Client`] and for a [`Pipeline`].
+//! - `args`, `query`: what goes into a command ([`ToBytes`], [`SetOptions`], [`Span`], [`Query`]).
+//! - `reply`, `error`: what comes back ([`Reply`], [`Error`]).
+//! - `connection`: one socket, written and read at the same time.
+//!
+//! ```
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), skipkv_client::Error> {
+//! # let server = skipkv_server::Server::start(["--port", "0"]).unwrap();
+//! # let addr = server.addr().to_string();
+//! use skipkv_client::{Client, Query};
+//!
+//! let mut client = Client::connect(addr).await?;
+//! for key in [100, 9, 42] {
+//!     client.add(key).await?;
+//! }
+//! client.set("user:1", "Ada").await?;
+//!
+//! assert_eq!(client.range(1..=50).await?, ["9", "42"]);
+//! assert_eq!(client.range(Query::from(..1000).rev().limit(1)).await?, ["100"]);
+//! assert_eq!(client.prefix("user:").await?, ["user:1"]);
+//! assert_eq!(client.get("user:1").await?.unwrap(), "Ada");
+//! # Ok(()) }
+//! ```
+
+mod args;
+mod client;
+mod commands;
+mod connection;
+mod error;
+#[cfg(feature = "flags")]
+#[doc(hidden)]
+pub mod flags;
+mod options;
+mod paging;
+mod pipeline;
+mod query;
+mod reply;
+mod tls;
+
+pub use args::{SetOptions, ToBytes};
+pub use bytes::Bytes;
+pub use client::Client;
+pub use error::{Error, Result};
+pub use options::Options;
+pub use pipeline::{Pipeline, Replies, Ticket};
+pub use query::{Query, Span};
+pub use reply::{Reply, Ttl};
+pub use tls::Tls;

@@ -1,0 +1,151 @@
+//! Running commands, pipelines and transactions on one connection.
+
+use std::fmt;
+
+use crate::args::{Words, command};
+use crate::connection::Connection;
+use crate::reply::FromReply;
+use crate::{Error, Options, Pipeline, Replies, Reply, Result, ToBytes};
+
+/// One connection to a server. Give each task its own; a [`Pipeline`] is the way to go faster.
+///
+/// # Time-outs and cancellation
+///
+/// Every call may be cancelled. When a call is dropped half-way, times out or loses its connection,
+/// that connection is closed, so no later call can read its reply. Its commands may have run, may
+/// still run, or may never run. The next call connects and authenticates again. Whatever
+/// [`raw`](Self::raw) commands had set up on the old connection (`MULTI`, `WATCH`, `CLIENT SETNAME`)
+/// is gone then, so use [`watch`](Self::watch) and [`transaction`](Self::transaction) for those.
+pub struct Client {
+    options: Options,
+    /// Taken out for the length of a call, and put back only if the call ends in step.
+    connection: Option<Connection>,
+    watch: Watch,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Watch {
+    Off,
+    On,
+    /// The connection that watched is gone, so a change may have gone unseen.
+    Lost,
+}
+
+impl Client {
+    /// Connects to `HOST:PORT` with the default [`Options`].
+    pub async fn connect(addr: impl Into<String>) -> Result<Self> {
+        Options::new(addr).connect().await
+    }
+
+    pub(crate) fn new(options: Options, connection: Connection) -> Self {
+        Self { options, connection: Some(connection), watch: Watch::Off }
+    }
+
+    /// Runs a pipeline. Other clients' commands may come between its commands.
+    pub async fn run(&mut self, pipeline: &Pipeline) -> Result<Replies> {
+        let mut replies = Vec::with_capacity(pipeline.len());
+        let keep = |reply| {
+            replies.push(reply);
+            Ok::<_, Error>(())
+        };
+        self.run_each(pipeline, keep).await?;
+        Ok(Replies(replies))
+    }
+
+    /// Runs a pipeline and hands over each reply as it arrives, so that they need not all fit in
+    /// memory. An error from `on_reply` cancels the call.
+    pub async fn run_each<E: From<Error>>(
+        &mut self,
+        pipeline: &Pipeline,
+        on_reply: impl FnMut(Reply) -> Result<(), E>,
+    ) -> Result<(), E> {
+        pipeline.encoded()?;
+        let mut connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => {
+                if self.watch == Watch::On {
+                    self.watch = Watch::Lost;
+                }
+                self.options.open().await?
+            }
+        };
+        connection.exchange(pipeline, self.options.timeout, on_reply).await?;
+        self.connection = Some(connection);
+        Ok(())
+    }
+
+    /// Runs a pipeline as one atomic step, between `MULTI` and `EXEC`.
+    ///
+    /// Returns `None`, with nothing run, if a [watched](Self::watch) key has changed or the
+    /// connection that watched it was lost. Either way the watch ends. If the server refuses to
+    /// queue a command, nothing runs and that refusal is the error. A command that fails while
+    /// running does not undo the others.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), skipkv_client::Error> {
+    /// # let server = skipkv_server::Server::start(["--port", "0"]).unwrap();
+    /// # let mut client = skipkv_client::Client::connect(server.addr().to_string()).await?;
+    /// client.set("title", "quiet").await?;
+    /// loop {
+    ///     client.watch(["title"]).await?;
+    ///     let title = client.get("title").await?.unwrap_or_default();
+    ///
+    ///     let mut change = skipkv_client::Pipeline::new();
+    ///     change.set("title", title.to_ascii_uppercase());
+    ///     let edits = change.incr_by("edits", 1);
+    ///     if let Some(replies) = client.transaction(&change).await? {
+    ///         assert_eq!(replies.get(edits)?, 1);
+    ///         break;
+    ///     }
+    /// }
+    /// assert_eq!(client.get("title").await?.unwrap(), "QUIET");
+    /// # Ok(()) }
+    /// ```
+    pub async fn transaction(&mut self, pipeline: &Pipeline) -> Result<Option<Replies>> {
+        let transaction = pipeline.as_transaction()?;
+        if self.watch == Watch::Lost || (self.watch == Watch::On && self.connection.is_none()) {
+            self.unwatch().await?;
+            return Ok(None);
+        }
+        // If this fails the watch stays on, so that a blind retry cannot run unguarded.
+        let mut queued = self.run(&transaction).await?;
+        self.watch = Watch::Off;
+        let outcome = queued.0.pop().unwrap_or(Reply::Nil);
+        queued.check()?;
+        match outcome {
+            Reply::Nil => Ok(None),
+            Reply::Array(replies) => Ok(Some(Replies(replies))),
+            other => other.unexpected("the replies of a transaction"),
+        }
+    }
+
+    /// Makes the next [`transaction`](Self::transaction) run only if none of these keys changes
+    /// before it.
+    pub async fn watch(&mut self, keys: impl IntoIterator<Item = impl ToBytes>) -> Result<()> {
+        let outcome = self.call(command("WATCH").args(keys)).await;
+        if outcome.is_ok() && self.watch == Watch::Off {
+            self.watch = Watch::On;
+        }
+        outcome
+    }
+
+    /// Stops watching all keys.
+    pub async fn unwatch(&mut self) -> Result<()> {
+        self.call::<()>(command("UNWATCH")).await?;
+        self.watch = Watch::Off;
+        Ok(())
+    }
+
+    pub(crate) async fn call<T: FromReply>(&mut self, words: Words) -> Result<T> {
+        let mut pipeline = Pipeline::new();
+        pipeline.push::<T>(words);
+        T::from_reply(self.run(&pipeline).await?.0.pop().unwrap_or(Reply::Nil))
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("options", &self.options).finish_non_exhaustive()
+    }
+}

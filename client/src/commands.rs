@@ -1,0 +1,238 @@
+//! The typed commands. Each is declared once, and becomes a method of [`Client`] and of [`Pipeline`].
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+
+use crate::args::{Words, command, millis, unix_millis};
+use crate::query::limit;
+use crate::{Client, Pipeline, Query, Reply, Result, SetOptions, Span, Ticket, ToBytes, Ttl};
+
+macro_rules! commands {
+    ($($(#[$doc:meta])+ fn $name:ident($($arg:ident: $type:ty),*) -> $result:ty $words:block)+) => {
+        /// The commands.
+        impl Client {$(
+            $(#[$doc])+
+            pub async fn $name(&mut self, $($arg: $type),*) -> Result<$result> {
+                let words = $words;
+                self.call(words).await
+            }
+        )+}
+
+        /// The commands.
+        impl Pipeline {$(
+            #[doc = concat!("Queues [`Client::", stringify!($name), "`].")]
+            pub fn $name(&mut self, $($arg: $type),*) -> Ticket<$result> {
+                self.push($words)
+            }
+        )+}
+    };
+}
+
+commands! {
+    /// Any command, as its words. It must be one that gets exactly one reply.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), skipkv_client::Error> {
+    /// # let server = skipkv_server::Server::start(["--port", "0"]).unwrap();
+    /// # let mut client = skipkv_client::Client::connect(server.addr().to_string()).await?;
+    /// let reply = client.raw(["EXPIRE", "missing", "60", "GT"]).await?;
+    /// assert_eq!(reply, skipkv_client::Reply::Integer(0));
+    /// # Ok(()) }
+    /// ```
+    fn raw(words: impl IntoIterator<Item = impl ToBytes>) -> Reply { Words::default().args(words) }
+
+    /// Adds a key with an empty value. Returns `false`, and changes nothing, if it exists.
+    fn add(key: impl ToBytes) -> bool { command("ADD").arg(key) }
+
+    /// Adds a key with a value. Returns `false`, and changes nothing, if it exists.
+    fn add_value(key: impl ToBytes, value: impl ToBytes) -> bool {
+        command("ADD").arg(key).arg(value)
+    }
+
+    /// Removes a key. Returns whether it was there.
+    fn remove(key: impl ToBytes) -> bool { command("REMOVE").arg(key) }
+
+    /// Whether a key exists.
+    fn contains(key: impl ToBytes) -> bool { command("CONTAINS").arg(key) }
+
+    /// The keys in a range or [`Query`], in order, at one instant. For more than fit in one reply,
+    /// see [`stream_keys`](Self::stream_keys).
+    fn range(query: impl Into<Query>) -> Vec<Bytes> { query.into().command() }
+
+    /// The keys and values in a range or [`Query`], in order, at one instant.
+    fn range_with_values(query: impl Into<Query>) -> Vec<(Bytes, Bytes)> {
+        query.into().command().arg("WITHVALUES")
+    }
+
+    /// The keys that start with `prefix`, in order. [`Query::prefix`] has more options.
+    fn prefix(prefix: impl ToBytes) -> Vec<Bytes> { Query::prefix(prefix).command() }
+
+    /// How many keys lie in a range.
+    fn count(span: impl Into<Span>) -> u64 { span.into().command("COUNT") }
+
+    /// Removes and returns up to `count` entries from the low end of a range. No two clients get
+    /// the same one.
+    fn pop_first(span: impl Into<Span>, count: u64) -> Vec<(Bytes, Bytes)> { pop(span, count) }
+
+    /// Removes and returns up to `count` entries from the high end of a range, highest first.
+    fn pop_last(span: impl Into<Span>, count: u64) -> Vec<(Bytes, Bytes)> {
+        pop(span, count).arg("REV")
+    }
+
+    /// Removes the keys in a range. Returns how many there were.
+    fn del_range(span: impl Into<Span>) -> u64 { span.into().command("DELRANGE") }
+
+    /// Removes the keys that start with `prefix`, which must not be empty. Returns how many.
+    fn del_prefix(prefix: impl ToBytes) -> u64 { command("DELPREFIX").arg(prefix) }
+
+    /// The value of a key.
+    fn get(key: impl ToBytes) -> Option<Bytes> { command("GET").arg(key) }
+
+    /// Sets the value of a key, and clears its deadline.
+    fn set(key: impl ToBytes, value: impl ToBytes) -> () { command("SET").arg(key).arg(value) }
+
+    /// Sets a value under a condition or with a deadline. Returns whether it was set.
+    ///
+    /// ```
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), skipkv_client::Error> {
+    /// # let server = skipkv_server::Server::start(["--port", "0"]).unwrap();
+    /// # let mut client = skipkv_client::Client::connect(server.addr().to_string()).await?;
+    /// use std::time::Duration;
+    ///
+    /// let lease = skipkv_client::SetOptions::new().if_absent().expire(Duration::from_secs(600));
+    /// assert!(client.set_with("lock", "mine", &lease).await?);
+    /// assert!(!client.set_with("lock", "theirs", &lease).await?);
+    /// assert!(client.del_if_equal("lock", "mine").await?);
+    /// # Ok(()) }
+    /// ```
+    fn set_with(key: impl ToBytes, value: impl ToBytes, options: &SetOptions) -> bool {
+        command("SET").arg(key).arg(value).args(options.words())
+    }
+
+    /// Sets a value and returns the old one.
+    fn get_set(key: impl ToBytes, value: impl ToBytes) -> Option<Bytes> {
+        command("GETSET").arg(key).arg(value)
+    }
+
+    /// Removes a key and returns its value.
+    fn get_del(key: impl ToBytes) -> Option<Bytes> { command("GETDEL").arg(key) }
+
+    /// Returns the value of a key and gives it a new time to live, or with `None` no deadline.
+    fn get_ex(key: impl ToBytes, ttl: Option<Duration>) -> Option<Bytes> {
+        command("GETEX").arg(key).option("PX", ttl.map(millis)).args(ttl.is_none().then_some("PERSIST"))
+    }
+
+    /// The values of one or more keys, at one instant.
+    fn mget(keys: impl IntoIterator<Item = impl ToBytes>) -> Vec<Option<Bytes>> {
+        command("MGET").args(keys)
+    }
+
+    /// Sets one or more values, atomically.
+    fn mset(entries: impl IntoIterator<Item = (impl ToBytes, impl ToBytes)>) -> () {
+        with_entries("MSET", entries)
+    }
+
+    /// Sets all the values if none of the keys exists. Returns whether it did.
+    fn mset_nx(entries: impl IntoIterator<Item = (impl ToBytes, impl ToBytes)>) -> bool {
+        with_entries("MSETNX", entries)
+    }
+
+    /// Adds bytes to the end of a value. Returns its new length.
+    fn append(key: impl ToBytes, tail: impl ToBytes) -> u64 { command("APPEND").arg(key).arg(tail) }
+
+    /// The length of a value; 0 for a missing key.
+    fn strlen(key: impl ToBytes) -> u64 { command("STRLEN").arg(key) }
+
+    /// The bytes of a value from `first` to `last` inclusive. Negative places count from the end.
+    fn get_range(key: impl ToBytes, first: i64, last: i64) -> Bytes {
+        command("GETRANGE").arg(key).arg(first).arg(last)
+    }
+
+    /// Overwrites part of a value, padding with zero bytes up to `offset`. Returns its new length.
+    fn set_range(key: impl ToBytes, offset: u64, part: impl ToBytes) -> u64 {
+        command("SETRANGE").arg(key).arg(offset).arg(part)
+    }
+
+    /// Adds `step`, which may be negative, to a decimal value (0 if missing). Returns the sum.
+    fn incr_by(key: impl ToBytes, step: i64) -> i64 { command("INCRBY").arg(key).arg(step) }
+
+    /// Removes one or more keys, atomically. Returns how many were there.
+    fn del(keys: impl IntoIterator<Item = impl ToBytes>) -> u64 { command("DEL").args(keys) }
+
+    /// Removes a key if it has this value. Returns whether it did.
+    fn del_if_equal(key: impl ToBytes, value: impl ToBytes) -> bool {
+        command("DELIFEQ").arg(key).arg(value)
+    }
+
+    /// How many of one or more keys exist.
+    fn exists(keys: impl IntoIterator<Item = impl ToBytes>) -> u64 { command("EXISTS").args(keys) }
+
+    /// Moves a value and its deadline to another key, replacing that. A missing key is an error.
+    fn rename(from: impl ToBytes, to: impl ToBytes) -> () { command("RENAME").arg(from).arg(to) }
+
+    /// Renames a key unless the new one exists. Returns whether it did.
+    fn rename_nx(from: impl ToBytes, to: impl ToBytes) -> bool {
+        command("RENAMENX").arg(from).arg(to)
+    }
+
+    /// The keys that match a glob pattern, in order.
+    fn keys(pattern: impl ToBytes) -> Vec<Bytes> { command("KEYS").arg(pattern) }
+
+    /// One step through the keys that match a glob pattern, looking at about `count` of them.
+    /// Returns the next cursor and the keys found. The walk starts and ends with cursor 0.
+    fn scan(cursor: u64, pattern: impl ToBytes, count: u64) -> (u64, Vec<Bytes>) {
+        command("SCAN").arg(cursor).arg("MATCH").arg(pattern).arg("COUNT").arg(limit(count))
+    }
+
+    /// How many keys there are.
+    fn db_size() -> u64 { command("DBSIZE") }
+
+    /// Removes every key.
+    fn flush_all() -> () { command("FLUSHALL") }
+
+    /// Makes a key expire after this long. Returns whether it exists.
+    fn expire(key: impl ToBytes, after: Duration) -> bool {
+        command("PEXPIRE").arg(key).arg(millis(after))
+    }
+
+    /// Makes a key expire at this moment. Returns whether it exists.
+    fn expire_at(key: impl ToBytes, moment: SystemTime) -> bool {
+        command("PEXPIREAT").arg(key).arg(unix_millis(moment))
+    }
+
+    /// How long a key has left.
+    fn ttl(key: impl ToBytes) -> Ttl { command("PTTL").arg(key) }
+
+    /// The moment at which a key expires.
+    fn expire_time(key: impl ToBytes) -> Ttl<SystemTime> { command("PEXPIRETIME").arg(key) }
+
+    /// Clears a key's deadline. Returns whether it had one.
+    fn persist(key: impl ToBytes) -> bool { command("PERSIST").arg(key) }
+
+    /// Checks that the server answers.
+    fn ping() -> () { command("PING") }
+
+    /// The server's figures, by name.
+    fn stats() -> BTreeMap<String, String> { command("STATS") }
+
+    /// The server's description of itself, in Redis's `name:value` lines.
+    fn info() -> String { command("INFO") }
+
+    /// Writes a snapshot, and returns when it is on disk.
+    fn save() -> () { command("SAVE") }
+}
+
+fn pop(span: impl Into<Span>, count: u64) -> Words {
+    span.into().command("POP").arg("LIMIT").arg(limit(count)).arg("WITHVALUES")
+}
+
+fn with_entries(
+    name: &str,
+    entries: impl IntoIterator<Item = (impl ToBytes, impl ToBytes)>,
+) -> Words {
+    entries.into_iter().fold(command(name), |words, (key, value)| words.arg(key).arg(value))
+}

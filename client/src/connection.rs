@@ -1,0 +1,164 @@
+//! One socket, written and read at the same time.
+//!
+//! A server stops reading from a client that does not take its replies. Writing a whole pipeline
+//! before reading would then wait for ever, so each wait here is for either direction.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+
+use crate::reply::Decoder;
+use crate::{Error, Pipeline, Reply, Result};
+
+const READ_SIZE: usize = 16 << 10;
+/// The largest buffer that is kept between calls.
+const IDLE_BUFFER: usize = 1 << 20;
+
+/// A TCP stream, with or without TLS.
+pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Socket for T {}
+
+pub(crate) struct Connection {
+    socket: Box<dyn Socket>,
+    received: BytesMut,
+}
+
+/// What is left to send.
+struct Outgoing<'a> {
+    bytes: &'a [u8],
+    finished: bool,
+}
+
+impl Connection {
+    pub(crate) fn new(socket: Box<dyn Socket>) -> Self {
+        Self { socket, received: BytesMut::new() }
+    }
+
+    #[cfg(feature = "flags")]
+    pub(crate) fn into_socket(self) -> Box<dyn Socket> {
+        self.socket
+    }
+
+    /// Sends the requests and hands over each reply. Unless this returns `Ok`, requests and replies
+    /// may be out of step and the connection must be dropped.
+    pub(crate) async fn exchange<E: From<Error>>(
+        &mut self,
+        requests: &Pipeline,
+        timeout: Option<Duration>,
+        mut on_reply: impl FnMut(Reply) -> Result<(), E>,
+    ) -> Result<(), E> {
+        if !self.received.is_empty() {
+            return Err(Error::Protocol("more replies came than were asked for".into()).into());
+        }
+        let mut outgoing = Outgoing { bytes: requests.encoded()?, finished: false };
+        let mut decoder = Decoder::default();
+        let mut awaited = requests.len();
+        let mut largest_buffer = 0;
+        while awaited > 0 {
+            within(timeout, poll_fn(|cx| self.poll_transfer(cx, &mut outgoing))).await?;
+            largest_buffer = largest_buffer.max(self.received.capacity());
+            while awaited > 0
+                && let Some(reply) = decoder.next(&mut self.received)?
+            {
+                awaited -= 1;
+                on_reply(reply)?;
+            }
+        }
+        // A request can be refused from its first bytes, while the rest has yet to go out.
+        while !outgoing.finished {
+            within(timeout, poll_fn(|cx| self.poll_send(cx, &mut outgoing).map(Ok))).await?;
+        }
+        if largest_buffer > IDLE_BUFFER {
+            self.received = BytesMut::from(&self.received[..]);
+        }
+        Ok(())
+    }
+
+    /// Ready once some bytes have moved, in either direction.
+    fn poll_transfer(&mut self, cx: &mut Context, outgoing: &mut Outgoing) -> Poll<io::Result<()>> {
+        let sent = self.poll_send(cx, outgoing);
+        self.received.reserve(READ_SIZE);
+        match pin!(self.socket.read_buf(&mut self.received)).poll(cx) {
+            Poll::Pending => sent.map(Ok),
+            Poll::Ready(Ok(1..)) => Poll::Ready(Ok(())),
+            Poll::Ready(Err(e)) if e.kind() != io::ErrorKind::UnexpectedEof => Poll::Ready(Err(e)),
+            Poll::Ready(_) => Poll::Ready(Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "the server closed it",
+            ))),
+        }
+    }
+
+    /// Ready when sending has moved on. A failure only ends the sending: a server that closes may
+    /// have said why first, and reading finds that reply and then the failure.
+    fn poll_send(&mut self, cx: &mut Context, outgoing: &mut Outgoing) -> Poll<()> {
+        if outgoing.finished {
+            return Poll::Pending;
+        }
+        let socket = Pin::new(&mut self.socket);
+        if outgoing.bytes.is_empty() {
+            return socket.poll_flush(cx).map(|_| outgoing.finished = true);
+        }
+        socket.poll_write(cx, outgoing.bytes).map(|written| match written {
+            Ok(count @ 1..) => outgoing.bytes = &outgoing.bytes[count..],
+            _ => outgoing.finished = true,
+        })
+    }
+}
+
+async fn within(limit: Option<Duration>, step: impl Future<Output = io::Result<()>>) -> Result<()> {
+    let outcome = match limit {
+        Some(limit) => tokio::time::timeout(limit, step).await.or(Err(Error::Timeout(limit)))?,
+        None => step.await,
+    };
+    outcome.map_err(Error::Io)
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+
+    use super::*;
+
+    const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
+
+    #[tokio::test]
+    async fn a_peer_that_buffers_nothing_gets_a_whole_pipeline() {
+        let (ours, mut theirs) = tokio::io::duplex(16);
+        tokio::spawn(async move {
+            while theirs.read_exact(&mut [0; PING.len()]).await.is_ok() {
+                theirs.write_all(b"+PONG\r\n").await.unwrap();
+            }
+        });
+        let mut pipeline = Pipeline::new();
+        for _ in 0..1000 {
+            pipeline.ping();
+        }
+        let mut replies = Vec::new();
+        let keep = |reply| {
+            replies.push(reply);
+            Ok::<_, Error>(())
+        };
+        let timeout = Some(Duration::from_secs(30));
+        Connection::new(Box::new(ours)).exchange(&pipeline, timeout, keep).await.unwrap();
+        assert_eq!(replies, vec![Reply::Status("PONG".into()); 1000]);
+    }
+
+    #[tokio::test]
+    async fn the_reason_for_closing_is_read_though_sending_failed() {
+        let (ours, mut theirs) = tokio::io::duplex(64);
+        theirs.write_all(b"-ERR too large\r\n").await.unwrap();
+        drop(theirs);
+        let mut pipeline = Pipeline::new();
+        pipeline.set("key", [0; 1000]);
+        let check = |reply: Reply| reply.into_result().map(drop);
+        let outcome = Connection::new(Box::new(ours)).exchange(&pipeline, None, check).await;
+        assert!(matches!(outcome, Err(Error::Server(text)) if text == "ERR too large"));
+    }
+}

@@ -1,0 +1,118 @@
+//! Where and how to connect.
+
+use std::time::Duration;
+use std::{fmt, io};
+
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+use crate::connection::{Connection, Socket};
+use crate::tls::server_name;
+use crate::{Client, Error, Pipeline, Result, Tls, ToBytes};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The settings of a connection.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), skipkv_client::Error> {
+/// # let server = skipkv_server::Server::start(["--port", "0"]).unwrap();
+/// # let addr = server.addr().to_string();
+/// use std::time::Duration;
+///
+/// let options = skipkv_client::Options::new(addr).timeout(Duration::from_secs(60));
+/// let mut client = options.connect().await?;
+/// client.ping().await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Options {
+    pub(crate) addr: String,
+    pub(crate) password: Option<Vec<u8>>,
+    pub(crate) tls: Option<Tls>,
+    pub(crate) timeout: Option<Duration>,
+}
+
+impl Options {
+    /// Plain TCP to `HOST:PORT`, with no password and a time-out of 30 seconds.
+    pub fn new(addr: impl Into<String>) -> Self {
+        Self { addr: addr.into(), password: None, tls: None, timeout: Some(DEFAULT_TIMEOUT) }
+    }
+
+    /// Authenticates each new connection with this password.
+    #[must_use]
+    pub fn password(self, password: impl ToBytes) -> Self {
+        Self { password: Some(password.to_bytes().into_owned()), ..self }
+    }
+
+    /// Connects over TLS.
+    #[must_use]
+    pub fn tls(self, tls: Tls) -> Self {
+        Self { tls: Some(tls), ..self }
+    }
+
+    /// How long to wait to connect, and how long a call may go without sending or receiving a byte.
+    ///
+    /// A large pipeline that keeps moving never times out. To bound a whole call, wrap it in
+    /// [`tokio::time::timeout`]. `None` waits for replies for ever, and 30 seconds to connect.
+    #[must_use]
+    pub fn timeout(self, timeout: impl Into<Option<Duration>>) -> Self {
+        Self { timeout: timeout.into(), ..self }
+    }
+
+    /// Opens a connection, and authenticates if there is a password.
+    pub async fn connect(&self) -> Result<Client> {
+        Ok(Client::new(self.clone(), self.open().await?))
+    }
+
+    pub(crate) async fn open(&self) -> Result<Connection> {
+        let limit = self.timeout.unwrap_or(DEFAULT_TIMEOUT);
+        let socket =
+            tokio::time::timeout(limit, self.open_socket()).await.unwrap_or_else(|_| {
+                let cause = format!("no answer within {limit:?}");
+                Err(self.unreachable(io::Error::new(io::ErrorKind::TimedOut, cause)))
+            })?;
+        let mut connection = Connection::new(socket);
+        if let Some(password) = &self.password {
+            let mut auth = Pipeline::new();
+            auth.raw([b"AUTH", &password[..]]);
+            connection.exchange(&auth, Some(limit), |reply| reply.into_result().map(drop)).await?;
+        }
+        Ok(connection)
+    }
+
+    async fn open_socket(&self) -> Result<Box<dyn Socket>> {
+        if self.addr.rsplit_once(':').is_none_or(|(_host, port)| port.parse::<u16>().is_err()) {
+            let addr = &self.addr;
+            return Err(Error::Invalid(format!(
+                "the address {addr:?} is not HOST:PORT, such as 127.0.0.1:7379"
+            )));
+        }
+        let tcp = TcpStream::connect(&self.addr).await.map_err(|e| self.unreachable(e))?;
+        tcp.set_nodelay(true).map_err(|e| self.unreachable(e))?;
+        let Some(tls) = &self.tls else { return Ok(Box::new(tcp)) };
+        match TlsConnector::from(tls.config.clone()).connect(server_name(&self.addr)?, tcp).await {
+            Ok(socket) => Ok(Box::new(socket)),
+            Err(error) => {
+                let cause = format!("the TLS handshake failed: {error}");
+                Err(self.unreachable(io::Error::new(error.kind(), cause)))
+            }
+        }
+    }
+
+    fn unreachable(&self, cause: io::Error) -> Error {
+        Error::Connect { addr: self.addr.clone(), cause }
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options")
+            .field("addr", &self.addr)
+            .field("password", &self.password.as_ref().map(|_| "hidden"))
+            .field("tls", &self.tls)
+            .field("timeout", &self.timeout)
+            .finish()
+    }
+}

@@ -1,0 +1,132 @@
+//! Commands that travel together, and their replies.
+
+use std::fmt;
+
+use skipkv_protocol::encode_request;
+
+use crate::args::{Words, command};
+use crate::reply::FromReply;
+use crate::{Error, Reply, Result};
+
+/// Commands to send together, without waiting for a reply between them.
+///
+/// It has the same commands as a [`Client`](crate::Client). Each returns a [`Ticket`] for its
+/// result, which can be ignored. A pipeline may be of any size, and can be run more than once.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), skipkv_client::Error> {
+/// # let server = skipkv_server::Server::start(["--port", "0"]).unwrap();
+/// # let mut client = skipkv_client::Client::connect(server.addr().to_string()).await?;
+/// let mut pipeline = skipkv_client::Pipeline::new();
+/// for key in 0..1000 {
+///     pipeline.add(key);
+/// }
+/// let below_ten = pipeline.count(..10);
+///
+/// let replies = client.run(&pipeline).await?;
+/// replies.check()?;
+/// assert_eq!(replies.get(below_ten)?, 10);
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Default)]
+pub struct Pipeline {
+    encoded: Vec<u8>,
+    len: usize,
+    /// A request without words gets no reply, so it must never be sent.
+    has_empty_request: bool,
+}
+
+impl Pipeline {
+    /// A pipeline with no commands.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many commands it holds.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether it holds no commands.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub(crate) fn push<T: FromReply>(&mut self, Words(words): Words) -> Ticket<T> {
+        self.has_empty_request |= words.is_empty();
+        encode_request(&mut self.encoded, &words);
+        self.len += 1;
+        Ticket { index: self.len - 1, convert: T::from_reply }
+    }
+
+    pub(crate) fn encoded(&self) -> Result<&[u8]> {
+        if self.has_empty_request {
+            return Err(Error::Invalid("a raw command needs at least a name".into()));
+        }
+        Ok(&self.encoded)
+    }
+
+    /// The same commands between `MULTI` and `EXEC`.
+    pub(crate) fn as_transaction(&self) -> Result<Self> {
+        let mut transaction = Self::new();
+        transaction.push::<()>(command("MULTI"));
+        transaction.encoded.extend_from_slice(self.encoded()?);
+        transaction.len += self.len;
+        transaction.push::<Reply>(command("EXEC"));
+        Ok(transaction)
+    }
+}
+
+impl fmt::Debug for Pipeline {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pipeline").field("len", &self.len).finish_non_exhaustive()
+    }
+}
+
+/// A command's place in its [`Pipeline`], to be exchanged for a `T` with [`Replies::get`].
+#[derive(Debug)]
+pub struct Ticket<T> {
+    index: usize,
+    convert: fn(Reply) -> Result<T>,
+}
+
+impl<T> Clone for Ticket<T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Ticket<T> {}
+
+/// The replies to a [`Pipeline`], in order. One command's failure does not stop the others.
+#[derive(Clone, Debug)]
+#[must_use = "a command may have been refused: call `check` or `get`"]
+pub struct Replies(pub(crate) Vec<Reply>);
+
+impl Replies {
+    /// The result of one command. The ticket must come from the pipeline that was run.
+    pub fn get<T>(&self, ticket: Ticket<T>) -> Result<T> {
+        match self.0.get(ticket.index) {
+            Some(reply) => (ticket.convert)(reply.clone()),
+            None => Err(Error::Invalid("the ticket is from another pipeline".into())),
+        }
+    }
+
+    /// Fails with the first error among the replies.
+    pub fn check(&self) -> Result<()> {
+        self.0.iter().try_for_each(|reply| match reply {
+            Reply::Error(message) => Err(Error::Server(message.clone())),
+            _ => Ok(()),
+        })
+    }
+}
+
+impl IntoIterator for Replies {
+    type Item = Reply;
+    type IntoIter = std::vec::IntoIter<Reply>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.0.into_iter()
+    }
+}

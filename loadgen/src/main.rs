@@ -1,3 +1,54 @@
-//! The skipkv load generator.
+//! `loadgen`: puts load on skipkv, Redis or a bare structure, measures it, and checks the result.
+//!
+//! The commands:
+//! - [`run`] is one workload against one target.
+//! - [`compare`] measures skipkv beside Redis and prints the table of ratios.
+//!
+//! What they are built from:
+//! - [`workload`] decides which operation comes next, and on which key.
+//! - [`store`] carries operations out, over sockets or in process, and checks the set afterwards.
+//! - [`race`] runs threads against the clock, and [`outcome`] holds what they measured.
+//! - [`child`] starts and stops servers, and [`host`] asks the operating system about them.
+//! - [`cli`], [`output`] and [`interrupt`] are the flags, the terminal and Ctrl-C.
 
-fn main() {}
+mod child;
+mod cli;
+mod host;
+mod interrupt;
+mod outcome;
+mod output;
+mod race;
+mod run;
+mod store;
+mod workload;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use crate::cli::{Cli, Command, UsageError};
+use crate::interrupt::Interrupted;
+
+// The server's allocator, since this program is also the server that it starts.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let result = match cli.command {
+        None => interrupt::watch().and_then(|()| run::main(&cli.run)),
+        Some(Command::Serve(args)) => match child::main(args) {
+            Ok(code) => return code,
+            Err(error) => Err(error),
+        },
+    };
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    output::note(format_args!("loadgen: {error:#}"));
+    if error.is::<Interrupted>() {
+        ExitCode::from(interrupt::EXIT_CODE)
+    } else if error.is::<UsageError>() {
+        ExitCode::from(2)
+    } else {
+        ExitCode::FAILURE
+    }
+}

@@ -1,0 +1,191 @@
+//! Which operations to run, on which keys, and how hard to push.
+//!
+//! A key is a number here. Each store spells it in its own way.
+
+mod generator;
+mod preset;
+
+use std::ops::{Range, RangeInclusive};
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+pub use generator::{Generator, scramble};
+pub use preset::Preset;
+
+use crate::race::share;
+
+/// The keys in a range request, unless the workload varies it.
+pub const RANGE_LENGTH: u8 = 100;
+/// The `SET`s in an [`Op::Transaction`].
+pub const TRANSACTION_LENGTH: usize = 100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Add,
+    Remove,
+    Contains,
+    Range,
+    Get,
+    Set,
+    /// Adds a new key above all others.
+    Insert,
+    /// Removes the lowest key.
+    Pop,
+    ReadModifyWrite,
+    Transaction,
+}
+
+impl Op {
+    pub const ALL: [Op; 10] = {
+        use Op::*;
+        [Add, Remove, Contains, Range, Get, Set, Insert, Pop, ReadModifyWrite, Transaction]
+    };
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Op::Add => "add",
+            Op::Remove => "remove",
+            Op::Contains => "contains",
+            Op::Range => "range",
+            Op::Get => "get",
+            Op::Set => "set",
+            Op::Insert => "insert",
+            Op::Pop => "pop",
+            Op::ReadModifyWrite => "read-modify-write",
+            Op::Transaction => "transaction",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub op: Op,
+    pub key: u64,
+    /// How many keys an [`Op::Range`] asks for; 0 for the others.
+    pub length: u8,
+}
+
+/// Operations and their weights.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mix(pub Vec<(Op, u32)>);
+
+impl Mix {
+    pub fn only(op: Op) -> Mix {
+        Mix(vec![(op, 100)])
+    }
+
+    pub fn thirds() -> Mix {
+        Mix(vec![(Op::Add, 1), (Op::Remove, 1), (Op::Contains, 1)])
+    }
+
+    /// Reads `add/remove/contains` or `add/remove/contains/range`, in percent.
+    pub fn parse(text: &str) -> Result<Mix, String> {
+        let shares = text.split('/').map(|share| share.trim().parse::<u16>().map(u32::from));
+        let shares = shares.collect::<Result<Vec<_>, _>>().ok();
+        let shares = shares.filter(|shares| matches!(shares.len(), 3 | 4)).ok_or(
+            "expected whole percentages for add/remove/contains, and perhaps /range, as in 33/33/34",
+        )?;
+        match shares.iter().sum() {
+            100u32 => Ok(Mix(Op::ALL.into_iter().zip(shares).collect())),
+            sum => Err(format!("the shares add up to {sum}, not 100")),
+        }
+    }
+
+    pub fn has(&self, wanted: Op) -> bool {
+        self.0.iter().any(|&(op, weight)| op == wanted && weight > 0)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Distribution {
+    Uniform,
+    /// A few keys, scattered over the space, get most of the requests.
+    Zipf,
+    /// Zipf by age: the newest keys are the most wanted.
+    Latest,
+    /// Upwards from 0, shared among the clients, and then round again.
+    Sequential,
+    /// These places in one fixed shuffle of the key space, each once, in an order set by the seed.
+    EachOnce(Range<u64>),
+}
+
+impl Distribution {
+    pub fn label(&self) -> &'static str {
+        match self {
+            Distribution::Uniform => "uniform",
+            Distribution::Zipf => "zipf",
+            Distribution::Latest => "latest",
+            Distribution::Sequential => "sequential",
+            Distribution::EachOnce(_) => "each once",
+        }
+    }
+}
+
+pub struct Workload {
+    /// One mix for each client, repeated if there are more clients.
+    pub mixes: Vec<Mix>,
+    /// Keys are drawn from below this number. Inserted keys start at it.
+    pub keys: u64,
+    pub distribution: Distribution,
+    pub range_lengths: RangeInclusive<u8>,
+    /// How many keys the sequential distributions have handed out.
+    position: AtomicU64,
+    /// The key for the next [`Op::Insert`].
+    next_new: AtomicU64,
+}
+
+impl Workload {
+    pub fn new(mix: Mix, keys: u64, distribution: Distribution) -> Workload {
+        Workload {
+            mixes: vec![mix],
+            keys,
+            distribution,
+            range_lengths: RANGE_LENGTH..=RANGE_LENGTH,
+            position: AtomicU64::new(0),
+            next_new: AtomicU64::new(keys),
+        }
+    }
+}
+
+/// How a workload is driven. It ends at `ops` or after `duration`, whichever comes first.
+#[derive(Clone, Copy, Debug)]
+pub struct Plan {
+    /// Connections, or threads when in process.
+    pub clients: usize,
+    /// The most requests that a connection has in flight.
+    pub pipeline: usize,
+    /// The threads that share the connections.
+    pub threads: usize,
+    pub ops: Option<u64>,
+    pub duration: Option<Duration>,
+    /// Requests a second over all connections, which makes the loop open.
+    pub rate: Option<f64>,
+    pub seed: u64,
+}
+
+impl Plan {
+    /// A closed loop with no end set.
+    pub fn new(clients: usize, pipeline: usize) -> Plan {
+        Plan { clients, pipeline, threads: 1, ops: None, duration: None, rate: None, seed: 0 }
+    }
+
+    /// How many operations one client may run.
+    pub fn quota(&self, client: usize) -> u64 {
+        self.ops.map_or(u64::MAX, |ops| share(ops, client, self.clients))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mix_is_three_or_four_shares_of_100() {
+        let shares = vec![(Op::Add, 10), (Op::Remove, 20), (Op::Contains, 30), (Op::Range, 40)];
+        assert_eq!(Mix::parse("10/20/30/40"), Ok(Mix(shares)));
+        assert_eq!(Mix::parse("33/33/33").unwrap_err(), "the shares add up to 99, not 100");
+        for text in ["", "50/50", "20/20/20/20/20", "-1/51/50", "a/b/c", "4294967295/101/0"] {
+            assert!(Mix::parse(text).is_err(), "{text}");
+        }
+    }
+}

@@ -95,7 +95,7 @@ impl SloppyCounter {
 
     #[inline]
     fn slot(&self, index: usize) -> &Slot {
-        self.first.slots.get(index).map_or_else(|| self.later_slot(index), |slot| slot)
+        if index < SLOTS_PER_BLOCK { &self.first.slots[index] } else { self.later_slot(index) }
     }
 
     #[inline(never)]

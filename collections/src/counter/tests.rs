@@ -1,8 +1,9 @@
 use std::cell::OnceCell;
-use std::sync::{Arc, Barrier};
+use std::sync::{Arc, Barrier, mpsc};
 use std::thread;
 
 use super::*;
+use crate::schedule::{on_each_step, pause_at_random};
 
 /// Runs `work` on that many threads, all alive at once.
 fn together(threads: usize, work: impl Fn(usize) + Sync) {
@@ -37,19 +38,23 @@ fn synchronised_counters_lose_nothing() {
     for kind in COUNTERS.iter().filter(|kind| !kind.lossy) {
         let counter = kind.create();
         // More threads than the sloppy counter's first block has slots.
-        together(40, |index| (0..20_000).for_each(|_| counter.add([3, -1][index % 2])));
+        together(40, |index| {
+            pause_at_random(index as u64, 500);
+            (0..20_000).for_each(|_| counter.add([3, -1][index % 2]));
+        });
         assert_eq!(counter.value(), 20 * 20_000 * (3 - 1), "{}", kind.name);
     }
 }
 
 #[test]
 fn the_unsynchronised_counter_loses_updates() {
-    let lost_some = (0..1_000).any(|_| {
-        let counter = UnsynchronisedCounter::default();
-        together(4, |_| (0..1_000_000).for_each(|_| counter.add(1)));
-        counter.value() < 4_000_000
+    let counter = Arc::new(UnsynchronisedCounter::default());
+    together(1, |_| {
+        let rival = counter.clone();
+        on_each_step(move || rival.add(100));
+        counter.add(1);
     });
-    assert!(lost_some);
+    assert_eq!(counter.value(), 1, "the 100 added between the load and the store");
 }
 
 #[test]
@@ -62,6 +67,21 @@ fn the_global_value_stays_within_the_threshold_going_up_and_down() {
         }
         assert_eq!(counter.exact(), -90);
     }
+}
+
+#[test]
+fn an_amount_on_its_way_to_the_global_value_is_read_once() {
+    let counter = Arc::new(SloppyCounter::new(5));
+    counter.add(4);
+    let (readings, read) = mpsc::channel();
+    together(1, |_| {
+        counter.add(4);
+        let (reader, readings) = (counter.clone(), readings.clone());
+        on_each_step(move || readings.send((reader.exact(), reader.approximate())).unwrap());
+        counter.add(1);
+    });
+    assert_eq!(Vec::from_iter(read.try_iter()), [(8, 0), (9, 0)]);
+    assert_eq!((counter.exact(), counter.approximate()), (9, 5));
 }
 
 #[test]

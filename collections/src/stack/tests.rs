@@ -11,14 +11,16 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
+use crate::schedule::{pause_at_random, step};
 
 const THREADS: usize = 4;
 
-/// Runs `work` on several threads, each with its number and a generator of its own.
+/// Runs `work` on several threads that pause at random, each with its number and a generator.
 fn race<R: Send>(seed: u64, work: impl Fn(usize, &mut SmallRng) -> Vec<R> + Sync) -> Vec<R> {
     let barrier = Barrier::new(THREADS);
     let run = |index: usize| {
         let seed = seed * THREADS as u64 + index as u64;
+        pause_at_random(!seed, 2);
         barrier.wait();
         work(index, &mut SmallRng::seed_from_u64(seed))
     };
@@ -107,10 +109,14 @@ fn every_stack_is_last_in_first_out() {
 #[test]
 fn every_stack_is_linearizable() {
     for kind in STACKS {
+        let mut eliminations = 0;
         for seed in 0..100 {
-            let history = record(&*kind.create(), seed);
+            let stack = kind.create();
+            let history = record(&*stack, seed);
             assert!(check_operations(&history), "{}, seed {seed}: {history:#?}", kind.name);
+            eliminations += stack.eliminations();
         }
+        assert_eq!(eliminations > 0, kind.name == "elimination", "{}", kind.name);
     }
 }
 
@@ -124,7 +130,7 @@ impl Stack<usize> for TornStack {
 
     fn pop(&self) -> Option<usize> {
         let top = *self.0.lock().last()?;
-        thread::yield_now();
+        step();
         self.0.lock().pop();
         Some(top)
     }
@@ -133,7 +139,7 @@ impl Stack<usize> for TornStack {
 #[test]
 fn the_checker_rejects_a_broken_stack() {
     let rejected = |seed| !check_operations(&record(&TornStack(Mutex::default()), seed));
-    assert!((0..10_000).any(rejected));
+    assert!((0..1_000).any(rejected));
 }
 
 /// Counts its drops in a table shared by all values.
@@ -151,7 +157,7 @@ impl Drop for Tracked {
 /// Checks that each value is popped once or left on the stack, and dropped once either way.
 /// Returns the number of eliminations.
 fn churn(kind: &StackKind, seed: u64) -> u64 {
-    const EACH: usize = 500;
+    const EACH: usize = 150;
     let drops: Arc<[AtomicU32]> = (0..THREADS * EACH).map(|_| AtomicU32::new(0)).collect();
     let dropped = || drops.iter().map(|count| count.load(Relaxed)).collect::<Vec<_>>();
     let stack = kind.create();
@@ -180,6 +186,17 @@ fn each_value_is_popped_and_dropped_once() {
     for kind in STACKS {
         (0..3).for_each(|seed| _ = churn(kind, seed));
     }
+}
+
+#[test]
+fn contending_pushes_and_pops_are_eliminated() {
+    let kind = STACKS.iter().find(|kind| kind.name == "elimination").unwrap();
+    let mut eliminations = 0;
+    let enough = (0..200).any(|seed| {
+        eliminations += churn(kind, seed);
+        eliminations >= 20
+    });
+    assert!(enough, "only {eliminations} eliminations");
 }
 
 #[test]

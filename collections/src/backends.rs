@@ -83,6 +83,13 @@ pub static BACKENDS: &[Backend] = &[
         bytes_per_key: skiplist::lockfree::BYTES_PER_KEY,
         create: create::<skiplist::lockfree::LockFreeSkipList>,
     },
+    Backend {
+        name: "unrolled-skiplist",
+        summary: "a skip list with many keys to a node: the fastest",
+        linear: false,
+        bytes_per_key: skiplist::unrolled::BYTES_PER_KEY,
+        create: create::<skiplist::unrolled::UnrolledSkipList>,
+    },
 ];
 
 fn create<M: OrderedMap + Default + 'static>() -> Box<dyn OrderedMap> {

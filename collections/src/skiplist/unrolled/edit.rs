@@ -1,0 +1,201 @@
+//! Changes to the slots of a locked node, and the choice of the prefix its fragments leave out.
+
+use std::ops::Range;
+use std::ptr;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use super::fragment::{self, LOWEST, VACANT};
+use super::node::Node;
+use super::version::Locked;
+use crate::prefetch::prefetch;
+use crate::schedule::step;
+
+impl<const CAP: usize> Locked<'_, CAP> {
+    #[inline(always)]
+    fn fragment(&self, slot: usize) -> i64 {
+        self.fragments[slot].load(Relaxed)
+    }
+
+    #[inline(always)]
+    fn write(&self, slot: usize, fragment: i64, pointer: *mut ()) {
+        self.fragments[slot].store(fragment, Relaxed);
+        // Readers follow a pointer before they check the version.
+        self.pointers[slot].store(pointer, Release);
+    }
+
+    #[inline(always)]
+    fn copy(&self, to: usize, source: &Self, from: usize) {
+        self.write(to, source.fragment(from), source.pointers[from].load(Relaxed));
+    }
+
+    #[inline(always)]
+    fn set_count(&self, count: usize) {
+        self.count.store(count as u8, Relaxed);
+    }
+
+    #[inline(always)]
+    fn keyed_slots(&self) -> Range<usize> {
+        self.first_keyed()..self.count()
+    }
+
+    /// Gives a new node above the leaves its first child.
+    pub fn adopt(&self, child: *mut Node<CAP>) {
+        self.write(0, LOWEST, child.cast());
+        self.set_count(1);
+    }
+
+    /// Points a slot at another entry with the same key.
+    #[inline(always)]
+    pub fn replace(&self, slot: usize, pointer: *mut ()) {
+        self.pointers[slot].store(pointer, Release);
+    }
+
+    /// Opens a slot in a node that is not full, for the entry or child whose key is `key`.
+    #[inline]
+    pub fn insert(&self, slot: usize, key: &[u8], pointer: *mut ()) {
+        let (count, skip) = (self.count(), self.skip());
+        assert!(slot <= count && count < CAP);
+        let shares_prefix = skip <= self.fenced() || self.compare_with_prefix(key, skip).is_eq();
+        for from in (slot..count).rev() {
+            self.copy(from + 1, self, from);
+        }
+        step();
+        let fragment = fragment::of(key, skip);
+        self.write(slot, fragment, pointer);
+        self.set_count(count + 1);
+        self.note_insert(slot);
+        if !shares_prefix || fragment::is_cut_short(fragment) && self.is_needlessly_tied(slot) {
+            self.refit();
+        }
+    }
+
+    #[inline(always)]
+    fn note_insert(&self, slot: usize) {
+        let (latest, streak) = (usize::from(self.latest.load(Relaxed)), self.streak.load(Relaxed));
+        let streak = match slot.wrapping_sub(latest) {
+            1 => streak.max(0).saturating_add(1),
+            0 => streak.min(0).saturating_sub(1),
+            _ => 0,
+        };
+        self.latest.store(slot as u8, Relaxed);
+        self.streak.store(streak, Relaxed);
+    }
+
+    #[inline]
+    pub fn remove(&self, slot: usize) {
+        let last = self.count() - 1;
+        assert!(slot <= last && last < CAP);
+        for to in slot..last {
+            self.copy(to, self, to + 1);
+        }
+        step();
+        self.write(last, VACANT, ptr::null_mut());
+        self.set_count(last);
+        if last == self.first_keyed() {
+            // No key is left to read the prefix from.
+            self.skip.store(0, Relaxed);
+        }
+    }
+
+    /// How many slots a full node keeps when it splits: half, unless keys are arriving in order,
+    /// when the side they have passed will get no more and should stay full.
+    pub fn split_point(&self) -> usize {
+        let past_latest = usize::from(self.latest.load(Relaxed)) + 1;
+        match self.streak.load(Relaxed) {
+            2.. => past_latest.clamp(CAP / 2, CAP - 1),
+            ..=-2 => past_latest.min(CAP / 2),
+            _ => CAP / 2,
+        }
+    }
+
+    /// Moves the slots from `kept` on to a new node, already linked in after this one.
+    pub fn move_tail(&self, kept: usize, right: &Self) {
+        let count = self.count();
+        for from in kept..count {
+            right.copy(from - kept, self, from);
+            self.write(from, VACANT, ptr::null_mut());
+        }
+        step();
+        if self.level > 0 {
+            right.fragments[0].store(LOWEST, Relaxed);
+        }
+        self.set_count(kept);
+        right.set_count(count - kept);
+        right.skip.store(self.skip.load(Relaxed), Relaxed);
+        for half in [self, right] {
+            half.measure_fences();
+            if half.could_fit_better() {
+                half.refit();
+            }
+        }
+    }
+
+    /// Appends the slots of the node that came after this one and has just been unlinked.
+    pub fn absorb(&self, right: &Self) {
+        let count = self.count();
+        if count == 0 {
+            self.skip.store(right.skip.load(Relaxed), Relaxed);
+        }
+        (0..right.count()).for_each(|from| self.copy(count + from, right, from));
+        step();
+        self.set_count(count + right.count());
+        if self.level > 0 {
+            self.fragments[count].store(fragment::of(&right.low, self.skip()), Relaxed);
+        }
+        self.measure_fences();
+        if self.skip() != right.skip() || self.skip() > self.fenced() {
+            self.refit();
+        }
+    }
+
+    fn measure_fences(&self) {
+        let shared = self.next().map_or(0, |next| fragment::shared_len(&self.low, &next.low));
+        self.fenced.store(shared as u32, Relaxed);
+    }
+
+    /// Whether a slot ties with a neighbour although all the fragments start with the same byte.
+    fn is_needlessly_tied(&self, slot: usize) -> bool {
+        let Range { start, end } = self.keyed_slots();
+        let ties_with = |other| self.fragment(other) == self.fragment(slot);
+        (slot > start && ties_with(slot - 1) || slot + 1 < end && ties_with(slot + 1))
+            && fragment::start_alike(self.fragment(start), self.fragment(end - 1))
+    }
+
+    /// Whether a node whose range has narrowed might gain from [`Self::refit`].
+    fn could_fit_better(&self) -> bool {
+        let (skip, fenced) = (self.skip(), self.fenced());
+        skip > fenced
+            || self.keyed_slots().any(|slot| {
+                fragment::is_cut_short(self.fragment(slot))
+                    && (skip < fenced || self.is_needlessly_tied(slot))
+            })
+    }
+
+    /// Chooses `skip` afresh and recomputes the fragments, which means reading every key.
+    ///
+    /// Skipping more than the fences share makes each search check the prefix, so that is done only
+    /// to part tied fragments. Skipping no more than the longest key needs spares later refits.
+    #[cold]
+    fn refit(&self) {
+        let slots = self.keyed_slots();
+        slots.clone().for_each(|slot| prefetch(self.pointer(slot)));
+        let longest = slots.clone().map(|slot| self.key(slot).len()).max().unwrap_or(0);
+        let needed = longest.saturating_sub(fragment::WIDTH);
+        let skip = needed.min(self.fenced());
+        self.set_skip(skip);
+        if slots.clone().skip(1).any(|slot| self.fragment(slot - 1) == self.fragment(slot)) {
+            let shared = fragment::shared_len(self.key(slots.start), self.key(slots.end - 1));
+            if shared > skip {
+                self.set_skip(needed.min(shared));
+            }
+        }
+    }
+
+    fn set_skip(&self, skip: usize) {
+        self.skip.store(skip as u32, Relaxed);
+        step();
+        for slot in self.keyed_slots() {
+            self.fragments[slot].store(fragment::of(self.key(slot), skip), Relaxed);
+        }
+    }
+}

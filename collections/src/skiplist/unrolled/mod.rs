@@ -1,0 +1,273 @@
+//! The unrolled skip list: many keys to a node, so that a search meets few cache misses.
+//!
+//! Each level is a doubly linked list of nodes. The bottom nodes, the leaves, hold entries; a node
+//! above holds one slot for each node of a run on the level below. A key is promoted when its node
+//! splits, not by the toss of a coin, so every search visits exactly one node on each level.
+//!
+//! Invariants:
+//! 1. A node covers the keys from its `low` fence, which never changes, up to the next node's. The
+//!    nodes of a level cover all keys, and the top level has one node.
+//! 2. A node's slots are in key order, and the vacant ones are null. The key of a slot above the
+//!    leaves is its child's `low`.
+//! 3. A node changes only under its lock, and unlocking gives it a new version. The exception is
+//!    `prev`, which belongs to the lock of the node it points to.
+//! 4. A node's range changes only while its parent is locked too. So a reader that takes a child's
+//!    version and then finds the parent unchanged has the right child.
+//! 5. A thread that holds a lock waits only for one lower down, or further right on its level.
+//!
+//! Linearization points: a read takes effect when it finds its leaf's version unchanged, and a
+//! write when it unlocks its leaf. Splits and merges move entries and change none.
+//!
+//! Progress: blocking, and free of deadlock. Readers lock and write nothing, but wait while a node
+//! on their way is locked. No callback runs under a lock.
+//!
+//! Freeing: an entry or node is retired once no live node points to it. A dead node keeps its
+//! pointers, but their targets were all live when it died, and a thread that can reach it was
+//! pinned by then. So even a pointer read in the middle of a change is safe to follow.
+//!
+//! - [`node`] is the layout and the search of one node, by [`fragment`]s, which [`rank`] compares.
+//! - [`version`] is the lock, and [`edit`] is what its holder may do.
+//! - [`reshape`] splits and merges nodes; [`scan`] walks the leaves; [`locate`] batches searches.
+
+mod edit;
+mod fragment;
+mod locate;
+mod node;
+mod rank;
+mod reshape;
+mod scan;
+#[cfg(test)]
+mod tests;
+mod version;
+
+use std::sync::atomic::{AtomicPtr, Ordering::Acquire};
+
+use self::node::{Node, Position};
+use self::rank::Ranker;
+use self::version::Seen;
+use crate::map::ask;
+use crate::schedule::step;
+use crate::{Change, Decide, Direction, EntryRef, Guard, KeyRange, OrderedMap, Probe, Visit};
+
+/// Slots in a node, which then takes exactly 512 bytes.
+const SLOTS: usize = 28;
+
+/// Scattered inserts leave nodes about two thirds full.
+pub(crate) const BYTES_PER_KEY: usize = size_of::<Node<SLOTS>>() * 3 / (2 * SLOTS);
+
+/// `CAP` is the number of slots in a node: four more than a multiple of eight.
+pub(crate) struct UnrolledSkipList<const CAP: usize = SLOTS> {
+    top: AtomicPtr<Node<CAP>>,
+    ranker: Ranker,
+}
+
+/// Where a key is or would go, and its entry, as of one version of its leaf.
+struct Spot<'g, const CAP: usize> {
+    leaf: Seen<'g, CAP>,
+    slot: usize,
+    entry: Option<EntryRef<'g>>,
+}
+
+impl<'g, const CAP: usize> Spot<'g, CAP> {
+    /// `None` if the leaf has changed, so that the position means nothing.
+    #[inline(always)]
+    fn confirm(leaf: Seen<'g, CAP>, Position { slot, found }: Position) -> Option<Self> {
+        let entry = if found { leaf.node.entry(slot) } else { None };
+        leaf.is_current().then_some(Spot { leaf, slot, entry })
+    }
+}
+
+impl<const CAP: usize> Default for UnrolledSkipList<CAP> {
+    fn default() -> Self {
+        let leaf = Box::into_raw(Node::new(0, &[]));
+        UnrolledSkipList { top: AtomicPtr::new(leaf), ranker: Ranker::fastest() }
+    }
+}
+
+impl<const CAP: usize> UnrolledSkipList<CAP> {
+    #[inline(always)]
+    fn read_top<'g>(&'g self, _guard: &'g Guard) -> Seen<'g, CAP> {
+        loop {
+            let top = self.top.load(Acquire);
+            // SAFETY: `top` is never null, and a node is retired only after it stops being the top.
+            let seen = unsafe { &*top }.read();
+            if self.top.load(Acquire) == top {
+                return seen;
+            }
+        }
+    }
+
+    /// Goes down to `level`, or stays at the top if that is lower, through the slots `choose` picks.
+    #[inline(always)]
+    fn descend_by<'g>(
+        &'g self,
+        level: u8,
+        guard: &'g Guard,
+        choose: impl Fn(&Node<CAP>) -> usize,
+    ) -> Seen<'g, CAP> {
+        let mut seen = self.read_top(guard);
+        while seen.node.level > level {
+            let child = seen.node.child(choose(seen.node)).map(|child| {
+                child.prefetch_pointers();
+                child.read()
+            });
+            seen = match child {
+                Some(child) if seen.is_current() => child,
+                _ => self.read_top(guard),
+            };
+        }
+        seen
+    }
+
+    /// The node that covers `key` on `level`, or the top if that is lower.
+    #[inline(always)]
+    fn descend<'g>(&'g self, key: &[u8], level: u8, guard: &'g Guard) -> Seen<'g, CAP> {
+        self.descend_by(level, guard, |node| node.search(key, self.ranker).child_slot())
+    }
+
+    /// Finds a key's spot, without a descent if `near` once covered the key and has kept its range.
+    #[inline(always)]
+    fn seek<'g>(
+        &'g self,
+        key: &[u8],
+        mut near: Option<Seen<'g, CAP>>,
+        guard: &'g Guard,
+    ) -> Spot<'g, CAP> {
+        loop {
+            let leaf = match near.and_then(Seen::refresh) {
+                Some(leaf) => leaf,
+                None => self.descend(key, 0, guard),
+            };
+            if let Some(spot) = Spot::confirm(leaf, leaf.node.search(key, self.ranker)) {
+                return spot;
+            }
+            near = Some(leaf);
+        }
+    }
+
+    /// Finishes an update whose key was found at `spot`.
+    #[inline(always)]
+    fn update_from<'g>(
+        &'g self,
+        mut spot: Spot<'g, CAP>,
+        key: &[u8],
+        guard: &'g Guard,
+        decide: Decide<'_, 'g>,
+    ) -> Option<EntryRef<'g>> {
+        let mut change = ask(decide, key, spot.entry);
+        loop {
+            let shown = spot.entry;
+            match self.apply(&spot, change, key, guard) {
+                Ok(()) => return shown,
+                Err(unapplied) => change = unapplied,
+            }
+            spot = self.seek_again(key, spot.leaf, guard);
+            // A change to the leaf's other keys leaves the answer standing.
+            if spot.entry.map(EntryRef::as_raw) != shown.map(EntryRef::as_raw) {
+                change = ask(decide, key, spot.entry);
+            }
+        }
+    }
+
+    #[cold]
+    fn seek_again<'g>(
+        &'g self,
+        key: &[u8],
+        near: Seen<'g, CAP>,
+        guard: &'g Guard,
+    ) -> Spot<'g, CAP> {
+        self.seek(key, Some(near), guard)
+    }
+
+    /// Gives the change back if the leaf has changed since `spot` was found, or had to be split.
+    #[inline(always)]
+    fn apply(
+        &self,
+        spot: &Spot<'_, CAP>,
+        change: Change,
+        key: &[u8],
+        guard: &Guard,
+    ) -> Result<(), Change> {
+        match (&change, spot.entry) {
+            (Change::Keep, _) | (Change::Remove, None) => return Ok(()),
+            (Change::Put(_), None) if spot.leaf.node.is_full() => {
+                self.split(key, 0, guard);
+                return Err(change);
+            }
+            _ => {}
+        }
+        let Some(leaf) = spot.leaf.try_lock() else { return Err(change) };
+        let mut sparse = false;
+        match (change, spot.entry) {
+            (Change::Put(new), None) => leaf.insert(spot.slot, key, new.into_raw().cast()),
+            (Change::Put(new), Some(_)) => leaf.replace(spot.slot, new.into_raw().cast()),
+            _ => {
+                leaf.remove(spot.slot);
+                // Not at every count in between, where a merge that did not fit still would not.
+                sparse = leaf.count() == Node::<CAP>::SPARSE || leaf.count() == 0;
+            }
+        }
+        drop(leaf);
+        step();
+        if let Some(old) = spot.entry {
+            // SAFETY: this thread took the entry out of the only live node that pointed to it.
+            unsafe { guard.retire_entry(old.as_raw()) };
+        }
+        if sparse {
+            self.merge_around(key, guard);
+        }
+        Ok(())
+    }
+}
+
+impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
+    fn get<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<EntryRef<'g>> {
+        self.seek(key, None, guard).entry
+    }
+
+    fn update<'g>(
+        &'g self,
+        key: &[u8],
+        guard: &'g Guard,
+        decide: Decide<'_, 'g>,
+    ) -> Option<EntryRef<'g>> {
+        self.update_from(self.seek(key, None, guard), key, guard, decide)
+    }
+
+    fn scan<'g>(
+        &'g self,
+        range: KeyRange<'_>,
+        direction: Direction,
+        guard: &'g Guard,
+        visit: Visit<'_, 'g>,
+    ) {
+        _ = match direction {
+            Direction::Forward => self.scan_forward(range, guard, visit),
+            Direction::Reverse => self.scan_reverse(range, guard, visit),
+        };
+    }
+
+    fn locate<'g>(&'g self, probes: &mut [Probe<'g>], guard: &'g Guard) {
+        self.locate_all(probes, guard);
+    }
+
+    fn get_at<'g>(&'g self, probe: &Probe<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
+        self.seek_probe(probe, guard).entry
+    }
+
+    fn update_at<'g>(
+        &'g self,
+        probe: &Probe<'_>,
+        guard: &'g Guard,
+        decide: Decide<'_, 'g>,
+    ) -> Option<EntryRef<'g>> {
+        self.update_from(self.seek_probe(probe, guard), probe.key(), guard, decide)
+    }
+}
+
+impl<const CAP: usize> Drop for UnrolledSkipList<CAP> {
+    fn drop(&mut self) {
+        // SAFETY: nobody else can reach the list, and every live node hangs from the top.
+        unsafe { Node::free_with_contents(*self.top.get_mut()) }
+    }
+}

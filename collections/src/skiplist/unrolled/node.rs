@@ -1,0 +1,238 @@
+//! A node's layout, and how to read and search one.
+//!
+//! Every field that changes is atomic, and every method here stays in bounds on a node that is
+//! being changed, so a racing read gives a wrong answer at worst and the version exposes it.
+//!
+//! A `&Node` never outlives the guard under which it was reached. Whatever the node points to is
+//! therefore alive for as long as the reference: see "Freeing" in the parent module.
+
+use std::cmp::Ordering;
+use std::ptr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::{AtomicI8, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
+
+use super::fragment;
+use super::rank::Ranker;
+use crate::prefetch::prefetch;
+use crate::{Entry, EntryRef};
+
+const CACHE_LINE: usize = 64;
+
+/// The first half is all that a search reads; the second has the pointers.
+#[repr(C, align(64))]
+pub(super) struct Node<const CAP: usize> {
+    pub version: AtomicU64,
+    pub next: AtomicPtr<Node<CAP>>,
+    /// How many leading bytes the fragments leave out. The keys in the slots all share them.
+    pub skip: AtomicU32,
+    /// How many leading bytes the fences share, and so every key that the node covers.
+    pub fenced: AtomicU32,
+    pub count: AtomicU8,
+    /// The slot of the latest insert.
+    pub latest: AtomicU8,
+    /// How many inserts in a row went just above the one before, or, if negative, just below.
+    pub streak: AtomicI8,
+    /// Zero for a leaf.
+    pub level: u8,
+    pub fragments: [AtomicI64; CAP],
+    /// To entries in a leaf, and to nodes above that.
+    pub pointers: [AtomicPtr<()>; CAP],
+    pub prev: AtomicPtr<Node<CAP>>,
+    pub low: Box<[u8]>,
+}
+
+/// The first slot whose key is not below the one sought, and whether it is that key.
+#[derive(Clone, Copy)]
+pub(super) struct Position {
+    pub slot: usize,
+    pub found: bool,
+}
+
+impl Position {
+    /// The slot of the child that covers the key.
+    #[inline(always)]
+    pub fn child_slot(self) -> usize {
+        (self.slot + usize::from(self.found)).saturating_sub(1)
+    }
+}
+
+/// The first slot of those whose fragment ties with the key's.
+#[derive(Clone, Copy)]
+pub(super) struct Tie {
+    pub slot: usize,
+    fragment: i64,
+}
+
+impl<const CAP: usize> Node<CAP> {
+    /// A node with this many slots in use, or fewer, is worth merging.
+    pub const SPARSE: usize = CAP / 4;
+
+    pub fn new(level: u8, low: &[u8]) -> Box<Self> {
+        const { assert!(CAP < u8::MAX as usize) };
+        Box::new(Node {
+            version: AtomicU64::new(0),
+            next: AtomicPtr::default(),
+            skip: AtomicU32::new(0),
+            fenced: AtomicU32::new(0),
+            count: AtomicU8::new(0),
+            latest: AtomicU8::new(0),
+            streak: AtomicI8::new(0),
+            level,
+            fragments: [const { AtomicI64::new(fragment::VACANT) }; CAP],
+            pointers: [const { AtomicPtr::new(ptr::null_mut()) }; CAP],
+            prev: AtomicPtr::default(),
+            low: low.into(),
+        })
+    }
+
+    /// Frees a node and all below it. It recurses only as deep as there are levels.
+    ///
+    /// # Safety
+    /// `node` is live, came from `Box::into_raw`, and nobody else can reach it or what it holds.
+    pub unsafe fn free_with_contents(node: *mut Self) {
+        // SAFETY: the caller's promise.
+        let node = unsafe { Box::from_raw(node) };
+        for pointer in node.pointers[..node.count()].iter().map(|pointer| pointer.load(Relaxed)) {
+            // SAFETY: a live node owns what its slots point to, and its level says what that is.
+            unsafe {
+                match node.level {
+                    0 => drop(Entry::from_raw(pointer.cast())),
+                    _ => Self::free_with_contents(pointer.cast()),
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn count(&self) -> usize {
+        usize::from(self.count.load(Relaxed))
+    }
+
+    #[inline(always)]
+    pub fn is_full(&self) -> bool {
+        self.count() == CAP
+    }
+
+    #[inline(always)]
+    pub fn skip(&self) -> usize {
+        self.skip.load(Relaxed) as usize
+    }
+
+    #[inline(always)]
+    pub fn fenced(&self) -> usize {
+        self.fenced.load(Relaxed) as usize
+    }
+
+    /// The first slot that has a fragment of its own. Above the leaves, slot 0 takes every key
+    /// below slot 1's, so its fragment is [`fragment::LOWEST`] and its key need share no prefix.
+    #[inline(always)]
+    pub fn first_keyed(&self) -> usize {
+        usize::from(self.level > 0)
+    }
+
+    /// Null if the slot is vacant or past the end.
+    #[inline(always)]
+    pub fn pointer(&self, slot: usize) -> *mut () {
+        self.pointers.get(slot).map_or(ptr::null_mut(), |pointer| pointer.load(Acquire))
+    }
+
+    #[inline(always)]
+    pub fn entry(&self, slot: usize) -> Option<EntryRef<'_>> {
+        let pointer = self.pointer(slot);
+        // SAFETY: a leaf points to entries, which live as long as this reference.
+        (self.level == 0 && !pointer.is_null())
+            .then(|| unsafe { EntryRef::from_raw(pointer.cast()) })
+    }
+
+    #[inline(always)]
+    pub fn child(&self, slot: usize) -> Option<&Self> {
+        // SAFETY: a node above the leaves points to nodes, which live as long as this reference.
+        (self.level > 0).then(|| unsafe { self.pointer(slot).cast::<Self>().as_ref() })?
+    }
+
+    #[inline(always)]
+    pub fn next(&self) -> Option<&Self> {
+        // SAFETY: a neighbour lives as long as this reference.
+        unsafe { self.next.load(Acquire).as_ref() }
+    }
+
+    #[inline(always)]
+    pub fn prev(&self) -> Option<&Self> {
+        // SAFETY: a neighbour lives as long as this reference.
+        unsafe { self.prev.load(Acquire).as_ref() }
+    }
+
+    /// The whole key of a slot, or nothing if it is vacant.
+    #[inline]
+    pub fn key(&self, slot: usize) -> &[u8] {
+        match self.level {
+            0 => self.entry(slot).map_or(&[], EntryRef::key),
+            _ => self.child(slot).map_or(&[], |child| &child.low),
+        }
+    }
+
+    /// Where a key that this node covers belongs.
+    #[inline(always)]
+    pub fn search(&self, key: &[u8], ranker: Ranker) -> Position {
+        self.search_fragments(key, ranker).unwrap_or_else(|tie| self.break_tie(key, tie, ranker))
+    }
+
+    /// As much of a search as fragments can settle.
+    #[inline(always)]
+    pub fn search_fragments(&self, key: &[u8], ranker: Ranker) -> Result<Position, Tie> {
+        let skip = self.skip();
+        if skip > self.fenced() {
+            match self.compare_with_prefix(key, skip) {
+                Ordering::Less => return Ok(Position { slot: self.first_keyed(), found: false }),
+                Ordering::Greater => return Ok(Position { slot: self.count(), found: false }),
+                Ordering::Equal => {}
+            }
+        }
+        let fragment = fragment::of(key, skip);
+        let slot = ranker.rank(&self.fragments, fragment);
+        let found = self.fragments[slot.min(CAP - 1)].load(Relaxed) == fragment;
+        if fragment::is_cut_short(fragment) && found {
+            return Err(Tie { slot, fragment });
+        }
+        Ok(Position { slot, found })
+    }
+
+    /// Compares the first `skip` bytes of `key` with those that the keys in the slots share.
+    #[inline]
+    pub fn compare_with_prefix(&self, key: &[u8], skip: usize) -> Ordering {
+        let sample = self.key(self.first_keyed());
+        key[..skip.min(key.len())].cmp(&sample[..skip.min(sample.len())])
+    }
+
+    /// A binary search of the tied slots, by their whole keys.
+    #[inline(never)]
+    fn break_tie(&self, key: &[u8], tie: Tie, ranker: Ranker) -> Position {
+        let (mut low, mut high) = (tie.slot, ranker.rank(&self.fragments, tie.fragment + 1));
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.key(middle).cmp(key) {
+                Ordering::Less => low = middle + 1,
+                Ordering::Equal => return Position { slot: middle, found: true },
+                Ordering::Greater => high = middle,
+            }
+        }
+        Position { slot: low, found: false }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_fragments(&self) {
+        self.prefetch_half(0);
+    }
+
+    #[inline(always)]
+    pub fn prefetch_pointers(&self) {
+        self.prefetch_half(size_of::<Self>() / 2);
+    }
+
+    #[inline(always)]
+    fn prefetch_half(&self, start: usize) {
+        for line in 0..size_of::<Self>() / 2 / CACHE_LINE {
+            prefetch(ptr::from_ref(self).wrapping_byte_add(start + line * CACHE_LINE));
+        }
+    }
+}

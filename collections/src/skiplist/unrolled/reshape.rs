@@ -1,0 +1,159 @@
+//! Splits full nodes and merges sparse ones, adding and dropping levels as that requires.
+//!
+//! Each step locks a parent and then one or two of its children, and leaves the list whole.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use super::node::Node;
+use super::version::{Locked, Seen};
+use super::{UnrolledSkipList, fragment};
+use crate::Guard;
+use crate::schedule::step;
+
+impl<const CAP: usize> UnrolledSkipList<CAP> {
+    /// Splits the node that covers `key` on `level`, if it is still full.
+    #[cold]
+    pub(super) fn split(&self, key: &[u8], level: u8, guard: &Guard) {
+        loop {
+            let parent = self.descend(key, level + 1, guard);
+            if parent.node.level <= level {
+                if parent.node.level < level || !parent.node.is_full() {
+                    return;
+                }
+                self.add_level(parent);
+                continue;
+            }
+            let slot = parent.node.search(key, self.ranker).child_slot();
+            let Some(child) = parent.node.child(slot).filter(|child| child.is_full()) else {
+                return;
+            };
+            if parent.node.is_full() {
+                self.split(key, level + 1, guard);
+            } else if let Some(parent) = parent.try_lock() {
+                return split_child(&parent, slot, child.lock());
+            }
+        }
+    }
+
+    /// Puts a new top above `top`, unless that has changed.
+    fn add_level(&self, top: Seen<'_, CAP>) {
+        let Some(top) = top.try_lock() else { return };
+        let above = Node::new(top.level + 1, &[]);
+        above.lock().adopt(self.top.load(Relaxed));
+        self.top.store(Box::into_raw(above), Release);
+    }
+
+    /// Merges the sparse nodes that cover `key` into their siblings, as far as they fit.
+    #[cold]
+    pub(super) fn merge_around(&self, key: &[u8], guard: &Guard) {
+        let mut level = 0;
+        loop {
+            let parent = self.descend(key, level + 1, guard);
+            if parent.node.level <= level {
+                return self.drop_spare_levels(guard);
+            }
+            let slot = parent.node.search(key, self.ranker).child_slot();
+            if let Some(left) = pair_to_merge(parent.node, slot) {
+                if let Some(parent) = parent.try_lock() {
+                    merge_children(&parent, left, guard);
+                    // A merge above the leaves gives the nodes below new siblings.
+                    level = 0;
+                }
+            } else if parent.is_current() {
+                if parent.node.count() > Node::<CAP>::SPARSE {
+                    return;
+                }
+                level += 1;
+            }
+        }
+    }
+
+    /// Drops the top for as long as it has only one child.
+    fn drop_spare_levels(&self, guard: &Guard) {
+        loop {
+            let top = self.read_top(guard);
+            if top.node.level == 0 || top.node.count() > 1 {
+                return;
+            }
+            if let Some(top) = top.try_lock() {
+                let old = self.top.swap(top.pointer(0).cast(), Release);
+                top.kill();
+                // SAFETY: only `self.top` pointed to it, since it had no parent and no neighbours.
+                unsafe { retire(old, guard) };
+            }
+        }
+    }
+}
+
+/// Splits the child at `slot` of a parent that has room, if the child is still full.
+fn split_child<const CAP: usize>(parent: &Locked<CAP>, slot: usize, mut left: Locked<CAP>) {
+    if !left.is_full() {
+        return;
+    }
+    let kept = left.split_point();
+    let mut low = left.key(kept);
+    if left.level == 0 {
+        // The shortest fence that parts the two keys is the least likely to tie in the parent.
+        low = &low[..=fragment::shared_len(left.key(kept - 1), low)];
+    }
+    let new = Box::into_raw(Node::<CAP>::new(left.level, low));
+    // SAFETY: the node is new, and cannot be retired while its parent is locked.
+    let right = unsafe { &*new }.lock();
+    right.prev.store(parent.pointer(slot).cast(), Relaxed);
+    right.next.store(left.next.load(Relaxed), Relaxed);
+    left.next.store(new, Release);
+    step();
+    if let Some(after) = right.next() {
+        after.prev.store(new, Release);
+    }
+    left.move_tail(kept, &right);
+    left.mark_range_changed();
+    parent.insert(slot + 1, &right.low, new.cast());
+}
+
+/// The left slot of two children that should merge, one of them the child at `slot`.
+fn pair_to_merge<const CAP: usize>(parent: &Node<CAP>, slot: usize) -> Option<usize> {
+    if parent.child(slot)?.count() > Node::<CAP>::SPARSE {
+        return None;
+    }
+    let fits = |&left: &usize| {
+        parent.child(left).zip(parent.child(left + 1)).is_some_and(|(a, b)| fit_together(a, b))
+    };
+    slot.checked_sub(1).into_iter().chain([slot]).find(fits)
+}
+
+/// A merge leaves room, so that a split does not follow at once, unless one node has no keys.
+fn fit_together<const CAP: usize>(left: &Node<CAP>, right: &Node<CAP>) -> bool {
+    let keyless = left.count().min(right.count()) == left.first_keyed();
+    left.count() + right.count() <= if keyless { CAP } else { CAP - Node::<CAP>::SPARSE }
+}
+
+/// Merges the child after `slot` into the one at `slot`, if they still fit together.
+fn merge_children<const CAP: usize>(parent: &Locked<CAP>, slot: usize, guard: &Guard) {
+    let lock = |slot| parent.child(slot).expect("the parent is unchanged").lock();
+    let (mut left, right) = (lock(slot), lock(slot + 1));
+    if !fit_together(&left, &right) {
+        return;
+    }
+    let dead = parent.pointer(slot + 1).cast::<Node<CAP>>();
+    left.next.store(right.next.load(Relaxed), Release);
+    step();
+    if let Some(after) = right.next() {
+        after.prev.store(parent.pointer(slot).cast(), Release);
+    }
+    left.absorb(&right);
+    left.mark_range_changed();
+    parent.remove(slot + 1);
+    right.kill();
+    // SAFETY: its parent and both its neighbours have just stopped pointing to it.
+    unsafe { retire(dead, guard) };
+}
+
+/// Frees a dead node, but not what it points to, once no thread can be reading it.
+///
+/// # Safety
+/// The caller has just taken the node out of the list, and no live node points to it.
+unsafe fn retire<const CAP: usize>(node: *mut Node<CAP>, guard: &Guard) {
+    // SAFETY: nodes come from `Box::into_raw`, and a thread that pins from now on cannot reach it.
+    unsafe { guard.retire(move || drop(Box::from_raw(node))) };
+}

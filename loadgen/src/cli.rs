@@ -7,7 +7,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand};
 use skipkv_collections::{BACKENDS, Backend};
 
-use crate::{child, run};
+use crate::{child, compare, run};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -22,6 +22,8 @@ Examples:
 /// Puts load on skipkv or Redis, reports throughput and latency, and checks the set afterwards.
 #[derive(Debug, Parser)]
 #[command(name = "loadgen", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
+// The password and TLS flags are for a running server, and the subcommands start their own.
+#[command(mut_args(|arg| arg.global(false)))]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Option<Command>,
@@ -31,6 +33,8 @@ pub struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
+    /// Measure skipkv beside Redis and print the table of ratios
+    Compare(compare::Args),
     #[command(hide = true)]
     Serve(child::Args),
 }

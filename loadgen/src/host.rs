@@ -4,6 +4,7 @@ use std::fs;
 use std::thread::available_parallelism;
 
 use anyhow::{Context, Result};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub use platform::{allowed_cores, cpu_seconds, die_with_parent, pin_to};
 
@@ -18,6 +19,13 @@ pub fn describe() -> String {
         .unwrap_or_default();
     let (name, release) = (system.sysname().to_string_lossy(), system.release().to_string_lossy());
     format!("{cores} cores of {processor}{memory}, {name} {release}")
+}
+
+/// Lifts the soft limit on open files, which often allows only about 1,000 connections.
+pub fn allow_many_files() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    // If this fails, a connection past the limit says so.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
 pub fn resident_bytes(pid: u32) -> Result<u64> {

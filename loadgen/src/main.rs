@@ -13,6 +13,7 @@
 
 mod child;
 mod cli;
+mod compare;
 mod host;
 mod interrupt;
 mod outcome;
@@ -37,6 +38,7 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let result = match cli.command {
         None => interrupt::watch().and_then(|()| run::main(&cli.run)),
+        Some(Command::Compare(args)) => interrupt::watch().and_then(|()| compare::main(&args)),
         Some(Command::Serve(args)) => match child::main(args) {
             Ok(code) => return code,
             Err(error) => Err(error),

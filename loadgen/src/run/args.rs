@@ -3,16 +3,21 @@
 use std::thread::available_parallelism;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{ValueEnum, value_parser};
+use skipkv_client::flags::SecurityFlags;
 use skipkv_collections::{BACKENDS, Backend};
 
-use crate::cli::{backend_parser, parse_duration};
+use crate::cli::{UsageError, backend_parser, parse_duration};
 use crate::store::Records;
 use crate::workload::{Distribution, Mix, Plan, Preset, Workload};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(5);
 const MAX_VALUE_SIZE: i64 = 64 << 20;
+/// The most bytes of requests that may be in flight, all of which may have to be held at once.
+const MAX_IN_FLIGHT: u64 = 4 << 30;
+/// A generous guess at what a request in flight takes, apart from its value.
+const REQUEST_BYTES: u64 = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Target {
@@ -42,7 +47,7 @@ pub struct Args {
     pub backend: Option<&'static Backend>,
 
     /// Call the structure directly, without sockets; each client is a thread
-    #[arg(long, conflicts_with_all = ["addr", "target", "pipeline", "rate", "threads"])]
+    #[arg(long, conflicts_with_all = ["addr", "target", "pipeline", "rate", "threads", "tls"])]
     pub in_process: bool,
 
     /// Connections
@@ -103,9 +108,21 @@ pub struct Args {
     /// Print the result as one JSON object
     #[arg(long)]
     pub json: bool,
+
+    #[command(flatten)]
+    pub security: SecurityFlags,
 }
 
 impl Args {
+    /// Refuses flags that are each in range, but together would exhaust memory.
+    pub fn check(&self) -> Result<()> {
+        let requests = u64::from(self.clients) * u64::from(self.pipeline);
+        let bytes = requests * (self.value_size() as u64 + REQUEST_BYTES);
+        let advice = "that is over 4 GiB in flight; lower --clients, --pipeline or --value-size";
+        ensure!(bytes <= MAX_IN_FLIGHT, UsageError(advice.into()));
+        Ok(())
+    }
+
     pub fn backend_or_fastest(&self) -> Result<&'static Backend> {
         self.backend.or(BACKENDS.last()).context("there are no backends")
     }

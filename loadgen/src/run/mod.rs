@@ -11,6 +11,7 @@ use anyhow::Result;
 
 pub use args::Args;
 
+use crate::host;
 use crate::output::{self, Progress, figure, grouped};
 use crate::store::{Local, Store};
 use crate::workload::{Op, Plan};
@@ -18,14 +19,17 @@ use report::{Report, Subject};
 
 /// Filling is not measured, so it may go in batches whatever the run does.
 const FILL_PIPELINE: usize = 64;
+const FILL_BATCH_BYTES: usize = 64 << 10;
 
 pub fn main(args: &Args) -> Result<()> {
+    args.check()?;
     if args.in_process {
         let backend = args.backend_or_fastest()?;
         output::note(format_args!("Running {} in this process", backend.name));
         let subject = Subject { server: None, backend: Some(backend.name.into()), addr: None };
         return exercise(&Local::new(backend, args.value_size()), subject, args);
     }
+    host::allow_many_files();
     let (server, subject) = server::find_or_start(args)?;
     let result = exercise(&server.store, subject, args);
     let cleaned = server.clean_up();
@@ -39,7 +43,8 @@ fn exercise(store: &dyn Store, subject: Subject, args: &Args) -> Result<()> {
     let (workload, plan, before) = (args.workload(), args.plan(), args.starting_keys());
     let progress = Progress::new();
     if before > 0 {
-        let filling = Plan { pipeline: FILL_PIPELINE, ops: Some(before), duration: None, ..plan };
+        let pipeline = (FILL_BATCH_BYTES / args.value_size().max(1)).clamp(1, FILL_PIPELINE);
+        let filling = Plan { pipeline, ops: Some(before), duration: None, ..plan };
         let watch = &mut |done, elapsed| show(&progress, "filling", &filling, done, elapsed);
         store.sweep(Op::Add, workload.keys, 0..before, &filling, watch)?;
     }

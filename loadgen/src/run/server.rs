@@ -2,18 +2,22 @@
 
 use std::env;
 use std::io::{self, ErrorKind};
+use std::thread::sleep;
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use skipkv_client::flags;
 
 use super::args::{Args, Target};
 use super::report::Subject;
 use crate::child::Server;
 use crate::cli::UsageError;
 use crate::output::note;
-use crate::store::{Connection, Dialect, Endpoint, Records, Refusal, Remote};
+use crate::store::{Dialect, Endpoint, Records, Refusal, Remote, Tls};
 
 const SKIPKV_PORT: u16 = 7379;
 const REDIS_PORT: u16 = 6379;
+const RETRY_GAP: Duration = Duration::from_millis(250);
 
 pub struct Chosen {
     pub store: Remote,
@@ -28,20 +32,25 @@ impl Chosen {
             return Ok(());
         }
         let prefix = String::from_utf8_lossy(self.store.records.prefix());
-        self.store.remove_keys().with_context(|| format!("keys may be left under {prefix}"))
+        // A server at its limit of clients needs a moment to notice that ours have gone.
+        let again = |_| {
+            sleep(RETRY_GAP);
+            self.store.remove_keys()
+        };
+        let removed = self.store.remove_keys().or_else(again).or_else(again);
+        removed.with_context(|| format!("keys may be left under {prefix}"))
     }
 }
 
 pub fn find_or_start(args: &Args) -> Result<(Chosen, Subject)> {
-    let (endpoint, own) = match find(args).map_err(|error| UsageError(format!("{error:#}")))? {
+    let (endpoint, own) = match find(args).map_err(unusable)? {
         Some(endpoint) => (endpoint, None),
         None => {
             let server = start(args)?;
             (Endpoint::plain(server.addr), Some(server))
         }
     };
-    let subject = endpoint.connect().and_then(|mut on| identify(&mut on, args.target, &endpoint));
-    let subject = subject.map_err(|error| UsageError(explain(&error)))?;
+    let subject = identify(&endpoint, args.target).map_err(unusable)?;
     let records = if own.is_none() {
         let prefix = format!("loadgen:{:012x}:", rand::random::<u64>() >> 16);
         note(format_args!("Using the running {subject}, under the key prefix {prefix}"));
@@ -78,8 +87,13 @@ fn find(args: &Args) -> Result<Option<Endpoint>> {
     Ok((!endpoint.connect().is_err_and(nobody_there)).then_some(endpoint))
 }
 
-fn endpoint(_args: &Args, addr: &str) -> Result<Endpoint> {
-    Ok(Endpoint::plain(addr))
+fn endpoint(args: &Args, addr: &str) -> Result<Endpoint> {
+    let options = args.security.options(addr)?;
+    Ok(Endpoint {
+        addr: addr.into(),
+        password: flags::password(&options).map(<[u8]>::to_vec),
+        tls: flags::tls_settings(&options)?.map(|(config, name)| Tls { config, name }),
+    })
 }
 
 /// The port that the server would listen on if it were started here with no flags.
@@ -92,6 +106,11 @@ fn default_port(target: Target) -> Result<u16> {
 }
 
 fn start(args: &Args) -> Result<Server> {
+    if args.security.tls || args.security.cacert.is_some() {
+        let advice = "a server that loadgen starts has no TLS; name a running one with --addr, \
+                      or leave out --tls, --cacert and SKIPKV_CACERT";
+        bail!(UsageError(advice.into()));
+    }
     match (args.target, args.backend) {
         (Target::Redis, _) => Server::redis(&[], &[]),
         (Target::Skipkv, None) => Server::skipkv(None, &[], &[]),
@@ -101,9 +120,9 @@ fn start(args: &Args) -> Result<Server> {
     }
 }
 
-fn identify(connection: &mut Connection, target: Target, endpoint: &Endpoint) -> Result<Subject> {
-    let addr = &endpoint.addr;
-    let info = connection.info().with_context(|| format!("cannot use the server at {addr}"))?;
+fn identify(endpoint: &Endpoint, target: Target) -> Result<Subject> {
+    let (addr, mut connection) = (&endpoint.addr, endpoint.connect()?);
+    let info = connection.info().map_err(|error| explain(error, endpoint))?;
     let is_skipkv = info.get("server_name").is_some_and(|name| name == "skipkv");
     let (server, backend) = match (target, is_skipkv) {
         (Target::Skipkv, true) => ("skipkv", Some(connection.backend()?)),
@@ -114,11 +133,18 @@ fn identify(connection: &mut Connection, target: Target, endpoint: &Endpoint) ->
     Ok(Subject { server: Some(server), backend, addr: Some(addr.clone()) })
 }
 
-fn explain(error: &anyhow::Error) -> String {
-    match error.downcast_ref() {
+/// Says which flag may be missing, given how the first command failed.
+fn explain(error: anyhow::Error, endpoint: &Endpoint) -> anyhow::Error {
+    let advice = match error.downcast_ref() {
         Some(Refusal(reply)) if reply.starts_with("NOAUTH") => {
-            format!("{error:#} (give --password-file, or set SKIPKV_PASSWORD)")
+            " (give --password-file, or set SKIPKV_PASSWORD)"
         }
-        _ => format!("{error:#}"),
-    }
+        None if endpoint.tls.is_none() => " (if it expects TLS, give --tls or --cacert)",
+        _ => "",
+    };
+    anyhow!("cannot use the server at {}: {error:#}{advice}", endpoint.addr)
+}
+
+fn unusable(error: anyhow::Error) -> UsageError {
+    UsageError(format!("{error:#}"))
 }

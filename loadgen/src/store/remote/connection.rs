@@ -100,10 +100,21 @@ impl Connection {
 
     /// Runs a command, and returns the strings and numbers of its reply with any nesting flattened.
     pub fn call(&mut self, command: &[impl AsRef<[u8]>]) -> Result<Vec<Vec<u8>>> {
-        let mut request = Vec::new();
-        encode_request(&mut request, command);
+        self.call_all([command])
+    }
+
+    /// [`call`](Self::call) for a pipeline whose replies are few enough to wait in the socket.
+    pub fn call_all<Word: AsRef<[u8]>>(
+        &mut self,
+        commands: impl IntoIterator<Item = impl AsRef<[Word]>>,
+    ) -> Result<Vec<Vec<u8>>> {
+        let (mut request, mut owed) = (Vec::new(), 0usize);
+        for command in commands {
+            encode_request(&mut request, command.as_ref());
+            owed += 1;
+        }
         ensure!(self.stream.send(&mut request)?, "the server read nothing for {PATIENCE:?}");
-        let (mut items, mut owed) = (Vec::new(), 1usize);
+        let mut items = Vec::new();
         while owed > 0 {
             let Some(token) = self.token()? else {
                 ensure!(self.fill()?, "the server said nothing for {PATIENCE:?}");

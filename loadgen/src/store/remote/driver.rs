@@ -60,6 +60,8 @@ pub struct Client<'w> {
     /// Whether that reply began with a success.
     hit: bool,
     refusal: Option<Refusal>,
+    /// Why the connection can no longer be used.
+    broken: Option<anyhow::Error>,
 }
 
 impl<'w> Client<'w> {
@@ -86,6 +88,7 @@ impl<'w> Client<'w> {
             owed: 0,
             hit: false,
             refusal: None,
+            broken: None,
         })
     }
 
@@ -187,8 +190,9 @@ pub fn drive(
     let mut outcome = Outcome::default();
     let result = pump(clients, &mut encoder, plan, signals, &mut outcome);
     // An error reply says more than the closed connection that may follow it.
-    match clients.iter_mut().find_map(|client| client.refusal.take()) {
-        Some(refusal) => Err(refusal.into()),
+    let refusal = clients.iter_mut().find_map(|client| client.refusal.take()).map(Into::into);
+    match refusal.or_else(|| clients.iter_mut().find_map(|client| client.broken.take())) {
+        Some(error) => Err(error),
         None => result.map(|()| outcome),
     }
 }
@@ -204,8 +208,9 @@ fn pump(
     let mut last_heard = 0;
     let mut events = Vec::with_capacity(clients.len());
     loop {
-        // After an error reply the others are still awaited, so that none lands after the clean-up.
-        if signals.should_stop() || clients.iter().any(|client| client.refusal.is_some()) {
+        // After a failure the other replies are still awaited, so no write follows the clean-up.
+        let failed = |client: &Client| client.refusal.is_some() || client.broken.is_some();
+        if signals.should_stop() || clients.iter().any(failed) {
             for client in clients.iter_mut() {
                 outcome.unsent += client.schedule.map_or(0, |_| client.backlog(clock.now()));
                 client.quota = client.issued;
@@ -225,25 +230,33 @@ fn pump(
         let until_due = next_due.map(|due| due.saturating_sub(now + SLEEP_SLACK));
         wait(clients, until_due.unwrap_or(Nanos::MAX).min(LONGEST_WAIT), &mut events)?;
         let mut done = 0;
-        for (client, &ready) in clients.iter_mut().zip(&events) {
-            if ready.intersects(!PollFlags::OUT) {
-                done += client.receive(outcome, clock)?;
-                last_heard = now;
+        let working = clients.iter_mut().filter(|client| client.broken.is_none());
+        for (client, &ready) in working.zip(&events) {
+            let mut step = || {
+                if ready.intersects(!PollFlags::OUT) {
+                    done += client.receive(outcome, clock)?;
+                    last_heard = now;
+                }
+                if ready.contains(PollFlags::OUT) {
+                    client.flush()?;
+                }
+                client.issue(encoder, plan.pipeline, clock)
+            };
+            if let Err(error) = step() {
+                client.in_flight.clear();
+                client.broken = Some(error);
             }
-            if ready.contains(PollFlags::OUT) {
-                client.flush()?;
-            }
-            client.issue(encoder, plan.pipeline, clock)?;
         }
         signals.report_done(done);
     }
 }
 
-/// Waits until some socket is ready, and notes in `events` what each is ready for.
+/// Waits until a working socket is ready, and notes in `events` what each of them is ready for.
 fn wait(clients: &[Client], timeout: Nanos, events: &mut Vec<PollFlags>) -> Result<()> {
     // On the stack for the usual numbers of clients. It borrows the sockets, so it cannot be kept.
     let mut sockets: smallvec::SmallVec<[PollFd; 64]> = clients
         .iter()
+        .filter(|client| client.broken.is_none())
         .map(|client| {
             let wanted =
                 if client.blocked { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN };

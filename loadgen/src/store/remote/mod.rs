@@ -23,6 +23,8 @@ use crate::workload::{Plan, Workload};
 
 /// How many keys to ask for at a time when reading them all.
 const PAGE: &[u8] = b"10000";
+/// About how much to ask for at a time where the values come with the keys.
+const PAGE_BYTES: usize = 1 << 20;
 
 pub struct Remote {
     pub endpoint: Endpoint,
@@ -64,7 +66,8 @@ impl Remote {
     /// The page of keys that follows `last`, the `seen`th key.
     fn page(&self, on: &mut Connection, seen: usize, last: Option<&[u8]>) -> Result<Vec<Vec<u8>>> {
         if self.dialect == Dialect::RedisSortedSet {
-            let (set, from, to) = (dialect::set_name(&self.records), seen, seen + 9_999);
+            let members = PAGE_BYTES.div_ceil(self.records.value.len() + 100);
+            let (set, from, to) = (dialect::set_name(&self.records), seen, seen + members - 1);
             return on.call(&[
                 "ZRANGE".into(),
                 set,

@@ -1,0 +1,125 @@
+//! One server under measurement: its keys, its CPU time and its memory.
+
+use std::ops::Range;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+use super::bench::{CLIENTS, Data, Setup, Side};
+use crate::child::Server;
+use crate::outcome::Outcome;
+use crate::race::unwatched;
+use crate::store::{Connection, Remote, Store, check_count};
+use crate::workload::{Mix, Op, Plan};
+use crate::{host, interrupt};
+
+/// A server is at rest once it uses under this share of a core for [`REST`].
+const IDLE_SHARE: f64 = 0.05;
+const REST: Duration = Duration::from_millis(60);
+pub const PATIENCE: Duration = Duration::from_secs(300);
+
+pub struct Contender {
+    pub side: Side,
+    pub store: Remote,
+    pub data: Data,
+    /// How many keys the replies so far say that it holds.
+    pub keys: u64,
+    resident_at_start: u64,
+    server: Server,
+    /// Holds the data folder, so it is dropped after the server.
+    setup: Setup,
+}
+
+impl Contender {
+    pub fn new(
+        side: Side,
+        server: Server,
+        store: Remote,
+        data: Data,
+        setup: Setup,
+    ) -> Result<Self> {
+        let resident_at_start = host::resident_bytes(server.child.pid())?;
+        Ok(Contender { side, store, data, keys: 0, resident_at_start, server, setup })
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.server.child.pid()
+    }
+
+    pub fn connect(&self) -> Result<Connection> {
+        self.store.endpoint.connect()
+    }
+
+    /// Adds the whole data set, in scattered order.
+    pub fn load(&mut self) -> Result<()> {
+        self.sweep(Op::Add, 0..self.data.keys())
+    }
+
+    /// Adds or removes the keys at these places in the scattered order.
+    pub fn sweep(&mut self, op: Op, places: Range<u64>) -> Result<()> {
+        let plan = Plan::new(CLIENTS, 64);
+        let outcome = self.store.sweep(op, self.data.space(), places, &plan, &mut unwatched)?;
+        self.settle()?;
+        self.recount(&outcome)
+    }
+
+    /// Runs a turn and checks it. Also returns the CPU seconds that it cost the server, with any
+    /// work that the server put off until afterwards.
+    pub fn run(&mut self, mix: &Mix, plan: &Plan) -> Result<(Outcome, f64)> {
+        let before = host::cpu_seconds(self.pid())?;
+        let outcome = self.store.drive(&self.data.workload(mix), plan, &mut unwatched)?;
+        self.settle()?;
+        let cpu_seconds = host::cpu_seconds(self.pid())? - before;
+        let gets = outcome.tally(Op::Get);
+        ensure!(gets.hits == gets.count, "check failed: GET missed a key that is there");
+        self.recount(&outcome)?;
+        Ok((outcome, cpu_seconds))
+    }
+
+    fn recount(&mut self, outcome: &Outcome) -> Result<()> {
+        self.keys = check_count(self.store.count_keys()?, self.keys, outcome)?;
+        Ok(())
+    }
+
+    /// Reads all the keys back, which is too slow to do after every turn.
+    pub fn check_order(&self) -> Result<()> {
+        self.store.check(self.keys, &Outcome::default()).map(drop)
+    }
+
+    /// Waits until the server has finished what it does in the background.
+    pub fn settle(&self) -> Result<()> {
+        let started = Instant::now();
+        loop {
+            interrupt::check()?;
+            let before = host::cpu_seconds(self.pid())?;
+            sleep(REST);
+            let used = host::cpu_seconds(self.pid())? - before;
+            let idle = used < IDLE_SHARE * REST.as_secs_f64();
+            if idle && !(self.setup.log.is_some() && is_saving(&mut self.connect()?)?) {
+                return Ok(());
+            }
+            ensure!(started.elapsed() < PATIENCE, "the server is still busy after {PATIENCE:?}");
+        }
+    }
+
+    /// The resident bytes that it has gained since it started.
+    pub fn growth(&self) -> Result<f64> {
+        Ok(host::resident_bytes(self.pid())? as f64 - self.resident_at_start as f64)
+    }
+
+    /// Shuts it down in good order, and returns what starts it again.
+    pub fn stop(self) -> Result<Setup> {
+        self.server.child.terminate()?;
+        Ok(self.setup)
+    }
+}
+
+/// Whether a snapshot is being written. Redis does that in a fork, and skipkv may wait on the disk,
+/// so the server's CPU clock does not show it.
+pub fn is_saving(connection: &mut Connection) -> Result<bool> {
+    let info = connection.info()?;
+    let flags = ["rdb_bgsave_in_progress", "aof_rewrite_in_progress", "aof_rewrite_scheduled"];
+    ensure!(info.contains_key(flags[0]), "INFO has no {}", flags[0]);
+    Ok(flags.iter().any(|&flag| info.get(flag).is_some_and(|value| value != "0")))
+}

@@ -125,3 +125,28 @@ impl SetOptions {
         self.condition.iter().chain(&self.deadline)
     }
 }
+
+/// A condition for [`Client::expire_if`](crate::Client::expire_if).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ExpireIf {
+    /// The key has no deadline (`NX`).
+    Unset,
+    /// The key has a deadline (`XX`).
+    Set,
+    /// The key has a deadline, and the new one is later (`GT`).
+    Later,
+    /// The key has no deadline, or the new one is sooner (`LT`).
+    Sooner,
+}
+
+impl ExpireIf {
+    pub(crate) fn word(self) -> &'static str {
+        match self {
+            Self::Unset => "NX",
+            Self::Set => "XX",
+            Self::Later => "GT",
+            Self::Sooner => "LT",
+        }
+    }
+}

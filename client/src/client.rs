@@ -137,6 +137,16 @@ impl Client {
         Ok(())
     }
 
+    /// Stops the server.
+    pub async fn shutdown(mut self) -> Result<()> {
+        // A server that obeys closes the connection, so first make sure that it is open now.
+        self.ping().await?;
+        match self.call(command("SHUTDOWN")).await {
+            Err(Error::Io(_)) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
     pub(crate) async fn call<T: FromReply>(&mut self, words: Words) -> Result<T> {
         let mut pipeline = Pipeline::new();
         pipeline.push::<T>(words);

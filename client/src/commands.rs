@@ -7,7 +7,10 @@ use bytes::Bytes;
 
 use crate::args::{Words, command, millis, unix_millis};
 use crate::query::limit;
-use crate::{Client, Pipeline, Query, Reply, Result, SetOptions, Span, Ticket, ToBytes, Ttl};
+use crate::{
+    Client, ExpireIf, Pipeline, Query, Reply, Result, SetOptions, SlowCommand, Span, Ticket,
+    ToBytes, Ttl,
+};
 
 macro_rules! commands {
     ($($(#[$doc:meta])+ fn $name:ident($($arg:ident: $type:ty),*) -> $result:ty $words:block)+) => {
@@ -199,6 +202,11 @@ commands! {
         command("PEXPIRE").arg(key).arg(millis(after))
     }
 
+    /// Makes a key expire after this long, under a condition. Returns whether it did.
+    fn expire_if(key: impl ToBytes, after: Duration, condition: ExpireIf) -> bool {
+        command("PEXPIRE").arg(key).arg(millis(after)).arg(condition.word())
+    }
+
     /// Makes a key expire at this moment. Returns whether it exists.
     fn expire_at(key: impl ToBytes, moment: SystemTime) -> bool {
         command("PEXPIREAT").arg(key).arg(unix_millis(moment))
@@ -216,6 +224,35 @@ commands! {
     /// Checks that the server answers.
     fn ping() -> () { command("PING") }
 
+    /// Returns the message.
+    fn echo(message: impl ToBytes) -> Bytes { command("ECHO").arg(message) }
+
+    /// The usage of each of the server's commands.
+    fn help() -> Vec<String> { command("HELP") }
+
+    /// The server's clock, which deadlines are measured by.
+    fn time() -> SystemTime { command("TIME") }
+
+    /// The settings whose names match a glob pattern.
+    fn config_get(pattern: impl ToBytes) -> BTreeMap<String, String> {
+        command("CONFIG").arg("GET").arg(pattern)
+    }
+
+    /// The number by which the server knows this connection.
+    fn client_id() -> u64 { command("CLIENT").arg("ID") }
+
+    /// The server's connections, one a line, as Redis's `name=value` fields.
+    fn client_list() -> String { command("CLIENT").arg("LIST") }
+
+    /// Closes the connection with this number. Returns whether there was one.
+    fn client_kill(id: u64) -> bool { command("CLIENT").arg("KILL").arg("ID").arg(id) }
+
+    /// Up to `count` of the latest slow commands, newest first.
+    fn slowlog(count: u64) -> Vec<SlowCommand> { command("SLOWLOG").arg("GET").arg(limit(count)) }
+
+    /// Forgets the slow commands.
+    fn slowlog_reset() -> () { command("SLOWLOG").arg("RESET") }
+
     /// The server's figures, by name.
     fn stats() -> BTreeMap<String, String> { command("STATS") }
 
@@ -224,6 +261,12 @@ commands! {
 
     /// Writes a snapshot, and returns when it is on disk.
     fn save() -> () { command("SAVE") }
+
+    /// Starts a snapshot, and returns at once.
+    fn bg_save() -> () { command("BGSAVE") }
+
+    /// When the latest snapshot was written, to the second.
+    fn last_save() -> SystemTime { command("LASTSAVE") }
 }
 
 fn pop(span: impl Into<Span>, count: u64) -> Words {

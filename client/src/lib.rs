@@ -42,12 +42,12 @@ mod query;
 mod reply;
 mod tls;
 
-pub use args::{SetOptions, ToBytes};
+pub use args::{ExpireIf, SetOptions, ToBytes};
 pub use bytes::Bytes;
 pub use client::Client;
 pub use error::{Error, Result};
 pub use options::Options;
 pub use pipeline::{Pipeline, Replies, Ticket};
 pub use query::{Query, Span};
-pub use reply::{Reply, Ttl};
+pub use reply::{Reply, SlowCommand, Ttl};
 pub use tls::Tls;

@@ -30,6 +30,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Options {
     pub(crate) addr: String,
     pub(crate) password: Option<Vec<u8>>,
+    pub(crate) name: Option<String>,
     pub(crate) tls: Option<Tls>,
     pub(crate) timeout: Option<Duration>,
 }
@@ -37,13 +38,25 @@ pub struct Options {
 impl Options {
     /// Plain TCP to `HOST:PORT`, with no password and a time-out of 30 seconds.
     pub fn new(addr: impl Into<String>) -> Self {
-        Self { addr: addr.into(), password: None, tls: None, timeout: Some(DEFAULT_TIMEOUT) }
+        Self {
+            addr: addr.into(),
+            password: None,
+            name: None,
+            tls: None,
+            timeout: Some(DEFAULT_TIMEOUT),
+        }
     }
 
     /// Authenticates each new connection with this password.
     #[must_use]
     pub fn password(self, password: impl ToBytes) -> Self {
         Self { password: Some(password.to_bytes().into_owned()), ..self }
+    }
+
+    /// Gives each new connection a name, without spaces, to be shown in `CLIENT LIST`.
+    #[must_use]
+    pub fn name(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
     }
 
     /// Connects over TLS.
@@ -74,11 +87,14 @@ impl Options {
                 Err(self.unreachable(io::Error::new(io::ErrorKind::TimedOut, cause)))
             })?;
         let mut connection = Connection::new(socket);
+        let mut greeting = Pipeline::new();
         if let Some(password) = &self.password {
-            let mut auth = Pipeline::new();
-            auth.raw([b"AUTH", &password[..]]);
-            connection.exchange(&auth, Some(limit), |reply| reply.into_result().map(drop)).await?;
+            greeting.raw([b"AUTH", &password[..]]);
         }
+        if let Some(name) = &self.name {
+            greeting.raw(["CLIENT", "SETNAME", name]);
+        }
+        connection.exchange(&greeting, Some(limit), |reply| reply.into_result().map(drop)).await?;
         Ok(connection)
     }
 
@@ -111,6 +127,7 @@ impl fmt::Debug for Options {
         f.debug_struct("Options")
             .field("addr", &self.addr)
             .field("password", &self.password.as_ref().map(|_| "hidden"))
+            .field("name", &self.name)
             .field("tls", &self.tls)
             .field("timeout", &self.timeout)
             .finish()

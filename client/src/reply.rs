@@ -60,6 +60,22 @@ pub enum Ttl<T = Duration> {
     Expires(T),
 }
 
+/// An entry of the server's log of slow commands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SlowCommand {
+    /// Rises by one with each entry.
+    pub id: u64,
+    /// When it ran, to the second.
+    pub at: SystemTime,
+    /// How long it ran.
+    pub took: Duration,
+    /// Its name and arguments, which the server may have shortened.
+    pub words: Vec<Bytes>,
+    /// The address of the client that sent it.
+    pub client: String,
+}
+
 /// Builds replies from bytes as they arrive, reading each element once.
 #[derive(Default)]
 pub(crate) struct Decoder {
@@ -237,13 +253,44 @@ impl FromReply for Ttl<SystemTime> {
         match Ttl::<Duration>::from_reply(reply)? {
             Ttl::Missing => Ok(Self::Missing),
             Ttl::Never => Ok(Self::Never),
-            Ttl::Expires(since_epoch) => {
-                SystemTime::UNIX_EPOCH.checked_add(since_epoch).map(Self::Expires).ok_or_else(
-                    || Error::Protocol("the deadline is beyond this system's clock".into()),
-                )
-            }
+            Ttl::Expires(since_epoch) => moment(since_epoch).map(Self::Expires),
         }
     }
+}
+
+/// Seconds, or the seconds and microseconds of `TIME`.
+impl FromReply for SystemTime {
+    fn from_reply(reply: Reply) -> Result<Self> {
+        if matches!(reply, Reply::Integer(_)) {
+            return moment(Duration::from_secs(u64::from_reply(reply)?));
+        }
+        let parts = Vec::<String>::from_reply(reply)?;
+        match parts.iter().map(|part| part.parse()).collect::<Vec<_>>()[..] {
+            [Ok(seconds), Ok(micros @ ..1_000_000)] => {
+                moment(Duration::from_secs(seconds) + Duration::from_micros(micros))
+            }
+            _ => Err(Error::Protocol("expected seconds and microseconds".into())),
+        }
+    }
+}
+
+impl FromReply for SlowCommand {
+    fn from_reply(reply: Reply) -> Result<Self> {
+        let mut fields = Vec::<Reply>::from_reply(reply)?.into_iter();
+        let mut next = || fields.next().unwrap_or(Reply::Nil);
+        Ok(Self {
+            id: u64::from_reply(next())?,
+            at: SystemTime::from_reply(next())?,
+            took: Duration::from_micros(u64::from_reply(next())?),
+            words: Vec::from_reply(next())?,
+            client: String::from_reply(next())?,
+        })
+    }
+}
+
+fn moment(since_epoch: Duration) -> Result<SystemTime> {
+    let moment = SystemTime::UNIX_EPOCH.checked_add(since_epoch);
+    moment.ok_or_else(|| Error::Protocol("a time is beyond this system's clock".into()))
 }
 
 fn pairs<T: FromReply, C: FromIterator<(T, T)>>(reply: Reply) -> Result<C> {

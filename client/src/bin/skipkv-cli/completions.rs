@@ -1,0 +1,27 @@
+//! Completion scripts for shells.
+
+use std::io::{self, Write};
+
+use clap::{Command, CommandFactory};
+use clap_complete::Shell;
+
+use crate::args::Args;
+use crate::names;
+use crate::output::Output;
+
+pub fn run(shell: Shell, output: &mut Output) -> io::Result<()> {
+    // The server's commands take the place of the free words, so that shells offer them by name.
+    let real = Args::command();
+    let flags = || real.get_arguments().filter(|arg| !arg.is_positional());
+    let server = names::all().filter(|name| real.find_subcommand(name).is_none());
+    let mut offered = Command::new("skipkv-cli")
+        .version(env!("CARGO_PKG_VERSION"))
+        .disable_help_subcommand(true)
+        .args(flags().map(|flag| flag.clone().global(false)))
+        .subcommands(real.get_subcommands().map(|own| own.clone().args(flags())))
+        .subcommands(server.map(|name| Command::new(name).disable_help_flag(true)));
+    // The generator panics if a write fails, so it writes to memory.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut offered, "skipkv-cli", &mut script);
+    output.write_all(&script)
+}

@@ -1,0 +1,118 @@
+//! `export`: keys, values and deadlines as JSON Lines.
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::ops::Bound;
+
+use futures_util::{StreamExt, TryStreamExt};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use skipkv_client::{Bytes, Client, Error, Options, Pipeline, Query, Reply};
+
+use crate::escape;
+use crate::failure::Failure;
+use crate::output::Output;
+
+const BATCH_KEYS: usize = 512;
+
+const EXAMPLES: &str = "\
+Examples:
+  skipkv-cli export > all.jsonl
+  skipkv-cli export --prefix user: > users.jsonl
+  skipkv-cli export --from 100 --to '(200'";
+
+#[derive(clap::Args)]
+#[group(skip)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Only the keys that start with this
+    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["from", "to"])]
+    prefix: Option<OsString>,
+
+    /// The low end of a range: KEY or [KEY to include it, (KEY to leave it out
+    #[arg(long, value_name = "BOUND", allow_hyphen_values = true, default_value = "-")]
+    from: OsString,
+
+    /// The high end of a range
+    #[arg(long, value_name = "BOUND", allow_hyphen_values = true, default_value = "+")]
+    to: OsString,
+}
+
+impl Args {
+    fn query(&self) -> Result<Query, Failure> {
+        if self.from == "+" || self.to == "-" {
+            return Err(Failure::Unusable(
+                "--from is the low end (-) and --to the high (+)".into(),
+            ));
+        }
+        Ok(match &self.prefix {
+            Some(prefix) => Query::prefix(prefix.as_encoded_bytes()),
+            None => (bound(&self.from), bound(&self.to)).into(),
+        })
+    }
+}
+
+fn bound(spelt: &OsString) -> Bound<&[u8]> {
+    match spelt.as_encoded_bytes() {
+        b"-" | b"+" => Bound::Unbounded,
+        [b'(', key @ ..] => Bound::Excluded(key),
+        [b'[', key @ ..] | key => Bound::Included(key),
+    }
+}
+
+pub async fn run(options: &Options, args: Args, output: &mut Output) -> Result<(), Failure> {
+    let query = args.query()?;
+    let (mut lister, mut reader) = (options.connect().await?, options.connect().await?);
+    let progress = if output.terminal { ProgressBar::hidden() } else { ProgressBar::no_length() };
+    let style = ProgressStyle::with_template("exported {human_pos} keys in {elapsed}");
+    let progress = progress
+        .with_style(style.expect("the template is valid"))
+        .with_finish(ProgressFinish::AndClear);
+    let mut keys = lister.stream_keys(query).fuse();
+    loop {
+        let batch: Vec<Bytes> = keys.by_ref().take(BATCH_KEYS).try_collect().await?;
+        if batch.is_empty() {
+            return Ok(());
+        }
+        write_entries(&mut reader, &batch, output).await?;
+        progress.inc(batch.len() as u64);
+    }
+}
+
+/// Each key has a transaction of its own, so that its value and deadline belong together and only
+/// one value is in memory at a time.
+async fn write_entries(
+    client: &mut Client,
+    keys: &[Bytes],
+    output: &mut Output,
+) -> Result<(), Failure> {
+    let mut pipeline = Pipeline::new();
+    for key in keys {
+        pipeline.raw(["MULTI"]);
+        pipeline.get(key);
+        pipeline.expire_time(key);
+        pipeline.raw(["EXEC"]);
+    }
+    let mut keys = keys.iter();
+    let write = |reply: Reply| {
+        let parts = match reply.into_result()? {
+            Reply::Status(_) => return Ok(()),
+            Reply::Array(parts) => parts,
+            _ => Vec::new(),
+        };
+        let (key, value, deadline) = match (keys.next(), &parts[..]) {
+            // The key was removed, or expired, after it was listed.
+            (_, [Reply::Nil, _] | [_, Reply::Integer(-2)]) => return Ok(()),
+            (Some(key), [Reply::Bytes(value), Reply::Integer(deadline)]) => (key, value, *deadline),
+            (_, [Reply::Error(text), _] | [_, Reply::Error(text)]) => {
+                return Err(Error::Server(text.clone()).into());
+            }
+            _ => return Err(Error::Protocol("expected a value and a deadline".into()).into()),
+        };
+        write!(output, "{{\"key\":{},\"value\":{}", escape::json(key), escape::json(value))?;
+        if deadline >= 0 {
+            write!(output, ",\"expires_at_ms\":{deadline}")?;
+        }
+        Ok(writeln!(output, "}}")?)
+    };
+    client.run_each(&pipeline, write).await
+}

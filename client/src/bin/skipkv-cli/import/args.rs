@@ -1,0 +1,118 @@
+//! The flags of `import`.
+
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use encoding_rs::Encoding;
+
+use crate::records::{Column, Format, Settings};
+
+const EXAMPLES: &str = "\
+Examples:
+  skipkv-cli import all.jsonl
+  skipkv-cli import < /usr/share/dict/words
+  skipkv-cli import --header prices.csv
+  skipkv-cli import --skip-lines 2 --columns sku,price --encoding windows-1252 stock.csv";
+
+#[derive(clap::Args)]
+#[group(skip)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The file to read [default: standard input]
+    pub file: Option<PathBuf>,
+
+    /// Leave a key that exists as it is, instead of replacing its value
+    #[arg(long)]
+    pub keep_existing: bool,
+
+    /// How the file is laid out [default: from its name and first lines]
+    #[arg(long, value_parser = format_parser())]
+    format: Option<Format>,
+
+    /// The encoding of a file with no byte-order mark, such as windows-1252 [default: UTF-8]
+    #[arg(long, value_name = "NAME", value_parser = parse_encoding)]
+    encoding: Option<&'static Encoding>,
+
+    /// The character between columns, or `tab` [default: comma, semicolon or tab, as found]
+    #[arg(long, value_name = "CHAR", value_parser = parse_delimiter)]
+    delimiter: Option<char>,
+
+    /// The first row names the columns
+    #[arg(long, conflicts_with = "no_header")]
+    header: bool,
+
+    /// The first row is data, whatever it looks like
+    #[arg(long)]
+    no_header: bool,
+
+    /// Pass over this many lines first
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    skip_lines: u64,
+
+    /// The columns or JSON fields to take, by number from 1 or by name; the others are left out
+    #[arg(long, value_name = "KEY[,VALUE]", value_parser = parse_columns)]
+    columns: Option<(Column, Option<Column>)>,
+
+    /// Keep the spaces at the ends of unquoted fields
+    #[arg(long)]
+    keep_spaces: bool,
+
+    /// Quotes are ordinary characters
+    #[arg(long)]
+    no_quotes: bool,
+
+    /// The longest row, which bounds the memory used
+    #[arg(long, value_name = "SIZE", default_value = "512MiB")]
+    max_row_size: ByteSize,
+}
+
+impl Args {
+    pub fn settings(&self) -> Settings {
+        let extension = self.file.as_ref().and_then(|file| file.extension()).unwrap_or_default();
+        Settings {
+            format: self.format,
+            extension: extension.to_string_lossy().to_lowercase(),
+            encoding: self.encoding,
+            delimiter: self.delimiter,
+            header: (self.header || self.no_header).then_some(self.header),
+            skip_lines: self.skip_lines,
+            columns: self.columns.clone(),
+            keep_spaces: self.keep_spaces,
+            no_quotes: self.no_quotes,
+            max_row_size: self.max_row_size.0.try_into().ok(),
+        }
+    }
+}
+
+fn format_parser() -> impl TypedValueParser<Value = Format> {
+    PossibleValuesParser::new(["jsonl", "csv", "tsv", "lines"]).map(|name| match &*name {
+        "jsonl" => Format::Jsonl,
+        "csv" => Format::Csv,
+        "tsv" => Format::Tsv,
+        _ => Format::Lines,
+    })
+}
+
+fn parse_encoding(name: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(name.as_bytes())
+        .ok_or("give a name such as windows-1252, iso-8859-2, shift_jis, gbk or utf-16le")
+}
+
+fn parse_delimiter(text: &str) -> Result<char, &'static str> {
+    let delimiter = if matches!(text, "tab" | "\\t") { Some('\t') } else { text.parse().ok() };
+    delimiter.filter(|c| !"\"\r\n".contains(*c)).ok_or("give one character other than a quote")
+}
+
+fn parse_columns(text: &str) -> Result<(Column, Option<Column>), &'static str> {
+    let column = |text: &str| match (text.trim(), text.trim().parse::<usize>()) {
+        ("", _) | (_, Ok(0)) => Err("give a column's name, or its number counted from 1"),
+        (_, Ok(number)) => Ok(Column::At(number - 1)),
+        (name, Err(_)) => Ok(Column::Named(name.into())),
+    };
+    match text.split(',').collect::<Vec<_>>()[..] {
+        [key] => Ok((column(key)?, None)),
+        [key, value] => Ok((column(key)?, Some(column(value)?))),
+        _ => Err("give the key's column and at most one for the value, such as 1,3"),
+    }
+}

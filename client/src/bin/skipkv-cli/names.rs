@@ -1,0 +1,17 @@
+//! The server's commands, for when there is no server to ask. A test keeps the list in step.
+
+const NAMES: &str = "\
+    add append auth bgsave client command config contains count dbsize decr decrby del delifeq \
+    delprefix delrange discard echo exec exists expire expireat expiretime flushall flushdb get \
+    getdel getex getrange getset hello help incr incrby info keys lastsave mget mset msetnx multi \
+    persist pexpire pexpireat pexpiretime ping pop prefix psetex pttl quit range remove rename \
+    renamenx reset save scan select set setex setnx setrange shutdown slowlog stats strlen time \
+    ttl type unlink unwatch watch";
+
+pub fn all() -> impl Iterator<Item = &'static str> {
+    NAMES.split(' ')
+}
+
+pub fn is_command(words: &[Vec<u8>], name: &str) -> bool {
+    words.first().is_some_and(|first| first.eq_ignore_ascii_case(name.as_bytes()))
+}

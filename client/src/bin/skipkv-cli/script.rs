@@ -1,0 +1,94 @@
+//! Commands from standard input, one a line, pipelined.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+
+use skipkv_client::{Client, Options, Pipeline, Reply};
+use skipkv_protocol::split_line;
+
+use crate::command;
+use crate::failure::{Failure, say};
+use crate::output::{Output, Shape};
+
+/// At most about this much input is sent before its replies are shown.
+const BATCH_BYTES: usize = 64 << 10;
+/// Room for a value of the server's default limit with every byte escaped.
+const MAX_LINE: u64 = 512 << 20;
+
+pub async fn run(options: &Options, output: &mut Output) -> Result<(), Failure> {
+    let mut client = options.connect().await?;
+    let mut input = BufReader::with_capacity(BATCH_BYTES, io::stdin());
+    let mut batch = Batch::default();
+    for line in 1.. {
+        // Reading on could block, and the writer may be waiting for these replies.
+        if !input.buffer().contains(&b'\n') {
+            batch.send(&mut client, output).await?;
+        }
+        match read_words(&mut input) {
+            Ok(None) => break,
+            Ok(Some(words)) if words.is_empty() => {}
+            Ok(Some(words)) if command::is_last(&words) => {
+                batch.send(&mut client, output).await?;
+                let reply = command::ask(&mut client, &words).await?;
+                output.reply(&reply, Shape::Data, Some(line))?;
+                if !matches!(reply, Reply::Error(_)) {
+                    break;
+                }
+            }
+            Ok(Some(words)) => {
+                batch.pipeline.raw(&words);
+                batch.lines.push((line, Shape::of(&words)));
+            }
+            // Going on could commit a transaction that lacks this line.
+            Err(cause) => {
+                batch.send(&mut client, output).await?;
+                return Err(Failure::Failed(format!(
+                    "line {line}: {cause}; the script ran up to the line before"
+                )));
+            }
+        }
+    }
+    Ok(())
+}
+
+fn read_words(input: &mut impl BufRead) -> Result<Option<Vec<Vec<u8>>>, String> {
+    let mut line = Vec::new();
+    let read = input.take(MAX_LINE).read_until(b'\n', &mut line);
+    let len = read.map_err(|error| format!("cannot read standard input: {error}"))?;
+    if line.starts_with(b"\xff\xfe") || line.starts_with(b"\xfe\xff") {
+        return Err("the script is in UTF-16 and must be saved as UTF-8".into());
+    }
+    if len as u64 == MAX_LINE {
+        return Err(format!("the line is longer than {} MiB", MAX_LINE >> 20));
+    }
+    let words = split_line(&line).or(Err(UNBALANCED))?;
+    match (line.ends_with(b"\n"), words.is_empty()) {
+        (true, _) => Ok(Some(words)),
+        (false, true) => Ok(None),
+        (false, false) => Err("there is no line end, so the command may have been cut off".into()),
+    }
+}
+
+pub const UNBALANCED: &str = "unbalanced quotes (write a word that holds a quote like \"it's\")";
+
+#[derive(Default)]
+struct Batch {
+    pipeline: Pipeline,
+    lines: Vec<(u64, Shape)>,
+}
+
+impl Batch {
+    async fn send(&mut self, client: &mut Client, output: &mut Output) -> Result<(), Failure> {
+        let Self { pipeline, lines } = std::mem::take(self);
+        let mut awaited = lines.into_iter();
+        let show = |reply| match awaited.next() {
+            Some((line, shape)) => Ok(output.reply(&reply, shape, Some(line))?),
+            None => Ok(()),
+        };
+        let outcome = client.run_each(&pipeline, show).await;
+        output.flush()?;
+        if let (Err(Failure::Unusable(_)), Some((line, _))) = (&outcome, awaited.next()) {
+            say("note", format!("line {line} and those after it may or may not have run"));
+        }
+        outcome
+    }
+}

@@ -23,7 +23,16 @@ static WAITING_BAGS: AtomicUsize = AtomicUsize::new(0);
 /// While it lives, nothing this thread reads from a structure is freed.
 ///
 /// It also holds back all other threads' garbage, so keep it for a batch of operations at most,
-/// and never across a wait.
+/// and never across a wait. It is not `Send`, so a task that holds one across an `.await` cannot be
+/// spawned on a threaded runtime:
+///
+/// ```compile_fail
+/// fn spawn(_: impl Future + Send) {}
+/// spawn(async {
+///     let _guard = skipkv_collections::pin();
+///     std::future::ready(()).await;
+/// });
+/// ```
 #[derive(Debug)]
 pub struct Guard(crossbeam_epoch::Guard);
 
@@ -34,8 +43,8 @@ pub fn pin() -> Guard {
 }
 
 impl Guard {
-    /// For loading crossbeam's atomic pointers. Retire through this type, not through that guard.
-    #[inline]
+    /// Lets a test drive the collector itself.
+    #[cfg(test)]
     pub(crate) fn epoch(&self) -> &crossbeam_epoch::Guard {
         &self.0
     }

@@ -20,10 +20,14 @@ pub async fn run(
 
 /// The reply to a command, which may be an error reply.
 pub async fn ask(client: &mut Client, words: &[Vec<u8>]) -> Result<Reply, Error> {
+    let stops_server = is_command(words, "shutdown");
+    // A server that obeys closes the connection instead of replying, so check that it is open now.
+    if stops_server && let Err(lost @ Error::Io(_)) = client.raw(["PING"]).await {
+        return Err(lost);
+    }
     match client.raw(words).await {
         Err(Error::Server(message)) => Ok(Reply::Error(message)),
-        // A server that obeys closes the connection instead of replying.
-        Err(Error::Io(_)) if is_command(words, "shutdown") => Ok(Reply::Status("OK".into())),
+        Err(Error::Io(_)) if stops_server => Ok(Reply::Status("OK".into())),
         outcome => outcome,
     }
 }

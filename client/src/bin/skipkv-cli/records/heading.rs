@@ -31,7 +31,24 @@ pub fn check(rows: &[Row], header_expected: bool) -> Result<()> {
         );
         return bad(first.line, cause);
     }
+    if header_expected
+        && let [second, below @ ..] = rest
+        && !names_columns(first)
+        && is_header(second, below)
+    {
+        let cause = format!(
+            "this row looks like a header too; give --skip-lines {} with --header if it is one, or \
+             with --no-header if it is data",
+            second.line - 1
+        );
+        return bad(second.line, cause);
+    }
     Ok(())
+}
+
+/// Whether this may be the key of a row that sums up the others.
+pub fn is_total(key: &[u8]) -> bool {
+    ["total", "totals", "grand total", "sum"].iter().any(|n| key.eq_ignore_ascii_case(n.as_bytes()))
 }
 
 /// The line on which the table starts, if something else comes first.

@@ -18,6 +18,8 @@ pub struct Table {
     blank_rows: u64,
     trimmed_cells: u64,
     first_trimmed_line: u64,
+    /// The line of the latest row, if that looks like a total.
+    total_line: Option<u64>,
 }
 
 #[derive(Clone, Copy)]
@@ -47,6 +49,7 @@ impl Table {
             blank_rows: 0,
             trimmed_cells: 0,
             first_trimmed_line: 0,
+            total_line: None,
         })
     }
 
@@ -61,8 +64,8 @@ impl Table {
             }
             let columns = self.find_columns(&row)?;
             self.columns = Some(columns);
+            self.assumption = self.describe(&row, columns);
             if !self.has_header {
-                self.assumption = (!self.header_was_settled).then(|| self.describe(&row, columns));
                 return self.record(row, columns).map(Some);
             }
         }
@@ -78,16 +81,26 @@ impl Table {
         );
         let counted = [(self.blank_rows, blank), (self.trimmed_cells, trimmed)];
         let counted = counted.into_iter().filter(|(count, _)| *count > 0).map(|(_, note)| note);
-        self.assumption.iter().cloned().chain(counted).collect()
+        let total = self.total_line.map(|line| {
+            format!("line {line} looks like a row of totals, and was read like any other")
+        });
+        self.assumption.iter().cloned().chain(counted).chain(total).collect()
     }
 
-    fn describe(&self, first: &Row, columns: Columns) -> String {
+    /// What was taken for granted about the first row.
+    fn describe(&self, first: &Row, columns: Columns) -> Option<String> {
+        let key = excerpt(first.text(columns.key));
+        if self.has_header {
+            let is_plain = self.chosen.is_some() || key.eq_ignore_ascii_case("\"key\"");
+            return (!is_plain)
+                .then(|| format!("the keys are column {key}; --columns picks another"));
+        }
         let layout = match self.syntax.delimiter {
             Some(delimiter) => format!("columns separated by {delimiter:?}"),
             None => "one key a line".into(),
         };
-        let key = excerpt(first.text(columns.key));
-        format!("read as {layout}, with no header: the first key is {key}")
+        (!self.header_was_settled)
+            .then(|| format!("read as {layout}, with no header: the first key is {key}"))
     }
 
     fn find_columns(&self, first: &Row) -> Result<Columns> {
@@ -151,6 +164,7 @@ impl Table {
             Some(at) => Some(take(at, "value")?.0),
             None => None,
         };
+        self.total_line = (value.is_some() && heading::is_total(&key)).then_some(line);
         Ok(Record { line, key, value, expires_at_ms: None })
     }
 }

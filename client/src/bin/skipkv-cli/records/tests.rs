@@ -125,6 +125,26 @@ fn a_title_is_put_to_the_user() {
 }
 
 #[test]
+fn a_second_header_row_is_put_to_the_user() {
+    let file = "Item,Money\nsku,price\na,1\nb,2\n";
+    assert_stops(read(file, |s| s.header = Some(true)), 2, "--skip-lines 1");
+    assert_eq!(read(file, |s| (s.header, s.skip_lines) = (Some(true), 1)), "a=1|b=2");
+    assert_eq!(read("key,value\nname,Ada\n", |s| s.header = Some(true)), "name=Ada");
+}
+
+#[test]
+fn what_was_assumed_or_tidied_is_noted() {
+    let settings = Settings { header: Some(true), ..Settings::default() };
+    let mut reader = Reader::new(&b"sku,price\na,1\n\nb, 2\nTotal,3\n"[..], settings).unwrap();
+    while reader.read().unwrap().is_some() {}
+    let notes = reader.notes().join("\n");
+    for part in ["column \"sku\"", "blank rows passed over: 1", "1, the first on line 4", "line 5"]
+    {
+        assert!(notes.contains(part), "{notes}");
+    }
+}
+
+#[test]
 fn a_code_page_is_put_to_the_user() {
     let file = b"a,b\ncaf\xe9,c\n";
     assert_stops(plain(file), 2, "--encoding");

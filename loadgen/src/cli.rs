@@ -7,7 +7,7 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand};
 use skipkv_collections::{BACKENDS, Backend};
 
-use crate::{child, compare, run};
+use crate::{child, compare, experiment, run};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -35,6 +35,10 @@ pub struct Cli {
 pub enum Command {
     /// Measure skipkv beside Redis and print the table of ratios
     Compare(compare::Args),
+    /// Repeat the classic studies of concurrent sets, stacks and counters, and plot them
+    Experiment(experiment::Args),
+    #[command(hide = true)]
+    Weigh(experiment::weigh::Args),
     #[command(hide = true)]
     Serve(child::Args),
 }

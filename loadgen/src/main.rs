@@ -3,6 +3,7 @@
 //! The commands:
 //! - [`run`] is one workload against one target.
 //! - [`compare`] measures skipkv beside Redis and prints the table of ratios.
+//! - [`experiment`] repeats the classic studies and plots them.
 //!
 //! What they are built from:
 //! - [`workload`] decides which operation comes next, and on which key.
@@ -14,6 +15,7 @@
 mod child;
 mod cli;
 mod compare;
+mod experiment;
 mod host;
 mod interrupt;
 mod outcome;
@@ -39,6 +41,10 @@ fn main() -> ExitCode {
     let result = match cli.command {
         None => interrupt::watch().and_then(|()| run::main(&cli.run)),
         Some(Command::Compare(args)) => interrupt::watch().and_then(|()| compare::main(&args)),
+        Some(Command::Experiment(args)) => {
+            interrupt::watch().and_then(|()| experiment::main(&args))
+        }
+        Some(Command::Weigh(args)) => experiment::weigh::main(args),
         Some(Command::Serve(args)) => match child::main(args) {
             Ok(code) => return code,
             Err(error) => Err(error),

@@ -1,0 +1,37 @@
+//! The page and the plots, made from the CSV files in a folder and nothing else.
+//!
+//! [`summary`] reduces the runs to medians and ranges. [`chart`] draws those on an [`axis`] or
+//! two, and [`page`] sets them among the text.
+
+mod axis;
+mod chart;
+mod page;
+mod summary;
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use self::page::{Figure, Section};
+use self::summary::Summary;
+use super::results::{Results, replace_file};
+
+pub const PAGE: &str = "index.html";
+
+pub fn write(folder: &Path) -> Result<()> {
+    let mut sections = Vec::new();
+    for (study, results) in Results::load_all(folder)? {
+        let mut figures = Vec::new();
+        for plot in study.plots {
+            let Some(summary) = Summary::of(plot, &results.rows) else { continue };
+            let svg = chart::draw(study, plot, &summary, results.size)?;
+            replace_file(
+                &folder.join(format!("{}{}.svg", study.name, plot.suffix)),
+                svg.as_bytes(),
+            )?;
+            figures.push(Figure { plot, summary, svg });
+        }
+        sections.push(Section { study, results, figures });
+    }
+    replace_file(&folder.join(PAGE), page::render(&sections)?.as_bytes())
+}

@@ -1,0 +1,69 @@
+//! The one list of studies, and the parameters and measures that several of them share.
+
+mod counters;
+mod mixes;
+mod skiplists;
+mod stacks;
+
+use std::time::Duration;
+
+use super::study::{Measure, Parameter, Spacing, Study};
+
+pub static STUDIES: &[Study] = &[
+    mixes::MIXED,
+    skiplists::BY_THREADS,
+    skiplists::BY_SIZE,
+    skiplists::MEMORY,
+    mixes::DENSITY,
+    mixes::FIXED_TOTAL,
+    mixes::FIXED_EACH,
+    mixes::BY_WRITES,
+    mixes::BY_THREADS,
+    stacks::STUDY,
+    counters::STUDY,
+];
+
+const ONE_TO_SIXTEEN: [u64; 5] = [1, 2, 4, 8, 16];
+
+const THREADS: Parameter =
+    Parameter { name: "threads", label: "Threads", spacing: Spacing::Multiplying };
+const EVEN_THREADS: Parameter = Parameter { spacing: Spacing::Even, ..THREADS };
+
+const TIME: Measure = Measure::amount("milliseconds", "Time (ms)");
+
+/// Roughly the seconds that starting a server adds to a trial, and that a socket adds to a request.
+const SERVER_COST: f64 = 0.01;
+const REQUEST_COST: f64 = 150e-9;
+
+fn milliseconds(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e3
+}
+
+#[cfg(test)]
+mod tests {
+    use skipkv_collections::BACKENDS;
+
+    use super::*;
+    use crate::experiment::study::Size;
+
+    #[test]
+    fn each_study_has_its_full_number_of_trials() {
+        let lists = BACKENDS.iter().filter(|backend| backend.linear).count();
+        let skiplists = BACKENDS.len() - lists;
+        let expected = [
+            ("mixed", 2 * 5 * BACKENDS.len()),
+            ("skiplist-threads", 2 * 3 * skiplists),
+            ("skiplist-sizes", 2 * 4 * skiplists),
+            ("skiplist-memory", 2 * skiplists),
+            ("list-density", 2 * 9 * 3),
+            ("list-fixed-total", 2 * 5 * 3),
+            ("list-fixed-each", 2 * 5 * 3),
+            ("list-writes", 2 * 5 * lists),
+            ("list-threads", 2 * 5 * lists),
+            ("stacks", 6 * 5),
+            ("counters", 5 * 4 + 11),
+        ];
+        let count = |study: &Study| (study.name, (study.design)(Size::Full).trials.len());
+        assert_eq!(STUDIES.iter().map(count).collect::<Vec<_>>(), expected);
+    }
+}

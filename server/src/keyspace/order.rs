@@ -1,0 +1,146 @@
+//! Encodes keys so that comparing bytes gives key order.
+//!
+//! An integer becomes a tag for its sign and length, then as few big-endian bytes as hold it.
+//! Any other key becomes a larger tag and its own bytes.
+
+use skipkv_protocol::parse_integer;
+use smallvec::SmallVec;
+
+/// The tag of -1. Negative numbers of more bytes have smaller tags, down to 0.
+const MINUS_ONE: u8 = 8;
+/// The tag of 0. Positive numbers of more bytes have larger tags.
+const ZERO: u8 = 9;
+pub(super) const TEXT: u8 = 0x20;
+
+/// An encoded key; most fit without an allocation.
+pub type Key = SmallVec<[u8; 64]>;
+
+/// How keys sort.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum KeyOrder {
+    /// Integers by value, before all other keys; those bytewise
+    Numeric,
+    /// Every key bytewise
+    Bytes,
+}
+
+impl KeyOrder {
+    pub fn name(self) -> &'static str {
+        match self {
+            KeyOrder::Numeric => "numeric",
+            KeyOrder::Bytes => "bytes",
+        }
+    }
+
+    /// Appends the encoding of `key`.
+    #[inline]
+    pub fn encode_into(self, key: &[u8], out: &mut Vec<u8>) {
+        if let Some(number) = self.integer(key) {
+            let (bytes, len) = integer_bytes(number);
+            // A copy of fixed length is a few moves, where one of `len` bytes would be a call.
+            out.extend_from_slice(&bytes);
+            out.truncate(out.len() - bytes.len() + len);
+        } else {
+            out.push(TEXT);
+            out.extend_from_slice(key);
+        }
+    }
+
+    pub fn encode(self, key: &[u8]) -> Key {
+        self.integer(key).map_or_else(|| encode_text(key), encode_integer)
+    }
+
+    #[inline]
+    fn integer(self, key: &[u8]) -> Option<i64> {
+        if self == KeyOrder::Numeric { parse_integer(key) } else { None }
+    }
+}
+
+pub(super) fn encode_text(text: &[u8]) -> Key {
+    let mut key = Key::from_slice(&[TEXT]);
+    key.extend_from_slice(text);
+    key
+}
+
+pub(super) fn encode_integer(number: i64) -> Key {
+    let (bytes, len) = integer_bytes(number);
+    Key::from_slice(&bytes[..len])
+}
+
+#[inline]
+fn integer_bytes(number: i64) -> ([u8; 9], usize) {
+    let magnitude = if number < 0 { !number } else { number };
+    let len = 8 - (magnitude.leading_zeros() / 8) as u8;
+    let mut bytes = [if number < 0 { MINUS_ONE - len } else { ZERO + len }; 9];
+    bytes[1..].copy_from_slice(&number.unbounded_shl(64 - 8 * u32::from(len)).to_be_bytes());
+    (bytes, 1 + usize::from(len))
+}
+
+/// Room to turn encoded keys back into what the user sent.
+#[derive(Default)]
+pub struct KeyText(itoa::Buffer);
+
+impl KeyText {
+    #[inline]
+    pub fn decode<'a>(&'a mut self, encoded: &'a [u8]) -> &'a [u8] {
+        let (tag, bytes) = (encoded[0], &encoded[1..]);
+        if tag == TEXT {
+            return bytes;
+        }
+        let sign = if tag < ZERO { -1 } else { 0 };
+        let number = bytes.iter().fold(sign, |number: i64, &byte| number << 8 | i64::from(byte));
+        self.0.format(number).as_bytes()
+    }
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    pub fn awkward_key() -> impl Strategy<Value = Vec<u8>> {
+        let integer = (any::<i64>(), 0..64u32, -1..=1i64)
+            .prop_map(|(bits, shift, nudge)| (bits >> shift).wrapping_add(nudge).to_string());
+        let edge = "-?(922337203685477580[6-9]|25[4-7]|6553[4-7])";
+        prop_oneof![
+            integer.prop_map(String::into_bytes),
+            edge.prop_map(String::into_bytes),
+            "[-+]?[0149]{0,3}[.x]?".prop_map(String::into_bytes),
+            prop::collection::vec(prop::sample::select(vec![0, b'4', 0xfe, 0xff]), 0..4),
+        ]
+    }
+
+    pub fn seeded() -> ProptestConfig {
+        let rng_seed = proptest::test_runner::RngSeed::Fixed(7);
+        ProptestConfig { cases: 3000, rng_seed, failure_persistence: None, ..Default::default() }
+    }
+
+    #[test]
+    fn integers_sort_by_value_before_all_other_keys() {
+        let keys = ["-7", "9", "42", "100", "", "007", "apple", "user:10", "user:9"];
+        assert!(keys.is_sorted_by_key(|key| KeyOrder::Numeric.encode(key.as_bytes())));
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn the_encoding_keeps_order(a in awkward_key(), b in awkward_key()) {
+            let rank = |key: &[u8]| parse_integer(key).ok_or(key.to_vec());
+            let compare = |order: KeyOrder| order.encode(&a).cmp(&order.encode(&b));
+            prop_assert_eq!(compare(KeyOrder::Numeric), rank(&a).cmp(&rank(&b)));
+            prop_assert_eq!(compare(KeyOrder::Bytes), a.cmp(&b));
+        }
+
+        #[test]
+        fn a_key_comes_back_as_it_was_sent(key in awkward_key()) {
+            for order in [KeyOrder::Numeric, KeyOrder::Bytes] {
+                let mut encoded = Vec::new();
+                order.encode_into(&key, &mut encoded);
+                prop_assert_eq!(&encoded[..], &order.encode(&key)[..]);
+                prop_assert_eq!(KeyText::default().decode(&encoded).to_vec(), key.clone());
+            }
+        }
+    }
+}

@@ -1,1 +1,25 @@
-//! The skipkv server.
+//! The skipkv server: [`run`] is the whole program, and [`Server`] is one to embed in a test.
+//!
+//! A request travels one way through three layers, and its reply travels back:
+//! - `net`: sockets, buffers, and when a connection may go on.
+//! - `command`: what each request means.
+//! - `keyspace`: key order, expiry and atomicity, above one of the backends.
+//!
+//! Beside them:
+//! - `config`: the flags. `program`: logs, signals and exit codes. `server`: the threads.
+//! - `shared`: what all threads see. `clients`: who is connected. `stats`: what is counted.
+
+mod clients;
+mod command;
+mod config;
+mod error;
+mod keyspace;
+mod net;
+mod program;
+mod server;
+mod shared;
+mod stats;
+
+pub use error::StartError;
+pub use program::run;
+pub use server::Server;

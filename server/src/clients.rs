@@ -1,0 +1,122 @@
+//! Who is connected, and the way to tell a connection to end.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+#[derive(Default)]
+pub struct Clients {
+    connected: Mutex<BTreeMap<u64, Arc<Client>>>,
+    last_id: AtomicU64,
+}
+
+/// How a connection has been told to end.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ending {
+    AfterReplies = 1,
+    Now = 2,
+}
+
+/// The part of a connection that other threads can see.
+pub struct Client {
+    pub id: u64,
+    pub addr: SocketAddr,
+    pub local_addr: SocketAddr,
+    pub labels: Mutex<Labels>,
+    pub resp3: AtomicBool,
+    /// Where its latest command is in the table, if it has sent one.
+    pub last_command: AtomicU8,
+    /// It has sent all that will be held for it, and reads nothing.
+    pub jammed: AtomicBool,
+    connected_at: Instant,
+    active_after_millis: AtomicU64,
+    ending: AtomicU8,
+    waker: Mutex<Option<Waker>>,
+}
+
+/// What a client says about itself: printable ASCII without spaces.
+#[derive(Default)]
+pub struct Labels {
+    pub name: Box<str>,
+    pub library: Box<str>,
+    pub library_version: Box<str>,
+}
+
+impl Clients {
+    /// Adds a client unless there are `most` already.
+    pub fn admit(
+        &self,
+        addr: SocketAddr,
+        local_addr: SocketAddr,
+        most: usize,
+    ) -> Option<Arc<Client>> {
+        let mut connected = self.connected.lock();
+        if connected.len() >= most {
+            return None;
+        }
+        let client = Arc::new(Client {
+            id: self.last_id.fetch_add(1, Relaxed) + 1,
+            addr,
+            local_addr,
+            labels: Mutex::default(),
+            resp3: AtomicBool::new(false),
+            last_command: AtomicU8::new(u8::MAX),
+            jammed: AtomicBool::new(false),
+            connected_at: Instant::now(),
+            active_after_millis: AtomicU64::new(0),
+            ending: AtomicU8::new(0),
+            waker: Mutex::default(),
+        });
+        connected.insert(client.id, Arc::clone(&client));
+        Some(client)
+    }
+
+    pub fn remove(&self, client: &Client) {
+        self.connected.lock().remove(&client.id);
+    }
+
+    pub fn count(&self) -> usize {
+        self.connected.lock().len()
+    }
+
+    /// Oldest first.
+    pub fn list(&self) -> Vec<Arc<Client>> {
+        self.connected.lock().values().cloned().collect()
+    }
+}
+
+impl Client {
+    pub fn age(&self) -> Duration {
+        self.connected_at.elapsed()
+    }
+
+    /// The time since bytes last went either way.
+    pub fn idle(&self) -> Duration {
+        self.age().saturating_sub(Duration::from_millis(self.active_after_millis.load(Relaxed)))
+    }
+
+    pub fn mark_active(&self, now: Instant) {
+        self.active_after_millis.store((now - self.connected_at).as_millis() as u64, Relaxed);
+    }
+
+    /// Gives the waker of the connection's task, before it first looks at [`ending`](Self::ending).
+    pub fn attach(&self, waker: Waker) {
+        *self.waker.lock() = Some(waker);
+    }
+
+    pub fn end(&self, ending: Ending) {
+        self.ending.fetch_max(ending as u8, Relaxed);
+        self.waker.lock().iter().for_each(Waker::wake_by_ref);
+    }
+
+    #[inline]
+    pub fn ending(&self) -> Option<Ending> {
+        let told = self.ending.load(Relaxed);
+        [Ending::AfterReplies, Ending::Now].into_iter().find(|&ending| ending as u8 == told)
+    }
+}

@@ -1,0 +1,58 @@
+//! The memory of a connection that has something under way.
+
+use super::batch::Batch;
+use crate::keyspace::Scratch;
+
+const LEAST_READ: usize = 16 << 10;
+const WORTH_KEEPING: usize = 256 << 10;
+
+#[derive(Default)]
+pub struct Buffers {
+    pub output: Vec<u8>,
+    /// The client has closed its sending half.
+    pub input_ended: bool,
+    pub(super) input: Vec<u8>,
+    /// How much of the input has been parsed.
+    pub(super) parsed: usize,
+    pub(super) batch: Batch,
+    /// How many of the batch's requests have run.
+    pub(super) answered: usize,
+    pub(super) scratch: Scratch,
+}
+
+impl Buffers {
+    pub fn is_empty(&self) -> bool {
+        self.input.is_empty() && self.output.is_empty() && !self.input_ended
+    }
+
+    /// Bytes that have arrived and are not parsed yet.
+    pub fn unread(&self) -> usize {
+        self.input.len() - self.parsed
+    }
+
+    /// The input, with spare capacity to read into.
+    pub fn room_to_read(&mut self) -> &mut Vec<u8> {
+        self.input.reserve(LEAST_READ);
+        &mut self.input
+    }
+
+    pub fn is_worth_keeping(&self) -> bool {
+        self.input.capacity().max(self.output.capacity()) <= WORTH_KEEPING
+    }
+
+    /// Forgets the batch, which has run, and the input it came from.
+    pub(super) fn finish_batch(&mut self) {
+        self.answered = 0;
+        self.batch.clear();
+        if self.batch.words.capacity() * 16 + self.batch.key_bytes.capacity() > WORTH_KEEPING {
+            self.batch = Batch::default();
+        }
+        // Moving what is left only once it is the smaller part keeps the cost linear.
+        if self.parsed >= self.unread() && (self.unread() == 0 || self.parsed >= LEAST_READ) {
+            self.input.drain(..std::mem::take(&mut self.parsed));
+            if self.input.capacity() > WORTH_KEEPING.max(4 * self.input.len()) {
+                self.input.shrink_to(LEAST_READ.max(2 * self.input.len()));
+            }
+        }
+    }
+}

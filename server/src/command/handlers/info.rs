@@ -1,0 +1,158 @@
+//! `STATS` and `INFO`: the same counters, under skipkv's names and under Redis's.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+use super::{Context, Outcome, Request};
+use crate::shared::Shared;
+use crate::stats::process;
+
+type Fields = Vec<(String, String)>;
+type Section = (&'static str, fn(&Shared) -> Fields);
+
+macro_rules! fields {
+    ($($name:literal => $value:expr),* $(,)?) => {
+        vec![$(($name.to_owned(), $value.to_string())),*]
+    };
+}
+
+pub fn stats(cx: &mut Context, _: &Request) -> Outcome {
+    let Shared { keyspace, stats, clients, .. } = cx.shared;
+    let mut fields = fields! {
+        "backend" => keyspace.backend().name,
+        "key_order" => keyspace.order().name(),
+        "keys" => keyspace.len(),
+        "expiring_keys" => keyspace.expiring(),
+        "expired_keys" => keyspace.expired(),
+        "uptime_seconds" => stats.uptime().as_secs(),
+        "connections" => clients.count(),
+        "connections_total" => stats.connections_accepted.exact(),
+        "commands" => stats.total_calls(),
+        "errors" => stats.errors.exact(),
+        "hits" => stats.hits.exact(),
+        "misses" => stats.misses.exact(),
+        "bytes_in" => stats.bytes_in.exact(),
+        "bytes_out" => stats.bytes_out.exact(),
+        "memory_bytes" => keyspace.data_bytes(),
+        "resident_bytes" => process::resident_bytes(),
+        "cpu_seconds" => seconds(process::cpu_time()),
+    };
+    let used = stats.calls().filter(|&(_, calls)| calls > 0);
+    fields.extend(used.map(|(name, calls)| (format!("cmd_{name}"), calls.to_string())));
+    cx.reply.array(2 * fields.len());
+    for (name, value) in fields {
+        cx.reply.bulk(name.as_bytes());
+        cx.reply.bulk(value.as_bytes());
+    }
+    Ok(())
+}
+
+pub fn info(cx: &mut Context, request: &Request) -> Outcome {
+    const SECTIONS: [Section; 10] = [
+        ("Server", server),
+        ("Clients", clients),
+        ("Memory", memory),
+        ("Persistence", persistence),
+        ("Stats", traffic),
+        ("Replication", |_| fields!("role" => "master", "connected_slaves" => 0)),
+        ("CPU", cpu),
+        ("Commandstats", calls),
+        ("Cluster", |_| fields!("cluster_enabled" => 0)),
+        ("Keyspace", keyspace),
+    ];
+    let named =
+        |name: &str| request.words_from(1).any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    let (all, usual) =
+        (named("all") || named("everything"), request.len() == 1 || named("default"));
+    let mut text = String::new();
+    for (title, fields) in SECTIONS {
+        if all || named(title) || (usual && title != "Commandstats") {
+            let _ = write!(text, "{}# {title}\r\n", if text.is_empty() { "" } else { "\r\n" });
+            for (name, value) in fields(cx.shared) {
+                let _ = write!(text, "{name}:{value}\r\n");
+            }
+        }
+    }
+    cx.reply.text(&text);
+    Ok(())
+}
+
+fn server(Shared { config, addr, stats, .. }: &Shared) -> Fields {
+    fields! {
+        "server_name" => "skipkv",
+        "skipkv_version" => env!("CARGO_PKG_VERSION"),
+        // The release whose replies these are. Clients choose their commands by it.
+        "redis_version" => "7.0.0",
+        "redis_mode" => "standalone",
+        "backend" => config.backend.name,
+        "key_order" => config.key_order.name(),
+        "threads" => config.threads(),
+        "os" => std::env::consts::OS,
+        "arch_bits" => usize::BITS,
+        "process_id" => std::process::id(),
+        "tcp_port" => addr.port(),
+        "uptime_in_seconds" => stats.uptime().as_secs(),
+        "uptime_in_days" => stats.uptime().as_secs() / 86_400,
+    }
+}
+
+fn clients(Shared { clients, config, .. }: &Shared) -> Fields {
+    fields! {
+        "connected_clients" => clients.count(),
+        "maxclients" => config.max_clients,
+        "blocked_clients" => 0,
+    }
+}
+
+fn memory(Shared { keyspace, config, .. }: &Shared) -> Fields {
+    fields! {
+        "used_memory" => keyspace.data_bytes(),
+        "used_memory_human" => ByteSize(keyspace.data_bytes()).display().iec_short(),
+        "used_memory_rss" => process::resident_bytes(),
+        "maxmemory" => config.limits.memory.unwrap_or(0),
+        "maxmemory_policy" => "noeviction",
+    }
+}
+
+fn persistence(_: &Shared) -> Fields {
+    fields!("loading" => 0, "aof_enabled" => 0, "rdb_bgsave_in_progress" => 0)
+}
+
+fn traffic(Shared { stats, keyspace, .. }: &Shared) -> Fields {
+    fields! {
+        "total_connections_received" => stats.connections_accepted.exact(),
+        "total_commands_processed" => stats.total_calls(),
+        "total_net_input_bytes" => stats.bytes_in.exact(),
+        "total_net_output_bytes" => stats.bytes_out.exact(),
+        "total_error_replies" => stats.errors.exact(),
+        "rejected_connections" => stats.connections_refused.exact(),
+        "expired_keys" => keyspace.expired(),
+        "evicted_keys" => 0,
+        "keyspace_hits" => stats.hits.exact(),
+        "keyspace_misses" => stats.misses.exact(),
+    }
+}
+
+fn cpu(_: &Shared) -> Fields {
+    let (system, total) = (process::system_time(), process::cpu_time());
+    fields!("used_cpu_sys" => seconds(system), "used_cpu_user" => seconds(total.saturating_sub(system)))
+}
+
+fn calls(shared: &Shared) -> Fields {
+    let used = shared.stats.calls().filter(|&(_, calls)| calls > 0);
+    used.map(|(name, calls)| (format!("cmdstat_{name}"), format!("calls={calls}"))).collect()
+}
+
+fn keyspace(Shared { keyspace, .. }: &Shared) -> Fields {
+    match keyspace.len() {
+        0 => Fields::new(),
+        // Redis, too, gives an average of 0 when it has none.
+        keys => fields!("db0" => format!("keys={keys},expires={},avg_ttl=0", keyspace.expiring())),
+    }
+}
+
+fn seconds(time: Duration) -> String {
+    format!("{:.6}", time.as_secs_f64())
+}

@@ -1,0 +1,151 @@
+//! What the table says of each command.
+
+use super::batch::Request;
+use super::context::Context;
+use super::fail::Outcome;
+
+pub type Handler = fn(&mut Context, &Request) -> Outcome;
+
+pub type Flags = u16;
+pub const READ: Flags = 1;
+pub const WRITE: Flags = 1 << 1;
+/// May add data, so it is refused at `--max-memory`.
+pub const GROWS: Flags = 1 << 2;
+/// Takes microseconds unless its request or reply is large, so it is not timed by itself.
+pub const FAST: Flags = 1 << 3;
+/// Touches keys that it does not name, so a transaction with it locks everything.
+pub const RANGE: Flags = 1 << 4;
+pub const ADMIN: Flags = 1 << 5;
+/// Served before authentication.
+pub const NO_AUTH: Flags = 1 << 6;
+/// May hold a password, so its arguments are never kept.
+pub const SECRET: Flags = 1 << 7;
+/// Runs at once even after `MULTI`.
+pub const UNQUEUED: Flags = 1 << 8;
+/// Refused after `MULTI`.
+pub const NO_MULTI: Flags = 1 << 9;
+/// Changes how the requests after it are taken in.
+pub const ENDS_BATCH: Flags = 1 << 10;
+
+pub struct Command {
+    /// In lower case; `client|list` for a subcommand.
+    pub name: &'static str,
+    pub group: Group,
+    /// The number of words, name included; if negative, the least number.
+    pub arity: i8,
+    pub keys: Keys,
+    pub flags: Flags,
+    pub run: Handler,
+    pub arguments: &'static str,
+    pub summary: &'static str,
+    pub subcommands: &'static [Command],
+}
+
+/// Which arguments are keys.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Keys {
+    None,
+    First,
+    FirstTwo,
+    All,
+    /// Keys and values by turns.
+    Pairs,
+}
+
+#[derive(Clone, Copy)]
+pub enum Group {
+    Ordered,
+    Strings,
+    Generic,
+    Transactions,
+    Connection,
+    Server,
+}
+
+impl Group {
+    pub const fn command(
+        self,
+        name: &'static str,
+        arity: i8,
+        flags: Flags,
+        run: Handler,
+    ) -> Command {
+        let (keys, arguments, summary, subcommands) = (Keys::None, "", "", &[]);
+        Command { name, group: self, arity, keys, flags, run, arguments, summary, subcommands }
+    }
+
+    /// As Redis names it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Group::Ordered => "ordered",
+            Group::Strings => "string",
+            Group::Generic => "generic",
+            Group::Transactions => "transactions",
+            Group::Connection => "connection",
+            Group::Server => "server",
+        }
+    }
+}
+
+impl Command {
+    pub const fn keys(self, keys: Keys) -> Command {
+        Command { keys, ..self }
+    }
+
+    pub const fn help(self, arguments: &'static str, summary: &'static str) -> Command {
+        Command { arguments, summary, ..self }
+    }
+
+    pub const fn with(self, subcommands: &'static [Command]) -> Command {
+        Command { subcommands, ..self }
+    }
+
+    /// Whether it has any of these flags.
+    #[inline]
+    pub fn is(&self, flags: Flags) -> bool {
+        self.flags & flags != 0
+    }
+
+    #[inline]
+    pub fn accepts(&self, words: usize) -> bool {
+        let arity = usize::from(self.arity.unsigned_abs());
+        words == arity || (self.arity < 0 && words > arity)
+    }
+
+    pub fn subcommand(&self, word: &[u8]) -> Option<&'static Command> {
+        let own_word = |sub: &Command| &sub.name.as_bytes()[self.name.len() + 1..];
+        self.subcommands.iter().find(|sub| own_word(sub).eq_ignore_ascii_case(word))
+    }
+
+    /// How it is called, such as `CLIENT SETNAME name`.
+    pub fn usage(&self) -> String {
+        let name = self.name.to_uppercase().replace('|', " ");
+        format!("{name} {}", self.arguments).trim_end().to_owned()
+    }
+}
+
+impl Keys {
+    /// Where the keys are in a request of this many words.
+    #[inline]
+    pub fn positions(self, words: usize) -> impl Iterator<Item = usize> {
+        let (count, step) = match self {
+            Keys::None => (0, 1),
+            Keys::First => (1, 1),
+            Keys::FirstTwo => (2, 1),
+            Keys::All => (words - 1, 1),
+            Keys::Pairs => (words / 2, 2),
+        };
+        (0..count).map(move |key| 1 + key * step)
+    }
+
+    /// The first key, the last and the step between, as `COMMAND` gives them.
+    pub fn as_redis_triple(self) -> [i64; 3] {
+        match self {
+            Keys::None => [0, 0, 0],
+            Keys::First => [1, 1, 1],
+            Keys::FirstTwo => [1, 2, 1],
+            Keys::All => [1, -1, 1],
+            Keys::Pairs => [1, -1, 2],
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! The flags, each of which is also an environment variable.
+
+use std::net::IpAddr;
+use std::num::NonZero;
+use std::path::PathBuf;
+use std::thread;
+
+use bytesize::ByteSize;
+use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::{Parser, ValueEnum, value_parser};
+use skipkv_collections::{BACKENDS, Backend};
+
+use crate::keyspace::KeyOrder;
+
+const EXAMPLES: &str = "\
+Sizes are bytes, or have a unit: 64kb is 64,000 and 64KiB is 65,536.
+
+Examples:
+  skipkv-server
+  skipkv-server --port 6379 --max-memory 2GiB
+  skipkv-server --backend lockfree-skiplist --key-order bytes
+  skipkv-server --bind 0.0.0.0 --password-file secret --tls-cert cert.pem --tls-key key.pem";
+
+/// An ordered in-memory key-value server, for Redis clients and for plain lines of text
+#[derive(Debug, Parser)]
+#[command(name = "skipkv-server", bin_name = "skipkv-server", version, after_help = EXAMPLES)]
+pub struct Config {
+    /// The address to listen on
+    #[arg(long, env = "SKIPKV_BIND", default_value = "127.0.0.1", value_name = "IP")]
+    #[arg(value_parser = parse_ip)]
+    pub bind: IpAddr,
+
+    /// The port to listen on; 0 picks a free one
+    #[arg(long, env = "SKIPKV_PORT", default_value_t = 7379)]
+    pub port: u16,
+
+    /// The structure that holds the keys
+    #[arg(long, env = "SKIPKV_BACKEND", value_name = "NAME", value_parser = backend_parser())]
+    #[arg(default_value = BACKENDS[BACKENDS.len() - 1].name)]
+    pub backend: &'static Backend,
+
+    /// Threads that serve connections [default: the cores available]
+    #[arg(long, env = "SKIPKV_THREADS", value_name = "N")]
+    #[arg(value_parser = value_parser!(u16).range(1..=512))]
+    threads: Option<u16>,
+
+    /// How keys sort
+    #[arg(long, env = "SKIPKV_KEY_ORDER", default_value = "numeric", value_name = "ORDER")]
+    pub key_order: KeyOrder,
+
+    /// How far a thread's share of a counter runs ahead of the shared total: the sloppy counters' S
+    #[arg(long, env = "SKIPKV_STATS_THRESHOLD", default_value_t = 1024, value_name = "S")]
+    #[arg(value_parser = value_parser!(u64).range(1..))]
+    pub stats_threshold: u64,
+
+    #[command(flatten)]
+    pub security: Security,
+
+    #[command(flatten)]
+    pub limits: Limits,
+
+    /// Connections served at once; more get an error
+    #[arg(long, env = "SKIPKV_MAX_CLIENTS", default_value_t = 10_000, value_name = "N")]
+    #[arg(help_heading = "Limits", value_parser = parse_count)]
+    pub max_clients: usize,
+
+    /// Close a connection that has been silent for this long [default: never]
+    #[arg(long, env = "SKIPKV_IDLE_TIMEOUT", value_name = "SECONDS", help_heading = "Limits")]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
+    pub idle_timeout: Option<u32>,
+
+    /// The least severe messages to log: error, warn, info or debug
+    #[arg(long, env = "SKIPKV_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
+    #[arg(help_heading = "Monitoring")]
+    pub log_level: tracing::Level,
+
+    /// How log lines are written
+    #[arg(long, env = "SKIPKV_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    #[arg(help_heading = "Monitoring")]
+    pub log_format: LogFormat,
+
+    /// SLOWLOG keeps the commands that take at least this long
+    #[arg(long, env = "SKIPKV_SLOWLOG_MICROS", default_value_t = 10_000)]
+    #[arg(value_name = "MICROSECONDS", help_heading = "Monitoring")]
+    pub slowlog_micros: u64,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Security")]
+pub struct Security {
+    /// A file that holds the password clients must give; or set SKIPKV_PASSWORD
+    #[arg(long, env = "SKIPKV_PASSWORD_FILE", value_name = "FILE")]
+    pub password_file: Option<PathBuf>,
+
+    /// Listen beyond loopback with no password, so that anyone who can connect has all the data
+    #[arg(long, env = "SKIPKV_ALLOW_NO_PASSWORD", value_parser = BoolishValueParser::new())]
+    pub allow_no_password: bool,
+
+    /// Speak only TLS, with this PEM certificate chain
+    #[arg(long, env = "SKIPKV_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The certificate's private key, as PEM
+    #[arg(long, env = "SKIPKV_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Limits")]
+pub struct Limits {
+    /// Refuse writes that add data once keys and values take this much [default: no limit]
+    #[arg(long = "max-memory", env = "SKIPKV_MAX_MEMORY", value_name = "SIZE")]
+    #[arg(value_parser = parse_size)]
+    pub memory: Option<usize>,
+
+    /// The longest key
+    #[arg(long = "max-key-size", env = "SKIPKV_MAX_KEY_SIZE", default_value = "64KiB")]
+    #[arg(value_name = "SIZE", value_parser = parse_entry_size)]
+    pub key: usize,
+
+    /// The longest value
+    #[arg(long = "max-value-size", env = "SKIPKV_MAX_VALUE_SIZE", default_value = "64MiB")]
+    #[arg(value_name = "SIZE", value_parser = parse_entry_size)]
+    pub value: usize,
+
+    /// The longest request written as a line
+    #[arg(long = "max-line-size", env = "SKIPKV_MAX_LINE_SIZE", default_value = "1MiB")]
+    #[arg(value_name = "SIZE", value_parser = parse_size)]
+    pub line: usize,
+
+    /// The most arguments in a request, the command's name included
+    #[arg(long = "max-arguments", env = "SKIPKV_MAX_ARGUMENTS", default_value_t = 1 << 20)]
+    #[arg(value_name = "N", value_parser = parse_count)]
+    pub arguments: usize,
+
+    /// The largest request, queued transaction or set of watched keys
+    #[arg(long = "max-request-size", env = "SKIPKV_MAX_REQUEST_SIZE", default_value = "512MiB")]
+    #[arg(value_name = "SIZE", value_parser = parse_size)]
+    pub request: usize,
+
+    /// The largest reply
+    #[arg(long = "max-reply-size", env = "SKIPKV_MAX_REPLY_SIZE", default_value = "512MiB")]
+    #[arg(value_name = "SIZE", value_parser = parse_size)]
+    pub reply: usize,
+
+    /// The most requests and replies held for a client that sends without reading
+    #[arg(long = "max-backlog", env = "SKIPKV_MAX_BACKLOG", default_value = "128MiB")]
+    #[arg(value_name = "SIZE", value_parser = parse_size)]
+    pub backlog: usize,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Config {
+    pub fn threads(&self) -> usize {
+        let cores = || thread::available_parallelism().map_or(1, NonZero::get).min(512);
+        self.threads.map_or_else(cores, usize::from)
+    }
+}
+
+/// A size as messages give it: exact, in the largest unit that divides it.
+pub fn size_text(bytes: usize) -> String {
+    let units = [(1 << 30, "GiB"), (1 << 20, "MiB"), (1 << 10, "KiB")];
+    let unit = units.into_iter().find(|(size, _)| bytes.is_multiple_of(*size));
+    let (size, name) = unit.unwrap_or((1, "bytes"));
+    format!("{} {name}", bytes / size)
+}
+
+fn backend_parser() -> impl TypedValueParser<Value = &'static Backend> {
+    let choices = BACKENDS.iter().map(|backend| {
+        let cost = if backend.linear { "; O(n) per operation" } else { "" };
+        PossibleValue::new(backend.name).help(format!("{}{cost}", backend.summary))
+    });
+    PossibleValuesParser::new(choices)
+        .try_map(|name| Backend::named(&name).ok_or("no such backend"))
+}
+
+fn parse_ip(text: &str) -> Result<IpAddr, &'static str> {
+    let text = if text == "localhost" { "127.0.0.1" } else { text };
+    text.parse().map_err(|_| "give an IP address without a port, such as 127.0.0.1 or ::1")
+}
+
+fn parse_count(text: &str) -> Result<usize, &'static str> {
+    text.parse().map(NonZero::get).map_err(|_| "give a whole number above 0")
+}
+
+/// Below 64 bytes, even the words of a command would not fit.
+fn parse_size(text: &str) -> Result<usize, &'static str> {
+    let ByteSize(bytes) = text.parse().map_err(|_| "give a size such as 64mb or 2GiB")?;
+    let in_range = usize::try_from(bytes).ok().filter(|_| (64..=1 << 50).contains(&bytes));
+    in_range.ok_or("give a size from 64 bytes to 1PiB")
+}
+
+fn parse_entry_size(text: &str) -> Result<usize, &'static str> {
+    Some(parse_size(text)?).filter(|&bytes| bytes <= 1 << 30).ok_or("the most is 1GiB")
+}

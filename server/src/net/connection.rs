@@ -1,0 +1,214 @@
+//! One client's loop: read what has arrived, answer it, write the replies.
+//!
+//! A client that does not read its replies is paused, but its requests are still taken in, up to
+//! `--max-backlog`, since many libraries send a whole pipeline before they read. While it is paused,
+//! replies may take only as much memory as the requests they replace.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::task::{spawn_blocking, yield_now};
+use tokio::time::timeout;
+
+use super::worker::Home;
+use crate::clients::Ending;
+use crate::command::{Buffers, Session, Stop, Turn};
+use crate::keyspace::Caller;
+
+/// Replies are sent, and must be taken, once there are this many bytes of them.
+const SEND_AT: usize = 64 << 10;
+/// How long one connection may keep its thread from the others.
+const TIME_SLICE: Duration = Duration::from_micros(500);
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
+impl<S: AsyncRead + AsyncWrite + Unpin> Stream for S {}
+
+struct Connection<S> {
+    stream: S,
+    home: Arc<Home>,
+    /// `None` while nothing is under way.
+    buffers: Option<Box<Buffers>>,
+    /// How much of the output has been written.
+    sent: usize,
+    /// Request bytes answered, less reply bytes written since.
+    credit: usize,
+    input: Input,
+    /// When this task last began to run without a break.
+    running_since: Option<Instant>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Input {
+    /// Every whole request has been answered.
+    Wanted,
+    /// There may be requests to answer.
+    Waiting,
+    /// Nothing more will be answered.
+    Over,
+}
+
+pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Arc<Home>) {
+    session.client.attach(poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
+    let (buffers, input, running_since) = (None, Input::Wanted, None);
+    let mut connection =
+        Connection { stream, home, buffers, sent: 0, credit: 0, input, running_since };
+    loop {
+        match poll_fn(|cx| connection.poll_transfer(cx, &session)).await {
+            Ok(true) => {}
+            Ok(false) => break,
+            Err(_) => return,
+        }
+        if connection.running_since.is_some_and(|since| since.elapsed() > TIME_SLICE) {
+            connection.running_since = None;
+            yield_now().await;
+        }
+        if connection.answer(&mut session) == Stop::Busy {
+            let Some(returned) = connection.answer_patiently(session).await else { return };
+            session = returned;
+        }
+    }
+    drop(session);
+    Box::pin(linger(connection.stream)).await;
+}
+
+impl<S: Stream> Connection<S> {
+    /// Writes and reads until there is something to answer (true) or the connection is done.
+    fn poll_transfer(&mut self, cx: &mut Context, session: &Session) -> Poll<io::Result<bool>> {
+        let ending = session.client.ending();
+        if ending == Some(Ending::Now) {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+        }
+        let mut buffers = self.buffers.take().unwrap_or_else(|| self.home.pool.take());
+        let mut polled = self.poll_both_ways(cx, &mut buffers, session);
+        if polled.is_pending() {
+            self.running_since = None;
+            if buffers.is_empty() {
+                if ending.is_some() {
+                    polled = Poll::Ready(Ok(false));
+                }
+                self.home.pool.give_back(buffers);
+                return polled;
+            }
+        }
+        self.buffers = Some(buffers);
+        polled
+    }
+
+    fn poll_both_ways(
+        &mut self,
+        cx: &mut Context,
+        buffers: &mut Buffers,
+        session: &Session,
+    ) -> Poll<io::Result<bool>> {
+        let flushed = self.poll_send(cx, &mut buffers.output, session)?;
+        let (unsent, most) = (buffers.output.len() - self.sent, session.most_backlog());
+        let may_answer = unsent < SEND_AT + self.credit.min(most);
+        let jammed =
+            self.input == Input::Waiting && !may_answer && unsent + buffers.unread() >= most;
+        session.client.jammed.store(jammed, Relaxed);
+        match self.input {
+            Input::Over => return flushed.map(|()| Ok(false)),
+            Input::Waiting if may_answer => return Poll::Ready(Ok(true)),
+            _ if jammed || buffers.input_ended => return Poll::Pending,
+            _ => {}
+        }
+        let read = match ready!(pin!(self.stream.read_buf(buffers.room_to_read())).poll(cx)) {
+            // TLS without a goodbye. A request that was cut off is still not run.
+            Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => 0,
+            read => read?,
+        };
+        session.shared.stats.bytes_in.add(read as i64);
+        buffers.input_ended = read == 0;
+        self.input = Input::Waiting;
+        Poll::Ready(Ok(true))
+    }
+
+    fn poll_send(
+        &mut self,
+        cx: &mut Context,
+        output: &mut Vec<u8>,
+        session: &Session,
+    ) -> Poll<io::Result<()>> {
+        let sent_before = self.sent;
+        while self.sent < output.len() {
+            match Pin::new(&mut self.stream).poll_write(cx, &output[self.sent..])? {
+                Poll::Ready(0) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                Poll::Ready(written) => self.sent += written,
+                Poll::Pending => break,
+            }
+        }
+        let written = self.sent - sent_before;
+        session.shared.stats.bytes_out.add(written as i64);
+        if self.sent < output.len() {
+            if written > 0 {
+                self.credit = self.credit.saturating_sub(written);
+                session.client.mark_active(Instant::now());
+            }
+            if self.sent > output.len() / 2 {
+                output.drain(..std::mem::take(&mut self.sent));
+            }
+            return Poll::Pending;
+        }
+        output.clear();
+        (self.sent, self.credit) = (0, 0);
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    /// Answers requests for one time slice at most.
+    fn answer(&mut self, session: &mut Session) -> Stop {
+        let Some(buffers) = &mut self.buffers else { return Stop::Starved };
+        let now = Instant::now();
+        session.client.mark_active(now);
+        let turn = Turn {
+            caller: Caller::Worker(self.home.index),
+            began: now,
+            ends: *self.running_since.get_or_insert(now) + TIME_SLICE,
+            output_ends: self.sent + SEND_AT + self.credit.min(session.most_backlog()),
+        };
+        let unread = buffers.unread();
+        let stop = session.answer(buffers, turn);
+        self.credit += unread - buffers.unread();
+        self.note(stop);
+        stop
+    }
+
+    /// Answers the next request on a thread that may take its time. `None` if that thread died.
+    async fn answer_patiently(&mut self, mut session: Box<Session>) -> Option<Box<Session>> {
+        let mut buffers = self.buffers.take()?;
+        let job = spawn_blocking(move || {
+            let stop = session.answer(&mut buffers, Turn::patient());
+            skipkv_collections::reclaim();
+            session.client.mark_active(Instant::now());
+            (session, buffers, stop)
+        });
+        let (session, buffers, stop) = job.await.ok()?;
+        (self.buffers, self.running_since) = (Some(buffers), None);
+        self.note(stop);
+        Some(session)
+    }
+
+    fn note(&mut self, stop: Stop) {
+        self.input = match stop {
+            Stop::Starved => Input::Wanted,
+            Stop::Paused | Stop::Busy => Input::Waiting,
+            Stop::Close => Input::Over,
+        };
+    }
+}
+
+/// Closing with input unread resets the connection, and the client could lose its last replies.
+async fn linger(mut stream: impl Stream) {
+    const SILENCE: Duration = Duration::from_millis(100);
+    let drain = async {
+        let _ = stream.shutdown().await;
+        let mut unwanted = vec![0; 8192];
+        while let Ok(Ok(1..)) = timeout(SILENCE, stream.read(&mut unwanted)).await {}
+    };
+    let _ = timeout(Duration::from_secs(2), drain).await;
+}

@@ -1,0 +1,17 @@
+//! Sockets: who gets in, which thread serves them, and when bytes are read and written.
+//!
+//! - `listener`: accepts connections, and ends those that are idle or stuck.
+//! - `worker`: a thread with a runtime of its own; a connection stays on one for life.
+//! - `connection`: one client's loop of reading, answering and writing.
+//! - `pool`: the buffers of connections that have nothing under way.
+//! - `tls`: the certificate and key.
+
+mod connection;
+mod listener;
+mod pool;
+mod tls;
+mod worker;
+
+pub use listener::{KEEPALIVE, Listener, bind};
+pub use tls::load_tls;
+pub use worker::new_runtime;

@@ -1,0 +1,90 @@
+//! A thread that serves its share of the connections.
+//!
+//! Each has a single-threaded runtime. A connection never moves, so its socket, buffers and
+//! allocations stay in one core's cache, and no thread is woken only to steal work.
+
+use std::io;
+use std::net::TcpStream;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use super::connection;
+use super::pool::Pool;
+use crate::command::Session;
+
+/// Threads that one worker may have busy with long commands. Further ones wait their turn.
+const PATIENT_THREADS: usize = 8;
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+pub struct Worker {
+    runtime: Handle,
+    home: Arc<Home>,
+    keep_running: Option<oneshot::Sender<()>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+/// What a worker's connections share.
+pub struct Home {
+    pub index: usize,
+    pub pool: Pool,
+}
+
+pub fn new_runtime() -> io::Result<Runtime> {
+    let mut builder = Builder::new_current_thread();
+    builder.enable_all().max_blocking_threads(PATIENT_THREADS).thread_name("patient").build()
+}
+
+impl Worker {
+    pub fn start(index: usize) -> io::Result<Worker> {
+        const TIDY_EVERY: Duration = Duration::from_millis(250);
+        let runtime = new_runtime()?;
+        let handle = runtime.handle().clone();
+        let (keep_running, mut stopped) = oneshot::channel();
+        let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+            runtime.block_on(async {
+                while timeout(TIDY_EVERY, &mut stopped).await.is_err() {
+                    // Hands on what this thread removed, in case it now goes idle.
+                    skipkv_collections::reclaim();
+                }
+            });
+        })?;
+        let home = Arc::new(Home { index, pool: Pool::default() });
+        Ok(Worker { runtime: handle, home, keep_running: Some(keep_running), thread: Some(thread) })
+    }
+
+    pub fn serve(&self, socket: TcpStream, tls: Option<&TlsAcceptor>, session: Box<Session>) {
+        let home = Arc::clone(&self.home);
+        let socket = {
+            let _inside = self.runtime.enter();
+            tokio::net::TcpStream::from_std(socket)
+        };
+        let Ok(socket) = socket else { return };
+        // Two kinds of task, so that a plain connection is not as large as one with TLS.
+        let Some(tls) = tls.cloned() else {
+            self.runtime.spawn(connection::serve(socket, session, home));
+            return;
+        };
+        self.runtime.spawn(async move {
+            let addr = session.client.addr;
+            match Box::pin(timeout(HANDSHAKE_TIME, tls.accept(socket))).await {
+                Ok(Ok(stream)) => connection::serve(Box::new(stream), session, home).await,
+                Ok(Err(cause)) => tracing::debug!("no TLS with {addr}: {cause}"),
+                Err(_) => tracing::debug!("no TLS with {addr} after {HANDSHAKE_TIME:?}"),
+            }
+        });
+    }
+}
+
+/// Drops the worker's connections, and waits for any long command to end.
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.keep_running = None;
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}

@@ -1,0 +1,147 @@
+//! A blocking client that shows replies as they are.
+
+use std::fmt;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
+
+use skipkv_protocol::{encode_request, split_line};
+
+pub struct Connection(BufReader<TcpStream>);
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Reply {
+    Status(String),
+    Error(String),
+    Integer(i64),
+    Bulk(Vec<u8>),
+    Nil,
+    /// An array, a set, or a map made flat.
+    Array(Vec<Reply>),
+}
+
+impl Connection {
+    pub fn to(addr: SocketAddr) -> Connection {
+        let socket = TcpStream::connect(addr).unwrap();
+        socket.set_nodelay(true).unwrap();
+        // Only so that a hang fails the test.
+        socket.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
+        socket.set_write_timeout(Some(Duration::from_secs(120))).unwrap();
+        Connection(BufReader::new(socket))
+    }
+
+    pub fn socket(&self) -> &TcpStream {
+        self.0.get_ref()
+    }
+
+    pub fn send_bytes(&mut self, bytes: &[u8]) {
+        self.socket().write_all(bytes).unwrap();
+    }
+
+    /// Sends the words of a line as a RESP array, and gives the reply.
+    pub fn ask(&mut self, line: &str) -> Reply {
+        self.ask_words(&split_line(line.as_bytes()).unwrap())
+    }
+
+    pub fn ask_words(&mut self, words: &[impl AsRef<[u8]>]) -> Reply {
+        let mut request = Vec::new();
+        encode_request(&mut request, words);
+        self.send_bytes(&request);
+        self.read().unwrap()
+    }
+
+    /// Sends all the requests before it reads any reply.
+    pub fn ask_all(&mut self, lines: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<Reply> {
+        let (mut requests, mut count) = (Vec::new(), 0);
+        for line in lines {
+            encode_request(&mut requests, &split_line(line.as_ref().as_bytes()).unwrap());
+            count += 1;
+        }
+        self.send_bytes(&requests);
+        (0..count).map(|_| self.read().unwrap()).collect()
+    }
+
+    /// Checks each `request => reply` line, with the reply as it is displayed. A reply that ends
+    /// in `...` need only start that way.
+    #[track_caller]
+    pub fn check(&mut self, script: &str) {
+        for line in script.lines().map(str::trim).filter(|line| !line.is_empty()) {
+            let (request, expected) = line.split_once(" => ").unwrap();
+            let reply = self.ask(request).to_string();
+            match expected.strip_suffix("...") {
+                Some(start) => assert!(reply.starts_with(start), "{request} gave {reply}"),
+                None => assert_eq!(reply, expected, "{request}"),
+            }
+        }
+    }
+
+    /// One figure of `STATS`.
+    pub fn stat(&mut self, name: &str) -> i64 {
+        let fields = self.ask("STATS").texts();
+        fields.chunks(2).find(|field| field[0] == name).unwrap()[1].parse().unwrap()
+    }
+
+    /// Everything up to the server's close.
+    pub fn read_to_end(&mut self) -> String {
+        let mut rest = Vec::new();
+        self.0.read_to_end(&mut rest).unwrap();
+        String::from_utf8_lossy(&rest).into()
+    }
+
+    pub fn read(&mut self) -> io::Result<Reply> {
+        let mut line = String::new();
+        self.0.read_line(&mut line)?;
+        let line = line.strip_suffix("\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
+        let (kind, text) = line.split_at(1);
+        Ok(match (kind, text.parse::<usize>()) {
+            ("+", _) => Reply::Status(text.into()),
+            ("-", _) => Reply::Error(text.into()),
+            (":", _) => Reply::Integer(text.parse().unwrap()),
+            ("_" | "$" | "*", Err(_)) => Reply::Nil,
+            ("$" | "=", Ok(len)) => {
+                let mut bytes = vec![0; len + 2];
+                self.0.read_exact(&mut bytes)?;
+                assert_eq!(bytes.split_off(len), b"\r\n");
+                Reply::Bulk(bytes)
+            }
+            ("*" | "~" | "%", Ok(len)) => {
+                let len = if kind == "%" { 2 * len } else { len };
+                Reply::Array((0..len).map(|_| self.read()).collect::<Result<_, _>>()?)
+            }
+            _ => panic!("not a reply: {line}"),
+        })
+    }
+}
+
+impl Reply {
+    #[track_caller]
+    pub fn integer(&self) -> i64 {
+        let Reply::Integer(number) = self else { panic!("not a number: {self}") };
+        *number
+    }
+
+    #[track_caller]
+    pub fn items(&self) -> &[Reply] {
+        let Reply::Array(items) = self else { panic!("not an array: {self}") };
+        items
+    }
+
+    #[track_caller]
+    pub fn texts(&self) -> Vec<String> {
+        self.items().iter().map(Reply::to_string).collect()
+    }
+}
+
+/// `OK`, `-ERR why`, `:1`, `text`, `nil`, `[a, b]`.
+impl fmt::Display for Reply {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Reply::Status(text) => write!(f, "{text}"),
+            Reply::Error(text) => write!(f, "-{text}"),
+            Reply::Integer(number) => write!(f, ":{number}"),
+            Reply::Bulk(bytes) => write!(f, "{}", String::from_utf8_lossy(bytes)),
+            Reply::Nil => write!(f, "nil"),
+            Reply::Array(_) => write!(f, "[{}]", self.texts().join(", ")),
+        }
+    }
+}

@@ -43,7 +43,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
         host::pin_to(&args.core)?;
     }
     let Some(program) = args.program else {
-        bail!("no server is linked in");
+        return Ok(skipkv_server::run(["skipkv-server".into()].into_iter().chain(args.arguments)));
     };
     let error = Command::new(&program).args(args.arguments).exec();
     bail!("cannot run {}: {error}", program.display())

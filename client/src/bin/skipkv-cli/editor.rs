@@ -28,7 +28,7 @@ impl Usages {
     /// What follows the command's name in its usage, without the description.
     fn arguments(&self, command: &str) -> Option<String> {
         self.0.iter().find_map(|line| {
-            let (name, rest) = line.split("  ").next()?.split_once(' ')?;
+            let (name, rest) = line.split(" -- ").next()?.split_once(' ')?;
             name.eq_ignore_ascii_case(command).then(|| escape::text(rest.as_bytes()))
         })
     }
@@ -110,7 +110,7 @@ mod tests {
 
     #[test]
     fn commands_and_their_options_complete_in_the_case_typed() {
-        let usages = Usages(vec!["RANGE from to [LIMIT n] [REV]  the keys IN order".into()]);
+        let usages = Usages(vec!["RANGE from to [LIMIT n] [REV] -- the keys IN order".into()]);
         let complete = |typed| {
             let (start, words) = usages.candidates(typed);
             (start, words.join("|"))

@@ -1,0 +1,112 @@
+use std::collections::BTreeSet;
+
+use serde_json::Value;
+
+use crate::{Cli, command, run};
+
+#[test]
+fn results_are_bare_off_a_terminal() {
+    let cli = Cli::start(&[]);
+    assert_eq!(cli.ok("add 42") + &cli.ok("add 42") + &cli.ok("add -5 minus"), "1\n0\n1\n");
+    assert_eq!(cli.ok("range - +"), "-5\n42\n");
+    assert_eq!(cli.ok("RANGE -9 0 withvalues"), "-5\nminus\n");
+    assert_eq!(cli.ok("get missing"), "\n");
+    assert_eq!(cli.ok("prefix missing"), "");
+    assert_eq!(cli.ok("echo \x1b[1m\"'"), "\x1b[1m\"'\n");
+    assert_eq!(cli.ok("echo export"), "export\n");
+    assert!(cli.ok("help range").starts_with("RANGE "));
+}
+
+#[test]
+fn json_has_one_line_for_each_reply() {
+    let cli = Cli::start(&[]);
+    let run = cli.run(&["--json"], "set a \"\\xff\"\nadd 1 é\nmget 1 a b\nincr a\n");
+    let lines = [
+        r#""OK""#,
+        "1",
+        r#"["é",{"base64":"/w=="},null]"#,
+        r#"{"error":"ERR value is not an integer or out of range"}"#,
+    ];
+    assert_eq!((run.code, run.out.lines().collect::<Vec<_>>()), (1, lines.into()));
+    let stats: Value = serde_json::from_str(&cli.ok("stats --json")).unwrap();
+    assert!(stats["keys"] == 2 && stats["key_order"] == "numeric", "{stats}");
+}
+
+#[test]
+fn exit_codes_tell_a_refusal_from_wrong_usage() {
+    let cli = Cli::start(&[]);
+    assert_eq!(cli.run(&["nonsense"], "").fails(1, "unknown command").out, "");
+    cli.run(&["--nonsense"], "").fails(2, "--nonsense");
+    cli.run(&["--timeout", "nan", "ping"], "").fails(2, "seconds");
+    cli.run(&["--addr", "127.0.0.1", "ping"], "").fails(2, "HOST:PORT");
+}
+
+#[test]
+fn no_connection_and_no_answer_exit_with_2() {
+    // A port that is bound but not listening refuses connections, and nobody else can take it.
+    let closed = tokio::net::TcpSocket::new_v4().unwrap();
+    closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let addr = closed.local_addr().unwrap().to_string();
+    run(&mut command(&addr, &["ping"]), b"").fails(2, &format!("cannot connect to {addr}"));
+
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let addr = silent.local_addr().unwrap().to_string();
+    run(&mut command(&addr, &["--timeout", "0.3"]), b"\nping\n")
+        .fails(2, "did not answer")
+        .fails(2, "line 2 and those after it");
+}
+
+#[test]
+fn a_misplaced_flag_is_not_sent_as_data() {
+    let cli = Cli::start(&[]);
+    cli.run(&["add", "a", "--json"], "").fails(2, "--json goes before the command");
+    assert_eq!(cli.ok("-- add a --json") + &cli.ok("get a"), "1\n--json\n");
+}
+
+#[test]
+fn closed_output_ends_it_quietly() {
+    let cli = Cli::start(&[]);
+    cli.ok("add 1");
+    for args in
+        [&["range", "-", "+"][..], &["export"], &["stats", "--watch"], &["completions", "zsh"], &[]]
+    {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let run = run(cli.command(args).stdout(writer), b"ping\n");
+        assert_eq!((run.code, &*run.err), (0, ""), "{args:?}");
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_full_disk_is_not_quiet() {
+    let cli = Cli::start(&[]);
+    cli.ok("add 1");
+    let full = std::fs::File::options().write(true).open("/dev/full").unwrap();
+    run(cli.command(&["export"]).stdout(full), b"").fails(1, "cannot write the output");
+}
+
+#[test]
+fn watching_prints_a_row_at_each_interval() {
+    let cli = Cli::start(&[]);
+    cli.ok("mset a 1 b 2 c 3");
+    let table = cli.ok("stats --watch --interval 0.01 --count 2");
+    let rows: Vec<Vec<_>> = table.lines().map(|row| row.split_whitespace().collect()).collect();
+    assert_eq!(rows.iter().map(|row| row[0]).collect::<Vec<_>>(), ["keys", "3", "3"]);
+    // Nothing was looked up, so the share of hits alone has no figure.
+    assert_eq!(rows[2].iter().filter(|&&cell| cell == "-").count(), 1, "{table}");
+}
+
+#[test]
+fn shells_complete_every_command_of_the_server() {
+    let cli = Cli::start(&[]);
+    let help = cli.ok("help").to_lowercase();
+    let mut expected: BTreeSet<_> =
+        help.lines().filter_map(|usage| usage.split(' ').next()).collect();
+    expected.extend(["completions", "export", "import"]);
+    let script = cli.ok("completions fish");
+    let offered =
+        script.lines().filter_map(|line| line.split_once(" -f -a \"")?.1.split('"').next());
+    assert_eq!(&expected - &offered.collect(), BTreeSet::new());
+    assert!(cli.ok("completions bash").contains("--keep-existing"));
+}

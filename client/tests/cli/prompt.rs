@@ -1,0 +1,75 @@
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use crate::{Cli, PROGRAM};
+
+/// The program in a tmux of its own.
+struct Terminal<'a> {
+    folder: &'a Path,
+    socket: &'a str,
+}
+
+impl<'a> Terminal<'a> {
+    fn open(cli: &Cli, folder: &'a Path, socket: &'a str) -> Self {
+        let terminal = Self { folder, socket };
+        let addr = cli.server.addr().to_string();
+        terminal.tmux(&["-f", "/dev/null", "new-session", "-d", PROGRAM, "--addr", &addr]);
+        terminal.shows(&format!("{addr}>"));
+        terminal
+    }
+
+    fn tmux(&self, args: &[&str]) -> String {
+        let mut tmux = Command::new("tmux");
+        tmux.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", self.folder);
+        let output = tmux.arg("-S").arg(self.folder.join(self.socket)).args(args).output().unwrap();
+        String::from_utf8_lossy(&output.stdout).into_owned()
+    }
+
+    #[track_caller]
+    fn shows(&self, text: &str) {
+        let start = Instant::now();
+        loop {
+            let screen = self.tmux(&["capture-pane", "-p"]);
+            if screen.contains(text) {
+                return;
+            }
+            assert!(start.elapsed() < Duration::from_secs(30), "no {text:?} in:\n{screen}");
+            thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    #[track_caller]
+    fn types(&self, keys: &[&str], expected: &str) {
+        self.tmux(&[&["send-keys", "--"], keys].concat());
+        self.shows(expected);
+    }
+}
+
+impl Drop for Terminal<'_> {
+    fn drop(&mut self) {
+        self.tmux(&["kill-server"]);
+    }
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn the_prompt_completes_escapes_and_remembers_all_but_the_password() {
+    let folder = tempfile::tempdir().unwrap();
+    let password = folder.path().join("password");
+    fs::write(&password, "sesame").unwrap();
+    let cli = Cli::start(&["--password-file", password.to_str().unwrap()]);
+
+    // Each wait includes the next prompt's first character, so that keys are not typed ahead.
+    let terminal = Terminal::open(&cli, folder.path(), "first");
+    terminal.types(&["auth sesame", "Enter"], "OK\n1");
+    terminal.types(&[r#"add "\x1b[2J""#, "Enter"], "\n1\n1");
+    terminal.types(&["ran", "Tab"], "range from to");
+    terminal.types(&["- + withv", "Tab", "Enter"], "\n\"\\x1b[2J\"  \"\"\n1");
+    terminal.types(&["multi", "Enter"], "(multi)>");
+    let history = fs::read_to_string(folder.path().join(".skipkv_history")).unwrap();
+    assert!(history.contains("withvalues") && !history.contains("sesame"), "{history}");
+
+    Terminal::open(&cli, folder.path(), "second").types(&["Up", "Up"], "> range - + withvalues");
+}

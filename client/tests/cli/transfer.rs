@@ -1,0 +1,96 @@
+use skipkv_client::{Client, Result};
+
+use crate::Cli;
+
+#[tokio::test]
+async fn an_export_imports_to_the_same_data() -> Result<()> {
+    let (from, to) = (Cli::start(&[]), Cli::start(&[]));
+    let mut source = Client::connect(from.server.addr().to_string()).await?;
+    source.mset((0..=255).map(|byte| ([byte], [b' ', byte, b'\n']))).await?;
+    source.mset((-9..1500).map(|key| (key, ""))).await?;
+    source.mset([("", "\u{feff}é\u{2028}"), ("007", &"long".repeat(100_000))]).await?;
+    from.ok("pexpireat 007 4102444800123");
+
+    let exported = from.ok("export");
+    let rows = source.db_size().await?;
+    assert_eq!(
+        to.run(&["import"], &exported).ok(),
+        format!("imported {rows} rows: {rows} added\n")
+    );
+    let mut copy = Client::connect(to.server.addr().to_string()).await?;
+    assert!(copy.range_with_values(..).await? == source.range_with_values(..).await?);
+    assert_eq!(to.ok("pexpiretime 007") + &to.ok("pexpiretime 7"), "4102444800123\n-1\n");
+    Ok(())
+}
+
+#[test]
+fn a_range_or_a_prefix_is_exported() {
+    let cli = Cli::start(&[]);
+    cli.run(&[], "mset -5 a 9 b 10 c\nset u:1 \"\\xff\" pxat 4102444800000\n").ok();
+    assert_eq!(
+        cli.ok("export --from -5 --to (10"),
+        "{\"key\":\"-5\",\"value\":\"a\"}\n{\"key\":\"9\",\"value\":\"b\"}\n"
+    );
+    assert_eq!(
+        cli.ok("export --prefix u:"),
+        "{\"key\":\"u:1\",\"value\":{\"base64\":\"/w==\"},\"expires_at_ms\":4102444800000}\n"
+    );
+    cli.run(&["export", "--prefix", "u", "--to", "9"], "").fails(2, "--prefix");
+}
+
+#[test]
+fn every_row_is_accounted_for() {
+    let cli = Cli::start(&[]);
+    cli.ok("mset a old b old");
+    let rows = r#"{"key":"a","value":"new"}
+        {"key":"b"}
+        {"key":"c","value":"new"}
+        {"key":"d","value":"new","expires_at_ms":1000}"#;
+    assert_eq!(
+        cli.run(&["import"], rows).ok(),
+        "imported 4 rows: 1 added, 1 replaced, 1 already there and kept, 1 already expired\n"
+    );
+    assert_eq!(
+        cli.run(&["import", "--keep-existing", "--json"], "b,new\ne,new\n").ok(),
+        "{\"rows\":2,\"added\":1,\"replaced\":0,\"kept\":1,\"expired\":0}\n"
+    );
+    assert_eq!(cli.ok("mget a b c d e"), "new\nold\nnew\n\nnew\n");
+}
+
+#[test]
+fn the_flags_in_the_messages_settle_a_spreadsheet() {
+    let cli = Cli::start(&[]);
+    let file = tempfile::Builder::new().suffix(".CSV").tempfile().unwrap();
+    std::fs::write(&file, b"Stock in May;;\r\n;;\r\nname;shelf;price\r\ncaf\xe9;4;1,50\r\n")
+        .unwrap();
+    let mut args = vec!["import", file.path().to_str().unwrap()];
+    for flag in ["--encoding windows-1252", "--skip-lines 2", "--header", "--columns 1,3"] {
+        let named = flag.trim_end_matches(" 1,3");
+        cli.run(&args, "").fails(1, named).fails(1, "Nothing was imported");
+        args.extend(flag.split(' '));
+    }
+    assert_eq!(cli.run(&args, "").ok(), "imported 1 row: 1 added\n");
+    assert_eq!(cli.ok("range - + withvalues"), "café\n1,50\n");
+}
+
+#[test]
+fn an_import_resumes_at_the_bad_row() {
+    let cli = Cli::start(&[]);
+    let row = |n| if n == 1500 { "oops\n".into() } else { format!("{n},v\n") };
+    let file: String = (1..=2000).map(row).collect();
+    let run = cli.run(&["import"], &file).fails(1, "line 1500: the row has no column 2");
+    assert_eq!(run.out + &cli.ok("dbsize"), "imported 1499 rows: 1499 added\n1499\n");
+    cli.run(&["import", "--skip-lines", "1500"], &file).ok();
+    assert_eq!(cli.ok("dbsize"), "1999\n");
+}
+
+#[test]
+fn rows_that_the_server_refuses_are_named() {
+    let cli = Cli::start(&["--max-value-size", "64"]);
+    let long = "x".repeat(65);
+    cli.run(&["import"], format!("1,a\n2,{long}\n3,b\n"))
+        .fails(1, "line 2: ERR")
+        .fails(1, "the other rows up to line 3 were imported");
+    assert_eq!(cli.ok("range - +"), "1\n3\n");
+    cli.run(&["import", "no-such-file.csv"], "").fails(2, "cannot read no-such-file.csv");
+}

@@ -1,0 +1,17 @@
+//! The library against an embedded server.
+
+mod commands;
+mod connections;
+mod paging;
+mod transactions;
+
+use skipkv_client::Client;
+use skipkv_server::Server;
+
+fn start(flags: &[&str]) -> Server {
+    Server::start([&["--port", "0", "--threads", "1"], flags].concat()).unwrap()
+}
+
+async fn connect(server: &Server) -> Client {
+    Client::connect(server.addr().to_string()).await.unwrap()
+}

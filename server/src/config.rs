@@ -69,6 +69,10 @@ pub struct Config {
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub idle_timeout: Option<u32>,
 
+    /// Serve /metrics for Prometheus and /health on this port of --bind, with no password or TLS
+    #[arg(long, env = "SKIPKV_METRICS_PORT", value_name = "PORT", help_heading = "Monitoring")]
+    pub metrics_port: Option<u16>,
+
     /// The least severe messages to log: error, warn, info or debug
     #[arg(long, env = "SKIPKV_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
     #[arg(help_heading = "Monitoring")]

@@ -8,12 +8,14 @@
 //! Beside them:
 //! - `config`: the flags. `program`: logs, signals and exit codes. `server`: the threads.
 //! - `shared`: what all threads see. `clients`: who is connected. `stats`: what is counted.
+//! - `metrics`: those counts and a health check, over HTTP.
 
 mod clients;
 mod command;
 mod config;
 mod error;
 mod keyspace;
+mod metrics;
 mod net;
 mod program;
 mod server;

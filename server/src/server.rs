@@ -15,6 +15,7 @@ use crate::StartError;
 use crate::command::Password;
 use crate::config::Config;
 use crate::keyspace::{Caller, Keyspace};
+use crate::metrics::Metrics;
 use crate::net::{self, Listener};
 use crate::shared::Shared;
 
@@ -60,10 +61,11 @@ impl Server {
         let password = Password::load(&config)?;
         let tls = net::load_tls(&config.security)?;
         let (socket, addr) = net::bind(SocketAddr::new(config.bind, config.port), "--port")?;
+        let metrics = Metrics::bind(&config)?;
         let shared = Arc::new(Shared::new(config, addr, password));
 
         let control = Listener::start(&shared, socket, tls)
-            .and_then(|listener| spawn_control(Arc::clone(&shared), listener, signals))
+            .and_then(|listener| spawn_control(Arc::clone(&shared), listener, metrics, signals))
             .map_err(|cause| StartError(format!("cannot start: {cause}; try fewer --threads")))?;
         let (backend, threads) = (shared.config.backend.name, shared.config.threads());
         tracing::info!("skipkv {} with {backend}, threads: {threads}", env!("CARGO_PKG_VERSION"));
@@ -98,6 +100,7 @@ impl Drop for Server {
 fn spawn_control(
     shared: Arc<Shared>,
     listener: Listener,
+    metrics: Option<Metrics>,
     signals: Signals,
 ) -> io::Result<JoinHandle<()>> {
     let (keep_sweeping, sweeper) = spawn_sweeper(&shared)?;
@@ -107,6 +110,7 @@ fn spawn_control(
         let served = net::new_runtime().and_then(|runtime| {
             runtime.block_on(async {
                 let stop = stop_requested(&shared, signals)?;
+                metrics.map_or(Ok(()), |metrics| metrics.spawn(&shared))?;
                 listener.serve_until(stop, || drop(started.send(Ok(())))).await
             })
         });

@@ -29,16 +29,32 @@ impl Latency {
         self.total_micros.add(micros as i64 * requests as i64);
     }
 
-    /// Each bucket's upper end, if it has one, and the requests in it.
-    pub fn buckets(&self) -> impl Iterator<Item = (Option<Duration>, i64)> {
-        let end = |bucket: usize| {
-            (bucket < BUCKETS - 1).then(|| Duration::from_micros(1u64 << (2 * bucket)))
-        };
-        self.counts.iter().enumerate().map(move |(bucket, count)| (end(bucket), count.exact()))
+    /// Each bucket's upper end in seconds, and the requests in it.
+    pub fn buckets(&self) -> impl Iterator<Item = (f64, u64)> {
+        let ends = (0..BUCKETS - 1).map(|bucket| f64::from(1 << (2 * bucket)) / 1e6);
+        let counts = self.counts.iter().map(|count| count.exact().unsigned_abs());
+        ends.chain([f64::INFINITY]).zip(counts)
     }
 
-    pub fn mean(&self) -> Duration {
-        let requests: i64 = self.buckets().map(|(_, count)| count).sum();
-        Duration::from_micros((self.total_micros.exact() / requests.max(1)).unsigned_abs())
+    /// The sum over all requests.
+    pub fn total_seconds(&self) -> f64 {
+        self.total_micros.exact() as f64 / 1e6
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_falls_in_the_first_bucket_that_ends_at_or_after_it() {
+        for (nanos, end) in
+            [(0, 1e-6), (1000, 1e-6), (1001, 4e-6), (16_000, 16e-6), (u64::MAX >> 8, f64::INFINITY)]
+        {
+            let latency = Latency::new(1);
+            latency.record(3, Duration::from_nanos(nanos));
+            let used: Vec<_> = latency.buckets().filter(|&(_, requests)| requests > 0).collect();
+            assert_eq!(used, [(end, 3)], "{nanos} ns");
+        }
     }
 }

@@ -75,6 +75,11 @@ impl Slowlog {
         self.log.lock().1.iter().cloned().collect()
     }
 
+    /// How many there have been, kept or not.
+    pub fn total(&self) -> i64 {
+        self.log.lock().0
+    }
+
     pub fn clear(&self) {
         self.log.lock().1.clear();
     }

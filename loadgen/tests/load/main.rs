@@ -1,0 +1,10 @@
+//! `loadgen` as a user runs it, against servers that the tests start on loopback.
+
+mod compare;
+mod guest;
+mod pace;
+mod redis;
+mod runs;
+mod security;
+mod support;
+mod usage;

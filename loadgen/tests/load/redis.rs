@@ -1,0 +1,90 @@
+//! `--target redis`.
+
+use std::io::{BufRead, BufReader};
+use std::net::{SocketAddr, TcpListener};
+use std::process::{Child, Command, Stdio};
+
+use rustix::process::Signal;
+use tempfile::TempDir;
+
+use crate::support::{Running, Tap, Visitor, exits, loadgen, result, wait_until};
+
+struct Redis {
+    addr: SocketAddr,
+    process: Child,
+    _folder: TempDir,
+}
+
+impl Redis {
+    fn start() -> Redis {
+        let addr = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let (folder, mut command) = (TempDir::new().unwrap(), Command::new("redis-server"));
+        command.args(["--bind", "127.0.0.1", "--save", "", "--port", &addr.port().to_string()]);
+        let process = command.current_dir(&folder).stdout(Stdio::piped()).spawn().unwrap();
+        let mut redis = Redis { addr, process, _folder: folder };
+        let mut log = BufReader::new(redis.process.stdout.as_mut().unwrap()).lines();
+        assert!(log.any(|line| line.unwrap().contains("Ready to accept connections")));
+        redis
+    }
+}
+
+impl Drop for Redis {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn redis_gives_the_answers_that_skipkv_does_and_keeps_its_own_keys() {
+    let redis = Redis::start();
+    let mut owner = Visitor::to(redis.addr);
+    let before = owner.move_in();
+    let presets = "abcdef".chars().map(|letter| format!("--preset ycsb-{letter}"));
+    let mixes = ["--mix 25/25/25/25".into(), "--mix 25/25/25/25 --value-size 20".into()];
+    for workload in presets.chain(mixes) {
+        let flags = format!("{workload} --clients 1 --pipeline 8 --keys 100 --ops 400");
+        let tap = Tap::before(redis.addr);
+        let theirs = result(&format!("{flags} --target redis --addr {}", tap.addr));
+        let ours = result(&flags);
+        assert_eq!(theirs["target"], "redis");
+        assert_eq!(theirs["check"], ours["check"], "{workload}");
+        assert_eq!(theirs["by_operation"]["all"]["hits"], ours["by_operation"]["all"]["hits"]);
+
+        let requests = tap.requests();
+        let prefix = &requests[1][1][.."loadgen:0123456789ab:".len()];
+        for request in &requests[1..] {
+            let keys = match &*request[0] {
+                "SCAN" => &request[3..4],
+                "UNLINK" => &request[1..],
+                _ => &request[1..2],
+            };
+            assert!(keys.iter().all(|key| key.starts_with(prefix)), "{request:?}");
+        }
+        assert_eq!(owner.contents(), before, "{workload}");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn ctrl_c_removes_the_keys_from_redis() {
+    let redis = Redis::start();
+    let mut owner = Visitor::to(redis.addr);
+    let before = owner.move_in();
+    for workload in ["--mix 33/33/34", "--preset ycsb-d --value-size 1"] {
+        let flags = format!("--target redis --addr {} {workload} --duration 60", redis.addr);
+        let run = Running::start(&mut loadgen(&flags));
+        wait_until(|| owner.size() > before.len());
+        run.signal(Signal::INT);
+        run.exits(130);
+        assert_eq!(owner.contents(), before, "{workload}");
+    }
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn redis_is_not_measured_as_skipkv() {
+    let redis = Redis::start();
+    exits(2, &mut loadgen(&format!("--addr {}", redis.addr))).assert_noted("add --target redis");
+}

@@ -1,0 +1,48 @@
+//! Flags that cannot work get an error that names the cause.
+
+use crate::support::{closed_addr, exits, loadgen, server};
+
+#[test]
+fn wrong_usage_exits_2_and_names_the_cause() {
+    for (flags, cause) in [
+        ("--mix 33/33/33", "add up to 99, not 100"),
+        ("--mix 50/50", "add/remove/contains"),
+        ("--clients 0", "--clients"),
+        ("--keys 0", "--keys"),
+        ("--rate 0", "--rate"),
+        ("--duration soon", "500ms"),
+        ("--backend lazy-skiplst", "lazy-skiplist"),
+        ("--addr localhost", "HOST:PORT"),
+        ("--preset ycsb-a --mix 33/33/34", "cannot be used with"),
+        ("--in-process --pipeline 8", "cannot be used with"),
+        ("--backend lazy-list --target redis", "does not go with --target redis"),
+        ("--backend lazy-list --tls", "has no TLS"),
+        ("--value-size 60000000 --pipeline 1000", "in flight"),
+        ("compare mixx", "mix"),
+        ("compare --tls", "unexpected argument"),
+    ] {
+        let said = exits(2, &mut loadgen(flags));
+        said.assert_noted(cause);
+        assert_eq!(said.stdout, "");
+    }
+}
+
+#[test]
+fn a_named_server_that_is_not_there_is_not_replaced_by_another() {
+    let addr = closed_addr();
+    exits(2, &mut loadgen(&format!("--addr {addr}")))
+        .assert_noted(&format!("cannot connect to {addr}"));
+}
+
+#[test]
+fn skipkv_is_not_measured_as_redis() {
+    let server = server(&[]);
+    exits(2, &mut loadgen(&format!("--addr {} --target redis", server.addr())))
+        .assert_noted("leave out --target redis");
+}
+
+#[test]
+fn help_has_examples_and_version_has_a_number() {
+    assert!(exits(0, &mut loadgen("--help")).stdout.contains("loadgen --clients 12 --mix"));
+    assert!(exits(0, &mut loadgen("--version")).stdout.contains(env!("CARGO_PKG_VERSION")));
+}

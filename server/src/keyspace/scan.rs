@@ -152,3 +152,55 @@ impl Drop for Snapshot<'_> {
         drop(unread);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::SmallRng;
+    use rand::{RngExt, SeedableRng};
+    use skipkv_collections::{BACKENDS, Change, Probe, pin};
+
+    use super::super::{Access, KeyOrder, Scratch};
+    use super::*;
+
+    #[test]
+    fn writes_between_stretches_do_not_show() {
+        let directions = [Direction::Forward, Direction::Reverse].into_iter().cycle();
+        for (seed, direction) in (0..6).zip(directions) {
+            let space = Keyspace::new(&BACKENDS[BACKENDS.len() - 1], KeyOrder::Numeric, 1, 1);
+            let (guard, mut scratch, caller) = (pin(), Scratch::default(), Caller::Worker(0));
+            let mut access = Access::new(&space, &guard, caller, &mut scratch);
+            let (mut rng, mut model) = (SmallRng::seed_from_u64(seed), BTreeMap::new());
+            let mut write = |model: &mut BTreeMap<Vec<u8>, Vec<u8>>| {
+                let key = space.order.encode(rng.random_range(0..1500).to_string().as_bytes());
+                let value = rng.random_bool(0.7).then(|| vec![rng.random()]);
+                let put = |value: &Vec<u8>| Record::put(&key, value, None);
+                access
+                    .update(&Probe::new(&key), |_| value.as_ref().map_or(Change::Remove, put))
+                    .unwrap();
+                match value {
+                    Some(value) => model.insert(key.to_vec(), value),
+                    None => model.remove(&key[..]),
+                };
+            };
+            (0..2000).for_each(|_| write(&mut model));
+
+            let intervals = Interval::with_prefix(KeyOrder::Numeric, b"1");
+            let mut expected: Vec<_> = model.clone().into_iter().collect();
+            expected.retain(|(key, _)| intervals.iter().any(|interval| interval.contains(key)));
+            let mut snapshot =
+                Snapshot::take(&space, caller, &intervals, direction, || {}).unwrap();
+            let mut seen = Vec::new();
+            let mut visit = |key: &[u8], record: Option<Record>| {
+                seen.push((key.to_vec(), record.unwrap().value.to_vec()));
+                Continue(())
+            };
+            while snapshot.advance(&guard, &mut visit).is_continue() {
+                (0..300).for_each(|_| write(&mut model));
+            }
+            if direction == Direction::Reverse {
+                seen.reverse();
+            }
+            assert_eq!(seen, expected);
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! What stays true while many connections race.
+
+mod common;
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+
+use common::{Connection, Reply, on_every_backend, start};
+use skipkv_server::Server;
+
+const THREADS: [&str; 2] = ["--threads", "4"];
+
+/// Repeats `write` on two connections for as long as `read` runs on a third.
+fn race(
+    server: &Server,
+    write: impl Fn(&mut Connection, usize, usize) + Sync,
+    read: impl FnOnce(Connection),
+) {
+    struct Done<'a>(&'a AtomicBool);
+    impl Drop for Done<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Relaxed);
+        }
+    }
+    let (done, write) = (&AtomicBool::new(false), &write);
+    thread::scope(|scope| {
+        let _done = Done(done);
+        for writer in 0..2 {
+            let mut client = Connection::to(server.addr());
+            write(&mut client, writer, 0);
+            scope.spawn(move || {
+                (1..)
+                    .take_while(|_| !done.load(Relaxed))
+                    .for_each(|round| write(&mut client, writer, round));
+            });
+        }
+        read(Connection::to(server.addr()));
+    });
+}
+
+fn fill(server: &Server, keys: usize) {
+    Connection::to(server.addr()).ask_all((0..keys).map(|key| format!("add {key}")));
+}
+
+/// Each writer moves one key from before all the others to after them, and back.
+fn ranges_see_each_moving_key_once(server: &Server, keys: usize, reads: usize) {
+    fill(server, keys);
+    Connection::to(server.addr()).check("mset -1 v -2 v => OK");
+    let write = |client: &mut Connection, writer: usize, _| {
+        let (low, high) = (format!("-{}", writer + 1), format!("z{writer}"));
+        let there_and_back = [
+            format!("rename {low} {high}"),
+            format!("get {high}"),
+            "multi".into(),
+            format!("del {high}"),
+            format!("add {low}"),
+            "exec".into(),
+        ];
+        client.ask_all(there_and_back.iter().cycle().take(60));
+    };
+    race(server, write, |mut client| {
+        for _ in 0..reads {
+            let replies = client.ask_all(["count - +", "dbsize", "range - +", "range - + rev"]);
+            let [count, size, forward, reverse] = &replies[..] else { unreachable!() };
+            assert_eq!([count.integer(), size.integer()], [keys as i64 + 2; 2]);
+            for keys in [forward.texts(), reverse.texts()].map(BTreeSet::from_iter) {
+                assert_ne!(keys.contains("-1"), keys.contains("z0"));
+                assert_ne!(keys.contains("-2"), keys.contains("z1"));
+            }
+        }
+    });
+}
+
+#[test]
+fn a_short_range_sees_one_instant() {
+    on_every_backend(&THREADS, |server| ranges_see_each_moving_key_once(server, 200, 40));
+}
+
+#[test]
+fn a_long_range_sees_one_instant() {
+    ranges_see_each_moving_key_once(&start(&THREADS), 10_000, 15);
+}
+
+#[test]
+fn a_range_sees_single_writes_in_their_order() {
+    let server = start(&THREADS);
+    fill(&server, 1000);
+    let write = |client: &mut Connection, writer: usize, _| {
+        let pair = [format!("incr -{}", writer + 1), format!("incr z{writer}")];
+        client.ask_all(pair.iter().cycle().take(200));
+    };
+    race(&server, write, |mut client| {
+        for _ in 0..150 {
+            let listed = client.ask("range - + withvalues").texts();
+            let [first, second] =
+                [3, listed.len() - 3].map(|at| listed[at].parse::<i64>().unwrap());
+            assert!(matches!(first - second, 0 | 1), "{first} was written before {second}");
+        }
+    });
+}
+
+#[test]
+fn mget_never_sees_half_an_mset() {
+    on_every_backend(&THREADS, |server| {
+        let write = |client: &mut Connection, writer: usize, round: usize| {
+            let mset = |step| {
+                (0..40).fold("mset".into(), |line: String, key| {
+                    format!("{line} {key} {writer}.{round}.{step}")
+                })
+            };
+            client.ask_all((0..8).map(mset));
+        };
+        let mget = (0..40).rev().fold("mget".to_owned(), |line, key| format!("{line} {key}"));
+        race(server, write, |mut client| {
+            for reply in client.ask_all([&mget; 600]) {
+                assert_eq!(BTreeSet::from_iter(reply.texts()).len(), 1, "{reply}");
+            }
+        });
+    });
+}
+
+#[test]
+fn get_never_sees_the_middle_of_a_transaction() {
+    let server = start(&THREADS);
+    let write = |client: &mut Connection, _, _| {
+        client.ask_all(
+            [&["multi", "set k half"][..], &["incr n"; 50], &["set k whole", "exec"]].concat(),
+        );
+    };
+    race(&server, write, |mut client| {
+        assert!(client.ask_all(vec!["get k"; 20_000]).iter().all(|reply| reply.to_string() == "whole"));
+    });
+}
+
+#[test]
+fn each_job_is_popped_once() {
+    on_every_backend(&THREADS, |server| {
+        const JOBS: usize = 1200;
+        fill(server, JOBS);
+        let consume = || {
+            let replies = Connection::to(server.addr()).ask_all(["pop - + limit 2"; JOBS / 8]);
+            replies.iter().flat_map(Reply::texts).collect::<Vec<_>>()
+        };
+        let popped = thread::scope(|scope| {
+            [(); 4].map(|()| scope.spawn(consume)).map(|c| c.join().unwrap())
+        });
+        assert_eq!(BTreeSet::from_iter(popped.concat()).len(), JOBS);
+    });
+}
+
+#[test]
+fn watch_and_incr_together_lose_no_update() {
+    let server = start(&THREADS);
+    let add_by_watching = || {
+        let mut client = Connection::to(server.addr());
+        for _ in 0..200 {
+            while {
+                let read = client.ask_all(["watch n", "get n"]).remove(1).to_string();
+                let set = format!("set n {}", read.parse().unwrap_or(0) + 1);
+                client.ask_all(["multi", &set, "exec"])[2] == Reply::Nil
+            } {}
+        }
+    };
+    let add_directly = || {
+        let mut client = Connection::to(server.addr());
+        (0..200).for_each(|_| drop(client.ask_all(["incr n"; 10])));
+    };
+    thread::scope(|scope| {
+        for _ in 0..2 {
+            scope.spawn(add_by_watching);
+            scope.spawn(add_directly);
+        }
+    });
+    Connection::to(server.addr()).check("get n => 4400");
+}

@@ -1,0 +1,56 @@
+//! Removed, replaced and expired data is freed.
+
+mod common;
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use common::{Connection, Process, start};
+
+#[test]
+fn expired_keys_go_without_being_read() {
+    let server = start(&[]);
+    let mut client = Connection::to(server.addr());
+    client.ask_all((0..5000).map(|key| format!("set {key} value px 50")));
+    let gone = (0..1200).any(|_| {
+        thread::sleep(Duration::from_millis(50));
+        client.stat("memory_bytes") == 0
+    });
+    assert!(gone);
+    assert_eq!(
+        ["keys", "expiring_keys", "expired_keys"].map(|name| client.stat(name)),
+        [0, 0, 5000]
+    );
+}
+
+/// Kept, the old values would take 200 MB.
+#[test]
+fn a_million_overwrites_and_removes_beside_long_scans_leave_memory_flat() {
+    const KEYS: usize = 20_000;
+    let server = Process::start(&[]);
+    let (mut writer, mut scanner) = (Connection::to(server.addr), Connection::to(server.addr));
+    let (keys, value) = (Vec::from_iter((0..KEYS).map(|key| key.to_string())), "v".repeat(300));
+    let mut churn = |rounds: usize| {
+        let done = AtomicBool::new(false);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while !done.load(Relaxed) {
+                    assert!(scanner.ask("count - +").integer() <= KEYS as i64);
+                }
+            });
+            for keys in keys.chunks(1000).cycle().take(rounds * KEYS / 1000) {
+                let pairs = keys.iter().flat_map(|key| [key.as_str(), &value]);
+                let mset: Vec<_> = ["mset"].into_iter().chain(pairs).collect();
+                writer.ask_words(&mset);
+                writer.ask_words(&[&["del".to_owned()], keys].concat());
+                writer.ask_words(&mset);
+            }
+            done.store(true, Relaxed);
+        });
+        writer.stat("resident_bytes")
+    };
+    let (before, after) = (churn(3), churn(17));
+    println!("resident bytes: {before}, then {after}");
+    assert!(after - before < 50 << 20, "grew from {before} to {after}");
+}

@@ -11,6 +11,7 @@ use clap::{Parser, ValueEnum, value_parser};
 use skipkv_collections::{BACKENDS, Backend};
 
 use crate::keyspace::KeyOrder;
+use crate::persist::Fsync;
 
 const EXAMPLES: &str = "\
 Sizes are bytes, or have a unit: 64kb is 64,000 and 64KiB is 65,536.
@@ -18,6 +19,7 @@ Sizes are bytes, or have a unit: 64kb is 64,000 and 64KiB is 65,536.
 Examples:
   skipkv-server
   skipkv-server --port 6379 --max-memory 2GiB
+  skipkv-server --data-dir /var/lib/skipkv --fsync everysec
   skipkv-server --backend lockfree-skiplist --key-order bytes
   skipkv-server --bind 0.0.0.0 --password-file secret --tls-cert cert.pem --tls-key key.pem";
 
@@ -52,6 +54,15 @@ pub struct Config {
     #[arg(long, env = "SKIPKV_STATS_THRESHOLD", default_value_t = 1024, value_name = "S")]
     #[arg(value_parser = value_parser!(u64).range(1..))]
     pub stats_threshold: u64,
+
+    /// Keep the data in this folder, which is created if need be [default: memory only]
+    #[arg(long, env = "SKIPKV_DATA_DIR", value_name = "FOLDER", help_heading = "Persistence")]
+    pub data_dir: Option<PathBuf>,
+
+    /// When the log is synced to disk
+    #[arg(long, env = "SKIPKV_FSYNC", default_value = "always", value_name = "WHEN")]
+    #[arg(requires = "data_dir", help_heading = "Persistence")]
+    pub fsync: Fsync,
 
     #[command(flatten)]
     pub security: Security,

@@ -7,6 +7,7 @@
 //!
 //! Beside them:
 //! - `config`: the flags. `program`: logs, signals and exit codes. `server`: the threads.
+//! - `persist`: the write log and the snapshots of a data folder.
 //! - `shared`: what all threads see. `clients`: who is connected. `stats`: what is counted.
 //! - `metrics`: those counts and a health check, over HTTP.
 
@@ -17,6 +18,7 @@ mod error;
 mod keyspace;
 mod metrics;
 mod net;
+mod persist;
 mod program;
 mod server;
 mod shared;

@@ -1,6 +1,7 @@
 //! The server as a program: logs, signals and exit codes.
 
 use std::ffi::OsString;
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -8,15 +9,32 @@ use clap::Parser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::config::{Config, LogFormat};
+use crate::persist::Check;
 use crate::server::Signals;
 use crate::{Server, StartError};
 
+#[derive(Parser)]
+#[command(name = "skipkv-server", args_conflicts_with_subcommands = true)]
+#[command(subcommand_negates_reqs = true, disable_help_subcommand = true)]
+struct Program {
+    #[command(subcommand)]
+    tool: Option<Tool>,
+    #[command(flatten)]
+    config: Config,
+}
+
+#[derive(clap::Subcommand)]
+enum Tool {
+    Check(Check),
+}
+
 /// Runs `skipkv-server` with these arguments, the program's name first, until it is told to stop.
 ///
-/// The exit code is 0 after a clean stop, 1 if the server could not start, and 2 for a bad flag.
+/// The exit code is 0 after a clean stop, 1 if the server could not start or stopped with a log
+/// that it could not write, and 2 for a bad flag.
 pub fn run(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> ExitCode {
-    let config = match Config::try_parse_from(args) {
-        Ok(config) => config,
+    let Program { tool, config } = match Program::try_parse_from(args) {
+        Ok(program) => program,
         Err(error) if error.use_stderr() => return fail(&StartError::from_usage(&error), 2),
         Err(help) => {
             let _ = help.print();
@@ -24,17 +42,18 @@ pub fn run(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> ExitC
         }
     };
     start_logging(&config);
+    if let Some(Tool::Check(check)) = tool {
+        return check.run();
+    }
     allow_files_for(config.max_clients);
-    match Server::launch(config, Signals::Stop) {
-        Ok(server) => {
-            server.wait();
-            ExitCode::SUCCESS
-        }
+    match Server::launch(config, Signals::Stop).map(Server::wait) {
+        Ok(Ok(())) => ExitCode::SUCCESS,
+        Ok(Err(cause)) => fail(&format_args!("stopped unable to write the log: {cause}"), 1),
         Err(error) => fail(&error, 1),
     }
 }
 
-fn fail(error: &StartError, code: u8) -> ExitCode {
+fn fail(error: &dyn Display, code: u8) -> ExitCode {
     let _ = writeln!(io::stderr(), "error: {error}");
     ExitCode::from(code)
 }

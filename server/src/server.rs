@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::io;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
@@ -17,6 +18,7 @@ use crate::config::Config;
 use crate::keyspace::{Caller, Keyspace};
 use crate::metrics::Metrics;
 use crate::net::{self, Listener};
+use crate::persist::{self, Fsync, Store};
 use crate::shared::Shared;
 
 /// A running server. Dropping it finishes the requests under way and stops it.
@@ -58,11 +60,25 @@ impl Server {
     }
 
     pub(crate) fn launch(config: Config, signals: Signals) -> Result<Server, StartError> {
+        Server::launch_with(config, signals, Store::open)
+    }
+
+    /// Tests give a store on a disk that they can break.
+    pub(crate) fn launch_with(
+        config: Config,
+        signals: Signals,
+        open_store: impl FnOnce(&Path, Fsync, &Arc<Keyspace>) -> Result<Store, persist::Error>,
+    ) -> Result<Server, StartError> {
         let password = Password::load(&config)?;
         let tls = net::load_tls(&config.security)?;
         let (socket, addr) = net::bind(SocketAddr::new(config.bind, config.port), "--port")?;
         let metrics = Metrics::bind(&config)?;
-        let shared = Arc::new(Shared::new(config, addr, password));
+        let mut shared = Shared::new(config, addr, password);
+        if let Some(folder) = &shared.config.data_dir {
+            let store = open_store(folder, shared.config.fsync, &shared.keyspace);
+            shared.store = Some(store.map_err(|error| StartError(error.with_remedy()))?);
+        }
+        let shared = Arc::new(shared);
 
         let control = Listener::start(&shared, socket, tls)
             .and_then(|listener| spawn_control(Arc::clone(&shared), listener, metrics, signals))
@@ -73,12 +89,14 @@ impl Server {
         Ok(Server { shared, control: Some(control) })
     }
 
-    /// Waits for a signal or `SHUTDOWN` to stop the server.
-    pub(crate) fn wait(mut self) {
+    /// Waits for a signal or `SHUTDOWN` to stop the server. Fails with the cause if the log has.
+    pub(crate) fn wait(mut self) -> Result<(), String> {
         self.join();
         tracing::info!("stopped");
+        let failure = self.shared.store.as_ref().and_then(|store| store.status().log_failure);
         // The process is about to end, which frees millions of keys sooner than dropping them.
         std::mem::forget(self);
+        failure.map_or(Ok(()), Err)
     }
 
     fn join(&mut self) {
@@ -116,6 +134,7 @@ fn spawn_control(
         });
         drop(keep_sweeping);
         let _ = sweeper.join();
+        shared.store.iter().for_each(Store::close);
         let _ = started.send(served);
     })?;
     outcome.recv().map_err(io::Error::other)?.map(|()| control)
@@ -125,6 +144,8 @@ fn stop_requested(shared: &Shared, signals: Signals) -> io::Result<impl Future<O
     let listen = |kind| (signals == Signals::Stop).then(|| signal(kind)).transpose();
     let (interrupt, terminate) =
         (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    // Once this is caught, a log that reaches `ulimit -f` is a failed write and not the end.
+    listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let received = async |signal: Option<Signal>| signal?.recv().await;
     Ok(async move {
         tokio::select! {

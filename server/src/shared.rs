@@ -9,6 +9,7 @@ use crate::clients::Clients;
 use crate::command::{Cursors, Password};
 use crate::config::Config;
 use crate::keyspace::Keyspace;
+use crate::persist::Store;
 use crate::stats::Stats;
 
 pub struct Shared {
@@ -16,6 +17,8 @@ pub struct Shared {
     pub addr: SocketAddr,
     pub password: Option<Password>,
     pub keyspace: Arc<Keyspace>,
+    /// The data folder, unless the data is in memory only.
+    pub store: Option<Store>,
     pub clients: Clients,
     pub cursors: Cursors,
     pub stats: Stats,
@@ -29,6 +32,7 @@ impl Shared {
         let (workers, threshold) = (config.threads() + 1, config.stats_threshold);
         Shared {
             keyspace: Arc::new(Keyspace::new(config.backend, config.key_order, workers, threshold)),
+            store: None,
             clients: Clients::default(),
             cursors: Cursors::new(),
             stats: Stats::new(&config),

@@ -1,6 +1,7 @@
 //! The memory of a connection that has something under way.
 
 use super::batch::Batch;
+use super::held::Held;
 use crate::keyspace::Scratch;
 
 const LEAST_READ: usize = 16 << 10;
@@ -9,6 +10,8 @@ const WORTH_KEEPING: usize = 256 << 10;
 #[derive(Default)]
 pub struct Buffers {
     pub output: Vec<u8>,
+    /// The part of the output that waits for the log.
+    pub held: Held,
     /// The client has closed its sending half.
     pub input_ended: bool,
     pub(super) input: Vec<u8>,

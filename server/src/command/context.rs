@@ -7,6 +7,7 @@ use skipkv_protocol::{Dialect, Form, ReplyWriter};
 
 use super::batch::{AfterRefusal, Request};
 use super::fail::{Fail, Outcome, error, too_large};
+use super::handlers::save::Saving;
 use super::handlers::transaction::{self, Queue};
 use super::spec::{Flags, GROWS, NO_AUTH, NO_MULTI, UNQUEUED, WRITE};
 use crate::clients::Client;
@@ -24,11 +25,13 @@ pub struct State {
     /// The commands since `MULTI`.
     pub queue: Option<Box<Queue>>,
     pub watch: Option<Box<Watch>>,
+    pub saving: Option<Box<Saving>>,
 }
 
 impl State {
     pub fn new(shared: &Shared) -> State {
-        State { authenticated: shared.password.is_none(), closing: false, queue: None, watch: None }
+        let authenticated = shared.password.is_none();
+        State { authenticated, closing: false, queue: None, watch: None, saving: None }
     }
 }
 

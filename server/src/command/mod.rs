@@ -4,7 +4,7 @@
 //! runs each in a `context`, which calls one of the `handlers`.
 //!
 //! - `table`: every command, declared once. `spec`: what a declaration holds.
-//! - `fail`: the ways a command can fail.
+//! - `fail`: the ways a command can fail. `held`: replies that wait for the log.
 //! - `cursors`, `pattern`, `password`: what `SCAN`, `KEYS` and `AUTH` rest on.
 
 mod batch;
@@ -13,6 +13,7 @@ mod context;
 mod cursors;
 mod fail;
 mod handlers;
+mod held;
 mod intake;
 mod password;
 mod pattern;

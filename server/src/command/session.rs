@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 use super::batch::Request;
 use super::buffers::Buffers;
 use super::context::{Context, State};
+use super::handlers::save::Saving;
 use super::intake::{STRANGERS_LIMIT, take_batch};
 use super::spec::{FAST, SECRET};
 use crate::clients::Client;
@@ -104,6 +105,15 @@ impl Session {
         }
     }
 
+    /// Waits for the snapshot, if the request that stopped with [`Stop::Busy`] is a `SAVE`.
+    pub async fn await_snapshot(&mut self) {
+        if let Some(saving) = self.state.saving.as_deref_mut()
+            && let Saving::UnderWay(outcome) = saving
+        {
+            *saving = Saving::Ended(outcome.await);
+        }
+    }
+
     /// Runs the rest of the batch, unless there is a reason to stop sooner.
     fn run_batch(
         &mut self,
@@ -111,7 +121,7 @@ impl Session {
         turn: Turn,
         clock: &mut Instant,
     ) -> Option<Stop> {
-        let Buffers { input, output, batch, answered, scratch, .. } = buffers;
+        let Buffers { input, output, batch, answered, scratch, held, .. } = buffers;
         let (shared, client, guard) = (&*self.shared, &*self.client, pin());
         let waiting = &batch.requests[*answered..];
         let first_key = waiting[0].keys.start;
@@ -121,6 +131,7 @@ impl Session {
         if self.state.authenticated && self.state.queue.is_none() && probes.len() <= WORKER_BUDGET {
             shared.keyspace.locate(&mut probes, &guard);
         }
+        let log = shared.store.as_ref().map(|store| (store.log(), store.log().position()));
         let access = Access::new(&shared.keyspace, &guard, turn.caller, scratch);
         let reply = ReplyWriter::new(output, Dialect::Resp2);
         let mut cx = Context::new(shared, client, &mut self.state, access, reply);
@@ -135,6 +146,9 @@ impl Session {
                     client.last_command.store(counter, Relaxed);
                     if cx.dispatch(&request, counter).is_err() {
                         return Some(Stop::Busy);
+                    }
+                    if let Some((log, before)) = log {
+                        held.note(&mut cx, command, reply_start, log, before);
                     }
                     let large = request.size() + (cx.reply.position() - reply_start) > LARGE;
                     if large || !command.is(FAST) || shared.stats.slowlog.times_everything {

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use super::handlers::{
-    admin, catalog, client, connection, edit, expiry, info, keys, ordered, scan, strings,
+    admin, catalog, client, connection, edit, expiry, info, keys, ordered, save, scan, strings,
     transaction,
 };
 use super::spec::Group::{Connection, Generic, Ordered, Server, Strings, Transactions};
@@ -200,6 +200,12 @@ pub static COMMANDS: &[Command] = &[
         Server.command("slowlog|help", 2, 0, catalog::subcommands)
             .help("", "List these subcommands"),
     ]),
+    Server.command("save", 1, ADMIN | NO_MULTI, save::save)
+        .help("", "Take a snapshot, and reply once it is on disk"),
+    Server.command("bgsave", -1, ADMIN, save::bgsave)
+        .help("[SCHEDULE]", "Start a snapshot; with SCHEDULE, after any that is under way"),
+    Server.command("lastsave", 1, FAST, save::lastsave)
+        .help("", "Get the Unix time of the last snapshot"),
     Server.command("shutdown", -1, ADMIN | NO_MULTI | ENDS_BATCH, admin::shutdown)
         .help("[NOSAVE|SAVE] [NOW] [FORCE]", "Stop the server cleanly"),
 ];

@@ -16,6 +16,8 @@ use super::{Effect, KeyText, Keyspace};
 pub struct Scratch {
     /// The journal record of the atomic step under way.
     record: Vec<u8>,
+    /// Where the last record ended in the journal.
+    position: Option<u64>,
 }
 
 /// The way in to the keyspace for a batch of requests.
@@ -184,7 +186,7 @@ impl<'g> Access<'g> {
                     let record = self.journaled.then_some(&mut self.scratch.record);
                     let old =
                         space.apply_and_report(key, guard, &self.clock, &scans, record, decide);
-                    space.append_to_journal(&mut self.scratch.record);
+                    space.append_to_journal(self.scratch);
                     old
                 })
             }
@@ -226,8 +228,14 @@ impl<'g> Access<'g> {
 
     /// Ends the transaction.
     pub fn commit(&mut self) {
-        self.space.append_to_journal(&mut self.scratch.record);
+        self.space.append_to_journal(self.scratch);
         self.mode = Mode::Free;
+    }
+
+    /// Where the journal stood after the last change made here, if there was one since last asked.
+    #[inline]
+    pub fn take_journal_position(&mut self) -> Option<u64> {
+        self.scratch.position.take()
     }
 
     /// Begins reading without locks, unless a write is under way.
@@ -340,10 +348,10 @@ impl Keyspace {
         Footprint { bytes: (cost(entry.size()) + in_index) as i64, deadline }
     }
 
-    fn append_to_journal(&self, record: &mut Vec<u8>) {
+    fn append_to_journal(&self, Scratch { record, position }: &mut Scratch) {
         const WORTH_KEEPING: usize = 64 << 10;
         if let Some(journal) = self.journal.get().filter(|_| !record.is_empty()) {
-            journal.append(record);
+            *position = Some(journal.append(record));
             record.clear();
             record.shrink_to(WORTH_KEEPING);
         }

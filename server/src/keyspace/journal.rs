@@ -37,8 +37,8 @@ pub trait Journal: Send + Sync {
     fn encode(&self, effect: Effect<'_>, record: &mut Vec<u8>);
 
     /// Takes the record of one whole command or transaction. Its keys are still locked, so this
-    /// must not wait for I/O.
-    fn append(&self, record: &[u8]);
+    /// must not wait for I/O. Returns the journal's position at the end of the record.
+    fn append(&self, record: &[u8]) -> u64;
 }
 
 impl Keyspace {

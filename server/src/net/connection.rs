@@ -20,6 +20,7 @@ use super::worker::Home;
 use crate::clients::Ending;
 use crate::command::{Buffers, Session, Stop, Turn};
 use crate::keyspace::Caller;
+use crate::shared::Shared;
 
 /// Replies are sent, and must be taken, once there are this many bytes of them.
 const SEND_AT: usize = 64 << 10;
@@ -69,8 +70,12 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Arc<Hom
             yield_now().await;
         }
         if connection.answer(&mut session) == Stop::Busy {
+            session.await_snapshot().await;
             let Some(returned) = connection.answer_patiently(session).await else { return };
             session = returned;
+        }
+        if session.shared.store.is_some() {
+            connection.await_log(&session.shared).await;
         }
     }
     drop(session);
@@ -191,6 +196,18 @@ impl<S: Stream> Connection<S> {
         (self.buffers, self.running_since) = (Some(buffers), None);
         self.note(stop);
         Some(session)
+    }
+
+    /// Waits until no reply in the output acknowledges or shows a write that the log could lose.
+    async fn await_log(&mut self, shared: &Shared) {
+        let (Some(store), Some(buffers)) = (&shared.store, &mut self.buffers) else { return };
+        let (Some(position), log) = (buffers.held.position(), store.log()) else { return };
+        if !log.is_safe(position) {
+            // Boxed, so that every connection's task need not have room for it.
+            Box::pin(log.settle(position)).await;
+            self.running_since = None;
+        }
+        shared.stats.errors.add(buffers.held.release(log, &mut buffers.output) as i64);
     }
 
     fn note(&mut self, stop: Stop) {

@@ -29,6 +29,7 @@ pub fn config_get(cx: &mut Context, request: &Request) -> Outcome {
 
 /// Under Redis's name wherever Redis has the same setting.
 fn settings(Shared { config, addr, .. }: &Shared) -> Vec<(&'static str, String)> {
+    let folder = config.data_dir.as_ref().and_then(|path| std::path::absolute(path).ok());
     vec![
         ("backend", config.backend.name.into()),
         ("key-order", config.key_order.name().into()),
@@ -37,7 +38,9 @@ fn settings(Shared { config, addr, .. }: &Shared) -> Vec<(&'static str, String)>
         ("port", addr.port().to_string()),
         ("databases", "1".into()),
         ("save", String::new()),
-        ("appendonly", "no".into()),
+        ("appendonly", if config.data_dir.is_some() { "yes" } else { "no" }.into()),
+        ("appendfsync", config.fsync.redis_name().into()),
+        ("dir", folder.map(|path| path.display().to_string()).unwrap_or_default()),
         ("maxmemory", config.limits.memory.unwrap_or(0).to_string()),
         ("maxmemory-policy", "noeviction".into()),
         ("maxclients", config.max_clients.to_string()),

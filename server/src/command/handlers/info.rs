@@ -116,8 +116,28 @@ fn memory(Shared { keyspace, config, .. }: &Shared) -> Fields {
     }
 }
 
-fn persistence(_: &Shared) -> Fields {
-    fields!("loading" => 0, "aof_enabled" => 0, "rdb_bgsave_in_progress" => 0)
+fn persistence(shared: &Shared) -> Fields {
+    let Some(status) = shared.store.as_ref().map(|store| store.status()) else {
+        return fields!("loading" => 0, "aof_enabled" => 0, "rdb_bgsave_in_progress" => 0);
+    };
+    let verdict = |failure: &Option<String>| if failure.is_some() { "err" } else { "ok" };
+    let snapshots = &status.snapshots;
+    fields! {
+        "loading" => 0,
+        "aof_enabled" => 1,
+        "aof_last_write_status" => verdict(&status.log_failure),
+        "aof_current_size" => status.log_bytes,
+        "aof_writes" => status.log_writes,
+        "aof_fsyncs" => status.log_syncs,
+        "aof_failures" => status.log_failures,
+        "rdb_bgsave_in_progress" => u8::from(snapshots.in_progress),
+        "rdb_last_save_time" => snapshots.last_saved,
+        "rdb_last_bgsave_status" => verdict(&snapshots.last_failure),
+        "rdb_last_bgsave_time_sec" => snapshots.last_duration.map_or(-1, |time| time.as_secs() as i64),
+        "rdb_current_size" => snapshots.bytes,
+        "rdb_saves" => snapshots.completed,
+        "rdb_failures" => snapshots.failed,
+    }
 }
 
 fn traffic(Shared { stats, keyspace, .. }: &Shared) -> Fields {

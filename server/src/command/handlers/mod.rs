@@ -9,6 +9,7 @@ pub mod expiry;
 pub mod info;
 pub mod keys;
 pub mod ordered;
+pub mod save;
 pub mod scan;
 pub mod strings;
 pub mod transaction;

@@ -1,0 +1,57 @@
+//! Replies that may not be sent until the log has every write that they acknowledge or show.
+
+use std::ops::Range;
+
+use skipkv_protocol::{Dialect, ReplyWriter};
+
+use super::context::Context;
+use super::spec::{Command, READ, WRITE};
+use crate::persist::{Log, Span};
+
+#[derive(Default)]
+pub struct Held {
+    /// The replies that depend on keys, and where each lies in the output.
+    replies: Vec<(Range<usize>, Span)>,
+}
+
+impl Held {
+    /// Notes the reply from `start` on, to a command that began at the log's position `before`.
+    #[inline]
+    pub(super) fn note(
+        &mut self,
+        cx: &mut Context,
+        command: &Command,
+        start: usize,
+        log: &Log,
+        before: u64,
+    ) {
+        let was_queued = cx.state.queue.is_some();
+        if !was_queued && (command.is(READ | WRITE) || command.name == "exec") {
+            // A write stands or falls with its own record, whatever was appended after it.
+            let after = cx.access.take_journal_position().unwrap_or_else(|| log.position());
+            self.replies.push((start..cx.reply.position(), Span { before, after }));
+        }
+    }
+
+    /// How far the log must be settled before [`release`](Self::release), if anything is held.
+    #[inline]
+    pub fn position(&self) -> Option<u64> {
+        self.replies.last().map(|(_, span)| span.after)
+    }
+
+    /// Puts an error in place of each reply that the log has let down, and says how many it did.
+    pub fn release(&mut self, log: &Log, output: &mut Vec<u8>) -> usize {
+        let (mut corrected, mut copied, mut errors) = (Vec::new(), 0, 0);
+        for (reply, span) in self.replies.drain(..) {
+            if let Some(message) = log.loss(span) {
+                corrected.extend_from_slice(&output[copied..reply.start]);
+                ReplyWriter::new(&mut corrected, Dialect::Resp2).error(&message);
+                (copied, errors) = (reply.end, errors + 1);
+            }
+        }
+        if errors > 0 {
+            output.splice(..copied, corrected);
+        }
+        errors
+    }
+}

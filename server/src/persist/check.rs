@@ -1,0 +1,133 @@
+//! `skipkv-server check`: reports on a data folder, and salvages what precedes any damage.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use super::disk::{Disk, Folder};
+use super::error::{During, Error};
+use super::format::{FIRST_GENERATION, FileId, Kind};
+use super::reader::Ending;
+use super::replay::{Contents, Findings};
+use super::writer::{Frame, Writer};
+
+/// Verify every checksum in a data folder, without changing it
+#[derive(Clone, Debug, clap::Args)]
+#[command(after_help = "\
+Exits 0 if a server would open the folder or the salvage was written, 1 if the folder
+is damaged, and 2 if the work could not be done.
+
+Examples:
+  skipkv-server check /var/lib/skipkv
+  skipkv-server check /var/lib/skipkv --salvage /var/lib/skipkv-salvaged")]
+pub(crate) struct Check {
+    /// The folder that was the server's --data-dir; no server may be using it
+    folder: PathBuf,
+
+    /// Copy everything that precedes the first damage into this new data folder
+    #[arg(long, value_name = "NEW_FOLDER")]
+    salvage: Option<PathBuf>,
+}
+
+impl Check {
+    pub fn run(&self) -> ExitCode {
+        // With nobody reading the report, the exit code still tells the result.
+        match self.examine() {
+            Ok(report) => {
+                let _ = report.print(self.salvage.as_deref(), &mut io::stdout().lock());
+                ExitCode::from(u8::from(report.damage.is_some() && self.salvage.is_none()))
+            }
+            Err(error) => {
+                let _ = writeln!(io::stderr(), "error: {error}");
+                ExitCode::from(2)
+            }
+        }
+    }
+
+    fn examine(&self) -> Result<Report, Error> {
+        let source = Folder::inspect(&self.folder)?;
+        let contents = Contents::list(&source)?;
+        match &self.salvage {
+            Some(target) if !contents.is_empty() => {
+                let target = Folder::claim(target).map_err(|error| match error {
+                    // Perhaps by this very process, if both paths lead to one folder.
+                    Error::InUse(path) => Error::Occupied(path),
+                    other => other,
+                })?;
+                salvage(&source, &contents, &target)
+            }
+            _ => Report::of(&source, &contents, |_| Ok(())),
+        }
+    }
+}
+
+/// Writes the good frames of `source` as the first log of `target`.
+pub(super) fn salvage(
+    source: &dyn Disk,
+    contents: &Contents,
+    target: &dyn Disk,
+) -> Result<Report, Error> {
+    if !Contents::list(target)?.is_empty() {
+        return Err(Error::Occupied(target.path().into()));
+    }
+    let mut report = None;
+    let mut frame = Frame::default();
+    let written = Writer::create(target, FileId::log(FIRST_GENERATION), |log| {
+        let copied = Report::of(source, contents, |payload| {
+            frame.clear();
+            frame.extend(payload);
+            log.write(&mut frame).during("write to", target.path())
+        });
+        report = Some(copied.map_err(io::Error::other)?);
+        Ok(())
+    });
+    match written.map_err(io::Error::downcast) {
+        Ok(_) => Ok(report.expect("a log that was created was filled")),
+        Err(Ok(error)) => Err(error),
+        Err(Err(cause)) => Err(cause).during("write to", target.path()),
+    }
+}
+
+pub(super) struct Report {
+    findings: Vec<Findings>,
+    damage: Option<Error>,
+}
+
+impl Report {
+    fn of(
+        disk: &dyn Disk,
+        contents: &Contents,
+        visit: impl FnMut(&[u8]) -> Result<(), Error>,
+    ) -> Result<Self, Error> {
+        let mut findings = Vec::new();
+        let damage = match contents.replay(disk, &mut findings, visit) {
+            Ok(()) => None,
+            Err(error) if error.is_damage() => Some(error),
+            Err(error) => return Err(error),
+        };
+        Ok(Self { findings, damage })
+    }
+
+    fn print(&self, salvaged_to: Option<&Path>, out: &mut impl Write) -> io::Result<()> {
+        for &Findings { id, size, good_size, effects, ending } in &self.findings {
+            let unit = if id.kind == Kind::Snapshot { "keys" } else { "changes" };
+            write!(out, "{id}: {size} bytes, {effects} {unit}")?;
+            let rest = size - good_size;
+            match ending {
+                Ending::Open | Ending::Sealed => writeln!(out)?,
+                Ending::Torn => writeln!(out, ", then a torn tail of {rest} bytes")?,
+                Ending::Damaged(_) => writeln!(out, ", then damage in the last {rest} bytes")?,
+            }
+        }
+        match (&self.damage, salvaged_to) {
+            (None, _) => writeln!(out, "ok: a server will open this folder")?,
+            (Some(damage), None) => writeln!(out, "not ok: {}", damage.with_remedy())?,
+            (Some(damage), Some(_)) => writeln!(out, "not ok: {damage}")?,
+        }
+        if let Some(target) = salvaged_to {
+            let effects: u64 = self.findings.iter().map(|file| file.effects).sum();
+            writeln!(out, "salvaged {effects} keys and changes into {target:?}")?;
+        }
+        Ok(())
+    }
+}

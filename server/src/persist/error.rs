@@ -1,0 +1,62 @@
+//! Why a data folder cannot be used.
+
+use std::io;
+use std::path::PathBuf;
+
+use super::format::VERSION;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("cannot {action} {path:?}: {cause}")]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+
+    #[error("{0:?} is in use by another skipkv process; stop that one or use another folder")]
+    InUse(PathBuf),
+
+    #[error("{path:?} is damaged at offset {offset}: {fault}")]
+    Damaged { path: PathBuf, offset: u64, fault: &'static str },
+
+    #[error("{0:?} is missing")]
+    Missing(PathBuf),
+
+    #[error(
+        "{path:?} has format version {version}, and this skipkv reads up to version {VERSION}; \
+         use a newer skipkv"
+    )]
+    Newer { path: PathBuf, version: u32 },
+
+    #[error("{0:?} holds no skipkv data; give the folder that was the server's --data-dir")]
+    NoData(PathBuf),
+
+    #[error("{0:?} already holds skipkv data; salvage into a new folder")]
+    Occupied(PathBuf),
+}
+
+impl Error {
+    /// Whether the folder's own contents are at fault.
+    pub(super) fn is_damage(&self) -> bool {
+        matches!(self, Self::Damaged { .. } | Self::Missing(_))
+    }
+
+    /// The message, with what to do about damage.
+    pub fn with_remedy(&self) -> String {
+        if !self.is_damage() {
+            return self.to_string();
+        }
+        format!(
+            "{self}. Nothing was changed. Restore a backup, or keep what comes before it with \
+             `skipkv-server check FOLDER --salvage NEW_FOLDER`"
+        )
+    }
+}
+
+/// Adds to an I/O error what was being done, and to which file.
+pub(super) trait During<T> {
+    fn during(self, action: &'static str, path: impl Into<PathBuf>) -> Result<T, Error>;
+}
+
+impl<T> During<T> for io::Result<T> {
+    fn during(self, action: &'static str, path: impl Into<PathBuf>) -> Result<T, Error> {
+        self.map_err(|cause| Error::Io { action, path: path.into(), cause })
+    }
+}

@@ -1,0 +1,152 @@
+//! Group commit. A plain write is cheaper than waking a thread, so a worker does it for all its
+//! connections at once. Whatever may take long, such as a sync, is left to the log's thread.
+
+use std::future::poll_fn;
+use std::mem;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use super::{Fsync, Log};
+use crate::keyspace::Keyspace;
+use crate::persist::disk::Disk;
+
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A worker leaves a group larger than this to the log's thread.
+const LARGEST_WORKER_WRITE: usize = 2 << 20;
+
+/// The longest that a sync is put off for more connections to share it.
+const LONGEST_GATHERING: Duration = Duration::from_millis(1);
+
+thread_local! {
+    /// A worker's connections wait in line, so that the log's thread wakes each worker once,
+    /// which costs a system call, and not each connection.
+    static LINE: Arc<tokio::sync::Mutex<()>> = Arc::default();
+}
+
+impl Log {
+    /// Waits until all up to `position` is safe or has been taken back; [`Log::loss`] says which.
+    pub async fn settle(&self, position: u64) {
+        if self.fsync == Fsync::Always {
+            self.join_group(position);
+            let _first_in_line = LINE.with(Arc::clone).lock_owned().await;
+            self.wait_for(position, || {}).await;
+        } else {
+            after_ready_tasks().await;
+            self.wait_for(position, || self.write_or_delegate()).await;
+        }
+    }
+
+    async fn wait_for(&self, position: u64, help: impl Fn()) {
+        while !self.is_safe(position) {
+            // Made before looking, so that no progress is missed.
+            let progress = self.progress.notified();
+            help();
+            if !self.is_safe(position) {
+                progress.await;
+            }
+        }
+    }
+
+    fn join_group(&self, position: u64) {
+        let mut queue = self.queue.lock();
+        let taken = self.position() - queue.frame.payload().len() as u64;
+        if position > taken {
+            queue.waiters += 1;
+            if queue.waiters == 1 || queue.waiters == queue.full_group {
+                drop(queue);
+                self.work.notify_one();
+            }
+        }
+    }
+
+    fn write_or_delegate(&self) {
+        // Whoever has the tail now will announce it on leaving.
+        let Some(mut tail) = self.tail.try_lock() else { return };
+        let mut queue = self.queue.lock();
+        if self.is_failed()
+            || queue.switch.is_some()
+            || queue.frame.payload().len() > LARGEST_WORKER_WRITE
+        {
+            // Nobody is woken: those who found the tail taken would have to delegate too.
+            queue.urgent = true;
+            drop((queue, tail));
+            self.work.notify_one();
+        } else {
+            let group = self.take_group(&mut queue, &mut tail);
+            drop(queue);
+            self.write_group(&mut tail, group);
+            drop(tail);
+            self.progress.notify_waiters();
+        }
+    }
+
+    /// The log's thread, until [`Log::close`].
+    pub(in crate::persist) fn run(&self, keyspace: &Keyspace, disk: &dyn Disk) {
+        let mut next_sync = Instant::now() + SYNC_INTERVAL;
+        let mut patience = Duration::ZERO;
+        loop {
+            let closing = self.await_work(next_sync, patience);
+            let started = Instant::now();
+            self.with_tail(|tail| {
+                let served = self.flush(tail);
+                self.roll_back(tail, keyspace, disk);
+                // Clients that wait for each reply come straight back, so expect those just
+                // served as well as those who came meanwhile.
+                let mut queue = self.queue.lock();
+                queue.full_group = served + queue.waiters;
+            });
+            let now = Instant::now();
+            // Waiting as long as a sync takes is no worse than missing one.
+            patience = (now - started).min(LONGEST_GATHERING);
+            if closing {
+                self.sync();
+                return self.with_tail(|tail| self.cut_failed_file(tail));
+            }
+            if now >= next_sync {
+                next_sync = now + SYNC_INTERVAL;
+                if self.fsync == Fsync::Everysec {
+                    self.sync();
+                }
+            }
+        }
+    }
+
+    /// Returns whether the log is closing.
+    fn await_work(&self, mut deadline: Instant, patience: Duration) -> bool {
+        let mut queue = self.queue.lock();
+        while !mem::take(&mut queue.urgent) && !queue.closing {
+            if queue.waiters > 0 {
+                if queue.waiters >= queue.full_group {
+                    break;
+                }
+                deadline = deadline.min(Instant::now() + patience);
+            }
+            if self.work.wait_until(&mut queue, deadline).timed_out() {
+                break;
+            }
+        }
+        queue.closing
+    }
+
+    /// Has the log's thread write and sync what is left, and end.
+    pub(in crate::persist) fn close(&self) {
+        self.queue.lock().closing = true;
+        self.work.notify_one();
+    }
+}
+
+/// Goes to the back of the worker's run queue, so that the other connections with requests
+/// waiting add to the same write. (`yield_now` would poll the sockets first, a system call.)
+async fn after_ready_tasks() {
+    let mut waited = false;
+    poll_fn(|context| {
+        if mem::replace(&mut waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}

@@ -1,0 +1,232 @@
+//! The write log: commands add records to a queue, and whole groups of them go out as one frame.
+//!
+//! A *position* counts the record bytes appended so far. A reply may be sent once the *safe*
+//! position has reached the one at the end of its command. Safe means synced under
+//! [`Fsync::Always`], and written otherwise.
+//!
+//! - [`commit`]: who writes the queue, and when
+//! - [`switch`]: going on in a new file at the instant of a snapshot
+//! - [`failure`]: taking back what a failed write left unsafe
+//!
+//! Locks are taken in this order: the tail, the keyspace's, the queue.
+
+mod commit;
+mod failure;
+mod switch;
+
+use std::io;
+use std::mem;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::Notify;
+
+use self::failure::Failures;
+pub(crate) use self::failure::Span;
+pub(super) use self::switch::Cut;
+use self::switch::Switch;
+use super::effects;
+use super::writer::{Frame, Writer};
+use crate::keyspace::{Effect, Journal};
+
+/// When the log is synced to disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Fsync {
+    /// Before each reply: a power cut loses nothing that was acknowledged
+    Always,
+    /// Once a second: a power cut can lose about the last second
+    Everysec,
+    /// When the system chooses: a power cut can lose what it still held
+    #[value(alias = "no")]
+    Never,
+}
+
+impl Fsync {
+    pub fn redis_name(self) -> &'static str {
+        match self {
+            Self::Always => "always",
+            Self::Everysec => "everysec",
+            Self::Never => "no",
+        }
+    }
+}
+
+pub(crate) struct Log {
+    fsync: Fsync,
+    queue: Mutex<Queue>,
+    tail: Mutex<Tail>,
+    /// Changes only under the queue's lock.
+    appended: AtomicU64,
+    /// Changes only under the tail's lock.
+    safe: AtomicU64,
+    /// Wakes the log's thread.
+    work: Condvar,
+    /// Wakes connections, each time the tail's lock is given up.
+    progress: Notify,
+    /// While set, writes are refused and nothing is written. Changes only under the tail's lock.
+    failed: AtomicBool,
+    failures: Failures,
+    pub(super) counters: Counters,
+}
+
+#[derive(Default)]
+pub(super) struct Counters {
+    /// The size of the logs since the newest snapshot.
+    pub bytes: AtomicU64,
+    pub writes: AtomicU64,
+    pub syncs: AtomicU64,
+}
+
+/// What has been appended and not yet taken to be written.
+#[derive(Default)]
+struct Queue {
+    frame: Frame,
+    /// Comes before `frame`.
+    switch: Option<Switch>,
+    /// Connections waiting for this to be synced, and how many of them make a full group.
+    waiters: usize,
+    full_group: usize,
+    /// The log's thread is wanted now.
+    urgent: bool,
+    closing: bool,
+}
+
+/// The end of the current file. Whoever holds it is the one writer.
+struct Tail {
+    /// Its `end` is at the safe position whenever the lock is free.
+    writer: Writer,
+    /// Taken from the queue and not yet safe.
+    frame: Frame,
+    unsynced: bool,
+    /// A failure has yet to be rolled back.
+    needs_rollback: bool,
+}
+
+/// What goes with the frame that the tail has taken.
+struct Group {
+    switch: Option<Switch>,
+    end: u64,
+}
+
+impl Log {
+    /// Goes on at the end of `writer`. The logs so far take up `bytes`.
+    pub(super) fn new(writer: Writer, fsync: Fsync, bytes: u64) -> Self {
+        let tail = Tail { writer, frame: Frame::default(), unsynced: false, needs_rollback: false };
+        Self {
+            fsync,
+            queue: Mutex::default(),
+            tail: Mutex::new(tail),
+            appended: AtomicU64::new(0),
+            safe: AtomicU64::new(0),
+            work: Condvar::new(),
+            progress: Notify::new(),
+            failed: AtomicBool::new(false),
+            failures: Failures::default(),
+            counters: Counters { bytes: bytes.into(), ..Counters::default() },
+        }
+    }
+
+    /// Covers every write that a command which has finished made or saw.
+    pub fn position(&self) -> u64 {
+        self.appended.load(Acquire)
+    }
+
+    pub fn is_safe(&self, position: u64) -> bool {
+        self.safe.load(Acquire) >= position
+    }
+
+    /// Runs `work` as the one writer. Whoever found the tail taken is then told to look again.
+    fn with_tail<T>(&self, work: impl FnOnce(&mut Tail) -> T) -> T {
+        let result = work(&mut self.tail.lock());
+        self.progress.notify_waiters();
+        result
+    }
+
+    /// Makes everything that is queued safe, or fails the log. Returns how many waited for it.
+    fn flush(&self, tail: &mut Tail) -> usize {
+        if self.is_failed() {
+            return 0;
+        }
+        let mut queue = self.queue.lock();
+        let waiters = mem::take(&mut queue.waiters);
+        let group = self.take_group(&mut queue, tail);
+        drop(queue);
+        self.write_group(tail, group);
+        waiters
+    }
+
+    fn take_group(&self, queue: &mut Queue, tail: &mut Tail) -> Group {
+        mem::swap(&mut queue.frame, &mut tail.frame);
+        Group { switch: queue.switch.take(), end: self.position() }
+    }
+
+    fn write_group(&self, tail: &mut Tail, group: Group) {
+        let switched = group.switch.map_or(Ok(()), |switch| self.finish_file(tail, switch));
+        match switched.and_then(|()| self.write_frame(tail)) {
+            Ok(()) => self.safe.store(group.end, Release),
+            Err(cause) => self.fail(tail, &cause),
+        }
+    }
+
+    fn write_frame(&self, tail: &mut Tail) -> io::Result<()> {
+        if !tail.frame.is_empty() {
+            let sync = self.fsync == Fsync::Always;
+            self.extend_file(&mut tail.writer, sync, |writer| writer.write(&mut tail.frame))?;
+            tail.unsynced = !sync;
+            tail.frame.clear();
+        }
+        Ok(())
+    }
+
+    /// Moves the writer's end only if all of `write`, and the sync, succeed.
+    fn extend_file(
+        &self,
+        writer: &mut Writer,
+        sync: bool,
+        write: impl FnOnce(&mut Writer) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let start = writer.end;
+        write(writer)
+            .and_then(|()| if sync { writer.file.sync() } else { Ok(()) })
+            .inspect_err(|_| writer.end = start)?;
+        self.counters.bytes.fetch_add(writer.end.offset - start.offset, Relaxed);
+        self.counters.writes.fetch_add(1, Relaxed);
+        self.counters.syncs.fetch_add(sync.into(), Relaxed);
+        Ok(())
+    }
+
+    /// Syncs what has been written, while further writes go on.
+    pub(super) fn sync(&self) {
+        let unsynced =
+            self.with_tail(|tail| mem::take(&mut tail.unsynced).then(|| tail.writer.file.clone()));
+        let Some(file) = unsynced else { return };
+        self.counters.syncs.fetch_add(1, Relaxed);
+        if let Err(cause) = file.sync() {
+            self.with_tail(|tail| self.fail(tail, &cause));
+        }
+    }
+
+    fn wake_thread(&self) {
+        self.queue.lock().urgent = true;
+        self.work.notify_one();
+    }
+}
+
+impl Journal for Log {
+    fn refusal(&self) -> Option<String> {
+        self.is_failed().then(|| self.failures.reply())
+    }
+
+    fn encode(&self, effect: Effect<'_>, record: &mut Vec<u8>) {
+        effects::encode(effect, record);
+    }
+
+    fn append(&self, record: &[u8]) -> u64 {
+        let mut queue = self.queue.lock();
+        queue.frame.extend(record);
+        let position = self.appended.load(Relaxed) + record.len() as u64;
+        self.appended.store(position, Release);
+        position
+    }
+}

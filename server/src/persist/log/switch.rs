@@ -1,0 +1,88 @@
+//! Going on in a new file at the instant of a snapshot.
+//!
+//! The old file is sealed and synced before the new one takes a frame, so a crash can tear only
+//! the last log that has any.
+
+use std::io;
+use std::mem;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use super::{Log, Tail};
+use crate::persist::writer::{Frame, Writer};
+
+pub(super) struct Switch {
+    /// The old file's last frame, and the position at its end.
+    pub frame: Frame,
+    position: u64,
+    next: Writer,
+}
+
+/// How the log stood at the instant of a snapshot.
+pub(in crate::persist) struct Cut {
+    failures: u64,
+    /// A failed log is not sealed. It gets its new file once the snapshot has replaced it.
+    resume_with: Option<Writer>,
+}
+
+impl Log {
+    pub(in crate::persist) fn generation(&self) -> u64 {
+        self.with_tail(|tail| tail.writer.end.generation)
+    }
+
+    /// Sends all later records to `next`. To be called while no command is writing; does no I/O.
+    /// Gives nothing if memory holds writes that the log has lost.
+    pub(in crate::persist) fn cut(&self, next: Writer) -> Option<Cut> {
+        let failures = self.failures.events();
+        let mut queue = self.queue.lock();
+        let position = self.position();
+        if self.is_failed() {
+            let rolled_back = self.is_safe(position) && queue.switch.is_none();
+            let is_sound = rolled_back && !self.failures.is_beyond_repair();
+            return is_sound.then_some(Cut { failures, resume_with: Some(next) });
+        }
+        queue.switch = Some(Switch { frame: mem::take(&mut queue.frame), position, next });
+        drop(queue);
+        self.wake_thread();
+        Some(Cut { failures, resume_with: None })
+    }
+
+    /// Whether the log has failed since `cut`, so that its snapshot may hold lost writes.
+    pub(in crate::persist) fn has_failed_since(&self, cut: &Cut) -> bool {
+        self.failures.events() != cut.failures
+    }
+
+    /// Waits for the old file to be finished, and says whether the snapshot may be kept.
+    pub(in crate::persist) fn confirm(&self, cut: &Cut) -> bool {
+        self.with_tail(|tail| {
+            if self.queue.lock().switch.is_some() {
+                self.flush(tail);
+            }
+        });
+        !self.has_failed_since(cut)
+    }
+
+    /// The snapshot taken at `cut` is on disk, so the older logs no longer count.
+    pub(in crate::persist) fn supersede(&self, cut: Cut) {
+        self.with_tail(|tail| {
+            if let Some(next) = cut.resume_with {
+                tail.writer = next;
+                (tail.unsynced, tail.needs_rollback) = (false, false);
+                self.resume();
+            }
+            self.counters.bytes.store(tail.writer.end.offset, Relaxed);
+        });
+    }
+
+    pub(super) fn finish_file(&self, tail: &mut Tail, mut switch: Switch) -> io::Result<()> {
+        // Each is synced by itself, since only the very last frame may be found torn.
+        self.extend_file(&mut tail.writer, true, |writer| writer.write(&mut switch.frame))
+            // The rollback looks for lost keys in the tail's frame.
+            .inspect_err(|_| tail.frame.extend(switch.frame.payload()))?;
+        self.safe.store(switch.position, Release);
+        self.extend_file(&mut tail.writer, true, Writer::seal)?;
+        self.counters.bytes.fetch_add(switch.next.end.offset, Relaxed);
+        tail.writer = switch.next;
+        tail.unsynced = false;
+        Ok(())
+    }
+}

@@ -1,0 +1,33 @@
+//! Keeps the keyspace in a data folder: a write log, and snapshots that let old logs go.
+//!
+//! The bytes, which docs/persistence.md describes:
+//! - [`effects`]: one changed key
+//! - [`format`]: file names, file headers and checksummed frames
+//! - [`writer`] and [`reader`]: one file; the reader tells a torn tail from damage
+//! - [`disk`]: the folder, behind a trait so that tests can cut the power
+//!
+//! The work:
+//! - [`replay`]: reads a whole folder and changes nothing
+//! - [`log`]: group commit, and going back to the safe point when the disk fails
+//! - [`snapshot`]: when and how a snapshot is taken
+//! - [`store`]: opens a folder, runs the two threads, and is what the server holds
+//! - [`check`]: `skipkv-server check`
+
+mod check;
+mod disk;
+mod effects;
+mod error;
+mod format;
+mod log;
+mod reader;
+mod replay;
+mod snapshot;
+mod store;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+pub(crate) use check::Check;
+pub(crate) use error::Error;
+pub(crate) use log::{Fsync, Log, Span};
+pub(crate) use store::Store;

@@ -1,0 +1,172 @@
+//! Reads a folder's newest snapshot and the logs after it. Nothing here changes the folder.
+
+use std::io::Read;
+use std::time::{Duration, Instant};
+
+use bytesize::ByteSize;
+
+use super::disk::Disk;
+use super::effects;
+use super::error::{During, Error};
+use super::format::{
+    FILE_HEADER_LEN, FIRST_GENERATION, FileId, HeaderFault, Kind, Place, frame_len,
+};
+use super::reader::{Ending, Reader, Stream};
+
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
+
+/// The files that hold a folder's data, in the order they are read, and their sizes.
+pub(super) struct Contents {
+    files: Vec<(FileId, u64)>,
+}
+
+/// What was found in one file.
+pub(super) struct Findings {
+    pub id: FileId,
+    pub size: u64,
+    /// The end of its last good frame.
+    pub good_size: u64,
+    pub effects: u64,
+    pub ending: Ending,
+}
+
+/// Files older than the newest snapshot, and drafts that were never finished, are of no use.
+pub(super) fn is_leftover(name: &str, newest_snapshot: u64) -> bool {
+    FileId::is_draft_name(name)
+        || FileId::parse(name).is_some_and(|id| id.generation < newest_snapshot)
+}
+
+impl Contents {
+    pub fn list(disk: &dyn Disk) -> Result<Self, Error> {
+        let names = disk.names().during("list", disk.path())?;
+        let mut ids: Vec<_> = names.iter().filter_map(|name| FileId::parse(name)).collect();
+        ids.sort_unstable();
+        let first = ids.iter().rposition(|id| id.kind == Kind::Snapshot).unwrap_or(0);
+        let sized = ids[first..].iter().map(|&id| {
+            let size = disk.open_to_read(&id.name()).and_then(|file| file.size());
+            Ok((id, size.during("open", disk.path().join(id.name()))?))
+        });
+        Ok(Self { files: sized.collect::<Result<_, Error>>()? })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.files.is_empty()
+    }
+
+    /// Leaves out whatever a failed write put in its log past `end`.
+    pub fn stop_at(&mut self, end: Place) {
+        for (id, size) in &mut self.files {
+            if *id == FileId::log(end.generation) {
+                *size = end.offset;
+            }
+        }
+    }
+
+    /// Gives `visit` the payload of each good frame, oldest first, and notes each file it has
+    /// been through in `findings`. On success the last of those is the log to go on with.
+    pub fn replay(
+        &self,
+        disk: &dyn Disk,
+        findings: &mut Vec<Findings>,
+        mut visit: impl FnMut(&[u8]) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let missing = |id: FileId| Err(Error::Missing(disk.path().join(id.name())));
+        let mut progress = Progress::new(self.files.iter().map(|(_, size)| size).sum());
+        let mut expected = match self.files.first() {
+            None => return Err(Error::NoData(disk.path().into())),
+            Some((id, _)) if id.generation == FIRST_GENERATION => *id,
+            Some((id, _)) => FileId::snapshot(id.generation),
+        };
+        for (index, &(id, size)) in self.files.iter().enumerate() {
+            if id != expected {
+                return missing(expected);
+            }
+            let found = read_file(disk, id, size, |payload| {
+                progress.advance(payload.len());
+                visit(payload)
+            })?;
+            let (ending, offset) = (found.ending, found.good_size);
+            findings.push(found);
+
+            // The next log is made ahead of time, and stays empty until this one is sealed.
+            let is_last = id.kind == Kind::Log
+                && self.files[index + 1..].iter().all(|&(_, size)| size == FILE_HEADER_LEN as u64);
+            let fault = match ending {
+                Ending::Sealed => {
+                    expected = FileId::log(id.generation + u64::from(id.kind == Kind::Log));
+                    continue;
+                }
+                Ending::Open | Ending::Torn if is_last => return Ok(()),
+                Ending::Open | Ending::Torn => "it breaks off before its closing frame",
+                Ending::Damaged(fault) => fault,
+            };
+            return Err(Error::Damaged { path: disk.path().join(id.name()), offset, fault });
+        }
+        missing(expected)
+    }
+}
+
+fn read_file(
+    disk: &dyn Disk,
+    id: FileId,
+    size: u64,
+    mut visit: impl FnMut(&[u8]) -> Result<(), Error>,
+) -> Result<Findings, Error> {
+    let path = disk.path().join(id.name());
+    let file = disk.open_to_read(&id.name()).during("open", &path)?;
+    let found = |good_size, effects, ending| Ok(Findings { id, size, good_size, effects, ending });
+
+    if size < FILE_HEADER_LEN as u64 {
+        return found(0, 0, Ending::Damaged("it is shorter than a file header"));
+    }
+    let mut header = [0; FILE_HEADER_LEN];
+    Stream { file: &*file, offset: 0 }.read_exact(&mut header).during("read", &path)?;
+    match id.check_header(&header) {
+        Ok(()) => {}
+        Err(HeaderFault::Damaged(fault)) => return found(0, 0, Ending::Damaged(fault)),
+        Err(HeaderFault::Newer(version)) => return Err(Error::Newer { path, version }),
+    }
+
+    let start = Place { generation: id.generation, offset: FILE_HEADER_LEN as u64 };
+    let mut reader = Reader::new(&*file, start, size);
+    let mut total = 0;
+    loop {
+        let offset = reader.offset();
+        let payload = match reader.next_frame().during("read", &path)? {
+            Ok(payload) => payload,
+            Err(ending) => return found(reader.offset(), total, ending),
+        };
+        let Some(count) = effects::count(payload) else {
+            return found(offset, total, Ending::Damaged("a frame holds a malformed change"));
+        };
+        total += count;
+        visit(payload)?;
+    }
+}
+
+/// Logs how far a long read has come.
+struct Progress {
+    total: u64,
+    done: u64,
+    next_look: u64,
+    last_report: Instant,
+}
+
+impl Progress {
+    fn new(total: u64) -> Self {
+        Self { total, done: 0, next_look: 0, last_report: Instant::now() }
+    }
+
+    fn advance(&mut self, payload_len: usize) {
+        self.done += frame_len(payload_len as u64);
+        if self.done < self.next_look {
+            return;
+        }
+        self.next_look = self.done + (1 << 20);
+        if self.last_report.elapsed() >= PROGRESS_INTERVAL {
+            self.last_report = Instant::now();
+            let (done, total) = (ByteSize(self.done), ByteSize(self.total));
+            tracing::info!("reading data: {}% ({done} of {total})", self.done * 100 / self.total);
+        }
+    }
+}

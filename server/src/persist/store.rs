@@ -1,0 +1,197 @@
+//! An open data folder: loads it into the keyspace, and keeps it up to date from then on.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::disk::{Disk, Folder};
+use super::effects;
+use super::error::{During, Error};
+use super::format::{FIRST_GENERATION, Kind, Place};
+use super::log::{Fsync, Log};
+use super::reader::Ending;
+use super::replay::{Contents, Findings};
+use super::snapshot::{Outcome, Policy, SnapshotStatus, Snapshots, remove_leftovers};
+use super::writer::Writer;
+use crate::keyspace::Keyspace;
+
+/// How many keys are restored together, so that their cache misses overlap.
+const RESTORE_BATCH: usize = 256;
+const GATHERED_BYTES: usize = 64 << 10;
+
+pub(crate) struct Store {
+    log: Arc<Log>,
+    snapshots: Arc<Snapshots>,
+    /// They own the folder, so its lock ends with them.
+    log_thread: Mutex<Option<JoinHandle<()>>>,
+    snapshot_thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+/// The state of the log and the snapshots. Counts run from the server's start.
+#[derive(Clone, Debug)]
+pub(crate) struct Status {
+    /// The size of the logs since the newest snapshot.
+    pub log_bytes: u64,
+    pub log_writes: u64,
+    pub log_syncs: u64,
+    pub log_failures: u64,
+    /// Why writes are being refused, if they are.
+    pub log_failure: Option<String>,
+    pub snapshots: SnapshotStatus,
+}
+
+impl Store {
+    /// Loads the folder, which is created if need be, into an empty keyspace and becomes its journal.
+    pub fn open(path: &Path, fsync: Fsync, keyspace: &Arc<Keyspace>) -> Result<Self, Error> {
+        Self::open_on(Arc::new(Folder::claim(path)?), fsync, Policy::default(), keyspace)
+    }
+
+    pub(super) fn open_on(
+        disk: Arc<dyn Disk>,
+        fsync: Fsync,
+        policy: Policy,
+        keyspace: &Arc<Keyspace>,
+    ) -> Result<Self, Error> {
+        let path = disk.path().to_owned();
+        let files = load(&*disk, keyspace)?;
+        let writer = reopen(&*disk, &files)?;
+        let size_of = |kind| {
+            files.iter().filter(|file| file.id.kind == kind).map(|file| file.good_size).sum::<u64>()
+        };
+        let log_bytes = size_of(Kind::Log).max(writer.end.offset);
+        let store = Self {
+            log: Arc::new(Log::new(writer, fsync, log_bytes)),
+            snapshots: Arc::new(Snapshots::new(size_of(Kind::Snapshot))),
+            log_thread: Mutex::default(),
+            snapshot_thread: Mutex::default(),
+        };
+        keyspace.set_journal(store.log.clone());
+
+        let spawn = |name: &str, work: Box<dyn FnOnce() + Send>| {
+            let thread = thread::Builder::new().name(name.into()).spawn(work);
+            thread.map(Some).during("start a thread for", &path)
+        };
+        let shared = (keyspace.clone(), store.log.clone(), disk);
+        let (keyspace, log, disk) = shared.clone();
+        *store.log_thread.lock() = spawn("log", Box::new(move || log.run(&keyspace, &*disk)))?;
+        let ((keyspace, log, disk), snapshots) = (shared, store.snapshots.clone());
+        *store.snapshot_thread.lock() =
+            spawn("snapshot", Box::new(move || snapshots.run(&keyspace, &log, &*disk, policy)))?;
+        Ok(store)
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// Starts a snapshot, after any that is under way. It goes on whether or not the result,
+    /// which gives the cause of a failure, is awaited.
+    pub fn save(&self) -> impl Future<Output = Outcome> + use<> {
+        let outcome = self.snapshots.request();
+        async { outcome.await.unwrap_or_else(|_| Err("the server is stopping".into())) }
+    }
+
+    pub fn status(&self) -> Status {
+        let counters = &self.log.counters;
+        Status {
+            log_bytes: counters.bytes.load(Relaxed),
+            log_writes: counters.writes.load(Relaxed),
+            log_syncs: counters.syncs.load(Relaxed),
+            log_failures: self.log.failure_count(),
+            log_failure: self.log.failure(),
+            snapshots: self.snapshots.status(),
+        }
+    }
+
+    /// Syncs the log and lets go of the folder. No command may run after this.
+    pub fn close(&self) {
+        self.snapshots.close();
+        join(&self.snapshot_thread);
+        self.log.close();
+        join(&self.log_thread);
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+fn join(thread: &Mutex<Option<JoinHandle<()>>>) {
+    if let Some(thread) = thread.lock().take() {
+        // A panic has been reported already, where it happened.
+        let _ = thread.join();
+    }
+}
+
+fn load(disk: &dyn Disk, keyspace: &Keyspace) -> Result<Vec<Findings>, Error> {
+    let started = Instant::now();
+    let contents = Contents::list(disk)?;
+    let mut files = Vec::new();
+    if contents.is_empty() {
+        tracing::info!("starting a new data folder in {:?}", disk.path());
+        return Ok(files);
+    }
+    // Small frames are gathered first, to make full batches.
+    let mut gathered = Vec::new();
+    contents.replay(disk, &mut files, |payload| {
+        if gathered.len() + payload.len() > GATHERED_BYTES {
+            restore(keyspace, &gathered);
+            gathered.clear();
+        }
+        if payload.len() > GATHERED_BYTES {
+            restore(keyspace, payload);
+        } else {
+            gathered.extend_from_slice(payload);
+        }
+        Ok(())
+    })?;
+    restore(keyspace, &gathered);
+    let (keys, path) = (keyspace.len(), disk.path());
+    tracing::info!("loaded {keys} keys from {path:?} in {:.2?}", started.elapsed());
+    Ok(files)
+}
+
+fn restore(keyspace: &Keyspace, encoded: &[u8]) {
+    let mut effects = effects::decode(encoded).peekable();
+    let mut batch = Vec::with_capacity(RESTORE_BATCH);
+    while effects.peek().is_some() {
+        batch.clear();
+        batch.extend(effects.by_ref().take(RESTORE_BATCH));
+        keyspace.restore(&batch);
+    }
+}
+
+/// Readies a folder that has been read without fault for more writes.
+fn reopen(disk: &dyn Disk, files: &[Findings]) -> Result<Writer, Error> {
+    let (Some(first), Some(last)) = (files.first(), files.last()) else {
+        return Writer::create_log(disk, FIRST_GENERATION).during("write to", disk.path());
+    };
+    // After a killed process, some of what was just loaded may not be on disk yet. It has to
+    // be before a reply shows it, a later log builds on it or an older file is removed.
+    for file in files {
+        let name = file.id.name();
+        let path = disk.path().join(&name);
+        disk.open_to_read(&name).and_then(|file| file.sync()).during("sync", &path)?;
+        if let Err(cause) = disk.make_private(&name) {
+            tracing::warn!("cannot make {path:?} private to its owner: {cause}");
+        }
+    }
+    disk.sync().during("sync", disk.path())?;
+    remove_leftovers(disk, first.id.generation);
+
+    let path = disk.path().join(last.id.name());
+    let file = disk.open_to_write(&last.id.name()).during("write to", &path)?;
+    let offset = last.good_size;
+    if last.ending == Ending::Torn {
+        file.truncate(offset).and_then(|()| file.sync()).during("cut the torn tail off", &path)?;
+        let len = last.size - offset;
+        tracing::warn!("cut a torn tail of {len} bytes off {path:?} at offset {offset}");
+    }
+    Ok(Writer { file, end: Place { generation: last.id.generation, offset } })
+}

@@ -1,0 +1,251 @@
+//! Files cut, flipped, zeroed and missing: what is a torn tail, and what stops the start.
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::simulated::{Image, Simulated};
+use super::{Data, apply, open, read, recover};
+use crate::keyspace::Effect;
+use crate::persist::check::salvage;
+use crate::persist::disk::Disk;
+use crate::persist::error::Error;
+use crate::persist::format::{FILE_HEADER_LEN, FileId, SECTOR};
+use crate::persist::replay::Contents;
+use crate::persist::writer::{Frame, Writer};
+use crate::persist::{Fsync, effects};
+
+const SNAPSHOT: &str = "snapshot-00000002.skv";
+const SEALED_LOG: &str = "log-00000002.skv";
+const LAST_LOG: &str = "log-00000003.skv";
+
+/// A snapshot, a sealed log and an open one, as after a snapshot that did not finish.
+struct Sample {
+    image: Image,
+    /// After each file header and frame: the file, the offset, and the data up to there.
+    stages: Vec<(String, usize, Data)>,
+}
+
+impl Sample {
+    fn new() -> Self {
+        let (disk, mut data, mut stages) = (Simulated::default(), Data::new(), Vec::new());
+        for id in [FileId::snapshot(2), FileId::log(2), FileId::log(3)] {
+            let fill = |writer: &mut Writer| {
+                stages.push((id.name(), FILE_HEADER_LEN, data.clone()));
+                // Zeros in the very last frame must not make damage there look like a torn write.
+                let last = if id.name() == LAST_LOG { vec![0; 1100] } else { vec![7; 130] };
+                for value in [&b""[..], b"\xA5\x00\xA5", &last] {
+                    let (new, old) =
+                        (format!("k{}", stages.len()), format!("k{}", stages.len() / 2));
+                    let mut frame = Frame::default();
+                    frame.push(Effect { key: old.as_bytes(), value: None, deadline: None });
+                    let deadline = value.is_empty().then_some(1 << 50);
+                    frame.push(Effect { key: new.as_bytes(), value: Some(value), deadline });
+                    writer.write(&mut frame)?;
+                    apply(&mut data, frame.payload());
+                    stages.push((id.name(), writer.end.offset as usize, data.clone()));
+                }
+                if id.name() == LAST_LOG { Ok(()) } else { writer.seal() }
+            };
+            Writer::create(&disk, id, fill).unwrap();
+        }
+        Self { image: disk.image(), stages }
+    }
+
+    fn with(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) -> Image {
+        let mut image = self.image.clone();
+        change(image.get_mut(name).unwrap());
+        image
+    }
+
+    /// Where the frame that holds this byte starts, and the data before that frame.
+    fn before(&self, name: &str, offset: usize) -> (usize, &Data) {
+        let mut stages = self.stages.iter().filter(|stage| stage.0 == name);
+        let first = stages.next().unwrap();
+        stages
+            .rfind(|stage| stage.1 <= offset)
+            .map_or((if offset < first.1 { 0 } else { first.1 }, &first.2), |(_, start, data)| {
+                (*start, data)
+            })
+    }
+
+    /// The start is refused with the right place, and salvage gives just what precedes it.
+    #[track_caller]
+    fn assert_damaged(&self, image: &Image, name: &str, at: usize) {
+        let (start, intact) = self.before(name, at);
+        match read(image) {
+            Err(Error::Damaged { path, offset, .. }) if path.ends_with(name) => {
+                assert_eq!(offset, start as u64, "byte {at} of {name}");
+            }
+            other => panic!("byte {at} of {name}: {other:?}"),
+        }
+        assert_eq!(&salvaged(image), intact, "byte {at} of {name}");
+    }
+}
+
+fn salvaged(image: &Image) -> Data {
+    let (source, target) = (Simulated::holding(image), Simulated::default());
+    salvage(&source, &Contents::list(&source).unwrap(), &target).unwrap();
+    assert_eq!(&source.image(), image);
+    read(&target.image()).unwrap()
+}
+
+#[test]
+fn the_last_log_cut_at_any_byte_keeps_every_whole_frame() {
+    let sample = Sample::new();
+    for len in FILE_HEADER_LEN..=sample.image[LAST_LOG].len() {
+        let disk = Simulated::holding(&sample.with(LAST_LOG, |log| log.truncate(len)));
+        let (whole, data) = sample.before(LAST_LOG, len);
+        assert_eq!(&recover(&disk), data, "cut at {len}");
+        assert_eq!(disk.image(), sample.with(LAST_LOG, |log| log.truncate(whole)));
+    }
+}
+
+#[test]
+fn any_other_cut_is_damage() {
+    let sample = Sample::new();
+    for (name, bytes) in &sample.image {
+        for len in 0..if name == LAST_LOG { FILE_HEADER_LEN } else { bytes.len() } {
+            sample.assert_damaged(&sample.with(name, |file| file.truncate(len)), name, len);
+        }
+    }
+}
+
+#[test]
+fn every_flipped_bit_is_damage_and_never_a_torn_tail() {
+    let sample = Sample::new();
+    for (name, bytes) in &sample.image {
+        for (at, bit) in (0..bytes.len()).flat_map(|at| (0..8).map(move |bit| (at, bit))) {
+            sample.assert_damaged(&sample.with(name, |file| file[at] ^= 1 << bit), name, at);
+        }
+    }
+}
+
+#[test]
+fn zeros_from_any_byte_to_the_end_are_a_torn_tail() {
+    let sample = Sample::new();
+    let len = sample.image[LAST_LOG].len();
+    for (from, extra) in (FILE_HEADER_LEN..=len).flat_map(|from| [(from, 0), (from, 700)]) {
+        let image = sample.with(LAST_LOG, |log| {
+            log.truncate(from);
+            log.resize(len + extra, 0);
+        });
+        assert_eq!(&read(&image).unwrap(), sample.before(LAST_LOG, from).1, "zeros from {from}");
+    }
+}
+
+#[test]
+fn a_blank_sector_is_torn_in_the_last_frame_and_damage_before_it() {
+    let disk = Simulated::default();
+    let mut log = Writer::create_log(&disk, 1).unwrap();
+    let mut frame = Frame::default();
+    // Long enough that the search for a later frame takes several reads.
+    frame.push(Effect { key: b"key", value: Some(&vec![0xA5; 200_000]), deadline: None });
+    let sector = SECTOR as usize;
+    let blanked = |range: std::ops::Range<usize>| {
+        let mut image = disk.image();
+        image.values_mut().for_each(|log| log[range.clone()].fill(0));
+        read(&image)
+    };
+    let holes = [FILE_HEADER_LEN..sector, 3 * sector..4 * sector];
+    log.write(&mut frame).unwrap();
+    for hole in holes.clone() {
+        assert_eq!(blanked(hole).unwrap(), Data::new());
+    }
+    log.write(&mut frame).unwrap();
+    for hole in holes {
+        assert!(matches!(blanked(hole), Err(Error::Damaged { offset: 24, .. })));
+    }
+}
+
+#[test]
+fn a_refused_start_changes_nothing() {
+    let mut image = Sample::new().with(LAST_LOG, |log| log[60] ^= 1);
+    image.insert("snapshot-00000003.skv.tmp".into(), b"draft".into());
+    image.insert("log-00000001.skv".into(), b"superseded".into());
+    let disk = Simulated::holding(&image);
+    let error = open(&disk, Fsync::Always).err().unwrap().with_remedy();
+    assert!(error.contains(LAST_LOG) && error.contains("offset 60"), "{error}");
+    assert!(error.contains("--salvage"), "{error}");
+    assert_eq!(disk.image(), image);
+}
+
+#[test]
+fn a_start_removes_leftovers_and_nothing_else() {
+    let mut kept = Sample::new().image;
+    for name in ["notes.tmp", "log-1.skv", "log-00000001.skv.bak", "log-00000000.skv"] {
+        kept.insert(name.into(), b"not ours".into());
+    }
+    let mut image = kept.clone();
+    image.insert("snapshot-00000003.skv.tmp".into(), b"draft".into());
+    image.insert("log-00000001.skv".into(), b"superseded".into());
+    let disk = Simulated::holding(&image);
+    recover(&disk);
+    assert_eq!(disk.image(), kept);
+}
+
+#[test]
+fn a_missing_file_is_named() {
+    let sample = Sample::new();
+    for name in [SNAPSHOT, SEALED_LOG, LAST_LOG] {
+        let mut image = sample.image.clone();
+        image.remove(name);
+        assert!(matches!(read(&image), Err(Error::Missing(path)) if path.ends_with(name)));
+        assert_eq!(&salvaged(&image), sample.before(name, 0).1);
+    }
+}
+
+#[test]
+fn a_file_under_another_name_or_a_repeated_frame_is_damage() {
+    let sample = Sample::new();
+    let renamed = sample.with(LAST_LOG, |log| log.clone_from(&sample.image[SEALED_LOG]));
+    sample.assert_damaged(&renamed, LAST_LOG, 0);
+    let repeated = sample.with(LAST_LOG, |log| log.extend_from_within(FILE_HEADER_LEN..));
+    sample.assert_damaged(&repeated, LAST_LOG, sample.image[LAST_LOG].len());
+}
+
+#[test]
+fn a_newer_format_is_refused_by_its_version() {
+    let image = Sample::new().with(SEALED_LOG, |log| {
+        log[8] = 2;
+        let checksum = crc32fast::hash(&log[..20]);
+        log[20..24].copy_from_slice(&checksum.to_le_bytes());
+    });
+    let error = read(&image).unwrap_err().with_remedy();
+    assert!(error.contains(SEALED_LOG) && error.contains("format version 2"), "{error}");
+
+    let (source, target) = (Simulated::holding(&image), Simulated::default());
+    let salvaged = salvage(&source, &Contents::list(&source).unwrap(), &target);
+    assert!(matches!(salvaged, Err(Error::Newer { version: 2, .. })));
+    assert!(target.names().unwrap().is_empty());
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(6),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn effects_round_trip(changes: Vec<(Vec<u8>, Option<(Vec<u8>, Option<u64>)>)>) {
+        let mut bytes = Vec::new();
+        for (key, state) in &changes {
+            let value = state.as_ref().map(|state| &state.0[..]);
+            let deadline = state.as_ref().and_then(|state| state.1);
+            effects::encode(Effect { key, value, deadline }, &mut bytes);
+        }
+        let decoded = effects::decode(&bytes).map(|effect| {
+            (effect.key.to_vec(), effect.value.map(|value| (value.to_vec(), effect.deadline)))
+        });
+        prop_assert_eq!(effects::count(&bytes), Some(changes.len() as u64));
+        prop_assert_eq!(decoded.collect::<Vec<_>>(), changes);
+    }
+
+    #[test]
+    fn any_bytes_under_a_good_checksum_are_read_whole_or_refused(payload: Vec<u8>) {
+        let (disk, mut frame) = (Simulated::default(), Frame::default());
+        frame.extend(&payload);
+        Writer::create(&disk, FileId::log(1), |log| log.write(&mut frame)).unwrap();
+        prop_assert_eq!(read(&disk.image()).is_ok(), effects::count(&payload).is_some());
+    }
+}

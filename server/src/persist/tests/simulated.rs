@@ -1,0 +1,275 @@
+//! A folder in memory that knows what has been synced, and can fail or lose power at any step.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use rand::RngExt;
+use rand::rngs::SmallRng;
+
+use crate::persist::disk::{Disk, DiskFile};
+use crate::persist::format::SECTOR;
+
+/// The files of a folder, by name.
+pub type Image = BTreeMap<String, Vec<u8>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    Read,
+    Create,
+    Write,
+    Truncate,
+    Sync,
+    Rename,
+    Remove,
+    SyncFolder,
+}
+
+/// What becomes of the bytes that were not synced.
+#[derive(Clone, Copy, Debug)]
+pub enum Cut {
+    Dropped,
+    /// They arrived up to some point.
+    Partial,
+    /// The file grew, but past some sector it reads as zeros.
+    ZeroTail,
+    /// The file grew, but any of its new sectors may read as zeros.
+    Holes,
+}
+
+/// Runs before each step, and fails it by returning an error.
+type Hook = dyn Fn(&Simulated, Step) -> io::Result<()> + Send + Sync;
+
+#[derive(Clone, Default)]
+pub struct Simulated {
+    state: Arc<Mutex<State>>,
+    hook: Arc<RwLock<Option<Arc<Hook>>>>,
+}
+
+#[derive(Clone, Default)]
+pub struct State {
+    files: Vec<Content>,
+    names: BTreeMap<String, usize>,
+    synced_names: BTreeMap<String, usize>,
+    unsynced_changes: Vec<NameChange>,
+}
+
+#[derive(Clone, Default)]
+struct Content {
+    bytes: Vec<u8>,
+    synced: Vec<u8>,
+}
+
+#[derive(Clone)]
+struct NameChange {
+    unlink: Option<String>,
+    link: Option<(String, usize)>,
+}
+
+impl NameChange {
+    fn apply(&self, names: &mut BTreeMap<String, usize>) {
+        if let Some(name) = &self.unlink {
+            names.remove(name);
+        }
+        names.extend(self.link.clone());
+    }
+}
+
+impl State {
+    /// What a process that starts after this one was killed would see.
+    pub fn image(&self) -> Image {
+        let files = self.names.iter();
+        files.map(|(name, &file)| (name.clone(), self.files[file].bytes.clone())).collect()
+    }
+
+    /// What may be there after a power cut. Any of the unsynced changes of name may survive.
+    pub fn after_power_cut(&self, cut: Cut, random: &mut SmallRng) -> Image {
+        let mut names = self.synced_names.clone();
+        for change in &self.unsynced_changes {
+            if random.random() {
+                change.apply(&mut names);
+            }
+        }
+        let files = names.into_iter();
+        files.map(|(name, file)| (name, self.files[file].after_power_cut(cut, random))).collect()
+    }
+
+    fn change(&mut self, unlink: Option<&str>, link: Option<(&str, usize)>) {
+        let link = link.map(|(name, file)| (name.into(), file));
+        let change = NameChange { unlink: unlink.map(Into::into), link };
+        change.apply(&mut self.names);
+        self.unsynced_changes.push(change);
+    }
+
+    fn find(&self, name: &str) -> io::Result<usize> {
+        self.names.get(name).copied().ok_or(io::ErrorKind::NotFound.into())
+    }
+}
+
+impl Content {
+    fn after_power_cut(&self, cut: Cut, random: &mut SmallRng) -> Vec<u8> {
+        if !self.bytes.starts_with(&self.synced) {
+            return self.synced.clone();
+        }
+        let (mut bytes, safe, sector) = (self.bytes.clone(), self.synced.len(), SECTOR as usize);
+        let point = random.random_range(safe..=bytes.len());
+        match cut {
+            Cut::Dropped => bytes.truncate(safe),
+            Cut::Partial => bytes.truncate(point),
+            Cut::ZeroTail => bytes[safe.max(point / sector * sector)..].fill(0),
+            Cut::Holes => {
+                for start in (safe / sector * sector..bytes.len()).step_by(sector) {
+                    let end = bytes.len().min(start + sector);
+                    if random.random() {
+                        bytes[start.max(safe)..end].fill(0);
+                    }
+                }
+            }
+        }
+        bytes
+    }
+}
+
+impl Simulated {
+    pub fn holding(image: &Image) -> Self {
+        let mut state = State::default();
+        for (name, bytes) in image {
+            state.names.insert(name.clone(), state.files.len());
+            state.files.push(Content { bytes: bytes.clone(), synced: bytes.clone() });
+        }
+        state.synced_names = state.names.clone();
+        Self::in_state(state)
+    }
+
+    pub fn in_state(state: State) -> Self {
+        Self { state: Arc::new(Mutex::new(state)), hook: Arc::default() }
+    }
+
+    pub fn state(&self) -> State {
+        self.state.lock().clone()
+    }
+
+    pub fn image(&self) -> Image {
+        self.state.lock().image()
+    }
+
+    pub fn before_each_step(
+        &self,
+        hook: impl Fn(&Self, Step) -> io::Result<()> + Send + Sync + 'static,
+    ) {
+        *self.hook.write() = Some(Arc::new(hook));
+    }
+
+    fn step(&self, step: Step) -> io::Result<()> {
+        let hook = self.hook.read().clone();
+        hook.map_or(Ok(()), |hook| hook(self, step))
+    }
+
+    fn handle(&self, file: usize) -> Arc<dyn DiskFile> {
+        Arc::new(Handle { disk: self.clone(), file })
+    }
+}
+
+impl Disk for Simulated {
+    fn path(&self) -> &Path {
+        Path::new("simulated")
+    }
+
+    fn names(&self) -> io::Result<Vec<String>> {
+        Ok(self.state.lock().names.keys().cloned().collect())
+    }
+
+    fn open_to_read(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(self.handle(self.state.lock().find(name)?))
+    }
+
+    fn open_to_write(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        self.open_to_read(name)
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
+        self.step(Step::Create)?;
+        let mut state = self.state.lock();
+        let file = state.files.len();
+        state.files.push(Content::default());
+        state.change(None, Some((name, file)));
+        Ok(self.handle(file))
+    }
+
+    fn make_private(&self, name: &str) -> io::Result<()> {
+        self.state.lock().find(name).map(drop)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.step(Step::Rename)?;
+        let mut state = self.state.lock();
+        let file = state.find(from)?;
+        state.change(Some(from), Some((to, file)));
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.step(Step::Remove)?;
+        let mut state = self.state.lock();
+        state.find(name)?;
+        state.change(Some(name), None);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.step(Step::SyncFolder)?;
+        let mut state = self.state.lock();
+        state.synced_names = state.names.clone();
+        state.unsynced_changes.clear();
+        Ok(())
+    }
+}
+
+struct Handle {
+    disk: Simulated,
+    file: usize,
+}
+
+impl Handle {
+    fn with<T>(&self, work: impl FnOnce(&mut Content) -> T) -> T {
+        work(&mut self.disk.state.lock().files[self.file])
+    }
+}
+
+impl DiskFile for Handle {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.with(|content| content.bytes.len() as u64))
+    }
+
+    fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.disk.step(Step::Read)?;
+        self.with(|content| {
+            io::Read::read(&mut content.bytes.get(offset as usize..).unwrap_or_default(), buffer)
+        })
+    }
+
+    /// A write that fails leaves half of its bytes, as on a disk that fills up.
+    fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        let outcome = self.disk.step(Step::Write);
+        let len = if outcome.is_ok() { bytes.len() } else { bytes.len() / 2 };
+        self.with(|content| {
+            assert_eq!(offset, content.bytes.len() as u64, "files are only ever appended to");
+            content.bytes.extend_from_slice(&bytes[..len]);
+        });
+        outcome
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.disk.step(Step::Truncate)?;
+        self.with(|content| content.bytes.resize(size as usize, 0));
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.disk.step(Step::Sync)?;
+        self.with(|content| content.synced = content.bytes.clone());
+        Ok(())
+    }
+}

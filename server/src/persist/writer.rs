@@ -1,0 +1,105 @@
+//! Writes one file as a run of frames.
+
+use std::io;
+use std::sync::Arc;
+
+use super::disk::{Disk, DiskFile};
+use super::effects;
+use super::format::{
+    FILE_HEADER_LEN, FRAME_HEADER_LEN, FileId, FrameHeader, MARK, Place, frame_len,
+};
+use crate::keyspace::Effect;
+
+/// A buffer that one huge command has grown past this is given back.
+const KEPT_CAPACITY: usize = 4 << 20;
+
+/// A frame being filled, with room for its header so that it goes out in one write.
+pub(super) struct Frame(Vec<u8>);
+
+impl Default for Frame {
+    fn default() -> Self {
+        Self(vec![0; FRAME_HEADER_LEN])
+    }
+}
+
+impl Frame {
+    pub fn push(&mut self, effect: Effect<'_>) {
+        effects::encode(effect, &mut self.0);
+    }
+
+    pub fn extend(&mut self, encoded_effects: &[u8]) {
+        // With room for the end mark, which would otherwise double a huge buffer.
+        self.0.reserve(encoded_effects.len() + 1);
+        self.0.extend_from_slice(encoded_effects);
+    }
+
+    pub fn payload(&self) -> &[u8] {
+        &self.0[FRAME_HEADER_LEN..]
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.payload().is_empty()
+    }
+
+    pub fn clear(&mut self) {
+        self.0.truncate(FRAME_HEADER_LEN);
+        self.0.shrink_to(KEPT_CAPACITY);
+    }
+}
+
+pub(super) struct Writer {
+    pub file: Arc<dyn DiskFile>,
+    /// Where the next frame goes.
+    pub end: Place,
+}
+
+impl Writer {
+    /// Writes a file aside, and gives it its name only once it is whole and on disk.
+    pub fn create(
+        disk: &dyn Disk,
+        id: FileId,
+        fill: impl FnOnce(&mut Self) -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let draft = id.draft_name();
+        let created = disk.create(&draft).and_then(|file| {
+            file.write(&id.header(), 0)?;
+            let end = Place { generation: id.generation, offset: FILE_HEADER_LEN as u64 };
+            let mut writer = Self { file, end };
+            fill(&mut writer)?;
+            writer.file.sync()?;
+            disk.rename(&draft, &id.name())?;
+            disk.sync()?;
+            Ok(writer)
+        });
+        if created.is_err() {
+            // The space may be badly needed. If this fails too, the next start removes it.
+            let _ = disk.remove(&draft);
+        }
+        created
+    }
+
+    pub fn create_log(disk: &dyn Disk, generation: u64) -> io::Result<Self> {
+        Self::create(disk, FileId::log(generation), |_| Ok(()))
+    }
+
+    /// Writes the frame unless it is empty. It keeps its effects, whatever happens.
+    pub fn write(&mut self, frame: &mut Frame) -> io::Result<()> {
+        if frame.is_empty() { Ok(()) } else { self.put(frame) }
+    }
+
+    /// Ends the file with an empty frame, by which a reader knows that it has seen all of it.
+    pub fn seal(&mut self) -> io::Result<()> {
+        self.put(&mut Frame::default())
+    }
+
+    fn put(&mut self, frame: &mut Frame) -> io::Result<()> {
+        let header = FrameHeader::of(frame.payload(), self.end);
+        frame.0[..FRAME_HEADER_LEN].copy_from_slice(&header.encode(self.end));
+        frame.0.push(MARK);
+        let written = self.file.write(&frame.0, self.end.offset);
+        frame.0.pop();
+        written?;
+        self.end.offset += frame_len(header.payload_len);
+        Ok(())
+    }
+}

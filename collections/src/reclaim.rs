@@ -15,6 +15,21 @@ const BYTES_PER_OBJECT: usize = 4096;
 
 thread_local! {
     static UNFLUSHED: Cell<usize> = const { Cell::new(0) };
+    static FLUSH_ON_EXIT: FlushOnExit = const { FlushOnExit };
+    /// How many nodes this thread has retired.
+    #[cfg(test)]
+    pub(crate) static RETIRED: Cell<usize> = const { Cell::new(0) };
+}
+
+/// crossbeam-epoch hands on an exiting thread's garbage by itself, but [`reclaim`] would not know.
+struct FlushOnExit;
+
+impl Drop for FlushOnExit {
+    fn drop(&mut self) {
+        if UNFLUSHED.get() > 0 {
+            pin().flush();
+        }
+    }
 }
 
 /// Bags handed on and not yet freed, which tells [`reclaim`] whether there is work left.
@@ -58,6 +73,8 @@ impl Guard {
     pub(crate) unsafe fn retire(&self, free: impl FnOnce()) {
         // SAFETY: the caller's promise is the one `defer_unchecked` asks for.
         unsafe { self.0.defer_unchecked(free) };
+        #[cfg(test)]
+        RETIRED.set(RETIRED.get() + 1);
         self.count_garbage(1);
     }
 
@@ -77,9 +94,10 @@ impl Guard {
 
     #[inline]
     fn count_garbage(&self, objects: usize) {
-        let unflushed = UNFLUSHED.get() + objects;
-        UNFLUSHED.set(unflushed);
-        if unflushed >= OBJECTS_PER_FLUSH {
+        let before = UNFLUSHED.replace(UNFLUSHED.get() + objects);
+        // The first use arms the flush on exit. Garbage made after that has run cannot wait for it.
+        let exiting = before == 0 && FLUSH_ON_EXIT.try_with(|_| ()).is_err();
+        if exiting || before + objects >= OBJECTS_PER_FLUSH {
             self.flush();
         }
     }

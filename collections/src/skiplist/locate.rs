@@ -9,6 +9,9 @@ use crate::{Guard, Probe};
 
 /// About as many cache misses as a core can have under way.
 const SEARCHES_AT_ONCE: usize = 16;
+/// A lower list has under about 2^this keys and stays in the cache. It has no misses to overlap, so
+/// taking turns would only slow it. Tests need notes on their small lists too.
+const FEWEST_LEVELS: usize = if cfg!(test) { 1 } else { 15 };
 
 /// Where a key is, or would be, on the bottom level.
 pub(super) enum Place<'g, S> {
@@ -26,9 +29,15 @@ struct Search<'g, S> {
 }
 
 impl<S: State> Towers<S> {
-    /// Notes in each probe its key's node, or else the node before its key.
+    /// Notes in each probe its key's node, or else the node before its key, where that pays.
     pub fn locate<'g>(&'g self, probes: &mut [Probe<'g>], guard: &'g Guard) {
-        let (head, levels) = (self.head(guard), self.levels());
+        let head = self.head(guard);
+        let highest_in_use = (0..self.levels()).rfind(|&level| head.next(level).is_some());
+        let levels = highest_in_use.unwrap_or(0) + 1;
+        // A search alone has nothing to overlap with.
+        if probes.len() < 2 || levels < FEWEST_LEVELS {
+            return;
+        }
         for probes in probes.chunks_mut(SEARCHES_AT_ONCE) {
             let mut searches: [_; SEARCHES_AT_ONCE] = std::array::from_fn(|probe| {
                 let key = Key::new(probes.get(probe).map_or(b"", Probe::key));

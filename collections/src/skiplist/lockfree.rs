@@ -233,10 +233,7 @@ impl<const EARLY_EXIT: bool> OrderedMap for LockFreeSkipList<EARLY_EXIT> {
     }
 
     fn locate<'g>(&'g self, probes: &mut [Probe<'g>], guard: &'g Guard) {
-        // A search alone has nothing to overlap with.
-        if probes.len() > 1 {
-            self.towers.locate(probes, guard);
-        }
+        self.towers.locate(probes, guard);
     }
 
     fn get_at<'g>(&'g self, probe: &Probe<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
@@ -254,5 +251,117 @@ impl<const EARLY_EXIT: bool> OrderedMap for LockFreeSkipList<EARLY_EXIT> {
         decide: Decide<'_, 'g>,
     ) -> Option<EntryRef<'g>> {
         self.update_from(probe.key(), self.towers.place(probe, guard), guard, decide)
+    }
+}
+
+/// Schedules that need a look inside the list, or two calls stopped at once.
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+    use std::ops::Bound::{Included, Unbounded};
+    use std::ops::ControlFlow;
+    use std::rc::Rc;
+
+    use super::*;
+    use crate::pin;
+    use crate::reclaim::RETIRED;
+    use crate::schedule::on_each_step;
+    use crate::skiplist::height::FORCED;
+
+    const KEY: &[u8] = b"key";
+    const HEIGHT: usize = 3;
+    /// More than a `set` takes on a list with one node.
+    const STEPS: usize = 40;
+
+    fn new_list() -> Rc<LockFreeSkipList> {
+        FORCED.set(Some(HEIGHT));
+        RETIRED.set(0);
+        Rc::default()
+    }
+
+    /// Sets the key, and calls `hook` with the number of each step on the way.
+    fn set_with_hook(
+        list: &Rc<LockFreeSkipList>,
+        mut hook: impl FnMut(&LockFreeSkipList, usize) + 'static,
+    ) {
+        let (shared, mut step) = (Rc::clone(list), 0);
+        on_each_step(move || {
+            hook(&shared, step);
+            step += 1;
+        });
+        list.set(KEY, b"", &pin());
+        on_each_step(|| ());
+    }
+
+    fn has_links(list: &LockFreeSkipList) -> bool {
+        (0..HEIGHT).any(|level| list.towers.head(&pin()).next(level).is_some())
+    }
+
+    #[test]
+    fn a_node_removed_during_its_insert_is_retired_only_when_out_of_reach() {
+        let overtaken = (0..STEPS).filter(|&stop| {
+            let list = new_list();
+            set_with_hook(&list, move |list, step| {
+                if step == stop {
+                    list.remove(KEY, &pin());
+                }
+                assert!(RETIRED.get() == 0 || !has_links(list), "stopped at {stop}, now at {step}");
+            });
+            let removed = !list.contains(KEY, &pin());
+            assert_eq!((RETIRED.get(), has_links(&list)), (usize::from(removed), !removed));
+            removed
+        });
+        assert!(overtaken.count() > HEIGHT);
+    }
+
+    /// The insert may link an upper level after the bottom one has gone, with its link out of date.
+    #[test]
+    fn a_read_does_not_descend_from_a_removed_node() {
+        const LATER: &[u8] = b"later";
+        for stop in 0..STEPS {
+            set_with_hook(&new_list(), move |list, step| {
+                let guard = &pin();
+                if step == stop {
+                    list.remove(KEY, guard);
+                    FORCED.set(Some(1));
+                    list.add(LATER, b"", guard);
+                    FORCED.set(Some(HEIGHT));
+                }
+                let mut scanned = false;
+                list.scan((Included(LATER), Unbounded), Direction::Forward, guard, &mut |_| {
+                    scanned = true;
+                    ControlFlow::Break(())
+                });
+                let added = step >= stop;
+                assert_eq!(
+                    (list.contains(LATER, guard), scanned),
+                    (added, added),
+                    "{stop}, {step}"
+                );
+            });
+        }
+    }
+
+    #[test]
+    fn a_new_node_does_not_hide_the_keys_old_one_from_its_remover() {
+        let interrupted = (0..STEPS).filter(|&stop| {
+            let (list, guard, marked) = (new_list(), &pin(), Rc::new(Cell::new(false)));
+            list.add(KEY, b"", guard);
+            let noted = Rc::clone(&marked);
+            set_with_hook(&list, move |list, step| {
+                if step == stop {
+                    // A remove that stalls before its sweep.
+                    let guard = &pin();
+                    let old = list.towers.head(guard).next(0).expect("the key is there");
+                    old.update_entry(KEY, guard, &mut |_| Change::Remove);
+                    mark_tower(old);
+                    noted.set(true);
+                }
+            });
+            list.find(Key::new(KEY), &mut list.towers.empty_path(guard), guard);
+            assert_eq!(RETIRED.get(), usize::from(marked.get()), "stopped at {stop}");
+            marked.get()
+        });
+        assert!(interrupted.count() > HEIGHT);
     }
 }

@@ -118,6 +118,7 @@ fn prepare_folder<'s>(
     fs::create_dir_all(&args.out)
         .and_then(|()| tempfile::tempfile_in(&args.out))
         .with_context(|| format!("cannot write to the folder {folder}"))?;
+    report::check_replaceable(&args.out)?;
     let kept = Results::load_all(&args.out)?;
     for Study { name, .. } in chosen.filter(|_| size != Size::Full) {
         anyhow::ensure!(

@@ -11,7 +11,7 @@ use crate::store::{Dialect, Endpoint, Local, Records, Remote, Store};
 use crate::workload::{Op, Plan};
 
 /// The requests that a connection sends at a time. One by one, a run would time only the kernel.
-pub const PIPELINE: usize = 64;
+pub const PIPELINE: usize = 256;
 /// Random keys are drawn from below this.
 const RANDOM_KEY_LIMIT: u64 = 1 << 31;
 

@@ -9,7 +9,7 @@ use super::study::Mode;
 use super::venue::{Venue, plan};
 use crate::child::Child;
 use crate::cli::backend_parser;
-use crate::race::{Watch, unwatched};
+use crate::race::{Watch, race, unwatched};
 use crate::workload::Op;
 use crate::{host, output};
 
@@ -42,7 +42,9 @@ pub(super) fn weigh(mode: Mode, args: Args, watch: Watch<'_>) -> Result<Weight> 
     }
     let mut arguments = vec!["weigh".into(), args.backend.name.into()];
     arguments.extend([args.keys, args.threads, args.seed].map(|number| number.to_string().into()));
-    let said = Child::spawn(Some(&env::current_exe()?), &[], &arguments)?.finish()?;
+    let child = Child::spawn(Some(&env::current_exe()?), &[], &arguments)?;
+    // Waiting on another thread keeps the progress bar moving.
+    let said = race([child], None, watch, |child, _| child.finish())?.0.concat();
     let read = |(empty, full): (&str, &str)| {
         Some(Weight { empty: empty.parse().ok()?, full: full.parse().ok()? })
     };

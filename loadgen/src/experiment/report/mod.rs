@@ -8,15 +8,28 @@ mod chart;
 mod page;
 mod summary;
 
+use std::fs;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use self::page::{Figure, Section};
 use self::summary::Summary;
 use super::results::{Results, replace_file};
 
 pub const PAGE: &str = "index.html";
+
+/// Refuses a folder whose page is someone else's.
+pub fn check_replaceable(folder: &Path) -> Result<()> {
+    let path = folder.join(PAGE);
+    let is_ours = |page: String| page.contains(page::TITLE);
+    ensure!(
+        !path.exists() || fs::read_to_string(&path).is_ok_and(is_ours),
+        "{} is not a report of loadgen's, and would be replaced: choose another --out",
+        path.display()
+    );
+    Ok(())
+}
 
 pub fn write(folder: &Path) -> Result<()> {
     let mut sections = Vec::new();

@@ -9,6 +9,8 @@ use crate::experiment::study::{Mode, Plot, Size, Study};
 use crate::experiment::venue::PIPELINE;
 use crate::output::{figure, grouped};
 
+pub const TITLE: &str = "<title>skipkv experiments</title>";
+
 pub struct Section {
     pub study: &'static Study,
     pub results: Results,
@@ -25,7 +27,7 @@ pub fn render(sections: &[Section]) -> Result<String, fmt::Error> {
     let mut page = format!(
         "<!DOCTYPE html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
-         <title>skipkv experiments</title>\n<style>\n{}</style>\n</head>\n<body>\n\
+         {TITLE}\n<style>\n{}</style>\n</head>\n<body>\n\
          <h1>skipkv experiments</h1>\n",
         include_str!("page.css")
     );

@@ -68,7 +68,7 @@ pub const DENSITY: Study = Study {
 };
 
 fn density(size: Size) -> Design {
-    let each = size.pick(10_000, 700);
+    let each = operations_each(size);
     let load = |adders| Load::adding_or_removing(10, adders, 10 * each, each);
     Design {
         setup: format!(
@@ -90,13 +90,15 @@ pub const FIXED_TOTAL: Study = Study {
 };
 
 fn fixed_total(size: Size) -> Design {
-    let total = size.pick(96_000, 4_800);
-    let load = |threads| Load::adding_or_removing(threads, threads / 2, total, total);
+    // The keys of the two studies beside it, so that the list is as long at any number of threads.
+    let (total, keys) = (size.pick(96_000, 9_600), operations_each(size));
+    let load = |threads| Load::adding_or_removing(threads, threads / 2, total, keys);
     Design {
         setup: format!(
-            "The threads share {0} operations on keys below {0}. Half of them only add, and half \
+            "The threads share {} operations on keys below {}. Half of them only add, and half \
              only remove. The list starts empty.",
-            grouped(total)
+            grouped(total),
+            grouped(keys)
         ),
         trials: trials(is_one_of_three, EVEN_THREADS, &TWO_TO_TEN, load),
     }
@@ -111,7 +113,7 @@ pub const FIXED_EACH: Study = Study {
 };
 
 fn fixed_each(size: Size) -> Design {
-    let each = size.pick(10_000, 1_000);
+    let each = operations_each(size);
     let load = |threads| Load::adding_or_removing(threads, threads / 2, threads * each, each);
     Design {
         setup: format!(
@@ -156,8 +158,12 @@ fn by_threads(size: Size) -> Design {
     }
 }
 
+fn operations_each(size: Size) -> u64 {
+    size.pick(10_000, 1_000)
+}
+
 fn fixed_time(size: Size) -> Duration {
-    Duration::from_millis(size.pick(500, 25))
+    Duration::from_millis(size.pick(500, 50))
 }
 
 fn timed_setup(size: Size) -> String {

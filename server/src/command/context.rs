@@ -88,6 +88,9 @@ impl<'a> Context<'a> {
             admitted = transaction::enqueue(self, request, counter);
         }
         match admitted {
+            Err(Fail::Error(message)) if command.name == "exec" => {
+                self.refuse(&message, AfterRefusal::EndTransaction);
+            }
             Err(Fail::Error(message)) => self.refuse(&message, AfterRefusal::GoOn),
             _ if queued => {}
             _ => self.run(request, counter)?,

@@ -175,8 +175,8 @@ pub static COMMANDS: &[Command] = &[
             .help("[command ...]", "Get arity, flags and key positions"),
         Server.command("command|docs", -2, 0, catalog::docs)
             .help("[command ...]", "Get summaries and arguments"),
-        Server.command("command|getkeys", -3, 0, catalog::getkeys)
-            .help("command [argument ...]", "Pick out the keys of a request"),
+        Server.command("command|getkeys", -4, 0, catalog::getkeys)
+            .help("command argument [argument ...]", "Pick out the keys of a request"),
         Server.command("command|help", 2, 0, catalog::subcommands)
             .help("", "List these subcommands"),
     ]),

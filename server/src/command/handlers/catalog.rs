@@ -128,8 +128,11 @@ fn write_docs(reply: &mut ReplyWriter, command: &Command) {
 }
 
 pub fn getkeys(cx: &mut Context, request: &Request) -> Outcome {
-    let (command, _) =
-        table::find(request.word(2)).ok_or_else(|| error("ERR Invalid command specified"))?;
+    let command = table::find(request.word(2)).and_then(|(command, _)| match command.subcommands {
+        [] => Some(command),
+        _ => command.subcommand(request.word(3)),
+    });
+    let command = command.ok_or_else(|| error("ERR Invalid command specified"))?;
     let words = request.len() - 2;
     if command.keys == Keys::None {
         return Err(error("ERR The command has no key arguments"));

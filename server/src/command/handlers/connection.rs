@@ -80,7 +80,7 @@ pub fn hello(cx: &mut Context, request: &Request) -> Outcome {
     while let Some(option) = words.next() {
         match &keyword(option)[..] {
             b"auth" if words.len() >= 2 => credentials = words.next().zip(words.next()),
-            b"setname" if words.len() >= 1 => name = words.next().map(client::name).transpose()?,
+            b"setname" if words.len() >= 1 => name = words.next(),
             _ => {
                 let option = fail::excerpt(option);
                 return Err(error(format!("ERR Syntax error in HELLO option '{option}'")));
@@ -98,7 +98,7 @@ pub fn hello(cx: &mut Context, request: &Request) -> Outcome {
         ));
     }
     if let Some(name) = name {
-        cx.client.labels.lock().name = name;
+        cx.client.labels.lock().name = client::name(name)?;
     }
     cx.client.resp3.store(resp3, Relaxed);
     cx.choose_dialect();

@@ -1,0 +1,81 @@
+//! The manual says what the server does.
+
+mod common;
+
+use std::collections::BTreeSet;
+
+use common::{Connection, start};
+
+fn page(name: &str) -> String {
+    std::fs::read_to_string(format!("{}/../docs/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+/// Each usage line of `HELP`, with a command that only holds subcommands replaced by them.
+fn usages(db: &mut Connection) -> BTreeSet<String> {
+    let mut help = |request: &str| -> Vec<String> {
+        let lines = db.ask(request).texts();
+        lines.iter().map(|line| line.split_once(" -- ").unwrap().0.to_owned()).collect()
+    };
+    let mut usages = BTreeSet::new();
+    for usage in help("HELP") {
+        usages.extend(help(&format!("HELP {}", usage.split(' ').next().unwrap())));
+        usages.extend(Some(usage).filter(|usage| !usage.ends_with(" subcommand ...")));
+    }
+    usages
+}
+
+#[test]
+fn every_command_is_listed_with_its_usage_reply_and_cost() {
+    let mut listed = BTreeSet::new();
+    let page = page("commands.md");
+    for table in page.split("| Command | Reply | Cost |\n").skip(1) {
+        for row in table.lines().skip(1).take_while(|line| !line.is_empty()) {
+            let cells: Vec<_> = row.trim_matches('|').split(" | ").map(str::trim).collect();
+            assert!(cells.len() == 3 && !cells.contains(&""), "{row}");
+            assert!(listed.insert(cells[0].trim_matches('`').replace(r"\|", "|")), "twice: {row}");
+        }
+    }
+    let server = start(&[]);
+    let served = usages(&mut Connection::to(server.addr()));
+    let unmatched: Vec<_> = listed.symmetric_difference(&served).collect();
+    assert!(unmatched.is_empty(), "in only one of docs/commands.md and HELP: {unmatched:#?}");
+}
+
+/// Each example gets a fresh server, with the flags that follow its opening fence.
+#[test]
+fn the_examples_for_redis_users_give_the_replies_shown() {
+    let page = page("from-redis.md");
+    let examples: Vec<_> = page.split("```").skip(1).step_by(2).collect();
+    assert!(!examples.is_empty());
+    for example in examples {
+        let (fence, script) = example.split_once('\n').unwrap();
+        let server = start(&fence.split(' ').skip(1).collect::<Vec<_>>());
+        Connection::to(server.addr()).check(script);
+    }
+}
+
+#[test]
+fn the_differences_from_redis_are_as_listed() {
+    let server = start(&[]);
+    let mut db = Connection::to(server.addr());
+    db.check(
+        r#"
+        scan 7 => -ERR invalid cursor: it is unknown or too old...
+        scan "" => -ERR invalid cursor
+        scan -0 => -ERR invalid cursor
+        set gone soon pxat 1 => OK
+        dbsize => :0
+        mset b 1 A 2 => OK
+        keys "[a-\xff]" => [b]
+        expire b 1 "a\x00\x1b\xffz" => -ERR Unsupported option a  �z
+        hello 3 setname early auth nobody wrong => -WRONGPASS...
+        client getname => nil
+        client kill user default => -ERR syntax error
+        command list filterby pattern * => -ERR wrong number of arguments...
+        shutdown abort => -ERR syntax error
+        lastsave => -ERR this server keeps its data in memory only...
+        mset "" empty => OK
+        "#,
+    );
+    assert_eq!(db.ask("keys **").texts(), ["", "A", "b"]);
+}

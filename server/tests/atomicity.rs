@@ -129,7 +129,9 @@ fn get_never_sees_the_middle_of_a_transaction() {
         );
     };
     race(&server, write, |mut client| {
-        assert!(client.ask_all(vec!["get k"; 20_000]).iter().all(|reply| reply.to_string() == "whole"));
+        assert!(
+            client.ask_all(vec!["get k"; 20_000]).iter().all(|reply| reply.to_string() == "whole")
+        );
     });
 }
 

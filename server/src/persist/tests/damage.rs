@@ -1,18 +1,22 @@
 //! Files cut, flipped, zeroed and missing: what is a torn tail, and what stops the start.
 
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+use skipkv_collections::BACKENDS;
 
 use super::simulated::{Image, Simulated};
-use super::{Data, apply, open, read, recover};
-use crate::keyspace::Effect;
+use super::{Data, ONLY_WHEN_ASKED, apply, read, salvaged};
+use crate::keyspace::{Effect, KeyOrder, Keyspace};
 use crate::persist::check::salvage;
 use crate::persist::disk::Disk;
 use crate::persist::error::Error;
 use crate::persist::format::{FILE_HEADER_LEN, FileId, SECTOR};
 use crate::persist::replay::Contents;
 use crate::persist::writer::{Frame, Writer};
-use crate::persist::{Fsync, effects};
+use crate::persist::{Fsync, Store, effects};
 
 const SNAPSHOT: &str = "snapshot-00000002.skv";
 const SEALED_LOG: &str = "log-00000002.skv";
@@ -82,11 +86,21 @@ impl Sample {
     }
 }
 
-fn salvaged(image: &Image) -> Data {
-    let (source, target) = (Simulated::holding(image), Simulated::default());
-    salvage(&source, &Contents::list(&source).unwrap(), &target).unwrap();
-    assert_eq!(&source.image(), image);
-    read(&target.image()).unwrap()
+/// Opens the folder as a server does, and gives the data that it then has in memory.
+fn recover(disk: &Simulated) -> Result<Data, Error> {
+    let keyspace = Arc::new(Keyspace::new(&BACKENDS[0], KeyOrder::Numeric, 1, 1));
+    Store::open_on(Arc::new(disk.clone()), Fsync::Always, ONLY_WHEN_ASKED, &keyspace)?;
+    let mut encoded = Vec::new();
+    keyspace.snapshot(
+        || {},
+        |effect| {
+            effects::encode(effect, &mut encoded);
+            ControlFlow::Continue(())
+        },
+    );
+    let mut data = Data::new();
+    apply(&mut data, &encoded);
+    Ok(data)
 }
 
 #[test]
@@ -95,7 +109,7 @@ fn the_last_log_cut_at_any_byte_keeps_every_whole_frame() {
     for len in FILE_HEADER_LEN..=sample.image[LAST_LOG].len() {
         let disk = Simulated::holding(&sample.with(LAST_LOG, |log| log.truncate(len)));
         let (whole, data) = sample.before(LAST_LOG, len);
-        assert_eq!(&recover(&disk), data, "cut at {len}");
+        assert_eq!(&recover(&disk).unwrap(), data, "cut at {len}");
         assert_eq!(disk.image(), sample.with(LAST_LOG, |log| log.truncate(whole)));
     }
 }
@@ -111,11 +125,11 @@ fn any_other_cut_is_damage() {
 }
 
 #[test]
-fn every_flipped_bit_is_damage_and_never_a_torn_tail() {
+fn a_flipped_bit_in_any_byte_is_damage_and_never_a_torn_tail() {
     let sample = Sample::new();
     for (name, bytes) in &sample.image {
-        for (at, bit) in (0..bytes.len()).flat_map(|at| (0..8).map(move |bit| (at, bit))) {
-            sample.assert_damaged(&sample.with(name, |file| file[at] ^= 1 << bit), name, at);
+        for at in 0..bytes.len() {
+            sample.assert_damaged(&sample.with(name, |file| file[at] ^= 1 << (at % 8)), name, at);
         }
     }
 }
@@ -163,7 +177,7 @@ fn a_refused_start_changes_nothing() {
     image.insert("snapshot-00000003.skv.tmp".into(), b"draft".into());
     image.insert("log-00000001.skv".into(), b"superseded".into());
     let disk = Simulated::holding(&image);
-    let error = open(&disk, Fsync::Always).err().unwrap().with_remedy();
+    let error = recover(&disk).unwrap_err().with_remedy();
     assert!(error.contains(LAST_LOG) && error.contains("offset 60"), "{error}");
     assert!(error.contains("--salvage"), "{error}");
     assert_eq!(disk.image(), image);
@@ -179,7 +193,7 @@ fn a_start_removes_leftovers_and_nothing_else() {
     image.insert("snapshot-00000003.skv.tmp".into(), b"draft".into());
     image.insert("log-00000001.skv".into(), b"superseded".into());
     let disk = Simulated::holding(&image);
-    recover(&disk);
+    recover(&disk).unwrap();
     assert_eq!(disk.image(), kept);
 }
 

@@ -1,17 +1,35 @@
 //! Tests on a simulated disk. Those with real processes and folders are in `tests/persistence`.
 
+#[allow(dead_code, reason = "shared with the tests of the whole program")]
+#[path = "../../../tests/common/connection.rs"]
+mod connection;
 mod damage;
-#[expect(dead_code, reason = "power cuts are not simulated yet")]
+mod faults;
+#[path = "../../../tests/persistence/ledger.rs"]
+mod ledger;
+mod power;
 mod simulated;
+mod waiting;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
 
+use clap::Parser;
+
+use self::connection::{Connection, Reply};
+use self::ledger::Texts;
 use self::simulated::{Image, Simulated};
-use super::error::Error;
 use super::replay::Contents;
-use super::{Fsync, effects};
-use crate::keyspace::{KeyOrder, Keyspace};
+use super::snapshot::Policy;
+use super::{Error, Store, effects};
+use crate::config::Config;
+use crate::server::Signals;
+use crate::{Server, StartError};
+
+/// No snapshot is taken unasked.
+const ONLY_WHEN_ASKED: Policy = Policy { slack: 1 << 40, retry_delay: Duration::from_secs(3600) };
 
 /// Each key's value and deadline.
 type Data = BTreeMap<Vec<u8>, (Vec<u8>, Option<u64>)>;
@@ -34,15 +52,32 @@ fn read(image: &Image) -> Result<Data, Error> {
     })?;
     Ok(data)
 }
-fn open(disk: &Simulated, fsync: Fsync) -> Result<super::Store, Error> {
-    super::Store::open_on(
-        Arc::new(disk.clone()),
-        fsync,
-        Default::default(),
-        &Arc::new(Keyspace::new(&skipkv_collections::BACKENDS[0], KeyOrder::Bytes, 1, 1)),
-    )
+
+fn texts(data: Data) -> Texts {
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    data.into_iter().map(|(key, (value, _))| (text(key), text(value))).collect()
 }
-fn recover(disk: &Simulated) -> Data {
-    open(disk, Fsync::Always).unwrap();
-    read(&disk.image()).unwrap()
+
+/// The data that salvage gets out of a folder.
+fn salvaged(image: &Image) -> Data {
+    let (source, target) = (Simulated::holding(image), Simulated::default());
+    super::check::salvage(&source, &Contents::list(&source).unwrap(), &target).unwrap();
+    assert_eq!(&source.image(), image);
+    read(&target.image()).unwrap()
+}
+
+fn serve(disk: &Simulated, fsync: &str, policy: Policy) -> Result<Server, StartError> {
+    let flags = ["", "--port", "0", "--threads", "2", "--data-dir", "simulated", "--fsync", fsync];
+    Server::launch_with(Config::parse_from(flags), Signals::LeaveAlone, |_, fsync, keyspace| {
+        Store::open_on(Arc::new(disk.clone()), fsync, policy, keyspace)
+    })
+}
+
+#[track_caller]
+fn eventually(mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed() < Duration::from_secs(60), "it never came true");
+        thread::sleep(Duration::from_millis(2));
+    }
 }

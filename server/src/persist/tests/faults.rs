@@ -1,0 +1,159 @@
+//! A disk that fills up or fails: nothing is acknowledged falsely, and the folder still opens.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
+use std::time::Duration;
+
+use super::ledger::{Ledger, WRITERS, everything, verify};
+use super::simulated::{Simulated, Step};
+use super::{Connection, ONLY_WHEN_ASKED, Policy, Reply, eventually, read, serve, texts};
+
+const CAUSE: &str = "the disk is full";
+
+fn fail_if(fails: bool) -> io::Result<()> {
+    if fails { Err(io::Error::new(ErrorKind::StorageFull, CAUSE)) } else { Ok(()) }
+}
+
+fn fail_at(disk: &Simulated, steps: &'static [Step]) {
+    disk.before_each_step(|_, step| fail_if(steps.contains(&step)));
+}
+
+/// Fails `count` steps from the `first`, under writes and snapshots. Says if it came to that.
+fn survives(fsync: &str, first: usize, count: usize) -> bool {
+    let context = format!("{fsync}, failing {count} from step {first}");
+    let (disk, ledger) = (Simulated::default(), Ledger::default());
+    let server = serve(&disk, fsync, ONLY_WHEN_ASKED).unwrap();
+    let connect = || Connection::to(server.addr());
+    let steps = Arc::new(AtomicUsize::new(0));
+    let counted = steps.clone();
+    disk.before_each_step(move |_, step| match step {
+        Step::Read | Step::Truncate => Ok(()),
+        _ => fail_if((first..first + count).contains(&counted.fetch_add(1, SeqCst))),
+    });
+
+    let assert_explained = |error: &str| assert!(error.contains(CAUSE), "{context}: {error}");
+    thread::scope(|scope| {
+        for writer in 0..WRITERS {
+            let (ledger, mut server) = (&ledger, connect());
+            scope.spawn(move || {
+                match (0..5).try_for_each(|_| ledger.write(writer, 1, &mut server)) {
+                    Ok(()) => {}
+                    Err(error) => assert_explained(&error),
+                }
+            });
+        }
+        scope.spawn(|| {
+            (0..3)
+                .filter_map(|_| ledger.observe(&mut connect()).err())
+                .for_each(|error| assert_explained(&error))
+        });
+        for reply in connect().ask_all(["SAVE", "SAVE"]) {
+            if let Reply::Error(error) = reply {
+                assert_explained(&error);
+            }
+        }
+    });
+    let reached = steps.load(SeqCst) > first;
+
+    // Exactly what was acknowledged, in memory and in the folder.
+    let (mut server, promised) = (connect(), ledger.promised());
+    verify(&everything(&mut server), promised, promised, &context);
+    verify(&texts(read(&disk.image()).expect(&context)), promised, promised, &context);
+
+    fail_at(&disk, &[]);
+    server.check("SAVE => OK");
+    let ledger = Ledger::starting_at(promised);
+    ledger.write(0, 4, &mut server).expect(&context);
+    verify(&texts(read(&disk.image()).expect(&context)), ledger.sent(), ledger.sent(), &context);
+    reached
+}
+
+#[test]
+fn any_step_may_fail_once_or_for_good() {
+    for (fsync, count) in [("always", 1), ("always", 1000), ("everysec", 1), ("everysec", 1000)] {
+        let reached = (0..).take_while(|&first| survives(fsync, first, count)).count();
+        assert!(reached > 20, "two snapshots take more than {reached} steps");
+    }
+}
+
+#[test]
+fn only_the_replies_that_rest_on_a_lost_write_become_errors() {
+    for (fsync, steps) in
+        [("always", &[Step::Sync]), ("always", &[Step::Write]), ("never", &[Step::Write])]
+    {
+        let disk = Simulated::default();
+        let server = serve(&disk, fsync, ONLY_WHEN_ASKED).unwrap();
+        let mut server = Connection::to(server.addr());
+        server.check("MSET a old b old => OK\n PEXPIREAT b 9000000000000 => :1");
+        fail_at(&disk, steps);
+        let replies =
+            server.ask_all(["GET a", "MSET a new b new c new", "ECHO between", "GET a", "PING"]);
+        let replies = Reply::Array(replies).texts();
+        assert_eq!([&replies[0], &replies[2], &replies[4]], ["old", "between", "PONG"]);
+        assert!(replies[1].starts_with("-MISCONF") && replies[1].contains(CAUSE), "{replies:?}");
+        // The read may have had a turn of its own, after the undoing.
+        assert!(replies[3] == replies[1] || replies[3] == "old", "{replies:?}");
+        server.check(
+            "MGET a b c => [old, old, nil]
+             PEXPIRETIME b => :9000000000000
+             DBSIZE => :2
+             FLUSHALL => -MISCONF cannot write to the data folder: the disk is full...",
+        );
+    }
+}
+
+#[test]
+fn writes_resume_unasked_once_the_disk_works() {
+    let disk = Simulated::default();
+    let policy = Policy { retry_delay: Duration::from_millis(1), ..ONLY_WHEN_ASKED };
+    let server = serve(&disk, "always", policy).unwrap();
+    let mut server = Connection::to(server.addr());
+    fail_at(&disk, &[Step::Write]);
+    server.check("INCR n => -MISCONF...");
+    fail_at(&disk, &[]);
+    eventually(|| server.ask("INCR n") == Reply::Integer(1));
+}
+
+#[test]
+fn a_failed_background_sync_stops_writes_and_keeps_what_was_acknowledged() {
+    let disk = Simulated::default();
+    let server = serve(&disk, "everysec", ONLY_WHEN_ASKED).unwrap();
+    let mut server = Connection::to(server.addr());
+    fail_at(&disk, &[Step::Sync]);
+    let mut accepted = 0;
+    eventually(|| {
+        let refused = server.ask("INCR n").to_string().contains(CAUSE);
+        accepted += usize::from(!refused);
+        refused
+    });
+    server.check(&format!("GET n => {accepted}"));
+    assert_eq!(texts(read(&disk.image()).unwrap())["n"], accepted.to_string());
+}
+
+#[test]
+fn when_a_lost_write_cannot_be_undone_no_key_is_shown_or_saved() {
+    let disk = Simulated::default();
+    let running = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();
+    let mut server = Connection::to(running.addr());
+    server.check("SET a old => OK");
+    fail_at(&disk, &[Step::Write, Step::Read, Step::Truncate]);
+    server.check("SET a new => -MISCONF the data folder can be neither written nor read...");
+    fail_at(&disk, &[]);
+    server.check("GET a => -MISCONF...\n SAVE => -ERR no snapshot was saved...\n PING => PONG");
+    drop(running);
+    assert_eq!(texts(read(&disk.image()).unwrap())["a"], "old");
+}
+
+#[test]
+fn a_start_needs_no_room() {
+    let disk = Simulated::default();
+    let running = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();
+    Connection::to(running.addr()).check("SET a 1 => OK");
+    fail_at(&disk, &[Step::Create, Step::Write]);
+    drop(running);
+    let running = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();
+    Connection::to(running.addr()).check("GET a => 1");
+}

@@ -1,0 +1,142 @@
+//! Who waits for a slow disk and who does not, and snapshots that nobody asked for.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::simulated::{Simulated, Step};
+use super::{Connection, ONLY_WHEN_ASKED, Policy, eventually, read, serve, texts};
+
+/// Holds up one kind of step until it is dropped, and counts those steps for good.
+struct Stall {
+    steps: Arc<AtomicUsize>,
+    _held: Arc<()>,
+}
+
+impl Stall {
+    fn at(disk: &Simulated, stalled: Step) -> Stall {
+        let stall = Stall { steps: Arc::default(), _held: Arc::default() };
+        let (steps, held) = (stall.steps.clone(), Arc::downgrade(&stall._held));
+        disk.before_each_step(move |_, step| {
+            if step == stalled {
+                steps.fetch_add(1, SeqCst);
+                eventually(|| held.strong_count() == 0);
+            }
+            Ok(())
+        });
+        stall
+    }
+
+    fn await_step(&self) {
+        eventually(|| self.steps.load(SeqCst) > 0);
+    }
+}
+
+#[track_caller]
+fn assert_silent(connection: &Connection) {
+    let socket = connection.socket();
+    let usual = socket.read_timeout().unwrap();
+    socket.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
+    assert_eq!(socket.peek(&mut [0]).map_err(|cause| cause.kind()), Err(ErrorKind::WouldBlock));
+    socket.set_read_timeout(usual).unwrap();
+}
+
+#[test]
+fn no_reply_shows_a_write_before_its_sync_and_writers_share_the_next() {
+    let disk = Simulated::default();
+    let server = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();
+    let send = |request: &str| {
+        let mut connection = Connection::to(server.addr());
+        connection.send_bytes(format!("{request}\n").as_bytes());
+        connection
+    };
+    let stall = Stall::at(&disk, Step::Sync);
+    let mut waiting = vec![(send("SET a 1"), "OK")];
+    stall.await_step();
+    let reads = [("GET a", "1"), ("MGET a z", "[1, nil]"), ("COUNT a a", ":1"), ("ADD a", ":0")];
+    waiting.extend(reads.map(|(request, reply)| (send(request), reply)));
+    waiting.extend((0..10).map(|key| (send(&format!("SET {key} 1")), "OK")));
+
+    let mut bystander = Connection::to(server.addr());
+    eventually(|| bystander.stat("keys") == 11);
+    // Waits for the writes under way, whose keys are counted before their records are queued.
+    waiting.push((send("DBSIZE"), ":11"));
+    eventually(|| bystander.ask("STATS").to_string().contains("cmd_dbsize"));
+    waiting.iter().for_each(|(connection, _)| assert_silent(connection));
+    let syncs = stall.steps.clone();
+    drop(stall);
+    for (mut connection, reply) in waiting {
+        assert_eq!(connection.read().unwrap().to_string(), reply);
+    }
+    assert_eq!(syncs.load(SeqCst), 2);
+}
+
+#[test]
+fn writes_go_on_during_a_snapshot_and_are_not_in_it() {
+    let disk = Simulated::default();
+    let server = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();
+    let (mut saver, mut writer) = (Connection::to(server.addr()), Connection::to(server.addr()));
+    writer.check("SET a before => OK");
+    let stall = Stall::at(&disk, Step::Remove);
+    saver.send_bytes(b"SAVE\n");
+    stall.await_step();
+    writer.check(
+        "SET a after => OK
+         BGSAVE => -ERR Background save already in progress",
+    );
+    assert_silent(&saver);
+    let mut image = disk.image();
+    image.remove("log-00000002.skv");
+    assert_eq!(texts(super::salvaged(&image))["a"], "before");
+
+    writer.check("BGSAVE SCHEDULE => Background saving scheduled");
+    drop(stall);
+    assert_eq!(saver.read().unwrap().to_string(), "OK");
+    eventually(|| writer.ask("INFO").to_string().contains("rdb_saves:2"));
+}
+
+#[test]
+fn a_snapshot_of_many_frames_shows_the_instant_of_its_log() {
+    let disk = Simulated::default();
+    let server = serve(&disk, "never", ONLY_WHEN_ASKED).unwrap();
+    let mut writer = Connection::to(server.addr());
+    writer.ask_all((0..3000).map(|key| format!("SETRANGE {key} 500 x")));
+    let before = read(&disk.image()).unwrap();
+
+    // Once the first frame is in the file, change keys on both sides of where the snapshot is.
+    let (addr, changes) = (server.addr(), Arc::new(AtomicUsize::new(0)));
+    let made = changes.clone();
+    disk.before_each_step(move |disk, _| {
+        let is_snapshot = std::thread::current().name() == Some("snapshot");
+        let begun =
+            || disk.image().get("snapshot-00000002.skv.tmp").is_some_and(|file| file.len() > 100);
+        if is_snapshot && made.load(SeqCst) == 0 && begun() {
+            made.fetch_add(1, SeqCst);
+            Connection::to(addr)
+                .check("MSET 0 new 2999 new 5000 new => OK\n DELRANGE 2500 2509 => :10");
+        }
+        Ok(())
+    });
+    writer.check("SAVE => OK");
+    assert_eq!(changes.load(SeqCst), 1);
+    let mut image = disk.image();
+    assert_eq!(read(&image).unwrap().len(), 2991);
+    image.remove("log-00000002.skv");
+    assert!(super::salvaged(&image) == before);
+}
+
+#[test]
+fn the_folder_follows_the_data_and_not_its_history() {
+    let disk = Simulated::default();
+    let server = serve(&disk, "never", Policy { slack: 10_000, ..ONLY_WHEN_ASKED }).unwrap();
+    let mut writer = Connection::to(server.addr());
+    let size = || disk.image().values().map(Vec::len).sum::<usize>();
+    writer.ask_all((0..300).map(|_| "SETRANGE rewritten 1000 x"));
+    eventually(|| size() < 13_000);
+    writer.ask_all((0..300).map(|key| format!("SETRANGE {key} 1000 x")));
+    assert!(size() > 300_000);
+    writer.check("FLUSHALL => OK");
+    eventually(|| size() < 10_000);
+}

@@ -38,7 +38,7 @@ pub fn churn(bench: &mut Bench) -> Result<Vec<Line>> {
     };
     let removed = format!("{}, nine in ten removed: resident MB", data.describe());
     Ok(vec![
-        line(removed, emptied, "memory is given back; this line or the next must hold"),
-        line("then as many other keys added: resident MB".into(), refilled, "memory is reused"),
+        line(removed, emptied, "met if memory is given back; this or the next is enough"),
+        line("then as many other keys added: resident MB".into(), refilled, "met if it is reused"),
     ])
 }

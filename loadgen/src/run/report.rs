@@ -64,7 +64,7 @@ impl Report<'_> {
         }
         lines.push(match self.check {
             Ok(keys) => format!(
-                "Check passed: sorted, none twice, {} keys = {} + {} added - {} removed",
+                "Check passed: sorted, none twice, size {} = {} + {} added - {} removed",
                 grouped(*keys),
                 grouped(self.args.starting_keys()),
                 grouped(self.outcome.added()),

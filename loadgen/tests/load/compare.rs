@@ -48,6 +48,13 @@ fn the_scale_rows_work() {
 
 #[test]
 #[ignore = "needs redis-server and two cores"]
+fn the_durable_rows_work() {
+    let rows = "everysec everysec-unpipelined always always-unpipelined restart snapshot";
+    assert_measures("durable", rows);
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
 fn the_lock_free_skip_list_has_targets_of_its_own() {
     let flags = "compare mix-small --backend lockfree-skiplist --duration 100ms --repeat 1";
     let table = exits(0, &mut loadgen(flags)).stdout;

@@ -98,15 +98,34 @@ fn watching_prints_a_row_at_each_interval() {
 }
 
 #[test]
-fn shells_complete_every_command_of_the_server() {
+fn shells_complete_exactly_the_commands_of_the_server() {
     let cli = Cli::start(&[]);
     let help = cli.ok("help").to_lowercase();
     let mut expected: BTreeSet<_> =
         help.lines().filter_map(|usage| usage.split(' ').next()).collect();
     expected.extend(["completions", "export", "import"]);
     let script = cli.ok("completions fish");
-    let offered =
-        script.lines().filter_map(|line| line.split_once(" -f -a \"")?.1.split('"').next());
-    assert_eq!(&expected - &offered.collect(), BTreeSet::new());
-    assert!(cli.ok("completions bash").contains("--keep-existing"));
+    let offered = script
+        .lines()
+        .filter_map(|line| line.split_once("needs_command\" -f -a \"")?.1.split('"').next());
+    assert_eq!(offered.collect::<BTreeSet<_>>(), expected);
+}
+
+#[test]
+#[ignore = "needs bash"]
+fn bash_completes_commands_and_their_flags() {
+    let script = Cli::start(&[]).ok("completions bash");
+    let complete = |typed: &str| {
+        let session = format!(
+            r#"{script}
+            COMP_WORDS=(skipkv-cli {typed}); COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1))
+            _skipkv__cli skipkv-cli "${{COMP_WORDS[COMP_CWORD]}}" "${{COMP_WORDS[COMP_CWORD-1]}}"
+            echo "${{COMPREPLY[*]}}""#
+        );
+        let bash = std::process::Command::new("bash").args(["-c", &session]).output().unwrap();
+        String::from_utf8(bash.stdout).unwrap()
+    };
+    assert_eq!(complete("delp"), "delprefix\n");
+    assert_eq!(complete("import --keep-e"), "--keep-existing\n");
+    assert_eq!(complete("import --format j"), "jsonl\n");
 }

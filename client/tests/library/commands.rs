@@ -142,3 +142,18 @@ async fn server_commands() -> Result<()> {
     assert!(!client.client_kill(1 << 40).await?);
     client.shutdown().await
 }
+
+#[tokio::test]
+async fn snapshots() -> Result<()> {
+    let folder = tempfile::tempdir().unwrap();
+    let server = start(&["--data-dir", folder.path().join("data").to_str().unwrap()]);
+    let mut client = connect(&server).await;
+    client.add(1).await?;
+    client.save().await?;
+    assert!(client.last_save().await?.elapsed().unwrap() < HOUR);
+    client.bg_save().await?;
+
+    let memory_only = start(&[]);
+    assert!(matches!(connect(&memory_only).await.save().await, Err(Error::Server(_))));
+    Ok(())
+}

@@ -31,25 +31,26 @@ connection.";
 #[command(name = "skipkv-cli", version, after_help = EXAMPLES, disable_help_subcommand = true)]
 #[command(override_usage = "skipkv-cli [OPTIONS] [COMMAND [ARG]...]")]
 pub struct Args {
-    /// The server
-    #[arg(long, global = true, env = "SKIPKV_ADDR", value_name = "HOST:PORT")]
-    #[arg(default_value = "127.0.0.1:7379")]
-    pub addr: String,
-
     /// Print each result as one line of JSON
     #[arg(long, global = true)]
     pub json: bool,
 
+    /// The server
+    #[arg(long, global = true, env = "SKIPKV_ADDR", value_name = "HOST:PORT")]
+    #[arg(default_value = "127.0.0.1:7379", help_heading = "Connection")]
+    pub addr: String,
+
     /// Give up when the server is silent for this long [default: 30 to connect, then no limit]
     #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_seconds)]
+    #[arg(help_heading = "Connection")]
     timeout: Option<Duration>,
-
-    #[command(flatten)]
-    security: SecurityFlags,
 
     /// A command for the server, and its arguments
     #[arg(trailing_var_arg = true, value_name = "COMMAND")]
     pub words: Vec<OsString>,
+
+    #[command(flatten, next_help_heading = "Connection")]
+    security: SecurityFlags,
 
     #[command(subcommand)]
     pub action: Option<Action>,

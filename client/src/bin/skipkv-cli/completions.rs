@@ -23,5 +23,7 @@ pub fn run(shell: Shell, output: &mut Output) -> io::Result<()> {
     // The generator panics if a write fails, so it writes to memory.
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut offered, "skipkv-cli", &mut script);
-    output.write_all(&script)
+    // For bash it spells a hyphenated program in two ways, so no subcommand's case would match.
+    let script = String::from_utf8_lossy(&script).replace("skipkv__subcmd__cli", "skipkv__cli");
+    output.write_all(script.as_bytes())
 }

@@ -62,7 +62,9 @@ fn bound(spelt: &OsString) -> Bound<&[u8]> {
 pub async fn run(options: &Options, args: Args, output: &mut Output) -> Result<(), Failure> {
     let query = args.query()?;
     let (mut lister, mut reader) = (options.connect().await?, options.connect().await?);
-    let progress = if output.terminal { ProgressBar::hidden() } else { ProgressBar::no_length() };
+    // A count would run into whatever a terminal, or the next program in a pipe, is showing.
+    let to_file = std::fs::metadata("/dev/stdout").is_ok_and(|stdout| stdout.is_file());
+    let progress = if to_file { ProgressBar::no_length() } else { ProgressBar::hidden() };
     let style = ProgressStyle::with_template("exported {human_pos} keys in {elapsed}");
     let progress = progress
         .with_style(style.expect("the template is valid"))

@@ -41,7 +41,7 @@ pub fn draw(study: &Study, plot: &Plot, summary: &Summary, size: Size) -> Result
     let columns = (width - 40) / LEGEND_ENTRY.0;
     let (panel_height, legend_rows) = match bars {
         true => (240, 0),
-        false => (370, (summary.structures.len() as u32).div_ceil(columns)),
+        false => (420, (summary.structures.len() as u32).div_ceil(columns)),
     };
     let legend_top = TITLE_HEIGHT + panel_height;
     let mut svg = String::new();
@@ -141,9 +141,12 @@ fn frame<'a, 's>(
     left_margin: u32,
 ) -> Result<Chart<'a, 's>> {
     let (x_label, y_label) = (x.label.clone(), y.label.clone());
+    let middle = (area.dim_in_pixel().0 + left_margin) / 2 - 9;
+    let centred = text(17).pos(Pos::new(HPos::Center, VPos::Top));
+    area.draw_text(caption, &centred, (middle as i32, 6))?;
     let mut chart = ChartBuilder::on(area)
-        .caption(caption, text(17))
         .margin(8)
+        .margin_top(32)
         .margin_right(26)
         .x_label_area_size(46)
         .y_label_area_size(left_margin)

@@ -50,7 +50,7 @@ pub const STUDY: Study = Study {
         },
         Plot {
             suffix: "-sloppy-lag",
-            title: "How far its global value is behind",
+            title: "The lag of the sloppy counter's global value",
             parameter: THRESHOLD,
             measure: LAG,
         },

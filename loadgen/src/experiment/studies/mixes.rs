@@ -268,9 +268,9 @@ impl Load {
         };
         let nodes_passed = (self.keys as f64 / 4.0).min(total / 12.0);
         let each = match backend.name {
-            HAND_OVER_HAND => nodes_passed * 16e-9,
-            _ if backend.linear => nodes_passed * 3e-9,
-            _ => 120e-9,
+            HAND_OVER_HAND => nodes_passed * 28e-9,
+            _ if backend.linear => nodes_passed * 5e-9,
+            _ => 250e-9,
         };
         total * each + sockets * (SERVER_COST + total * REQUEST_COST)
     }

@@ -33,7 +33,7 @@ const TIME: Measure = Measure::amount("milliseconds", "Time (ms)");
 
 /// Roughly the seconds that starting a server adds to a trial, and that a socket adds to a request.
 const SERVER_COST: f64 = 0.01;
-const REQUEST_COST: f64 = 150e-9;
+const REQUEST_COST: f64 = 350e-9;
 
 fn milliseconds(time: Duration) -> f64 {
     time.as_secs_f64() * 1e3

@@ -16,31 +16,42 @@ use crate::workload::Op;
 /// With one thread its mutex is never contended, which leaves the sequential skip list inside.
 const SEQUENTIAL: &str = "coarse-skiplist";
 const MANY_THREADS: u64 = 12;
+/// Each thread has a heap of its own, and a dozen of those would outweigh a small set.
+const WEIGHING_THREADS: u64 = 2;
 
 const KEYS: Parameter = Parameter { name: "keys", label: "Keys", spacing: Spacing::Multiplying };
 const FIXED_KEYS: Parameter = Parameter { spacing: Spacing::Single, ..KEYS };
 
-const INSERT: Measure = Measure::amount("insert_milliseconds", "Time (ms)");
-const SEARCH: Measure = Measure::amount("search_milliseconds", "Time (ms)");
-const REMOVE: Measure = Measure::amount("remove_milliseconds", "Time (ms)");
+/// Inserting, searching and removing.
+const PHASE_TIMES: [Measure; 3] = [
+    Measure::amount("insert_milliseconds", "Time (ms)"),
+    Measure::amount("search_milliseconds", "Time (ms)"),
+    Measure::amount("remove_milliseconds", "Time (ms)"),
+];
+/// Over a thousandfold range of sizes, whole times would leave the curves lying on each other.
+const PHASE_TIMES_PER_KEY: [Measure; 3] = [
+    Measure::amount("insert_nanoseconds_per_key", "Time per key (ns)"),
+    Measure::amount("search_nanoseconds_per_key", "Time per key (ns)"),
+    Measure::amount("remove_nanoseconds_per_key", "Time per key (ns)"),
+];
 const RESIDENT: Measure = Measure::amount("resident_megabytes", "Resident memory (MB)");
 const PER_KEY: Measure = Measure::amount("bytes_per_key", "Growth (bytes per key)");
 
-const fn phase_plots(parameter: Parameter) -> [Plot; 3] {
+const fn phase_plots(parameter: Parameter, [insert, search, remove]: [Measure; 3]) -> [Plot; 3] {
     [
         Plot {
             suffix: "-insert",
             title: "Inserting (lower is better)",
             parameter,
-            measure: INSERT,
+            measure: insert,
         },
         Plot {
             suffix: "-search",
             title: "Searching (lower is better)",
             parameter,
-            measure: SEARCH,
+            measure: search,
         },
-        Plot { suffix: "-remove", title: "Removing (lower is better)", parameter, measure: REMOVE },
+        Plot { suffix: "-remove", title: "Removing (lower is better)", parameter, measure: remove },
     ]
 }
 
@@ -50,7 +61,7 @@ pub const BY_THREADS: Study = Study {
     classic: "On the lazy skip list only searching gains from more threads. Inserting and removing \
               get slower.",
     design: by_threads,
-    plots: &phase_plots(EVEN_THREADS),
+    plots: &phase_plots(EVEN_THREADS, PHASE_TIMES),
 };
 
 fn by_threads(size: Size) -> Design {
@@ -80,7 +91,7 @@ pub const BY_SIZE: Study = Study {
     classic: "With millions of keys the lazy skip list at 12 threads is well ahead of the \
               sequential one, and furthest ahead in searching.",
     design: by_size,
-    plots: &phase_plots(KEYS),
+    plots: &phase_plots(KEYS, PHASE_TIMES_PER_KEY),
 };
 
 fn by_size(size: Size) -> Design {
@@ -91,7 +102,7 @@ fn by_size(size: Size) -> Design {
         setting: keys,
         cost: cost(mode, keys, 3.0),
         run: Box::new(move |seed, watch| {
-            phases(mode, backend, keys, threads_for(backend), seed, watch)
+            phases(mode, backend, keys, threads_for(backend, MANY_THREADS), seed, watch)
         }),
     };
     let at = |keys| entrants().map(move |entrant| trial(keys, entrant));
@@ -99,7 +110,7 @@ fn by_size(size: Size) -> Design {
     Design {
         setup: format!(
             "Random keys are inserted, then searched for, then removed, in a new order each time. {}",
-            threads_setup()
+            threads_setup(MANY_THREADS)
         ),
         trials: sizes.into_iter().flat_map(at).collect(),
     }
@@ -135,7 +146,8 @@ fn memory(size: Size) -> Design {
         setting: keys,
         cost: cost(mode, keys, 1.2),
         run: Box::new(move |seed, watch| {
-            let args = weigh::Args { backend, keys, threads: threads_for(backend), seed };
+            let threads = threads_for(backend, WEIGHING_THREADS);
+            let args = weigh::Args { backend, keys, threads, seed };
             let weight = weigh(mode, args, watch)?;
             let growth = weight.full.saturating_sub(weight.empty);
             Ok(vec![
@@ -148,7 +160,7 @@ fn memory(size: Size) -> Design {
         setup: format!(
             "A fresh process inserts {} random keys with empty values. {}",
             grouped(keys),
-            threads_setup()
+            threads_setup(WEIGHING_THREADS)
         ),
         trials: entrants().map(trial).collect(),
     }
@@ -159,13 +171,13 @@ fn entrants() -> impl Iterator<Item = (Mode, &'static Backend)> {
     Mode::ALL.into_iter().flat_map(move |mode| skiplists().map(move |backend| (mode, backend)))
 }
 
-fn threads_for(backend: &Backend) -> u64 {
-    if backend.name == SEQUENTIAL { 1 } else { MANY_THREADS }
+fn threads_for(backend: &Backend, concurrent: u64) -> u64 {
+    if backend.name == SEQUENTIAL { 1 } else { concurrent }
 }
 
-fn threads_setup() -> String {
+fn threads_setup(concurrent: u64) -> String {
     format!(
-        "The sequential skip list is {SEQUENTIAL} with one thread. The others have {MANY_THREADS}."
+        "The sequential skip list is {SEQUENTIAL} with one thread. The others have {concurrent}."
     )
 }
 
@@ -185,13 +197,18 @@ fn phases(
     venue.store.check(0, &inserted)?;
     let removed = phase(Op::Remove, 2)?;
     venue.store.check(keys, &removed)?;
-    let times = [(INSERT, inserted), (SEARCH, searched), (REMOVE, removed)];
-    Ok(times.map(|(measure, outcome)| (measure.name, milliseconds(outcome.elapsed))).into())
+    let mut measures = Vec::new();
+    for (index, outcome) in [inserted, searched, removed].iter().enumerate() {
+        let time = milliseconds(outcome.elapsed);
+        measures.push((PHASE_TIMES[index].name, time));
+        measures.push((PHASE_TIMES_PER_KEY[index].name, time * 1e6 / keys as f64));
+    }
+    Ok(measures)
 }
 
 fn cost(mode: Mode, keys: u64, passes: f64) -> f64 {
     let (sockets, keys) = (f64::from(mode == Mode::Sockets), keys as f64);
     // A search slows down as the list outgrows each cache.
-    let each = 6e-9 * keys.cbrt();
+    let each = 45e-9 * keys.powf(0.22);
     passes * keys * (each + sockets * REQUEST_COST) + sockets * SERVER_COST
 }

@@ -43,7 +43,7 @@ fn design(size: Size) -> Design {
         structure: kind.name,
         parameter: THREADS.name,
         setting: threads,
-        cost: total as f64 * 50e-9,
+        cost: total as f64 * 80e-9,
         run: Box::new(move |seed, watch| {
             let mut measures = run(&*kind.create(), threads as usize, total, seed, watch)?;
             measures.retain(|&(name, _)| name != ELIMINATIONS.name || kind.name == "elimination");

@@ -15,7 +15,7 @@ use parking_lot::RwLock;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use scc::TreeIndex;
-use skipkv_collections::{BACKENDS, Direction};
+use skipkv_collections::{BACKENDS, Direction, full_descent_skiplist};
 
 use crate::keys::{self, Key, Shape, ZipfDraws};
 use crate::subject::Subject;
@@ -51,6 +51,8 @@ fn each_map<const N: usize>(
     {
         suite.run(group, backend.name, || backend.create());
     }
+    // `lockfree-skiplist`, but for lookups that go on to the bottom level after meeting their key.
+    suite.run(group, "full-descent", full_descent_skiplist);
     let collector = crossbeam_epoch::default_collector();
     suite.run(group, "crossbeam", || SkipList::<Key<N>, u64>::new(collector.clone()));
     suite.run(group, "scc", TreeIndex::<Key<N>, u64>::new);

@@ -11,8 +11,8 @@
 use std::time::Duration;
 use std::{hint, thread};
 
-use super::Stack;
 use super::treiber::{Node, TreiberStack};
+use super::{Stack, random};
 
 /// The first limit is this many microseconds of sleep, or turns of a spin.
 const FIRST_LIMIT: u32 = 16;
@@ -36,7 +36,7 @@ impl Backoff {
     }
 
     fn next_delay(&mut self) -> u32 {
-        let delay = rand::random_range(1..=self.limit);
+        let delay = 1 + random::below(self.limit as usize) as u32;
         self.limit = LAST_LIMIT.min(self.limit * 2);
         delay
     }

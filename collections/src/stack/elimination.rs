@@ -13,6 +13,7 @@
 //! the push just before the pop.
 //!
 //! Progress: lock-free. A visit to an exchanger is bounded, and only follows another's success.
+//! Counting a thread's first elimination takes a lock, once, to give it a slot in the counter.
 //!
 //! Freeing: as in Treiber's stack. An eliminated node was never on it, and is freed at once.
 
@@ -21,9 +22,9 @@ use std::{array, fmt};
 
 use crossbeam_utils::CachePadded;
 
-use super::Stack;
 use super::exchanger::{Exchanger, Outcome};
 use super::treiber::{Node, TreiberStack};
+use super::{Stack, random};
 use crate::counter::SloppyCounter;
 
 const EXCHANGERS: usize = 16;
@@ -43,7 +44,7 @@ impl<T> EliminationArray<T> {
 
     #[cold]
     fn visit(&self, hand: &mut Option<Box<T>>) {
-        let index = rand::random_range(0..self.range.load(Relaxed));
+        let index = random::below(self.range.load(Relaxed));
         self.adapt(self.exchangers[index].exchange(hand, PATIENCE));
     }
 

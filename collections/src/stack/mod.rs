@@ -17,6 +17,7 @@ mod backoff;
 mod elimination;
 mod exchanger;
 mod locked;
+mod random;
 #[cfg(test)]
 mod tests;
 mod treiber;

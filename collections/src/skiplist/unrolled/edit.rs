@@ -55,7 +55,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
     pub fn insert(&self, slot: usize, key: &[u8], pointer: *mut ()) {
         let (count, skip) = (self.count(), self.skip());
         assert!(slot <= count && count < CAP);
-        let shares_prefix = skip <= self.fenced() || self.compare_with_prefix(key, skip).is_eq();
+        let shares_prefix = self.shares_prefix(key, skip);
         for from in (slot..count).rev() {
             self.copy(from + 1, self, from);
         }

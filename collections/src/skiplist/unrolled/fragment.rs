@@ -14,6 +14,29 @@ pub(super) const VACANT: i64 = i64::MAX;
 /// The last byte of a fragment whose key goes on. Otherwise it is one more than the bytes held.
 const CUT_SHORT: u8 = WIDTH as u8 + 2;
 
+/// A key on its way down, and its latest fragment, since the nodes it meets mostly skip alike.
+#[derive(Clone, Copy)]
+pub(super) struct Sought<'k> {
+    pub key: &'k [u8],
+    skip: usize,
+    fragment: i64,
+}
+
+impl<'k> Sought<'k> {
+    #[inline(always)]
+    pub fn new(key: &'k [u8]) -> Self {
+        Sought { key, skip: usize::MAX, fragment: 0 }
+    }
+
+    #[inline(always)]
+    pub fn fragment(&mut self, skip: usize) -> i64 {
+        if skip != self.skip {
+            (self.skip, self.fragment) = (skip, of(self.key, skip));
+        }
+        self.fragment
+    }
+}
+
 /// The fragment of `key` past its first `skip` bytes.
 #[inline(always)]
 pub(super) fn of(key: &[u8], skip: usize) -> i64 {
@@ -50,6 +73,15 @@ pub(super) fn is_cut_short(fragment: i64) -> bool {
 /// Whether two fragments start with the same byte.
 pub(super) fn start_alike(a: i64, b: i64) -> bool {
     (a ^ b) >> 56 == 0
+}
+
+/// Whether both keys have the same `len` bytes at their start. A call to `memcmp` costs more than
+/// these few words do.
+#[inline(always)]
+pub(super) fn share(a: &[u8], b: &[u8], len: usize) -> bool {
+    let (Some(a), Some(b)) = (a.get(..len), b.get(..len)) else { return false };
+    let mut words = a.as_chunks::<8>().0.iter().zip(b.as_chunks().0);
+    last_bytes(a) == last_bytes(b) && words.all(|(a, b)| a == b)
 }
 
 /// The length of the prefix that two keys share.

@@ -25,7 +25,7 @@
 //! pointers, but their targets were all live when it died, and a thread that can reach it was
 //! pinned by then. So even a pointer read in the middle of a change is safe to follow.
 //!
-//! - [`node`] is the layout and the search of one node, by [`fragment`]s, which [`rank`] compares.
+//! - [`node`] is the layout. [`search`] looks inside one by [`fragment`]s, which [`rank`] compares.
 //! - [`version`] is the lock, and [`edit`] is what its holder may do.
 //! - [`reshape`] splits and merges nodes; [`scan`] walks the leaves; [`locate`] batches searches.
 
@@ -36,14 +36,17 @@ mod node;
 mod rank;
 mod reshape;
 mod scan;
+mod search;
 #[cfg(test)]
 mod tests;
 mod version;
 
 use std::sync::atomic::{AtomicPtr, Ordering::Acquire};
 
-use self::node::{Node, Position};
+use self::fragment::Sought;
+use self::node::Node;
 use self::rank::Ranker;
+use self::search::Position;
 use self::version::Seen;
 use crate::map::ask;
 use crate::schedule::step;
@@ -55,7 +58,7 @@ const SLOTS: usize = 28;
 /// Scattered inserts leave nodes about two thirds full.
 pub(crate) const BYTES_PER_KEY: usize = size_of::<Node<SLOTS>>() * 3 / (2 * SLOTS);
 
-/// `CAP` is the number of slots in a node: four more than a multiple of eight.
+/// `CAP` is the number of slots in a node: a multiple of four.
 pub(crate) struct UnrolledSkipList<const CAP: usize = SLOTS> {
     top: AtomicPtr<Node<CAP>>,
     ranker: Ranker,
@@ -103,11 +106,12 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         &'g self,
         level: u8,
         guard: &'g Guard,
-        choose: impl Fn(&Node<CAP>) -> usize,
+        mut choose: impl FnMut(&Node<CAP>) -> usize,
     ) -> Seen<'g, CAP> {
         let mut seen = self.read_top(guard);
         while seen.node.level > level {
             let child = seen.node.child(choose(seen.node)).map(|child| {
+                child.prefetch_fragments();
                 child.prefetch_pointers();
                 child.read()
             });
@@ -119,30 +123,55 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         seen
     }
 
-    /// The node that covers `key` on `level`, or the top if that is lower.
+    /// The node that covers a key on `level`, or the top if that is lower.
     #[inline(always)]
-    fn descend<'g>(&'g self, key: &[u8], level: u8, guard: &'g Guard) -> Seen<'g, CAP> {
-        self.descend_by(level, guard, |node| node.search(key, self.ranker).child_slot())
+    fn descend<'g>(
+        &'g self,
+        sought: &mut Sought,
+        level: u8,
+        ranker: Ranker,
+        guard: &'g Guard,
+    ) -> Seen<'g, CAP> {
+        self.descend_by(
+            level,
+            guard,
+            #[inline(always)]
+            |node| node.route(sought, ranker),
+        )
+    }
+
+    /// Finds a key's spot.
+    #[inline(always)]
+    fn seek<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Spot<'g, CAP> {
+        self.ranker.specialise(
+            #[inline(always)]
+            move |ranker| {
+                let sought = &mut Sought::new(key);
+                loop {
+                    let leaf = self.descend(sought, 0, ranker, guard);
+                    if let Some(spot) = Spot::confirm(leaf, leaf.node.search(sought, ranker)) {
+                        return spot;
+                    }
+                }
+            },
+        )
     }
 
     /// Finds a key's spot, without a descent if `near` once covered the key and has kept its range.
-    #[inline(always)]
-    fn seek<'g>(
-        &'g self,
-        key: &[u8],
-        mut near: Option<Seen<'g, CAP>>,
-        guard: &'g Guard,
-    ) -> Spot<'g, CAP> {
-        loop {
-            let leaf = match near.and_then(Seen::refresh) {
-                Some(leaf) => leaf,
-                None => self.descend(key, 0, guard),
-            };
-            if let Some(spot) = Spot::confirm(leaf, leaf.node.search(key, self.ranker)) {
-                return spot;
-            }
-            near = Some(leaf);
-        }
+    #[inline(never)]
+    fn seek_near<'g>(&'g self, key: &[u8], near: Seen<'g, CAP>, guard: &'g Guard) -> Spot<'g, CAP> {
+        self.ranker.specialise(
+            #[inline(always)]
+            move |ranker| {
+                let sought = &mut Sought::new(key);
+                while let Some(leaf) = near.refresh() {
+                    if let Some(spot) = Spot::confirm(leaf, leaf.node.search(sought, ranker)) {
+                        return spot;
+                    }
+                }
+                self.seek(key, guard)
+            },
+        )
     }
 
     /// Finishes an update whose key was found at `spot`.
@@ -161,22 +190,12 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
                 Ok(()) => return shown,
                 Err(unapplied) => change = unapplied,
             }
-            spot = self.seek_again(key, spot.leaf, guard);
+            spot = self.seek_near(key, spot.leaf, guard);
             // A change to the leaf's other keys leaves the answer standing.
             if spot.entry.map(EntryRef::as_raw) != shown.map(EntryRef::as_raw) {
                 change = ask(decide, key, spot.entry);
             }
         }
-    }
-
-    #[cold]
-    fn seek_again<'g>(
-        &'g self,
-        key: &[u8],
-        near: Seen<'g, CAP>,
-        guard: &'g Guard,
-    ) -> Spot<'g, CAP> {
-        self.seek(key, Some(near), guard)
     }
 
     /// Gives the change back if the leaf has changed since `spot` was found, or had to be split.
@@ -222,7 +241,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
 
 impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
     fn get<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<EntryRef<'g>> {
-        self.seek(key, None, guard).entry
+        self.seek(key, guard).entry
     }
 
     fn update<'g>(
@@ -231,7 +250,7 @@ impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
         guard: &'g Guard,
         decide: Decide<'_, 'g>,
     ) -> Option<EntryRef<'g>> {
-        self.update_from(self.seek(key, None, guard), key, guard, decide)
+        self.update_from(self.seek(key, guard), key, guard, decide)
     }
 
     fn scan<'g>(

@@ -1,4 +1,4 @@
-//! A node's layout, and how to read and search one.
+//! A node's layout, and how to read one.
 //!
 //! Every field that changes is atomic, and every method here stays in bounds on a node that is
 //! being changed, so a racing read gives a wrong answer at worst and the version exposes it.
@@ -6,13 +6,11 @@
 //! A `&Node` never outlives the guard under which it was reached. Whatever the node points to is
 //! therefore alive for as long as the reference: see "Freeing" in the parent module.
 
-use std::cmp::Ordering;
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicI8, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
 
 use super::fragment;
-use super::rank::Ranker;
 use crate::prefetch::prefetch;
 use crate::{Entry, EntryRef};
 
@@ -39,28 +37,6 @@ pub(super) struct Node<const CAP: usize> {
     pub pointers: [AtomicPtr<()>; CAP],
     pub prev: AtomicPtr<Node<CAP>>,
     pub low: Box<[u8]>,
-}
-
-/// The first slot whose key is not below the one sought, and whether it is that key.
-#[derive(Clone, Copy)]
-pub(super) struct Position {
-    pub slot: usize,
-    pub found: bool,
-}
-
-impl Position {
-    /// The slot of the child that covers the key.
-    #[inline(always)]
-    pub fn child_slot(self) -> usize {
-        (self.slot + usize::from(self.found)).saturating_sub(1)
-    }
-}
-
-/// The first slot of those whose fragment ties with the key's.
-#[derive(Clone, Copy)]
-pub(super) struct Tie {
-    pub slot: usize,
-    fragment: i64,
 }
 
 impl<const CAP: usize> Node<CAP> {
@@ -163,60 +139,12 @@ impl<const CAP: usize> Node<CAP> {
     }
 
     /// The whole key of a slot, or nothing if it is vacant.
-    #[inline]
+    #[inline(always)]
     pub fn key(&self, slot: usize) -> &[u8] {
         match self.level {
             0 => self.entry(slot).map_or(&[], EntryRef::key),
             _ => self.child(slot).map_or(&[], |child| &child.low),
         }
-    }
-
-    /// Where a key that this node covers belongs.
-    #[inline(always)]
-    pub fn search(&self, key: &[u8], ranker: Ranker) -> Position {
-        self.search_fragments(key, ranker).unwrap_or_else(|tie| self.break_tie(key, tie, ranker))
-    }
-
-    /// As much of a search as fragments can settle.
-    #[inline(always)]
-    pub fn search_fragments(&self, key: &[u8], ranker: Ranker) -> Result<Position, Tie> {
-        let skip = self.skip();
-        if skip > self.fenced() {
-            match self.compare_with_prefix(key, skip) {
-                Ordering::Less => return Ok(Position { slot: self.first_keyed(), found: false }),
-                Ordering::Greater => return Ok(Position { slot: self.count(), found: false }),
-                Ordering::Equal => {}
-            }
-        }
-        let fragment = fragment::of(key, skip);
-        let slot = ranker.rank(&self.fragments, fragment);
-        let found = self.fragments[slot.min(CAP - 1)].load(Relaxed) == fragment;
-        if fragment::is_cut_short(fragment) && found {
-            return Err(Tie { slot, fragment });
-        }
-        Ok(Position { slot, found })
-    }
-
-    /// Compares the first `skip` bytes of `key` with those that the keys in the slots share.
-    #[inline]
-    pub fn compare_with_prefix(&self, key: &[u8], skip: usize) -> Ordering {
-        let sample = self.key(self.first_keyed());
-        key[..skip.min(key.len())].cmp(&sample[..skip.min(sample.len())])
-    }
-
-    /// A binary search of the tied slots, by their whole keys.
-    #[inline(never)]
-    fn break_tie(&self, key: &[u8], tie: Tie, ranker: Ranker) -> Position {
-        let (mut low, mut high) = (tie.slot, ranker.rank(&self.fragments, tie.fragment + 1));
-        while low < high {
-            let middle = low.midpoint(high);
-            match self.key(middle).cmp(key) {
-                Ordering::Less => low = middle + 1,
-                Ordering::Equal => return Position { slot: middle, found: true },
-                Ordering::Greater => high = middle,
-            }
-        }
-        Position { slot: low, found: false }
     }
 
     #[inline(always)]

@@ -4,9 +4,10 @@
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
+use super::UnrolledSkipList;
+use super::fragment::{self, Sought};
 use super::node::Node;
 use super::version::{Locked, Seen};
-use super::{UnrolledSkipList, fragment};
 use crate::Guard;
 use crate::schedule::step;
 
@@ -15,7 +16,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
     #[cold]
     pub(super) fn split(&self, key: &[u8], level: u8, guard: &Guard) {
         loop {
-            let parent = self.descend(key, level + 1, guard);
+            let parent = self.descend(&mut Sought::new(key), level + 1, self.ranker, guard);
             if parent.node.level <= level {
                 if parent.node.level < level || !parent.node.is_full() {
                     return;
@@ -23,7 +24,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
                 self.add_level(parent);
                 continue;
             }
-            let slot = parent.node.search(key, self.ranker).child_slot();
+            let slot = parent.node.route(&mut Sought::new(key), self.ranker);
             let Some(child) = parent.node.child(slot).filter(|child| child.is_full()) else {
                 return;
             };
@@ -48,14 +49,17 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
     pub(super) fn merge_around(&self, key: &[u8], guard: &Guard) {
         let mut level = 0;
         loop {
-            let parent = self.descend(key, level + 1, guard);
+            let parent = self.descend(&mut Sought::new(key), level + 1, self.ranker, guard);
             if parent.node.level <= level {
                 return self.drop_spare_levels(guard);
             }
-            let slot = parent.node.search(key, self.ranker).child_slot();
+            let slot = parent.node.route(&mut Sought::new(key), self.ranker);
             if let Some(left) = pair_to_merge(parent.node, slot) {
                 if let Some(parent) = parent.try_lock() {
-                    merge_children(&parent, left, guard);
+                    if let Some(dead) = merge_children(parent, left) {
+                        // SAFETY: its parent and both its neighbours no longer point to it.
+                        unsafe { retire(dead, guard) };
+                    }
                     // A merge above the leaves gives the nodes below new siblings.
                     level = 0;
                 }
@@ -128,12 +132,13 @@ fn fit_together<const CAP: usize>(left: &Node<CAP>, right: &Node<CAP>) -> bool {
     left.count() + right.count() <= if keyless { CAP } else { CAP - Node::<CAP>::SPARSE }
 }
 
-/// Merges the child after `slot` into the one at `slot`, if they still fit together.
-fn merge_children<const CAP: usize>(parent: &Locked<CAP>, slot: usize, guard: &Guard) {
+/// Merges the child after `slot` into the one at `slot`, if they still fit together. Returns the
+/// dead node, since retiring it may free much else, which readers should not have to wait for.
+fn merge_children<const CAP: usize>(parent: Locked<CAP>, slot: usize) -> Option<*mut Node<CAP>> {
     let lock = |slot| parent.child(slot).expect("the parent is unchanged").lock();
     let (mut left, right) = (lock(slot), lock(slot + 1));
     if !fit_together(&left, &right) {
-        return;
+        return None;
     }
     let dead = parent.pointer(slot + 1).cast::<Node<CAP>>();
     left.next.store(right.next.load(Relaxed), Release);
@@ -145,8 +150,7 @@ fn merge_children<const CAP: usize>(parent: &Locked<CAP>, slot: usize, guard: &G
     left.mark_range_changed();
     parent.remove(slot + 1);
     right.kill();
-    // SAFETY: its parent and both its neighbours have just stopped pointing to it.
-    unsafe { retire(dead, guard) };
+    Some(dead)
 }
 
 /// Frees a dead node, but not what it points to, once no thread can be reading it.

@@ -8,20 +8,24 @@ use std::ops::{ControlFlow, Range};
 use std::ptr;
 
 use super::UnrolledSkipList;
+use super::fragment::Sought;
 use super::node::Node;
 use super::version::Seen;
 use crate::prefetch::prefetch;
-use crate::{EntryRef, Guard, KeyRange, Visit};
+use crate::{Direction, EntryRef, Guard, KeyRange, Visit};
 
 /// Entries copied from a leaf.
 struct Copied<'g, const CAP: usize> {
     entries: [Option<EntryRef<'g>>; CAP],
     len: usize,
+    direction: Direction,
+    /// The leaf that is likely to be copied next.
+    coming: Option<&'g Node<CAP>>,
 }
 
 impl<'g, const CAP: usize> Copied<'g, CAP> {
-    fn new() -> Self {
-        Copied { entries: [None; CAP], len: 0 }
+    fn new(direction: Direction) -> Self {
+        Copied { entries: [None; CAP], len: 0, direction, coming: None }
     }
 
     /// Copies slots and starts to load their entries, and the leaf that is to come after them.
@@ -30,13 +34,10 @@ impl<'g, const CAP: usize> Copied<'g, CAP> {
         &mut self,
         leaf: &'g Node<CAP>,
         slots: impl Iterator<Item = usize>,
-        coming: Option<&Node<CAP>>,
+        coming: Option<&'g Node<CAP>>,
     ) {
-        if let Some(coming) = coming {
-            prefetch(coming);
-            coming.prefetch_pointers();
-        }
-        self.len = 0;
+        prefetch_leaf(coming);
+        (self.len, self.coming) = (0, coming);
         for (copy, slot) in self.entries.iter_mut().zip(slots) {
             *copy = leaf.entry(slot);
             prefetch(copy.map_or(ptr::null(), |entry| entry.as_raw()));
@@ -44,14 +45,13 @@ impl<'g, const CAP: usize> Copied<'g, CAP> {
         }
     }
 
-    /// Shows the entries up to `end`. `precedes` says if one key comes before another in the scan.
+    /// Shows the entries up to `end`.
     #[inline(always)]
-    fn show(
-        &self,
-        end: Bound<&[u8]>,
-        precedes: impl Fn(&[u8], &[u8]) -> bool,
-        visit: Visit<'_, 'g>,
-    ) -> ControlFlow<()> {
+    fn show(&self, end: Bound<&[u8]>, visit: Visit<'_, 'g>) -> ControlFlow<()> {
+        let precedes = |a: &[u8], b: &[u8]| match self.direction {
+            Direction::Forward => a < b,
+            Direction::Reverse => a > b,
+        };
         let within = |entry: &Option<EntryRef>| {
             entry.is_some_and(|entry| match end {
                 Included(end) => !precedes(end, entry.key()),
@@ -61,11 +61,38 @@ impl<'g, const CAP: usize> Copied<'g, CAP> {
         };
         let entries = &self.entries[..self.len];
         if entries.last().is_none_or(within) {
-            return entries.iter().flatten().try_for_each(|&entry| visit(entry));
+            for (index, &entry) in entries.iter().flatten().enumerate() {
+                visit(entry)?;
+                self.look_ahead(index);
+            }
+            return ControlFlow::Continue(());
         }
         let entries = &entries[..entries.partition_point(within)];
         entries.iter().flatten().try_for_each(|&entry| visit(entry))?;
         ControlFlow::Break(())
+    }
+
+    /// Starts to load one entry of the coming leaf for each one shown, so a short scan wastes little.
+    #[inline(always)]
+    fn look_ahead(&self, index: usize) {
+        let Some(coming) = self.coming else { return };
+        let (slot, beyond) = match self.direction {
+            Direction::Forward => (index, coming.next()),
+            Direction::Reverse => (coming.count().wrapping_sub(index + 1), coming.prev()),
+        };
+        if index == 0 {
+            prefetch_leaf(beyond);
+        }
+        prefetch(coming.pointer(slot));
+    }
+}
+
+/// Starts to load what a scan reads of a leaf.
+#[inline(always)]
+fn prefetch_leaf<const CAP: usize>(leaf: Option<&Node<CAP>>) {
+    if let Some(leaf) = leaf {
+        prefetch(leaf);
+        leaf.prefetch_pointers();
     }
 }
 
@@ -76,7 +103,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         guard: &'g Guard,
         visit: Visit<'_, 'g>,
     ) -> ControlFlow<()> {
-        let mut copied = Copied::new();
+        let mut copied = Copied::new(Direction::Forward);
         let mut from = low;
         let (mut leaf, mut slots) = self.slots_from(from, guard);
         loop {
@@ -86,7 +113,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
                 (leaf, slots) = self.slots_from(from, guard);
                 continue;
             }
-            copied.show(high, |a, b| a < b, visit)?;
+            copied.show(high, visit)?;
             let Some(next) = next else { return ControlFlow::Continue(()) };
             from = Included(&next.low);
             leaf = next.read();
@@ -100,7 +127,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         guard: &'g Guard,
         visit: Visit<'_, 'g>,
     ) -> ControlFlow<()> {
-        let mut copied = Copied::new();
+        let mut copied = Copied::new(Direction::Reverse);
         let mut from = high;
         let (mut leaf, mut slots) = self.slots_up_to(from, guard);
         loop {
@@ -110,7 +137,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
                 (leaf, slots) = self.slots_up_to(from, guard);
                 continue;
             }
-            copied.show(low, |a, b| a > b, visit)?;
+            copied.show(low, visit)?;
             let Some(prev) = prev else { return ControlFlow::Continue(()) };
             let done = leaf.node;
             from = Excluded(&done.low);
@@ -154,8 +181,14 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
 
     /// The leaf that covers `key`, and how many of its slots are below it or, if `past`, not above.
     fn cut_at<'g>(&'g self, key: &[u8], past: bool, guard: &'g Guard) -> (Seen<'g, CAP>, usize) {
-        let leaf = self.descend(key, 0, guard);
-        let position = leaf.node.search(key, self.ranker);
-        (leaf, position.slot + usize::from(past && position.found))
+        self.ranker.specialise(
+            #[inline(always)]
+            move |ranker| {
+                let sought = &mut Sought::new(key);
+                let leaf = self.descend(sought, 0, ranker, guard);
+                let position = leaf.node.search(sought, ranker);
+                (leaf, if past { position.past() } else { position.slot })
+            },
+        )
     }
 }

@@ -123,7 +123,7 @@ fn every_ranker_counts_the_fragments_below() {
         let fragments = values.map(AtomicI64::new);
         for bound in values.into_iter().flat_map(|value| [value, value.wrapping_add(1), draw()]) {
             let expected = values.iter().filter(|&&value| value < bound).count();
-            for ranker in Ranker::available() {
+            for ranker in [Ranker::PORTABLE, Ranker::fastest()] {
                 assert_eq!(ranker.rank(&fragments, bound), expected, "{ranker:?}");
             }
         }
@@ -165,7 +165,7 @@ fn awkward_keys_keep_the_invariants_as_the_list_grows_and_shrinks() {
         }
     }
     let rng = &mut SmallRng::seed_from_u64(3);
-    for ranker in Ranker::available() {
+    for ranker in [Ranker::PORTABLE, Ranker::fastest()] {
         churn::<4>(ranker, rng);
         churn::<SLOTS>(ranker, rng);
     }

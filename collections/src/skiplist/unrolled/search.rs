@@ -1,0 +1,115 @@
+//! The search of one node. On a node that is being changed, its answer is wrong at worst.
+
+use std::cmp::Ordering;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::fragment::{self, Sought};
+use super::node::Node;
+use super::rank::Ranker;
+
+/// The first slot whose key is not below the one sought, and whether it is that key.
+#[derive(Clone, Copy)]
+pub(super) struct Position {
+    pub slot: usize,
+    pub found: bool,
+}
+
+impl Position {
+    /// How many slots have keys that are not above the one sought.
+    #[inline(always)]
+    pub fn past(self) -> usize {
+        self.slot + usize::from(self.found)
+    }
+}
+
+/// The first slot of those whose fragment ties with the key's.
+#[derive(Clone, Copy)]
+pub(super) struct Tie {
+    pub slot: usize,
+}
+
+impl<const CAP: usize> Node<CAP> {
+    /// The slot of the child that covers a key, in a node above the leaves that covers it.
+    #[inline(always)]
+    pub fn route(&self, sought: &mut Sought, ranker: Ranker) -> usize {
+        let fragment = match self.fragment_of(sought) {
+            Ok(fragment) => fragment,
+            Err(end) => return end.wrapping_sub(1),
+        };
+        let slot = ranker.rank(&self.fragments, fragment + 1).wrapping_sub(1);
+        if fragment::is_cut_short(fragment) && self.has_fragment(slot, fragment) {
+            let tie = Tie { slot: ranker.rank(&self.fragments, fragment) };
+            return self.break_tie(sought.key, tie).past().wrapping_sub(1);
+        }
+        slot
+    }
+
+    /// Where a key that this node covers belongs.
+    #[inline(always)]
+    pub fn search(&self, sought: &mut Sought, ranker: Ranker) -> Position {
+        match self.search_fragments(sought, ranker) {
+            Ok(position) => position,
+            Err(tie) => self.break_tie(sought.key, tie),
+        }
+    }
+
+    /// As much of a search as fragments can settle.
+    #[inline(always)]
+    pub fn search_fragments(&self, sought: &mut Sought, ranker: Ranker) -> Result<Position, Tie> {
+        let fragment = match self.fragment_of(sought) {
+            Ok(fragment) => fragment,
+            Err(slot) => return Ok(Position { slot, found: false }),
+        };
+        let slot = ranker.rank(&self.fragments, fragment);
+        let found = self.has_fragment(slot, fragment);
+        if fragment::is_cut_short(fragment) && found {
+            return Err(Tie { slot });
+        }
+        Ok(Position { slot, found })
+    }
+
+    /// The key's fragment or, if it lacks this node's prefix, the end of the slots it belongs at.
+    #[inline(always)]
+    fn fragment_of(&self, sought: &mut Sought) -> Result<i64, usize> {
+        let skip = self.skip();
+        if self.shares_prefix(sought.key, skip) {
+            Ok(sought.fragment(skip))
+        } else {
+            Err(self.nearer_end(sought.key))
+        }
+    }
+
+    /// Whether a key that this node covers starts with the `skip` bytes that its slots' keys share.
+    #[inline(always)]
+    pub fn shares_prefix(&self, key: &[u8], skip: usize) -> bool {
+        skip <= self.fenced() || fragment::share(key, self.key(self.first_keyed()), skip)
+    }
+
+    #[cold]
+    fn nearer_end(&self, key: &[u8]) -> usize {
+        if key < self.key(self.first_keyed()) { self.first_keyed() } else { self.count() }
+    }
+
+    #[inline(always)]
+    fn has_fragment(&self, slot: usize, fragment: i64) -> bool {
+        self.fragments[slot.min(CAP - 1)].load(Relaxed) == fragment
+    }
+
+    /// A binary search of the tied slots, by their whole keys.
+    #[inline(never)]
+    pub fn break_tie(&self, key: &[u8], tie: Tie) -> Position {
+        let fragments = self.fragments.iter().skip(tie.slot).map(|fragment| fragment.load(Relaxed));
+        let first = fragments.clone().next();
+        let tied = fragments.take_while(|&fragment| Some(fragment) == first).count();
+        let (mut low, mut high) = (tie.slot, tie.slot + tied);
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.key(middle).cmp(key) {
+                Ordering::Less => low = middle + 1,
+                Ordering::Equal => return Position { slot: middle, found: true },
+                Ordering::Greater => high = middle,
+            }
+        }
+        Position { slot: low, found: false }
+    }
+}

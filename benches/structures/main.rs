@@ -2,6 +2,12 @@
 //!
 //! `cargo bench -p skipkv-benches -- REGEX` runs those whose names match, and `-- --list` lists
 //! them. Throughput is in operations a second, over all threads; a scan is one operation.
+//! The default backend beside its peers is this filter, on one line:
+//!
+//! ```text
+//! ^int-1(k|m)/(unrolled-skiplist|lockfree-skiplist|crossbeam|scc|masstree|rwlock-btreemap)/
+//! (mix|lookup|batch|range)$
+//! ```
 //!
 //! - `maps` has the workloads for ordered maps, named `DATA/MAP/WORKLOAD`.
 //! - `subject` is what those ask of a map, and `peers` answers it for other crates' maps.

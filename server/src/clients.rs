@@ -104,6 +104,11 @@ impl Client {
         self.active_after_millis.store((now - self.connected_at).as_millis() as u64, Relaxed);
     }
 
+    /// It waits for the server, so it is not idle until it is next marked active.
+    pub fn mark_waiting(&self) {
+        self.active_after_millis.store(u64::MAX, Relaxed);
+    }
+
     /// Gives the waker of the connection's task, before it first looks at [`ending`](Self::ending).
     pub fn attach(&self, waker: Waker) {
         *self.waker.lock() = Some(waker);

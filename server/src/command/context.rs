@@ -9,7 +9,7 @@ use super::batch::{AfterRefusal, Request};
 use super::fail::{Fail, Outcome, error, too_large};
 use super::handlers::save::Saving;
 use super::handlers::transaction::{self, Queue};
-use super::spec::{Flags, GROWS, NO_AUTH, NO_MULTI, UNQUEUED, WRITE};
+use super::spec::{Command, FAST, Flags, GROWS, NO_AUTH, NO_MULTI, UNQUEUED, WRITE};
 use crate::clients::Client;
 use crate::config::size_text;
 use crate::keyspace::{Access, Busy, Record, WORKER_BUDGET, Watch};
@@ -121,7 +121,11 @@ impl<'a> Context<'a> {
     #[inline]
     pub fn run(&mut self, request: &Request, counter: u8) -> Result<(), Busy> {
         let start = self.reply.position();
-        if let Err(fail) = (request.command.run)(self, request) {
+        let mut outcome = (request.command.run)(self, request);
+        if self.reply.position() > self.reply_ends {
+            outcome = outcome.and_then(|()| self.past_reply_limit(request.command, start));
+        }
+        if let Err(fail) = outcome {
             self.reply.rewind(start);
             let Fail::Error(message) = fail else { return Err(Busy) };
             self.shared.stats.errors.add(1);
@@ -129,6 +133,15 @@ impl<'a> Context<'a> {
         }
         self.shared.stats.count_command(counter);
         Ok(())
+    }
+
+    /// Refuses a long description such as `INFO`, of which a transaction can ask for millions.
+    /// Commands that change something have checked beforehand or reply briefly, and `EXEC` has run.
+    #[cold]
+    fn past_reply_limit(&self, command: &Command, start: usize) -> Outcome {
+        const SHORT: usize = 64;
+        let stands = command.is(WRITE | FAST | UNQUEUED) || self.reply.position() - start <= SHORT;
+        if stands { Ok(()) } else { Err(self.reply_too_large()) }
     }
 
     /// Answers a request that will not run. That dooms a transaction being queued.

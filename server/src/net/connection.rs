@@ -186,6 +186,7 @@ impl<S: Stream> Connection<S> {
     /// Answers the next request on a thread that may take its time. `None` if that thread died.
     async fn answer_patiently(&mut self, mut session: Box<Session>) -> Option<Box<Session>> {
         let mut buffers = self.buffers.take()?;
+        session.client.mark_waiting();
         let job = spawn_blocking(move || {
             let stop = session.answer(&mut buffers, Turn::patient());
             skipkv_collections::reclaim();

@@ -16,7 +16,10 @@ struct Watched {
 
 impl Watched {
     fn start(flags: &[&str]) -> Watched {
-        let server = Process::start(&[&["--metrics-port", "0"], flags].concat());
+        Watched::new(Process::start(&[&["--metrics-port", "0"], flags].concat()))
+    }
+
+    fn new(server: Process) -> Watched {
         let (_, url) = server.first_logs.split_once("metrics at http://").unwrap();
         Watched { http: url.split('/').next().unwrap().parse().unwrap(), server }
     }
@@ -71,9 +74,33 @@ fn metrics_count_what_happened_and_show_no_data() {
 }
 
 #[test]
+fn the_log_and_snapshots_are_shown_and_a_failing_disk_is_unhealthy() {
+    let folder = tempfile::tempdir().unwrap();
+    let flags = ["--metrics-port", "0", "--data-dir", folder.path().to_str().unwrap()];
+    // No file can grow past 64 blocks, which is as good as a full disk.
+    let watched = Watched::new(Process::start_under("-f 64 && trap '' XFSZ", &flags));
+    let mut client = Connection::to(watched.server.addr);
+    client.check("set a 1 => OK\nsave => OK\nset b 2 => OK");
+    let page = watched.get("/metrics");
+    assert_eq!(figure(&page, "skipkv_snapshots_total"), 1.0);
+    assert_eq!(figure(&page, "skipkv_log_failing"), 0.0);
+    for name in ["skipkv_log_bytes", "skipkv_log_syncs_total", "skipkv_snapshot_bytes"] {
+        assert!(figure(&page, name) > 0.0, "{name}");
+    }
+
+    // The data outgrows one file first, so no snapshot can succeed and end the refusal.
+    let value = "v".repeat(10_000);
+    (0..8).for_each(|key| drop(client.ask_all(["save".into(), format!("set {key} {value}")])));
+    client.check(&format!("set c {} => -MISCONF...", value.repeat(7)));
+    assert!(watched.send("GET /health HTTP/1.1\r\n\r\n").starts_with("HTTP/1.1 503 "));
+    assert_eq!(figure(&watched.get("/metrics"), "skipkv_log_failing"), 1.0);
+}
+
+#[test]
 #[ignore = "needs promtool"]
 fn promtool_finds_no_fault() {
-    let watched = Watched::start(&[]);
+    let folder = tempfile::tempdir().unwrap();
+    let watched = Watched::start(&["--data-dir", folder.path().to_str().unwrap()]);
     Connection::to(watched.server.addr).ask("set a 1");
     let mut page = tempfile::NamedTempFile::new().unwrap();
     page.write_all(watched.get("/metrics").as_bytes()).unwrap();

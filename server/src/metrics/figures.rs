@@ -36,7 +36,7 @@ impl fmt::Debug for Figures {
 impl Collector for Figures {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let mut page = Page(encoder);
-        [identity, commands, traffic, data, resources]
+        [identity, commands, traffic, data, persistence, resources]
             .iter()
             .try_for_each(|section| section(&mut page, &self.0))
     }
@@ -100,6 +100,26 @@ fn data(page: &mut Page, Shared { keyspace, config, .. }: &Shared) -> fmt::Resul
     page.put("skipkv_expired_keys_total", "Keys removed at their deadline.", keyspace.expired())?;
     page.put("skipkv_memory_bytes", "Memory that the data takes.", keyspace.data_bytes())?;
     page.put("skipkv_max_memory_bytes", "The value of --max-memory, or 0.", limit)
+}
+
+fn persistence(page: &mut Page, Shared { store, .. }: &Shared) -> fmt::Result {
+    let Some(log) = store.as_ref().map(|store| store.status()) else { return Ok(()) };
+    let failing = u64::from(log.log_failure.is_some());
+    page.put("skipkv_log_bytes", "Size of the logs since the last snapshot.", log.log_bytes)?;
+    page.put("skipkv_log_writes_total", "Writes to the log.", log.log_writes)?;
+    page.put("skipkv_log_syncs_total", "Syncs of the log.", log.log_syncs)?;
+    page.put("skipkv_log_failures_total", "Writes or syncs that failed.", log.log_failures)?;
+    page.put("skipkv_log_failing", "1 while write commands are refused.", failing)?;
+
+    let snapshots = log.snapshots;
+    let (running, saved) = (u64::from(snapshots.in_progress), snapshots.last_saved);
+    let took = snapshots.last_duration.unwrap_or_default().as_secs_f64();
+    page.put("skipkv_snapshots_total", "Snapshots finished.", snapshots.completed)?;
+    page.put("skipkv_snapshot_failures_total", "Snapshots that failed.", snapshots.failed)?;
+    page.put("skipkv_snapshot_in_progress", "1 while one is being written.", running)?;
+    page.put("skipkv_snapshot_bytes", "Size of the last snapshot.", snapshots.bytes)?;
+    page.put("skipkv_snapshot_duration_seconds", "Time that the last one took.", took)?;
+    page.put("skipkv_snapshot_timestamp_seconds", "When it ended, or else the start.", saved)
 }
 
 fn resources(page: &mut Page, _: &Shared) -> fmt::Result {

@@ -3,11 +3,13 @@
 
 mod connection;
 mod process;
+mod watch;
 
 #[allow(unused_imports, reason = "each test program uses a part")]
 pub use {
     connection::{Connection, Reply},
     process::Process,
+    watch::eventually,
 };
 
 use skipkv_collections::BACKENDS;

@@ -1,0 +1,36 @@
+//! Waiting on a server, and holding its process still or within limits.
+
+use std::process::Command;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, WaitOptions, waitpid};
+
+use super::Process;
+
+/// Returns once `condition` holds. The time-out is only there so that a hang fails the test.
+#[track_caller]
+pub fn eventually(mut condition: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !condition() {
+        assert!(began.elapsed() < Duration::from_secs(120), "it never happened");
+        sleep(Duration::from_millis(10));
+    }
+}
+
+impl Process {
+    /// Starts it under a limit such as `-n 64`.
+    pub fn start_under(ulimit: &str, flags: &[&str]) -> Process {
+        let mut shell = Command::new("sh");
+        shell.args(["-c", &format!(r#"ulimit {ulimit} && exec "$0" --port 0 "$@""#)]);
+        Process::spawn(shell.arg(Process::command().get_program()).args(flags))
+    }
+
+    /// Keeps all its threads from running during `work`.
+    pub fn frozen(&self, work: impl FnOnce()) {
+        self.signal(Signal::STOP);
+        waitpid(Pid::from_raw(self.id() as i32), WaitOptions::UNTRACED).unwrap();
+        work();
+        self.signal(Signal::CONT);
+    }
+}

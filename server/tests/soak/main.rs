@@ -1,0 +1,201 @@
+//! Every command, expiry, snapshots and dropped connections together, for `SOAK_SECONDS` (3 unless
+//! set). Each reply is checked against a model, as is the data at the end and after a restart, and
+//! memory must stay flat.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod model;
+
+use std::net::SocketAddr;
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use rand::RngExt;
+use rand::seq::SliceRandom;
+
+use common::{Connection, Process, eventually};
+use model::{COMMANDS, Model, Step, list, number};
+
+/// One client works under each. The first two make keys that sort as numbers.
+const PREFIXES: [&str; 4] = ["1", "2", "job:", "user:"];
+/// Between a client's rounds, which keeps the whole run to a fraction of one core.
+const REST: Duration = Duration::from_millis(80);
+const ACCOUNTS: u32 = 8;
+const SAMPLES: u32 = 20;
+
+#[test]
+fn the_data_stays_right_and_memory_flat() {
+    let seconds = std::env::var("SOAK_SECONDS").map_or(3, |text| text.parse().unwrap());
+    let (length, folder) = (Duration::from_secs(seconds), tempfile::tempdir().unwrap());
+    let flags = ["--threads", "2", "--data-dir", folder.path().to_str().unwrap()];
+    let server = Process::start(&flags);
+    let (addr, mut operator) = (server.addr, Connection::to(server.addr));
+    operator.check("add a => :1\nflushdb => OK\nadd b => :1\nflushall => OK");
+    operator.ask_all((0..ACCOUNTS).map(|account| format!("set account:{account} 0")));
+
+    let ends = Instant::now() + length;
+    let clients: Vec<_> = (PREFIXES.into_iter().zip(0..))
+        .map(|(prefix, seed)| thread::spawn(move || work(addr, Model::new(prefix, seed), ends)))
+        .collect();
+    let mut resident = Vec::new();
+    for left in (0..SAMPLES).rev() {
+        sleep((ends - length / SAMPLES * left).saturating_duration_since(Instant::now()));
+        look_around(&mut operator);
+        resident.push(operator.stat("resident_bytes"));
+        let (commands, keys) = (operator.stat("commands"), operator.stat("keys"));
+        println!("{commands} commands, {keys} keys, {} KiB", resident[resident.len() - 1] >> 10);
+    }
+    let models: Vec<_> = clients.into_iter().map(|client| client.join().unwrap()).collect();
+
+    eventually(|| operator.stat("connections") == 1);
+    assert_data(&mut operator, &models);
+    assert_every_command_ran(&mut operator);
+    println!("{}", operator.ask("stats"));
+    assert_flat(&mut resident, length);
+
+    operator.send_bytes(b"shutdown\n");
+    let (status, logs) = server.wait();
+    assert!(status.success() && !logs.contains("panicked"), "{logs}");
+    let restarted = Process::start(&flags);
+    assert_data(&mut Connection::to(restarted.addr), &models);
+}
+
+fn work(addr: SocketAddr, mut model: Model, ends: Instant) -> Model {
+    let (mut client, mut commands) = (Connection::to(addr), COMMANDS.to_vec());
+    for round in 0.. {
+        commands.shuffle(&mut model.random);
+        let (alone, together) = commands.split_at(model.random.random_range(0..commands.len()));
+        let mut steps: Vec<_> = alone.iter().map(|command| model.step(command)).collect();
+        // Every other round has a short transaction, which may do without the exclusive lock.
+        let queued = together.iter().take(if round % 2 == 0 { usize::MAX } else { 3 });
+        check(&mut client, &steps);
+        steps = queued.map(|command| model.step(command)).collect();
+        check_transaction(&mut client, &model.any_key(), &steps);
+        transfer(&mut client, &mut model);
+        let_keys_expire(&mut client, &mut model, round);
+        if round % 4 == 0 {
+            drop_mid_request(addr, &mut model);
+        }
+        sleep(REST);
+        if Instant::now() > ends {
+            break;
+        }
+    }
+    model
+}
+
+fn check(client: &mut Connection, steps: &[Step]) {
+    let replies = client.ask_all(steps.iter().map(|(request, _)| request));
+    steps.iter().zip(&replies).for_each(|(step, reply)| assert_reply(step, reply.to_string()));
+}
+
+fn assert_reply((request, expected): &Step, reply: String) {
+    let right = match expected.strip_suffix("...") {
+        Some(start) => reply.starts_with(start) && !reply.starts_with(":-"),
+        None => reply == *expected,
+    };
+    assert!(right, "{request:.200} gave {reply:.500}, not {expected:.500}");
+}
+
+fn check_transaction(client: &mut Connection, watched: &str, steps: &[Step]) {
+    let (watch, requests) = (format!("watch {watched}"), steps.iter().map(|step| step.0.as_str()));
+    let replies = client.ask_all([&watch, "multi"].into_iter().chain(requests).chain(["exec"]));
+    let replies = replies.last().unwrap().texts();
+    assert_eq!(replies.len(), steps.len());
+    steps.iter().zip(replies).for_each(|(step, reply)| assert_reply(step, reply));
+}
+
+/// The accounts are the keys that all clients contend for. They always add up to 0.
+fn transfer(client: &mut Connection, model: &mut Model) {
+    let [from, to] = [(); 2].map(|()| model.random.random_range(0..ACCOUNTS));
+    let (take, give) = (format!("decr account:{from}"), format!("incr account:{to}"));
+    client.ask_all(["multi", &take, &give, "exec"]);
+    assert_accounts_balance(client);
+}
+
+fn assert_accounts_balance(client: &mut Connection) {
+    let entries = client.ask("prefix account: withvalues").texts();
+    assert_eq!(entries.len(), 2 * ACCOUNTS as usize);
+    assert_eq!(entries.chunks(2).map(|entry| entry[1].parse::<i64>().unwrap()).sum::<i64>(), 0);
+}
+
+/// One modelled key, which is gone by the next round, and new keys that no one touches again.
+fn let_keys_expire(client: &mut Connection, model: &mut Model, round: u64) {
+    let key = model.any_key();
+    let found = model.entries.remove(&key).is_some();
+    let mut steps = vec![(format!("pexpire {key} 1"), number(u8::from(found)))];
+    steps.extend((1..6).map(|n| {
+        (format!("set brief:{}:{round}:{n} {round:0200} px {}", model.prefix, 50 * n), "OK".into())
+    }));
+    check(client, &steps);
+}
+
+/// None of these may change anything or leave anything behind.
+fn drop_mid_request(addr: SocketAddr, model: &mut Model) {
+    let (prefix, key) = (model.prefix, model.any_key());
+    let unfinished = match model.random.random_range(0..4) {
+        0 => format!("delprefix {prefix}"),
+        1 => format!("*3\r\n$3\r\nset\r\n${}\r\n{key}\r\n$60000\r\n{:50000}", key.len(), ""),
+        2 => format!("watch {key}\nmulti\ndelprefix {prefix}\nexec"),
+        _ => "range - + withvalues\n".into(),
+    };
+    Connection::to(addr).send_bytes(unfinished.as_bytes());
+}
+
+/// The commands that do not work on keys, a snapshot among them.
+fn look_around(operator: &mut Connection) {
+    Connection::to(operator.socket().peer_addr().unwrap()).check(
+        "hello 2 => [server, skipkv...
+         auth default any => OK
+         select 0 => OK
+         client list => id=...
+         ping => PONG
+         echo a => a
+         time => [...
+         info => # Server...
+         help => [...
+         command count => :...
+         config get port => [port...
+         slowlog get => [...
+         dbsize => :...
+         multi => OK
+         flushall => QUEUED
+         discard => OK
+         unwatch => OK
+         save => OK
+         lastsave => :...
+         bgsave => Background saving started
+         reset => RESET
+         quit => OK",
+    );
+}
+
+fn assert_data(client: &mut Connection, models: &[Model]) {
+    let keys = models.iter().map(|model| model.entries.len()).sum::<usize>() + ACCOUNTS as usize;
+    eventually(|| client.stat("keys") == keys as i64);
+    assert_accounts_balance(client);
+    for Model { prefix, entries, .. } in models {
+        let all = list(entries.iter().flat_map(|(key, entry)| [key, &entry.value]));
+        let mut steps = vec![(format!("prefix {prefix} withvalues"), all)];
+        steps.extend(entries.iter().map(|(key, entry)| {
+            (format!("ttl {key}"), if entry.expires { ":..." } else { ":-1" }.into())
+        }));
+        check(client, &steps);
+    }
+}
+
+/// Compares the medians of the second and last quarters.
+fn assert_flat(resident: &mut [i64], length: Duration) {
+    // In a short run the data and the allocator's pages are still filling up.
+    let allowed = if length.as_secs() < 300 { 32 << 20 } else { 4 << 20 };
+    let quarters = resident.chunks_mut(SAMPLES as usize / 4);
+    let medians: Vec<_> = quarters.map(|all| *all.select_nth_unstable(all.len() / 2).1).collect();
+    assert!(medians[3] - medians[1] <= allowed, "memory grew: {medians:?}");
+}
+
+fn assert_every_command_ran(client: &mut Connection) {
+    let (names, stats) = (client.ask("command list").texts(), client.ask("stats").texts());
+    for name in names.iter().filter(|name| !name.contains('|') && *name != "shutdown") {
+        assert!(stats.contains(&format!("cmd_{name}")), "{name} never ran");
+    }
+}

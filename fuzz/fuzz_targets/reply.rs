@@ -1,0 +1,61 @@
+//! The client's reply parser: the same replies however the bytes are split, and no panic on the
+//! way to any command's result type.
+#![no_main]
+
+#[allow(dead_code)]
+#[path = "../../client/src/error.rs"]
+mod error;
+#[allow(dead_code)]
+#[path = "../../client/src/reply.rs"]
+mod reply;
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use bytes::{Bytes, BytesMut};
+use libfuzzer_sys::fuzz_target;
+
+use error::{Error, Result};
+use reply::{Decoder, FromReply, Reply, SlowCommand, Ttl};
+
+fuzz_target!(|data: &[u8]| {
+    let &[piece, result_type, ref input @ ..] = data else { return };
+    let whole = decode(input, usize::MAX);
+    assert_eq!(whole, decode(input, usize::from(piece) + 1));
+
+    let convert = CONVERSIONS[usize::from(result_type) % CONVERSIONS.len()];
+    whole.into_iter().flatten().for_each(convert);
+});
+
+const CONVERSIONS: [fn(Reply); 12] = [
+    convert::<()>,
+    convert::<bool>,
+    convert::<i64>,
+    convert::<u64>,
+    convert::<Vec<Option<Bytes>>>,
+    convert::<Vec<(Bytes, Bytes)>>,
+    convert::<BTreeMap<String, String>>,
+    convert::<(u64, Vec<Bytes>)>,
+    convert::<Ttl>,
+    convert::<Ttl<SystemTime>>,
+    convert::<SystemTime>,
+    convert::<Vec<SlowCommand>>,
+];
+
+fn convert<T: FromReply>(reply: Reply) {
+    let _ = T::from_reply(reply);
+}
+
+fn decode(input: &[u8], piece: usize) -> Vec<Result<Reply, String>> {
+    let (mut decoder, mut held, mut outcomes) = (Decoder::default(), BytesMut::new(), Vec::new());
+    for piece in input.chunks(piece) {
+        held.extend_from_slice(piece);
+        while let Some(outcome) = decoder.next(&mut held).transpose() {
+            outcomes.push(outcome.map_err(|error| error.to_string()));
+            if outcomes.last().is_some_and(Result::is_err) {
+                return outcomes;
+            }
+        }
+    }
+    outcomes
+}

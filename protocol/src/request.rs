@@ -263,7 +263,7 @@ impl Parser {
 }
 
 /// The length that a `$` header declares, and the header's own.
-#[inline]
+#[inline(always)]
 fn bulk_length(input: &[u8]) -> Result<Option<(usize, usize)>, RequestError> {
     match input.first() {
         Some(b'$') => {}
@@ -275,23 +275,27 @@ fn bulk_length(input: &[u8]) -> Result<Option<(usize, usize)>, RequestError> {
 }
 
 /// The number in a header such as `*3\r\n`, and the header's length.
-#[inline]
+#[inline(always)]
 pub(crate) fn length<E>(input: &[u8], invalid: E) -> Result<Option<(i64, usize)>, E> {
-    const LONGEST_NUMBER: usize = "-9223372036854775808".len();
     match *input {
         [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] => Ok(Some((i64::from(ones - b'0'), 4))),
         [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
             Ok(Some((i64::from((tens - b'0') * 10 + (ones - b'0')), 5)))
         }
-        [_, ref rest @ ..] => {
-            let numeric = |byte: &&u8| byte.is_ascii_digit() || **byte == b'-';
-            let len = rest.iter().take(LONGEST_NUMBER).take_while(numeric).count();
-            match (&rest[len..], parse_integer(&rest[..len])) {
-                ([b'\r', b'\n', ..], Some(number)) => Ok(Some((number, len + 3))),
-                ([] | [b'\r'], _) => Ok(None),
-                _ => Err(invalid),
-            }
-        }
+        [_, ref rest @ ..] => any_length(rest, invalid),
         [] => Ok(None),
+    }
+}
+
+/// [`length`] without its shortcuts, given what follows the type byte.
+#[inline(never)]
+fn any_length<E>(rest: &[u8], invalid: E) -> Result<Option<(i64, usize)>, E> {
+    const LONGEST_NUMBER: usize = "-9223372036854775808".len();
+    let numeric = |byte: &&u8| byte.is_ascii_digit() || **byte == b'-';
+    let len = rest.iter().take(LONGEST_NUMBER).take_while(numeric).count();
+    match (&rest[len..], parse_integer(&rest[..len])) {
+        ([b'\r', b'\n', ..], Some(number)) => Ok(Some((number, len + 3))),
+        ([] | [b'\r'], _) => Ok(None),
+        _ => Err(invalid),
     }
 }

@@ -153,7 +153,7 @@ fn push_line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
     out.extend_from_slice(b"\r\n");
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn push_header(out: &mut Vec<u8>, kind: u8, number: usize) {
     let digit = |value: usize| b'0' + value as u8;
     match number {
@@ -161,8 +161,13 @@ pub(crate) fn push_header(out: &mut Vec<u8>, kind: u8, number: usize) {
         10..100 => {
             out.extend_from_slice(&[kind, digit(number / 10), digit(number % 10), b'\r', b'\n']);
         }
-        _ => push_line(out, kind, itoa::Buffer::new().format(number).as_bytes()),
+        _ => push_long_header(out, kind, number),
     }
+}
+
+#[inline(never)]
+fn push_long_header(out: &mut Vec<u8>, kind: u8, number: usize) {
+    push_line(out, kind, itoa::Buffer::new().format(number).as_bytes());
 }
 
 #[inline]

@@ -62,7 +62,8 @@ fn admit(
 ) -> Checked<(&'static Command, u8)> {
     let (words, limits) = (&batch.words[first_word..], &config.limits);
     let word = |index: usize| &input[words[index].clone()];
-    let (mut command, counter) = table::find(word(0)).ok_or_else(|| unknown(words, input))?;
+    let (mut command, counter) = table::find_at_start(&input[words[0].start..], words[0].len())
+        .ok_or_else(|| unknown(words, input))?;
     if !command.subcommands.is_empty() && words.len() > 1 {
         command =
             command.subcommand(word(1)).ok_or_else(|| unknown_subcommand(command, word(1)))?;

@@ -214,7 +214,7 @@ pub static COMMANDS: &[Command] = &[
 static BY_NAME: LazyLock<[(u128, u8); 256]> = LazyLock::new(|| {
     let mut slots = [(0, 0); 256];
     for (index, command) in (0..).zip(COMMANDS) {
-        let name = fold(command.name.as_bytes());
+        let name = fold(command.name.as_bytes(), command.name.len());
         let mut slot = first_slot(name);
         while slots[usize::from(slot)].0 != 0 {
             slot = slot.wrapping_add(1);
@@ -227,10 +227,16 @@ static BY_NAME: LazyLock<[(u128, u8); 256]> = LazyLock::new(|| {
 /// A command and its place in [`COMMANDS`], by its name in any case.
 #[inline]
 pub fn find(name: &[u8]) -> Option<(&'static Command, u8)> {
-    if name.len() > size_of::<u128>() {
+    find_at_start(name, name.len())
+}
+
+/// [`find`] for a name in the first `len` bytes of `input`. It is quicker if more bytes follow.
+#[inline]
+pub fn find_at_start(input: &[u8], len: usize) -> Option<(&'static Command, u8)> {
+    if len > size_of::<u128>() {
         return None;
     }
-    let (name, slots) = (fold(name), &*BY_NAME);
+    let (name, slots) = (fold(input, len), &*BY_NAME);
     let mut slot = first_slot(name);
     loop {
         match slots[usize::from(slot)] {
@@ -243,8 +249,14 @@ pub fn find(name: &[u8]) -> Option<(&'static Command, u8)> {
 
 /// Names are letters alone, and only a letter's two cases fold to that letter.
 #[inline]
-fn fold(name: &[u8]) -> u128 {
-    name.iter().fold(0, |folded, byte| folded << 8 | u128::from(byte | 0x20))
+fn fold(input: &[u8], len: usize) -> u128 {
+    // One load, where a loop over the name would mispredict its length.
+    let bytes = input
+        .first_chunk()
+        .copied()
+        .unwrap_or_else(|| std::array::from_fn(|index| input.get(index).copied().unwrap_or(0)));
+    let name_alone = !u128::MAX.unbounded_shl(8 * len as u32);
+    (u128::from_le_bytes(bytes) | u128::from_le_bytes([0x20; 16])) & name_alone
 }
 
 #[inline]

@@ -10,7 +10,7 @@ const BUFFER_LEN: usize = 64 << 10;
 /// What stands after the last good frame of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Ending {
-    /// Nothing: more frames may be added.
+    /// Nothing, or only zeros: more frames may be added.
     Open,
     /// The empty frame that ends a finished file.
     Sealed,
@@ -43,13 +43,16 @@ impl<'a> Reader<'a> {
     pub fn next_frame(&mut self) -> io::Result<Result<&[u8], Ending>> {
         let left = self.size.saturating_sub(self.next.offset);
         if left < FRAME_HEADER_LEN as u64 {
-            return Ok(Err(if left == 0 { Ending::Open } else { Ending::Torn }));
+            return Ok(Err(if self.rest_is_blank()? { Ending::Open } else { Ending::Torn }));
         }
         let mut bytes = [0; FRAME_HEADER_LEN];
         self.input.read_exact(&mut bytes)?;
         // The length is trusted only under the header's own checksum. Otherwise a flipped bit
         // could make it point past the end, and all that follows would pass for a torn tail.
         let Some(header) = FrameHeader::decode(&bytes, self.next) else {
+            if self.rest_is_blank()? {
+                return Ok(Err(Ending::Open));
+            }
             let unwritten = self.blank_to_sector_end(self.next.offset)?
                 || self.blank_to_sector_end(self.next.offset + FRAME_HEADER_LEN as u64 - 1)?;
             return self.judge(unwritten, "a frame header fails its checksum").map(Err);
@@ -84,10 +87,22 @@ impl<'a> Reader<'a> {
     }
 
     fn blank_to_sector_end(&self, offset: u64) -> io::Result<bool> {
-        let end = (offset + 1).next_multiple_of(SECTOR).min(self.size);
-        let mut bytes = vec![0; (end - offset) as usize];
-        Stream { file: self.file, offset }.read_exact(&mut bytes)?;
-        Ok(is_blank(&bytes))
+        self.is_blank(offset, (offset + 1).next_multiple_of(SECTOR).min(self.size))
+    }
+
+    fn rest_is_blank(&self) -> io::Result<bool> {
+        self.is_blank(self.next.offset, self.size)
+    }
+
+    fn is_blank(&self, start: u64, end: u64) -> io::Result<bool> {
+        for offset in (start..end).step_by(BUFFER_LEN) {
+            let mut bytes = vec![0; (end - offset).min(BUFFER_LEN as u64) as usize];
+            Stream { file: self.file, offset }.read_exact(&mut bytes)?;
+            if !is_blank(&bytes) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     fn frame_follows(&self) -> io::Result<bool> {

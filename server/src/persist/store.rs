@@ -188,10 +188,12 @@ fn reopen(disk: &dyn Disk, files: &[Findings]) -> Result<Writer, Error> {
     let path = disk.path().join(last.id.name());
     let file = disk.open_to_write(&last.id.name()).during("write to", &path)?;
     let offset = last.good_size;
+    if offset < last.size {
+        file.truncate(offset).and_then(|()| file.sync()).during("cut the tail off", &path)?;
+    }
     if last.ending == Ending::Torn {
-        file.truncate(offset).and_then(|()| file.sync()).during("cut the torn tail off", &path)?;
         let len = last.size - offset;
         tracing::warn!("cut a torn tail of {len} bytes off {path:?} at offset {offset}");
     }
-    Ok(Writer { file, end: Place { generation: last.id.generation, offset } })
+    Ok(Writer::new(file, Place { generation: last.id.generation, offset }))
 }

@@ -1,6 +1,7 @@
 //! Writes one file as a run of frames.
 
 use std::io;
+use std::mem;
 use std::sync::Arc;
 
 use super::disk::{Disk, DiskFile};
@@ -12,6 +13,9 @@ use crate::keyspace::Effect;
 
 /// A buffer that one huge command has grown past this is given back.
 const KEPT_CAPACITY: usize = 4 << 20;
+
+/// How far a log is filled with zeros ahead of small synced frames. Tests run out of it sooner.
+const PADDING: usize = if cfg!(test) { 8 << 10 } else { 128 << 10 };
 
 /// A frame being filled, with room for its header so that it goes out in one write.
 pub(super) struct Frame(Vec<u8>);
@@ -51,9 +55,16 @@ pub(super) struct Writer {
     pub file: Arc<dyn DiskFile>,
     /// Where the next frame goes.
     pub end: Place,
+    /// The file may hold zeros from `end` up to this offset.
+    padded_to: u64,
 }
 
 impl Writer {
+    /// Goes on with a file that ends at `end`.
+    pub fn new(file: Arc<dyn DiskFile>, end: Place) -> Self {
+        Self { file, end, padded_to: 0 }
+    }
+
     /// Writes a file aside, and gives it its name only once it is whole and on disk.
     pub fn create(
         disk: &dyn Disk,
@@ -64,7 +75,7 @@ impl Writer {
         let created = disk.create(&draft).and_then(|file| {
             file.write(&id.header(), 0)?;
             let end = Place { generation: id.generation, offset: FILE_HEADER_LEN as u64 };
-            let mut writer = Self { file, end };
+            let mut writer = Self::new(file, end);
             fill(&mut writer)?;
             writer.file.sync()?;
             disk.rename(&draft, &id.name())?;
@@ -85,6 +96,24 @@ impl Writer {
     /// Writes the frame unless it is empty. It keeps its effects, whatever happens.
     pub fn write(&mut self, frame: &mut Frame) -> io::Result<()> {
         if frame.is_empty() { Ok(()) } else { self.put(frame) }
+    }
+
+    /// Makes room for many frames like the one just written, if none is left. Syncing a file that
+    /// has grown takes a second trip to the disk, to record its size.
+    pub fn pad_after(&mut self, frame: &Frame) {
+        if self.end.offset >= self.padded_to && frame.payload().len() < PADDING / 16 {
+            self.padded_to = self.end.offset + PADDING as u64;
+            // The frames themselves may still fit.
+            let _ = self.file.write(&vec![0; PADDING], self.end.offset);
+        }
+    }
+
+    /// Takes off what is left of the padding.
+    pub fn trim(&mut self) -> io::Result<()> {
+        if mem::take(&mut self.padded_to) > self.end.offset {
+            self.file.truncate(self.end.offset)?;
+        }
+        Ok(())
     }
 
     /// Ends the file with an empty frame, by which a reader knows that it has seen all of it.

@@ -101,7 +101,9 @@ fn a_second_server_is_refused_until_the_first_is_gone() {
     assert_eq!(run(&["check", &folder.path]).0, 2);
     server.check("SET a 1 => OK");
     drop(first);
-    folder.serve(&[]).1.check("GET a => 1");
+    let (second, mut server) = folder.spawn(&[]);
+    assert!(!second.first_logs.contains("torn"), "padding is no fault: {}", second.first_logs);
+    server.check("GET a => 1");
 }
 
 #[test]

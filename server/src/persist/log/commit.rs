@@ -54,7 +54,7 @@ impl Log {
         let taken = self.position() - queue.frame.payload().len() as u64;
         if position > taken {
             queue.waiters += 1;
-            if queue.waiters == 1 || queue.waiters == queue.full_group {
+            if mem::take(&mut queue.resting) || queue.waiters == queue.full_group {
                 drop(queue);
                 self.work.notify_one();
             }
@@ -98,11 +98,15 @@ impl Log {
                 queue.full_group = served + queue.waiters;
             });
             let now = Instant::now();
-            // Waiting as long as a sync takes is no worse than missing one.
-            patience = (now - started).min(LONGEST_GATHERING);
+            // A client that misses a sync waits for two.
+            patience = (2 * (now - started)).min(LONGEST_GATHERING);
             if closing {
                 self.sync();
-                return self.with_tail(|tail| self.cut_failed_file(tail));
+                return self.with_tail(|tail| {
+                    self.cut_failed_file(tail);
+                    // Padding that stays does no harm.
+                    let _ = tail.writer.trim();
+                });
             }
             if now >= next_sync {
                 next_sync = now + SYNC_INTERVAL;
@@ -114,19 +118,20 @@ impl Log {
     }
 
     /// Returns whether the log is closing.
-    fn await_work(&self, mut deadline: Instant, patience: Duration) -> bool {
+    fn await_work(&self, next_sync: Instant, patience: Duration) -> bool {
         let mut queue = self.queue.lock();
-        while !mem::take(&mut queue.urgent) && !queue.closing {
-            if queue.waiters > 0 {
-                if queue.waiters >= queue.full_group {
-                    break;
-                }
-                deadline = deadline.min(Instant::now() + patience);
-            }
+        while !mem::take(&mut queue.urgent)
+            && !queue.closing
+            && queue.waiters < queue.full_group.max(1)
+        {
+            // While a group is expected, only its last member need wake this thread.
+            queue.resting = queue.waiters == 0 && queue.full_group <= 1;
+            let deadline = if queue.resting { next_sync } else { Instant::now() + patience };
             if self.work.wait_until(&mut queue, deadline).timed_out() {
                 break;
             }
         }
+        queue.resting = false;
         queue.closing
     }
 

@@ -87,6 +87,8 @@ struct Queue {
     /// Connections waiting for this to be synced, and how many of them make a full group.
     waiters: usize,
     full_group: usize,
+    /// The log's thread expects nobody, so the first to wait has to wake it.
+    resting: bool,
     /// The log's thread is wanted now.
     urgent: bool,
     closing: bool,
@@ -172,7 +174,13 @@ impl Log {
     fn write_frame(&self, tail: &mut Tail) -> io::Result<()> {
         if !tail.frame.is_empty() {
             let sync = self.fsync == Fsync::Always;
-            self.extend_file(&mut tail.writer, sync, |writer| writer.write(&mut tail.frame))?;
+            self.extend_file(&mut tail.writer, sync, |writer| {
+                writer.write(&mut tail.frame)?;
+                if sync {
+                    writer.pad_after(&tail.frame);
+                }
+                Ok(())
+            })?;
             tail.unsynced = !sync;
             tail.frame.clear();
         }

@@ -74,8 +74,11 @@ impl Log {
     }
 
     pub(super) fn finish_file(&self, tail: &mut Tail, mut switch: Switch) -> io::Result<()> {
-        // Each is synced by itself, since only the very last frame may be found torn.
-        self.extend_file(&mut tail.writer, true, |writer| writer.write(&mut switch.frame))
+        // Each is synced by itself, since only the very last frame may be found torn, and
+        // nothing may be found after the seal.
+        let write_last =
+            |writer: &mut Writer| writer.write(&mut switch.frame).and_then(|()| writer.trim());
+        self.extend_file(&mut tail.writer, true, write_last)
             // The rollback looks for lost keys in the tail's frame.
             .inspect_err(|_| tail.frame.extend(switch.frame.payload()))?;
         self.safe.store(switch.position, Release);

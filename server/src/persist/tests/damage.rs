@@ -129,13 +129,18 @@ fn a_flipped_bit_in_any_byte_is_damage_and_never_a_torn_tail() {
     let sample = Sample::new();
     for (name, bytes) in &sample.image {
         for at in 0..bytes.len() {
-            sample.assert_damaged(&sample.with(name, |file| file[at] ^= 1 << (at % 8)), name, at);
+            let mut image = sample.with(name, |file| file[at] ^= 1 << (at % 8));
+            sample.assert_damaged(&image, name, at);
+            if name == LAST_LOG {
+                image.get_mut(name).unwrap().extend([0; 700]);
+                sample.assert_damaged(&image, name, at);
+            }
         }
     }
 }
 
 #[test]
-fn zeros_from_any_byte_to_the_end_are_a_torn_tail() {
+fn zeros_from_any_byte_to_the_end_are_padding_or_a_torn_tail() {
     let sample = Sample::new();
     let len = sample.image[LAST_LOG].len();
     for (from, extra) in (FILE_HEADER_LEN..=len).flat_map(|from| [(from, 0), (from, 700)]) {

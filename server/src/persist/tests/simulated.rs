@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 
 use crate::persist::disk::{Disk, DiskFile};
-use crate::persist::format::SECTOR;
+use crate::persist::format::{SECTOR, is_blank};
 
 /// The files of a folder, by name.
 pub type Image = BTreeMap<String, Vec<u8>>;
@@ -31,11 +32,11 @@ pub enum Step {
 #[derive(Clone, Copy, Debug)]
 pub enum Cut {
     Dropped,
-    /// They arrived up to some point.
+    /// They arrived up to some point, which is any byte if the file grew.
     Partial,
-    /// The file grew, but past some sector it reads as zeros.
+    /// The file has its new size, but past some sector nothing arrived.
     ZeroTail,
-    /// The file grew, but any of its new sectors may read as zeros.
+    /// The file has its new size, but any of the sectors may not have arrived.
     Holes,
 }
 
@@ -60,6 +61,8 @@ pub struct State {
 struct Content {
     bytes: Vec<u8>,
     synced: Vec<u8>,
+    /// Where a cut may fall: the part written since the last sync, less any padding.
+    changed: Option<RangeInclusive<usize>>,
 }
 
 #[derive(Clone)]
@@ -110,25 +113,32 @@ impl State {
 
 impl Content {
     fn after_power_cut(&self, cut: Cut, random: &mut SmallRng) -> Vec<u8> {
-        if !self.bytes.starts_with(&self.synced) {
-            return self.synced.clone();
-        }
-        let (mut bytes, safe, sector) = (self.bytes.clone(), self.synced.len(), SECTOR as usize);
-        let point = random.random_range(safe..=bytes.len());
+        let (mut bytes, sector) = (self.bytes.clone(), SECTOR as usize);
+        let Some(changed) = self.changed.clone() else { return bytes };
+        // What the disk has where a write did not arrive.
+        let mut old = self.synced.clone();
+        old.resize(old.len().max(bytes.len()), 0);
+        let point = random.random_range(changed.clone()).min(bytes.len());
         match cut {
-            Cut::Dropped => bytes.truncate(safe),
-            Cut::Partial => bytes.truncate(point),
-            Cut::ZeroTail => bytes[safe.max(point / sector * sector)..].fill(0),
+            Cut::Dropped => return self.synced.clone(),
+            Cut::Partial if point >= self.synced.len() => bytes.truncate(point),
+            Cut::Partial | Cut::ZeroTail => {
+                bytes.truncate(point / sector * sector);
+                bytes.extend_from_slice(&old[bytes.len()..]);
+            }
             Cut::Holes => {
-                for start in (safe / sector * sector..bytes.len()).step_by(sector) {
-                    let end = bytes.len().min(start + sector);
-                    if random.random() {
-                        bytes[start.max(safe)..end].fill(0);
-                    }
+                let sectors = bytes.chunks_mut(sector).zip(old.chunks(sector));
+                for (new, old) in sectors.filter(|_| random.random()) {
+                    new.copy_from_slice(&old[..new.len()]);
                 }
             }
         }
         bytes
+    }
+
+    fn note_change(&mut self, start: usize, end: usize) {
+        let earlier = self.changed.take().unwrap_or(start..=end);
+        self.changed = Some(start.min(*earlier.start())..=end.max(*earlier.end()));
     }
 }
 
@@ -137,7 +147,11 @@ impl Simulated {
         let mut state = State::default();
         for (name, bytes) in image {
             state.names.insert(name.clone(), state.files.len());
-            state.files.push(Content { bytes: bytes.clone(), synced: bytes.clone() });
+            state.files.push(Content {
+                bytes: bytes.clone(),
+                synced: bytes.clone(),
+                changed: None,
+            });
         }
         state.synced_names = state.names.clone();
         Self::in_state(state)
@@ -255,21 +269,29 @@ impl DiskFile for Handle {
         let outcome = self.disk.step(Step::Write);
         let len = if outcome.is_ok() { bytes.len() } else { bytes.len() / 2 };
         self.with(|content| {
-            assert_eq!(offset, content.bytes.len() as u64, "files are only ever appended to");
-            content.bytes.extend_from_slice(&bytes[..len]);
+            let (start, end) = (offset as usize, offset as usize + len);
+            let overlap = len.min(content.bytes.len() - start);
+            let overwritten = &mut content.bytes[start..start + overlap];
+            assert!(is_blank(overwritten), "only padding is ever overwritten");
+            overwritten.copy_from_slice(&bytes[..overlap]);
+            content.bytes.extend_from_slice(&bytes[overlap..len]);
+            content.note_change(start, if bytes[0] == 0 { start } else { end });
         });
         outcome
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
         self.disk.step(Step::Truncate)?;
-        self.with(|content| content.bytes.resize(size as usize, 0));
+        self.with(|content| {
+            content.bytes.truncate(size as usize);
+            content.note_change(size as usize, size as usize);
+        });
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
         self.disk.step(Step::Sync)?;
-        self.with(|content| content.synced = content.bytes.clone());
+        self.with(|content| (content.synced, content.changed) = (content.bytes.clone(), None));
         Ok(())
     }
 }

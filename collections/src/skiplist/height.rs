@@ -1,6 +1,7 @@
 //! Draws the height of a new tower.
 
 use std::cell::Cell;
+use std::hash::{BuildHasher, RandomState};
 
 /// Enough levels for about 2^28 keys. More keys only make the top level longer.
 pub(crate) const MAX_HEIGHT: usize = 28;
@@ -25,7 +26,8 @@ pub(crate) fn random_height() -> usize {
     let mut bits = RANDOM.get();
     if bits == 0 {
         // A client that knew the heights could remove the tall nodes and leave a plain list.
-        bits = rand::random::<u64>() | 1;
+        // Not from `rand`, whose generator panics in a thread-local's destructor.
+        bits = RandomState::new().hash_one(()) | 1;
     }
     bits ^= bits << 13;
     bits ^= bits >> 7;

@@ -12,6 +12,7 @@ use super::fragment::Sought;
 use super::node::Node;
 use super::version::Seen;
 use crate::prefetch::prefetch;
+use crate::schedule::step;
 use crate::{Direction, EntryRef, Guard, KeyRange, Visit};
 
 /// Entries copied from a leaf.
@@ -36,6 +37,7 @@ impl<'g, const CAP: usize> Copied<'g, CAP> {
         slots: impl Iterator<Item = usize>,
         coming: Option<&'g Node<CAP>>,
     ) {
+        step();
         prefetch_leaf(coming);
         (self.len, self.coming) = (0, coming);
         for (copy, slot) in self.entries.iter_mut().zip(slots) {

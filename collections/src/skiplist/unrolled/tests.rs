@@ -1,8 +1,10 @@
 //! What the common suite cannot see: the shape of the list, and the parts of a search.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::ops::Bound::Unbounded;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
+use std::rc::Rc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::{iter, ptr, thread};
 
@@ -11,8 +13,8 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::pin;
-use crate::schedule::pause_at_random;
+use crate::schedule::{on_each_step, pause_at_random};
+use crate::{Entry, pin};
 
 /// Checks every invariant of a quiet list, and returns the slots in use in each node of each level,
 /// leaves first.
@@ -206,6 +208,75 @@ fn racing_splits_and_merges_keep_the_invariants_and_every_key() {
     });
     check(&list);
     assert!(keys_of(&list, Direction::Forward).iter().eq(&expected));
+}
+
+/// The keys that [`interrupt`] leaves alone, among all those below 32.
+const STEADY: [[u8; 1]; 4] = [[3], [11], [19], [27]];
+
+/// Runs `read`, and at its `stop`th step removes the other keys of `window` from a dense list, or
+/// adds them to a sparse one. A reader holds no lock, so that can happen on the same thread.
+/// Returns whether the read took that many steps.
+fn interrupt(
+    read: &dyn Fn(&UnrolledSkipList<4>),
+    dense: bool,
+    window: Range<u8>,
+    stop: u32,
+) -> bool {
+    let list = Rc::new(UnrolledSkipList::<4>::default());
+    let keys = (0..32u8).map(|number| [number * 7 % 32]);
+    for key in keys.filter(|key| dense || key[0] % 4 == 0 || STEADY.contains(key)) {
+        list.add(&key, b"", &pin());
+    }
+    let steps = Rc::new(Cell::new(0));
+    let (writer, taken) = (list.clone(), steps.clone());
+    on_each_step(move || {
+        if taken.replace(taken.get() + 1) == stop {
+            for key in window.clone().map(|number| [number]).filter(|key| !STEADY.contains(key)) {
+                let change =
+                    || if dense { Change::Remove } else { Change::Put(Entry::new(&key, b"")) };
+                writer.update(&key, &pin(), &mut |_| change());
+            }
+        }
+    });
+    read(&list);
+    on_each_step(|| ());
+    steps.get() > stop
+}
+
+fn interrupt_everywhere(read: impl Fn(&UnrolledSkipList<4>)) {
+    for dense in [false, true] {
+        for window in (0..28).step_by(3).flat_map(|low| [low..low + 2, low..low + 5, low..32]) {
+            let stops = (0..).take_while(|&stop| interrupt(&read, dense, window.clone(), stop));
+            assert!(stops.count() > 0);
+        }
+    }
+}
+
+#[test]
+fn a_lookup_may_stop_anywhere_while_nodes_split_and_merge() {
+    interrupt_everywhere(|list| {
+        let guard = &pin();
+        let mut probes = STEADY.each_ref().map(|key| Probe::new(key));
+        list.locate(&mut probes, guard);
+        for probe in &probes {
+            assert_eq!(list.get_at(probe, guard).map(EntryRef::key), Some(probe.key()));
+            assert_eq!(list.get(probe.key(), guard).map(EntryRef::key), Some(probe.key()));
+        }
+    });
+}
+
+#[test]
+fn a_scan_may_stop_anywhere_while_nodes_split_and_merge() {
+    for direction in [Direction::Forward, Direction::Reverse] {
+        interrupt_everywhere(|list| {
+            let mut keys = keys_of(list, direction);
+            if direction == Direction::Reverse {
+                keys.reverse();
+            }
+            assert!(keys.is_sorted_by(|a, b| a < b), "{keys:?}");
+            assert!(STEADY.iter().all(|key| keys.contains(&key.to_vec())), "{keys:?}");
+        });
+    }
 }
 
 #[test]

@@ -27,8 +27,11 @@ const SAMPLES: u32 = 20;
 fn the_data_stays_right_and_memory_flat() {
     let seconds = std::env::var("SOAK_SECONDS").map_or(3, |text| text.parse().unwrap());
     let (length, folder) = (Duration::from_secs(seconds), tempfile::tempdir().unwrap());
-    let flags = ["--threads", "2", "--data-dir", folder.path().to_str().unwrap()];
-    let server = Process::start(&flags);
+    let mut command = Process::command();
+    command.args(["--port", "0", "--threads", "2", "--data-dir"]).arg(folder.path());
+    // Huge pages and lazy purging move resident memory by tens of MiB, enough to hide a leak.
+    command.envs([("MIMALLOC_ALLOW_THP", "0"), ("MIMALLOC_PURGE_DELAY", "0")]);
+    let server = Process::spawn(&mut command);
     let (addr, mut operator) = (server.addr, Connection::to(server.addr));
     operator.check("add a => :1\nflushdb => OK\nadd b => :1\nflushall => OK");
     operator.ask_all((0..ACCOUNTS).map(|account| format!("set account:{account} 0")));
@@ -56,7 +59,7 @@ fn the_data_stays_right_and_memory_flat() {
     operator.send_bytes(b"shutdown\n");
     let (status, logs) = server.wait();
     assert!(status.success() && !logs.contains("panicked"), "{logs}");
-    let restarted = Process::start(&flags);
+    let restarted = Process::spawn(&mut command);
     assert_data(&mut Connection::to(restarted.addr), &models);
 }
 

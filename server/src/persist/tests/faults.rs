@@ -35,16 +35,14 @@ fn survives(fsync: &str, first: usize, count: usize) -> bool {
     });
 
     let assert_explained = |error: &str| assert!(error.contains(CAUSE), "{context}: {error}");
-    thread::scope(|scope| {
-        for writer in 0..WRITERS {
+    let acknowledged = thread::scope(|scope| {
+        let writers: [_; WRITERS] = std::array::from_fn(|writer| {
             let (ledger, mut server) = (&ledger, connect());
-            scope.spawn(move || {
-                match (0..5).try_for_each(|_| ledger.write(writer, 1, &mut server)) {
-                    Ok(()) => {}
-                    Err(error) => assert_explained(&error),
-                }
-            });
-        }
+            let mut write = move || {
+                ledger.write(writer, 1, &mut server).map_err(|error| assert_explained(&error))
+            };
+            scope.spawn(move || (0..5).take_while(|_| write().is_ok()).count() as u64)
+        });
         scope.spawn(|| {
             (0..3)
                 .filter_map(|_| ledger.observe(&mut connect()).err())
@@ -55,7 +53,9 @@ fn survives(fsync: &str, first: usize, count: usize) -> bool {
                 assert_explained(&error);
             }
         }
+        writers.map(|writer| writer.join().unwrap())
     });
+    assert_eq!(ledger.promised(), acknowledged, "{context}: a refused write was shown");
     let reached = steps.load(SeqCst) > first;
 
     // Exactly what was acknowledged, in memory and in the folder.

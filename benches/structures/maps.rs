@@ -93,9 +93,8 @@ impl<const N: usize, S: Shape<N>> Suite<N> for Scattered<S> {
         bench("batch", THREADS, &|map, rng| {
             black_box(map.get_batch(&uniform(rng).map(shape)));
         });
-        for (workload, direction) in
-            [("range", Direction::Forward), ("reverse", Direction::Reverse)]
-        {
+        let directions = [("range", Direction::Forward), ("reverse", Direction::Reverse)];
+        for (workload, direction) in directions.into_iter().filter(|_| M::SCANS) {
             bench(workload, THREADS, &|map, rng| scans(map, &uniform(rng).map(shape), direction));
         }
         for (workload, threads) in [("mix", THREADS), ("mix-1-thread", 1)] {
@@ -159,7 +158,7 @@ fn half_filled<const N: usize, M: Subject<N>>(map: M, shape: impl Shape<N>, spac
 }
 
 /// Makes sure that a map gives the right answers near one key, so that all do the same work.
-fn check<const N: usize>(map: &impl Subject<N>, shape: impl Shape<N>, present: &[u64], near: u64) {
+fn check<const N: usize, M: Subject<N>>(map: &M, shape: impl Shape<N>, present: &[u64], near: u64) {
     let mut nearby: Vec<_> = present.iter().copied().filter(|n| n.abs_diff(near) < 500).collect();
     nearby.sort_unstable();
 
@@ -168,6 +167,9 @@ fn check<const N: usize>(map: &impl Subject<N>, shape: impl Shape<N>, present: &
     let guard = map.pin();
     assert_eq!(keys.map(|key| map.get(&key, &guard)), values);
     assert_eq!(map.get_batch(&keys), values);
+    if !M::SCANS {
+        return;
+    }
 
     let above: Vec<_> = nearby.iter().filter(|&&n| n >= near).take(SCAN_LENGTH).collect();
     let below: Vec<_> = nearby.iter().rev().filter(|&&n| n <= near).take(SCAN_LENGTH).collect();

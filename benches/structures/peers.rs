@@ -97,6 +97,9 @@ impl<const N: usize> Subject<N> for TreeIndex<Key<N>, u64> {
 impl<const N: usize> Subject<N> for MassTree<u64> {
     type Guard<'m> = seize::LocalGuard<'m>;
 
+    /// In 0.9.5, a batched scan among longer keys can pass over the first few.
+    const SCANS: bool = N <= 8;
+
     fn pin(&self) -> Self::Guard<'_> {
         self.guard()
     }

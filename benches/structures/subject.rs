@@ -16,6 +16,9 @@ pub trait Subject<const N: usize>: Sync {
     where
         Self: 'm;
 
+    /// Whether its scans give the right keys. If not, they are not timed.
+    const SCANS: bool = true;
+
     fn pin(&self) -> Self::Guard<'_>;
 
     fn get(&self, key: &Key<N>, guard: &Self::Guard<'_>) -> Option<u64>;

@@ -5,6 +5,8 @@
 //! - [`pin`] gives the [`Guard`] that keeps what a thread has read from being freed.
 //! - [`stack`] and [`counter`] have the stacks and the counters, each behind a small trait.
 
+#[cfg(feature = "mimalloc")]
+mod allocator;
 mod backends;
 pub mod counter;
 mod entry;
@@ -19,6 +21,8 @@ pub mod stack;
 #[cfg(test)]
 mod suite;
 
+#[cfg(feature = "mimalloc")]
+pub use allocator::trim_allocator;
 pub use backends::{BACKENDS, Backend, full_descent_skiplist};
 pub use entry::{Entry, EntryRef};
 pub use map::{Change, Decide, Direction, KeyRange, OrderedMap, Probe, Visit};

@@ -54,3 +54,17 @@ fn a_million_overwrites_and_removes_beside_long_scans_leave_memory_flat() {
     println!("resident bytes: {before}, then {after}");
     assert!(after - before < 50 << 20, "grew from {before} to {after}");
 }
+
+#[test]
+fn an_idle_server_returns_removed_data_to_the_system() {
+    let server = Process::start(&[]);
+    let (mut client, value) = (Connection::to(server.addr), "v".repeat(10_000));
+    (0..20_000).for_each(|key| drop(client.ask_words(&["set", &key.to_string(), &value])));
+    let full = client.stat("resident_bytes");
+    client.check("flushall => OK");
+    let returned = (0..60).any(|_| {
+        thread::sleep(Duration::from_secs(1));
+        client.stat("resident_bytes") < full / 3
+    });
+    assert!(returned, "{} of {full} bytes are left", client.stat("resident_bytes"));
+}

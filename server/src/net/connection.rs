@@ -170,6 +170,7 @@ impl<S: Stream> Connection<S> {
         let Some(buffers) = &mut self.buffers else { return Stop::Starved };
         let now = Instant::now();
         session.client.mark_active(now);
+        self.home.active.store(true, Relaxed);
         let turn = Turn {
             caller: Caller::Worker(self.home.index),
             began: now,

@@ -6,6 +6,7 @@
 use std::io;
 use std::net::TcpStream;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -33,11 +34,24 @@ pub struct Worker {
 pub struct Home {
     pub index: usize,
     pub pool: Pool,
+    /// A request has come since the worker last tidied up.
+    pub active: AtomicBool,
 }
 
 pub fn new_runtime() -> io::Result<Runtime> {
     let mut builder = Builder::new_current_thread();
     builder.enable_all().max_blocking_threads(PATIENT_THREADS).thread_name("patient").build()
+}
+
+impl Home {
+    /// Hands on what this thread removed, in case it now goes idle. Trimming visits all the
+    /// thread's pages, so that waits until it is idle.
+    fn tidy(&self) {
+        skipkv_collections::reclaim();
+        if !self.active.swap(false, Relaxed) {
+            skipkv_collections::trim_allocator();
+        }
+    }
 }
 
 impl Worker {
@@ -46,15 +60,15 @@ impl Worker {
         let runtime = new_runtime()?;
         let handle = runtime.handle().clone();
         let (keep_running, mut stopped) = oneshot::channel();
+        let home = Arc::new(Home { index, pool: Pool::default(), active: AtomicBool::new(false) });
+        let own_home = Arc::clone(&home);
         let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
             runtime.block_on(async {
                 while timeout(TIDY_EVERY, &mut stopped).await.is_err() {
-                    // Hands on what this thread removed, in case it now goes idle.
-                    skipkv_collections::reclaim();
+                    own_home.tidy();
                 }
             });
         })?;
-        let home = Arc::new(Home { index, pool: Pool::default() });
         Ok(Worker { runtime: handle, home, keep_running: Some(keep_running), thread: Some(thread) })
     }
 

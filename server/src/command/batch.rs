@@ -6,7 +6,7 @@ use skipkv_collections::Probe;
 use skipkv_protocol::{Form, parse_integer};
 
 use super::fail::{NOT_AN_INTEGER, Outcome};
-use super::spec::Command;
+use super::spec::{Command, RUNS_QUEUE};
 
 #[derive(Default)]
 pub struct Batch {
@@ -39,6 +39,12 @@ pub enum AfterRefusal {
     /// The request was `EXEC`, which ends a transaction even so.
     EndTransaction,
     Close,
+}
+
+impl AfterRefusal {
+    pub fn of(command: &Command) -> AfterRefusal {
+        if command.is(RUNS_QUEUE) { AfterRefusal::EndTransaction } else { AfterRefusal::GoOn }
+    }
 }
 
 /// One request, as its handler sees it.

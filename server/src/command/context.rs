@@ -88,10 +88,7 @@ impl<'a> Context<'a> {
             admitted = transaction::enqueue(self, request, counter);
         }
         match admitted {
-            Err(Fail::Error(message)) if command.name == "exec" => {
-                self.refuse(&message, AfterRefusal::EndTransaction);
-            }
-            Err(Fail::Error(message)) => self.refuse(&message, AfterRefusal::GoOn),
+            Err(Fail::Error(message)) => self.refuse(&message, AfterRefusal::of(command)),
             _ if queued => {}
             _ => self.run(request, counter)?,
         }

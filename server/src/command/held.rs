@@ -5,7 +5,7 @@ use std::ops::Range;
 use skipkv_protocol::{Dialect, ReplyWriter};
 
 use super::context::Context;
-use super::spec::{Command, READ, WRITE};
+use super::spec::{Command, READ, RUNS_QUEUE, WRITE};
 use crate::persist::{Log, Span};
 
 #[derive(Default)]
@@ -26,7 +26,7 @@ impl Held {
         before: u64,
     ) {
         let was_queued = cx.state.queue.is_some();
-        if !was_queued && (command.is(READ | WRITE) || command.name == "exec") {
+        if !was_queued && command.is(READ | WRITE | RUNS_QUEUE) {
             // A write stands or falls with its own record, whatever was appended after it.
             let after = cx.access.take_journal_position().unwrap_or_else(|| log.position());
             self.replies.push((start..cx.reply.position(), Span { before, after }));

@@ -69,8 +69,7 @@ fn admit(
             command.subcommand(word(1)).ok_or_else(|| unknown_subcommand(command, word(1)))?;
     }
     if !command.accepts(words.len()) {
-        let is_exec = command.name == "exec";
-        let then = if is_exec { AfterRefusal::EndTransaction } else { AfterRefusal::GoOn };
+        let then = AfterRefusal::of(command);
         return Err(Box::new(Refusal { message: wrong_arity(command.name), then }));
     }
     for key in command.keys.positions(words.len()).map(word) {

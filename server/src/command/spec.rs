@@ -26,6 +26,8 @@ pub const UNQUEUED: Flags = 1 << 8;
 pub const NO_MULTI: Flags = 1 << 9;
 /// Changes how the requests after it are taken in.
 pub const ENDS_BATCH: Flags = 1 << 10;
+/// Runs the queued commands, so it may read and write keys, and ends the transaction if refused.
+pub const RUNS_QUEUE: Flags = 1 << 11;
 
 pub struct Command {
     /// In lower case; `client|list` for a subcommand.

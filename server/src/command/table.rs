@@ -118,7 +118,7 @@ pub static COMMANDS: &[Command] = &[
 
     Transactions.command("multi", 1, FAST | UNQUEUED | ENDS_BATCH, transaction::multi)
         .help("", "Start to queue a transaction"),
-    Transactions.command("exec", 1, UNQUEUED | ENDS_BATCH, transaction::exec)
+    Transactions.command("exec", 1, UNQUEUED | ENDS_BATCH | RUNS_QUEUE, transaction::exec)
         .help("", "Run the queued commands as one step"),
     Transactions.command("discard", 1, FAST | UNQUEUED | ENDS_BATCH, transaction::discard)
         .help("", "Drop the queued commands"),

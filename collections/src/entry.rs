@@ -3,14 +3,13 @@
 //! An overwrite swaps one pointer, so a reader never sees half a value, and a map that moves
 //! entries between nodes moves only pointers.
 
-use std::alloc::{self, Layout};
 use std::marker::PhantomData;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 use std::{fmt, mem, slice};
 
+use crate::{block, bytes};
+
 /// The start of an entry's allocation. The key follows it, then the value.
-///
-/// Its alignment leaves two low pointer bits free for marks.
 #[repr(C)]
 pub(crate) struct RawEntry {
     key_len: u32,
@@ -18,10 +17,6 @@ pub(crate) struct RawEntry {
 }
 
 const HEADER: usize = size_of::<RawEntry>();
-
-fn layout(size: usize) -> Layout {
-    Layout::from_size_align(size, align_of::<RawEntry>()).expect("an entry fits in memory")
-}
 
 /// An owned key and value, ready to be put in a map.
 pub struct Entry(NonNull<RawEntry>);
@@ -45,28 +40,21 @@ impl Entry {
     ///
     /// # Panics
     /// If the key or the whole value is 4 GiB or longer.
-    #[inline]
+    #[inline(always)]
     pub fn from_parts(key: &[u8], value: &[&[u8]]) -> Entry {
         let value_len = value.iter().fold(0usize, |sum, part| sum.saturating_add(part.len()));
         let header = RawEntry {
             key_len: u32::try_from(key.len()).expect("a key is under 4 GiB"),
             value_len: u32::try_from(value_len).expect("a value is under 4 GiB"),
         };
-        let layout = layout((HEADER + key.len()).saturating_add(value_len));
-        // SAFETY: the layout holds at least the header, so its size is not zero.
-        let Some(start) = NonNull::new(unsafe { alloc::alloc(layout) }) else {
-            alloc::handle_alloc_error(layout)
-        };
-        // SAFETY: the allocation is new, aligned for the header, and exactly as long as the
-        // header, the key and the parts together.
+        let start = block::allocate((HEADER + key.len()).saturating_add(value_len));
+        // SAFETY: the block is unshared, aligned for the header, and as long as the header, the key
+        // and the parts together.
         unsafe {
             start.cast().write(header);
-            let mut end = start.as_ptr().add(HEADER);
-            ptr::copy_nonoverlapping(key.as_ptr(), end, key.len());
-            end = end.add(key.len());
+            let mut end = bytes::append(key, start.as_ptr().add(HEADER));
             for part in value {
-                ptr::copy_nonoverlapping(part.as_ptr(), end, part.len());
-                end = end.add(part.len());
+                end = bytes::append(part, end);
             }
         }
         Entry(start.cast())
@@ -96,9 +84,8 @@ impl Entry {
 impl Drop for Entry {
     #[inline]
     fn drop(&mut self) {
-        let layout = layout(self.view().size());
-        // SAFETY: this entry owns the allocation, which was made with the same layout.
-        unsafe { alloc::dealloc(self.0.as_ptr().cast(), layout) }
+        // SAFETY: this entry owns the block, which was allocated with the same size.
+        unsafe { block::free(self.0.cast(), self.view().size()) }
     }
 }
 
@@ -143,7 +130,7 @@ impl<'a> EntryRef<'a> {
         unsafe { slice::from_raw_parts(self.0.as_ptr().cast::<u8>().add(start), len) }
     }
 
-    /// The bytes asked of the allocator for this entry.
+    /// The bytes that this entry takes, before any rounding up.
     #[inline]
     pub fn size(self) -> usize {
         HEADER + self.header().key_len as usize + self.header().value_len as usize

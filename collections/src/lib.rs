@@ -8,6 +8,8 @@
 #[cfg(feature = "mimalloc")]
 mod allocator;
 mod backends;
+mod block;
+mod bytes;
 pub mod counter;
 mod entry;
 mod list;

@@ -3,7 +3,7 @@
 use std::ops::{Bound, ControlFlow};
 use std::ptr;
 
-use crate::{Entry, EntryRef, Guard};
+use crate::{Entry, EntryRef, Guard, bytes};
 
 /// What [`OrderedMap::update`] should do with a key.
 #[derive(Debug)]
@@ -146,11 +146,11 @@ impl<'g> Probe<'g> {
 }
 
 /// Calls `decide`, and makes sure that its answer cannot put the map out of order.
-#[inline]
+#[inline(always)]
 pub(crate) fn ask<'g>(decide: Decide<'_, 'g>, key: &[u8], current: Option<EntryRef<'g>>) -> Change {
     let change = decide(current);
     if let Change::Put(entry) = &change {
-        assert!(entry.view().key() == key, "an update put an entry with another key");
+        assert!(bytes::equal(entry.view().key(), key), "an update put an entry with another key");
     }
     change
 }

@@ -4,9 +4,11 @@
 //! once for many operations would outrun that, so collection here follows the garbage made.
 
 use std::cell::Cell;
+use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::entry::{Entry, EntryRef, RawEntry};
+use crate::block;
+use crate::entry::{EntryRef, RawEntry};
 
 /// A thread hands its garbage on after this many objects: just under one of crossbeam's bags.
 const OBJECTS_PER_FLUSH: usize = 60;
@@ -69,26 +71,34 @@ impl Guard {
     /// # Safety
     /// A thread that pins from now on cannot reach what `free` frees, and `free` may run on any
     /// thread at any later time.
-    #[inline]
+    #[inline(never)] // crossbeam-epoch builds its bags on the stack, which would swell the caller's.
     pub(crate) unsafe fn retire(&self, free: impl FnOnce()) {
         // SAFETY: the caller's promise is the one `defer_unchecked` asks for.
         unsafe { self.0.defer_unchecked(free) };
-        #[cfg(test)]
-        RETIRED.set(RETIRED.get() + 1);
         self.count_garbage(1);
     }
 
     /// Frees an entry once no thread can be reading it.
     ///
     /// # Safety
-    /// `raw` came from [`Entry::into_raw`], is retired only once, and a thread that pins from now
-    /// on will not read it.
+    /// `raw` came from [`Entry::into_raw`](crate::Entry::into_raw), is retired only once, and a
+    /// thread that pins from now on will not read it.
     #[inline]
     pub(crate) unsafe fn retire_entry(&self, raw: *mut RawEntry) {
-        // SAFETY: the entry has not been retired yet, so it is alive.
-        let size = unsafe { EntryRef::from_raw(raw) }.size();
+        // SAFETY: the entry has not been retired yet, so it is alive. It is a block of its own size.
+        unsafe {
+            self.retire_block(NonNull::new_unchecked(raw.cast()), EntryRef::from_raw(raw).size());
+        }
+    }
+
+    /// [`block::free`], once no thread can be reading the block.
+    ///
+    /// # Safety
+    /// As for `free`, but that threads which are pinned now may still read the block.
+    #[inline(never)]
+    pub(crate) unsafe fn retire_block(&self, block: NonNull<u8>, size: usize) {
         // SAFETY: when this runs, the last reader has unpinned and the closure is the only owner.
-        unsafe { self.0.defer_unchecked(move || drop(Entry::from_raw(raw))) };
+        unsafe { self.0.defer_unchecked(move || block::free(block, size)) };
         self.count_garbage(1 + size / BYTES_PER_OBJECT);
     }
 
@@ -118,12 +128,11 @@ impl Guard {
 /// Garbage is otherwise freed only as more is made, so a thread that goes idle should call this,
 /// unpinned, until it returns false or for as long as it can spare.
 pub fn reclaim() -> bool {
+    let waiting = || WAITING_BAGS.load(Relaxed) > 0;
     // Garbage is ripe two epochs after it was handed on, and a pin advances the epoch once at most.
-    for _ in 0..3 {
-        if UNFLUSHED.get() == 0 && WAITING_BAGS.load(Relaxed) == 0 {
-            return false;
-        }
+    for _ in (0..3).take_while(|_| UNFLUSHED.get() > 0 || waiting()) {
         pin().flush();
     }
-    WAITING_BAGS.load(Relaxed) > 0
+    block::release_spares();
+    waiting()
 }

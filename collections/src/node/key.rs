@@ -1,14 +1,16 @@
 //! Keys in the form that nodes compare, and ranges of them.
 
+use std::cmp::Ordering;
 use std::ops::{Bound, ControlFlow};
 
 use super::{Node, State};
+use crate::bytes::first_word;
 use crate::{Direction, KeyRange, Visit};
 
 /// A key split so that one integer comparison settles most of its order, which is bytewise.
 ///
 /// The length comes last, to tell apart short keys that differ only in trailing zeros.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy)]
 pub(crate) struct Key<'k> {
     /// The first eight bytes, big-endian, padded with zeros.
     pub(super) head: u64,
@@ -19,19 +21,38 @@ pub(crate) struct Key<'k> {
 impl<'k> Key<'k> {
     #[inline]
     pub fn new(key: &'k [u8]) -> Key<'k> {
-        let (head, tail) = match key.split_first_chunk() {
-            Some((head, tail)) => (u64::from_be_bytes(*head), tail),
-            None => {
-                let bytes = key.iter().enumerate();
-                (
-                    bytes.fold(0, |head, (i, &byte)| head | u64::from(byte) << (56 - 8 * i)),
-                    &key[..0],
-                )
-            }
-        };
-        Key { head, tail, len: key.len() }
+        Key { head: first_word(key), tail: key.get(8..).unwrap_or_default(), len: key.len() }
     }
 }
+
+impl Ord for Key<'_> {
+    #[inline(always)]
+    fn cmp(&self, other: &Self) -> Ordering {
+        if self.head != other.head {
+            self.head.cmp(&other.head)
+        } else if other.tail.is_empty() {
+            self.len.cmp(&other.len)
+        } else {
+            self.tail.cmp(other.tail)
+        }
+    }
+}
+
+impl PartialOrd for Key<'_> {
+    #[inline(always)]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Key<'_> {
+    #[inline(always)]
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Key<'_> {}
 
 /// The two ends of a scan.
 #[derive(Clone, Copy)]

@@ -20,6 +20,7 @@ mod key;
 mod owner;
 
 use std::marker::PhantomData;
+use std::mem::offset_of;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Release, SeqCst};
@@ -258,11 +259,12 @@ impl<'g, S: State> Node<'g, S> {
         prefetch(self.tower_start().wrapping_add(level));
     }
 
-    /// Fetches the node that a link leads to, if the tower is that high. The link may be stale.
+    /// Fetches the key of the node that a link leads to, if the tower is that high. The link may
+    /// be stale.
     #[inline]
     pub fn prefetch_next(self, level: usize) {
         if let Some(link) = self.tower().get(level) {
-            prefetch(link.load(SeqCst));
+            prefetch(link.load(SeqCst).wrapping_byte_add(offset_of!(Header<S>, key_head)));
         }
     }
 

@@ -1,22 +1,16 @@
 //! Who owns a node: a [`NewNode`] until it is linked, then its map's [`Head`], then the [`Garbage`].
 
-use std::alloc::{self, Layout};
 use std::marker::PhantomData;
-use std::mem::ManuallyDrop;
-use std::ptr::{self, NonNull};
+use std::mem::{ManuallyDrop, needs_drop};
+use std::ptr::NonNull;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use super::{Header, Key, Node, State};
-use crate::{Entry, EntryRef, Guard};
+use crate::{Entry, EntryRef, Guard, block, bytes};
 
 /// The bytes of a node with `height` links, for a key of at most eight bytes.
 pub(crate) const fn node_bytes<S>(height: usize) -> usize {
     size_of::<Header<S>>() + height * size_of::<AtomicPtr<()>>()
-}
-
-fn layout<S>(height: usize, tail_len: usize) -> Layout {
-    Layout::from_size_align(node_bytes::<S>(height) + tail_len, align_of::<Header<S>>())
-        .expect("a node fits in memory")
 }
 
 /// A node that no other thread can see. It has no entry, and its links are null.
@@ -32,19 +26,16 @@ impl<S: State> NewNode<S> {
             state: S::default(),
             key_head: key.head,
         };
-        let layout = layout::<S>(height, key.tail.len());
-        // SAFETY: the layout holds at least the header, so its size is not zero.
-        let Some(start) = NonNull::new(unsafe { alloc::alloc(layout) }.cast::<Header<S>>()) else {
-            alloc::handle_alloc_error(layout)
-        };
-        // SAFETY: the allocation is new and exactly holds the header, the tower and the key's tail.
+        const { assert!(align_of::<Header<S>>() <= block::WORD && !needs_drop::<S>()) };
+        let start = block::allocate(node_bytes::<S>(height) + key.tail.len()).cast::<Header<S>>();
+        // SAFETY: the block is unshared, aligned, and holds the header, the tower and the key's tail.
         // The header's size is a multiple of a link's alignment, and a zeroed link is null.
         unsafe {
             start.write(header);
             let tower = start.add(1).cast::<AtomicPtr<()>>();
             tower.write_bytes(0, height);
             let tail = tower.add(height).cast::<u8>().as_ptr();
-            ptr::copy_nonoverlapping(key.tail.as_ptr(), tail, key.tail.len());
+            bytes::append(key.tail, tail);
         }
         NewNode(start)
     }
@@ -130,20 +121,23 @@ impl<S: State> Node<'_, S> {
             if let Some(entry) = self.entry() {
                 guard.retire_entry(entry.as_raw());
             }
-            guard.retire(move || self.free());
+            guard.retire_block(self.0.cast(), self.size());
         }
+        #[cfg(test)]
+        crate::reclaim::RETIRED.with(|retired| retired.update(|count| count + 1));
     }
 
     /// # Safety
     /// No thread will use the node again.
     #[inline]
     unsafe fn free(self) {
-        let layout = layout::<S>(self.height(), self.key().tail.len());
-        // SAFETY: the node was allocated with this layout, and the caller is its only owner.
-        unsafe {
-            self.0.drop_in_place();
-            alloc::dealloc(self.0.as_ptr().cast(), layout);
-        }
+        // SAFETY: the block has this size and needs no drop, and the caller is its only owner.
+        unsafe { block::free(self.0.cast(), self.size()) }
+    }
+
+    #[inline]
+    fn size(self) -> usize {
+        node_bytes::<S>(self.height()) + self.key().tail.len()
     }
 }
 

@@ -31,9 +31,7 @@ struct Search<'g, S> {
 impl<S: State> Towers<S> {
     /// Notes in each probe its key's node, or else the node before its key, where that pays.
     pub fn locate<'g>(&'g self, probes: &mut [Probe<'g>], guard: &'g Guard) {
-        let head = self.head(guard);
-        let highest_in_use = (0..self.levels()).rfind(|&level| head.next(level).is_some());
-        let levels = highest_in_use.unwrap_or(0) + 1;
+        let (head, levels) = (self.head(guard), self.levels());
         // A search alone has nothing to overlap with.
         if probes.len() < 2 || levels < FEWEST_LEVELS {
             return;

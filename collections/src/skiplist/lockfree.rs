@@ -74,19 +74,21 @@ fn try_unlink<'g>(pred: Node<'g>, node: Node<'g>, level: usize, guard: &Guard) -
 }
 
 impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
-    /// Fills in the key's path and returns its node, unlinking the marked nodes on the way.
+    /// Fills in the key's path and returns its node, unlinking the marked nodes on the way. It
+    /// covers at least `height` levels, since a tower may stand above where searches start.
     fn find<'g>(
         &'g self,
         key: Key,
+        height: usize,
         path: &mut Path<'g, LevelsLeft>,
         guard: &'g Guard,
     ) -> Option<Node<'g>> {
         'restart: loop {
             let mut pred = self.towers.head(guard);
-            for level in (0..self.towers.levels()).rev() {
+            for level in (0..self.towers.levels().max(height)).rev() {
                 let mut curr = pred.next(level);
                 while let Some(node) = curr {
-                    pred.prefetch_next(level.wrapping_sub(1));
+                    pred.prefetch_next(level.saturating_sub(1));
                     let link = node.link(level);
                     if link.marked {
                         if !try_unlink(pred, node, level, guard) {
@@ -128,7 +130,7 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
         }
         // A remover may have swept a level just before it was linked.
         if height > 1 && node.link(height - 1).marked {
-            self.find(key, path, guard);
+            self.find(key, height, path, guard);
         }
         true
     }
@@ -152,7 +154,7 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
             if !hides_old_node && path.preds[level].try_set_next(level, succ, Some(node)) {
                 return true;
             }
-            self.find(node.key(), path, guard);
+            self.find(node.key(), node.height(), path, guard);
         }
     }
 
@@ -161,7 +163,10 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
         mark_tower(node);
         if !(0..node.height()).rev().all(|level| try_unlink(path.preds[level], node, level, guard))
         {
-            self.find(node.key(), path, guard);
+            self.find(node.key(), node.height(), path, guard);
+        }
+        if node.height() >= self.towers.levels() {
+            self.towers.drop_empty_levels(guard);
         }
     }
 
@@ -183,7 +188,7 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
                 (path.preds[0], path.succs[0]) = (pred, succ);
                 None
             }
-            None => self.find(sought, &mut path, guard),
+            None => self.find(sought, 1, &mut path, guard),
         };
         loop {
             let Some(node) = found else {
@@ -191,7 +196,7 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
                 if self.try_insert(sought, entry, &mut path, guard) {
                     return None;
                 }
-                found = self.find(sought, &mut path, guard);
+                found = self.find(sought, 1, &mut path, guard);
                 continue;
             };
             match node.update_entry(key, guard, decide) {
@@ -203,7 +208,7 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
                 // Its remover may be asleep, so finish the job rather than wait.
                 Updated::Gone => mark_tower(node),
             }
-            found = self.find(sought, &mut path, guard);
+            found = self.find(sought, 1, &mut path, guard);
         }
     }
 }
@@ -314,6 +319,28 @@ mod tests {
         assert!(overtaken.count() > HEIGHT);
     }
 
+    #[test]
+    fn searches_start_lower_once_the_tall_towers_are_gone() {
+        let (list, guard) = (new_list(), &pin());
+        list.add(KEY, b"", guard);
+        assert_eq!(list.towers.levels(), HEIGHT);
+        list.remove(KEY, guard);
+        assert_eq!(list.towers.levels(), 1);
+    }
+
+    #[test]
+    fn a_tower_above_where_searches_start_is_unlinked_whole() {
+        let (list, guard) = (new_list(), &pin());
+        let keys = [b"c", b"b", b"a"];
+        keys.iter().for_each(|key| assert!(list.add(*key, b"", guard)));
+        for (key, removed) in keys.iter().zip(1..) {
+            list.towers.drop_all_levels();
+            assert!(list.remove(*key, guard).is_some());
+            assert_eq!(RETIRED.get(), removed);
+        }
+        assert!(!has_links(&list));
+    }
+
     /// The insert may link an upper level after the bottom one has gone, with its link out of date.
     #[test]
     fn a_read_does_not_descend_from_a_removed_node() {
@@ -358,7 +385,7 @@ mod tests {
                     noted.set(true);
                 }
             });
-            list.find(Key::new(KEY), &mut list.towers.empty_path(guard), guard);
+            list.find(Key::new(KEY), HEIGHT, &mut list.towers.empty_path(guard), guard);
             assert_eq!(RETIRED.get(), usize::from(marked.get()), "stopped at {stop}");
             marked.get()
         });

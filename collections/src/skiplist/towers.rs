@@ -22,7 +22,7 @@ const LONGEST_STRETCH_LEVEL: usize = 4;
 /// The nodes of a skip list.
 pub(super) struct Towers<S: State> {
     head: Head<S>,
-    /// No tower is higher. It never falls, since passing an empty level costs one load.
+    /// Where searches start. No tower is higher, unless the list calls `drop_empty_levels`.
     levels: AtomicUsize,
 }
 
@@ -79,6 +79,22 @@ impl<S: State> Towers<S> {
         (NewNode::new(key, height), height)
     }
 
+    /// Lets searches start below the levels that are empty now. A racing insert may then stand
+    /// higher, which a search that changes nothing does not mind.
+    #[inline]
+    pub fn drop_empty_levels(&self, guard: &Guard) {
+        let lower = |levels: usize| {
+            (levels > 1 && self.head(guard).next(levels - 1).is_none()).then_some(levels - 1)
+        };
+        while self.levels.try_update(SeqCst, SeqCst, lower).is_ok() {}
+    }
+
+    /// Leaves every tower above where searches start, as a race with inserts could.
+    #[cfg(test)]
+    pub fn drop_all_levels(&self) {
+        self.levels.store(1, SeqCst);
+    }
+
     /// The path through an empty list, which stays right for the levels above every tower.
     #[inline]
     pub fn empty_path<'g>(&'g self, guard: &'g Guard) -> Path<'g, S> {
@@ -97,10 +113,10 @@ impl<S: State> Towers<S> {
             let mut curr = pred.next(level);
             while let Some(node) = curr {
                 // Either this node or the one below is next: wait for both at once.
-                pred.prefetch_next(level.wrapping_sub(1));
+                pred.prefetch_next(level.saturating_sub(1));
+                let link = node.link(level);
                 match node.key().cmp(&key) {
                     Ordering::Less => {
-                        let link = node.link(level);
                         if !link.marked {
                             pred = node;
                         }

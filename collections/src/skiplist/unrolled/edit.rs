@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::ptr;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use super::fragment::{self, LOWEST, VACANT};
+use super::fragment::{self, LOWEST, Stem, VACANT};
 use super::node::Node;
 use super::version::Locked;
 use crate::prefetch::prefetch;
@@ -34,6 +34,11 @@ impl<const CAP: usize> Locked<'_, CAP> {
     }
 
     #[inline(always)]
+    fn set_stem(&self, stem: Stem) {
+        self.stem.store(stem.0, Relaxed);
+    }
+
+    #[inline(always)]
     fn keyed_slots(&self) -> Range<usize> {
         self.first_keyed()..self.count()
     }
@@ -51,7 +56,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
     }
 
     /// Opens a slot in a node that is not full, for the entry or child whose key is `key`.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&self, slot: usize, key: &[u8], pointer: *mut ()) {
         let (count, skip) = (self.count(), self.skip());
         assert!(slot <= count && count < CAP);
@@ -64,7 +69,11 @@ impl<const CAP: usize> Locked<'_, CAP> {
         self.write(slot, fragment, pointer);
         self.set_count(count + 1);
         self.note_insert(slot);
-        if !shares_prefix || fragment::is_cut_short(fragment) && self.is_needlessly_tied(slot) {
+        // A new top has no stem yet, and would make every key that passes change its fragment.
+        let opens_a_level = self.level > 0 && count == 1;
+        if !shares_prefix
+            || fragment::is_cut_short(fragment) && (opens_a_level || self.is_needlessly_tied(slot))
+        {
             self.refit();
         }
     }
@@ -93,7 +102,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
         self.set_count(last);
         if last == self.first_keyed() {
             // No key is left to read the prefix from.
-            self.skip.store(0, Relaxed);
+            self.set_stem(Stem::EMPTY);
         }
     }
 
@@ -121,7 +130,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
         }
         self.set_count(kept);
         right.set_count(count - kept);
-        right.skip.store(self.skip.load(Relaxed), Relaxed);
+        right.set_stem(self.stem());
         for half in [self, right] {
             half.measure_fences();
             if half.could_fit_better() {
@@ -134,7 +143,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
     pub fn absorb(&self, right: &Self) {
         let count = self.count();
         if count == 0 {
-            self.skip.store(right.skip.load(Relaxed), Relaxed);
+            self.set_stem(right.stem());
         }
         (0..right.count()).for_each(|from| self.copy(count + from, right, from));
         step();
@@ -173,7 +182,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
 
     /// Chooses `skip` afresh and recomputes the fragments, which means reading every key.
     ///
-    /// Skipping more than the fences share makes each search check the prefix, so that is done only
+    /// A long stem that the fences do not share makes each search read a key, so it is chosen only
     /// to part tied fragments. Skipping no more than the longest key needs spares later refits.
     #[cold]
     fn refit(&self) {
@@ -181,18 +190,19 @@ impl<const CAP: usize> Locked<'_, CAP> {
         slots.clone().for_each(|slot| prefetch(self.pointer(slot)));
         let longest = slots.clone().map(|slot| self.key(slot).len()).max().unwrap_or(0);
         let needed = longest.saturating_sub(fragment::WIDTH);
-        let skip = needed.min(self.fenced());
+        let last = slots.end.wrapping_sub(1);
+        let shared = needed.min(fragment::shared_len(self.key(slots.start), self.key(last)));
+        let skip = shared.min(self.fenced().max(fragment::WIDTH));
         self.set_skip(skip);
-        if slots.clone().skip(1).any(|slot| self.fragment(slot - 1) == self.fragment(slot)) {
-            let shared = fragment::shared_len(self.key(slots.start), self.key(slots.end - 1));
-            if shared > skip {
-                self.set_skip(needed.min(shared));
-            }
+        let ties_with_previous = |slot: usize| self.fragment(slot - 1) == self.fragment(slot);
+        if shared > skip && slots.skip(1).any(ties_with_previous) {
+            self.set_skip(shared);
         }
     }
 
     fn set_skip(&self, skip: usize) {
-        self.skip.store(skip as u32, Relaxed);
+        let example = if skip <= self.fenced() { &self.low } else { self.key(self.first_keyed()) };
+        self.set_stem(Stem::of(example, skip));
         step();
         for slot in self.keyed_slots() {
             self.fragments[slot].store(fragment::of(self.key(slot), skip), Relaxed);

@@ -4,6 +4,8 @@
 //! and then a byte for how many there were. Fragments order as their keys do, but two keys that go
 //! on past the seventh byte can tie. They are signed because AVX2 compares only signed numbers.
 
+use crate::bytes::{equal, first_word, last_word};
+
 /// Key bytes in a fragment.
 pub(super) const WIDTH: usize = 7;
 /// Below every key's fragment.
@@ -14,26 +16,59 @@ pub(super) const VACANT: i64 = i64::MAX;
 /// The last byte of a fragment whose key goes on. Otherwise it is one more than the bytes held.
 const CUT_SHORT: u8 = WIDTH as u8 + 2;
 
+/// The prefix that a node's fragments leave out, in one word: a short one's bytes above its length,
+/// or a long one's length above [`Stem::LONG`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Stem(pub u64);
+
+impl Stem {
+    pub const EMPTY: Stem = Stem(0);
+    const LONG: u8 = WIDTH as u8 + 1;
+
+    /// The first `len` bytes of a key.
+    #[inline(always)]
+    pub fn of(key: &[u8], len: usize) -> Stem {
+        Stem(match len {
+            ..=WIDTH => first_word(key) & !(u64::MAX >> (8 * len)) | len as u64,
+            _ => (len as u64) << 8 | u64::from(Stem::LONG),
+        })
+    }
+
+    #[inline(always)]
+    pub fn is_long(self) -> bool {
+        self.0 as u8 == Stem::LONG
+    }
+
+    #[inline(always)]
+    pub fn len(self) -> usize {
+        (if self.is_long() { self.0 >> 8 } else { self.0 & 0xff }) as usize
+    }
+}
+
 /// A key on its way down, and its latest fragment, since the nodes it meets mostly skip alike.
 #[derive(Clone, Copy)]
 pub(super) struct Sought<'k> {
     pub key: &'k [u8],
-    skip: usize,
+    stem: Stem,
     fragment: i64,
 }
 
 impl<'k> Sought<'k> {
     #[inline(always)]
     pub fn new(key: &'k [u8]) -> Self {
-        Sought { key, skip: usize::MAX, fragment: 0 }
+        Sought { key, stem: Stem::EMPTY, fragment: of(key, 0) }
     }
 
+    /// The fragment past a stem, unless the stem shows that the key does not start with it.
     #[inline(always)]
-    pub fn fragment(&mut self, skip: usize) -> i64 {
-        if skip != self.skip {
-            (self.skip, self.fragment) = (skip, of(self.key, skip));
+    pub fn fragment(&mut self, stem: Stem) -> Option<i64> {
+        if stem != self.stem {
+            if self.key.len() < stem.len() || Stem::of(self.key, stem.len()) != stem {
+                return None;
+            }
+            (self.stem, self.fragment) = (stem, of(self.key, stem.len()));
         }
-        self.fragment
+        Some(self.fragment)
     }
 }
 
@@ -43,25 +78,9 @@ pub(super) fn of(key: &[u8], skip: usize) -> i64 {
     let rest = key.get(skip..).unwrap_or_default();
     let unsigned = match rest.first_chunk() {
         Some(bytes) => u64::from_be_bytes(*bytes) & !0xff | u64::from(CUT_SHORT),
-        None => (last_bytes(key) << 8) << (8 * (WIDTH - rest.len())) | (rest.len() as u64 + 1),
+        None => (last_word(key) << 8) << (8 * (WIDTH - rest.len())) | (rest.len() as u64 + 1),
     };
     unsigned.cast_signed() ^ i64::MIN
-}
-
-/// Up to eight bytes from the end of `key` as a number, by overlapping loads and not a loop.
-#[inline(always)]
-fn last_bytes(key: &[u8]) -> u64 {
-    if let Some(bytes) = key.last_chunk() {
-        u64::from_be_bytes(*bytes)
-    } else if let (Some(head), Some(tail)) = (key.first_chunk(), key.last_chunk()) {
-        u64::from(u32::from_be_bytes(*head)) << (8 * (key.len() - 4))
-            | u64::from(u32::from_be_bytes(*tail))
-    } else if let Some(last) = key.len().checked_sub(1) {
-        let byte = |index: usize| u64::from(key[index]) << (8 * (last - index));
-        byte(0) | byte(last / 2) | byte(last)
-    } else {
-        0
-    }
 }
 
 /// Whether different keys can have this fragment.
@@ -75,13 +94,10 @@ pub(super) fn start_alike(a: i64, b: i64) -> bool {
     (a ^ b) >> 56 == 0
 }
 
-/// Whether both keys have the same `len` bytes at their start. A call to `memcmp` costs more than
-/// these few words do.
+/// Whether both keys have the same `len` bytes at their start.
 #[inline(always)]
 pub(super) fn share(a: &[u8], b: &[u8], len: usize) -> bool {
-    let (Some(a), Some(b)) = (a.get(..len), b.get(..len)) else { return false };
-    let mut words = a.as_chunks::<8>().0.iter().zip(b.as_chunks().0);
-    last_bytes(a) == last_bytes(b) && words.all(|(a, b)| a == b)
+    a.get(..len).zip(b.get(..len)).is_some_and(|(a, b)| equal(a, b))
 }
 
 /// The length of the prefix that two keys share.

@@ -58,7 +58,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             [Walk { sought: Sought::new(&[]), parent: top, node: Some(top.node) }; GROUP];
         let walks = &mut walks[..probes.len()];
         for (walk, probe) in walks.iter_mut().zip(&*probes) {
-            walk.sought.key = probe.key();
+            walk.sought = Sought::new(probe.key());
         }
 
         for _ in 0..top.node.level {

@@ -58,7 +58,7 @@ const SLOTS: usize = 28;
 /// Scattered inserts leave nodes about two thirds full.
 pub(crate) const BYTES_PER_KEY: usize = size_of::<Node<SLOTS>>() * 3 / (2 * SLOTS);
 
-/// `CAP` is the number of slots in a node: a multiple of four.
+/// `CAP` is the number of slots in a node: a multiple of four, up to 32.
 pub(crate) struct UnrolledSkipList<const CAP: usize = SLOTS> {
     top: AtomicPtr<Node<CAP>>,
     ranker: Ranker,

@@ -10,7 +10,7 @@ use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicI8, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
 
-use super::fragment;
+use super::fragment::{self, Stem};
 use crate::prefetch::prefetch;
 use crate::{Entry, EntryRef};
 
@@ -20,9 +20,8 @@ const CACHE_LINE: usize = 64;
 #[repr(C, align(64))]
 pub(super) struct Node<const CAP: usize> {
     pub version: AtomicU64,
-    pub next: AtomicPtr<Node<CAP>>,
-    /// How many leading bytes the fragments leave out. The keys in the slots all share them.
-    pub skip: AtomicU32,
+    /// The [`Stem`] that the fragments leave out. The keys in the slots all start with it.
+    pub stem: AtomicU64,
     /// How many leading bytes the fences share, and so every key that the node covers.
     pub fenced: AtomicU32,
     pub count: AtomicU8,
@@ -32,6 +31,7 @@ pub(super) struct Node<const CAP: usize> {
     pub streak: AtomicI8,
     /// Zero for a leaf.
     pub level: u8,
+    pub next: AtomicPtr<Node<CAP>>,
     pub fragments: [AtomicI64; CAP],
     /// To entries in a leaf, and to nodes above that.
     pub pointers: [AtomicPtr<()>; CAP],
@@ -47,13 +47,13 @@ impl<const CAP: usize> Node<CAP> {
         const { assert!(CAP < u8::MAX as usize) };
         Box::new(Node {
             version: AtomicU64::new(0),
-            next: AtomicPtr::default(),
-            skip: AtomicU32::new(0),
+            stem: AtomicU64::new(Stem::EMPTY.0),
             fenced: AtomicU32::new(0),
             count: AtomicU8::new(0),
             latest: AtomicU8::new(0),
             streak: AtomicI8::new(0),
             level,
+            next: AtomicPtr::default(),
             fragments: [const { AtomicI64::new(fragment::VACANT) }; CAP],
             pointers: [const { AtomicPtr::new(ptr::null_mut()) }; CAP],
             prev: AtomicPtr::default(),
@@ -90,8 +90,14 @@ impl<const CAP: usize> Node<CAP> {
     }
 
     #[inline(always)]
+    pub fn stem(&self) -> Stem {
+        Stem(self.stem.load(Relaxed))
+    }
+
+    /// How many leading bytes the fragments leave out.
+    #[inline(always)]
     pub fn skip(&self) -> usize {
-        self.skip.load(Relaxed) as usize
+        self.stem().len()
     }
 
     #[inline(always)]

@@ -61,39 +61,45 @@ mod avx2 {
     use super::{Kind, Ranker};
 
     pub fn is_present() -> bool {
-        is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2")
+        is_x86_feature_detected!("avx2")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("popcnt")
     }
 
-    #[target_feature(enable = "avx2,bmi2")]
+    #[target_feature(enable = "avx2,bmi2,popcnt")]
     pub fn run<R>(work: impl FnOnce(Ranker) -> R) -> R {
         work(Ranker(Kind::Avx2))
     }
 
-    #[target_feature(enable = "avx2,bmi2")]
+    #[target_feature(enable = "avx2,bmi2,popcnt")]
     #[inline]
     pub fn rank<const CAP: usize>(fragments: &[AtomicI64; CAP], bound: i64) -> usize {
-        const { assert!(CAP.is_multiple_of(4)) };
-        let bound = _mm256_set1_epi64x(bound);
-        let mut counts = _mm256_setzero_si256();
-        for lanes in fragments.as_chunks().0 {
-            counts = _mm256_sub_epi64(counts, below(lanes, bound));
-        }
-        let halves =
-            _mm_add_epi64(_mm256_castsi256_si128(counts), _mm256_extracti128_si256::<1>(counts));
-        _mm_cvtsi128_si64(_mm_add_epi64(halves, _mm_unpackhi_epi64(halves, halves))) as usize
+        const { assert!(CAP.is_multiple_of(4) && CAP <= 32) };
+        let (all, bound) = (&fragments[..], _mm256_set1_epi64x(bound));
+        // Each packing halves the lanes' width. It also shuffles them, which a count does not mind.
+        let a = _mm256_packs_epi32(below::<0>(all, bound), below::<4>(all, bound));
+        let b = _mm256_packs_epi32(below::<8>(all, bound), below::<12>(all, bound));
+        let c = _mm256_packs_epi32(below::<16>(all, bound), below::<20>(all, bound));
+        let d = _mm256_packs_epi32(below::<24>(all, bound), below::<28>(all, bound));
+        let bytes = _mm256_packs_epi16(_mm256_packs_epi32(a, b), _mm256_packs_epi32(c, d));
+        _mm256_movemask_epi8(bytes).count_ones() as usize
     }
 
-    /// Minus one in each lane that is below `bound`, and zero in the others.
+    /// Of the four fragments from `FIRST` on, minus one for each that is there and below `bound`.
     ///
     /// A load intrinsic that raced with a writer would be undefined behaviour. Assembly behaves as
     /// a relaxed atomic load of each lane would, and the caller then checks the node's version.
-    #[target_feature(enable = "avx2,bmi2")]
+    #[target_feature(enable = "avx2,bmi2,popcnt")]
     #[inline]
-    fn below(lanes: &[AtomicI64; 4], bound: __m256i) -> __m256i {
+    fn below<const FIRST: usize>(fragments: &[AtomicI64], bound: __m256i) -> __m256i {
+        if fragments.len() < FIRST + 4 {
+            return _mm256_setzero_si256();
+        }
         let mask;
-        // SAFETY: it reads the 32 bytes of `lanes`, which are atomics, and writes only `mask`.
+        // SAFETY: it reads four of `fragments`, which are atomics, and writes only `mask`.
         unsafe {
-            asm!("vpcmpgtq {}, {}, [{}]", lateout(ymm_reg) mask, in(ymm_reg) bound, in(reg) lanes,
+            asm!("vpcmpgtq {}, {}, [{} + 8 * {}]", lateout(ymm_reg) mask, in(ymm_reg) bound,
+                in(reg) fragments.as_ptr(), const FIRST,
                 options(readonly, nostack, preserves_flags));
         }
         mask

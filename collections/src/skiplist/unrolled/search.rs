@@ -7,6 +7,9 @@ use super::fragment::{self, Sought};
 use super::node::Node;
 use super::rank::Ranker;
 
+/// A node above the leaves with no more children than this is searched without vectors.
+const FEW: usize = 4;
+
 /// The first slot whose key is not below the one sought, and whether it is that key.
 #[derive(Clone, Copy)]
 pub(super) struct Position {
@@ -36,7 +39,12 @@ impl<const CAP: usize> Node<CAP> {
             Ok(fragment) => fragment,
             Err(end) => return end.wrapping_sub(1),
         };
-        let slot = ranker.rank(&self.fragments, fragment + 1).wrapping_sub(1);
+        // The top often has few children, and plain comparisons then answer sooner.
+        let slot = if self.count() <= FEW {
+            self.fragments[1..FEW].iter().filter(|other| other.load(Relaxed) <= fragment).count()
+        } else {
+            ranker.rank(&self.fragments, fragment + 1).wrapping_sub(1)
+        };
         if fragment::is_cut_short(fragment) && self.has_fragment(slot, fragment) {
             let tie = Tie { slot: ranker.rank(&self.fragments, fragment) };
             return self.break_tie(sought.key, tie).past().wrapping_sub(1);
@@ -71,11 +79,12 @@ impl<const CAP: usize> Node<CAP> {
     /// The key's fragment or, if it lacks this node's prefix, the end of the slots it belongs at.
     #[inline(always)]
     fn fragment_of(&self, sought: &mut Sought) -> Result<i64, usize> {
-        let skip = self.skip();
-        if self.shares_prefix(sought.key, skip) {
-            Ok(sought.fragment(skip))
-        } else {
-            Err(self.nearer_end(sought.key))
+        let stem = self.stem();
+        match sought.fragment(stem) {
+            Some(fragment) if !stem.is_long() || self.shares_prefix(sought.key, stem.len()) => {
+                Ok(fragment)
+            }
+            _ => Err(self.nearer_end(sought.key)),
         }
     }
 

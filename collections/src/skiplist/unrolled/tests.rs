@@ -50,6 +50,7 @@ fn check_node<const CAP: usize>(node: &Node<CAP>) {
 
     let (keyed, skip) = (&keys[node.first_keyed()..], node.skip());
     assert!(keyed.iter().all(|key| key[..skip] == keyed[0][..skip]));
+    assert_eq!(node.stem(), fragment::Stem::of(keyed.first().unwrap_or(&&*node.low), skip));
     assert!(!keyed.is_empty() || skip <= node.fenced());
     let expected = iter::repeat_n(fragment::LOWEST, node.first_keyed())
         .chain(keyed.iter().map(|key| fragment::of(key, skip)))

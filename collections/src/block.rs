@@ -12,7 +12,7 @@ use std::ptr::NonNull;
 pub(crate) const WORD: usize = 8;
 /// Blocks of up to this many words are kept.
 const SIZES: usize = 16;
-/// How many of each size. The unit tests' allocator and the sanitizers must see every block freed.
+/// How many of each size. None in the unit tests, whose allocator must see every block freed.
 const MOST_KEPT: usize = if cfg!(test) { 0 } else { 256 };
 
 thread_local! {

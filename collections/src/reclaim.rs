@@ -122,8 +122,8 @@ impl Guard {
     }
 }
 
-/// Hands on this thread's garbage and frees a bounded amount of everyone's. Returns whether any
-/// still waits.
+/// Hands on this thread's garbage, frees a bounded amount of everyone's, and gives up the small
+/// blocks that this thread had kept for reuse. Returns whether any garbage still waits.
 ///
 /// Garbage is otherwise freed only as more is made, so a thread that goes idle should call this,
 /// unpinned, until it returns false or for as long as it can spare.

@@ -122,6 +122,7 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
         if !path.preds[0].try_set_next(0, path.succs[0], Some(node)) {
             // SAFETY: the node was never shared.
             unsafe { node.destroy() };
+            self.towers.drop_empty_levels(guard);
             return false;
         }
         if let Some(level) = (1..height).find(|&level| !self.link_level(node, level, path, guard)) {
@@ -131,6 +132,7 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
         // A remover may have swept a level just before it was linked.
         if height > 1 && node.link(height - 1).marked {
             self.find(key, height, path, guard);
+            self.towers.drop_empty_levels(guard);
         }
         true
     }

@@ -69,7 +69,7 @@ impl<S: State> Towers<S> {
         self.levels.load(SeqCst)
     }
 
-    /// A node of random height, which every search from now on starts high enough to meet.
+    /// A node of random height. Searches start high enough to meet it, until empty levels are dropped.
     #[inline]
     pub fn new_node(&self, key: Key) -> (NewNode<S>, usize) {
         let height = random_height();

@@ -122,18 +122,7 @@ impl Parser {
             let Some(&first_byte) = input.get(start) else { return Ok(None) };
             let found = match self.state {
                 State::Between if first_byte == b'*' => self.array(input, at, limits, args),
-                State::Between => self.line(input, at, 0, limits, args),
-                State::InLine { checked } => self.line(input, at, checked, limits, args),
-                State::InArray { checked, missing } => {
-                    match self.arguments(input, at, checked, missing, limits, |_| {}) {
-                        Ok(Some(_)) => {
-                            *at = start;
-                            self.array(input, at, limits, args)
-                        }
-                        unfinished => unfinished,
-                    }
-                }
-                State::Skipping { bytes, missing } => self.skip(input, at, bytes, missing),
+                _ => self.any_other(input, at, limits, args),
             };
             if matches!(found, Ok(Some(_))) && args.len() > first_arg {
                 return found;
@@ -152,7 +141,33 @@ impl Parser {
         if already_refused || line::is_blank(rest) { Ok(()) } else { Err(RequestError::Unfinished) }
     }
 
-    #[inline]
+    /// All but the start of an array, kept apart so that the usual case stays short.
+    #[inline(never)]
+    fn any_other(
+        &mut self,
+        input: &mut [u8],
+        at: &mut usize,
+        limits: &Limits,
+        args: &mut Vec<Range<usize>>,
+    ) -> Found {
+        let start = *at;
+        match self.state {
+            State::Between => self.line(input, at, 0, limits, args),
+            State::InLine { checked } => self.line(input, at, checked, limits, args),
+            State::InArray { checked, missing } => {
+                match self.arguments(input, at, checked, missing, limits, |_| {}) {
+                    Ok(Some(_)) => {
+                        *at = start;
+                        self.array(input, at, limits, args)
+                    }
+                    unfinished => unfinished,
+                }
+            }
+            State::Skipping { bytes, missing } => self.skip(input, at, bytes, missing),
+        }
+    }
+
+    #[inline(always)]
     fn array(
         &mut self,
         input: &[u8],
@@ -172,7 +187,7 @@ impl Parser {
     }
 
     /// Reads `missing` arguments, which begin `checked` bytes into the array at `at`.
-    #[inline]
+    #[inline(always)]
     fn arguments(
         &mut self,
         input: &[u8],

@@ -68,11 +68,11 @@ impl<'a> ReplyWriter<'a> {
     }
 
     /// A number.
-    #[inline]
+    #[inline(always)]
     pub fn integer(&mut self, number: i64) {
         match usize::try_from(number) {
             Ok(number) => push_header(self.out, b':', number),
-            Err(_) => push_line(self.out, b':', itoa::Buffer::new().format(number).as_bytes()),
+            Err(_) => push_long_header(self.out, b':', number),
         }
     }
 
@@ -166,7 +166,7 @@ pub(crate) fn push_header(out: &mut Vec<u8>, kind: u8, number: usize) {
 }
 
 #[inline(never)]
-fn push_long_header(out: &mut Vec<u8>, kind: u8, number: usize) {
+fn push_long_header(out: &mut Vec<u8>, kind: u8, number: impl itoa::Integer) {
     push_line(out, kind, itoa::Buffer::new().format(number).as_bytes());
 }
 

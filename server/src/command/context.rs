@@ -115,7 +115,7 @@ impl<'a> Context<'a> {
     }
 
     /// Calls the handler, and answers for it if it fails.
-    #[inline]
+    #[inline(always)]
     pub fn run(&mut self, request: &Request, counter: u8) -> Result<(), Busy> {
         let start = self.reply.position();
         let mut outcome = (request.command.run)(self, request);

@@ -130,14 +130,14 @@ impl Keys {
     /// Where the keys are in a request of this many words.
     #[inline]
     pub fn positions(self, words: usize) -> impl Iterator<Item = usize> {
-        let (count, step) = match self {
-            Keys::None => (0, 1),
-            Keys::First => (1, 1),
-            Keys::FirstTwo => (2, 1),
-            Keys::All => (words - 1, 1),
-            Keys::Pairs => (words / 2, 2),
+        let most = match self {
+            Keys::None => 0,
+            Keys::First => 1,
+            Keys::FirstTwo => 2,
+            Keys::All | Keys::Pairs => usize::MAX,
         };
-        (0..count).map(move |key| 1 + key * step)
+        let shift = usize::from(self == Keys::Pairs);
+        (0..most.min((words - 1 + shift) >> shift)).map(move |key| 1 + (key << shift))
     }
 
     /// The first key, the last and the step between, as `COMMAND` gives them.

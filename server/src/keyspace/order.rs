@@ -33,10 +33,11 @@ impl KeyOrder {
     }
 
     /// Appends the encoding of `key`.
-    #[inline]
+    #[inline(always)]
     pub fn encode_into(self, key: &[u8], out: &mut Vec<u8>) {
         if let Some(number) = self.integer(key) {
-            let (bytes, len) = integer_bytes(number);
+            let (tag, bytes, len) = integer_parts(number);
+            out.push(tag);
             // A copy of fixed length is a few moves, where one of `len` bytes would be a call.
             out.extend_from_slice(&bytes);
             out.truncate(out.len() - bytes.len() + len);
@@ -63,17 +64,19 @@ pub(super) fn encode_text(text: &[u8]) -> Key {
 }
 
 pub(super) fn encode_integer(number: i64) -> Key {
-    let (bytes, len) = integer_bytes(number);
-    Key::from_slice(&bytes[..len])
+    let (tag, bytes, len) = integer_parts(number);
+    let mut key = Key::from_slice(&[tag]);
+    key.extend_from_slice(&bytes[..len]);
+    key
 }
 
+/// The tag, the bytes after it, and how many of those count.
 #[inline]
-fn integer_bytes(number: i64) -> ([u8; 9], usize) {
+fn integer_parts(number: i64) -> (u8, [u8; 8], usize) {
     let magnitude = if number < 0 { !number } else { number };
     let len = 8 - (magnitude.leading_zeros() / 8) as u8;
-    let mut bytes = [if number < 0 { MINUS_ONE - len } else { ZERO + len }; 9];
-    bytes[1..].copy_from_slice(&number.unbounded_shl(64 - 8 * u32::from(len)).to_be_bytes());
-    (bytes, 1 + usize::from(len))
+    let tag = if number < 0 { MINUS_ONE - len } else { ZERO + len };
+    (tag, number.unbounded_shl(64 - 8 * u32::from(len)).to_be_bytes(), len.into())
 }
 
 /// Room to turn encoded keys back into what the user sent.

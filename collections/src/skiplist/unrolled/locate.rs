@@ -70,20 +70,22 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             }
         }
 
-        let mut entries = [None; GROUP];
-        for ((walk, probe), entry) in walks.iter_mut().zip(probes).zip(&mut entries) {
+        let (mut found_slots, mut hits) = ([None; GROUP], 0);
+        for (walk, probe) in walks.iter_mut().zip(probes) {
             let Some(Seen { node: leaf, version }) = walk.enter() else { continue };
             let (index, slot, found) = match leaf.search_fragments(&mut walk.sought, ranker) {
                 Ok(Position { slot, found }) => (slot, slot as u32, found),
                 Err(tie) => (tie.slot, tie.slot as u32 | TIED, true),
             };
             prefetch(leaf.pointers.as_ptr().wrapping_add(index));
-            *entry = leaf.pointers.get(index).filter(|_| found);
+            // A miss is overwritten rather than skipped, since that branch would be a coin toss.
+            found_slots[hits] = leaf.pointers.get(index);
+            hits += usize::from(found);
             let (map, node) = (ptr::from_ref(self).cast(), ptr::from_ref(leaf).cast());
             probe.hint = Hint { map, node, version, slot, found };
         }
-        for entry in entries.iter().flatten() {
-            prefetch(entry.load(Relaxed));
+        for slot in found_slots[..hits].iter().flatten() {
+            prefetch(slot.load(Relaxed));
         }
     }
 

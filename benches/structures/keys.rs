@@ -38,9 +38,9 @@ impl<const N: usize> PartialOrd for Key<N> {
 }
 
 /// Makes the key with a given number. Keys sort as their numbers do.
-pub trait Shape<const N: usize>: Fn(u64) -> Key<N> + Copy + Sync {}
+pub trait Shape<const N: usize>: Fn(u64) -> Key<N> + Copy + Send + Sync + 'static {}
 
-impl<const N: usize, F: Fn(u64) -> Key<N> + Copy + Sync> Shape<N> for F {}
+impl<const N: usize, F: Fn(u64) -> Key<N> + Copy + Send + Sync + 'static> Shape<N> for F {}
 
 pub fn integer(number: u64) -> Key<8> {
     Key(number.to_be_bytes())

@@ -2,18 +2,13 @@
 //!
 //! `cargo bench -p skipkv-benches -- REGEX` runs those whose names match, and `-- --list` lists
 //! them. Throughput is in operations a second, over all threads; a scan is one operation.
-//! The default backend beside its peers is this filter, on one line:
-//!
-//! ```text
-//! ^int-1(k|m)/(unrolled-skiplist|lockfree-skiplist|crossbeam|scc|masstree|rwlock-btreemap)/
-//! (mix|lookup|batch|range)$
-//! ```
+//! `cargo bench -p skipkv-benches -- --turns` prints the table of the skip lists beside their peers.
 //!
 //! - `maps` has the workloads for ordered maps, named `DATA/MAP/WORKLOAD`.
 //! - `subject` is what those ask of a map, and `peers` answers it for other crates' maps.
 //! - `keys` has the key shapes and distributions.
 //! - `stacks` and `counters` measure those, named `WORKLOAD/KIND/THREADS`.
-//! - `timing` runs a workload on several threads.
+//! - `timing` runs a workload on several threads, and `turns` has maps alternate.
 
 mod counters;
 mod keys;
@@ -22,6 +17,7 @@ mod peers;
 mod stacks;
 mod subject;
 mod timing;
+mod turns;
 
 use std::time::Duration;
 
@@ -31,6 +27,9 @@ use criterion::Criterion;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() {
+    if std::env::args().any(|arg| arg == "--turns") {
+        return turns::compare();
+    }
     // Short, since there are many. `--measurement-time` and `--sample-size` buy more precision.
     let mut criterion = Criterion::default()
         .warm_up_time(Duration::from_millis(200))

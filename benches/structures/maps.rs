@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::hint::black_box;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{LazyLock, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use criterion::{BatchSize, BenchmarkId, Criterion, SamplingMode, Throughput};
 use crossbeam_skiplist::SkipList;
@@ -19,95 +19,116 @@ use skipkv_collections::{BACKENDS, Direction, full_descent_skiplist};
 
 use crate::keys::{self, Key, Shape, ZipfDraws};
 use crate::subject::Subject;
-use crate::timing::{BATCH, Group, bench_batches};
+use crate::timing::{BATCH, Group, bench_batches, fresh_rng};
 
 const THREADS: usize = 2;
 const SCAN_LENGTH: usize = 100;
 /// Lists, at O(n) an operation, sit out anything larger.
 const MOST_KEYS_IN_A_LIST: u64 = 1_000;
 
+/// What some threads do over and over to one map, [`BATCH`] operations at a time.
+pub struct Workload {
+    pub data: &'static str,
+    pub map: &'static str,
+    pub name: &'static str,
+    pub threads: usize,
+    /// The first call builds the map.
+    pub batch: Box<Batch>,
+}
+
+pub type Batch = dyn Fn(&mut SmallRng) + Sync;
+
+/// The lookups, scans and mixes. A map is dropped with the last of its workloads.
+pub fn workloads() -> Vec<Workload> {
+    let sizes = [("int-1k", 500), ("int-1m", 1_000_000), ("int-10m", 10_000_000)];
+    let integers = sizes.into_iter().flat_map(|(data, size)| scattered(data, keys::integer, size));
+    let users = scattered("user-1m", keys::user, 1_000_000);
+    integers.chain(users).chain(scattered("url-1m", keys::url, 1_000_000)).collect()
+}
+
 pub fn bench(criterion: &mut Criterion) {
-    for (name, size) in [("int-1k", 500), ("int-1m", 1_000_000), ("int-10m", 10_000_000)] {
-        each_map(criterion, name, size, Scattered::new(keys::integer, size));
+    let mut workloads = workloads().into_iter().peekable();
+    while let Some(data) = workloads.peek().map(|workload| workload.data) {
+        let group = &mut criterion.benchmark_group(data);
+        while let Some(workload) = workloads.next_if(|workload| workload.data == data) {
+            let built = || {
+                (workload.batch)(&mut fresh_rng());
+                &*workload.batch
+            };
+            let id = BenchmarkId::new(workload.map, workload.name);
+            bench_batches(group, id, workload.threads, built, |batch, rng| batch(rng));
+        }
     }
-    each_map(criterion, "user-1m", 1_000_000, Scattered::new(keys::user, 1_000_000));
-    each_map(criterion, "url-1m", 1_000_000, Scattered::new(keys::url, 1_000_000));
-    each_map(criterion, "sequential", Sequential::SIZE, Sequential);
+    each_map(Sequential::SIZE, &mut Sequential(criterion.benchmark_group("sequential")));
 }
 
-/// Workloads that share their data, to be run on each map in turn.
+/// Workloads that share their data, for each map in turn.
 trait Suite<const N: usize> {
-    fn run<M: Subject<N>>(&self, group: &mut Group, name: &str, create: impl Fn() -> M);
+    fn add<M: Subject<N>>(&mut self, name: &'static str, create: impl Fn() -> M + Send + 'static);
 }
 
-fn each_map<const N: usize>(
-    criterion: &mut Criterion,
-    data: &str,
-    size: u64,
-    suite: impl Suite<N>,
-) {
-    let group = &mut criterion.benchmark_group(data);
+fn each_map<const N: usize>(size: u64, suite: &mut impl Suite<N>) {
     for backend in BACKENDS.iter().filter(|backend| !backend.linear || size <= MOST_KEYS_IN_A_LIST)
     {
-        suite.run(group, backend.name, || backend.create());
+        suite.add(backend.name, || backend.create());
     }
     // `lockfree-skiplist`, but for lookups that go on to the bottom level after meeting their key.
-    suite.run(group, "full-descent", full_descent_skiplist);
+    suite.add("full-descent", full_descent_skiplist);
     let collector = crossbeam_epoch::default_collector();
-    suite.run(group, "crossbeam", || SkipList::<Key<N>, u64>::new(collector.clone()));
-    suite.run(group, "scc", TreeIndex::<Key<N>, u64>::new);
-    suite.run(group, "masstree", MassTree::<u64>::new);
-    suite.run(group, "rwlock-btreemap", RwLock::<BTreeMap<Key<N>, u64>>::default);
+    suite.add("crossbeam", || SkipList::<Key<N>, u64>::new(collector.clone()));
+    suite.add("scc", TreeIndex::<Key<N>, u64>::new);
+    suite.add("masstree", MassTree::<u64>::new);
+    suite.add("rwlock-btreemap", RwLock::<BTreeMap<Key<N>, u64>>::default);
 }
 
-/// Lookups, scans and mixes over `size` keys out of twice as many.
+/// The workloads over `size` keys out of twice as many.
+fn scattered<const N: usize>(data: &'static str, shape: impl Shape<N>, size: u64) -> Vec<Workload> {
+    let mut suite = Scattered { data, shape, space: 2 * size, zipf: Arc::default(), all: vec![] };
+    each_map(size, &mut suite);
+    suite.all
+}
+
 struct Scattered<S> {
+    data: &'static str,
     shape: S,
-    size: u64,
-    zipf: OnceLock<ZipfDraws>,
-}
-
-impl<S> Scattered<S> {
-    fn new(shape: S, size: u64) -> Self {
-        Scattered { shape, size, zipf: OnceLock::new() }
-    }
+    space: u64,
+    zipf: Arc<OnceLock<ZipfDraws>>,
+    all: Vec<Workload>,
 }
 
 impl<const N: usize, S: Shape<N>> Suite<N> for Scattered<S> {
-    fn run<M: Subject<N>>(&self, group: &mut Group, name: &str, create: impl Fn() -> M) {
-        let (shape, space) = (self.shape, 2 * self.size);
-        let map = LazyLock::new(|| half_filled(create(), shape, space));
-        let uniform = |rng: &mut SmallRng| keys::uniform(space, rng);
-        let id = |workload| BenchmarkId::new(name, workload);
-        let mut bench = |workload, threads, batch: &(dyn Fn(&M, &mut SmallRng) + Sync)| {
-            bench_batches(group, id(workload), threads, || &*map, batch);
+    fn add<M: Subject<N>>(&mut self, map: &'static str, create: impl Fn() -> M + Send + 'static) {
+        type OnMap<M> = Box<dyn Fn(&M, &mut SmallRng) + Sync>;
+        let (data, shape, space, zipf) = (self.data, self.shape, self.space, self.zipf.clone());
+        let shared = Arc::new(LazyLock::new(move || half_filled(create(), shape, space)));
+        let uniform = move |rng: &mut SmallRng| keys::uniform(space, rng);
+        let mut add = |name, threads, batch: OnMap<M>| {
+            let shared = Arc::clone(&shared);
+            let batch = Box::new(move |rng: &mut SmallRng| batch(&shared, rng));
+            self.all.push(Workload { data, map, name, threads, batch });
         };
 
         // Reads come first, so that they see the same map whatever else is selected.
-        bench("lookup", THREADS, &|map, rng| {
-            let guard = map.pin();
-            for key in &uniform(rng).map(shape) {
-                black_box(map.get(key, &guard));
-            }
-        });
-        bench("batch", THREADS, &|map, rng| {
-            black_box(map.get_batch(&uniform(rng).map(shape)));
-        });
+        add("lookup", THREADS, Box::new(move |map, rng| lookups(map, &uniform(rng).map(shape))));
+        let batch =
+            move |map: &M, rng: &mut _| _ = black_box(map.get_batch(&uniform(rng).map(shape)));
+        add("batch", THREADS, Box::new(batch));
         let directions = [("range", Direction::Forward), ("reverse", Direction::Reverse)];
-        for (workload, direction) in directions.into_iter().filter(|_| M::SCANS) {
-            bench(workload, THREADS, &|map, rng| scans(map, &uniform(rng).map(shape), direction));
+        for (name, way) in directions.into_iter().filter(|_| M::SCANS) {
+            add(name, THREADS, Box::new(move |map, rng| scans(map, &uniform(rng).map(shape), way)));
         }
-        for (workload, threads) in [("mix", THREADS), ("mix-1-thread", 1)] {
-            bench(workload, threads, &|map, rng| mix(map, shape, uniform(rng), rng));
+        for (name, threads) in [("mix", THREADS), ("mix-1-thread", 1)] {
+            add(name, threads, Box::new(move |map, rng| mix(map, shape, uniform(rng), rng)));
         }
-        let with_zipf = LazyLock::new(|| (&*map, self.zipf.get_or_init(|| ZipfDraws::new(space))));
-        bench_batches(
-            group,
-            id("mix-zipf"),
-            THREADS,
-            || &*with_zipf,
-            |&(map, zipf), rng| mix(map, shape, zipf.batch(rng), rng),
-        );
+        let skewed = move |rng: &mut _| zipf.get_or_init(|| ZipfDraws::new(space)).batch(rng);
+        add("mix-zipf", THREADS, Box::new(move |map, rng| mix(map, shape, skewed(rng), rng)));
+    }
+}
+
+fn lookups<const N: usize>(map: &impl Subject<N>, keys: &[Key<N>]) {
+    let guard = map.pin();
+    for key in keys {
+        black_box(map.get(key, &guard));
     }
 }
 
@@ -184,14 +205,15 @@ fn check<const N: usize, M: Subject<N>>(map: &M, shape: impl Shape<N>, present: 
 }
 
 /// Integer keys that arrive in order.
-struct Sequential;
+struct Sequential<'c>(Group<'c>);
 
-impl Sequential {
+impl Sequential<'_> {
     const SIZE: u64 = 100_000;
 }
 
-impl Suite<8> for Sequential {
-    fn run<M: Subject<8>>(&self, group: &mut Group, name: &str, create: impl Fn() -> M) {
+impl Suite<8> for Sequential<'_> {
+    fn add<M: Subject<8>>(&mut self, name: &'static str, create: impl Fn() -> M + Send + 'static) {
+        let group = &mut self.0;
         let ascending = Vec::from_iter(0..Self::SIZE);
         let fill = |map: &mut M| fill(map, keys::integer, &ascending);
         group.sampling_mode(SamplingMode::Flat).throughput(Throughput::Elements(Self::SIZE));

@@ -10,7 +10,7 @@ use crate::keys::Key;
 use crate::timing::BATCH;
 
 /// An ordered map from keys of `N` bytes to values of eight.
-pub trait Subject<const N: usize>: Sync {
+pub trait Subject<const N: usize>: Send + Sync + 'static {
     /// What keeps memory from being freed under a reader. Workloads take one for each batch.
     type Guard<'m>
     where

@@ -35,13 +35,17 @@ pub fn bench_batches<'s, S: Sync + ?Sized + 's>(
     });
 }
 
-/// The time from the first thread's start to the last one's end.
-fn time_together(threads: usize, work: &(dyn Fn(&mut SmallRng) + Sync)) -> Duration {
-    // A sample that repeated the last one's keys would find them cached, or already added.
+/// A sample that repeated the last one's keys would find them cached, or already added.
+pub fn fresh_rng() -> SmallRng {
     static NEXT_SEED: AtomicU64 = AtomicU64::new(1);
+    SmallRng::seed_from_u64(NEXT_SEED.fetch_add(1, Relaxed))
+}
+
+/// The time from the first thread's start to the last one's end.
+pub fn time_together(threads: usize, work: &(dyn Fn(&mut SmallRng) + Sync)) -> Duration {
     let barrier = Barrier::new(threads);
     let run = || {
-        let mut rng = SmallRng::seed_from_u64(NEXT_SEED.fetch_add(1, Relaxed));
+        let mut rng = fresh_rng();
         barrier.wait();
         let start = Instant::now();
         work(&mut rng);

@@ -15,11 +15,12 @@ use super::writer::{Frame, Writer};
 #[derive(Clone, Debug, clap::Args)]
 #[command(after_help = "\
 Exits 0 if a server would open the folder or the salvage was written, 1 if the folder
-is damaged, and 2 if the work could not be done.
+is damaged, and 2 if the work could not be done. With --backup, damage always gives 1.
 
 Examples:
   skipkv-server check /var/lib/skipkv
-  skipkv-server check /var/lib/skipkv --salvage /var/lib/skipkv-salvaged")]
+  skipkv-server check /var/lib/skipkv --salvage /var/lib/skipkv-salvaged
+  skipkv-server check backup --backup --salvage /var/lib/skipkv-restored")]
 pub(crate) struct Check {
     /// The folder that was the server's --data-dir; no server may be using it
     folder: PathBuf,
@@ -27,6 +28,10 @@ pub(crate) struct Check {
     /// Copy everything that precedes the first damage into this new data folder
     #[arg(long, value_name = "NEW_FOLDER")]
     salvage: Option<PathBuf>,
+
+    /// The folder is a backup: a snapshot needs no log, and nothing is salvaged from a damaged one
+    #[arg(long)]
+    backup: bool,
 }
 
 impl Check {
@@ -34,8 +39,8 @@ impl Check {
         // With nobody reading the report, the exit code still tells the result.
         match self.examine() {
             Ok(report) => {
-                let _ = report.print(self.salvage.as_deref(), &mut io::stdout().lock());
-                ExitCode::from(u8::from(report.damage.is_some() && self.salvage.is_none()))
+                let _ = report.print(self, &mut io::stdout().lock());
+                ExitCode::from(u8::from(report.damage.is_some() && self.target(&report).is_none()))
             }
             Err(error) => {
                 let _ = writeln!(io::stderr(), "error: {error}");
@@ -46,18 +51,28 @@ impl Check {
 
     fn examine(&self) -> Result<Report, Error> {
         let source = Folder::inspect(&self.folder)?;
-        let contents = Contents::list(&source)?;
-        match &self.salvage {
-            Some(target) if !contents.is_empty() => {
-                let target = Folder::claim(target).map_err(|error| match error {
-                    // Perhaps by this very process, if both paths lead to one folder.
-                    Error::InUse(path) => Error::Occupied(path),
-                    other => other,
-                })?;
-                salvage(&source, &contents, &target)
-            }
-            _ => Report::of(&source, &contents, |_| Ok(())),
+        let mut contents = Contents::list(&source)?;
+        contents.is_backup = self.backup;
+        let verify = || Report::of(&source, &contents, |_| Ok(()));
+        let Some(target) = self.salvage.as_ref().filter(|_| !contents.is_empty()) else {
+            return verify();
+        };
+        if self.backup
+            && let report @ Report { damage: Some(_), .. } = verify()?
+        {
+            return Ok(report);
         }
+        let target = Folder::claim(target).map_err(|error| match error {
+            // Perhaps by this very process, if both paths lead to one folder.
+            Error::InUse(path) => Error::Occupied(path),
+            other => other,
+        })?;
+        salvage(&source, &contents, &target)
+    }
+
+    /// Where the data of this report was salvaged to.
+    fn target(&self, report: &Report) -> Option<&Path> {
+        self.salvage.as_deref().filter(|_| !(self.backup && report.damage.is_some()))
     }
 }
 
@@ -108,7 +123,8 @@ impl Report {
         Ok(Self { findings, damage })
     }
 
-    fn print(&self, salvaged_to: Option<&Path>, out: &mut impl Write) -> io::Result<()> {
+    fn print(&self, check: &Check, out: &mut impl Write) -> io::Result<()> {
+        let salvaged_to = check.target(self);
         for &Findings { id, size, good_size, effects, ending } in &self.findings {
             let unit = if id.kind == Kind::Snapshot { "keys" } else { "changes" };
             write!(out, "{id}: {size} bytes, {effects} {unit}")?;
@@ -116,10 +132,12 @@ impl Report {
             match ending {
                 Ending::Open | Ending::Sealed => writeln!(out)?,
                 Ending::Torn => writeln!(out, ", then a torn tail of {rest} bytes")?,
+                Ending::Damaged(_) if rest == 0 => writeln!(out, ", then it breaks off")?,
                 Ending::Damaged(_) => writeln!(out, ", then damage in the last {rest} bytes")?,
             }
         }
         match (&self.damage, salvaged_to) {
+            (None, _) if check.backup => writeln!(out, "ok: the backup is whole")?,
             (None, _) => writeln!(out, "ok: a server will open this folder")?,
             (Some(damage), None) => writeln!(out, "not ok: {}", damage.with_remedy())?,
             (Some(damage), Some(_)) => writeln!(out, "not ok: {damage}")?,

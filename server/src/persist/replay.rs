@@ -18,6 +18,8 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 /// The files that hold a folder's data, in the order they are read, and their sizes.
 pub(super) struct Contents {
     files: Vec<(FileId, u64)>,
+    /// A snapshot with no log after it is whole.
+    pub is_backup: bool,
 }
 
 /// What was found in one file.
@@ -46,7 +48,7 @@ impl Contents {
             let size = disk.open_to_read(&id.name()).and_then(|file| file.size());
             Ok((id, size.during("open", disk.path().join(id.name()))?))
         });
-        Ok(Self { files: sized.collect::<Result<_, Error>>()? })
+        Ok(Self { files: sized.collect::<Result<_, Error>>()?, is_backup: false })
     }
 
     pub fn is_empty(&self) -> bool {
@@ -63,7 +65,7 @@ impl Contents {
     }
 
     /// Gives `visit` the payload of each good frame, oldest first, and notes each file it has
-    /// been through in `findings`. On success the last of those is the log to go on with.
+    /// been through in `findings`. On success the last of those is the log to go on with, if any.
     pub fn replay(
         &self,
         disk: &dyn Disk,
@@ -81,28 +83,37 @@ impl Contents {
             if id != expected {
                 return missing(expected);
             }
-            let found = read_file(disk, id, size, |payload| {
+            let mut found = read_file(disk, id, size, |payload| {
                 progress.advance(payload.len());
                 visit(payload)
             })?;
-            let (ending, offset) = (found.ending, found.good_size);
-            findings.push(found);
 
             // The next log is made ahead of time, and stays empty until this one is sealed.
             let is_last = id.kind == Kind::Log
                 && self.files[index + 1..].iter().all(|&(_, size)| size == FILE_HEADER_LEN as u64);
-            let fault = match ending {
+            if matches!(found.ending, Ending::Open | Ending::Torn) && !is_last {
+                found.ending = Ending::Damaged("it breaks off before its closing frame");
+            }
+            let (ending, offset) = (found.ending, found.good_size);
+            findings.push(found);
+            match ending {
                 Ending::Sealed => {
                     expected = FileId::log(id.generation + u64::from(id.kind == Kind::Log));
-                    continue;
                 }
-                Ending::Open | Ending::Torn if is_last => return Ok(()),
-                Ending::Open | Ending::Torn => "it breaks off before its closing frame",
-                Ending::Damaged(fault) => fault,
-            };
-            return Err(Error::Damaged { path: disk.path().join(id.name()), offset, fault });
+                Ending::Open | Ending::Torn => return Ok(()),
+                Ending::Damaged(fault) => {
+                    return Err(Error::Damaged {
+                        path: disk.path().join(id.name()),
+                        offset,
+                        fault,
+                    });
+                }
+            }
         }
-        missing(expected)
+        match self.files[..] {
+            [(only, _)] if self.is_backup && only.kind == Kind::Snapshot => Ok(()),
+            _ => missing(expected),
+        }
     }
 }
 

@@ -68,8 +68,24 @@ fn a_copied_snapshot_is_restored_as_the_manual_says() {
     fs::create_dir(&backup.path).unwrap();
     fs::copy(folder.file(SNAPSHOT), backup.file(SNAPSHOT)).unwrap();
     assert_says(&backup.refusal(), &[LOG, "is missing"]);
-    check(&[&backup.path, "--salvage", &restored.path], 0, &["salvaged 1 "]);
+    check(&[&backup.path, "--backup"], 0, &["ok: the backup is whole"]);
+    check(&[&backup.path, "--backup", "--salvage", &restored.path], 0, &["ok: ", "salvaged 1 "]);
     restored.serve(&[]).1.check("GET a => 1");
+    check(&[&backup.path, "--salvage", &Folder::new().path], 0, &["is missing", "salvaged 1 "]);
+}
+
+#[test]
+fn a_damaged_backup_fails_and_restores_nothing() {
+    let flipped: fn(&mut Vec<u8>) = |snapshot| snapshot[60] ^= 1;
+    for damage in [flipped, |snapshot| snapshot.truncate(60), |snapshot| snapshot.truncate(24)] {
+        let (backup, restored) = (Folder::version_1(), Folder::new());
+        fs::remove_file(backup.file(LOG)).unwrap();
+        backup.edit(SNAPSHOT, damage);
+        let (code, report) = run(&["check", &backup.path, "--backup"]);
+        assert!(code == 1 && report.contains("is damaged") && !report.contains("torn"), "{report}");
+        check(&[&backup.path, "--backup", "--salvage", &restored.path], 1, &["is damaged"]);
+        assert!(!fs::exists(&restored.path).unwrap());
+    }
 }
 
 #[test]

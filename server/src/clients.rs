@@ -33,6 +33,8 @@ pub struct Client {
     pub last_command: AtomicU8,
     /// It has sent all that will be held for it, and reads nothing.
     pub jammed: AtomicBool,
+    /// It has given the password, though it may have sent `RESET` since.
+    pub knows_password: AtomicBool,
     connected_at: Instant,
     active_after_millis: AtomicU64,
     ending: AtomicU8,
@@ -67,6 +69,7 @@ impl Clients {
             resp3: AtomicBool::new(false),
             last_command: AtomicU8::new(u8::MAX),
             jammed: AtomicBool::new(false),
+            knows_password: AtomicBool::new(false),
             connected_at: Instant::now(),
             active_after_millis: AtomicU64::new(0),
             ending: AtomicU8::new(0),

@@ -15,7 +15,7 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
-use common::{Connection, Process, start};
+use common::{Connection, Process, eventually, start};
 
 const PASSWORD: &str = "open-sesame";
 
@@ -65,6 +65,23 @@ fn nothing_is_served_before_the_password() {
     }
     stranger.check("hello 3 => -NOAUTH...");
     known.check("dbsize => :0");
+}
+
+#[test]
+fn clients_without_the_password_cannot_hold_every_place() {
+    let files = Files::new();
+    let flags = ["--max-clients", "2", "--password-file", &files.write("password", PASSWORD)];
+    let server = start(&flags);
+    let (mut known, mut stranger) = (Connection::to(server.addr()), Connection::to(server.addr()));
+    known.check(&format!("auth {PASSWORD} => OK"));
+    stranger.check("ping => -NOAUTH...");
+    eventually(|| {
+        // Only someone who is turned away makes the server look for room.
+        drop(Connection::to(server.addr()));
+        !known.ask("client list").to_string().contains("cmd=ping")
+    });
+    eventually(|| known.stat("connections") == 1);
+    Connection::to(server.addr()).check(&format!("auth {PASSWORD} => OK"));
 }
 
 #[test]

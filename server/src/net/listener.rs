@@ -20,6 +20,8 @@ use crate::shared::Shared;
 pub const KEEPALIVE: Duration = Duration::from_secs(300);
 /// A client that neither reads nor can send for this long is waiting for itself.
 const JAM_TIME: Duration = Duration::from_secs(60);
+/// How long a client gets to give the password while others are being turned away.
+const LOGIN_TIME: Duration = Duration::from_secs(2);
 /// How long connections get to finish when the server stops.
 const GRACE: Duration = Duration::from_secs(5);
 
@@ -54,6 +56,8 @@ struct Dealer {
     tls: Option<TlsAcceptor>,
     workers: Vec<Worker>,
     last_warning: Option<Instant>,
+    /// A connection was refused or had to wait since the last look at idle ones.
+    crowded: bool,
 }
 
 impl Listener {
@@ -64,7 +68,8 @@ impl Listener {
         tls: Option<TlsAcceptor>,
     ) -> io::Result<Listener> {
         let workers = (0..shared.config.threads()).map(Worker::start).collect::<Result<_, _>>()?;
-        let dealer = Dealer { shared: Arc::clone(shared), tls, workers, last_warning: None };
+        let shared = Arc::clone(shared);
+        let dealer = Dealer { shared, tls, workers, last_warning: None, crowded: false };
         Ok(Listener { socket, dealer })
     }
 
@@ -98,7 +103,7 @@ impl Dealer {
         let most = config.max_clients;
         let Some(client) = clients.admit(socket.peer_addr()?, socket.local_addr()?, most) else {
             stats.connections_refused.add(1);
-            self.warn(format_args!("refusing connections: there are {most} (--max-clients)"));
+            self.no_room(format_args!("refusing connections: there are {most} (--max-clients)"));
             // Closing with a request unread would reset the connection and lose the error.
             let _ = socket.read(&mut [0; 4096]);
             let error = format!("-ERR max number of clients reached ({most}, --max-clients)\r\n");
@@ -113,27 +118,33 @@ impl Dealer {
     /// Out of file descriptors, the socket stays readable, and trying again at once would spin.
     async fn back_off(&mut self, cause: &io::Error) {
         if cause.kind() != ErrorKind::ConnectionAborted {
-            self.warn(format_args!("new connections must wait: {cause}; see `ulimit -n`"));
+            self.no_room(format_args!("new connections must wait: {cause}; see `ulimit -n`"));
             sleep(Duration::from_millis(50)).await;
         }
     }
 
-    fn warn(&mut self, message: std::fmt::Arguments) {
+    fn no_room(&mut self, message: std::fmt::Arguments) {
+        self.crowded = true;
         if self.last_warning.is_none_or(|last| last.elapsed() > Duration::from_secs(10)) {
             self.last_warning = Some(Instant::now());
             tracing::warn!("{message}");
         }
     }
 
-    fn end_idle_connections(&self) {
+    fn end_idle_connections(&mut self) {
+        // Otherwise anyone, without the password, could hold every place for ever.
+        let strangers_must_go = std::mem::take(&mut self.crowded) && self.shared.password.is_some();
         let most =
             self.shared.config.idle_timeout.map(|seconds| Duration::from_secs(seconds.into()));
         for client in self.shared.clients.list() {
+            let is_stranger = !client.knows_password.load(Relaxed) && client.age() > LOGIN_TIME;
             if client.jammed.load(Relaxed) && client.idle() > JAM_TIME {
                 let addr = client.addr;
                 tracing::warn!("closing {addr}: it sent --max-backlog and reads no replies");
                 client.end(Ending::Now);
-            } else if most.is_some_and(|most| client.idle() > most) {
+            } else if most.is_some_and(|most| client.idle() > most)
+                || (strangers_must_go && is_stranger)
+            {
                 client.end(Ending::Now);
             }
         }

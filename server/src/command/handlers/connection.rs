@@ -65,6 +65,7 @@ fn authenticate(cx: &mut Context, user: &[u8], given: &[u8]) -> Outcome {
         return Err(error("WRONGPASS invalid username-password pair or user is disabled."));
     }
     cx.state.authenticated = true;
+    cx.client.knows_password.store(true, Relaxed);
     Ok(())
 }
 

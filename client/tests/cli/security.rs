@@ -46,6 +46,12 @@ fn tls_needs_a_trusted_certificate() {
     let with_roots = |roots| run(cli.command(&["--tls", "ping"]).env("SSL_CERT_FILE", roots), b"");
     assert_eq!(with_roots(&cert).ok(), "PONG\n");
     with_roots(&stranger).fails(2, "invalid peer certificate");
+    let other_issuer = folder.path().join("other.pem");
+    let mut other = rcgen::CertificateParams::default();
+    other.distinguished_name.push(rcgen::DnType::CommonName, "other");
+    let other = other.self_signed(&rcgen::KeyPair::generate().unwrap()).unwrap();
+    std::fs::write(&other_issuer, other.pem()).unwrap();
+    cli.run(&["--cacert", other_issuer.to_str().unwrap(), "ping"], "").fails(2, "with --cacert");
 }
 
 #[test]

@@ -40,6 +40,9 @@ impl From<Error> for Failure {
             Error::Connect { cause, .. } if cause.kind() == io::ErrorKind::ConnectionRefused => {
                 Self::Unusable(format!("{error}; start skipkv-server, or name another with --addr"))
             }
+            Error::Connect { cause, .. } if cause.to_string().contains("UnknownIssuer") => {
+                Self::Unusable(format!("{error}; to trust its issuer, give that with --cacert"))
+            }
             _ => Self::Unusable(error.to_string()),
         }
     }

@@ -40,10 +40,7 @@ pub fn layout(sample: &[Line], settings: &Settings, declared: Option<char>) -> R
         (Some(Format::Lines), _) => None,
         (_, Some(delimiter)) => Some(delimiter),
         (Some(Format::Tsv), _) => Some('\t'),
-        (Some(Format::Csv), _) => {
-            let usual = if matches!(&*settings.extension, "tsv" | "tab") { '\t' } else { ',' };
-            Some(likeliest_delimiter(sample, settings)?.map_or(usual, |found| found.delimiter))
-        }
+        (Some(Format::Csv), _) => Some(table_delimiter(sample, settings)?),
         (None, _) => table_or_keys(sample, settings)?,
     };
     Ok(Layout::Table(delimiter))
@@ -64,6 +61,12 @@ struct Candidate {
     split: usize,
     rows: usize,
     first_line: u64,
+}
+
+impl Candidate {
+    fn doubt(&self) -> String {
+        format!("{:?} may separate columns or be part of the key", self.delimiter)
+    }
 }
 
 fn likeliest_delimiter(sample: &[Line], settings: &Settings) -> Result<Option<Candidate>> {
@@ -95,6 +98,23 @@ fn likeliest_delimiter(sample: &[Line], settings: &Settings) -> Result<Option<Ca
     Ok(found.into_iter().next())
 }
 
+/// For a file that is known to be a table.
+fn table_delimiter(sample: &[Line], settings: &Settings) -> Result<char> {
+    let named_for_tabs = matches!(&*settings.extension, "tsv" | "tab");
+    let Some(found) = likeliest_delimiter(sample, settings)? else {
+        return Ok(if named_for_tabs { '\t' } else { ',' });
+    };
+    // One column of a real TSV holds commas as prose does; a misnamed CSV has one in every row.
+    let spaced = format!("{} ", found.delimiter);
+    let like_prose =
+        found.split < found.rows || sample.iter().any(|line| line.text.contains(&spaced));
+    if named_for_tabs && settings.format.is_none() && found.delimiter != '\t' && like_prose {
+        let cause = format!("{}; give --format tsv, or --format csv", found.doubt());
+        return bad(found.first_line, cause);
+    }
+    Ok(found.delimiter)
+}
+
 /// For a file whose name does not say that it is a table.
 fn table_or_keys(sample: &[Line], settings: &Settings) -> Result<Option<char>> {
     let ask = |line, sign: &str, table: &str| {
@@ -116,9 +136,10 @@ fn table_or_keys(sample: &[Line], settings: &Settings) -> Result<Option<char>> {
     match (splits_most, named_as_text) {
         (true, false) => Ok(Some(found.delimiter)),
         (false, true) => Ok(None),
-        _ => {
-            let sign = format!("{:?} may separate columns or be part of the key", found.delimiter);
-            ask(found.first_line, &sign, if found.delimiter == '\t' { "tsv" } else { "csv" })
-        }
+        _ => ask(
+            found.first_line,
+            &found.doubt(),
+            if found.delimiter == '\t' { "tsv" } else { "csv" },
+        ),
     }
 }

@@ -98,6 +98,11 @@ fn a_doubtful_format_is_put_to_the_user() {
     assert_stops(plain("a\nb,c\nd\n"), 2, "--format lines");
     assert_stops(plain("\"a\"\n\"b\"\n"), 1, "--format csv");
     assert_stops(read("Doe, J\nRoe, R\n", |s| s.extension = "txt".into()), 1, "--format lines");
+    let named_tsv = |file| read(file, |s| s.extension = "tsv".into());
+    assert_stops(named_tsv("Doe, J\nRoe, R\n"), 1, "--format tsv");
+    assert_stops(named_tsv("a\nb,c\n"), 2, "--format tsv");
+    assert_eq!(named_tsv("a,1\nb,2\n"), "a=1|b=2");
+    assert_eq!(named_tsv("Doe, J\t1\n"), "Doe, J=1");
     assert_stops(plain("a;1,5\nb;2,5\n"), 1, "--delimiter");
     assert_eq!(read("a;1,5\nb;2,5\n", |s| s.delimiter = Some(';')), "a=1,5|b=2,5");
 }

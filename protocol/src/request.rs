@@ -117,13 +117,34 @@ impl Parser {
         args: &mut Vec<Range<usize>>,
     ) -> Found {
         let first_arg = args.len();
-        loop {
+        if matches!(self.state, State::Between)
+            && let Some(end) = small_array(input, *at, limits, args)
+        {
+            *at = end;
+            return Ok(Some(Form::Array));
+        }
+        args.truncate(first_arg);
+        self.next_of_any_kind(input, at, limits, args)
+    }
+
+    /// Checks what is left when the input has ended.
+    pub fn finish(&self, rest: &[u8]) -> Result<(), RequestError> {
+        let already_refused = matches!(self.state, State::Skipping { .. });
+        if already_refused || line::is_blank(rest) { Ok(()) } else { Err(RequestError::Unfinished) }
+    }
+
+    #[inline(never)]
+    fn next_of_any_kind(
+        &mut self,
+        input: &mut [u8],
+        at: &mut usize,
+        limits: &Limits,
+        args: &mut Vec<Range<usize>>,
+    ) -> Found {
+        let first_arg = args.len();
+        while *at < input.len() {
             let start = *at;
-            let Some(&first_byte) = input.get(start) else { return Ok(None) };
-            let found = match self.state {
-                State::Between if first_byte == b'*' => self.array(input, at, limits, args),
-                _ => self.any_other(input, at, limits, args),
-            };
+            let found = self.step(input, at, limits, args);
             if matches!(found, Ok(Some(_))) && args.len() > first_arg {
                 return found;
             }
@@ -133,17 +154,10 @@ impl Parser {
                 return found;
             }
         }
+        Ok(None)
     }
 
-    /// Checks what is left when the input has ended.
-    pub fn finish(&self, rest: &[u8]) -> Result<(), RequestError> {
-        let already_refused = matches!(self.state, State::Skipping { .. });
-        if already_refused || line::is_blank(rest) { Ok(()) } else { Err(RequestError::Unfinished) }
-    }
-
-    /// All but the start of an array, kept apart so that the usual case stays short.
-    #[inline(never)]
-    fn any_other(
+    fn step(
         &mut self,
         input: &mut [u8],
         at: &mut usize,
@@ -152,6 +166,7 @@ impl Parser {
     ) -> Found {
         let start = *at;
         match self.state {
+            State::Between if input[start] == b'*' => self.array(input, at, limits, args),
             State::Between => self.line(input, at, 0, limits, args),
             State::InLine { checked } => self.line(input, at, checked, limits, args),
             State::InArray { checked, missing } => {
@@ -167,7 +182,6 @@ impl Parser {
         }
     }
 
-    #[inline(always)]
     fn array(
         &mut self,
         input: &[u8],
@@ -187,7 +201,7 @@ impl Parser {
     }
 
     /// Reads `missing` arguments, which begin `checked` bytes into the array at `at`.
-    #[inline(always)]
+    #[inline]
     fn arguments(
         &mut self,
         input: &[u8],
@@ -275,6 +289,29 @@ impl Parser {
             Ok(Some(Form::Line))
         }
     }
+}
+
+/// A short cut for the usual request: a whole, sound array of at most nine arguments. Returns where
+/// it ends, or `None` for anything else, perhaps having added to `args`.
+#[inline(always)]
+fn small_array(
+    input: &[u8],
+    start: usize,
+    limits: &Limits,
+    args: &mut Vec<Range<usize>>,
+) -> Option<usize> {
+    let [b'*', digit @ b'1'..=b'9', b'\r', b'\n', ..] = *input.get(start..)? else { return None };
+    let (count, mut next) = (usize::from(digit - b'0'), start + 4);
+    for _ in 0..count {
+        let (len, header) = bulk_length(&input[next..]).ok()??;
+        let (first, end) = (next + header, (next + header).checked_add(len)?);
+        if len > limits.argument || !input.get(end..)?.starts_with(b"\r\n") {
+            return None;
+        }
+        args.push(first..end);
+        next = end + 2;
+    }
+    (count <= limits.arguments && next - start <= limits.request).then_some(next)
 }
 
 /// The length that a `$` header declares, and the header's own.

@@ -91,6 +91,7 @@ fn errors_that_lose_the_thread_are_final() {
         ("*1\r\n:1\r\nping\n", RequestError::ExpectedBulk(b':')),
         ("*1\r\n$1\r\nab\r\nping\n", RequestError::Unterminated),
         ("*7\r\n", RequestError::Over(Limit::Arguments)),
+        (&format!("*7\r\n{}", "$0\r\n\r\n".repeat(7)), RequestError::Over(Limit::Arguments)),
         ("a b c d e f g\nping\n", RequestError::Over(Limit::Arguments)),
         (&"x ".repeat(21), RequestError::Over(Limit::Line)),
         ("POST /' HTTP/1.1\r\nflushall\n", RequestError::Http),

@@ -7,7 +7,7 @@ use skipkv_protocol::{Form, Limit, Parser, RequestError};
 use super::batch::{AfterRefusal, Batch, Parsed, Refusal};
 use super::buffers::Buffers;
 use super::fail::{excerpt, too_large, wrong_arity};
-use super::spec::{Command, ENDS_BATCH, GROWS};
+use super::spec::{Command, ENDS_BATCH, GROWS, Keys};
 use super::table;
 use crate::config::{Config, Limits, size_text};
 use crate::keyspace::LOCATED_AT_ONCE;
@@ -18,6 +18,7 @@ pub const STRANGERS_LIMIT: usize = 16 << 10;
 type Checked<T> = Result<T, Box<Refusal>>;
 
 /// Fills the empty batch from the input. It stays empty if no whole request has arrived.
+#[inline(never)] // As with `run_batch`: in one function, the two loops run short of registers.
 pub fn take_batch(buffers: &mut Buffers, parser: &mut Parser, config: &Config, trusted: bool) {
     let Buffers { input, parsed, batch, input_ended, .. } = buffers;
     let limits = parser_limits(&config.limits, trusted);
@@ -72,13 +73,13 @@ fn admit(
         let then = AfterRefusal::of(command);
         return Err(Box::new(Refusal { message: wrong_arity(command.name), then }));
     }
-    for key in command.keys.positions(words.len()).map(word) {
-        if key.len() > limits.key {
-            return Err(refuse(too_large("a key", limits.key, "--max-key-size")));
+    // The usual case has a branch, so that its key is encoded without waiting for the table.
+    if command.keys == Keys::First {
+        add_key(word(1), &mut batch.keys, &mut batch.key_bytes, config)?;
+    } else {
+        for key in command.keys.positions(words.len()).map(word) {
+            add_key(key, &mut batch.keys, &mut batch.key_bytes, config)?;
         }
-        let start = batch.key_bytes.len();
-        config.key_order.encode_into(key, &mut batch.key_bytes);
-        batch.keys.push(start..batch.key_bytes.len());
     }
     // The parser has checked the values already, unless keys may be the longer.
     if limits.value <= limits.key && command.is(GROWS) {
@@ -89,6 +90,22 @@ fn admit(
         }
     }
     Ok((command, counter))
+}
+
+#[inline(always)]
+fn add_key(
+    key: &[u8],
+    keys: &mut Vec<Range<usize>>,
+    key_bytes: &mut Vec<u8>,
+    config: &Config,
+) -> Checked<()> {
+    if key.len() > config.limits.key {
+        return Err(refuse(too_large("a key", config.limits.key, "--max-key-size")));
+    }
+    let start = key_bytes.len();
+    config.key_order.encode_into(key, key_bytes);
+    keys.push(start..key_bytes.len());
+    Ok(())
 }
 
 #[cold]

@@ -115,6 +115,7 @@ impl Session {
     }
 
     /// Runs the rest of the batch, unless there is a reason to stop sooner.
+    #[inline(never)]
     fn run_batch(
         &mut self,
         buffers: &mut Buffers,

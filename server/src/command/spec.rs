@@ -110,8 +110,9 @@ impl Command {
 
     #[inline]
     pub fn accepts(&self, words: usize) -> bool {
-        let arity = usize::from(self.arity.unsigned_abs());
-        words == arity || (self.arity < 0 && words > arity)
+        // No branch on the sign, which a mix of commands would mispredict.
+        let most_extra = usize::from(self.arity < 0) * (usize::MAX / 2);
+        words.wrapping_sub(self.arity.unsigned_abs().into()) <= most_extra
     }
 
     pub fn subcommand(&self, word: &[u8]) -> Option<&'static Command> {

@@ -251,16 +251,16 @@ pub fn find_at_start(input: &[u8], len: usize) -> Option<(&'static Command, u8)>
 #[inline(always)]
 fn fold(input: &[u8], len: usize) -> u128 {
     // One load, where a loop over the name would mispredict its length.
-    let bytes = input.first_chunk().copied().unwrap_or_else(|| padded(input));
+    let bytes = input.first_chunk().map_or_else(|| padded(input), |&all| u128::from_le_bytes(all));
     let name_alone = !u128::MAX.unbounded_shl(8 * len as u32);
-    (u128::from_le_bytes(bytes) | u128::from_le_bytes([0x20; 16])) & name_alone
+    (bytes | u128::from_le_bytes([0x20; 16])) & name_alone
 }
 
 #[inline(never)]
-fn padded(short: &[u8]) -> [u8; 16] {
+fn padded(short: &[u8]) -> u128 {
     let mut bytes = [0; 16];
     bytes[..short.len()].copy_from_slice(short);
-    bytes
+    u128::from_le_bytes(bytes)
 }
 
 #[inline]

@@ -57,8 +57,8 @@ fn run(input: &mut Unstructured) -> Result<()> {
         return Ok(());
     }
 
-    let victim = files[usize::from(victim) % files.len()].id.name();
-    let file = folder.0.get_mut(&victim).unwrap();
+    let victim = &files[usize::from(victim) % files.len()];
+    let file = folder.0.get_mut(&victim.id.name()).unwrap();
     let (at, sector) = (usize::from(place) % file.len(), SECTOR as usize);
     let sector_end = (at + 1).next_multiple_of(sector).min(file.len());
     let mut must_be_reported = false;
@@ -73,7 +73,12 @@ fn run(input: &mut Unstructured) -> Result<()> {
     }
     let (kept, files) = load(&folder);
     assert!(whole.starts_with(&kept));
-    assert!(!must_be_reported || files.is_none(), "a flipped bit went unnoticed");
+    if at as u64 >= victim.good_size {
+        // A bit in the padding may pass for the start of a torn write.
+        assert!(kept == whole, "harm to the padding lost a frame");
+    } else {
+        assert!(!must_be_reported || files.is_none(), "a flipped bit went unnoticed");
+    }
     Ok(())
 }
 

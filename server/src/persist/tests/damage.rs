@@ -13,7 +13,7 @@ use crate::keyspace::{Effect, KeyOrder, Keyspace};
 use crate::persist::check::salvage;
 use crate::persist::disk::Disk;
 use crate::persist::error::Error;
-use crate::persist::format::{FILE_HEADER_LEN, FileId, SECTOR};
+use crate::persist::format::{FILE_HEADER_LEN, FRAME_HEADER_LEN, FileId, SECTOR};
 use crate::persist::replay::Contents;
 use crate::persist::writer::{Frame, Writer};
 use crate::persist::{Fsync, Store, effects};
@@ -135,6 +135,27 @@ fn a_flipped_bit_in_any_byte_is_damage_and_never_a_torn_tail() {
                 image.get_mut(name).unwrap().extend([0; 700]);
                 sample.assert_damaged(&image, name, at);
             }
+        }
+    }
+}
+
+#[test]
+fn a_flipped_bit_in_the_padding_loses_nothing() {
+    let sample = Sample::new();
+    let len = sample.image[LAST_LOG].len();
+    for (padding, at) in [2, 700].into_iter().flat_map(|n| (0..n).map(move |at| (n, at))) {
+        let image = sample.with(LAST_LOG, |log| {
+            log.resize(len + padding, 0);
+            log[len + at] ^= 1 << (at % 8);
+        });
+        // A bit here keeps both marks of a would-be header from reading as never written.
+        let sector_end = (len + 1).next_multiple_of(SECTOR as usize);
+        if (len + FRAME_HEADER_LEN - 1..sector_end).contains(&(len + at)) {
+            sample.assert_damaged(&image, LAST_LOG, len + at);
+        } else {
+            let disk = Simulated::holding(&image);
+            assert_eq!(&recover(&disk).unwrap(), sample.before(LAST_LOG, len).1, "byte {at}");
+            assert_eq!(disk.image(), sample.image, "byte {at}");
         }
     }
 }

@@ -73,12 +73,12 @@ fn run(input: &mut Unstructured) -> Result<()> {
     }
     let (kept, files) = load(&folder);
     assert!(whole.starts_with(&kept));
-    if at as u64 >= victim.good_size {
-        // A bit in the padding may pass for the start of a torn write.
-        assert!(kept == whole, "harm to the padding lost a frame");
-    } else {
-        assert!(!must_be_reported || files.is_none(), "a flipped bit went unnoticed");
-    }
+    let in_padding = at as u64 >= victim.good_size;
+    assert!(!in_padding || kept == whole, "harm to the padding lost a frame");
+    // A bit in the padding may pass for the start of a torn write.
+    let reported = files
+        .is_none_or(|files| in_padding && files.iter().any(|file| file.ending == Ending::Torn));
+    assert!(!must_be_reported || reported, "a flipped bit went unnoticed");
     Ok(())
 }
 

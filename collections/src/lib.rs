@@ -17,11 +17,14 @@ mod map;
 mod node;
 mod prefetch;
 mod reclaim;
+#[doc(hidden)]
+pub mod record;
 mod schedule;
 mod skiplist;
 pub mod stack;
 #[cfg(test)]
 mod suite;
+mod swap;
 
 #[cfg(feature = "mimalloc")]
 pub use allocator::trim_allocator;
@@ -29,3 +32,5 @@ pub use backends::{BACKENDS, Backend, full_descent_skiplist};
 pub use entry::{Entry, EntryRef};
 pub use map::{Change, Decide, Direction, KeyRange, OrderedMap, Probe, Visit};
 pub use reclaim::{Guard, pin, reclaim};
+#[doc(hidden)]
+pub use swap::Swap;

@@ -3,7 +3,7 @@
 use std::ops::{Bound, ControlFlow};
 use std::ptr;
 
-use crate::{Entry, EntryRef, Guard, bytes};
+use crate::{Entry, EntryRef, Guard, bytes, record};
 
 /// What [`OrderedMap::update`] should do with a key.
 #[derive(Debug)]
@@ -33,6 +33,9 @@ pub type Decide<'f, 'g> = &'f mut dyn FnMut(Option<EntryRef<'g>>) -> Change;
 
 /// Receives the entries of a scan until it breaks.
 pub type Visit<'f, 'g> = &'f mut dyn FnMut(EntryRef<'g>) -> ControlFlow<()>;
+
+/// Receives entries whose expiry time has passed.
+pub(crate) type Expired<'f, 'g> = &'f mut dyn FnMut(&[EntryRef<'g>]);
 
 /// A concurrent map from bytes to bytes, ordered bytewise. No key is reserved.
 ///
@@ -84,6 +87,40 @@ pub trait OrderedMap: Send + Sync {
         decide: Decide<'_, 'g>,
     ) -> Option<EntryRef<'g>> {
         self.update(probe.key, guard, decide)
+    }
+
+    /// Told by [`record::edit`] that a key now expires at `time`, which is sooner than before.
+    #[doc(hidden)]
+    fn note_expiry(&self, _probe: &Probe<'_>, _time: u64, _guard: &Guard) {}
+
+    /// Looks at a few keys from `from` on, and shows `expired` those with an expiry time before
+    /// `now`. That runs under no lock, and may remove them. Returns where to go on, if anywhere.
+    ///
+    /// Calls that go from the empty key to the end show every key that is expired throughout.
+    #[doc(hidden)]
+    fn sweep<'g>(
+        &'g self,
+        from: &[u8],
+        now: u64,
+        guard: &'g Guard,
+        expired: Expired<'_, 'g>,
+    ) -> Option<Vec<u8>> {
+        const AT_ONCE: usize = 512;
+        let (mut due, mut seen, mut next) = (Vec::new(), 0, None);
+        let range = (Bound::Included(from), Bound::Unbounded);
+        self.scan(range, Direction::Forward, guard, &mut |entry| {
+            if seen == AT_ONCE {
+                next = Some(entry.key().to_vec());
+                return ControlFlow::Break(());
+            }
+            seen += 1;
+            due.extend(record::expiry(entry).filter(|&time| time < now).map(|_| entry));
+            ControlFlow::Continue(())
+        });
+        if !due.is_empty() {
+            expired(&due);
+        }
+        next
     }
 
     /// Inserts a key unless it is there, and says whether it was new.

@@ -8,7 +8,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::block;
-use crate::entry::{EntryRef, RawEntry};
+use crate::entry::{Entry, EntryRef, RawEntry};
 
 /// A thread hands its garbage on after this many objects: just under one of crossbeam's bags.
 const OBJECTS_PER_FLUSH: usize = 60;
@@ -78,17 +78,19 @@ impl Guard {
         self.count_garbage(1);
     }
 
-    /// Frees an entry once no thread can be reading it.
+    /// Gives up a map's ownership of an entry once no thread can be reading it.
     ///
     /// # Safety
     /// `raw` came from [`Entry::into_raw`](crate::Entry::into_raw), is retired only once, and a
     /// thread that pins from now on will not read it.
-    #[inline]
+    #[inline(never)]
     pub(crate) unsafe fn retire_entry(&self, raw: *mut RawEntry) {
-        // SAFETY: the entry has not been retired yet, so it is alive. It is a block of its own size.
-        unsafe {
-            self.retire_block(NonNull::new_unchecked(raw.cast()), EntryRef::from_raw(raw).size());
-        }
+        // SAFETY: the entry has not been retired yet, so it is alive.
+        let entry = unsafe { EntryRef::from_raw(raw) };
+        let size = entry.size() + entry.rope().map_or(0, |_| OBJECTS_PER_FLUSH * BYTES_PER_OBJECT);
+        // SAFETY: when this runs, the last thread that read the entry through the map has unpinned.
+        unsafe { self.0.defer_unchecked(move || drop(Entry::from_raw(raw))) };
+        self.count_garbage(1 + size / BYTES_PER_OBJECT);
     }
 
     /// [`block::free`], once no thread can be reading the block.
@@ -113,7 +115,7 @@ impl Guard {
     }
 
     #[cold]
-    fn flush(&self) {
+    pub(crate) fn flush(&self) {
         if UNFLUSHED.replace(0) > 0 {
             WAITING_BAGS.fetch_add(1, Relaxed);
             self.0.defer(|| WAITING_BAGS.fetch_sub(1, Relaxed));

@@ -86,6 +86,17 @@ impl<'a> ReplyWriter<'a> {
         }
     }
 
+    /// [`bulk`](Self::bulk) for `len` bytes that are given as pieces to be joined.
+    pub fn bulk_from<'p>(&mut self, len: usize, pieces: impl Iterator<Item = &'p [u8]>) {
+        if self.dialect == Dialect::Line {
+            return self.bulk(&pieces.collect::<Vec<_>>().concat());
+        }
+        push_header(self.out, b'$', len);
+        self.out.reserve(len + 2);
+        pieces.for_each(|piece| self.out.extend_from_slice(piece));
+        self.out.extend_from_slice(b"\r\n");
+    }
+
     /// Text of several lines, which RESP3 marks as meant for people.
     pub fn text(&mut self, text: &str) {
         if self.dialect == Dialect::Resp3 {

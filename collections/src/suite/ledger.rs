@@ -63,7 +63,7 @@ impl Ledger {
 }
 
 /// Tries until `done`, or gives up. Other tests' guards hold garbage back, so it may take a while.
-pub(super) fn eventually(mut done: impl FnMut() -> bool) {
+pub(crate) fn eventually(mut done: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !(0..32).any(|_| done()) && Instant::now() < deadline {
         thread::sleep(Duration::from_millis(1));

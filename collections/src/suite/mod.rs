@@ -4,6 +4,7 @@
 //! - [`histories`] gives racing calls to a linearizability checker.
 //! - [`interruptions`] stops a call at each of its steps in turn, and makes others meanwhile.
 //! - [`contention`] has many threads fight over a few keys, and scans among writers.
+//! - [`records`] changes entries in place, beside readers, replacements and sweeps.
 //! - [`memory`] shows that everything is freed, through the allocator in [`ledger`].
 //! - [`traps`] has the other mistakes of the textbook versions.
 
@@ -13,6 +14,7 @@ mod interruptions;
 mod ledger;
 mod memory;
 mod model;
+mod records;
 mod traps;
 
 use std::ops::{Bound::Unbounded, ControlFlow};
@@ -22,6 +24,7 @@ use std::thread;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
+pub(crate) use self::ledger::eventually;
 use crate::skiplist::unrolled::UnrolledSkipList;
 use crate::{BACKENDS, Backend, Direction, EntryRef, OrderedMap, full_descent_skiplist, pin};
 

@@ -89,17 +89,28 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         }
     }
 
-    /// Finds a probe's spot, using as much of its hint as still holds.
+    /// The leaf in a probe's hint, as it was then, if this map wrote the hint.
     #[inline(always)]
-    pub(super) fn seek_probe<'g>(&'g self, probe: &Probe<'_>, guard: &'g Guard) -> Spot<'g, CAP> {
-        let Hint { map, node, version, slot, found } = probe.hint;
-        if !ptr::eq(map.cast(), self) {
-            return self.seek(probe.key(), guard);
-        }
+    fn hinted_leaf<'g>(&'g self, probe: &Probe<'_>) -> Option<Seen<'g, CAP>> {
+        let Hint { map, node, version, .. } = probe.hint;
         // SAFETY: this map wrote the hint, under a guard that the probe still borrows, so the leaf
         // is not freed during this call. The caller keeps only an entry that it held while live
         // and unchanged, which was after `guard` was pinned.
-        let leaf = Seen { node: unsafe { &*node.cast::<Node<CAP>>() }, version };
+        ptr::eq(map.cast(), self).then(|| Seen { node: unsafe { &*node.cast() }, version })
+    }
+
+    /// The leaf that covers a probe's key.
+    #[inline(always)]
+    pub(super) fn leaf_of<'g>(&'g self, probe: &Probe<'_>, guard: &'g Guard) -> Seen<'g, CAP> {
+        let hinted = self.hinted_leaf(probe).and_then(Seen::refresh);
+        hinted.unwrap_or_else(|| self.seek(probe.key(), guard).leaf)
+    }
+
+    /// Finds a probe's spot, using as much of its hint as still holds.
+    #[inline(always)]
+    pub(super) fn seek_probe<'g>(&'g self, probe: &Probe<'_>, guard: &'g Guard) -> Spot<'g, CAP> {
+        let Some(leaf) = self.hinted_leaf(probe) else { return self.seek(probe.key(), guard) };
+        let Hint { slot, found, .. } = probe.hint;
         let position = match (slot & TIED, (slot & !TIED) as usize) {
             (0, slot) => Position { slot, found },
             (_, slot) => leaf.node.break_tie(probe.key(), Tie { slot }),

@@ -28,8 +28,10 @@
 //! - [`node`] is the layout. [`search`] looks inside one by [`fragment`]s, which [`rank`] compares.
 //! - [`version`] is the lock, and [`edit`] is what its holder may do.
 //! - [`reshape`] splits and merges nodes; [`scan`] walks the leaves; [`locate`] batches searches.
+//! - [`expiry`] keeps a bound on expiry times in each node, and finds the keys that are due.
 
 mod edit;
+mod expiry;
 mod fragment;
 mod locate;
 mod node;
@@ -48,7 +50,7 @@ use self::node::Node;
 use self::rank::Ranker;
 use self::search::Position;
 use self::version::Seen;
-use crate::map::ask;
+use crate::map::{Expired, ask};
 use crate::schedule::step;
 use crate::{Change, Decide, Direction, EntryRef, Guard, KeyRange, OrderedMap, Probe, Visit};
 
@@ -281,6 +283,20 @@ impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
         decide: Decide<'_, 'g>,
     ) -> Option<EntryRef<'g>> {
         self.update_from(self.seek_probe(probe, guard), probe.key(), guard, decide)
+    }
+
+    fn note_expiry(&self, probe: &Probe<'_>, time: u64, guard: &Guard) {
+        self.lower_bounds(probe, time, guard);
+    }
+
+    fn sweep<'g>(
+        &'g self,
+        from: &[u8],
+        now: u64,
+        guard: &'g Guard,
+        expired: Expired<'_, 'g>,
+    ) -> Option<Vec<u8>> {
+        self.sweep_from(from, now, guard, expired)
     }
 }
 

@@ -36,6 +36,8 @@ pub(super) struct Node<const CAP: usize> {
     /// To entries in a leaf, and to nodes above that.
     pub pointers: [AtomicPtr<()>; CAP],
     pub prev: AtomicPtr<Node<CAP>>,
+    /// No entry below this node expires sooner.
+    pub earliest: AtomicU64,
     pub low: Box<[u8]>,
 }
 
@@ -57,6 +59,7 @@ impl<const CAP: usize> Node<CAP> {
             fragments: [const { AtomicI64::new(fragment::VACANT) }; CAP],
             pointers: [const { AtomicPtr::new(ptr::null_mut()) }; CAP],
             prev: AtomicPtr::default(),
+            earliest: AtomicU64::new(u64::MAX),
             low: low.into(),
         })
     }

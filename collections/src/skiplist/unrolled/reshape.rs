@@ -41,6 +41,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         let Some(top) = top.try_lock() else { return };
         let above = Node::new(top.level + 1, &[]);
         above.lock().adopt(self.top.load(Relaxed));
+        above.earliest.store(top.earliest(), Relaxed);
         self.top.store(Box::into_raw(above), Release);
     }
 
@@ -111,6 +112,11 @@ fn split_child<const CAP: usize>(parent: &Locked<CAP>, slot: usize, mut left: Lo
         after.prev.store(new, Release);
     }
     left.move_tail(kept, &right);
+    right.lower_earliest(left.earliest());
+    if left.level > 0 {
+        left.recompute_earliest();
+        right.recompute_earliest();
+    }
     left.mark_range_changed();
     parent.insert(slot + 1, &right.low, new.cast());
 }
@@ -147,6 +153,7 @@ fn merge_children<const CAP: usize>(parent: Locked<CAP>, slot: usize) -> Option<
         after.prev.store(parent.pointer(slot).cast(), Release);
     }
     left.absorb(&right);
+    left.lower_earliest(right.earliest());
     left.mark_range_changed();
     parent.remove(slot + 1);
     right.kill();

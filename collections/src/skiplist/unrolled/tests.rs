@@ -13,6 +13,7 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::*;
+use crate::record::{self, Edit, Record};
 use crate::schedule::{on_each_step, pause_at_random};
 use crate::{Entry, pin};
 
@@ -57,6 +58,10 @@ fn check_node<const CAP: usize>(node: &Node<CAP>) {
         .chain(iter::repeat(fragment::VACANT));
     assert!(node.fragments.iter().map(|fragment| fragment.load(Relaxed)).eq(expected.take(CAP)));
     assert!((node.count()..CAP).all(|slot| node.pointer(slot).is_null()));
+
+    let times = (0..CAP).filter_map(|slot| node.entry(slot).and_then(record::expiry));
+    let bounds = (0..CAP).filter_map(|slot| node.child(slot)).map(Node::earliest);
+    assert!(times.chain(bounds).all(|time| node.earliest() <= time));
 }
 
 fn keys_of(list: &impl OrderedMap, direction: Direction) -> Vec<Vec<u8>> {
@@ -345,5 +350,75 @@ fn a_long_shared_prefix_leaves_no_fragments_tied() {
                     .is_sorted_by(|a, b| a.load(Relaxed) < b.load(Relaxed))
             );
         }
+    }
+}
+
+fn expire_at(list: &dyn OrderedMap, number: u64, time: u64) {
+    let key = number.to_be_bytes();
+    let decide = |old: Option<Record>| match old {
+        Some(_) => Edit::Expire(Some(time)),
+        None => Edit::set(&key, b"", Some(time)),
+    };
+    record::edit(list, &Probe::new(&key), &pin(), decide, |_| ());
+}
+
+/// Removes the keys that are due, and says how many there were and how many calls it took.
+fn sweep_all(list: &dyn OrderedMap, now: u64) -> (usize, usize) {
+    let (mut from, mut removed, mut calls) = (Some(Vec::new()), 0, 0);
+    while let Some(key) = from {
+        let guard = &pin();
+        from = list.sweep(&key, now, guard, &mut |due| {
+            for key in due.iter().map(|entry| Probe::new(entry.key())) {
+                let is_due = |old: Record| old.expires.is_some_and(|time| time < now);
+                let decide = |old: Option<Record>| match old {
+                    Some(old) if is_due(old) => Edit::Remove,
+                    _ => Edit::Keep,
+                };
+                removed += usize::from(record::edit(list, &key, guard, decide, |_| ()).is_some());
+            }
+        });
+        calls += 1;
+    }
+    (removed, calls)
+}
+
+#[test]
+fn a_sweep_goes_only_where_a_key_is_due() {
+    let list = UnrolledSkipList::<SLOTS>::default();
+    scattered(50_000).into_iter().for_each(|number| expire_at(&list, number, 1000));
+    assert_eq!(sweep_all(&list, 1000), (0, 1));
+    [7, 30_000].into_iter().for_each(|number| expire_at(&list, number, 5));
+    assert!(matches!(sweep_all(&list, 10), (2, ..=2)));
+    check(&list);
+
+    // Longer lives leave the bounds too low. One sweep raises them.
+    (0..50_000).for_each(|number| expire_at(&list, number, 2000));
+    assert!(matches!(sweep_all(&list, 1500), (0, 100..)));
+    assert_eq!(sweep_all(&list, 1500), (0, 1));
+    assert_eq!(sweep_all(&list, 2001).0, 50_000);
+    check(&list);
+}
+
+#[test]
+fn the_bounds_survive_racing_writers_sweeps_splits_and_merges() {
+    for seed in 0..60 {
+        let list = &UnrolledSkipList::<4>::default();
+        thread::scope(|scope| {
+            for thread in 0..4 {
+                scope.spawn(move || {
+                    let rng = &mut SmallRng::seed_from_u64(4 * seed + thread);
+                    pause_at_random(rng.random(), 40);
+                    // Times fall, so that most writes lower a bound, and each round has some due.
+                    for time in (1..60).rev() {
+                        match (thread, rng.random_range(0..48)) {
+                            (0, _) => drop(sweep_all(list, 30)),
+                            (1, number) => drop(list.remove(&u64::to_be_bytes(number), &pin())),
+                            (_, number) => expire_at(list, number, time + 15 * (number % 2)),
+                        }
+                    }
+                });
+            }
+        });
+        check(list);
     }
 }

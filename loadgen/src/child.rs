@@ -166,7 +166,7 @@ impl Server {
         Ok(Server { child, addr })
     }
 
-    pub fn redis(cores: &[usize], flags: &[OsString]) -> Result<Server> {
+    pub fn redis(program: Option<&Path>, cores: &[usize], flags: &[OsString]) -> Result<Server> {
         // To Redis, port 0 means no TCP at all.
         let addr = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
         let port = addr.port().to_string();
@@ -174,9 +174,12 @@ impl Server {
         // An empty folder, so that it loads no dump.rdb of the user's. A later --dir overrides it.
         let folder = tempfile::tempdir().context("cannot create a temporary folder")?;
         let arguments = [&basics[..], &["--dir".into(), folder.path().into()], flags].concat();
-        let mut child = Child::spawn(Some(Path::new("redis-server")), cores, &arguments)?;
+        let program = program.unwrap_or(Path::new("redis-server"));
+        let mut child = Child::spawn(Some(program), cores, &arguments)?;
         let ready = |log: &str| log.contains("Ready to accept connections").then_some(());
-        child.wait_for(ready).context("redis-server did not start (is it installed?)")?;
+        child
+            .wait_for(ready)
+            .with_context(|| format!("{} did not start (is it installed?)", program.display()))?;
         Ok(Server { child, addr })
     }
 }

@@ -121,12 +121,19 @@ impl<'a> Bench<'a> {
         Plan { duration: Some(self.args.duration), seed: round, ..Plan::new(CLIENTS, pipeline) }
     }
 
-    /// skipkv's backend and Redis's version.
-    pub fn identify(&self) -> Result<(String, String)> {
+    /// skipkv's backend, and the other server's name and version.
+    pub fn identify(&self) -> Result<(String, &'static str, String)> {
         let [skipkv, redis] =
             Side::BOTH.map(|side| self.start(side, Data::SMALL, Setup::default()));
-        let version = redis?.connect()?.info()?.remove("redis_version");
-        Ok((skipkv?.connect()?.backend()?, version.context("Redis did not give its version")?))
+        let mut info = redis?.connect()?.info()?;
+        // Valkey also gives a redis_version, that of the Redis it descends from.
+        let (peer, version) = match info.remove("valkey_version") {
+            Some(version) => ("Valkey", version),
+            None => {
+                ("Redis", info.remove("redis_version").context("Redis did not give its version")?)
+            }
+        };
+        Ok((skipkv?.connect()?.backend()?, peer, version))
     }
 
     /// A server that is ready for `data`, and holds only what its log may have had.
@@ -151,7 +158,7 @@ impl<'a> Bench<'a> {
                     flags.extend(log.map(OsString::from));
                     flags.push(folder.path().into());
                 }
-                Server::redis(cores, &flags)?
+                Server::redis(self.args.redis.as_deref(), cores, &flags)?
             }
         };
         let (records, for_redis) = match data {

@@ -5,7 +5,7 @@ use std::thread::sleep;
 use anyhow::Result;
 
 use super::bench::{Bench, Data, Setup, Side};
-use super::table::Line;
+use super::table::{Line, Rival};
 use crate::workload::Op;
 
 pub fn per_key(bench: &mut Bench, data: Data) -> Result<Vec<Line>> {
@@ -33,7 +33,7 @@ pub fn churn(bench: &mut Bench) -> Result<Vec<Line>> {
     let line = |measure, ours, beside: &str| Line {
         measure,
         ours,
-        against: ("before", full),
+        against: (Rival::Itself("before"), full),
         beside: beside.into(),
     };
     let removed = format!("{}, nine in ten removed: resident MB", data.describe());

@@ -35,6 +35,7 @@ Examples:
   loadgen compare
   loadgen compare all > ratios.md
   loadgen compare mix-small mix --backend lockfree-skiplist
+  loadgen compare --redis valkey-server
   loadgen compare durable --keys 10000 --duration 200ms --repeat 1";
 
 #[derive(Debug, clap::Args)]
@@ -65,15 +66,19 @@ pub struct Args {
     /// Measure this skipkv-server program instead of the one built into loadgen
     #[arg(long, value_name = "PROGRAM")]
     server: Option<PathBuf>,
+
+    /// Compare with this Redis or Valkey program instead of the redis-server on the PATH
+    #[arg(long, value_name = "PROGRAM")]
+    redis: Option<PathBuf>,
 }
 
 pub fn main(args: &Args) -> Result<()> {
     // Before pinning, which hides the other cores.
     let machine = host::describe();
     let mut bench = Bench::new(args)?;
-    let (backend, redis_version) = bench.identify()?;
+    let (backend, peer, version) = bench.identify()?;
     output::print(format_args!(
-        "skipkv with `{backend}` beside Redis {redis_version}, on {machine}.\n\
+        "skipkv with `{backend}` beside {peer} {version}, on {machine}.\n\
          {} connections, {} keys, turns of {:?}, median of {}.\n",
         bench::CLIENTS,
         grouped(args.keys),
@@ -93,7 +98,7 @@ pub fn main(args: &Args) -> Result<()> {
         let lines = (row.measure)(&mut bench).context(row.name);
         drop(progress);
         match lines {
-            Ok(lines) => print(row, &lines, &backend, args)?,
+            Ok(lines) => print(row, &lines, &backend, peer, args)?,
             Err(error) if error.is::<Interrupted>() => return Err(error),
             // One broken row need not cost the minutes that the others take.
             Err(error) => {
@@ -108,10 +113,10 @@ pub fn main(args: &Args) -> Result<()> {
     Ok(())
 }
 
-fn print(row: &Row, lines: &[table::Line], backend: &str, args: &Args) -> Result<()> {
+fn print(row: &Row, lines: &[table::Line], backend: &str, peer: &str, args: &Args) -> Result<()> {
     let targets = if args.keys == STANDARD_KEYS { row.targets_for(backend) } else { &[] };
     for (index, line) in lines.iter().enumerate() {
-        output::print(line.markdown(row.name, targets.get(index).copied()))?;
+        output::print(line.markdown(row.name, peer, targets.get(index).copied()))?;
     }
     Ok(())
 }

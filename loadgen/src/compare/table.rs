@@ -14,22 +14,33 @@ pub enum Target {
     AtMost(f64),
 }
 
+/// Whose figure skipkv's is divided by.
+pub enum Rival {
+    /// Redis or Valkey.
+    Peer,
+    /// skipkv under these other conditions.
+    Itself(&'static str),
+}
+
 pub struct Line {
     /// What was measured, and its unit.
     pub measure: String,
     pub ours: f64,
-    /// What skipkv's figure is divided by, and whose it is.
-    pub against: (&'static str, f64),
+    pub against: (Rival, f64),
     pub beside: String,
 }
 
 impl Line {
     pub fn against_redis(measure: String, [ours, redis]: [f64; 2], beside: String) -> Line {
-        Line { measure, ours, against: ("Redis", redis), beside }
+        Line { measure, ours, against: (Rival::Peer, redis), beside }
     }
 
-    pub fn markdown(&self, row: &str, target: Option<Target>) -> String {
-        let Line { measure, ours, against: (whose, theirs), beside } = self;
+    pub fn markdown(&self, row: &str, peer: &str, target: Option<Target>) -> String {
+        let Line { measure, ours, against: (rival, theirs), beside } = self;
+        let whose = match rival {
+            Rival::Peer => peer,
+            Rival::Itself(conditions) => conditions,
+        };
         let ratio = ours / theirs;
         let verdict = |met| if met { "yes" } else { "**no**" };
         let (target, met) = match target {
@@ -55,7 +66,7 @@ mod tests {
     use super::*;
 
     fn line(figures: [f64; 2], target: Target) -> String {
-        Line::against_redis("m".into(), figures, "b".into()).markdown("r", Some(target))
+        Line::against_redis("m".into(), figures, "b".into()).markdown("r", "Redis", Some(target))
     }
 
     #[test]

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use super::bench::{Bench, Data, Setup, Side};
 use super::contender::Contender;
-use super::table::{Line, both};
+use super::table::{Line, Rival, both};
 use crate::output::figure;
 use crate::workload::{Mix, Op, RANGE_LENGTH, TRANSACTION_LENGTH};
 
@@ -81,7 +81,12 @@ pub fn two_threads(bench: &mut Bench) -> Result<Vec<Line>> {
     pair[0].check_order()?;
     let [two, one] = speeds.per_cpu_second;
     let measure = format!("{}, two threads: per CPU second", describe(&mix, data, 64));
-    Ok(vec![Line { measure, ours: two, against: ("one thread", one), beside: speeds.beside() }])
+    Ok(vec![Line {
+        measure,
+        ours: two,
+        against: (Rival::Itself("one thread"), one),
+        beside: speeds.beside(),
+    }])
 }
 
 pub fn tenfold(bench: &mut Bench) -> Result<Vec<Line>> {
@@ -94,7 +99,7 @@ pub fn tenfold(bench: &mut Bench) -> Result<Vec<Line>> {
     let line = |measure, [ours, tenth]: [f64; 2], beside| Line {
         measure,
         ours,
-        against: ("a tenth of the keys", tenth),
+        against: (Rival::Itself("a tenth of the keys"), tenth),
         beside,
     };
     let cost = format!("{}: CPU nanoseconds each", describe(&mix, data, 64));

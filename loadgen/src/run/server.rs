@@ -112,7 +112,7 @@ fn start(args: &Args) -> Result<Server> {
         bail!(UsageError(advice.into()));
     }
     match (args.target, args.backend) {
-        (Target::Redis, _) => Server::redis(&[], &[]),
+        (Target::Redis, _) => Server::redis(None, &[], &[]),
         (Target::Skipkv, None) => Server::skipkv(None, &[], &[]),
         (Target::Skipkv, Some(backend)) => {
             Server::skipkv(None, &[], &["--backend".into(), backend.name.into()])

@@ -63,6 +63,14 @@ fn the_lock_free_skip_list_has_targets_of_its_own() {
 
 #[test]
 #[ignore = "needs two cores"]
+fn the_peer_is_the_program_that_the_flag_names() {
+    let folder = TempDir::new().unwrap();
+    let peer = folder.path().join("absent-server");
+    exits(1, loadgen("compare --redis").arg(peer)).assert_noted("absent-server did not start");
+}
+
+#[test]
+#[ignore = "needs two cores"]
 fn a_missing_redis_is_named() {
     let folder = TempDir::new().unwrap();
     exits(1, loadgen("compare").env("PATH", folder.path())).assert_noted("is it installed?");

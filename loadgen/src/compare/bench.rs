@@ -84,6 +84,11 @@ impl Setup {
         let folder = tempfile::tempdir().context("cannot create a temporary folder")?;
         Ok(Setup { two_threads: false, log: Some(Log { folder: Rc::new(folder), fsync }) })
     }
+
+    /// With a log if there is an fsync setting.
+    pub fn with_fsync(fsync: Option<&'static str>) -> Result<Setup> {
+        Ok(fsync.map(Setup::logged).transpose()?.unwrap_or_default())
+    }
 }
 
 pub struct Bench<'a> {
@@ -183,9 +188,7 @@ impl<'a> Bench<'a> {
         contents @ (data, fsync): Contents,
         work: impl FnOnce(&Bench, &mut [Contender; 2]) -> Result<T>,
     ) -> Result<T> {
-        let load = |bench: &Bench, side| {
-            bench.loaded(side, data, fsync.map(Setup::logged).transpose()?.unwrap_or_default())
-        };
+        let load = |bench: &Bench, side| bench.loaded(side, data, Setup::with_fsync(fsync)?);
         let mut pair = match self.kept.take().filter(|(kept, _)| *kept == contents) {
             Some((_, pair)) => pair,
             None => [load(self, Side::Skipkv)?, load(self, Side::Redis)?],

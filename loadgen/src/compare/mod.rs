@@ -2,7 +2,7 @@
 //!
 //! - [`rows`] lists what can be measured, and [`table`] prints it.
 //! - [`bench`] sets the servers up, each a [`contender`] with its own core and CPU clock.
-//! - [`throughput`], [`latency`], [`memory`] and [`recovery`] take the measurements.
+//! - [`throughput`], [`latency`], [`stall`], [`memory`] and [`recovery`] take the measurements.
 
 mod bench;
 mod contender;
@@ -10,6 +10,7 @@ mod latency;
 mod memory;
 mod recovery;
 mod rows;
+mod stall;
 mod table;
 mod throughput;
 

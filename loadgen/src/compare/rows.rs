@@ -6,6 +6,7 @@ use skipkv_collections::BACKENDS;
 
 use super::bench::{Bench, Data};
 use super::latency::{self, Search};
+use super::stall::{self, Job};
 use super::table::Line;
 use super::table::Target::{self, AtMost, RatioAtLeast, RatioAtMost};
 use super::{memory, recovery, throughput};
@@ -19,8 +20,8 @@ const GROUPS: [(&str, &str); 5] = [
     ("durable", "From everysec to snapshot"),
 ];
 
-/// The longest that a `PING` may wait, in milliseconds, for the server to count as answering.
-const NO_STALL: &[Target] = &[AtMost(50.0)];
+/// The longest that a read and a write of another key may wait, in milliseconds.
+const NO_STALL: &[Target] = &[AtMost(10.0); 2];
 
 pub struct Row {
     pub name: &'static str,
@@ -113,23 +114,23 @@ static ROWS: &[Row] = &[
     Row {
         name: "delprefix",
         group: "keyspace",
-        about: "The worst PING while a million keys are removed by prefix",
+        about: "The worst GET and SET while a million keys are removed by prefix",
         targets: NO_STALL,
-        measure: latency::during_delprefix,
+        measure: |bench| stall::during(bench, Job::Delprefix, None),
     },
     Row {
         name: "flushall",
         group: "keyspace",
-        about: "The worst PING during FLUSHALL of a million keys",
+        about: "The worst GET and SET during FLUSHALL of a million keys",
         targets: NO_STALL,
-        measure: latency::during_flushall,
+        measure: |bench| stall::during(bench, Job::Flushall, None),
     },
     Row {
         name: "expiry",
         group: "keyspace",
-        about: "The worst PING while a million keys expire together",
+        about: "The worst GET and SET while a million keys expire together",
         targets: NO_STALL,
-        measure: latency::during_expiry,
+        measure: |bench| stall::during(bench, Job::Expiry, None),
     },
     Row {
         name: "threads",
@@ -193,6 +194,20 @@ static ROWS: &[Row] = &[
         about: "The same at pipeline 1",
         targets: &[RatioAtLeast(1.0); 2],
         measure: |bench| throughput::logged(bench, "always", 1),
+    },
+    Row {
+        name: "delprefix-logged",
+        group: "durable",
+        about: "delprefix with the log synced every second",
+        targets: NO_STALL,
+        measure: |bench| stall::during(bench, Job::Delprefix, Some("everysec")),
+    },
+    Row {
+        name: "flushall-logged",
+        group: "durable",
+        about: "flushall with the log synced every second",
+        targets: NO_STALL,
+        measure: |bench| stall::during(bench, Job::Flushall, Some("everysec")),
     },
     Row {
         name: "restart",

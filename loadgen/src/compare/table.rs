@@ -1,5 +1,7 @@
 //! The lines of the Markdown table, and the targets that they are held to.
 
+use std::time::Duration;
+
 use crate::output::figure;
 
 pub const HEADER: &str = "\
@@ -59,6 +61,10 @@ impl Line {
 /// skipkv's figure and then the other.
 pub fn both(figures: [f64; 2]) -> String {
     figures.map(figure).join(" vs ")
+}
+
+pub fn millis(time: Duration) -> f64 {
+    time.as_secs_f64() * 1000.0
 }
 
 #[cfg(test)]

@@ -49,7 +49,8 @@ fn the_scale_rows_work() {
 #[test]
 #[ignore = "needs redis-server and two cores"]
 fn the_durable_rows_work() {
-    let rows = "everysec everysec-unpipelined always always-unpipelined restart snapshot";
+    let rows = "everysec everysec-unpipelined always always-unpipelined \
+                delprefix-logged flushall-logged restart snapshot";
     assert_measures("durable", rows);
 }
 

@@ -13,11 +13,13 @@ use crate::host;
 use crate::outcome::median;
 use crate::output::grouped;
 use crate::store::{Dialect, Endpoint, Records, Remote};
-use crate::workload::{Distribution, Mix, Plan, Workload};
+use crate::workload::{Distribution, LIFETIME, Mix, Plan, Workload};
 
 pub const CLIENTS: usize = 12;
 pub const TEXT_PREFIX: &str = "user:";
 const TEXT_VALUE_SIZE: usize = 32;
+const SESSION_PREFIX: &str = "s:";
+const SESSION_VALUE_SIZE: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Side {
@@ -35,13 +37,15 @@ pub enum Data {
     Integers(u64),
     /// This many text keys with values.
     Text(u64),
+    /// This many UUID keys with values and lifetimes.
+    Sessions(u64),
 }
 
 impl Data {
     pub const SMALL: Data = Data::Integers(500);
 
     pub fn keys(self) -> u64 {
-        let (Data::Integers(keys) | Data::Text(keys)) = self;
+        let (Data::Integers(keys) | Data::Text(keys) | Data::Sessions(keys)) = self;
         keys
     }
 
@@ -49,7 +53,7 @@ impl Data {
     pub fn space(self) -> u64 {
         match self {
             Data::Integers(keys) => 2 * keys,
-            Data::Text(keys) => keys,
+            Data::Text(keys) | Data::Sessions(keys) => keys,
         }
     }
 
@@ -61,6 +65,7 @@ impl Data {
         match self {
             Data::Integers(keys) => format!("{} of {} integers", grouped(keys), grouped(2 * keys)),
             Data::Text(keys) => format!("{} text keys", grouped(keys)),
+            Data::Sessions(keys) => format!("{} session keys with EX {LIFETIME}", grouped(keys)),
         }
     }
 }
@@ -121,6 +126,10 @@ impl<'a> Bench<'a> {
         Data::Text(self.args.keys)
     }
 
+    pub fn sessions(&self) -> Data {
+        Data::Sessions(self.args.keys)
+    }
+
     /// One turn of a closed loop. Both servers get the same requests in the same round.
     pub fn turn(&self, pipeline: usize, round: u64) -> Plan {
         Plan { duration: Some(self.args.duration), seed: round, ..Plan::new(CLIENTS, pipeline) }
@@ -169,6 +178,9 @@ impl<'a> Bench<'a> {
         let (records, for_redis) = match data {
             Data::Integers(_) => (Records::integers(0), Dialect::RedisSortedSet),
             Data::Text(_) => (Records::text(TEXT_PREFIX, TEXT_VALUE_SIZE), Dialect::RedisStrings),
+            Data::Sessions(_) => {
+                (Records::sessions(SESSION_PREFIX, SESSION_VALUE_SIZE), Dialect::RedisStrings)
+            }
         };
         let dialect = if side == Side::Skipkv { Dialect::Skipkv } else { for_redis };
         let store = Remote { endpoint: Endpoint::plain(server.addr), dialect, records };

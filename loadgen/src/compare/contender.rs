@@ -71,8 +71,10 @@ impl Contender {
         let outcome = self.store.drive(&self.data.workload(mix), plan, &mut unwatched)?;
         self.settle()?;
         let cpu_seconds = host::cpu_seconds(self.pid())? - before;
-        let gets = outcome.tally(Op::Get);
-        ensure!(gets.hits == gets.count, "check failed: GET missed a key that is there");
+        for op in [Op::Get, Op::Expire] {
+            let (tally, label) = (outcome.tally(op), op.label());
+            ensure!(tally.hits == tally.count, "check failed: {label} missed a key that is there");
+        }
         self.recount(&outcome)?;
         Ok((outcome, cpu_seconds))
     }

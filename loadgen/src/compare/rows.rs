@@ -12,9 +12,10 @@ use super::table::Target::{self, AtMost, RatioAtLeast, RatioAtMost};
 use super::{memory, recovery, throughput};
 use crate::workload::{Mix, Op};
 
-const GROUPS: [(&str, &str); 5] = [
+const GROUPS: [(&str, &str); 6] = [
     ("all", "Every row"),
     ("core", "From mix-small to bytes-text"),
+    ("sessions", "From set-ex to bytes-session"),
     ("keyspace", "From transaction to expiry"),
     ("scale", "From threads to open-loop-pipelined"),
     ("durable", "From everysec to snapshot"),
@@ -89,6 +90,27 @@ static ROWS: &[Row] = &[
         about: "Resident bytes for a text key and its value",
         targets: &[AtMost(100.0)],
         measure: |bench| memory::per_key(bench, bench.text()),
+    },
+    Row {
+        name: "set-ex",
+        group: "sessions",
+        about: "SET with EX on a million UUID keys that expire, pipeline 64",
+        targets: &[RatioAtLeast(1.0)],
+        measure: |bench| throughput::in_memory(bench, bench.sessions(), Mix::only(Op::Set), 64),
+    },
+    Row {
+        name: "expire",
+        group: "sessions",
+        about: "EXPIRE on the same",
+        targets: &[RatioAtLeast(1.0)],
+        measure: |bench| throughput::in_memory(bench, bench.sessions(), Mix::only(Op::Expire), 64),
+    },
+    Row {
+        name: "bytes-session",
+        group: "sessions",
+        about: "Resident bytes for such a key, its value and its deadline",
+        targets: &[],
+        measure: |bench| memory::per_key(bench, bench.sessions()),
     },
     Row {
         name: "transaction",

@@ -81,7 +81,9 @@ impl Local {
                 });
                 seen > 0
             }
-            Op::Pop | Op::Transaction => bail!("{} needs a server", request.op.label()),
+            Op::Pop | Op::Transaction | Op::Expire => {
+                bail!("{} needs a server", request.op.label())
+            }
         })
     }
 }

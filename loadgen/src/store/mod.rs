@@ -3,6 +3,7 @@
 mod local;
 mod records;
 mod remote;
+mod uuid;
 
 use std::ops::Range;
 

@@ -18,6 +18,8 @@ use crate::race::share;
 pub const RANGE_LENGTH: u8 = 100;
 /// The `SET`s in an [`Op::Transaction`].
 pub const TRANSACTION_LENGTH: usize = 100;
+/// The seconds that an expiring key is given.
+pub const LIFETIME: &str = "3600";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {
@@ -33,12 +35,14 @@ pub enum Op {
     Pop,
     ReadModifyWrite,
     Transaction,
+    /// Gives a key a new [`LIFETIME`].
+    Expire,
 }
 
 impl Op {
-    pub const ALL: [Op; 10] = {
+    pub const ALL: [Op; 11] = {
         use Op::*;
-        [Add, Remove, Contains, Range, Get, Set, Insert, Pop, ReadModifyWrite, Transaction]
+        [Add, Remove, Contains, Range, Get, Set, Insert, Pop, ReadModifyWrite, Transaction, Expire]
     };
 
     pub fn label(self) -> &'static str {
@@ -53,6 +57,7 @@ impl Op {
             Op::Pop => "pop",
             Op::ReadModifyWrite => "read-modify-write",
             Op::Transaction => "transaction",
+            Op::Expire => "expire",
         }
     }
 }

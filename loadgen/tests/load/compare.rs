@@ -36,6 +36,12 @@ fn the_core_rows_are_the_default() {
 
 #[test]
 #[ignore = "needs redis-server and two cores"]
+fn the_session_rows_work() {
+    assert_measures("sessions", "set-ex expire bytes-session");
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
 fn the_keyspace_rows_work() {
     assert_measures("keyspace", "transaction keys scan delprefix flushall expiry");
 }

@@ -2,13 +2,13 @@
 
 use skipkv_protocol::encode_request;
 
-use crate::store::records::{Records, write_digits};
-use crate::workload::{Mix, Op, Request, TRANSACTION_LENGTH, scramble};
+use crate::store::{Records, uuid};
+use crate::workload::{LIFETIME, Mix, Op, Request, TRANSACTION_LENGTH, scramble};
 
 /// Stands for a key's digits in a template. No prefix or value holds it.
 const HOLE: u8 = 0xff;
-/// A key has from 1 to 20 digits.
-const WIDTHS: usize = 21;
+/// A key has from 1 to 20 digits, or a UUID.
+const WIDTHS: usize = uuid::LENGTH + 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
@@ -37,6 +37,9 @@ pub fn set_name(records: &Records) -> Vec<u8> {
 /// The bounds of a skipkv range that holds all our keys and no others.
 pub fn bounds(records: &Records) -> (Vec<u8>, Vec<u8>) {
     match &records.prefix {
+        Some(prefix) if records.uuids => {
+            (format!("[{prefix}").into(), format!("({prefix}g").into())
+        }
         // The colon is the byte after the digits.
         Some(prefix) => (format!("[{prefix}").into(), format!("({prefix}:").into()),
         None => (b"-".into(), b"+".into()),
@@ -91,7 +94,7 @@ impl<'r> Encoder<'r> {
                 Op::Transaction => scramble(request.key << 8 | index as u64) % self.keys,
                 _ => request.key,
             };
-            write_digits(&mut output[start + hole..][..width], key);
+            self.records.spell(key, &mut output[start + hole..][..width]);
         }
     }
 }
@@ -108,7 +111,13 @@ impl Template {
         let length = request.length.to_string().into_bytes();
         let mut bytes = Vec::new();
         let mut command = |words: &[&[u8]]| encode_request(&mut bytes, words);
+        let lifetime = LIFETIME.as_bytes();
         match (request.op, dialect) {
+            (Op::Add, _) if records.expiring => {
+                command(&[b"SET", key, value, b"NX", b"EX", lifetime])
+            }
+            (Op::Set, _) if records.expiring => command(&[b"SET", key, value, b"EX", lifetime]),
+            (Op::Expire, _) => command(&[b"EXPIRE", key, lifetime]),
             (Op::Add | Op::Insert, Skipkv) if value.is_empty() => command(&[b"ADD", key]),
             (Op::Add | Op::Insert, Skipkv) => command(&[b"ADD", key, value]),
             (Op::Add | Op::Insert, RedisSortedSet) => {
@@ -185,6 +194,18 @@ mod tests {
         let encoder = &mut Encoder::new(Dialect::Skipkv, &records, 1);
         assert_spelt(encoder, Op::Set, 42, "SET p:000000000042 vv");
         assert_spelt(encoder, Op::Range, 5, "RANGE [p:000000000005 (p:: LIMIT 100 WITHVALUES");
+    }
+
+    #[test]
+    fn every_write_to_a_session_gives_it_an_hour() {
+        let records = Records { value: b"vv".into(), ..Records::sessions("s:", 0) };
+        let key = format!("s:{}", uuid::spell(42).escape_ascii());
+        for dialect in [Dialect::Skipkv, Dialect::RedisStrings] {
+            let encoder = &mut Encoder::new(dialect, &records, 1);
+            assert_spelt(encoder, Op::Add, 42, &format!("SET {key} vv NX EX 3600"));
+            assert_spelt(encoder, Op::Set, 42, &format!("SET {key} vv EX 3600"));
+            assert_spelt(encoder, Op::Expire, 42, &format!("EXPIRE {key} 3600"));
+        }
     }
 
     #[test]

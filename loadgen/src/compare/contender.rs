@@ -71,7 +71,7 @@ impl Contender {
         let outcome = self.store.drive(&self.data.workload(mix), plan, &mut unwatched)?;
         self.settle()?;
         let cpu_seconds = host::cpu_seconds(self.pid())? - before;
-        for op in [Op::Get, Op::Expire] {
+        for op in [Op::Get, Op::Expire, Op::TransactionGet, Op::TransactionPrefix] {
             let (tally, label) = (outcome.tally(op), op.label());
             ensure!(tally.hits == tally.count, "check failed: {label} missed a key that is there");
         }

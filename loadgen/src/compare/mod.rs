@@ -2,10 +2,11 @@
 //!
 //! - [`rows`] lists what can be measured, and [`table`] prints it.
 //! - [`bench`] sets the servers up, each a [`contender`] with its own core and CPU clock.
-//! - [`throughput`], [`latency`], [`stall`], [`memory`] and [`recovery`] take the measurements.
+//! - [`throughput`], [`latency`], [`stall`], [`edits`], [`memory`] and [`recovery`] measure.
 
 mod bench;
 mod contender;
+mod edits;
 mod latency;
 mod memory;
 mod recovery;

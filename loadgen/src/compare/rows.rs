@@ -9,14 +9,15 @@ use super::latency::{self, Search};
 use super::stall::{self, Job};
 use super::table::Line;
 use super::table::Target::{self, AtMost, RatioAtLeast, RatioAtMost};
-use super::{memory, recovery, throughput};
+use super::{edits, memory, recovery, throughput};
 use crate::workload::{Mix, Op};
 
-const GROUPS: [(&str, &str); 6] = [
+const GROUPS: [(&str, &str); 7] = [
     ("all", "Every row"),
     ("core", "From mix-small to bytes-text"),
     ("sessions", "From set-ex to bytes-session"),
     ("keyspace", "From transaction to expiry"),
+    ("cliffs", "From append to transaction-range"),
     ("scale", "From threads to open-loop-pipelined"),
     ("durable", "From everysec to snapshot"),
 ];
@@ -153,6 +154,34 @@ static ROWS: &[Row] = &[
         about: "The worst GET and SET while a million keys expire together",
         targets: NO_STALL,
         measure: |bench| stall::during(bench, Job::Expiry, None),
+    },
+    Row {
+        name: "append",
+        group: "cliffs",
+        about: "100,000 APPENDs to one key, and their time over that of 10,000",
+        targets: &[RatioAtLeast(1.0), RatioAtMost(15.0)],
+        measure: edits::append,
+    },
+    Row {
+        name: "setrange",
+        group: "cliffs",
+        about: "1,000 SETRANGEs on a 1 MiB value between MULTI and EXEC",
+        targets: &[],
+        measure: edits::setrange,
+    },
+    Row {
+        name: "watch",
+        group: "cliffs",
+        about: "SET while another key is watched, against SET with no WATCH",
+        targets: &[RatioAtLeast(0.9)],
+        measure: throughput::watched,
+    },
+    Row {
+        name: "transaction-range",
+        group: "cliffs",
+        about: "A transaction of one PREFIX against a transaction of one GET",
+        targets: &[RatioAtLeast(0.667)],
+        measure: throughput::transaction_range,
     },
     Row {
         name: "threads",

@@ -1,10 +1,11 @@
 //! Operations for each second of the server's own CPU time, with the wall's figures beside them.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::bench::{Bench, Data, Setup, Side};
 use super::contender::Contender;
 use super::table::{Line, Rival, both};
+use crate::outcome::Outcome;
 use crate::output::figure;
 use crate::workload::{Mix, Op, RANGE_LENGTH, TRANSACTION_LENGTH};
 
@@ -23,9 +24,18 @@ impl Speeds {
         mix: &Mix,
         pipeline: usize,
     ) -> Result<Self> {
+        Speeds::of_turns(bench, pair, |server, round| server.run(mix, &bench.turn(pipeline, round)))
+    }
+
+    /// `turn` returns what [`Contender::run`] does.
+    fn of_turns<R>(
+        bench: &Bench,
+        rivals: &mut [R; 2],
+        mut turn: impl FnMut(&mut R, u64) -> Result<(Outcome, f64)>,
+    ) -> Result<Self> {
         let [per_cpu_second, per_second, p50, p99, busy] =
-            bench.take_turns(pair, |server, round| {
-                let (outcome, cpu_seconds) = server.run(mix, &bench.turn(pipeline, round))?;
+            bench.take_turns(rivals, |rival, round| {
+                let (outcome, cpu_seconds) = turn(rival, round)?;
                 let all = outcome.total();
                 let busy = 100.0 * cpu_seconds / outcome.elapsed.as_secs_f64();
                 let per_cpu_second = all.count as f64 / cpu_seconds;
@@ -38,6 +48,12 @@ impl Speeds {
 
     fn beside(&self) -> String {
         format!("wall {} a second; {}", both(self.per_second), self.details)
+    }
+
+    /// The line for two runs of skipkv, the second under these conditions.
+    fn against_itself(&self, measure: String, conditions: &'static str) -> Line {
+        let [ours, other] = self.per_cpu_second;
+        Line { measure, ours, against: (Rival::Itself(conditions), other), beside: self.beside() }
     }
 }
 
@@ -79,14 +95,32 @@ pub fn two_threads(bench: &mut Bench) -> Result<Vec<Line>> {
     let mut pair = [load(true)?, load(false)?];
     let speeds = Speeds::measure(bench, &mut pair, &mix, 64)?;
     pair[0].check_order()?;
-    let [two, one] = speeds.per_cpu_second;
     let measure = format!("{}, two threads: per CPU second", describe(&mix, data, 64));
-    Ok(vec![Line {
-        measure,
-        ours: two,
-        against: (Rival::Itself("one thread"), one),
-        beside: speeds.beside(),
-    }])
+    Ok(vec![speeds.against_itself(measure, "one thread")])
+}
+
+/// Two servers, so that nothing a watch leaves behind can slow the turns without one.
+pub fn watched(bench: &mut Bench) -> Result<Vec<Line>> {
+    let (data, mix) = (bench.text(), Mix::only(Op::Set));
+    let load = || bench.loaded(Side::Skipkv, data, Setup::default());
+    let mut pair = [load()?, load()?];
+    let mut watcher = pair[0].connect()?;
+    watcher.call(&["WATCH", "other"])?;
+    let speeds = Speeds::measure(bench, &mut pair, &mix, 64)?;
+    let replies = watcher.call_all([["MULTI"], ["PING"], ["EXEC"]])?;
+    ensure!(replies.ends_with(&[b"PONG".into()]), "check failed: other keys set off a WATCH");
+    let measure = format!("{}, another key watched: per CPU second", describe(&mix, data, 64));
+    Ok(vec![speeds.against_itself(measure, "no WATCH")])
+}
+
+pub fn transaction_range(bench: &mut Bench) -> Result<Vec<Line>> {
+    let data = bench.text();
+    let mut server = bench.loaded(Side::Skipkv, data, Setup::default())?;
+    let mut mixes = [Op::TransactionPrefix, Op::TransactionGet].map(Mix::only);
+    let speeds =
+        Speeds::of_turns(bench, &mut mixes, |mix, round| server.run(mix, &bench.turn(64, round)))?;
+    let measure = format!("{}: per CPU second", describe(&mixes[0], data, 64));
+    Ok(vec![speeds.against_itself(measure, "with GET")])
 }
 
 pub fn tenfold(bench: &mut Bench) -> Result<Vec<Line>> {

@@ -37,12 +37,30 @@ pub enum Op {
     Transaction,
     /// Gives a key a new [`LIFETIME`].
     Expire,
+    /// A transaction of one `GET`.
+    TransactionGet,
+    /// A transaction that finds the same key as the first with a prefix.
+    TransactionPrefix,
 }
 
 impl Op {
-    pub const ALL: [Op; 11] = {
+    pub const ALL: [Op; 13] = {
         use Op::*;
-        [Add, Remove, Contains, Range, Get, Set, Insert, Pop, ReadModifyWrite, Transaction, Expire]
+        [
+            Add,
+            Remove,
+            Contains,
+            Range,
+            Get,
+            Set,
+            Insert,
+            Pop,
+            ReadModifyWrite,
+            Transaction,
+            Expire,
+            TransactionGet,
+            TransactionPrefix,
+        ]
     };
 
     pub fn label(self) -> &'static str {
@@ -58,6 +76,8 @@ impl Op {
             Op::ReadModifyWrite => "read-modify-write",
             Op::Transaction => "transaction",
             Op::Expire => "expire",
+            Op::TransactionGet => "transaction of a get",
+            Op::TransactionPrefix => "transaction of a prefix with limit 1",
         }
     }
 }

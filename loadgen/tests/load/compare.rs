@@ -48,6 +48,12 @@ fn the_keyspace_rows_work() {
 
 #[test]
 #[ignore = "needs redis-server and two cores"]
+fn the_cliff_rows_work() {
+    assert_measures("cliffs", "append setrange watch transaction-range");
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
 fn the_scale_rows_work() {
     assert_measures("scale", "threads tenfold churn open-loop open-loop-pipelined");
 }

@@ -52,6 +52,7 @@ pub fn replies(op: Op) -> usize {
     match op {
         Op::ReadModifyWrite => 2,
         Op::Transaction => TRANSACTION_LENGTH + 2,
+        Op::TransactionGet | Op::TransactionPrefix => 3,
         _ => 1,
     }
 }
@@ -149,6 +150,16 @@ impl Template {
             (Op::Transaction, _) => {
                 command(&[b"MULTI"]);
                 (0..TRANSACTION_LENGTH).for_each(|_| command(&[b"SET", key, value]));
+                command(&[b"EXEC"]);
+            }
+            (Op::TransactionGet, _) => {
+                command(&[b"MULTI"]);
+                command(&[b"GET", key]);
+                command(&[b"EXEC"]);
+            }
+            (Op::TransactionPrefix, _) => {
+                command(&[b"MULTI"]);
+                command(&[b"PREFIX", key, b"LIMIT", b"1"]);
                 command(&[b"EXEC"]);
             }
         }

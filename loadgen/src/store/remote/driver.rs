@@ -57,7 +57,7 @@ pub struct Client<'w> {
     in_flight: VecDeque<(Op, Nanos)>,
     /// The elements still to come in the oldest request's reply, or 0 if that has not begun.
     owed: usize,
-    /// Whether that reply began with a success.
+    /// Whether no part of that reply so far is nil, zero or an empty array.
     hit: bool,
     refusal: Option<Refusal>,
     /// Why the connection can no longer be used.
@@ -157,8 +157,9 @@ impl<'w> Client<'w> {
                 self.in_flight.front().context("the server sent a reply too many")?;
             if self.owed == 0 {
                 self.owed = replies(op);
-                self.hit = !matches!(token, Token::Null | Token::Integer(0) | Token::Array(0));
+                self.hit = true;
             }
+            self.hit &= !matches!(token, Token::Null | Token::Integer(0) | Token::Array(0));
             self.owed = (self.owed - 1).saturating_add(elements(token));
             if self.owed == 0 {
                 let tally = outcome.tally_mut(op);

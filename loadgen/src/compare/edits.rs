@@ -1,0 +1,107 @@
+//! The wall time of many small changes to one large value, in a fresh process for each turn.
+
+use std::iter;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+
+use super::STANDARD_KEYS;
+use super::bench::{Bench, Data, Setup, Side};
+use super::table::{Line, Rival, both, millis};
+use crate::interrupt;
+use crate::output::grouped;
+use crate::store::Connection;
+use crate::workload::scramble;
+
+const KEY: &str = "edited";
+const PIECE: &str = "twenty bytes of text";
+const APPEND_PIPELINE: usize = 500;
+const SETRANGE_VALUE_SIZE: usize = 1 << 20;
+
+/// Shrinks with `--keys` but does not grow, since one value or transaction can be only so large.
+fn scaled(bench: &Bench, full: u64) -> usize {
+    (full * bench.args.keys.min(STANDARD_KEYS) / STANDARD_KEYS) as usize
+}
+
+pub fn append(bench: &mut Bench) -> Result<Vec<Line>> {
+    let count = scaled(bench, 100_000);
+    let [all, tenth] = bench.take_turns(&mut { Side::BOTH }, |&mut side, _| {
+        let server = bench.start(side, Data::SMALL, Setup::default())?;
+        let connection = &mut server.connect()?;
+        // A new process is slow at first, which would flatter the ratio of the two times.
+        time_appends(connection, count / 10)?;
+        let tenth = time_appends(connection, count / 10)?;
+        Ok([time_appends(connection, count)?, tenth].map(millis))
+    })?;
+    let measure = format!(
+        "{} APPENDs of {} bytes to one key, pipeline {APPEND_PIPELINE}: per wall second",
+        grouped(count as u64),
+        PIECE.len()
+    );
+    let rates = all.map(|millis| 1000.0 * count as f64 / millis);
+    Ok(vec![
+        Line::against_redis(measure, rates, format!("takes {} ms", both(all))),
+        Line {
+            measure: "the same: ms".into(),
+            ours: all[0],
+            against: (Rival::Itself("a tenth as many"), tenth[0]),
+            beside: "a ratio of 10 is linear".into(),
+        },
+    ])
+}
+
+fn time_appends(connection: &mut Connection, count: usize) -> Result<Duration> {
+    connection.call(&["DEL", KEY])?;
+    let mut time = Duration::ZERO;
+    for done in (0..count).step_by(APPEND_PIPELINE) {
+        interrupt::check()?;
+        let batch = APPEND_PIPELINE.min(count - done);
+        let start = Instant::now();
+        let replies = connection.call_all(iter::repeat_n(["APPEND", KEY, PIECE], batch))?;
+        time += start.elapsed();
+        let lengths = (done + 1..=done + batch).map(|pieces| pieces * PIECE.len());
+        let expected = lengths.map(|length| length.to_string().into_bytes());
+        ensure!(expected.eq(replies), "check failed: APPEND gave a wrong length");
+    }
+    check_value(connection, PIECE.repeat(count).as_bytes())?;
+    Ok(time)
+}
+
+pub fn setrange(bench: &mut Bench) -> Result<Vec<Line>> {
+    let count = scaled(bench, 1000);
+    let [time] = bench.take_turns(&mut { Side::BOTH }, |&mut side, _| {
+        let server = bench.start(side, Data::SMALL, Setup::default())?;
+        Ok([millis(time_setranges(&mut server.connect()?, count)?)])
+    })?;
+    let measure = format!(
+        "transaction of {} one-byte SETRANGEs on a value of {} MiB: ms",
+        grouped(count as u64),
+        SETRANGE_VALUE_SIZE >> 20
+    );
+    Ok(vec![Line::against_redis(measure, time, String::new())])
+}
+
+fn time_setranges(connection: &mut Connection, count: usize) -> Result<Duration> {
+    let mut value = vec![b'a'; SETRANGE_VALUE_SIZE];
+    connection.call(&[b"SET", KEY.as_bytes(), &value])?;
+    let mut commands = vec![vec!["MULTI".to_owned()]];
+    for index in 0..count as u64 {
+        let offset = scramble(index) as usize % value.len();
+        value[offset] = b'b';
+        commands.push(vec!["SETRANGE".into(), KEY.into(), offset.to_string(), "b".into()]);
+    }
+    commands.push(vec!["EXEC".into()]);
+    let start = Instant::now();
+    let replies = connection.call_all(&commands)?;
+    let time = start.elapsed();
+    let lengths = vec![value.len().to_string().into_bytes(); count];
+    ensure!(replies.ends_with(&lengths), "check failed: SETRANGE gave a wrong length");
+    check_value(connection, &value)?;
+    Ok(time)
+}
+
+fn check_value(connection: &mut Connection, expected: &[u8]) -> Result<()> {
+    let value = connection.call(&["GET", KEY])?;
+    ensure!(value == [expected], "check failed: the value is not what the edits should leave");
+    Ok(())
+}

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
@@ -29,6 +29,8 @@ pub struct Client {
     pub local_addr: SocketAddr,
     pub labels: Mutex<Labels>,
     pub resp3: AtomicBool,
+    /// The database it has selected.
+    pub db: AtomicU16,
     /// Where its latest command is in the table, if it has sent one.
     pub last_command: AtomicU8,
     /// It has sent all that will be held for it, and reads nothing.
@@ -67,6 +69,7 @@ impl Clients {
             local_addr,
             labels: Mutex::default(),
             resp3: AtomicBool::new(false),
+            db: AtomicU16::new(0),
             last_command: AtomicU8::new(u8::MAX),
             jammed: AtomicBool::new(false),
             knows_password: AtomicBool::new(false),

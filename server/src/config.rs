@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::num::NonZero;
 use std::path::PathBuf;
 use std::thread;
+use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
@@ -12,6 +13,9 @@ use skipkv_collections::{BACKENDS, Backend};
 
 use crate::keyspace::KeyOrder;
 use crate::persist::Fsync;
+
+/// How long a connection is silent before the system checks that its client is still there.
+pub const KEEPALIVE: Duration = Duration::from_secs(300);
 
 const EXAMPLES: &str = "\
 Sizes are bytes, or have a unit: 64kb is 64,000 and 64KiB is 65,536.
@@ -49,6 +53,11 @@ pub struct Config {
     /// How keys sort
     #[arg(long, env = "SKIPKV_KEY_ORDER", default_value = "numeric", value_name = "ORDER")]
     pub key_order: KeyOrder,
+
+    /// How many databases SELECT can choose from; an unused one costs nothing
+    #[arg(long, env = "SKIPKV_DATABASES", default_value_t = 16, value_name = "N")]
+    #[arg(value_parser = value_parser!(u16).range(1..))]
+    pub databases: u16,
 
     /// How far a thread's share of a counter runs ahead of the shared total: the sloppy counters' S
     #[arg(long, env = "SKIPKV_STATS_THRESHOLD", default_value_t = 1024, value_name = "S")]

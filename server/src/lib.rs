@@ -1,28 +1,30 @@
 //! The skipkv server: [`run`] is the whole program, and [`Server`] is one to embed in a test.
 //!
-//! A request travels one way through three layers, and its reply travels back:
-//! - `net`: sockets, buffers, and when a connection may go on.
-//! - `command`: what each request means.
-//! - `keyspace`: key order, expiry and atomicity, above one of the backends.
+//! A request travels down through these layers. Each uses only those below it:
+//! - `net`: sockets, TLS and the worker threads.
+//! - `session`: one connection's requests, its `MULTI` queue, and replies that wait for the log.
+//! - `command`: the table of commands, and what each one means.
+//! - `persist`: the log and the snapshots of a data directory.
+//! - `keyspace`: key order, databases, locks, expiry and the stream of changes, above a backend.
+//! - `observe`: counters, the slow log and metrics.
 //!
 //! Beside them:
 //! - `config`: the flags. `program`: logs, signals and exit codes. `server`: the threads.
-//! - `persist`: the write log and the snapshots of a data folder.
-//! - `shared`: what all threads see. `clients`: who is connected. `stats`: what is counted.
-//! - `metrics`: those counts and a health check, over HTTP.
+//! - `clients`: who is connected.
 
 mod clients;
 mod command;
 mod config;
 mod error;
 mod keyspace;
-mod metrics;
 mod net;
+mod observe;
 mod persist;
 mod program;
 mod server;
-mod shared;
-mod stats;
+mod session;
+#[cfg(test)]
+mod tests;
 
 pub use error::StartError;
 pub use program::run;

@@ -13,13 +13,11 @@ use clap::Parser;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::StartError;
-use crate::command::Password;
+use crate::command::{Password, Shared};
 use crate::config::Config;
 use crate::keyspace::{Caller, Keyspace};
-use crate::metrics::Metrics;
-use crate::net::{self, Listener};
+use crate::net::{self, Listener, Metrics};
 use crate::persist::{self, Fsync, Store};
-use crate::shared::Shared;
 
 /// A running server. Dropping it finishes the requests under way and stops it.
 ///
@@ -33,7 +31,7 @@ use crate::shared::Shared;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct Server {
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
     control: Option<JoinHandle<()>>,
 }
 
@@ -159,14 +157,13 @@ fn stop_requested(shared: &Shared, signals: Signals) -> io::Result<impl Future<O
 
 /// The thread that removes expired keys and frees garbage, until the sender is dropped.
 fn spawn_sweeper(shared: &Shared) -> io::Result<(mpsc::Sender<()>, JoinHandle<()>)> {
-    const REST: Duration = Duration::from_millis(100);
     let keyspace: Arc<Keyspace> = Arc::clone(&shared.keyspace);
     let caller = Caller::Worker(shared.config.threads());
     let (keep_sweeping, stopped) = mpsc::channel();
     let sweeper = thread::Builder::new().name("sweeper".into()).spawn(move || {
-        let mut rest = REST;
+        let mut rest = Duration::ZERO;
         while stopped.recv_timeout(rest) == Err(RecvTimeoutError::Timeout) {
-            rest = if keyspace.sweep(caller) { Duration::from_millis(1) } else { REST };
+            rest = keyspace.sweep(caller);
         }
     })?;
     Ok((keep_sweeping, sweeper))

@@ -226,3 +226,40 @@ fn no_short_request_ends_the_connection() {
         client.check("reset => RESET\n set k 1 => OK");
     }
 }
+
+#[test]
+fn each_database_has_its_own_keys() {
+    on_every_backend(&["--databases", "3"], |server| {
+        let mut client = Connection::to(server.addr());
+        client.check(
+            "config get databases => [databases, 3]
+             mset a 0 b 0 c 0 => OK
+             pexpireat a 9000000000000 => :1
+             select 3 => -ERR DB index is out of range
+             move a 3 => -ERR DB index is out of range
+             move a 0 => -ERR source and destination objects are the same
+             move a 2 => :1
+             move a 2 => :0
+             select 2 => OK
+             pexpiretime a => :9000000000000
+             set b 2 => OK
+             move b 0 => :0
+             range - + withvalues => [a, 0, b, 2]
+             dbsize => :2",
+        );
+        let lines = "db0:keys=2,expires=0,avg_ttl=0\r\ndb2:keys=2,expires=1,avg_ttl=0\r\n";
+        assert_eq!(client.ask("info keyspace").to_string(), format!("# Keyspace\r\n{lines}"));
+        assert!(client.ask("client list").to_string().contains(" db=2 "));
+        assert_eq!(client.stat("keys"), 4);
+        client.check(
+            "delprefix b => :1
+             flushdb => OK
+             set c 2 => OK
+             reset => RESET
+             keys * => [b, c]
+             flushall => OK
+             select 2 => OK
+             dbsize => :0",
+        );
+    });
+}

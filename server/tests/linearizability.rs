@@ -7,63 +7,123 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::thread;
 
-use common::{Connection, Reply, on_every_backend};
+use common::{Connection, Reply, on_every_backend, start};
 use porcupine_rs::{Model, Operation, check_operations};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
+use skipkv_server::Server;
 
 /// Two pairs, with keys between them that never change, so that a range takes a while.
 const KEYS: [i64; 4] = [0, 1, 1000, 1001];
 const FILLERS: i64 = 150;
+const OFFSET: usize = 1100;
+/// A Unix time in milliseconds that no run reaches.
+const FAR: i64 = 9_000_000_000_000;
 
 #[derive(Clone, Debug)]
 enum Call {
+    Select(usize),
     Get(i64),
     Set(i64, i64),
+    SetExpired(i64),
     Del(i64),
+    Append(i64, i64),
+    /// Far enough out that the value is then changed in place.
+    SetRange(i64, i64),
+    Expire(i64, i64),
+    Persist(i64),
+    ExpiryTime(i64),
     GetAll,
     SetTwo(i64, i64, i64),
     Rename(i64, i64),
+    /// To the other database.
+    Move(i64, usize),
     Range,
     Count,
+    Size,
     PopPair(i64),
     DelPair(i64),
+    FlushDb,
+    FlushAll,
+    /// Finds nothing, and is too slow for a worker, which has to undo the transaction so far.
+    SlowKeys,
     Transaction(Vec<Call>),
 }
 
-type Data = BTreeMap<i64, i64>;
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+struct Data {
+    /// Each key's value and expiry time.
+    databases: [BTreeMap<i64, (Vec<u8>, Option<i64>)>; 2],
+}
 
-impl Call {
-    fn random(rng: &mut SmallRng, may_nest: bool) -> Call {
-        let [key, other] = [(); 2].map(|()| KEYS[rng.random_range(0..KEYS.len())]);
-        let value = rng.random_range(0..1_000_000);
-        match rng.random_range(0..if may_nest { 15 } else { 12 }) {
-            0 => Call::Get(key),
-            1 | 2 => Call::Set(key, value),
-            3 => Call::Del(key),
-            4 => Call::GetAll,
-            5 | 6 => Call::SetTwo(key, other, value),
-            7 => Call::Rename(key, other),
-            8 => Call::Range,
-            9 => Call::Count,
-            10 => Call::PopPair(key & !1),
-            11 => Call::DelPair(key & !1),
-            _ => Call::Transaction((0..3).map(|_| Call::random(rng, false)).collect()),
+/// Makes up one client's calls.
+struct Caller {
+    random: SmallRng,
+    db: usize,
+    /// Database 0 has the fillers, and so is never flushed.
+    has_fillers: bool,
+}
+
+impl Caller {
+    fn call(&mut self, may_nest: bool) -> Call {
+        let [key, other] = [(); 2].map(|()| KEYS[self.random.random_range(0..KEYS.len())]);
+        let value = self.random.random_range(0..1_000_000);
+        match self.random.random_range(0..if may_nest { 34 } else { 28 }) {
+            0 | 1 => Call::Get(key),
+            2..=4 => Call::Set(key, value),
+            5 => Call::SetExpired(key),
+            6 => Call::Del(key),
+            7 | 8 => Call::Append(key, value),
+            9 => Call::SetRange(key, value),
+            10 => Call::Expire(key, FAR + value),
+            11 => Call::Persist(key),
+            12 => Call::ExpiryTime(key),
+            13 => Call::GetAll,
+            14 | 15 => Call::SetTwo(key, other, value),
+            16 => Call::Rename(key, other),
+            17 => Call::Move(key, 1 - self.db),
+            18 | 19 => Call::Range,
+            20 => Call::Count,
+            21 => Call::Size,
+            22 => Call::PopPair(key & !1),
+            23 => Call::DelPair(key & !1),
+            24 if self.db == 1 || !self.has_fillers && value % 2 == 0 => Call::FlushDb,
+            24 if !self.has_fillers => Call::FlushAll,
+            24 | 25 => Call::SlowKeys,
+            26 | 27 => {
+                self.db = usize::from(value % 3 == 0);
+                Call::Select(self.db)
+            }
+            _ => Call::Transaction((0..4).map(|_| self.call(false)).collect()),
         }
     }
+}
 
+impl Call {
     fn lines(&self) -> Vec<String> {
         vec![match self {
+            Call::Select(db) => format!("select {db}"),
             Call::Get(key) => format!("get {key}"),
             Call::Set(key, value) => format!("set {key} {value} get"),
+            Call::SetExpired(key) => format!("set {key} gone pxat 1"),
             Call::Del(key) => format!("del {key}"),
+            Call::Append(key, text) => format!("append {key} {text}"),
+            Call::SetRange(key, text) => format!("setrange {key} {OFFSET} {text:06}"),
+            Call::Expire(key, time) => format!("pexpireat {key} {time}"),
+            Call::Persist(key) => format!("persist {key}"),
+            Call::ExpiryTime(key) => format!("pexpiretime {key}"),
             Call::GetAll => "mget 0 1 1000 1001".into(),
             Call::SetTwo(key, other, value) => format!("mset {key} {value} {other} {value}"),
             Call::Rename(from, to) => format!("rename {from} {to}"),
+            Call::Move(key, db) => format!("move {key} {db}"),
             Call::Range => "range - + withvalues".into(),
             Call::Count => "count - +".into(),
+            Call::Size => "dbsize".into(),
             Call::PopPair(low) => format!("pop {low} {}", low + 1),
             Call::DelPair(low) => format!("delrange {low} {}", low + 1),
+            Call::FlushDb => "flushdb".into(),
+            Call::FlushAll => "flushall".into(),
+            Call::SlowKeys => format!("keys {}", "?".repeat(20)),
             Call::Transaction(calls) => {
                 let queued = calls.iter().flat_map(Call::lines).collect();
                 return [vec!["multi".into()], queued, vec!["exec".into()]].concat();
@@ -72,49 +132,95 @@ impl Call {
     }
 
     /// The reply of a server that does one thing at a time, without the fillers.
-    fn apply(&self, data: &mut Data) -> Reply {
-        let text = |number: i64| Reply::Bulk(number.to_string().into());
-        let maybe = |value: Option<i64>| value.map_or(Reply::Nil, text);
-        let ok = Reply::Status("OK".into());
+    fn apply(&self, db: &mut usize, data: &mut Data) -> Reply {
+        let text = |number: i64| number.to_string().into_bytes();
+        let value_of =
+            |found: Option<&(Vec<u8>, _)>| found.map_or(Reply::Nil, |f| Reply::Bulk(f.0.clone()));
+        let (number, keys) =
+            (|count: usize| Reply::Integer(count as i64), &mut data.databases[*db]);
         match *self {
-            Call::Get(key) => maybe(data.get(&key).copied()),
-            Call::Set(key, value) => maybe(data.insert(key, value)),
-            Call::Del(key) => Reply::Integer(data.remove(&key).is_some().into()),
-            Call::GetAll => Reply::Array(KEYS.map(|key| maybe(data.get(&key).copied())).into()),
-            Call::SetTwo(key, other, value) => {
-                data.extend([(key, value), (other, value)]);
-                ok
+            Call::Select(other) => *db = other,
+            Call::Get(key) => return value_of(keys.get(&key)),
+            Call::Set(key, value) => {
+                return value_of(keys.insert(key, (text(value), None)).as_ref());
             }
-            Call::Rename(from, to) => {
-                match data.remove(&from).map(|value| data.insert(to, value)) {
-                    Some(_) => ok,
-                    None => Reply::Error("ERR no such key".into()),
+            Call::SetExpired(key) => drop(keys.remove(&key)),
+            Call::Del(key) => return number(keys.remove(&key).iter().len()),
+            Call::Append(key, more) => {
+                let (value, _) = keys.entry(key).or_default();
+                value.extend(text(more));
+                return number(value.len());
+            }
+            Call::SetRange(key, patch) => {
+                let (value, _) = keys.entry(key).or_default();
+                value.resize(value.len().max(OFFSET + 6), 0);
+                value.splice(OFFSET..OFFSET + 6, format!("{patch:06}").bytes());
+                return number(value.len());
+            }
+            Call::Expire(key, time) => {
+                return number(keys.get_mut(&key).map(|found| found.1 = Some(time)).iter().len());
+            }
+            Call::Persist(key) => {
+                return number(keys.get_mut(&key).and_then(|found| found.1.take()).iter().len());
+            }
+            Call::ExpiryTime(key) => {
+                return Reply::Integer(keys.get(&key).map_or(-2, |found| found.1.unwrap_or(-1)));
+            }
+            Call::GetAll => return Reply::Array(KEYS.map(|key| value_of(keys.get(&key))).into()),
+            Call::SetTwo(key, other, value) => {
+                keys.extend([key, other].map(|k| (k, (text(value), None))))
+            }
+            Call::Rename(from, to) => match keys.remove(&from) {
+                Some(found) => drop(keys.insert(to, found)),
+                None => return Reply::Error("ERR no such key".into()),
+            },
+            Call::Move(key, to) => {
+                if data.databases[to].contains_key(&key) {
+                    return number(0);
                 }
+                let found = data.databases[*db].remove(&key);
+                return number(
+                    found.map(|found| data.databases[to].insert(key, found)).iter().len(),
+                );
             }
             Call::Range => {
-                Reply::Array(data.iter().flat_map(|(k, v)| [text(*k), text(*v)]).collect())
+                let pairs = keys.iter().map(|(key, found)| [text(*key), found.0.clone()]);
+                return Reply::Array(pairs.flatten().map(Reply::Bulk).collect());
             }
-            Call::Count => Reply::Integer(data.len() as i64 + FILLERS),
+            Call::Count | Call::Size => return number(keys.len()),
             Call::PopPair(low) => {
-                let popped = (low..=low + 1).find(|key| data.remove(key).is_some());
-                Reply::Array(popped.into_iter().map(text).collect())
+                let popped = (low..=low + 1).find(|key| keys.remove(key).is_some());
+                return Reply::Array(popped.into_iter().map(text).map(Reply::Bulk).collect());
             }
             Call::DelPair(low) => {
-                Reply::Integer(data.extract_if(low..=low + 1, |_, _| true).count() as i64)
+                return number(keys.extract_if(low..=low + 1, |_, _| true).count());
             }
+            Call::FlushDb => keys.clear(),
+            Call::FlushAll => *data = Data::default(),
+            Call::SlowKeys => return Reply::Array(Vec::new()),
             Call::Transaction(ref calls) => {
-                Reply::Array(calls.iter().map(|call| call.apply(data)).collect())
+                return Reply::Array(calls.iter().map(|call| call.apply(db, data)).collect());
             }
         }
+        Reply::Status("OK".into())
     }
-}
 
-fn without_fillers(reply: Reply) -> Reply {
-    let Reply::Array(mut items) = reply else { return reply };
-    if let Some(value) = items.iter().position(|item| *item == Reply::Bulk(Vec::new())) {
-        items.drain(value - 1..value - 1 + 2 * FILLERS as usize);
+    fn without_fillers(&self, reply: Reply) -> Reply {
+        match (self, reply) {
+            (Call::Count | Call::Size, Reply::Integer(count)) => Reply::Integer(count % FILLERS),
+            (Call::Range, Reply::Array(mut items)) => {
+                if let Some(value) = items.iter().position(|item| *item == Reply::Bulk(Vec::new()))
+                {
+                    items.drain(value - 1..value - 1 + 2 * FILLERS as usize);
+                }
+                Reply::Array(items)
+            }
+            (Call::Transaction(calls), Reply::Array(items)) => Reply::Array(
+                calls.iter().zip(items).map(|(c, item)| c.without_fillers(item)).collect(),
+            ),
+            (_, reply) => reply,
+        }
     }
-    Reply::Array(items.into_iter().map(without_fillers).collect())
 }
 
 #[derive(Clone, Debug)]
@@ -122,52 +228,85 @@ struct Sequential;
 
 impl Model for Sequential {
     type State = Data;
-    type Op = (Call, Reply);
+    /// The database that was selected, a call, and its reply.
+    type Op = (usize, Call, Reply);
     type Metadata = ();
 
     fn init() -> Data {
-        Data::new()
+        Data::default()
     }
 
-    fn step(data: &Data, (call, reply): &(Call, Reply)) -> (bool, Data) {
-        let mut data = data.clone();
-        (call.apply(&mut data) == *reply, data)
+    fn step(data: &Data, (db, call, reply): &Self::Op) -> (bool, Data) {
+        let (mut data, mut db) = (data.clone(), *db);
+        (call.apply(&mut db, &mut data) == *reply, data)
     }
 }
 
-fn operation(call: Call, reply: Reply, call_time: i64, return_time: i64) -> Operation<Sequential> {
-    Operation { client_id: None, call_time, return_time, op: (call, reply), metadata: None }
+fn operation(op: (usize, Call, Reply), call_time: i64, return_time: i64) -> Operation<Sequential> {
+    Operation { client_id: None, call_time, return_time, op, metadata: None }
+}
+
+fn assert_linearizable(server: &Server, has_fillers: bool) {
+    let fillers = (2..2 + FILLERS).filter(|_| has_fillers).map(|key| format!("add {key}"));
+    Connection::to(server.addr()).ask_all(["flushall".into()].into_iter().chain(fillers));
+    let clock = &AtomicI64::new(0);
+    let record = |seed: u64| {
+        let mut client = Connection::to(server.addr());
+        let mut caller = Caller { random: SmallRng::seed_from_u64(seed), db: 0, has_fillers };
+        let calls = (0..500).map(|_| {
+            let (db, call) = (caller.db, caller.call(true));
+            let called = clock.fetch_add(1, SeqCst);
+            let reply = call.without_fillers(client.ask_all(call.lines()).pop().unwrap());
+            operation((db, call, reply), called, clock.fetch_add(1, SeqCst))
+        });
+        calls.collect::<Vec<_>>()
+    };
+    let history = thread::scope(|scope| {
+        [1, 2, 3, 4].map(|seed| scope.spawn(move || record(seed))).map(|c| c.join().unwrap())
+    });
+    assert!(check_operations(&history.concat()));
 }
 
 #[test]
 fn histories_are_linearizable() {
     on_every_backend(&["--threads", "4"], |server| {
-        Connection::to(server.addr()).ask_all((2..2 + FILLERS).map(|key| format!("add {key}")));
-        let clock = &AtomicI64::new(0);
-        let record = |seed: u64| {
-            let (mut client, mut rng) =
-                (Connection::to(server.addr()), SmallRng::seed_from_u64(seed));
-            let calls = (0..400).map(|_| {
-                let call = Call::random(&mut rng, true);
-                let called = clock.fetch_add(1, SeqCst);
-                let reply = client.ask_all(call.lines()).pop().unwrap();
-                operation(call, without_fillers(reply), called, clock.fetch_add(1, SeqCst))
-            });
-            calls.collect::<Vec<_>>()
-        };
-        let history = thread::scope(|scope| {
-            [1, 2, 3, 4].map(|seed| scope.spawn(move || record(seed))).map(|c| c.join().unwrap())
-        });
-        assert!(check_operations(&history.concat()));
+        assert_linearizable(server, true);
+        assert_linearizable(server, false);
     });
+}
+
+#[test]
+fn with_a_log_and_snapshots_they_are_too_and_replay_to_the_same_data() {
+    let dump = |server: &Server| {
+        let of_keys = KEYS.map(|key| format!("pexpiretime {key}")).join(";");
+        let script =
+            format!("range - + withvalues;{of_keys};select 1;range - + withvalues;{of_keys}");
+        Connection::to(server.addr()).ask_all(script.split(';'))
+    };
+    for round in 0..6 {
+        let folder = tempfile::tempdir().unwrap();
+        let flags =
+            ["--threads", "4", "--fsync", "never", "--data-dir", folder.path().to_str().unwrap()];
+        let server = start(&flags);
+        thread::scope(|scope| {
+            let clients = scope.spawn(|| assert_linearizable(&server, round % 2 == 0));
+            let mut saver = Connection::to(server.addr());
+            while round >= 2 && !clients.is_finished() {
+                saver.check("save => OK");
+            }
+        });
+        let before = dump(&server);
+        drop(server);
+        assert_eq!(dump(&start(&flags)), before);
+    }
 }
 
 #[test]
 fn half_an_mset_is_rejected() {
     let values = [Reply::Bulk(b"7".into()), Reply::Nil, Reply::Nil, Reply::Nil];
     let history = [
-        operation(Call::SetTwo(0, 1, 7), Reply::Status("OK".into()), 0, 3),
-        operation(Call::GetAll, Reply::Array(values.into()), 1, 2),
+        operation((0, Call::SetTwo(0, 1, 7), Reply::Status("OK".into())), 0, 3),
+        operation((0, Call::GetAll, Reply::Array(values.into())), 1, 2),
     ];
     assert!(!check_operations(&history));
 }

@@ -56,15 +56,22 @@ fn a_million_overwrites_and_removes_beside_long_scans_leave_memory_flat() {
 }
 
 #[test]
-fn an_idle_server_returns_removed_data_to_the_system() {
-    let server = Process::start(&[]);
+fn removed_data_is_returned_to_the_system_by_an_idle_server_and_by_a_busy_one() {
+    for (removal, rest) in [("flushall", 1000), ("flushall", 20), ("delrange - +", 20)] {
+        assert_returned(removal, Duration::from_millis(rest));
+    }
+}
+
+/// A worker that gets a request after every short `rest` is never idle.
+fn assert_returned(removal: &str, rest: Duration) {
+    let server = Process::start(&["--threads", "1"]);
     let (mut client, value) = (Connection::to(server.addr), "v".repeat(10_000));
     (0..20_000).for_each(|key| drop(client.ask_words(&["set", &key.to_string(), &value])));
     let full = client.stat("resident_bytes");
-    client.check("flushall => OK");
-    let returned = (0..60).any(|_| {
-        thread::sleep(Duration::from_secs(1));
+    client.ask(removal);
+    let returned = (0..60_000 / rest.as_millis()).any(|_| {
+        thread::sleep(rest);
         client.stat("resident_bytes") < full / 3
     });
-    assert!(returned, "{} of {full} bytes are left", client.stat("resident_bytes"));
+    assert!(returned, "{removal}: {} of {full} bytes are left", client.stat("resident_bytes"));
 }

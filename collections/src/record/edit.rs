@@ -166,8 +166,15 @@ fn try_store(word: &AtomicU64, seen: u64, new: u64) -> bool {
     stored
 }
 
+/// A new entry whose value is `value` with `bytes` written at `offset`.
 #[inline(never)]
-fn patched(key: &[u8], value: &[u8], expires: Option<u64>, offset: usize, bytes: &[u8]) -> Entry {
+pub fn patched(
+    key: &[u8],
+    value: &[u8],
+    expires: Option<u64>,
+    offset: usize,
+    bytes: &[u8],
+) -> Entry {
     let end = offset + bytes.len();
     if end.max(value.len()) > LONGEST_COPIED {
         let mut rope = Rope::new(value);

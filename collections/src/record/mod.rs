@@ -26,7 +26,7 @@ mod value;
 
 use std::sync::atomic::Ordering::SeqCst;
 
-pub use self::edit::{Edit, Edited, Footprint, edit};
+pub use self::edit::{Edit, Edited, Footprint, edit, patched};
 use self::rope::Rope;
 pub use self::value::Value;
 use crate::entry::Mutable;

@@ -1,37 +1,52 @@
-//! What a handler works with, and the checks that come before it runs.
+//! What a handler works with, and what happens around a call to it.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use skipkv_collections::Probe;
-use skipkv_protocol::{Dialect, Form, ReplyWriter};
+use skipkv_protocol::{Dialect, Form};
 
-use super::batch::{AfterRefusal, Request};
-use super::fail::{Fail, Outcome, error, too_large};
-use super::handlers::save::Saving;
-use super::handlers::transaction::{self, Queue};
-use super::spec::{Command, FAST, Flags, GROWS, NO_AUTH, NO_MULTI, UNQUEUED, WRITE};
+use super::fail::{Fail, Outcome, error};
+use super::reply::Reply;
+use super::request::Request;
+use super::shared::Shared;
+use super::spec::{Command, FAST, Flags, GROWS, Handler, NO_AUTH, WRITE};
 use crate::clients::Client;
 use crate::config::size_text;
-use crate::keyspace::{Access, Busy, Record, WORKER_BUDGET, Watch};
-use crate::shared::Shared;
+use crate::keyspace::{Access, Busy, Caller, Db, Interval, LockSet, Record, Scratch, Undoable};
+use crate::observe::Tally;
 
-/// Locking more keys than this one by one would cost more than locking everything.
-const MOST_LOCKS: usize = 1 << 16;
-
-/// What a connection remembers between requests.
+/// What commands can change about their connection, besides what [`Client`] has.
 pub struct State {
     pub authenticated: bool,
     pub closing: bool,
-    /// The commands since `MULTI`.
-    pub queue: Option<Box<Queue>>,
-    pub watch: Option<Box<Watch>>,
-    pub saving: Option<Box<Saving>>,
 }
 
 impl State {
     pub fn new(shared: &Shared) -> State {
-        let authenticated = shared.password.is_none();
-        State { authenticated, closing: false, queue: None, watch: None, saving: None }
+        State { authenticated: shared.password.is_none(), closing: false }
+    }
+}
+
+/// What is to be locked for some requests.
+pub struct LockPlan<'a> {
+    pub shared: &'a Shared,
+    /// The database of the next request.
+    pub db: Db,
+    pub set: LockSet,
+}
+
+impl LockPlan<'_> {
+    #[inline]
+    pub fn add(&mut self, request: &Request) {
+        (request.command.locks)(self, request);
+    }
+
+    pub fn add_keys(&mut self, request: &Request) {
+        request.keys.iter().for_each(|key| self.set.add_key(self.db, key.key()));
+    }
+
+    pub fn add_intervals(&mut self, intervals: &[Interval]) {
+        self.set.add_intervals(self.db, intervals);
     }
 }
 
@@ -40,30 +55,32 @@ pub struct Context<'a> {
     pub client: &'a Client,
     pub state: &'a mut State,
     pub access: Access<'a>,
-    pub reply: ReplyWriter<'a>,
+    pub reply: Reply<'a>,
     pub form: Form,
-    /// Where the reply under way would pass `--max-reply-size`.
-    reply_ends: usize,
+    pub tally: Tally,
 }
 
 impl<'a> Context<'a> {
+    #[inline]
     pub fn new(
         shared: &'a Shared,
         client: &'a Client,
         state: &'a mut State,
-        access: Access<'a>,
-        reply: ReplyWriter<'a>,
+        (caller, scratch): (Caller, &'a mut Scratch),
+        output: &'a mut Vec<u8>,
     ) -> Self {
-        Context { shared, client, state, access, reply, form: Form::Array, reply_ends: 0 }
+        let access = Access::new(&shared.keyspace, client.db.load(Relaxed), caller, scratch);
+        let reply = Reply::new(output, shared.config.limits.reply, access.is_worker());
+        Context { shared, client, state, access, reply, form: Form::Array, tally: Tally::default() }
     }
 
     /// Gets ready to answer a request of this form, and says where its reply starts.
     #[inline]
-    pub fn begin_reply(&mut self, form: Form) -> usize {
+    pub fn begin(&mut self, form: Form) -> usize {
         self.form = form;
         self.choose_dialect();
-        self.reply_ends = self.reply.position() + self.shared.config.limits.reply;
-        self.reply.position()
+        self.access.begin_command();
+        self.reply.begin()
     }
 
     #[inline]
@@ -75,24 +92,15 @@ impl<'a> Context<'a> {
         });
     }
 
-    /// Refuses, queues or runs a request.
+    pub fn select(&mut self, db: Db) {
+        self.access.select(db);
+        self.client.db.store(db, Relaxed);
+    }
+
+    /// Adds what has been counted here to the server's counters.
     #[inline]
-    pub fn dispatch(&mut self, request: &Request, counter: u8) -> Result<(), Busy> {
-        let command = request.command;
-        let queued = self.state.queue.is_some() && !command.is(UNQUEUED);
-        let mut admitted = self.admit(command.flags);
-        if queued && command.is(NO_MULTI) {
-            admitted = Err(error("ERR Command not allowed inside a transaction"));
-        }
-        if queued && admitted.is_ok() {
-            admitted = transaction::enqueue(self, request, counter);
-        }
-        match admitted {
-            Err(Fail::Error(message)) => self.refuse(&message, AfterRefusal::of(command)),
-            _ if queued => {}
-            _ => self.run(request, counter)?,
-        }
-        Ok(())
+    pub fn publish_tally(&mut self) {
+        self.shared.stats.add(std::mem::take(&mut self.tally));
     }
 
     /// Whether commands with these flags may run now.
@@ -114,139 +122,109 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// Calls the handler, and answers for it if it fails.
+    /// Calls a handler, and answers for it if it fails.
     #[inline(always)]
-    pub fn run(&mut self, request: &Request, counter: u8) -> Result<(), Busy> {
+    pub fn run(&mut self, handler: Handler, request: &Request) -> Result<(), Busy> {
         let start = self.reply.position();
-        let mut outcome = (request.command.run)(self, request);
-        if self.reply.position() > self.reply_ends {
-            outcome = outcome.and_then(|()| self.past_reply_limit(request.command, start));
-        }
-        if let Err(fail) = outcome {
-            self.reply.rewind(start);
-            let Fail::Error(message) = fail else { return Err(Busy) };
-            self.shared.stats.errors.add(1);
-            self.reply.error(&message);
-        }
-        self.shared.stats.count_command(counter);
-        Ok(())
+        let outcome = handler(self, request).and_then(|()| match self.reply.room() {
+            0 => self.at_reply_limit(request.command, start),
+            _ => Ok(()),
+        });
+        outcome.or_else(|fail| self.take_back_reply(start, fail))
     }
 
     /// Refuses a long description such as `INFO`, of which a transaction can ask for millions.
-    /// Commands that change something have checked beforehand or reply briefly, and `EXEC` has run.
+    /// Commands that change something have checked beforehand or reply briefly.
     #[cold]
-    fn past_reply_limit(&self, command: &Command, start: usize) -> Outcome {
+    fn at_reply_limit(&self, command: &Command, start: usize) -> Outcome {
         const SHORT: usize = 64;
-        let stands = command.is(WRITE | FAST | UNQUEUED) || self.reply.position() - start <= SHORT;
-        if stands { Ok(()) } else { Err(self.reply_too_large()) }
+        let stands = command.is(WRITE | FAST) || self.reply.position() - start <= SHORT;
+        if stands { Ok(()) } else { self.reply.check_size() }
     }
 
-    /// Answers a request that will not run. That dooms a transaction being queued.
+    /// Puts an error, or nothing for now, in place of the reply from `start` on.
     #[cold]
-    pub fn refuse(&mut self, message: &str, then: AfterRefusal) {
-        self.shared.stats.errors.add(1);
-        self.state.closing |= then == AfterRefusal::Close;
-        if then == AfterRefusal::EndTransaction {
-            (self.state.queue, self.state.watch) = (None, None);
-            return self.reply.error(&transaction::discarded_because(message));
-        }
-        self.state.queue.iter_mut().for_each(|queue| queue.doom());
-        self.reply.error(message);
+    pub fn take_back_reply(&mut self, start: usize, fail: Fail) -> Result<(), Busy> {
+        self.reply.rewind(start);
+        let Fail::Error(message) = fail else { return Err(Busy) };
+        self.reply_error(&message);
+        Ok(())
     }
 
-    /// Reads a key, and counts the hit or miss.
-    #[inline]
-    pub fn lookup(&mut self, key: &Probe) -> Outcome<Option<Record<'a>>> {
-        let record = self.access.get(key)?;
-        self.shared.stats.count_lookup(record.is_some());
-        Ok(record)
-    }
-
-    /// Runs `work` as one step on these encoded keys, of which there are `count`.
-    pub fn atomically<'k, T>(
+    /// Shows `read` a key, and counts the hit or miss.
+    #[inline(always)]
+    pub fn lookup<T>(
         &mut self,
-        count: usize,
-        keys: impl Iterator<Item = &'k [u8]>,
-        work: impl FnOnce(&mut Self) -> Outcome<T>,
+        key: &Probe,
+        read: impl FnOnce(&mut Reply, Option<Record>) -> Outcome<T>,
     ) -> Outcome<T> {
-        if count > WORKER_BUDGET {
-            self.access.require_patience()?;
-        }
-        if count > MOST_LOCKS {
-            return self.exclusively(work);
-        }
-        self.holding(|access| access.lock(keys), work)
+        let (reply, tally) = (&mut self.reply, &mut self.tally);
+        self.access.get(key, |record| {
+            read(reply, record).inspect(|_| tally.count_lookups(record.is_some().into(), 1))
+        })?
     }
 
-    /// [`atomically`](Self::atomically) on the keys of a request.
-    pub fn with_keys_locked<T>(
+    #[inline]
+    pub fn contains(&mut self, key: &Probe) -> Outcome<bool> {
+        self.lookup(key, |_, record| Ok(record.is_some()))
+    }
+
+    pub fn lock_plan(&self) -> LockPlan<'a> {
+        LockPlan { shared: self.shared, db: self.access.db(), set: LockSet::default() }
+    }
+
+    /// Runs `work` as one step on all that a request touches. If it can turn out to be too much for
+    /// a worker, it must do so before it changes anything.
+    pub fn atomically<T>(
         &mut self,
         request: &Request,
         work: impl FnOnce(&mut Self) -> Outcome<T>,
     ) -> Outcome<T> {
-        self.atomically(request.keys.len(), request.keys.iter().map(Probe::key), work)
-    }
-
-    /// Runs `work` while no other read or write runs.
-    pub fn exclusively<T>(&mut self, work: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
-        self.holding(Access::lock_everything, work)
-    }
-
-    fn holding<T>(
-        &mut self,
-        lock: impl FnOnce(&mut Access<'a>) -> Result<(), Busy>,
-        work: impl FnOnce(&mut Self) -> Outcome<T>,
-    ) -> Outcome<T> {
         // A transaction has locked all that its commands touch.
-        if self.access.is_holding() {
+        if self.access.is_locked() {
             return work(self);
         }
-        lock(&mut self.access)?;
+        let mut plan = self.lock_plan();
+        plan.add(request);
+        self.transact(plan.set, Undoable::No, work)
+    }
+
+    /// Runs `work` under a lock on `set`. If that ends in [`Fail::Busy`], it leaves no trace.
+    pub fn transact<T>(
+        &mut self,
+        set: LockSet,
+        undoable: Undoable,
+        work: impl FnOnce(&mut Self) -> Outcome<T>,
+    ) -> Outcome<T> {
+        self.access.lock(set, undoable)?;
+        let (db, tally) = (self.access.db(), self.tally);
         let outcome = work(self);
-        self.access.commit();
+        if matches!(outcome, Err(Fail::Busy)) {
+            self.access.abort();
+            self.select(db);
+            self.tally = tally;
+        } else {
+            self.access.commit();
+        }
         outcome
     }
 
-    /// Runs `read` on the keys of a request at one instant: first without locks, and again with
-    /// them if a write overlapped.
+    /// Runs `read` on the keys of a request at one instant: first optimistically, and again under
+    /// a lock if a write overlapped.
     pub fn read_together<T>(
         &mut self,
         request: &Request,
         mut read: impl FnMut(&mut Self) -> Outcome<T>,
     ) -> Outcome<T> {
-        let few = request.keys.len() <= WORKER_BUDGET;
-        if few && !self.access.is_holding() && self.access.start_peeking() {
+        if self.access.start_optimistic() {
             let start = self.reply.position();
             let outcome = read(self);
-            if self.access.finish_peeking() {
+            if self.access.finish_optimistic() {
                 return outcome;
             }
             self.reply.rewind(start);
         }
-        self.with_keys_locked(request, read)
-    }
-
-    /// How many more bytes the reply may take.
-    #[inline]
-    pub fn reply_room(&self) -> ReplyRoom {
-        ReplyRoom(self.reply_ends.saturating_sub(self.reply.position()))
-    }
-
-    #[cold]
-    pub fn reply_too_large(&self) -> Fail {
-        let message = too_large("the reply", self.shared.config.limits.reply, "--max-reply-size");
-        error(message + "; ask for less at a time, as with LIMIT")
-    }
-
-    /// Replies with a value or with nothing.
-    #[inline]
-    pub fn reply_value(&mut self, value: Option<&[u8]>) -> Outcome {
-        match value {
-            Some(value) if !self.reply_room().fits(value) => return Err(self.reply_too_large()),
-            Some(value) => self.reply.bulk(value),
-            None => self.reply.null(),
-        }
-        Ok(())
+        self.atomically(request, read)
     }
 
     #[inline]
@@ -260,17 +238,10 @@ impl<'a> Context<'a> {
         self.reply.ok();
         Ok(())
     }
-}
 
-/// Lets a command find out, before it changes anything, whether it will be able to answer.
-#[derive(Clone, Copy)]
-pub struct ReplyRoom(pub usize);
-
-impl ReplyRoom {
-    #[inline]
-    pub fn fits(self, value: &[u8]) -> bool {
-        let digits = || value.len().checked_ilog10().unwrap_or(0) as usize + 1;
-        value.len() + 32 <= self.0 || value.len() + digits() + "$\r\n\r\n".len() <= self.0
+    pub fn reply_error(&mut self, message: &str) {
+        self.tally.errors += 1;
+        self.reply.error(message);
     }
 }
 

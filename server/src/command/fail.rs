@@ -10,7 +10,7 @@ pub type Outcome<T = ()> = Result<T, Fail>;
 /// A command that fails has changed nothing, and whatever it wrote of its reply is taken back.
 #[derive(Debug)]
 pub enum Fail {
-    /// It has to run on a thread that may take its time.
+    /// It has to wait for a lock, or run on the blocking pool.
     Busy,
     /// The error reply, starting with its code.
     Error(Cow<'static, str>),

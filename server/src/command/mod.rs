@@ -1,28 +1,52 @@
 //! What each request means.
 //!
-//! `session` takes a connection's `buffers`, has `intake` parse a `batch` of requests from them, and
-//! runs each in a `context`, which calls one of the `handlers`.
+//! A command is one row of the `table`, and `spec` says what a row holds. Its handler gets a
+//! `request` and a `context`, and writes a `reply` or gives a `fail`. It never sees the connection.
 //!
-//! - `table`: every command, declared once. `spec`: what a declaration holds.
-//! - `fail`: the ways a command can fail. `held`: replies that wait for the log.
-//! - `cursors`, `pattern`, `password`: what `SCAN`, `KEYS` and `AUTH` rest on.
+//! Each family has a file, with its rows above its handlers:
+//! - Keys: `ordered`, `strings`, `edit`, `keys`, `scan`, `databases`, `expiry`.
+//! - Connections: `transaction`, `connection`, `client`.
+//! - The server: `info`, `catalog`, `admin`, `save`.
+//!
+//! They rest on `shared`, which all threads see, and on `cursors`, `pattern` and `password`.
 
-mod batch;
-mod buffers;
+mod admin;
+mod catalog;
+mod client;
+mod connection;
 mod context;
 mod cursors;
-mod fail;
-mod handlers;
-mod held;
-mod intake;
+mod databases;
+mod edit;
+mod expiry;
+pub mod fail;
+mod info;
+mod keys;
+mod ordered;
 mod password;
 mod pattern;
-mod session;
+mod reply;
+mod request;
+mod save;
+mod scan;
+mod shared;
 mod spec;
-mod table;
+mod strings;
+pub mod table;
+mod transaction;
 
-pub use buffers::Buffers;
-pub use cursors::Cursors;
+pub use context::{Context, LockPlan, State};
 pub use password::Password;
-pub use session::{Session, Stop, Turn};
-pub use table::COMMANDS;
+pub use request::Request;
+pub use shared::Shared;
+pub use spec::*;
+
+/// What every family needs.
+mod prelude {
+    pub use super::fail::{self, Outcome, SYNTAX, error};
+    pub use super::request::keyword;
+    pub use super::spec::Group::*;
+    pub use super::spec::Keys::{All, First, FirstTwo, Pairs};
+    pub use super::spec::*;
+    pub use super::{Context, LockPlan, Request, Shared};
+}

@@ -1,19 +1,23 @@
 //! What the table says of each command.
 
-use super::batch::Request;
-use super::context::Context;
+use super::context::{Context, LockPlan};
 use super::fail::Outcome;
+use super::request::Request;
 
 pub type Handler = fn(&mut Context, &Request) -> Outcome;
+
+/// Adds all that a request may read or write to a plan. It may add nothing for one that will fail.
+pub type Locker = fn(&mut LockPlan, &Request);
 
 pub type Flags = u16;
 pub const READ: Flags = 1;
 pub const WRITE: Flags = 1 << 1;
 /// May add data, so it is refused at `--max-memory`.
 pub const GROWS: Flags = 1 << 2;
+pub const STORE: Flags = WRITE | GROWS;
 /// Takes microseconds unless its request or reply is large, so it is not timed by itself.
 pub const FAST: Flags = 1 << 3;
-/// Touches keys that it does not name, so a transaction with it locks everything.
+/// Touches keys that it does not name, and there may be any number of them.
 pub const RANGE: Flags = 1 << 4;
 pub const ADMIN: Flags = 1 << 5;
 /// Served before authentication.
@@ -28,7 +32,10 @@ pub const NO_MULTI: Flags = 1 << 9;
 pub const ENDS_BATCH: Flags = 1 << 10;
 /// Runs the queued commands, so it may read and write keys, and ends the transaction if refused.
 pub const RUNS_QUEUE: Flags = 1 << 11;
+/// Does nothing that an undone transaction would leave behind. `READ` and `WRITE` say so too.
+pub const REPEATABLE: Flags = 1 << 12;
 
+#[derive(Clone, Copy)]
 pub struct Command {
     /// In lower case; `client|list` for a subcommand.
     pub name: &'static str,
@@ -37,10 +44,29 @@ pub struct Command {
     pub arity: i8,
     pub keys: Keys,
     pub flags: Flags,
-    pub run: Handler,
+    pub action: Action,
+    pub locks: Locker,
     pub arguments: &'static str,
     pub summary: &'static str,
     pub subcommands: &'static [Command],
+}
+
+#[derive(Clone, Copy)]
+pub enum Action {
+    Run(Handler),
+    Control(Control),
+}
+
+/// The commands that a connection's session runs itself, since they act on it.
+#[derive(Clone, Copy)]
+pub enum Control {
+    Multi,
+    Exec,
+    Discard,
+    Watch,
+    Unwatch,
+    Reset,
+    Save,
 }
 
 /// Which arguments are keys.
@@ -72,8 +98,23 @@ impl Group {
         flags: Flags,
         run: Handler,
     ) -> Command {
-        let (keys, arguments, summary, subcommands) = (Keys::None, "", "", &[]);
-        Command { name, group: self, arity, keys, flags, run, arguments, summary, subcommands }
+        self.row(name, arity, flags, Action::Run(run))
+    }
+
+    pub const fn control(
+        self,
+        name: &'static str,
+        arity: i8,
+        flags: Flags,
+        does: Control,
+    ) -> Command {
+        self.row(name, arity, flags, Action::Control(does))
+    }
+
+    const fn row(self, name: &'static str, arity: i8, flags: Flags, action: Action) -> Command {
+        let (group, keys, arguments, summary, subcommands) = (self, Keys::None, "", "", &[]);
+        let locks: Locker = |plan, request| plan.add_keys(request);
+        Command { name, group, arity, keys, flags, action, locks, arguments, summary, subcommands }
     }
 
     /// As Redis names it.
@@ -92,6 +133,11 @@ impl Group {
 impl Command {
     pub const fn keys(self, keys: Keys) -> Command {
         Command { keys, ..self }
+    }
+
+    /// For a command that touches more than the keys it names.
+    pub const fn locks(self, locks: Locker) -> Command {
+        Command { locks, ..self }
     }
 
     pub const fn help(self, arguments: &'static str, summary: &'static str) -> Command {

@@ -1,132 +1,187 @@
-//! The index of deadlines, and removing keys that are past theirs.
-//!
-//! The index is a second map of the backend's kind, keyed by deadline and then key. It follows the
-//! data without a lock, so it may hold an entry too many, but once a write returns it never lacks
-//! one.
+//! Removing expired keys: those that a command meets, and the rest by sweeping.
 
-use std::ops::Bound;
-use std::ops::ControlFlow::{Break, Continue};
-use std::sync::atomic::{Ordering::SeqCst, fence};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use skipkv_collections::{Backend, Direction, Guard, OrderedMap, Probe, pin, reclaim};
+use parking_lot::Mutex;
+use skipkv_collections::record::Edit;
+use skipkv_collections::{Probe, pin, reclaim};
 
-use super::{Access, Busy, Caller, Interval, Key, Keyspace, Record, Scratch, WORKER_BUDGET};
+use super::Keyspace;
+use super::access::{Access, BYTES_PER_KEY, Busy, Caller, Scratch};
+use super::database::Census;
+use super::interval::Interval;
+use super::lock_set::LockSet;
+use super::transaction::Undoable;
 
-pub(super) struct Deadlines(Box<dyn OrderedMap>);
+/// How long the sweeper works without a break.
+const SLICE: Duration = Duration::from_millis(2);
+/// A step of a sweep counts as this many keys, even if it removes none.
+const KEYS_PER_STEP: usize = 256;
 
-impl Deadlines {
-    pub fn new(backend: &Backend) -> Deadlines {
-        Deadlines(backend.create())
-    }
-
-    /// Up to `limit` deadlines before `now`, earliest first, with their keys.
-    fn due<'g>(&'g self, now: u64, limit: usize, guard: &'g Guard) -> Vec<(u64, &'g [u8])> {
-        let (mut due, now) = (Vec::new(), now.to_be_bytes());
-        let range = (Bound::Unbounded, Bound::Excluded(&now[..]));
-        self.0.scan(range, Direction::Forward, guard, &mut |entry| {
-            let parts = entry.key().split_first_chunk();
-            due.extend(parts.map(|(deadline, key)| (u64::from_be_bytes(*deadline), key)));
-            if due.len() < limit { Continue(()) } else { Break(()) }
-        });
-        due
-    }
+/// The sweep that goes round all databases.
+#[derive(Default)]
+pub(super) struct Sweep {
+    cursor: Mutex<Cursor>,
+    /// The sweeper's last slice was too short for the keys that were due.
+    is_behind: AtomicBool,
 }
 
-fn index_key(deadline: u64, key: &[u8]) -> Key {
-    let mut index_key = Key::from_slice(&deadline.to_be_bytes());
-    index_key.extend_from_slice(key);
-    index_key
+#[derive(Default)]
+struct Cursor {
+    /// A place among the databases in use.
+    database: usize,
+    from: Vec<u8>,
+}
+
+/// What one step of a sweep did.
+struct Swept {
+    removed: usize,
+    /// Where to go on, unless the database is done.
+    next: Option<Vec<u8>>,
+    /// Whether it removed all that it found, or left some because of a lock.
+    outcome: Result<(), Busy>,
 }
 
 impl Keyspace {
-    /// Brings the index in line after a key's deadline changed.
-    pub(super) fn move_deadline(
-        &self,
-        key: &[u8],
-        old: Option<u64>,
-        new: Option<u64>,
-        guard: &Guard,
-    ) {
-        self.expiring.add(i64::from(new.is_some()) - i64::from(old.is_some()));
-        if let Some(new) = new {
-            fence(SeqCst);
-            self.deadlines.0.add(&index_key(new, key), b"", guard);
-        }
-        if let Some(old) = old {
-            self.forget_deadline(key, old, guard);
-        }
-    }
-
-    /// Removes expired keys and frees garbage for a few milliseconds at most, and says whether
-    /// expired keys are still waiting.
-    pub fn sweep(&self, caller: Caller) -> bool {
-        const AT_A_STRETCH: Duration = Duration::from_millis(2);
+    /// Removes expired keys and frees garbage for a moment, and says how long to rest.
+    pub fn sweep(&self, caller: Caller) -> Duration {
         let (began, mut scratch) = (Instant::now(), Scratch::default());
-        while Access::new(self, &pin(), caller, &mut scratch).remove_expired().unwrap_or(false) {
-            if began.elapsed() > AT_A_STRETCH {
-                return true;
-            }
+        let (mut removed, mut is_done) = (0, false);
+        while !is_done && began.elapsed() < SLICE {
+            let mut access = Access::new(self, 0, caller, &mut scratch);
+            is_done = !access.sweep_on(&mut self.sweep.cursor.lock(), &mut removed);
         }
-        // Garbage that a long scan still pins cannot be freed however often this is tried.
-        for _ in 0..256 {
-            if !reclaim() {
-                break;
-            }
+        let is_behind = !is_done && removed > 0;
+        self.sweep.is_behind.store(is_behind, Relaxed);
+        if let Some(journal) = self.journal.get().filter(|_| removed > 0) {
+            journal.hurry();
         }
-        false
-    }
-
-    /// Another writer may have given the key this same deadline again, and found the entry still
-    /// there. The fences make sure that either it sees the removal or this sees its write.
-    fn forget_deadline(&self, key: &[u8], deadline: u64, guard: &Guard) {
-        let index_key = index_key(deadline, key);
-        self.deadlines.0.remove(&index_key, guard);
-        fence(SeqCst);
-        if self.has_deadline(key, deadline, guard) {
-            self.deadlines.0.add(&index_key, b"", guard);
+        if is_behind {
+            return Duration::from_millis(1);
         }
-    }
-
-    fn has_deadline(&self, key: &[u8], deadline: u64, guard: &Guard) -> bool {
-        self.map.get(key, guard).is_some_and(|entry| Record::of(entry).deadline == Some(deadline))
+        // Garbage that is still pinned cannot be freed however often this is tried.
+        (0..256).take_while(|_| reclaim()).for_each(drop);
+        Duration::from_millis(if is_done { 100 } else { 40 })
     }
 }
 
 impl Access<'_> {
-    /// Removes some expired keys, and says whether more may be waiting.
-    fn remove_expired(&mut self) -> Result<bool, Busy> {
-        const AT_ONCE: usize = 128;
-        let (space, guard) = (self.space, self.guard);
-        let due = space.deadlines.due(self.now(), AT_ONCE, guard);
-        let mut keys: Vec<Probe> = due.iter().map(|(_, key)| Probe::new(key)).collect();
-        space.locate(&mut keys, guard);
-        for (&(deadline, _), key) in due.iter().zip(&keys) {
-            if space.has_deadline(key.key(), deadline, guard) {
-                self.remove_if_expired(key)?;
-            } else {
-                space.forget_deadline(key.key(), deadline, guard);
-            }
+    /// Removes those of some keys that have expired.
+    pub(super) fn remove_expired<'k>(
+        &mut self,
+        mut keys: impl ExactSizeIterator<Item = &'k [u8]> + Clone,
+    ) -> Result<(), Busy> {
+        // A blocking caller would otherwise take a lock for each.
+        let lock_together = !self.is_worker() && !self.is_locked() && keys.len() > 0;
+        if lock_together {
+            self.lock(LockSet::of_keys(self.db(), keys.clone()), Undoable::No)?;
         }
-        Ok(due.len() == AT_ONCE)
-    }
-
-    /// The exact number of live keys.
-    pub fn len(&mut self) -> Result<usize, Busy> {
-        let (space, guard) = (self.space, self.guard);
-        let in_transaction = self.is_holding();
-        if !in_transaction {
-            self.lock_everything()?;
-        }
-        let due = space.deadlines.due(self.now(), WORKER_BUDGET, guard);
-        let counted = (due.len() < WORKER_BUDGET).then(|| {
-            let expired = due.iter().filter(|(at, key)| space.has_deadline(key, *at, guard));
-            space.len() as usize - expired.count()
-        });
-        if !in_transaction {
+        let outcome =
+            keys.try_for_each(|key| self.update(&Probe::new(key), |_| Edit::Keep).map(drop));
+        if lock_together {
             self.commit();
         }
-        // With many keys due, a scan is slower but holds nobody up.
-        counted.map_or_else(|| self.count(&[Interval::everything()]), Ok)
+        outcome
+    }
+
+    /// While the sweeper is behind, writers remove about as many expired keys as they set expiry
+    /// times. So no number of them can outrun it. Call this between commands.
+    #[inline]
+    pub fn help_sweep(&mut self) {
+        const WORTH_A_STEP: usize = 64;
+        if self.scratch.sweep_debt >= WORTH_A_STEP {
+            let debt = std::mem::take(&mut self.scratch.sweep_debt);
+            if self.space.sweep.is_behind.load(Relaxed) && self.is_worker() {
+                self.pay(debt);
+            }
+        }
+    }
+
+    #[cold]
+    fn pay(&mut self, debt: usize) {
+        const MOST_STEPS: usize = 16;
+        let (selected, mut removed) = (self.database, 0);
+        if let Some(mut cursor) = self.space.sweep.cursor.try_lock_for(SLICE) {
+            let mut step = |_: &usize| self.sweep_on(&mut cursor, &mut removed) && removed < debt;
+            (0..MOST_STEPS).take_while(&mut step).for_each(drop);
+        }
+        self.database = selected;
+    }
+
+    /// Takes the shared sweep one step further, and says whether its round goes on. It passes over
+    /// keys that are locked: the next round will find them.
+    fn sweep_on(&mut self, cursor: &mut Cursor, removed: &mut usize) -> bool {
+        let Some(db) = self.space.databases.in_use().get(cursor.database).copied() else {
+            *cursor = Cursor::default();
+            return false;
+        };
+        self.select(db);
+        let swept = self.sweep_step(&cursor.from, self.now());
+        self.scratch.blocker = None;
+        *removed += swept.removed;
+        cursor.database += usize::from(swept.next.is_none());
+        cursor.from = swept.next.unwrap_or_default();
+        true
+    }
+
+    /// It is pinned throughout, so it does not block.
+    fn sweep_step(&mut self, from: &[u8], now: u64) -> Swept {
+        let (guard, mut removed, mut outcome) = (&pin(), 0, Ok(()));
+        let (table, may_block) = (self.database.table(guard), std::mem::take(&mut self.may_block));
+        let is_needed = !from.is_empty() || table.census().expiring > 0;
+        let next = is_needed.then(|| {
+            table.map().sweep(from, now, guard, &mut |due| {
+                let keys = due.iter().map(|entry| entry.key());
+                let Err(busy) = self.remove_expired(keys.clone()) else {
+                    removed += due.len();
+                    return;
+                };
+                outcome = Err(busy);
+                let (view, db) = (self.space.locks.view(), self.db());
+                let unlocked: Vec<_> = keys.filter(|key| !view.is_locked(db, key)).collect();
+                if self.remove_expired(unlocked.iter().copied()).is_ok() {
+                    removed += unlocked.len();
+                }
+            })
+        });
+        self.may_block = may_block;
+        Swept { removed, next: next.flatten(), outcome }
+    }
+
+    /// The exact number of live keys in the selected database.
+    pub fn len(&mut self) -> Result<u64, Busy> {
+        let census = |access: &Self| access.database.table(&pin()).census();
+        if self.start_optimistic()
+            && let Census { keys, expiring } = census(self)
+            && self.finish_optimistic()
+            && expiring == 0
+        {
+            return Ok(keys);
+        }
+        self.sweep_database()?;
+        if self.is_locked() {
+            return Ok(census(self).keys);
+        }
+        // The lock is brief, since only the keys that have expired meanwhile are left.
+        self.lock(LockSet::of_intervals(self.db(), &[Interval::everything()]), Undoable::No)?;
+        let keys = self.sweep_database().map(|()| census(self).keys);
+        self.commit();
+        keys
+    }
+
+    /// Removes every key of the selected database that has expired by now.
+    fn sweep_database(&mut self) -> Result<(), Busy> {
+        let (mut from, now) = (Some(Vec::new()), self.now());
+        while let Some(key) = &from {
+            let swept = self.sweep_step(key, now);
+            match swept.outcome {
+                Ok(()) => from = swept.next,
+                Err(busy) if !self.may_block => return Err(busy),
+                Err(_) => self.scratch.blocker.take().iter().for_each(|lock| lock.wait()),
+            }
+            self.spend(swept.removed.max(KEYS_PER_STEP) * BYTES_PER_KEY)?;
+        }
+        Ok(())
     }
 }

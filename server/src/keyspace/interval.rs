@@ -72,12 +72,26 @@ impl Interval {
         &self.start[..] <= key && key < &self.end[..]
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.start >= self.end
+    }
+
     pub(super) fn bounds(&self) -> KeyRange<'_> {
         (Bound::Included(&self.start), Bound::Excluded(&self.end))
     }
 }
 
-fn push_integers_with_prefix(prefix: &[u8], intervals: &mut Intervals) {
+/// The intervals in the order that a scan in `direction` meets them.
+#[inline]
+pub(super) fn in_order(all: &[Interval], direction: Direction) -> impl Iterator<Item = &Interval> {
+    let mut all = all.iter();
+    std::iter::from_fn(move || match direction {
+        Direction::Forward => all.next(),
+        Direction::Reverse => all.next_back(),
+    })
+}
+
+pub(super) fn push_integers_with_prefix(prefix: &[u8], intervals: &mut Intervals) {
     let between = |low: i64, high: i64| Interval {
         start: encode_integer(low),
         end: Interval::just_after(encode_integer(high)),

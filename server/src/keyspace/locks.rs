@@ -1,126 +1,371 @@
-//! Locks on single keys, present or not.
+//! Locks on keys and ranges, and the fast path that lets operations on one key do without them.
 //!
-//! A lock is the key's 64-bit hash in a list of those held, so different keys do not wait for each
-//! other as they would on a fixed set of stripes. Taking them in order of hash rules out deadlock.
+//! A transaction adds one [`Lock`], for all that it touches, to a list; a scan adds itself to a
+//! second list. An operation on one key adds nothing. It marks its own thread's *slot*, checks the
+//! lists, and goes ahead unless a lock covers its key.
+//!
+//! Invariants:
+//! 1. Whoever adds to a list changes `state` and then waits for the marked slots. An operation marks
+//!    its slot and then reads `state`. Both are sequentially consistent, so the operation either
+//!    sees the addition or ends before its owner goes on. Nobody waits for a lock in a marked slot.
+//! 2. A lock waits only for overlapping locks that were added before it, so there is no deadlock.
+//! 3. A lock that would wait long leaves the list meanwhile, so that nobody queues behind it. Only
+//!    after a few such tries does it keep its place, so that it cannot starve.
+//! 4. A scan comes after the locks added before it, and waits for them without holding anyone up.
+//!    It comes before all later writes, which hand it what they replace.
+//! 5. Every write happens in a marked slot or under a lock. So a reader that finds `state` and the
+//!    slots the same before and after its reads has overlapped none.
 
+use std::future::poll_fn;
 use std::hash::BuildHasher;
-use std::thread;
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::task::{Poll, Wake, Waker};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
 
-use crossbeam_utils::Backoff;
-use parking_lot::Mutex;
+use crossbeam_utils::{Backoff, CachePadded};
+use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
-use super::gate::{Busy, Caller, Gate};
+use super::database::Db;
+use super::lock_set::LockSet;
+use super::scan::Scan;
 
-const SHARDS: usize = 512;
+// `state` holds the number of changes to the lists, above these two bits.
+const HAS_LOCKS: u64 = 1;
+const HAS_SCANS: u64 = 2;
+const ONE_CHANGE: u64 = 4;
+
+// A slot holds the number of writes finished, above two bits for the operation under way.
+const READING: u64 = 1;
+const WRITING: u64 = 2;
+const ONE_WRITE: u64 = 4;
+
+/// How long a thread that has other work spins for a lock.
+const BRIEFLY: Duration = Duration::from_micros(100);
+/// How often a lock that may block gives up its place.
+const POLITE_TRIES: usize = 3;
+const LATCHES: usize = 1024;
+
+pub(super) struct Locks {
+    state: CachePadded<AtomicU64>,
+    slots: Box<[CachePadded<AtomicU64>]>,
+    lists: CachePadded<Mutex<Lists>>,
+    hasher: foldhash::fast::RandomState,
+    latches: Box<[Latch]>,
+}
 
 #[derive(Default)]
 #[repr(align(64))]
-struct Shard(Mutex<SmallVec<[u64; 4]>>);
+struct Latch(Mutex<()>);
 
-pub(super) struct KeyLocks {
-    hasher: foldhash::quality::RandomState,
-    shards: Box<[Shard]>,
+#[derive(Clone, Default)]
+pub(super) struct Lists {
+    pub locks: SmallVec<[Arc<Lock>; 2]>,
+    pub scans: SmallVec<[Arc<Scan>; 2]>,
 }
 
-impl KeyLocks {
-    pub fn new() -> KeyLocks {
-        let shards = (0..SHARDS).map(|_| Shard::default()).collect();
-        KeyLocks { hasher: Default::default(), shards }
-    }
+/// One thread's copy of the lists.
+pub(super) struct View {
+    state: u64,
+    /// `state` if the lists were empty then, and otherwise a value that it never has.
+    idle_state: u64,
+    pub lists: Lists,
+}
 
-    /// Locks all the keys or none.
-    pub fn lock<'k>(
-        &self,
-        keys: impl Iterator<Item = &'k [u8]>,
-        gate: &Gate,
-        caller: Caller,
-    ) -> Result<LockedKeys<'_>, Busy> {
-        let mut locked = LockedKeys { locks: self, hashes: SmallVec::new(), taken: 0 };
-        locked.hashes.extend(keys.map(|key| self.hasher.hash_one(key)));
-        locked.hashes.sort_unstable();
-        locked.hashes.dedup();
-        while let Some(&hash) = locked.hashes.get(locked.taken) {
-            self.take(hash, gate, caller)?;
-            locked.taken += 1;
+/// A transaction's claim to its keys and ranges.
+pub struct Lock {
+    set: LockSet,
+    /// Its owner runs on the blocking pool, so spinning for it is no use.
+    is_long: bool,
+    is_released: AtomicBool,
+    waiters: Mutex<Vec<Waker>>,
+}
+
+impl Locks {
+    pub fn new(workers: usize) -> Locks {
+        Locks {
+            state: CachePadded::default(),
+            slots: (0..workers).map(|_| CachePadded::default()).collect(),
+            lists: CachePadded::default(),
+            hasher: Default::default(),
+            latches: (0..LATCHES).map(|_| Latch::default()).collect(),
         }
-        Ok(locked)
     }
 
-    /// Runs `work` with one key locked.
+    /// Whether the lists are empty, and have been since `view` was brought up to date.
     #[inline]
-    pub fn with<T>(
+    pub fn is_idle(&self, view: &View) -> bool {
+        self.state.load(SeqCst) == view.idle_state
+    }
+
+    /// Brings a view up to date, and says whether it had to.
+    #[inline]
+    pub fn refresh(&self, view: &mut View) -> bool {
+        let state = self.state.load(SeqCst);
+        let is_stale = state != view.state;
+        if is_stale {
+            *view = self.view_from(state);
+        }
+        is_stale
+    }
+
+    pub fn view(&self) -> View {
+        self.view_from(self.state.load(SeqCst))
+    }
+
+    #[inline(never)]
+    fn view_from(&self, state: u64) -> View {
+        if state.is_multiple_of(ONE_CHANGE) {
+            return View { state, idle_state: state, lists: Lists::default() };
+        }
+        let lists = self.lists.lock();
+        View { state: self.state.load(Relaxed), ..View::of(lists.clone()) }
+    }
+
+    /// Marks a worker's slot for a write. The worker must look at the lists after this.
+    #[inline]
+    pub fn begin_write(&self, worker: usize) -> Marked<'_> {
+        self.mark(worker, WRITING, ONE_WRITE)
+    }
+
+    /// As [`begin_write`](Self::begin_write), for a read.
+    #[inline]
+    pub fn begin_read(&self, worker: usize) -> Marked<'_> {
+        self.mark(worker, READING, 0)
+    }
+
+    #[inline]
+    fn mark(&self, worker: usize, kind: u64, count: u64) -> Marked<'_> {
+        let slot = &*self.slots[worker];
+        let idle = slot.load(Relaxed);
+        slot.store(idle + kind, SeqCst);
+        Marked { slot, after: idle + count }
+    }
+
+    /// Orders the operations on one key with their places in the journal. Held only in a slot.
+    #[inline]
+    pub fn latch(&self, key: &[u8]) -> MutexGuard<'_, ()> {
+        self.latches[self.hasher.hash_one(key) as usize % LATCHES].0.lock()
+    }
+
+    /// A number that grows when any write begins, or `None` while one may be under way.
+    #[inline]
+    pub fn writes_so_far(&self) -> Option<u64> {
+        let state = Some(self.state.load(SeqCst)).filter(|state| state & HAS_LOCKS == 0)?;
+        self.slots.iter().try_fold(state, |sum, slot| {
+            let word = slot.load(SeqCst);
+            (word & WRITING == 0).then_some(sum.wrapping_add(word & !READING))
+        })
+    }
+
+    /// Locks a set, and gives the scans that must hear of writes to it. Unless the caller may
+    /// block, it gives the lock that is in the way rather than wait long for it.
+    pub fn acquire(
         &self,
-        key: &[u8],
-        gate: &Gate,
-        caller: Caller,
-        work: impl FnOnce() -> T,
-    ) -> Result<T, Busy> {
-        let hash = self.hasher.hash_one(key);
-        self.take(hash, gate, caller)?;
-        let _locked = LockedKey { locks: self, hash };
-        Ok(work())
+        set: LockSet,
+        is_long: bool,
+        may_block: bool,
+    ) -> Result<(Holding<'_>, View), Arc<Lock>> {
+        if is_long {
+            set.prepare();
+        }
+        let (mut lock, mut tries) = (Lock::new(set, is_long), 0);
+        loop {
+            let mut earlier = self.change(|lists| {
+                let earlier = lists.clone();
+                lists.locks.push(Arc::clone(&lock));
+                earlier
+            });
+            let holding = Holding { locks: self, lock };
+            let set = &holding.lock.set;
+            match earlier.wait_for_locks(set, tries == POLITE_TRIES) {
+                Ok(()) => {
+                    earlier.scans.retain(|scan| scan.range.overlaps(set));
+                    earlier.scans.iter().for_each(|scan| scan.wait_until_open());
+                    self.wait_for_slots();
+                    return Ok((holding, View::of(earlier)));
+                }
+                Err(in_the_way) if may_block => {
+                    let given_up = Arc::clone(&holding.lock);
+                    drop((holding, earlier));
+                    (lock, tries) = (Lock::new(given_up.set.clone(), is_long), tries + 1);
+                    in_the_way.wait();
+                }
+                Err(in_the_way) => return Err(in_the_way),
+            }
+        }
     }
 
-    #[inline]
-    fn take(&self, hash: u64, gate: &Gate, caller: Caller) -> Result<(), Busy> {
-        let backoff = Backoff::new();
-        loop {
-            let mut held = self.shard(hash).0.lock();
-            if !held.contains(&hash) {
-                held.push(hash);
-                return Ok(());
-            }
-            drop(held);
-            gate.may_wait(caller)?;
-            if caller == Caller::Patient && backoff.is_completed() {
-                thread::sleep(Duration::from_micros(50));
-            } else {
+    /// Fixes one instant for some scans, and calls `at_instant` in it. They may be read once they
+    /// have [waited](Scanning::wait_for_locks) for the transactions that came before.
+    pub fn start_scans(
+        &self,
+        scans: impl IntoIterator<Item = Scan>,
+        at_instant: impl FnOnce(&[Arc<Scan>]),
+    ) -> Scanning<'_> {
+        let scans: SmallVec<_> = scans.into_iter().map(Arc::new).collect();
+        let locks = self.change(|lists| {
+            lists.scans.extend(scans.iter().cloned());
+            lists.locks.clone()
+        });
+        let scanning =
+            Scanning { locks: self, scans, earlier: Lists { locks, ..Lists::default() } };
+        self.wait_for_slots();
+        at_instant(&scanning.scans);
+        scanning.scans.iter().for_each(|scan| scan.open());
+        scanning
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut Lists) -> T) -> T {
+        let lists = &mut *self.lists.lock();
+        let result = change(lists);
+        let bits = u64::from(!lists.locks.is_empty()) * HAS_LOCKS
+            + u64::from(!lists.scans.is_empty()) * HAS_SCANS;
+        let changes = self.state.load(Relaxed) / ONE_CHANGE + 1;
+        self.state.store(changes * ONE_CHANGE + bits, SeqCst);
+        result
+    }
+
+    fn wait_for_slots(&self) {
+        for slot in &self.slots {
+            let (seen, backoff) = (slot.load(SeqCst), Backoff::new());
+            while !seen.is_multiple_of(ONE_WRITE) && slot.load(Acquire) == seen {
                 backoff.snooze();
             }
         }
     }
+}
 
-    #[inline]
-    fn release(&self, hash: u64) {
-        let mut held = self.shard(hash).0.lock();
-        if let Some(index) = held.iter().rposition(|&other| other == hash) {
-            held.swap_remove(index);
-        }
-        if held.is_empty() && held.spilled() {
-            held.shrink_to_fit();
-        }
+impl View {
+    /// A view that is out of date, whatever the state.
+    fn of(lists: Lists) -> View {
+        View { state: u64::MAX, idle_state: u64::MAX, lists }
     }
 
     #[inline]
-    fn shard(&self, hash: u64) -> &Shard {
-        &self.shards[hash as usize % SHARDS]
+    pub fn is_locked(&self, db: Db, key: &[u8]) -> bool {
+        self.lists.locks.iter().any(|lock| lock.set.contains(db, key))
     }
 }
 
-struct LockedKey<'a> {
-    locks: &'a KeyLocks,
-    hash: u64,
+impl Lists {
+    /// Waits for the locks that overlap `set`, or gives one that is not released soon.
+    fn wait_for_locks(&mut self, set: &LockSet, blocking: bool) -> Result<(), Arc<Lock>> {
+        self.locks.retain(|lock| lock.set.overlaps(set));
+        // A long one first, so as not to spin for another and give up anyway.
+        self.locks.sort_by_key(|lock| !lock.is_long);
+        self.locks.drain(..).try_for_each(|lock| match blocking {
+            true => {
+                lock.wait();
+                Ok(())
+            }
+            false if lock.is_released_soon() => Ok(()),
+            false => Err(lock),
+        })
+    }
 }
 
-impl Drop for LockedKey<'_> {
+impl Lock {
+    fn new(set: LockSet, is_long: bool) -> Arc<Lock> {
+        Arc::new(Lock {
+            set,
+            is_long,
+            is_released: AtomicBool::new(false),
+            waiters: Mutex::default(),
+        })
+    }
+
+    /// Waits for the release without holding a thread.
+    pub async fn released(&self) {
+        poll_fn(|cx| if self.check(cx.waker()) { Poll::Ready(()) } else { Poll::Pending }).await;
+    }
+
+    pub(super) fn wait(&self) {
+        struct Unpark(Thread);
+        impl Wake for Unpark {
+            fn wake(self: Arc<Self>) {
+                self.0.unpark();
+            }
+        }
+        let waker = Waker::from(Arc::new(Unpark(thread::current())));
+        while !self.check(&waker) {
+            thread::park();
+        }
+    }
+
+    /// Whether it has been released. If not, `waker` will hear of it.
+    fn check(&self, waker: &Waker) -> bool {
+        let mut waiters = self.waiters.lock();
+        let is_released = self.is_released.load(Acquire);
+        waiters.extend((!is_released).then(|| waker.clone()));
+        is_released
+    }
+
+    fn is_released_soon(&self) -> bool {
+        let (began, backoff) = (Instant::now(), Backoff::new());
+        while !self.is_released.load(Acquire) {
+            if self.is_long || began.elapsed() > BRIEFLY {
+                return false;
+            }
+            backoff.snooze();
+        }
+        true
+    }
+}
+
+/// A marked slot.
+pub(super) struct Marked<'a> {
+    slot: &'a AtomicU64,
+    after: u64,
+}
+
+impl Drop for Marked<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.locks.release(self.hash);
+        self.slot.store(self.after, Release);
     }
 }
 
-pub(super) struct LockedKeys<'a> {
-    locks: &'a KeyLocks,
-    hashes: SmallVec<[u64; 16]>,
-    taken: usize,
+/// A lock in the list.
+pub(super) struct Holding<'a> {
+    locks: &'a Locks,
+    lock: Arc<Lock>,
 }
 
-impl Drop for LockedKeys<'_> {
+impl Drop for Holding<'_> {
     fn drop(&mut self) {
-        for &hash in self.hashes[..self.taken].iter().rev() {
-            self.locks.release(hash);
+        self.locks.change(|lists| lists.locks.retain(|lock| !Arc::ptr_eq(lock, &self.lock)));
+        self.lock.is_released.store(true, Release);
+        let waiters = std::mem::take(&mut *self.lock.waiters.lock());
+        waiters.into_iter().for_each(Waker::wake);
+    }
+}
+
+/// Scans in the list.
+pub(super) struct Scanning<'a> {
+    locks: &'a Locks,
+    pub scans: SmallVec<[Arc<Scan>; 1]>,
+    earlier: Lists,
+}
+
+impl Scanning<'_> {
+    /// Waits for the transactions on `range` that came before the instant. Unless the caller may
+    /// block, it gives the lock of one that does not end soon.
+    pub fn wait_for_locks(&mut self, range: &LockSet, may_block: bool) -> Result<(), Arc<Lock>> {
+        self.earlier.wait_for_locks(range, may_block)
+    }
+}
+
+impl Drop for Scanning<'_> {
+    fn drop(&mut self) {
+        let is_own = |scan: &Arc<Scan>| self.scans.iter().any(|own| Arc::ptr_eq(own, scan));
+        self.locks.change(|lists| lists.scans.retain(|scan| !is_own(scan)));
+        for scan in &self.scans {
+            scan.open();
+            scan.finish();
         }
     }
 }

@@ -1,131 +1,171 @@
-//! Key order, expiry and atomicity, built once above whichever backend holds the data.
+//! Key order, databases, expiry and atomicity, built once above whichever backend holds the data.
 //!
-//! A backend makes one operation on one key atomic, and no more. While that is all anyone needs,
-//! requests go straight to it. A transaction, a scan, a `WATCH` or a log needs more, and for as
-//! long as one exists writers lock their keys and report each change to it.
+//! A backend makes one operation on one key atomic, and no more. A command on one key goes straight
+//! to it, unless a transaction has locked that key. Anything larger locks just what it touches.
 //!
+//! What the rest stands on:
 //! - `order`, `interval`: keys encoded so that bytewise order is key order, and ranges of them.
-//! - `record`: a value and its deadline as the backend stores them.
-//! - `gate`, `locks`: who may go ahead without locks, and the locks for everyone else.
-//! - `access`: one thread's reads, writes and transactions.
-//! - `ranges`, `scan`: ranges as they stood at one instant.
-//! - `watch`, `journal`: the other two who hear of changes.
-//! - `expiry`: the index of deadlines, and removing keys that are past theirs.
+//! - `selection`: a range or a prefix as the client gave it, which holds under either key order.
+//! - `effect`, `codec`: one change in the stream of changes, and its bytes.
+//! - `database`: the maps and their counts. `lazy_free`: the thread that frees large garbage.
+//! - `clock`: the time that keys expire by. `new_value`: a value on its way in.
+//!
+//! Who waits for whom:
+//! - `lock_set`, `locks`: locks on keys and ranges, and the fast path around them.
+//! - `scan`, `watch`: what writers tell long reads and `WATCH`.
+//! - `changes`, `journal`: a transaction's undo record and effects, and where they go.
+//!
+//! The operations, all on an `access`:
+//! - `point`: one key. `transaction`: locking, committing and undoing.
+//! - `ranges`, `removal`: reading ranges at one instant, and removing them.
+//! - `expiry`: removing expired keys. `snapshot`: saving and loading everything.
 
 mod access;
+mod changes;
+mod clock;
+pub mod codec;
+mod database;
+mod effect;
 mod expiry;
-mod gate;
 mod interval;
 mod journal;
+mod lazy_free;
+mod lock_set;
 mod locks;
+mod new_value;
 mod order;
+mod point;
 mod ranges;
-mod record;
+mod removal;
 mod scan;
+mod selection;
+mod snapshot;
+#[cfg(test)]
+mod tests;
+mod transaction;
 mod watch;
 
 use std::sync::{Arc, OnceLock};
 
 use skipkv_collections::counter::SloppyCounter;
-use skipkv_collections::{Backend, Guard, OrderedMap, Probe};
+pub use skipkv_collections::record::{Edit, Loaded, Record, Saved, Value};
+use skipkv_collections::{Backend, Guard, Probe, pin};
 
-pub use access::{Access, Scratch};
-pub use gate::{Busy, Caller};
+pub use access::{Access, Busy, Caller, Scratch};
+pub use changes::Undo;
+pub use clock::unix_millis;
+pub use database::{Census, Db};
+pub use effect::{Cause, Effect, Op};
 pub use interval::{Interval, Intervals};
-pub use journal::{Effect, Journal};
+pub use journal::Journal;
+pub use lock_set::LockSet;
+pub use locks::Lock;
+pub use new_value::NewValue;
 pub use order::{Key, KeyOrder, KeyText};
-pub use record::{Record, unix_millis};
+pub use selection::{Cut, Selection};
+pub use transaction::Undoable;
 pub use watch::Watch;
 
-/// The most keys a worker thread handles for one command. Larger work goes to a thread that may
-/// take its time, so that the worker's other connections carry on.
-pub const WORKER_BUDGET: usize = 4096;
+/// The most keys that a worker thread handles for one command. Larger work goes to the blocking
+/// pool, so that the worker's other connections carry on.
+pub const WORKER_KEYS: usize = 4096;
+/// The same, in bytes copied.
+pub const WORKER_BYTES: usize = 1 << 20;
 
 /// How many keys are looked for together.
 pub const LOCATED_AT_ONCE: usize = 64;
 
-/// How far each thread's share of the byte count may run ahead of the shared total.
-const BYTES_THRESHOLD: u64 = 16 << 10;
+/// What a keyspace is made with.
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub backend: &'static Backend,
+    pub order: KeyOrder,
+    pub databases: usize,
+    /// Callers may be `Caller::Worker(0..workers)`, and any number of blocking ones.
+    pub workers: usize,
+    /// The sloppy counters' threshold.
+    pub threshold: u64,
+}
 
 /// All the keys of one server.
 pub struct Keyspace {
-    backend: &'static Backend,
     order: KeyOrder,
-    map: Box<dyn OrderedMap>,
-    deadlines: expiry::Deadlines,
-    gate: gate::Gate,
-    locks: locks::KeyLocks,
+    databases: database::Databases,
+    locks: locks::Locks,
     watchers: watch::Watchers,
     journal: OnceLock<Arc<dyn Journal>>,
-    keys: SloppyCounter,
-    bytes: SloppyCounter,
-    expiring: SloppyCounter,
+    sweep: expiry::Sweep,
+    clock: clock::WallClock,
     expired: SloppyCounter,
 }
 
 impl Keyspace {
-    /// An empty keyspace for callers `Caller::Worker(0..workers)` and any number of patient ones.
-    pub fn new(backend: &'static Backend, order: KeyOrder, workers: usize, threshold: u64) -> Self {
+    pub fn new(Settings { backend, order, databases, workers, threshold }: Settings) -> Self {
         Keyspace {
-            backend,
             order,
-            map: backend.create(),
-            deadlines: expiry::Deadlines::new(backend),
-            gate: gate::Gate::new(workers),
-            locks: locks::KeyLocks::new(),
+            databases: database::Databases::new(backend, databases),
+            locks: locks::Locks::new(workers),
             watchers: watch::Watchers::default(),
             journal: OnceLock::new(),
-            keys: SloppyCounter::new(threshold),
-            bytes: SloppyCounter::new(BYTES_THRESHOLD),
-            expiring: SloppyCounter::new(threshold),
+            sweep: expiry::Sweep::default(),
+            clock: clock::WallClock::default(),
             expired: SloppyCounter::new(threshold),
         }
     }
 
-    pub fn backend(&self) -> &'static Backend {
-        self.backend
-    }
-
-    pub fn order(&self) -> KeyOrder {
-        self.order
-    }
-
     /// Looks for encoded keys together, so that their cache misses overlap.
-    pub fn locate<'g>(&'g self, keys: &mut [Probe<'g>], guard: &'g Guard) {
-        for keys in keys.chunks_mut(LOCATED_AT_ONCE).filter(|keys| keys.len() > 1) {
-            self.map.locate(keys, guard);
+    pub fn locate<'g>(&'g self, db: Db, keys: &mut [Probe<'g>], guard: &'g Guard) {
+        if keys.len() > 1 {
+            let map = self.databases.get(db).table(guard).map();
+            keys.chunks_mut(LOCATED_AT_ONCE).for_each(|keys| map.locate(keys, guard));
         }
     }
 
-    /// Keys stored, with expired ones that have not been removed yet.
-    pub fn len(&self) -> u64 {
-        read(&self.keys)
+    /// The counts of each database that has keys, with expired ones that are not yet removed.
+    pub fn census(&self) -> Vec<(Db, Census)> {
+        let (mut in_use, guard) = (self.databases.in_use().clone(), &pin());
+        in_use.sort_unstable();
+        let all = in_use.into_iter().map(|db| (db, self.databases.get(db).table(guard).census()));
+        all.filter(|(_, census)| census.keys > 0).collect()
     }
 
-    /// Keys stored with a deadline.
-    pub fn expiring(&self) -> u64 {
-        read(&self.expiring)
+    /// The counts of all databases together.
+    pub fn totals(&self) -> Census {
+        self.census().into_iter().fold(Census::default(), |sum, (_, one)| Census {
+            keys: sum.keys + one.keys,
+            expiring: sum.expiring + one.expiring,
+        })
     }
 
     /// Keys that have expired since the start.
     pub fn expired(&self) -> u64 {
-        read(&self.expired)
+        self.expired.exact().unsigned_abs()
     }
 
     /// The memory that keys, values and their places in the backend take.
     pub fn data_bytes(&self) -> u64 {
-        read(&self.bytes)
+        self.databases.bytes()
     }
 
     /// Whether the data takes more than `limit` bytes. Cheap unless it is close.
     pub fn exceeds(&self, limit: u64) -> bool {
-        const MORE_THAN_ANY_LAG: i64 = 1024 * BYTES_THRESHOLD as i64;
-        let at_most = self.bytes.approximate() + MORE_THAN_ANY_LAG;
-        at_most.unsigned_abs() > limit && self.data_bytes() > limit
+        self.databases.exceed(limit)
     }
-}
 
-/// A count read while it changes can pass below zero.
-fn read(counter: &SloppyCounter) -> u64 {
-    counter.exact().try_into().unwrap_or(0)
+    /// Sends all later changes to `journal`. Call it once, before serving.
+    pub fn set_journal(&self, journal: Arc<dyn Journal>) {
+        assert!(self.journal.set(journal).is_ok(), "a keyspace has one journal");
+    }
+
+    /// The error to give write commands, if the journal cannot record them.
+    #[inline]
+    pub fn write_refusal(&self) -> Option<String> {
+        self.journal.get()?.refusal()
+    }
+
+    /// Makes the clock wrong by this many milliseconds.
+    #[cfg(test)]
+    pub fn skew_clock(&self, millis: i64) {
+        self.clock.skew(millis);
+    }
 }

@@ -1,64 +1,41 @@
-//! Reading and removing ranges, each at one instant.
+//! Reading ranges, each at one instant.
 
+use std::borrow::Cow;
 use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
 
-use skipkv_collections::{Direction, Probe};
-use smallvec::SmallVec;
+use skipkv_collections::record::{Loaded, Record, Saved};
+use skipkv_collections::{Direction, pin};
 
-use super::scan::Snapshot;
-use super::{Access, Busy, Caller, Interval, Record, WORKER_BUDGET};
-
-/// Each of this many bytes in an entry counts as one more key against a worker's budget.
-const BYTES_PER_STEP: usize = 256;
+use super::access::{Access, BYTES_PER_KEY, Busy, Mode};
+use super::interval::{Interval, in_order};
+use super::scan::{LONGEST_CHUNK, Scan};
 
 /// One pass over the keys of some intervals.
-pub struct Walk<'a, 'g> {
-    access: &'a Access<'g>,
-    intervals: &'a [Interval],
+pub struct Walk<'w, 'a> {
+    access: &'w mut Access<'a>,
+    intervals: &'w [Interval],
     direction: Direction,
-    snapshot: Option<Snapshot<'g>>,
 }
 
 impl Walk<'_, '_> {
-    /// Visits each live key, still encoded, until `visit` breaks.
+    /// Visits each live key, still encoded, until `visit` breaks. Expired keys on the way go.
     #[inline]
-    pub fn for_each(
-        self,
-        mut visit: impl FnMut(&[u8], Record) -> ControlFlow<()>,
-    ) -> Result<(), Busy> {
-        let Access { space, guard, clock, caller, .. } = self.access;
-        let budget = if *caller == Caller::Patient { usize::MAX } else { WORKER_BUDGET };
-        let mut spent = 0;
-        let mut step = |key: &[u8], record: Option<Record>| {
-            spent +=
-                1 + (key.len() + record.map_or(0, |record| record.value.len())) / BYTES_PER_STEP;
-            match record {
-                _ if spent > budget => Break(()),
-                Some(record) => visit(key, record),
-                None => Continue(()),
-            }
-        };
-        if let Some(mut snapshot) = self.snapshot {
-            while snapshot.advance(guard, &mut step).is_continue() {}
-        } else {
-            let (mut intervals, mut flow) = (self.intervals.iter(), Continue(()));
-            while flow.is_continue()
-                && let Some(interval) = match self.direction {
-                    Direction::Forward => intervals.next(),
-                    Direction::Reverse => intervals.next_back(),
-                }
-            {
-                space.map.scan(interval.bounds(), self.direction, guard, &mut |entry| {
-                    flow = step(entry.key(), clock.live(entry));
-                    flow
-                });
+    pub fn for_each(self, mut visit: impl FnMut(Record) -> ControlFlow<()>) -> Result<(), Busy> {
+        let Walk { access, intervals, direction } = self;
+        if matches!(access.mode, Mode::Free) {
+            return access.walk_as_scan(intervals, direction, &mut visit);
+        }
+        for interval in in_order(intervals, direction) {
+            if access.walk_directly(interval, direction, &mut visit)?.is_break() {
+                break;
             }
         }
-        if spent > budget { Err(Busy) } else { Ok(()) }
+        Ok(())
     }
 }
 
-impl<'g> Access<'g> {
+impl<'a> Access<'a> {
     /// Gives `read` a walk over the intervals as they stood at one instant.
     ///
     /// A worker first tries without telling anyone. If a write overlapped, `read` runs a second
@@ -70,19 +47,14 @@ impl<'g> Access<'g> {
         direction: Direction,
         mut read: impl FnMut(Walk) -> Result<T, Busy>,
     ) -> Result<T, Busy> {
-        let mut snapshot = None;
-        let mut peeking = self.require_patience().is_err() && self.start_peeking();
+        let mut is_optimistic = self.start_optimistic();
         loop {
-            if !peeking && !self.is_holding() {
-                snapshot =
-                    Some(Snapshot::take(self.space, self.caller, intervals, direction, || {})?);
-            }
-            let result =
-                read(Walk { access: self, intervals, direction, snapshot: snapshot.take() });
-            if !peeking || self.finish_peeking() || result.is_err() {
+            let result = read(Walk { access: self, intervals, direction });
+            if !is_optimistic || self.finish_optimistic() || result.is_err() {
                 return result;
             }
-            peeking = false;
+            self.begin_command();
+            is_optimistic = false;
         }
     }
 
@@ -90,7 +62,7 @@ impl<'g> Access<'g> {
     pub fn count(&mut self, intervals: &[Interval]) -> Result<usize, Busy> {
         self.read_range(intervals, Direction::Forward, |walk| {
             let mut count = 0;
-            walk.for_each(|_, _| {
+            walk.for_each(|_| {
                 count += 1;
                 Continue(())
             })?;
@@ -98,37 +70,86 @@ impl<'g> Access<'g> {
         })
     }
 
-    /// Removes the first `limit` keys of the intervals, and says how many there were.
-    ///
-    /// The caller holds everything. A worker has just walked these keys, so they are few.
-    pub fn remove_range(
+    /// Reads the map itself, under a lock or optimistically. It unpins after each chunk.
+    #[inline]
+    fn walk_directly(
+        &mut self,
+        interval: &Interval,
+        direction: Direction,
+        visit: &mut impl FnMut(Record) -> ControlFlow<()>,
+    ) -> Result<ControlFlow<()>, Busy> {
+        let mut rest = Cow::Borrowed(interval);
+        loop {
+            let guard = &pin();
+            let (mut flow, mut bytes, mut expired, mut last) = (Continue(()), 0, Vec::new(), None);
+            let (map, clock) = (self.database.table(guard).map(), &self.clock);
+            map.scan(rest.bounds(), direction, guard, &mut |entry| {
+                let loaded = Loaded::new(entry);
+                let record = loaded.record();
+                if clock.has_expired(&record) {
+                    expired.push(record.save());
+                } else {
+                    flow = visit(record);
+                }
+                bytes += BYTES_PER_KEY.max(entry.size());
+                if bytes >= LONGEST_CHUNK * BYTES_PER_KEY {
+                    last = Some(entry.key());
+                    return Break(());
+                }
+                flow
+            });
+            self.spend(bytes)?;
+            if !expired.is_empty() {
+                if let Mode::Optimistic(writes) = &mut self.mode {
+                    *writes = None;
+                    return Ok(Break(()));
+                }
+                self.remove_expired(expired.iter().map(Saved::key))?;
+            }
+            match last {
+                Some(last) if flow.is_continue() => rest.to_mut().resume_past(last, direction),
+                _ => return Ok(flow),
+            }
+        }
+    }
+
+    /// Reads through a [`Scan`], which writers keep informed.
+    #[inline(never)]
+    fn walk_as_scan(
         &mut self,
         intervals: &[Interval],
         direction: Direction,
-        limit: usize,
-    ) -> Result<usize, Busy> {
-        const AT_ONCE: usize = 64;
-        let (space, guard) = (self.space, self.guard);
-        let (mut removed, mut intervals) = (0, intervals.iter());
-        while let Some(interval) = match direction {
-            Direction::Forward => intervals.next(),
-            Direction::Reverse => intervals.next_back(),
-        } {
-            let mut interval = interval.clone();
-            while removed < limit {
-                let wanted = AT_ONCE.min(limit - removed);
-                let mut keys = SmallVec::<[Probe; AT_ONCE]>::new();
-                space.map.scan(interval.bounds(), direction, guard, &mut |entry| {
-                    keys.push(Probe::new(entry.key()));
-                    if keys.len() < wanted { Continue(()) } else { Break(()) }
-                });
-                let Some(last) = keys.last() else { break };
-                interval.resume_past(last.key(), direction);
-                for key in &keys {
-                    removed += usize::from(self.remove(key)?.is_some());
+        visit: &mut dyn FnMut(Record) -> ControlFlow<()>,
+    ) -> Result<(), Busy> {
+        // Before the instant, so that later writers have later times.
+        let now = self.now();
+        let scan = Scan::new(self.db(), intervals, direction);
+        let mut scanning = self.space.locks.start_scans([scan], |_| ());
+        let scan = Arc::clone(&scanning.scans[0]);
+        scanning
+            .wait_for_locks(&scan.range, self.may_block)
+            .map_err(|lock| self.blocked_by(lock))?;
+
+        let mut reader = scan.reader(self.database);
+        loop {
+            let (mut bytes, mut expired) = (0, Vec::new());
+            let flow = reader.advance(|record| {
+                bytes += BYTES_PER_KEY.max(record.key().len());
+                if record.expires.is_some_and(|time| time < now) {
+                    expired.push(record.save());
+                    return Continue(());
                 }
+                visit(record)
+            });
+            self.spend(bytes)?;
+            // They have been shown as gone, so they go even if the clock has been set back.
+            self.clock.floor = now;
+            let removed = self.remove_expired(expired.iter().map(Saved::key));
+            self.clock.floor = 0;
+            removed?;
+            if flow.is_break() {
+                return Ok(());
             }
         }
-        Ok(removed)
     }
 }

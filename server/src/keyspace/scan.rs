@@ -1,31 +1,43 @@
 //! A scan that shows one instant while writers carry on.
 //!
-//! Before a writer changes a key that the scan has yet to pass, it hands the scan what the key held
-//! (or that it was absent). The scan reads a stretch of the map, then takes what was handed over
-//! for that stretch, and prefers it. A change either came before the second step and is undone by
-//! it, or came after both and was never seen.
+//! Before a writer changes a key that the scan has yet to pass, it hands the scan the key's old
+//! state. The scan reads a chunk of the map, then takes what was handed over for that chunk, and
+//! prefers it. A change either came before the second step and is undone by it, or came after both
+//! and was never seen. A flush hands over the whole table, which nobody changes after that.
 
-use std::collections::BTreeMap;
-use std::mem;
+use std::borrow::Borrow;
+use std::cmp::Ordering;
+use std::collections::BTreeSet;
 use std::ops::ControlFlow::{self, Break, Continue};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, OnceLock};
+use std::{mem, ptr};
 
+use crossbeam_utils::Backoff;
 use parking_lot::Mutex;
-use skipkv_collections::{Direction, Entry, EntryRef, Guard};
+use skipkv_collections::record::{Loaded, Record, Saved};
+use skipkv_collections::{Direction, pin};
 
-use super::gate::{Busy, Caller, LocksRequired};
-use super::record::{Clock, Record, unix_millis};
-use super::{Interval, Intervals, Keyspace};
+use super::database::{Database, Db, Table};
+use super::interval::{Interval, Intervals};
+use super::lock_set::LockSet;
 
-const LONGEST_STRETCH: usize = 1024;
-const STRETCH_BYTES: usize = 1 << 20;
+/// Chunks start short, since most scans have a small limit.
+const FIRST_CHUNK: usize = 32;
+pub(super) const LONGEST_CHUNK: usize = 1024;
+const CHUNK_BYTES: usize = 1 << 20;
 
-type Originals = BTreeMap<Box<[u8]>, Option<Entry>>;
-
-/// The writers' side of a scan.
 pub(super) struct Scan {
-    under_way: AtomicBool,
+    pub db: Db,
+    /// All that it reads.
+    pub range: LockSet,
+    /// For a snapshot: the last revision that it is to show, once the scan is open.
+    pub revision: Option<OnceLock<u64>>,
+    direction: Direction,
+    is_open: AtomicBool,
+    /// The table as of the instant.
+    table: OnceLock<Arc<Table>>,
     ahead: Mutex<Ahead>,
 }
 
@@ -33,33 +45,78 @@ pub(super) struct Scan {
 struct Ahead {
     /// What is still to be read, with the interval in hand last.
     intervals: Intervals,
-    originals: Originals,
+    originals: BTreeSet<Original>,
 }
 
 impl Scan {
-    pub fn is_under_way(&self) -> bool {
-        self.under_way.load(Relaxed)
+    pub fn new(db: Db, intervals: &[Interval], direction: Direction) -> Scan {
+        let range = LockSet::of_intervals(db, intervals);
+        let mut intervals: Intervals =
+            intervals.iter().filter(|i| !i.is_empty()).cloned().collect();
+        if direction == Direction::Forward {
+            intervals.reverse();
+        }
+        let ahead = Mutex::new(Ahead { intervals, originals: BTreeSet::new() });
+        let (is_open, table) = Default::default();
+        Scan { db, range, revision: None, direction, is_open, table, ahead }
     }
 
-    /// Keeps what a locked key holds, if this is its first change and the scan has yet to pass it.
-    pub fn preserve(&self, key: &[u8], current: Option<EntryRef>) {
+    /// Fixes the instant: writers of its range may go on.
+    pub fn open(&self) {
+        self.is_open.store(true, Release);
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.is_open.load(Acquire)
+    }
+
+    /// Opening waits only for operations on single keys that are under way.
+    pub fn wait_until_open(&self) {
+        let backoff = Backoff::new();
+        while !self.is_open() {
+            backoff.snooze();
+        }
+    }
+
+    /// Keeps a key's old state, if this is its first change and the scan has yet to pass it.
+    /// `table` is where it changes; `None` stands for the table as of the instant, unless flushed.
+    pub fn preserve(&self, table: Option<&Table>, key: &[u8], old: impl FnOnce() -> Saved) {
+        if self.table.get().is_some_and(|own| !table.is_some_and(|table| ptr::eq(&**own, table))) {
+            return;
+        }
         let ahead = &mut *self.ahead.lock();
         if ahead.intervals.iter().any(|interval| interval.contains(key))
-            && !ahead.originals.contains_key(key)
+            && !ahead.originals.contains(key)
         {
-            let original = current.map(|entry| Entry::new(key, entry.value()));
-            ahead.originals.insert(key.into(), original);
+            ahead.originals.insert(Original(old()));
         }
+    }
+
+    /// Keeps a table that is about to be swapped out, if this is the first swap.
+    pub fn preserve_table(&self, table: &Arc<Table>) {
+        self.table.get_or_init(|| Arc::clone(table));
+    }
+
+    /// Reads an open scan, once every transaction from before its instant has ended.
+    pub fn reader(&self, database: &Database) -> Reader<'_> {
+        let table = self.table.get_or_init(|| database.share_table(&pin()));
+        Reader { scan: self, table, chunk: FIRST_CHUNK }
+    }
+
+    /// Lets go of the old states. Writers may hold on to the scan itself a little longer.
+    pub fn finish(&self) {
+        let unread = mem::take(&mut *self.ahead.lock());
+        drop(unread);
     }
 
     /// Moves on past `last`, or past the whole interval in hand, and takes the originals passed.
-    fn pass(&self, last: Option<&[u8]>, direction: Direction) -> Originals {
+    fn pass(&self, last: Option<&[u8]>) -> BTreeSet<Original> {
         let ahead = &mut *self.ahead.lock();
         match (last, ahead.intervals.last_mut()) {
-            (Some(last), Some(interval)) => interval.resume_past(last, direction),
+            (Some(last), Some(interval)) => interval.resume_past(last, self.direction),
             _ => drop(ahead.intervals.pop()),
         }
-        match (ahead.intervals.last(), direction) {
+        match (ahead.intervals.last(), self.direction) {
             (None, _) => mem::take(&mut ahead.originals),
             (Some(next), Direction::Reverse) => ahead.originals.split_off(&next.end[..]),
             (Some(next), Direction::Forward) => {
@@ -68,139 +125,93 @@ impl Scan {
             }
         }
     }
-}
 
-/// The reader's side of a scan.
-pub(super) struct Snapshot<'a> {
-    space: &'a Keyspace,
-    scan: Arc<Scan>,
-    direction: Direction,
-    clock: Clock,
-    stretch: usize,
-    _locks_required: LocksRequired<'a>,
-}
-
-impl<'a> Snapshot<'a> {
-    /// Fixes the instant, and calls `at_instant` in it, with no write under way.
-    pub fn take(
-        space: &'a Keyspace,
-        caller: Caller,
-        intervals: &[Interval],
-        direction: Direction,
-        at_instant: impl FnOnce(),
-    ) -> Result<Self, Busy> {
-        let mut intervals: Intervals =
-            intervals.iter().filter(|interval| interval.start < interval.end).cloned().collect();
-        if direction == Direction::Forward {
-            intervals.reverse();
-        }
-        let ahead = Mutex::new(Ahead { intervals, originals: Originals::new() });
-        let scan = Arc::new(Scan { under_way: AtomicBool::new(true), ahead });
-
-        let _patient = space.gate.admit(caller);
-        let _locks_required = space.gate.require_locks();
-        let mut scans = space.gate.exclude(caller)?;
-        scans.retain(|scan| scan.is_under_way());
-        scans.push(Arc::clone(&scan));
-        let clock = Clock::stopped_at(unix_millis());
-        at_instant();
-        // Stretches start short, since most scans have a small limit.
-        Ok(Snapshot { space, scan, direction, clock, stretch: 32, _locks_required })
-    }
-
-    /// Visits the next stretch, giving expired keys without a record. Breaks at the end, or when
-    /// `visit` does.
-    pub fn advance(
-        &mut self,
-        guard: &Guard,
-        mut visit: impl FnMut(&[u8], Option<Record>) -> ControlFlow<()>,
-    ) -> ControlFlow<()> {
-        let Some(interval) = self.scan.ahead.lock().intervals.last().cloned() else {
-            return Break(());
+    /// The key of the `count`th original ahead. Stopping there bounds a chunk whose keys are gone
+    /// from the map.
+    fn nth_original(&self, count: usize) -> Option<Saved> {
+        let originals = &self.ahead.lock().originals;
+        let nth = match self.direction {
+            _ if originals.len() <= count => None,
+            Direction::Forward => originals.iter().nth(count),
+            Direction::Reverse => originals.iter().nth_back(count),
         };
-        let (mut current, mut bytes, mut last) = (Vec::with_capacity(self.stretch), 0, None);
-        self.space.map.scan(interval.bounds(), self.direction, guard, &mut |entry| {
-            current.push(entry);
-            bytes += entry.size();
-            if current.len() < self.stretch && bytes < STRETCH_BYTES {
+        nth.map(|original| original.0.clone())
+    }
+}
+
+pub(super) struct Reader<'a> {
+    scan: &'a Scan,
+    table: &'a Table,
+    chunk: usize,
+}
+
+impl Reader<'_> {
+    /// Visits the next chunk, expired keys included, and is pinned only meanwhile. Breaks at the
+    /// end, or when `visit` does.
+    pub fn advance(&mut self, mut visit: impl FnMut(Record) -> ControlFlow<()>) -> ControlFlow<()> {
+        let (scan, guard) = (self.scan, &pin());
+        let Some(interval) = scan.ahead.lock().intervals.last().cloned() else { return Break(()) };
+        let limit = scan.nth_original(self.chunk).filter(|limit| interval.contains(limit.key()));
+        let is_past = |key: &[u8], limit: &Saved| match scan.direction {
+            Direction::Forward => key > limit.key(),
+            Direction::Reverse => key < limit.key(),
+        };
+        let (mut current, mut bytes) = (Vec::with_capacity(self.chunk), 0);
+        let mut last = limit.as_ref().map(Saved::key);
+        self.table.map().scan(interval.bounds(), scan.direction, guard, &mut |entry| {
+            if limit.as_ref().is_some_and(|limit| is_past(entry.key(), limit)) {
+                return Break(());
+            }
+            let loaded = Loaded::new(entry);
+            bytes += entry.key().len() + loaded.record().value.len();
+            current.push(loaded);
+            if current.len() < self.chunk && bytes < CHUNK_BYTES {
                 return Continue(());
             }
             last = Some(entry.key());
             Break(())
         });
-        self.stretch = LONGEST_STRETCH.min(2 * self.stretch);
+        self.chunk = LONGEST_CHUNK.min(2 * self.chunk);
 
-        let originals = self.scan.pass(last, self.direction);
-        let mut entries: Vec<EntryRef> = current;
+        let originals = scan.pass(last);
+        let mut current: Vec<Loaded> = current;
         if !originals.is_empty() {
-            entries.retain(|entry| !originals.contains_key(entry.key()));
-            entries.extend(originals.values().flatten().map(Entry::view));
-            entries.sort_by_key(|entry| entry.key());
-            if self.direction == Direction::Reverse {
-                entries.reverse();
+            current.retain(|loaded| !originals.contains(loaded.record().key()));
+            current.extend(originals.iter().filter_map(|original| original.0.load()));
+            current.sort_by(|a, b| a.record().key().cmp(b.record().key()));
+            if scan.direction == Direction::Reverse {
+                current.reverse();
             }
         }
-        entries.into_iter().try_for_each(|entry| visit(entry.key(), self.clock.live(entry)))
+        current.iter().try_for_each(|loaded| visit(loaded.record()))
     }
 }
 
-/// Leaving the list of scans would mean waiting for it, so the next scan to join clears this one.
-impl Drop for Snapshot<'_> {
-    fn drop(&mut self) {
-        self.scan.under_way.store(false, Relaxed);
-        let unread = mem::take(&mut *self.scan.ahead.lock());
-        drop(unread);
+/// A key's state at the instant, ordered by the key.
+struct Original(Saved);
+
+impl Borrow<[u8]> for Original {
+    fn borrow(&self) -> &[u8] {
+        self.0.key()
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use rand::rngs::SmallRng;
-    use rand::{RngExt, SeedableRng};
-    use skipkv_collections::{BACKENDS, Change, Probe, pin};
-
-    use super::super::{Access, KeyOrder, Scratch};
-    use super::*;
-
-    #[test]
-    fn writes_between_stretches_do_not_show() {
-        let directions = [Direction::Forward, Direction::Reverse].into_iter().cycle();
-        for (seed, direction) in (0..6).zip(directions) {
-            let space = Keyspace::new(&BACKENDS[BACKENDS.len() - 1], KeyOrder::Numeric, 1, 1);
-            let (guard, mut scratch, caller) = (pin(), Scratch::default(), Caller::Worker(0));
-            let mut access = Access::new(&space, &guard, caller, &mut scratch);
-            let (mut rng, mut model) = (SmallRng::seed_from_u64(seed), BTreeMap::new());
-            let mut write = |model: &mut BTreeMap<Vec<u8>, Vec<u8>>| {
-                let key = space.order.encode(rng.random_range(0..1500).to_string().as_bytes());
-                let value = rng.random_bool(0.7).then(|| vec![rng.random()]);
-                let put = |value: &Vec<u8>| Record::put(&key, value, None);
-                access
-                    .update(&Probe::new(&key), |_| value.as_ref().map_or(Change::Remove, put))
-                    .unwrap();
-                match value {
-                    Some(value) => model.insert(key.to_vec(), value),
-                    None => model.remove(&key[..]),
-                };
-            };
-            (0..2000).for_each(|_| write(&mut model));
-
-            let intervals = Interval::with_prefix(KeyOrder::Numeric, b"1");
-            let mut expected: Vec<_> = model.clone().into_iter().collect();
-            expected.retain(|(key, _)| intervals.iter().any(|interval| interval.contains(key)));
-            let mut snapshot =
-                Snapshot::take(&space, caller, &intervals, direction, || {}).unwrap();
-            let mut seen = Vec::new();
-            let mut visit = |key: &[u8], record: Option<Record>| {
-                seen.push((key.to_vec(), record.unwrap().value.to_vec()));
-                Continue(())
-            };
-            while snapshot.advance(&guard, &mut visit).is_continue() {
-                (0..300).for_each(|_| write(&mut model));
-            }
-            if direction == Direction::Reverse {
-                seen.reverse();
-            }
-            assert_eq!(seen, expected);
-        }
+impl Ord for Original {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.0.key().cmp(other.0.key())
     }
 }
+
+impl PartialOrd for Original {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Original {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.key() == other.0.key()
+    }
+}
+
+impl Eq for Original {}

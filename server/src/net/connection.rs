@@ -18,9 +18,9 @@ use tokio::time::timeout;
 
 use super::worker::Home;
 use crate::clients::Ending;
-use crate::command::{Buffers, Session, Stop, Turn};
+use crate::command::Shared;
 use crate::keyspace::Caller;
-use crate::shared::Shared;
+use crate::session::{Buffers, Session, Stop, Turn};
 
 /// Replies are sent, and must be taken, once there are this many bytes of them.
 const SEND_AT: usize = 64 << 10;
@@ -69,10 +69,16 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Arc<Hom
             connection.running_since = None;
             yield_now().await;
         }
-        if connection.answer(&mut session) == Stop::Busy {
-            session.await_snapshot().await;
-            let Some(returned) = connection.answer_patiently(session).await else { return };
-            session = returned;
+        match connection.answer(&mut session) {
+            Stop::Waiting => {
+                session.wait().await;
+                connection.running_since = None;
+            }
+            Stop::Busy => {
+                let Some(returned) = connection.answer_on_pool(session).await else { return };
+                session = returned;
+            }
+            Stop::Starved | Stop::Paused | Stop::Close => {}
         }
         if session.shared.store.is_some() {
             connection.await_log(&session.shared).await;
@@ -184,12 +190,12 @@ impl<S: Stream> Connection<S> {
         stop
     }
 
-    /// Answers the next request on a thread that may take its time. `None` if that thread died.
-    async fn answer_patiently(&mut self, mut session: Box<Session>) -> Option<Box<Session>> {
+    /// Answers the next request on the blocking pool. `None` if its thread died.
+    async fn answer_on_pool(&mut self, mut session: Box<Session>) -> Option<Box<Session>> {
         let mut buffers = self.buffers.take()?;
         session.client.mark_waiting();
         let job = spawn_blocking(move || {
-            let stop = session.answer(&mut buffers, Turn::patient());
+            let stop = session.answer(&mut buffers, Turn::blocking());
             skipkv_collections::reclaim();
             session.client.mark_active(Instant::now());
             (session, buffers, stop)
@@ -203,10 +209,10 @@ impl<S: Stream> Connection<S> {
     /// Waits until no reply in the output acknowledges or shows a write that the log could lose.
     async fn await_log(&mut self, shared: &Shared) {
         let (Some(store), Some(buffers)) = (&shared.store, &mut self.buffers) else { return };
-        let (Some(position), log) = (buffers.held.position(), store.log()) else { return };
-        if !log.is_safe(position) {
+        let (Some(revision), log) = (buffers.held.revision(), store.log()) else { return };
+        if !log.is_safe(revision) {
             // Boxed, so that every connection's task need not have room for it.
-            Box::pin(log.settle(position)).await;
+            Box::pin(log.settle(revision)).await;
             self.running_since = None;
         }
         shared.stats.errors.add(buffers.held.release(log, &mut buffers.output) as i64);
@@ -215,7 +221,7 @@ impl<S: Stream> Connection<S> {
     fn note(&mut self, stop: Stop) {
         self.input = match stop {
             Stop::Starved => Input::Wanted,
-            Stop::Paused | Stop::Busy => Input::Waiting,
+            Stop::Paused | Stop::Waiting | Stop::Busy => Input::Waiting,
             Stop::Close => Input::Over,
         };
     }

@@ -14,10 +14,10 @@ use tokio_rustls::TlsAcceptor;
 use super::worker::Worker;
 use crate::StartError;
 use crate::clients::Ending;
-use crate::command::Session;
-use crate::shared::Shared;
+use crate::command::Shared;
+use crate::config::KEEPALIVE;
+use crate::session::Session;
 
-pub const KEEPALIVE: Duration = Duration::from_secs(300);
 /// A client that neither reads nor can send for this long is waiting for itself.
 const JAM_TIME: Duration = Duration::from_secs(60);
 /// How long a client gets to give the password while others are being turned away.
@@ -67,7 +67,9 @@ impl Listener {
         socket: TcpListener,
         tls: Option<TlsAcceptor>,
     ) -> io::Result<Listener> {
-        let workers = (0..shared.config.threads()).map(Worker::start).collect::<Result<_, _>>()?;
+        let workers =
+            (0..shared.config.threads()).map(|index| Worker::start(index, &shared.keyspace));
+        let workers = workers.collect::<Result<_, _>>()?;
         let shared = Arc::clone(shared);
         let dealer = Dealer { shared, tls, workers, last_warning: None, crowded: false };
         Ok(Listener { socket, dealer })
@@ -133,17 +135,18 @@ impl Dealer {
 
     fn end_idle_connections(&mut self) {
         // Otherwise anyone, without the password, could hold every place for ever.
-        let strangers_must_go = std::mem::take(&mut self.crowded) && self.shared.password.is_some();
+        let login_is_due = std::mem::take(&mut self.crowded) && self.shared.password.is_some();
         let most =
             self.shared.config.idle_timeout.map(|seconds| Duration::from_secs(seconds.into()));
         for client in self.shared.clients.list() {
-            let is_stranger = !client.knows_password.load(Relaxed) && client.age() > LOGIN_TIME;
+            let is_unauthenticated =
+                !client.knows_password.load(Relaxed) && client.age() > LOGIN_TIME;
             if client.jammed.load(Relaxed) && client.idle() > JAM_TIME {
                 let addr = client.addr;
                 tracing::warn!("closing {addr}: it sent --max-backlog and reads no replies");
                 client.end(Ending::Now);
             } else if most.is_some_and(|most| client.idle() > most)
-                || (strangers_must_go && is_stranger)
+                || (login_is_due && is_unauthenticated)
             {
                 client.end(Ending::Now);
             }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use skipkv_collections::stack::{LockedStack, Stack};
 
-use crate::command::Buffers;
+use crate::session::Buffers;
 
 const MOST_KEPT: usize = 64;
 

@@ -17,10 +17,12 @@ use tokio_rustls::TlsAcceptor;
 
 use super::connection;
 use super::pool::Pool;
-use crate::command::Session;
+use super::trim::Trimmer;
+use crate::keyspace::Keyspace;
+use crate::session::Session;
 
-/// Threads that one worker may have busy with long commands. Further ones wait their turn.
-const PATIENT_THREADS: usize = 8;
+/// The most threads in one worker's blocking pool. They are started as long commands need them.
+const BLOCKING_THREADS: usize = 512;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
 pub struct Worker {
@@ -40,32 +42,21 @@ pub struct Home {
 
 pub fn new_runtime() -> io::Result<Runtime> {
     let mut builder = Builder::new_current_thread();
-    builder.enable_all().max_blocking_threads(PATIENT_THREADS).thread_name("patient").build()
-}
-
-impl Home {
-    /// Hands on what this thread removed, in case it now goes idle. Trimming visits all the
-    /// thread's pages, so that waits until it is idle.
-    fn tidy(&self) {
-        skipkv_collections::reclaim();
-        if !self.active.swap(false, Relaxed) {
-            skipkv_collections::trim_allocator();
-        }
-    }
+    builder.enable_all().max_blocking_threads(BLOCKING_THREADS).thread_name("blocking").build()
 }
 
 impl Worker {
-    pub fn start(index: usize) -> io::Result<Worker> {
+    pub fn start(index: usize, keyspace: &Arc<Keyspace>) -> io::Result<Worker> {
         const TIDY_EVERY: Duration = Duration::from_millis(250);
         let runtime = new_runtime()?;
         let handle = runtime.handle().clone();
         let (keep_running, mut stopped) = oneshot::channel();
         let home = Arc::new(Home { index, pool: Pool::default(), active: AtomicBool::new(false) });
-        let own_home = Arc::clone(&home);
+        let (own_home, mut trimmer) = (Arc::clone(&home), Trimmer::new(keyspace));
         let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
             runtime.block_on(async {
                 while timeout(TIDY_EVERY, &mut stopped).await.is_err() {
-                    own_home.tidy();
+                    trimmer.tidy(own_home.active.swap(false, Relaxed));
                 }
             });
         })?;

@@ -8,6 +8,7 @@ use super::disk::{Disk, Folder};
 use super::error::{During, Error};
 use super::format::{FIRST_GENERATION, FileId, Kind};
 use super::reader::Ending;
+use super::record::{Checkpoint, Record};
 use super::replay::{Contents, Findings};
 use super::writer::{Frame, Writer};
 
@@ -76,7 +77,8 @@ impl Check {
     }
 }
 
-/// Writes the good frames of `source` as the first log of `target`.
+/// Writes the good frames of `source` as the first log of `target`. That starts a new history, since
+/// the old one may have gone on differently.
 pub(super) fn salvage(
     source: &dyn Disk,
     contents: &Contents,
@@ -86,11 +88,16 @@ pub(super) fn salvage(
         return Err(Error::Occupied(target.path().into()));
     }
     let mut report = None;
-    let mut frame = Frame::default();
+    let (mut frame, history) = (Frame::default(), rand::random());
     let written = Writer::create(target, FileId::log(FIRST_GENERATION), |log| {
         let copied = Report::of(source, contents, |payload| {
             frame.clear();
-            frame.extend(payload);
+            for record in Record::decode(payload) {
+                frame.push(match record {
+                    Record::Checkpoint(old) => Record::Checkpoint(Checkpoint { history, ..old }),
+                    other => other,
+                });
+            }
             log.write(&mut frame).during("write to", target.path())
         });
         report = Some(copied.map_err(io::Error::other)?);
@@ -125,7 +132,7 @@ impl Report {
 
     fn print(&self, check: &Check, out: &mut impl Write) -> io::Result<()> {
         let salvaged_to = check.target(self);
-        for &Findings { id, size, good_size, effects, ending } in &self.findings {
+        for &Findings { id, size, good_size, effects, ending, .. } in &self.findings {
             let unit = if id.kind == Kind::Snapshot { "keys" } else { "changes" };
             write!(out, "{id}: {size} bytes, {effects} {unit}")?;
             let rest = size - good_size;

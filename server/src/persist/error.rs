@@ -25,6 +25,9 @@ pub(crate) enum Error {
     )]
     Newer { path: PathBuf, version: u32 },
 
+    #[error("{path:?} uses database {db}; start with --databases {} or more", u32::from(*db) + 1)]
+    TooFewDatabases { path: PathBuf, db: u16 },
+
     #[error("{0:?} holds no skipkv data; give the folder that was the server's --data-dir")]
     NoData(PathBuf),
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-pub(super) const VERSION: u32 = 1;
+pub(super) const VERSION: u32 = 2;
 pub(super) const FIRST_GENERATION: u64 = 1;
 pub(super) const FILE_HEADER_LEN: usize = 24;
 pub(super) const FRAME_HEADER_LEN: usize = 20;
@@ -62,23 +62,24 @@ impl FileId {
         name.strip_suffix(".tmp").and_then(Self::parse).is_some()
     }
 
-    pub fn header(self) -> [u8; FILE_HEADER_LEN] {
+    pub fn header(self, version: u32) -> [u8; FILE_HEADER_LEN] {
         let mut header = [0; FILE_HEADER_LEN];
         header[..8].copy_from_slice(match self.kind {
             Kind::Snapshot => b"skipkvSN",
             Kind::Log => b"skipkvLG",
         });
-        header[8..12].copy_from_slice(&VERSION.to_le_bytes());
+        header[8..12].copy_from_slice(&version.to_le_bytes());
         header[12..20].copy_from_slice(&self.generation.to_le_bytes());
         let checksum = crc32fast::hash(&header[..20]);
         header[20..].copy_from_slice(&checksum.to_le_bytes());
         header
     }
 
-    pub fn check_header(self, header: &[u8; FILE_HEADER_LEN]) -> Result<(), HeaderFault> {
+    /// Gives the file's format version.
+    pub fn check_header(self, header: &[u8; FILE_HEADER_LEN]) -> Result<u32, HeaderFault> {
         let version = number(&header[8..12]) as u32;
-        if *header == self.header() {
-            Ok(())
+        if (1..=VERSION).contains(&version) && *header == self.header(version) {
+            Ok(version)
         } else if !header.starts_with(b"skipkv") {
             Err(HeaderFault::Damaged("it does not start like a skipkv file"))
         } else if crc32fast::hash(&header[..20]) != number(&header[20..]) as u32 {

@@ -1,7 +1,7 @@
 //! Keeps the keyspace in a data folder: a write log, and snapshots that let old logs go.
 //!
 //! The bytes, which docs/persistence.md describes:
-//! - [`effects`]: one changed key
+//! - [`record`]: revisions, keys and checkpoints. [`version1`]: the older frames, read as those
 //! - [`format`]: file names, file headers and checksummed frames
 //! - [`writer`] and [`reader`]: one file; the reader tells a torn tail from damage
 //! - [`disk`]: the folder, behind a trait so that tests can cut the power
@@ -15,16 +15,17 @@
 
 mod check;
 mod disk;
-mod effects;
 mod error;
 mod format;
 mod log;
 mod reader;
+mod record;
 mod replay;
 mod snapshot;
 mod store;
 #[cfg(test)]
 mod tests;
+mod version1;
 mod writer;
 
 pub(crate) use check::Check;

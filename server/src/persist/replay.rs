@@ -1,17 +1,19 @@
 //! Reads a folder's newest snapshot and the logs after it. Nothing here changes the folder.
 
+use std::borrow::Cow;
 use std::io::Read;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 
 use super::disk::Disk;
-use super::effects;
 use super::error::{During, Error};
 use super::format::{
     FILE_HEADER_LEN, FIRST_GENERATION, FileId, HeaderFault, Kind, Place, frame_len,
 };
 use super::reader::{Ending, Reader, Stream};
+use super::record::{MALFORMED, Position};
+use super::version1;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -30,6 +32,10 @@ pub(super) struct Findings {
     pub good_size: u64,
     pub effects: u64,
     pub ending: Ending,
+    /// Its format version, or 0 if its header is damaged.
+    pub version: u32,
+    /// Where the history stands after its last good frame.
+    pub position: Position,
 }
 
 /// Files older than the newest snapshot, and drafts that were never finished, are of no use.
@@ -55,17 +61,9 @@ impl Contents {
         self.files.is_empty()
     }
 
-    /// Leaves out whatever a failed write put in its log past `end`.
-    pub fn stop_at(&mut self, end: Place) {
-        for (id, size) in &mut self.files {
-            if *id == FileId::log(end.generation) {
-                *size = end.offset;
-            }
-        }
-    }
-
-    /// Gives `visit` the payload of each good frame, oldest first, and notes each file it has
-    /// been through in `findings`. On success the last of those is the log to go on with, if any.
+    /// Gives `visit` the payload of each good frame, oldest first and in the current format, and
+    /// notes each file it has been through in `findings`. On success the last of those is the log
+    /// to go on with, if any.
     pub fn replay(
         &self,
         disk: &dyn Disk,
@@ -83,10 +81,8 @@ impl Contents {
             if id != expected {
                 return missing(expected);
             }
-            let mut found = read_file(disk, id, size, |payload| {
-                progress.advance(payload.len());
-                visit(payload)
-            })?;
+            let position = findings.last().map(|file| file.position).unwrap_or_default();
+            let mut found = read_file(disk, (id, size), position, &mut progress, &mut visit)?;
 
             // The next log is made ahead of time, and stays empty until this one is sealed.
             let is_last = id.kind == Kind::Log
@@ -119,39 +115,46 @@ impl Contents {
 
 fn read_file(
     disk: &dyn Disk,
-    id: FileId,
-    size: u64,
+    (id, size): (FileId, u64),
+    position: Position,
+    progress: &mut Progress,
     mut visit: impl FnMut(&[u8]) -> Result<(), Error>,
 ) -> Result<Findings, Error> {
     let path = disk.path().join(id.name());
     let file = disk.open_to_read(&id.name()).during("open", &path)?;
-    let found = |good_size, effects, ending| Ok(Findings { id, size, good_size, effects, ending });
-
+    let ending = Ending::Damaged("it is shorter than a file header");
+    let mut found = Findings { id, size, good_size: 0, effects: 0, ending, version: 0, position };
     if size < FILE_HEADER_LEN as u64 {
-        return found(0, 0, Ending::Damaged("it is shorter than a file header"));
+        return Ok(found);
     }
     let mut header = [0; FILE_HEADER_LEN];
     Stream { file: &*file, offset: 0 }.read_exact(&mut header).during("read", &path)?;
-    match id.check_header(&header) {
-        Ok(()) => {}
-        Err(HeaderFault::Damaged(fault)) => return found(0, 0, Ending::Damaged(fault)),
+    let damaged = |found, fault| Ok(Findings { ending: Ending::Damaged(fault), ..found });
+    found.version = match id.check_header(&header) {
+        Ok(version) => version,
+        Err(HeaderFault::Damaged(fault)) => return damaged(found, fault),
         Err(HeaderFault::Newer(version)) => return Err(Error::Newer { path, version }),
-    }
+    };
 
     let start = Place { generation: id.generation, offset: FILE_HEADER_LEN as u64 };
     let mut reader = Reader::new(&*file, start, size);
-    let mut total = 0;
     loop {
-        let offset = reader.offset();
-        let payload = match reader.next_frame().during("read", &path)? {
+        found.good_size = reader.offset();
+        let stored = match reader.next_frame().during("read", &path)? {
             Ok(payload) => payload,
-            Err(ending) => return found(reader.offset(), total, ending),
+            Err(ending) => return Ok(Findings { good_size: reader.offset(), ending, ..found }),
         };
-        let Some(count) = effects::count(payload) else {
-            return found(offset, total, Ending::Damaged("a frame holds a malformed change"));
+        progress.advance(stored.len());
+        let payload = match found.version {
+            1 => version1::upgrade(stored).map(Cow::Owned),
+            _ => Some(Cow::Borrowed(stored)),
         };
-        total += count;
-        visit(payload)?;
+        let Some(payload) = payload else { return damaged(found, MALFORMED) };
+        match found.position.advance(&payload) {
+            Ok(effects) => found.effects += effects,
+            Err(fault) => return damaged(found, fault),
+        }
+        visit(&payload)?;
     }
 }
 

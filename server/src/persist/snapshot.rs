@@ -11,18 +11,17 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
 use super::disk::Disk;
-use super::format::FileId;
+use super::format::{FILE_HEADER_LEN, FileId};
 use super::log::{Cut, Log};
+use super::record::Record;
 use super::replay::is_leftover;
 use super::writer::{Frame, Writer};
 use crate::keyspace::{Keyspace, unix_millis};
 
-const FRAME_LEN: usize = 256 << 10;
-
 /// Syncing along the way keeps the log's syncs from queueing behind gigabytes.
 const SYNC_EVERY: u64 = 64 << 20;
 
-/// About what a snapshot adds to a key and its value: two lengths and a deadline.
+/// About what a snapshot adds to a key and its value: its kind, database, expiry time and lengths.
 const BYTES_PER_KEY: u64 = 12;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(200);
@@ -124,7 +123,7 @@ impl Snapshots {
             }
             log_was_failed = log_is_failed;
             let folder_bytes = state.status.bytes + log.counters.bytes.load(Relaxed);
-            let data_bytes = keyspace.data_bytes() + BYTES_PER_KEY * keyspace.len();
+            let data_bytes = keyspace.data_bytes() + BYTES_PER_KEY * keyspace.totals().keys;
             let is_due = log_is_failed || folder_bytes > 2 * data_bytes + policy.slack;
             if state.requests.is_empty() && !(is_due && Instant::now() >= quiet_until) {
                 self.work.wait_for(&mut state, LOOK_INTERVAL);
@@ -183,14 +182,16 @@ impl Snapshots {
         let cut = std::cell::OnceCell::new();
         let mut frame = Frame::default();
         let mut next_sync = SYNC_EVERY;
-        let mut write = |frame: &mut Frame| {
+        let mut write = |effects: &[u8]| {
             if self.closing.load(Relaxed) {
                 return Err(io::Error::other("the server is stopping"));
             }
-            if cut.get().is_none_or(|cut| log.has_failed_since(cut)) {
-                return Err(log_failed());
+            let cut = cut.get().filter(|cut| !log.has_failed_since(cut)).ok_or_else(log_failed)?;
+            if snapshot.end.offset == FILE_HEADER_LEN as u64 {
+                frame.push(log.checkpoint_at(cut.revision));
             }
-            snapshot.write(frame)?;
+            frame.push(Record::Keys(effects));
+            snapshot.write(&mut frame)?;
             frame.clear();
             if snapshot.end.offset >= next_sync {
                 next_sync = snapshot.end.offset + SYNC_EVERY;
@@ -201,20 +202,12 @@ impl Snapshots {
 
         let mut written = Ok(());
         keyspace.snapshot(
-            || {
-                if let Some(made) = log.cut(next_log) {
-                    cut.get_or_init(|| made);
-                }
-            },
-            |effect| {
-                frame.push(effect);
-                if frame.payload().len() >= FRAME_LEN {
-                    written = write(&mut frame);
-                }
+            || log.cut(next_log).map(|made| cut.get_or_init(|| made).revision),
+            |effects| {
+                written = write(effects);
                 if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
             },
         );
-        let written = written.and_then(|()| write(&mut frame));
         // Even after a failure, so that the next attempt finds the switch done.
         let confirmed = cut.into_inner().filter(|cut| log.confirm(cut));
         written.and_then(|()| confirmed.ok_or_else(log_failed))

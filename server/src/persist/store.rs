@@ -1,5 +1,6 @@
 //! An open data folder: loads it into the keyspace, and keeps it up to date from then on.
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,18 +10,16 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::disk::{Disk, Folder};
-use super::effects;
 use super::error::{During, Error};
-use super::format::{FIRST_GENERATION, Kind, Place};
+use super::format::{FIRST_GENERATION, Kind, Place, VERSION};
 use super::log::{Fsync, Log};
 use super::reader::Ending;
+use super::record::{self, Checkpoint};
 use super::replay::{Contents, Findings};
 use super::snapshot::{Outcome, Policy, SnapshotStatus, Snapshots, remove_leftovers};
 use super::writer::Writer;
 use crate::keyspace::Keyspace;
 
-/// How many keys are restored together, so that their cache misses overlap.
-const RESTORE_BATCH: usize = 256;
 const GATHERED_BYTES: usize = 64 << 10;
 
 pub(crate) struct Store {
@@ -58,17 +57,24 @@ impl Store {
     ) -> Result<Self, Error> {
         let path = disk.path().to_owned();
         let files = load(&*disk, keyspace)?;
-        let writer = reopen(&*disk, &files)?;
+        let mut writer = reopen(&*disk, &files)?;
+        let is_old = files.last().is_some_and(|log| log.version < VERSION);
+        let upgraded = if is_old { upgrade(&*disk, &mut writer) } else { Ok(()) };
+        let position = files.last().map(|file| file.position).unwrap_or_default();
+        let checkpoint = Checkpoint::start(position.history, position.revision);
         let size_of = |kind| {
             files.iter().filter(|file| file.id.kind == kind).map(|file| file.good_size).sum::<u64>()
         };
         let log_bytes = size_of(Kind::Log).max(writer.end.offset);
         let store = Self {
-            log: Arc::new(Log::new(writer, fsync, log_bytes)),
+            log: Arc::new(Log::new(writer, checkpoint, fsync, log_bytes)),
             snapshots: Arc::new(Snapshots::new(size_of(Kind::Snapshot))),
             log_thread: Mutex::default(),
             snapshot_thread: Mutex::default(),
         };
+        if let Err(cause) = upgraded {
+            store.log.fail_at_start(&cause);
+        }
         keyspace.set_journal(store.log.clone());
 
         let spawn = |name: &str, work: Box<dyn FnOnce() + Send>| {
@@ -77,7 +83,11 @@ impl Store {
         };
         let shared = (keyspace.clone(), store.log.clone(), disk);
         let (keyspace, log, disk) = shared.clone();
-        *store.log_thread.lock() = spawn("log", Box::new(move || log.run(&keyspace, &*disk)))?;
+        let run_log = move || {
+            log.run(&keyspace);
+            drop(disk);
+        };
+        *store.log_thread.lock() = spawn("log", Box::new(run_log))?;
         let ((keyspace, log, disk), snapshots) = (shared, store.snapshots.clone());
         *store.snapshot_thread.lock() =
             spawn("snapshot", Box::new(move || snapshots.run(&keyspace, &log, &*disk, policy)))?;
@@ -137,34 +147,37 @@ fn load(disk: &dyn Disk, keyspace: &Keyspace) -> Result<Vec<Findings>, Error> {
         tracing::info!("starting a new data folder in {:?}", disk.path());
         return Ok(files);
     }
+    let apply = |records: &[u8]| {
+        let too_few = |db| Error::TooFewDatabases { path: disk.path().into(), db };
+        keyspace.load(record::effects(records)).map_err(too_few)
+    };
     // Small frames are gathered first, to make full batches.
     let mut gathered = Vec::new();
     contents.replay(disk, &mut files, |payload| {
         if gathered.len() + payload.len() > GATHERED_BYTES {
-            restore(keyspace, &gathered);
+            apply(&gathered)?;
             gathered.clear();
         }
         if payload.len() > GATHERED_BYTES {
-            restore(keyspace, payload);
-        } else {
-            gathered.extend_from_slice(payload);
+            return apply(payload);
         }
+        gathered.extend_from_slice(payload);
         Ok(())
     })?;
-    restore(keyspace, &gathered);
-    let (keys, path) = (keyspace.len(), disk.path());
+    apply(&gathered)?;
+    let (keys, path) = (keyspace.totals().keys, disk.path());
     tracing::info!("loaded {keys} keys from {path:?} in {:.2?}", started.elapsed());
     Ok(files)
 }
 
-fn restore(keyspace: &Keyspace, encoded: &[u8]) {
-    let mut effects = effects::decode(encoded).peekable();
-    let mut batch = Vec::with_capacity(RESTORE_BATCH);
-    while effects.peek().is_some() {
-        batch.clear();
-        batch.extend(effects.by_ref().take(RESTORE_BATCH));
-        keyspace.restore(&batch);
-    }
+/// Closes a log of an older format, and goes on in a new one. The old files stay as they are until
+/// the next snapshot. The steps are those of any change of log, so a crash between them is harmless.
+fn upgrade(disk: &dyn Disk, log: &mut Writer) -> io::Result<()> {
+    let (next, end) = (Writer::create_log(disk, log.end.generation + 1)?, log.end);
+    log.seal().and_then(|()| log.file.sync()).inspect_err(|_| log.end = end)?;
+    tracing::info!("upgraded {:?} to format version {VERSION}", disk.path());
+    *log = next;
+    Ok(())
 }
 
 /// Readies a folder that has been read without fault for more writes.

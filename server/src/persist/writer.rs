@@ -5,11 +5,10 @@ use std::mem;
 use std::sync::Arc;
 
 use super::disk::{Disk, DiskFile};
-use super::effects;
 use super::format::{
-    FILE_HEADER_LEN, FRAME_HEADER_LEN, FileId, FrameHeader, MARK, Place, frame_len,
+    FILE_HEADER_LEN, FRAME_HEADER_LEN, FileId, FrameHeader, MARK, Place, VERSION, frame_len,
 };
-use crate::keyspace::Effect;
+use super::record::Record;
 
 /// A buffer that one huge command has grown past this is given back.
 const KEPT_CAPACITY: usize = 4 << 20;
@@ -27,14 +26,17 @@ impl Default for Frame {
 }
 
 impl Frame {
-    pub fn push(&mut self, effect: Effect<'_>) {
-        effects::encode(effect, &mut self.0);
+    #[inline]
+    pub fn push(&mut self, record: Record) {
+        // With room for its head and the end mark, which would otherwise double a huge buffer.
+        self.0.reserve(record.encoded_effects().len() + 32);
+        record.encode(&mut self.0);
     }
 
-    pub fn extend(&mut self, encoded_effects: &[u8]) {
-        // With room for the end mark, which would otherwise double a huge buffer.
-        self.0.reserve(encoded_effects.len() + 1);
-        self.0.extend_from_slice(encoded_effects);
+    /// Adds bytes that need not be records.
+    #[cfg(test)]
+    pub fn extend(&mut self, bytes: &[u8]) {
+        self.0.extend_from_slice(bytes);
     }
 
     pub fn payload(&self) -> &[u8] {
@@ -73,7 +75,7 @@ impl Writer {
     ) -> io::Result<Self> {
         let draft = id.draft_name();
         let created = disk.create(&draft).and_then(|file| {
-            file.write(&id.header(), 0)?;
+            file.write(&id.header(VERSION), 0)?;
             let end = Place { generation: id.generation, offset: FILE_HEADER_LEN as u64 };
             let mut writer = Self::new(file, end);
             fill(&mut writer)?;
@@ -93,7 +95,7 @@ impl Writer {
         Self::create(disk, FileId::log(generation), |_| Ok(()))
     }
 
-    /// Writes the frame unless it is empty. It keeps its effects, whatever happens.
+    /// Writes the frame unless it is empty. It keeps its records, whatever happens.
     pub fn write(&mut self, frame: &mut Frame) -> io::Result<()> {
         if frame.is_empty() { Ok(()) } else { self.put(frame) }
     }

@@ -78,10 +78,15 @@ fn play(seed: u64, mut clients: [Twins; 2], tally: &mut Tally) -> Result<(), Dif
 
     // Reading every key also makes Redis drop the expired ones, which its DBSIZE would count.
     let mut audit = requests("reset");
-    for key in &generator.keys {
-        audit.extend(["get", "pexpiretime"].map(|name| Request(vec![name.into(), key.to_vec()])));
+    for db in [15, 1, 0] {
+        audit.extend(requests(&format!("select {db}")));
+        for key in &generator.keys {
+            audit.extend(
+                ["get", "pexpiretime"].map(|name| Request(vec![name.into(), key.to_vec()])),
+            );
+        }
+        audit.extend(requests("keys *; dbsize"));
     }
-    audit.extend(requests("keys *; dbsize"));
     clients[0].compare(&audit)?;
     (0..5).try_for_each(|_| {
         let scan = generator.expand("scan 0 match PATTERN count 1|2|7");
@@ -127,7 +132,7 @@ fn each_command_breaks_a_watch_when_it_does_in_redis() {
          mset k 1; msetnx k 1 other 1; append k ''; setrange k 0 ''; setrange k 0 1; incrby k 0
          del k; unlink k; rename k k; rename k new; rename other k; renamenx other k
          renamenx k other; expireat k 4102444800; expireat k 4102444800 gt; expire k -1; persist k
-         flushall; flushdb async; keys *; set other 2",
+         flushall; flushdb async; keys *; set other 2; move k 1; move other 1",
     );
     let mut differences = Vec::new();
     for state in states {
@@ -140,6 +145,11 @@ fn each_command_breaks_a_watch_when_it_does_in_redis() {
         }
     }
     assert_none(&differences);
+    assert_same_replies(
+        &mut watcher,
+        "flushall; set k 1; watch k; select 1; set k 2; flushdb; multi; get k; exec
+         watch k; select 0; move k 1; multi; exec",
+    );
 }
 
 #[test]

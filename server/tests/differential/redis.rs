@@ -28,7 +28,7 @@ impl Redis {
         let dir = TempDir::new().unwrap();
         let child = Command::new("redis-server")
             .args(["--bind", "127.0.0.1", "--port", &addr.port().to_string()])
-            .args(["--save", "", "--databases", "1", "--logfile", "log"])
+            .args(["--save", "", "--logfile", "log"])
             .args(flags)
             .current_dir(&dir)
             .stdin(Stdio::null())

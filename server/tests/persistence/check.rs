@@ -16,7 +16,7 @@ fn check(args: &[&str], code: i32, parts: &[&str]) {
 
 #[test]
 fn a_torn_tail_is_reported_by_check_and_cut_off_by_a_start() {
-    let folder = Folder::version_1();
+    let folder = Folder::of_version(1);
     check(&[&folder.path], 0, &[SNAPSHOT, "8 keys", LOG, "5 changes", "ok: a server will open"]);
     folder.edit(LOG, |log| log.truncate(log.len() - 3));
     let before = folder.files();
@@ -33,7 +33,7 @@ fn a_torn_tail_is_reported_by_check_and_cut_off_by_a_start() {
 
 #[test]
 fn damage_stops_the_start_and_salvage_keeps_what_precedes_it() {
-    let (folder, salvaged) = (Folder::version_1(), Folder::new());
+    let (folder, salvaged) = (Folder::of_version(1), Folder::new());
     // The first frame, which sets 9 to nine, ends at offset 52.
     folder.edit(LOG, |log| log[75] ^= 4);
     let before = folder.files();
@@ -48,15 +48,15 @@ fn damage_stops_the_start_and_salvage_keeps_what_precedes_it() {
 
 #[test]
 fn a_newer_format_is_refused_by_name() {
-    let folder = Folder::version_1();
+    let folder = Folder::of_version(1);
     folder.edit(SNAPSHOT, |snapshot| {
-        snapshot[8] = 2;
+        snapshot[8] = 3;
         let checksum = crc32fast::hash(&snapshot[..20]);
         snapshot[20..24].copy_from_slice(&checksum.to_le_bytes());
     });
     let before = folder.files();
-    assert_says(&folder.refusal(), &[SNAPSHOT, "format version 2", "newer skipkv"]);
-    check(&[&folder.path], 2, &["format version 2"]);
+    assert_says(&folder.refusal(), &[SNAPSHOT, "format version 3", "newer skipkv"]);
+    check(&[&folder.path], 2, &["format version 3"]);
     assert_eq!(folder.files(), before);
 }
 
@@ -78,7 +78,7 @@ fn a_copied_snapshot_is_restored_as_the_manual_says() {
 fn a_damaged_backup_fails_and_restores_nothing() {
     let flipped: fn(&mut Vec<u8>) = |snapshot| snapshot[60] ^= 1;
     for damage in [flipped, |snapshot| snapshot.truncate(60), |snapshot| snapshot.truncate(24)] {
-        let (backup, restored) = (Folder::version_1(), Folder::new());
+        let (backup, restored) = (Folder::of_version(1), Folder::new());
         fs::remove_file(backup.file(LOG)).unwrap();
         backup.edit(SNAPSHOT, damage);
         let (code, report) = run(&["check", &backup.path, "--backup"]);

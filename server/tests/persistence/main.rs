@@ -27,11 +27,11 @@ impl Folder {
         Folder { path: parent.path().join("my data").to_str().unwrap().into(), _parent: parent }
     }
 
-    /// A copy of the folder that the first release of the format wrote. Never write that again.
-    fn version_1() -> Folder {
+    /// A copy of the folder that the first release of a format wrote. Never write those again.
+    fn of_version(version: u32) -> Folder {
         let folder = Folder::new();
         fs::create_dir(&folder.path).unwrap();
-        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/persistence/version-1");
+        let source = format!("{}/tests/persistence/version-{version}", env!("CARGO_MANIFEST_DIR"));
         for file in fs::read_dir(source).unwrap().map(Result::unwrap) {
             fs::copy(file.path(), PathBuf::from(&folder.path).join(file.file_name())).unwrap();
         }

@@ -9,7 +9,7 @@ use skipkv_collections::BACKENDS;
 
 use crate::{Connection, Folder, Process, Reply, assert_says, common, run};
 
-/// Every key with its value and deadline.
+/// Every key with its value and expiry time.
 fn dump(server: &mut Connection) -> Vec<[Reply; 3]> {
     let keys = server.ask("RANGE - +").items().to_vec();
     let describe = |key: Reply| {
@@ -51,7 +51,7 @@ fn every_write_command_survives_in_the_log_and_in_a_snapshot() {
 
 #[test]
 fn the_version_1_folder_opens_under_every_backend_and_key_order() {
-    let folder = Folder::version_1();
+    let folder = Folder::of_version(1);
     for backend in BACKENDS {
         for (order, keys) in [
             ("numeric", "[-7, 9, 100, , 007, binary, later, lease, long]"),
@@ -77,17 +77,58 @@ fn the_version_1_folder_opens_under_every_backend_and_key_order() {
 }
 
 #[test]
+fn the_version_2_folder_opens_under_every_backend_and_key_order() {
+    for (backend, order) in BACKENDS.iter().flat_map(|b| [(b, "numeric"), (b, "bytes")]) {
+        let folder = Folder::of_version(2);
+        let (_running, mut server) =
+            folder.serve(&["--backend", backend.name, "--key-order", order]);
+        server.check(
+            "DBSIZE => :7
+             MGET -7 9 30 100 007 => [minus, nil, nil, hundred, bond]
+             MGET text lease new => [Saved and logged, held, 1]
+             PEXPIRETIME lease => :-1
+             PEXPIRETIME text => :32503680000001
+             GETRANGE sparse 9000 -1 => end
+             SELECT 1 => OK
+             RANGE - + WITHVALUES => [moved, here]
+             PEXPIRETIME moved => :32503680000000
+             SELECT 15 => OK
+             RANGE - + => [after]",
+        );
+    }
+    let (code, report) = run(&["check", &Folder::of_version(2).path]);
+    assert!(code == 0 && report.contains("ok: a server will open"), "{report}");
+}
+
+#[test]
+fn too_few_databases_for_the_data_are_refused() {
+    let folder = Folder::of_version(2);
+    let before = folder.files();
+    let (code, text) = run(&["--port", "0", "--data-dir", &folder.path, "--databases", "15"]);
+    assert_eq!(code, 1);
+    assert_says(&text, &["uses database 15", "--databases 16"]);
+    assert_eq!(folder.files(), before);
+}
+
+#[test]
+fn a_range_delete_removes_the_same_keys_under_the_other_order() {
+    for (first, second, left) in
+        [("numeric", "bytes", "[100, 2, a]"), ("bytes", "numeric", "[2, 9, 100, a]")]
+    {
+        let folder = Folder::new();
+        let range = if first == "numeric" { "9 30" } else { "(2 4" };
+        let writes = ["MSET 2 x 9 x 30 x 100 x a x".into(), format!("DELRANGE {range}")];
+        folder.serve(&["--key-order", first]).1.ask_all(writes);
+        folder.serve(&["--key-order", second]).1.check(&format!("RANGE - + => {left}"));
+    }
+}
+
+#[test]
 fn keys_expire_while_the_server_is_down() {
     let folder = Folder::new();
     let (running, mut server) = folder.serve(&[]);
     server.check("SET saved 1 PX 300 => OK\n SAVE => OK\n SET logged 1 => OK");
-    server.ask_all([
-        "PEXPIRE logged 300",
-        "MULTI",
-        "SET reprieved 1 PX 300",
-        "PERSIST reprieved",
-        "EXEC",
-    ]);
+    server.ask_all(["PEXPIRE logged 300", "SET reprieved 1 PX 300", "PERSIST reprieved"]);
     drop((server, running));
     sleep(Duration::from_millis(310));
     folder.serve(&[]).1.check("RANGE - + => [reprieved]\n DBSIZE => :1");
@@ -109,13 +150,13 @@ fn a_second_server_is_refused_until_the_first_is_gone() {
 #[test]
 fn files_are_private_to_their_owner() {
     let mode = |path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
-    let (new, copied) = (Folder::new(), Folder::version_1());
+    let (new, copied) = (Folder::new(), Folder::of_version(1));
     new.serve(&[]).1.check("SAVE => OK");
     copied.serve(&[]);
     assert_eq!(mode(new.file(".")), 0o700);
-    for folder in [new, copied] {
+    for (folder, files) in [(new, 2), (copied, 3)] {
         let modes: Vec<_> = folder.files().keys().map(|name| mode(folder.file(name))).collect();
-        assert_eq!(modes, [0o600; 2]);
+        assert_eq!(modes, vec![0o600; files]);
     }
 }
 

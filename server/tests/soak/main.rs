@@ -69,7 +69,7 @@ fn work(addr: SocketAddr, mut model: Model, ends: Instant) -> Model {
         commands.shuffle(&mut model.random);
         let (alone, together) = commands.split_at(model.random.random_range(0..commands.len()));
         let mut steps: Vec<_> = alone.iter().map(|command| model.step(command)).collect();
-        // Every other round has a short transaction, which may do without the exclusive lock.
+        // Every other round has a short transaction, which locks only a few keys.
         let queued = together.iter().take(if round % 2 == 0 { usize::MAX } else { 3 });
         check(&mut client, &steps);
         steps = queued.map(|command| model.step(command)).collect();
@@ -150,6 +150,11 @@ fn look_around(operator: &mut Connection) {
     Connection::to(operator.socket().peer_addr().unwrap()).check(
         "hello 2 => [server, skipkv...
          auth default any => OK
+         select 1 => OK
+         set moved 1 => OK
+         move moved 2 => :1
+         select 2 => OK
+         flushdb => OK
          select 0 => OK
          client list => id=...
          ping => PONG

@@ -49,7 +49,7 @@ impl Model {
         let (arguments, reply) = self
             .write(command, &key)
             .or_else(|| self.read_or_remove(command, &key))
-            .or_else(|| self.deadline(command, &key))
+            .or_else(|| self.expiry(command, &key))
             .unwrap_or_else(|| self.range(command, &key));
         (format!("{command} {arguments}"), reply)
     }
@@ -146,7 +146,7 @@ impl Model {
         Some((format!("{key} {arguments}"), reply))
     }
 
-    fn deadline(&mut self, command: &str, key: &str) -> Option<Step> {
+    fn expiry(&mut self, command: &str, key: &str) -> Option<Step> {
         let expired = self.entries.get(key).map(|entry| entry.expires);
         let found = number(u8::from(expired.is_some()));
         let (arguments, reply, expires) = match command {

@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 
 use super::{Fsync, Log};
 use crate::keyspace::Keyspace;
-use crate::persist::disk::Disk;
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -26,33 +25,32 @@ thread_local! {
 }
 
 impl Log {
-    /// Waits until all up to `position` is safe or has been taken back; [`Log::loss`] says which.
-    pub async fn settle(&self, position: u64) {
+    /// Waits until all up to `revision` is safe or has been taken back; [`Log::loss`] says which.
+    pub async fn settle(&self, revision: u64) {
         if self.fsync == Fsync::Always {
-            self.join_group(position);
+            self.join_group(revision);
             let _first_in_line = LINE.with(Arc::clone).lock_owned().await;
-            self.wait_for(position, || {}).await;
+            self.wait_for(revision, || {}).await;
         } else {
             after_ready_tasks().await;
-            self.wait_for(position, || self.write_or_delegate()).await;
+            self.wait_for(revision, || self.write_or_delegate()).await;
         }
     }
 
-    async fn wait_for(&self, position: u64, help: impl Fn()) {
-        while !self.is_safe(position) {
+    async fn wait_for(&self, revision: u64, help: impl Fn()) {
+        while !self.is_safe(revision) {
             // Made before looking, so that no progress is missed.
             let progress = self.progress.notified();
             help();
-            if !self.is_safe(position) {
+            if !self.is_safe(revision) {
                 progress.await;
             }
         }
     }
 
-    fn join_group(&self, position: u64) {
+    fn join_group(&self, revision: u64) {
         let mut queue = self.queue.lock();
-        let taken = self.position() - queue.frame.payload().len() as u64;
-        if position > taken {
+        if revision > queue.taken {
             queue.waiters += 1;
             if mem::take(&mut queue.resting) || queue.waiters == queue.full_group {
                 drop(queue);
@@ -67,7 +65,7 @@ impl Log {
         let mut queue = self.queue.lock();
         if self.is_failed()
             || queue.switch.is_some()
-            || queue.frame.payload().len() > LARGEST_WORKER_WRITE
+            || queue.batch.frame.payload().len() > LARGEST_WORKER_WRITE
         {
             // Nobody is woken: those who found the tail taken would have to delegate too.
             queue.urgent = true;
@@ -83,7 +81,7 @@ impl Log {
     }
 
     /// The log's thread, until [`Log::close`].
-    pub(in crate::persist) fn run(&self, keyspace: &Keyspace, disk: &dyn Disk) {
+    pub(in crate::persist) fn run(&self, keyspace: &Keyspace) {
         let mut next_sync = Instant::now() + SYNC_INTERVAL;
         let mut patience = Duration::ZERO;
         loop {
@@ -91,7 +89,7 @@ impl Log {
             let started = Instant::now();
             self.with_tail(|tail| {
                 let served = self.flush(tail);
-                self.roll_back(tail, keyspace, disk);
+                self.roll_back(tail, keyspace);
                 // Clients that wait for each reply come straight back, so expect those just
                 // served as well as those who came meanwhile.
                 let mut queue = self.queue.lock();

@@ -1,11 +1,9 @@
 //! What happens when the log cannot be written.
 //!
-//! Writes reach memory before the disk, so some are then in memory alone. They are taken back:
-//! the file is cut at the safe position, and their keys are read again from the folder. That is
-//! slow, and in return no write ever keeps an old value for undoing. Replies that may reflect
-//! them become errors, and writes are refused until a snapshot has succeeded.
+//! Writes reach memory before the disk, so some are then in memory alone. They are taken back: the
+//! file is cut at the safe revision, and the later ones are undone from their undo records. Replies
+//! that may reflect them become errors, and writes are refused until a snapshot has succeeded.
 
-use std::collections::HashSet;
 use std::io;
 use std::mem;
 use std::sync::atomic::AtomicU64;
@@ -14,21 +12,16 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use parking_lot::Mutex;
 
 use super::{Log, Tail};
-use crate::keyspace::{Effect, Keyspace};
-use crate::persist::disk::Disk;
-use crate::persist::effects;
-use crate::persist::error::Error;
-use crate::persist::format::Place;
-use crate::persist::replay::Contents;
+use crate::keyspace::Keyspace;
 
-/// The log's position at some time before a command began, and at some time after it ended.
+/// The log's last revision at some time before a command began, and at some time after it ended.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Span {
     pub before: u64,
     pub after: u64,
 }
 
-/// Memory held lost writes while the log's position was strictly between these two.
+/// Memory held lost writes while the log's last revision was strictly between these two.
 struct Loss {
     last_safe: u64,
     repaired: u64,
@@ -57,10 +50,6 @@ impl Failures {
     /// Changes whenever memory may hold, or has just been rid of, lost writes.
     pub fn events(&self) -> u64 {
         self.count.load(SeqCst) + self.rollbacks.load(SeqCst)
-    }
-
-    pub fn is_beyond_repair(&self) -> bool {
-        self.clear_from.load(Acquire) == u64::MAX
     }
 
     fn record(&self, loss: Loss) {
@@ -94,6 +83,11 @@ impl Log {
         losses.iter().find(overlaps).map(|loss| loss.reply.clone())
     }
 
+    /// Starts out refusing writes, since the file that it was given must take no more.
+    pub(in crate::persist) fn fail_at_start(&self, cause: &io::Error) {
+        self.with_tail(|tail| self.fail(tail, cause));
+    }
+
     /// A failed sync is never tried again: the system may have dropped the pages, and would
     /// then report success.
     pub(super) fn fail(&self, tail: &mut Tail, cause: &io::Error) {
@@ -113,44 +107,33 @@ impl Log {
 
     /// Does nothing unless the log has failed. Runs again if a write that had been let in
     /// before the failure arrives after the first time.
-    pub(super) fn roll_back(&self, tail: &mut Tail, keyspace: &Keyspace, disk: &dyn Disk) {
+    pub(super) fn roll_back(&self, tail: &mut Tail, keyspace: &Keyspace) {
         if !self.is_failed()
-            || !mem::take(&mut tail.needs_rollback) && self.is_safe(self.position())
+            || !mem::take(&mut tail.needs_rollback) && self.is_safe(self.revision())
         {
             return;
         }
         self.failures.rollbacks.fetch_add(1, SeqCst);
-        // All of it is exclusive, so that reads wait and succeed rather than run and fail.
-        keyspace.repair(|put| {
-            self.cut_failed_file(tail);
+        self.cut_failed_file(tail);
+        keyspace.roll_back(|undo| {
             let mut queue = self.queue.lock();
-            let frames = [
-                mem::take(&mut tail.frame),
-                queue.switch.take().map(|switch| switch.frame).unwrap_or_default(),
-                mem::take(&mut queue.frame),
+            let lost = [
+                mem::take(&mut tail.batch),
+                queue.switch.take().map(|switch| switch.batch).unwrap_or_default(),
+                mem::take(&mut queue.batch),
             ];
-            queue.waiters = 0;
-            let (last_safe, end) = (self.safe.load(Relaxed), self.position());
+            (queue.waiters, queue.has_checkpoint) = (0, false);
+            let (last_safe, end) = (self.safe.load(Relaxed), self.revision());
             drop(queue);
-            if last_safe == end {
-                return;
+            lost.iter().flat_map(|batch| &batch.undo).rev().for_each(undo);
+            if last_safe < end {
+                // One past the end, to tell commands that run from now on from those before.
+                let repaired = end + 1;
+                self.failures.record(Loss { last_safe, repaired, reply: self.failures.reply() });
+                self.queue.lock().taken = repaired;
+                self.appended.store(repaired, Release);
+                self.safe.store(repaired, Release);
             }
-
-            let lost = frames.iter().flat_map(|frame| effects::decode(frame.payload()));
-            let keys = lost.map(|effect| effect.key).collect();
-            self.failures.record(match read_back(&keys, disk, tail.writer.end, put) {
-                Ok(()) => Loss { last_safe, repaired: end + 1, reply: self.failures.reply() },
-                Err(error) => {
-                    tracing::error!("cannot take back unlogged writes: {error}; restart needed");
-                    let reply = "MISCONF the data folder can be neither written nor read, so \
-                                 memory cannot be trusted. See the server's log, and restart it";
-                    Loss { last_safe, repaired: u64::MAX, reply: reply.into() }
-                }
-            });
-            // One past the end, to tell commands that run from now on from those before.
-            let _queue = self.queue.lock();
-            self.appended.store(end + 1, Release);
-            self.safe.store(end + 1, Release);
         });
     }
 
@@ -163,26 +146,4 @@ impl Log {
             tracing::error!("cannot cut refused writes off the log: {cause}");
         }
     }
-}
-
-/// Gives each of `keys` the state that the folder has for it, up to `end`.
-fn read_back(
-    keys: &HashSet<&[u8]>,
-    disk: &dyn Disk,
-    end: Place,
-    put: &mut dyn FnMut(Effect<'_>),
-) -> Result<(), Error> {
-    let mut attempt = || {
-        for key in keys {
-            put(Effect { key, value: None, deadline: None });
-        }
-        let mut contents = Contents::list(disk)?;
-        contents.stop_at(end);
-        contents.replay(disk, &mut Vec::new(), |payload| {
-            effects::decode(payload).filter(|effect| keys.contains(effect.key)).for_each(&mut *put);
-            Ok(())
-        })
-    };
-    // A snapshot that was just finishing may remove files under the first attempt.
-    attempt().or_else(|_| attempt())
 }

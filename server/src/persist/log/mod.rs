@@ -1,8 +1,8 @@
-//! The write log: commands add records to a queue, and whole groups of them go out as one frame.
+//! The write log: commands add revisions to a queue, and whole groups of them go out as one frame.
 //!
-//! A *position* counts the record bytes appended so far. A reply may be sent once the *safe*
-//! position has reached the one at the end of its command. Safe means synced under
-//! [`Fsync::Always`], and written otherwise.
+//! A reply may be sent once the *safe* revision has reached the last one that its command made or
+//! saw. Safe means synced under [`Fsync::Always`], and written otherwise. Until then a revision's
+//! undo record is kept.
 //!
 //! - [`commit`]: who writes the queue, and when
 //! - [`switch`]: going on in a new file at the instant of a snapshot
@@ -26,9 +26,12 @@ use self::failure::Failures;
 pub(crate) use self::failure::Span;
 pub(super) use self::switch::Cut;
 use self::switch::Switch;
-use super::effects;
+use super::record::{Checkpoint, Record};
 use super::writer::{Frame, Writer};
-use crate::keyspace::{Effect, Journal};
+use crate::keyspace::{Journal, Undo};
+
+/// Room for more undo records than this is given back.
+const KEPT_UNDO: usize = 16 << 10;
 
 /// When the log is synced to disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -54,9 +57,11 @@ impl Fsync {
 
 pub(crate) struct Log {
     fsync: Fsync,
+    /// This run's, but for the revision.
+    checkpoint: Checkpoint<'static>,
     queue: Mutex<Queue>,
     tail: Mutex<Tail>,
-    /// Changes only under the queue's lock.
+    /// The last revision. Changes only while the queue or the whole keyspace is locked.
     appended: AtomicU64,
     /// Changes only under the tail's lock.
     safe: AtomicU64,
@@ -78,12 +83,23 @@ pub(super) struct Counters {
     pub syncs: AtomicU64,
 }
 
+/// Revisions on their way to the file, and the way back from each.
+#[derive(Default)]
+struct Batch {
+    frame: Frame,
+    undo: Vec<Undo>,
+}
+
 /// What has been appended and not yet taken to be written.
 #[derive(Default)]
 struct Queue {
-    frame: Frame,
-    /// Comes before `frame`.
+    batch: Batch,
+    /// Comes before `batch`.
     switch: Option<Switch>,
+    /// The last revision that is no longer in `batch`.
+    taken: u64,
+    /// The file that `batch` is for has this run's checkpoint, or will have by then.
+    has_checkpoint: bool,
     /// Connections waiting for this to be synced, and how many of them make a full group.
     waiters: usize,
     full_group: usize,
@@ -96,31 +112,37 @@ struct Queue {
 
 /// The end of the current file. Whoever holds it is the one writer.
 struct Tail {
-    /// Its `end` is at the safe position whenever the lock is free.
+    /// Its `end` is at the safe revision whenever the lock is free.
     writer: Writer,
     /// Taken from the queue and not yet safe.
-    frame: Frame,
+    batch: Batch,
     unsynced: bool,
     /// A failure has yet to be rolled back.
     needs_rollback: bool,
 }
 
-/// What goes with the frame that the tail has taken.
+/// What goes with the batch that the tail has taken.
 struct Group {
     switch: Option<Switch>,
     end: u64,
 }
 
 impl Log {
-    /// Goes on at the end of `writer`. The logs so far take up `bytes`.
-    pub(super) fn new(writer: Writer, fsync: Fsync, bytes: u64) -> Self {
-        let tail = Tail { writer, frame: Frame::default(), unsynced: false, needs_rollback: false };
+    /// Goes on from `checkpoint` at the end of `writer`. The logs so far take up `bytes`.
+    pub(super) fn new(
+        writer: Writer,
+        checkpoint: Checkpoint<'static>,
+        fsync: Fsync,
+        bytes: u64,
+    ) -> Self {
+        let tail = Tail { writer, batch: Batch::default(), unsynced: false, needs_rollback: false };
         Self {
             fsync,
-            queue: Mutex::default(),
+            checkpoint,
+            queue: Mutex::new(Queue { taken: checkpoint.revision, ..Queue::default() }),
             tail: Mutex::new(tail),
-            appended: AtomicU64::new(0),
-            safe: AtomicU64::new(0),
+            appended: checkpoint.revision.into(),
+            safe: checkpoint.revision.into(),
             work: Condvar::new(),
             progress: Notify::new(),
             failed: AtomicBool::new(false),
@@ -129,13 +151,17 @@ impl Log {
         }
     }
 
-    /// Covers every write that a command which has finished made or saw.
-    pub fn position(&self) -> u64 {
+    /// The last revision. It covers every write that a command which has finished made or saw.
+    pub fn revision(&self) -> u64 {
         self.appended.load(Acquire)
     }
 
-    pub fn is_safe(&self, position: u64) -> bool {
-        self.safe.load(Acquire) >= position
+    pub fn is_safe(&self, revision: u64) -> bool {
+        self.safe.load(Acquire) >= revision
+    }
+
+    pub(super) fn checkpoint_at(&self, revision: u64) -> Record<'static> {
+        Record::Checkpoint(Checkpoint { revision, ..self.checkpoint })
     }
 
     /// Runs `work` as the one writer. Whoever found the tail taken is then told to look again.
@@ -159,8 +185,9 @@ impl Log {
     }
 
     fn take_group(&self, queue: &mut Queue, tail: &mut Tail) -> Group {
-        mem::swap(&mut queue.frame, &mut tail.frame);
-        Group { switch: queue.switch.take(), end: self.position() }
+        mem::swap(&mut queue.batch, &mut tail.batch);
+        queue.taken = self.revision();
+        Group { switch: queue.switch.take(), end: queue.taken }
     }
 
     fn write_group(&self, tail: &mut Tail, group: Group) {
@@ -172,17 +199,19 @@ impl Log {
     }
 
     fn write_frame(&self, tail: &mut Tail) -> io::Result<()> {
-        if !tail.frame.is_empty() {
+        if !tail.batch.frame.is_empty() {
             let sync = self.fsync == Fsync::Always;
             self.extend_file(&mut tail.writer, sync, |writer| {
-                writer.write(&mut tail.frame)?;
+                writer.write(&mut tail.batch.frame)?;
                 if sync {
-                    writer.pad_after(&tail.frame);
+                    writer.pad_after(&tail.batch.frame);
                 }
                 Ok(())
             })?;
             tail.unsynced = !sync;
-            tail.frame.clear();
+            tail.batch.frame.clear();
+            tail.batch.undo.clear();
+            tail.batch.undo.shrink_to(KEPT_UNDO);
         }
         Ok(())
     }
@@ -226,15 +255,20 @@ impl Journal for Log {
         self.is_failed().then(|| self.failures.reply())
     }
 
-    fn encode(&self, effect: Effect<'_>, record: &mut Vec<u8>) {
-        effects::encode(effect, record);
+    fn append(&self, effects: &[u8], undo: Undo) -> u64 {
+        let queue = &mut *self.queue.lock();
+        let last = self.appended.load(Relaxed);
+        // Not at the start, which has to work on a full disk.
+        if !mem::replace(&mut queue.has_checkpoint, true) {
+            queue.batch.frame.push(self.checkpoint_at(last));
+        }
+        queue.batch.frame.push(Record::Revision(last + 1, effects));
+        queue.batch.undo.push(undo);
+        self.appended.store(last + 1, Release);
+        last + 1
     }
 
-    fn append(&self, record: &[u8]) -> u64 {
-        let mut queue = self.queue.lock();
-        queue.frame.extend(record);
-        let position = self.appended.load(Relaxed) + record.len() as u64;
-        self.appended.store(position, Release);
-        position
+    fn hurry(&self) {
+        self.wake_thread();
     }
 }

@@ -7,18 +7,20 @@ use std::io;
 use std::mem;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use super::{Log, Tail};
-use crate::persist::writer::{Frame, Writer};
+use super::{Batch, Log, Tail};
+use crate::persist::writer::Writer;
 
 pub(super) struct Switch {
-    /// The old file's last frame, and the position at its end.
-    pub frame: Frame,
-    position: u64,
+    /// The old file's last frame, and its last revision.
+    pub batch: Batch,
+    revision: u64,
     next: Writer,
 }
 
 /// How the log stood at the instant of a snapshot.
 pub(in crate::persist) struct Cut {
+    /// The last revision that the snapshot shows.
+    pub revision: u64,
     failures: u64,
     /// A failed log is not sealed. It gets its new file once the snapshot has replaced it.
     resume_with: Option<Writer>,
@@ -29,21 +31,22 @@ impl Log {
         self.with_tail(|tail| tail.writer.end.generation)
     }
 
-    /// Sends all later records to `next`. To be called while no command is writing; does no I/O.
+    /// Sends all later revisions to `next`. Does no I/O.
     /// Gives nothing if memory holds writes that the log has lost.
     pub(in crate::persist) fn cut(&self, next: Writer) -> Option<Cut> {
         let failures = self.failures.events();
         let mut queue = self.queue.lock();
-        let position = self.position();
+        let revision = self.revision();
+        queue.has_checkpoint = false;
         if self.is_failed() {
-            let rolled_back = self.is_safe(position) && queue.switch.is_none();
-            let is_sound = rolled_back && !self.failures.is_beyond_repair();
-            return is_sound.then_some(Cut { failures, resume_with: Some(next) });
+            let rolled_back = self.is_safe(revision) && queue.switch.is_none();
+            return rolled_back.then_some(Cut { revision, failures, resume_with: Some(next) });
         }
-        queue.switch = Some(Switch { frame: mem::take(&mut queue.frame), position, next });
+        queue.switch = Some(Switch { batch: mem::take(&mut queue.batch), revision, next });
+        queue.taken = revision;
         drop(queue);
         self.wake_thread();
-        Some(Cut { failures, resume_with: None })
+        Some(Cut { revision, failures, resume_with: None })
     }
 
     /// Whether the log has failed since `cut`, so that its snapshot may hold lost writes.
@@ -76,12 +79,13 @@ impl Log {
     pub(super) fn finish_file(&self, tail: &mut Tail, mut switch: Switch) -> io::Result<()> {
         // Each is synced by itself, since only the very last frame may be found torn, and
         // nothing may be found after the seal.
-        let write_last =
-            |writer: &mut Writer| writer.write(&mut switch.frame).and_then(|()| writer.trim());
+        let write_last = |writer: &mut Writer| {
+            writer.write(&mut switch.batch.frame).and_then(|()| writer.trim())
+        };
         self.extend_file(&mut tail.writer, true, write_last)
-            // The rollback looks for lost keys in the tail's frame.
-            .inspect_err(|_| tail.frame.extend(switch.frame.payload()))?;
-        self.safe.store(switch.position, Release);
+            // The rollback finds them there.
+            .inspect_err(|_| drop(tail.batch.undo.splice(..0, switch.batch.undo)))?;
+        self.safe.store(switch.revision, Release);
         self.extend_file(&mut tail.writer, true, Writer::seal)?;
         self.counters.bytes.fetch_add(switch.next.end.offset, Relaxed);
         tail.writer = switch.next;

@@ -3,20 +3,19 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 use skipkv_collections::BACKENDS;
 
 use super::simulated::{Image, Simulated};
 use super::{Data, ONLY_WHEN_ASKED, apply, read, salvaged};
-use crate::keyspace::{Effect, KeyOrder, Keyspace};
+use crate::keyspace::{Cause, Cut, Effect, KeyOrder, Keyspace, Op, Selection, Settings, Value};
 use crate::persist::check::salvage;
 use crate::persist::disk::Disk;
 use crate::persist::error::Error;
 use crate::persist::format::{FILE_HEADER_LEN, FRAME_HEADER_LEN, FileId, SECTOR};
+use crate::persist::record::{Checkpoint, Record};
 use crate::persist::replay::Contents;
 use crate::persist::writer::{Frame, Writer};
-use crate::persist::{Fsync, Store, effects};
+use crate::persist::{Fsync, Store};
 
 const SNAPSHOT: &str = "snapshot-00000002.skv";
 const SEALED_LOG: &str = "log-00000002.skv";
@@ -29,6 +28,34 @@ struct Sample {
     stages: Vec<(String, usize, Data)>,
 }
 
+fn set<'a>(key: &'a [u8], value: &'a [u8], expires: Option<u64>) -> Op<'a> {
+    Op::Set { key, value: Value::Flat(value), expires }
+}
+
+fn encode<'a>(effects: impl IntoIterator<Item = (u16, Op<'a>)>) -> Vec<u8> {
+    let mut encoded = Vec::new();
+    effects.into_iter().for_each(|(db, op)| Effect { db, op }.encode(&mut encoded));
+    encoded
+}
+
+/// The effects of a sample's frames, which between them have every kind.
+fn effects_of(stage: usize, value: &[u8]) -> Vec<u8> {
+    let [key, old] = [stage, stage / 2].map(|number| format!("k{number}").into_bytes());
+    let (key, old) = (&key[..], &old[..]);
+    let cause = [Cause::Deleted, Cause::Expired, Cause::Evicted][stage % 3];
+    let other = match stage % 5 {
+        0 => (1, Op::Flush),
+        1 => (1, Op::Patch { key, offset: 3, bytes: b"patch" }),
+        2 => (1, Op::Expire { key, expires: Some(1 << 51) }),
+        3 => (1, Op::RemoveRange(Selection::Prefix(b"k1"))),
+        _ => {
+            (0, Op::RemoveRange(Selection::Between(KeyOrder::Bytes, Cut::Lowest, Cut::After(old))))
+        }
+    };
+    let last = set(key, value, value.is_empty().then_some(1 << 50));
+    encode([(0, Op::Remove { key: old, cause }), (1, set(key, b"1", None)), other, (0, last)])
+}
+
 impl Sample {
     fn new() -> Self {
         let (disk, mut data, mut stages) = (Simulated::default(), Data::new(), Vec::new());
@@ -38,12 +65,15 @@ impl Sample {
                 // Zeros in the very last frame must not make damage there look like a torn write.
                 let last = if id.name() == LAST_LOG { vec![0; 1100] } else { vec![7; 130] };
                 for value in [&b""[..], b"\xA5\x00\xA5", &last] {
-                    let (new, old) =
-                        (format!("k{}", stages.len()), format!("k{}", stages.len() / 2));
-                    let mut frame = Frame::default();
-                    frame.push(Effect { key: old.as_bytes(), value: None, deadline: None });
-                    let deadline = value.is_empty().then_some(1 << 50);
-                    frame.push(Effect { key: new.as_bytes(), value: Some(value), deadline });
+                    let (mut frame, revision) = (Frame::default(), stages.len() as u64);
+                    let effects = effects_of(stages.len(), value);
+                    if value.is_empty() {
+                        frame.push(Record::Checkpoint(Checkpoint::start(Some(7), revision - 1)));
+                    }
+                    frame.push(match id.name().as_str() {
+                        SNAPSHOT => Record::Keys(&effects),
+                        _ => Record::Revision(revision, &effects),
+                    });
                     writer.write(&mut frame)?;
                     apply(&mut data, frame.payload());
                     stages.push((id.name(), writer.end.offset as usize, data.clone()));
@@ -88,13 +118,15 @@ impl Sample {
 
 /// Opens the folder as a server does, and gives the data that it then has in memory.
 fn recover(disk: &Simulated) -> Result<Data, Error> {
-    let keyspace = Arc::new(Keyspace::new(&BACKENDS[0], KeyOrder::Numeric, 1, 1));
+    let (backend, order) = (&BACKENDS[0], KeyOrder::Numeric);
+    let settings = Settings { backend, order, databases: 2, workers: 1, threshold: 1 };
+    let keyspace = Arc::new(Keyspace::new(settings));
     Store::open_on(Arc::new(disk.clone()), Fsync::Always, ONLY_WHEN_ASKED, &keyspace)?;
     let mut encoded = Vec::new();
     keyspace.snapshot(
-        || {},
-        |effect| {
-            effects::encode(effect, &mut encoded);
+        || Some(0),
+        |effects| {
+            Record::Keys(effects).encode(&mut encoded);
             ControlFlow::Continue(())
         },
     );
@@ -179,7 +211,7 @@ fn a_blank_sector_is_torn_in_the_last_frame_and_damage_before_it() {
     let mut log = Writer::create_log(&disk, 1).unwrap();
     let mut frame = Frame::default();
     // Long enough that the search for a later frame takes several reads.
-    frame.push(Effect { key: b"key", value: Some(&vec![0xA5; 200_000]), deadline: None });
+    frame.push(Record::Keys(&encode([(0, set(b"key", &vec![0xA5; 200_000], None))])));
     let sector = SECTOR as usize;
     let blanked = |range: std::ops::Range<usize>| {
         let mut image = disk.image();
@@ -199,12 +231,12 @@ fn a_blank_sector_is_torn_in_the_last_frame_and_damage_before_it() {
 
 #[test]
 fn a_refused_start_changes_nothing() {
-    let mut image = Sample::new().with(LAST_LOG, |log| log[60] ^= 1);
+    let mut image = Sample::new().with(LAST_LOG, |log| log[FILE_HEADER_LEN + 30] ^= 1);
     image.insert("snapshot-00000003.skv.tmp".into(), b"draft".into());
     image.insert("log-00000001.skv".into(), b"superseded".into());
     let disk = Simulated::holding(&image);
     let error = recover(&disk).unwrap_err().with_remedy();
-    assert!(error.contains(LAST_LOG) && error.contains("offset 60"), "{error}");
+    assert!(error.contains(LAST_LOG) && error.contains("offset 24"), "{error}");
     assert!(error.contains("--salvage"), "{error}");
     assert_eq!(disk.image(), image);
 }
@@ -246,46 +278,15 @@ fn a_file_under_another_name_or_a_repeated_frame_is_damage() {
 #[test]
 fn a_newer_format_is_refused_by_its_version() {
     let image = Sample::new().with(SEALED_LOG, |log| {
-        log[8] = 2;
+        log[8] = 3;
         let checksum = crc32fast::hash(&log[..20]);
         log[20..24].copy_from_slice(&checksum.to_le_bytes());
     });
     let error = read(&image).unwrap_err().with_remedy();
-    assert!(error.contains(SEALED_LOG) && error.contains("format version 2"), "{error}");
+    assert!(error.contains(SEALED_LOG) && error.contains("format version 3"), "{error}");
 
     let (source, target) = (Simulated::holding(&image), Simulated::default());
     let salvaged = salvage(&source, &Contents::list(&source).unwrap(), &target);
-    assert!(matches!(salvaged, Err(Error::Newer { version: 2, .. })));
+    assert!(matches!(salvaged, Err(Error::Newer { version: 3, .. })));
     assert!(target.names().unwrap().is_empty());
-}
-
-proptest! {
-    #![proptest_config(ProptestConfig {
-        rng_seed: RngSeed::Fixed(6),
-        failure_persistence: None,
-        ..ProptestConfig::default()
-    })]
-
-    #[test]
-    fn effects_round_trip(changes: Vec<(Vec<u8>, Option<(Vec<u8>, Option<u64>)>)>) {
-        let mut bytes = Vec::new();
-        for (key, state) in &changes {
-            let value = state.as_ref().map(|state| &state.0[..]);
-            let deadline = state.as_ref().and_then(|state| state.1);
-            effects::encode(Effect { key, value, deadline }, &mut bytes);
-        }
-        let decoded = effects::decode(&bytes).map(|effect| {
-            (effect.key.to_vec(), effect.value.map(|value| (value.to_vec(), effect.deadline)))
-        });
-        prop_assert_eq!(effects::count(&bytes), Some(changes.len() as u64));
-        prop_assert_eq!(decoded.collect::<Vec<_>>(), changes);
-    }
-
-    #[test]
-    fn any_bytes_under_a_good_checksum_are_read_whole_or_refused(payload: Vec<u8>) {
-        let (disk, mut frame) = (Simulated::default(), Frame::default());
-        frame.extend(&payload);
-        Writer::create(&disk, FileId::log(1), |log| log.write(&mut frame)).unwrap();
-        prop_assert_eq!(read(&disk.image()).is_ok(), effects::count(&payload).is_some());
-    }
 }

@@ -56,6 +56,8 @@ fn survives(fsync: &str, first: usize, count: usize) -> bool {
         writers.map(|writer| writer.join().unwrap())
     });
     assert_eq!(ledger.promised(), acknowledged, "{context}: a refused write was shown");
+    // Removing expired keys is a write too, and may be the one that fails.
+    eventually(|| matches!(connect().ask("DBSIZE"), Reply::Integer(_)));
     let reached = steps.load(SeqCst) > first;
 
     // Exactly what was acknowledged, in memory and in the folder.
@@ -134,17 +136,34 @@ fn a_failed_background_sync_stops_writes_and_keeps_what_was_acknowledged() {
 }
 
 #[test]
-fn when_a_lost_write_cannot_be_undone_no_key_is_shown_or_saved() {
-    let disk = Simulated::default();
-    let running = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();
-    let mut server = Connection::to(running.addr());
-    server.check("SET a old => OK");
-    fail_at(&disk, &[Step::Write, Step::Read, Step::Truncate]);
-    server.check("SET a new => -MISCONF the data folder can be neither written nor read...");
-    fail_at(&disk, &[]);
-    server.check("GET a => -MISCONF...\n SAVE => -ERR no snapshot was saved...\n PING => PONG");
-    drop(running);
-    assert_eq!(texts(read(&disk.image()).unwrap())["a"], "old");
+fn every_kind_of_lost_write_is_undone_without_reading_the_disk() {
+    let long = "x".repeat(20_000);
+    for writes in [
+        "SET a new;DEL b;SET new 1",
+        "APPEND long more;SETRANGE long 5 patch;APPEND a more;PERSIST b;PEXPIRE long 100000",
+        "DELRANGE a b;SET a again;POP - +",
+        "MOVE a 1;RENAME long b;SELECT 1;FLUSHDB;SET c 1;FLUSHALL;SELECT 0",
+    ] {
+        for writes in [writes.into(), format!("MULTI;{writes};EXEC")] {
+            let disk = Simulated::default();
+            let running = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();
+            let mut server = Connection::to(running.addr());
+            server.check(&format!(
+                "MSET a old other old long {long} => OK
+                 SET b old PXAT 9000000000000 => OK
+                 MOVE other 1 => :1"
+            ));
+            let (before, bytes) = (everything(&mut server), server.stat("memory_bytes"));
+            fail_at(&disk, &[Step::Write, Step::Read]);
+            let replies = Reply::Array(server.ask_all(writes.split(';'))).to_string();
+            assert!(replies.contains("-MISCONF"), "{replies}");
+            assert!(everything(&mut server) == before, "{writes}");
+            assert_eq!(server.stat("memory_bytes"), bytes, "{writes}");
+            fail_at(&disk, &[]);
+            server.check("SAVE => OK");
+            assert!(texts(read(&disk.image()).unwrap()) == before, "{writes}");
+        }
+    }
 }
 
 #[test]

@@ -1,45 +1,76 @@
 //! Tests on a simulated disk. Those with real processes and folders are in `tests/persistence`.
 
-#[allow(dead_code, reason = "shared with the tests of the whole program")]
-#[path = "../../../tests/common/connection.rs"]
-mod connection;
+mod costs;
 mod damage;
 mod faults;
 #[path = "../../../tests/persistence/ledger.rs"]
 mod ledger;
 mod power;
+mod records;
 mod simulated;
+mod upgrade;
 mod waiting;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::thread;
-use std::time::{Duration, Instant};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use clap::Parser;
 
-use self::connection::{Connection, Reply};
 use self::ledger::Texts;
-use self::simulated::{Image, Simulated};
+use self::simulated::{Image, Simulated, Step};
 use super::replay::Contents;
 use super::snapshot::Policy;
-use super::{Error, Store, effects};
+use super::{Error, Store, record};
 use crate::config::Config;
+use crate::keyspace::{Cut, Db, Effect, Op, Selection, unix_millis};
 use crate::server::Signals;
+use crate::tests::{Connection, Reply, eventually};
 use crate::{Server, StartError};
 
 /// No snapshot is taken unasked.
 const ONLY_WHEN_ASKED: Policy = Policy { slack: 1 << 40, retry_delay: Duration::from_secs(3600) };
 
-/// Each key's value and deadline.
-type Data = BTreeMap<Vec<u8>, (Vec<u8>, Option<u64>)>;
+/// Each key's value and expiry time.
+type Data = BTreeMap<(Db, Vec<u8>), (Vec<u8>, Option<u64>)>;
 
+/// What a payload does, worked out without a keyspace.
 fn apply(data: &mut Data, payload: &[u8]) {
-    for effect in effects::decode(payload) {
-        match effect.value {
-            Some(value) => data.insert(effect.key.into(), (value.into(), effect.deadline)),
-            None => data.remove(effect.key),
-        };
+    for Effect { db, op } in record::effects(payload) {
+        let key = (db, op.key().unwrap_or_default().to_vec());
+        match op {
+            Op::Set { value, expires, .. } => {
+                drop(data.insert(key, (value.to_bytes().into(), expires)))
+            }
+            Op::Patch { offset, bytes, .. } => {
+                let (value, _) = data.get_mut(&key).expect("a patch is for a key that is there");
+                value.resize(value.len().max(offset + bytes.len()), 0);
+                value[offset..][..bytes.len()].copy_from_slice(bytes);
+            }
+            Op::Expire { expires, .. } => data.get_mut(&key).expect("the key is there").1 = expires,
+            Op::Remove { .. } => drop(data.remove(&key)),
+            Op::RemoveRange(selection) => {
+                data.retain(|at, _| at.0 != db || !selects(selection, &at.1))
+            }
+            Op::Flush => data.retain(|at, _| at.0 != db),
+        }
+    }
+}
+
+/// The tests' ranges are of integers alone, or of text alone.
+fn selects(selection: Selection, key: &[u8]) -> bool {
+    let rank = |key: &[u8]| skipkv_protocol::parse_integer(key).ok_or(key.to_vec());
+    let is_after = |cut| match cut {
+        Cut::Lowest => true,
+        Cut::Before(bound) => rank(key) >= rank(bound),
+        Cut::After(bound) => rank(key) > rank(bound),
+        Cut::Highest => false,
+    };
+    match selection {
+        Selection::Prefix(prefix) => key.starts_with(prefix),
+        Selection::Between(_, from, to) => is_after(from) && !is_after(to),
     }
 }
 
@@ -53,9 +84,15 @@ fn read(image: &Image) -> Result<Data, Error> {
     Ok(data)
 }
 
-fn texts(data: Data) -> Texts {
-    let text = |bytes| String::from_utf8(bytes).unwrap();
-    data.into_iter().map(|(key, (value, _))| (text(key), text(value))).collect()
+/// What a server would show of the data.
+fn texts(mut data: Data) -> Texts {
+    data.retain(|_, (_, expires)| expires.is_none_or(|time| time > unix_millis()));
+    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+    let pairs = data.iter().map(|((db, key), (value, expires))| {
+        let expiry = expires.map(|time| format!("@{time}")).unwrap_or_default();
+        (ledger::name(usize::from(*db), &text(key)), text(value) + &expiry)
+    });
+    pairs.collect()
 }
 
 /// The data that salvage gets out of a folder.
@@ -67,17 +104,44 @@ fn salvaged(image: &Image) -> Data {
 }
 
 fn serve(disk: &Simulated, fsync: &str, policy: Policy) -> Result<Server, StartError> {
+    serve_skewed(disk, fsync, policy, 0)
+}
+
+/// With a clock that is wrong by `skew` milliseconds.
+fn serve_skewed(
+    disk: &Simulated,
+    fsync: &str,
+    policy: Policy,
+    skew: i64,
+) -> Result<Server, StartError> {
     let flags = ["", "--port", "0", "--threads", "2", "--data-dir", "simulated", "--fsync", fsync];
     Server::launch_with(Config::parse_from(flags), Signals::LeaveAlone, |_, fsync, keyspace| {
+        keyspace.skew_clock(skew);
         Store::open_on(Arc::new(disk.clone()), fsync, policy, keyspace)
     })
 }
 
-#[track_caller]
-fn eventually(mut holds: impl FnMut() -> bool) {
-    let started = Instant::now();
-    while !holds() {
-        assert!(started.elapsed() < Duration::from_secs(60), "it never came true");
-        thread::sleep(Duration::from_millis(2));
+/// Holds up one kind of step until it is dropped, and counts those steps for good.
+struct Stall {
+    steps: Arc<AtomicUsize>,
+    _held: Arc<()>,
+}
+
+impl Stall {
+    fn at(disk: &Simulated, stalled: Step) -> Stall {
+        let stall = Stall { steps: Arc::default(), _held: Arc::default() };
+        let (steps, held) = (stall.steps.clone(), Arc::downgrade(&stall._held));
+        disk.before_each_step(move |_, step| {
+            if step == stalled {
+                steps.fetch_add(1, SeqCst);
+                eventually(|| held.strong_count() == 0);
+            }
+            Ok(())
+        });
+        stall
+    }
+
+    fn await_step(&self) {
+        eventually(|| self.steps.load(SeqCst) > 0);
     }
 }

@@ -14,7 +14,7 @@ use super::ledger::{Ledger, Steps, WRITERS, everything, verify};
 use super::simulated::{Cut, Simulated, State, Step};
 use super::{Connection, Error, ONLY_WHEN_ASKED, eventually, read, salvaged, serve, texts};
 
-const CUTS: [Cut; 4] = [Cut::Dropped, Cut::Partial, Cut::ZeroTail, Cut::Holes];
+pub const CUTS: [Cut; 4] = [Cut::Dropped, Cut::Partial, Cut::ZeroTail, Cut::Holes];
 
 /// The disk just before a step, and how far the writers were.
 struct Moment {

@@ -1,47 +1,12 @@
 //! Who waits for a slow disk and who does not, and snapshots that nobody asked for.
 
-use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use super::simulated::{Simulated, Step};
-use super::{Connection, ONLY_WHEN_ASKED, Policy, eventually, read, serve, texts};
-
-/// Holds up one kind of step until it is dropped, and counts those steps for good.
-struct Stall {
-    steps: Arc<AtomicUsize>,
-    _held: Arc<()>,
-}
-
-impl Stall {
-    fn at(disk: &Simulated, stalled: Step) -> Stall {
-        let stall = Stall { steps: Arc::default(), _held: Arc::default() };
-        let (steps, held) = (stall.steps.clone(), Arc::downgrade(&stall._held));
-        disk.before_each_step(move |_, step| {
-            if step == stalled {
-                steps.fetch_add(1, SeqCst);
-                eventually(|| held.strong_count() == 0);
-            }
-            Ok(())
-        });
-        stall
-    }
-
-    fn await_step(&self) {
-        eventually(|| self.steps.load(SeqCst) > 0);
-    }
-}
-
-#[track_caller]
-fn assert_silent(connection: &Connection) {
-    let socket = connection.socket();
-    let usual = socket.read_timeout().unwrap();
-    socket.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
-    assert_eq!(socket.peek(&mut [0]).map_err(|cause| cause.kind()), Err(ErrorKind::WouldBlock));
-    socket.set_read_timeout(usual).unwrap();
-}
+use super::{Connection, ONLY_WHEN_ASKED, Policy, Stall, eventually, read, serve, texts};
+use crate::tests::assert_silent;
 
 #[test]
 fn no_reply_shows_a_write_before_its_sync_and_writers_share_the_next() {
@@ -102,7 +67,8 @@ fn a_snapshot_of_many_frames_shows_the_instant_of_its_log() {
     let disk = Simulated::default();
     let server = serve(&disk, "never", ONLY_WHEN_ASKED).unwrap();
     let mut writer = Connection::to(server.addr());
-    writer.ask_all((0..3000).map(|key| format!("SETRANGE {key} 500 x")));
+    writer.ask_all((0..3000).map(|key| format!("SET {key} {}", "x".repeat(500))));
+    writer.check("SELECT 2 => OK\n SET flushed 1 => OK");
     let before = read(&disk.image()).unwrap();
 
     // Once the first frame is in the file, change keys on both sides of where the snapshot is.
@@ -114,15 +80,24 @@ fn a_snapshot_of_many_frames_shows_the_instant_of_its_log() {
             || disk.image().get("snapshot-00000002.skv.tmp").is_some_and(|file| file.len() > 100);
         if is_snapshot && made.load(SeqCst) == 0 && begun() {
             made.fetch_add(1, SeqCst);
-            Connection::to(addr)
-                .check("MSET 0 new 2999 new 5000 new => OK\n DELRANGE 2500 2509 => :10");
+            Connection::to(addr).check(
+                "MSET 0 new 2999 new 5000 new => OK
+                 DELRANGE 2500 2509 => :10
+                 APPEND 2600 more => :504
+                 EXPIRE 2601 1000 => :1
+                 MOVE 2602 1 => :1
+                 SELECT 2 => OK
+                 FLUSHDB => OK
+                 SET late 1 => OK",
+            );
         }
         Ok(())
     });
     writer.check("SAVE => OK");
     assert_eq!(changes.load(SeqCst), 1);
     let mut image = disk.image();
-    assert_eq!(read(&image).unwrap().len(), 2991);
+    let after = texts(read(&image).unwrap());
+    assert_eq!((after.len(), after["2600"].len(), &*after["2/late"]), (2992, 504, "1"));
     image.remove("log-00000002.skv");
     assert!(super::salvaged(&image) == before);
 }
@@ -133,9 +108,10 @@ fn the_folder_follows_the_data_and_not_its_history() {
     let server = serve(&disk, "never", Policy { slack: 10_000, ..ONLY_WHEN_ASKED }).unwrap();
     let mut writer = Connection::to(server.addr());
     let size = || disk.image().values().map(Vec::len).sum::<usize>();
-    writer.ask_all((0..300).map(|_| "SETRANGE rewritten 1000 x"));
+    let value = "x".repeat(1000);
+    writer.ask_all((0..300).map(|_| format!("SET rewritten {value}")));
     eventually(|| size() < 13_000);
-    writer.ask_all((0..300).map(|key| format!("SETRANGE {key} 1000 x")));
+    writer.ask_all((0..300).map(|key| format!("SET {key} {value}")));
     assert!(size() > 300_000);
     writer.check("FLUSHALL => OK");
     eventually(|| size() < 10_000);

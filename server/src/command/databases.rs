@@ -1,0 +1,65 @@
+//! Commands on whole databases.
+
+use super::prelude::*;
+use crate::keyspace::{Db, Interval};
+
+#[rustfmt::skip]
+pub const ROWS: &[Command] = &[
+    Generic.command("dbsize", 1, READ | RANGE, dbsize).locks(lock_database)
+        .help("", "Count the keys of this database"),
+    Generic.command("flushall", -1, WRITE | RANGE, flushall).locks(lock_everything)
+        .help("[ASYNC|SYNC]", "Remove the keys of every database"),
+    Generic.command("flushdb", -1, WRITE | RANGE, flushdb).locks(lock_database)
+        .help("[ASYNC|SYNC]", "Remove the keys of this database"),
+];
+
+/// The database that a request's word names.
+pub fn database_number(shared: &Shared, request: &Request, index: usize) -> Outcome<Db> {
+    let too_wide = "ERR value is out of range, value must between -2147483648 and 2147483647";
+    let number = i32::try_from(request.integer(index)?).map_err(|_| error(too_wide))?;
+    let db = Db::try_from(number).ok().filter(|&db| db < shared.config.databases);
+    db.ok_or_else(|| error("ERR DB index is out of range"))
+}
+
+pub fn select(cx: &mut Context, request: &Request) -> Outcome {
+    cx.select(database_number(cx.shared, request, 1)?);
+    cx.reply_ok()
+}
+
+/// The commands after it in a transaction lock their keys in the other database.
+pub fn follow_select(plan: &mut LockPlan, request: &Request) {
+    plan.db = database_number(plan.shared, request, 1).unwrap_or(plan.db);
+}
+
+fn lock_database(plan: &mut LockPlan, _: &Request) {
+    plan.add_intervals(&[Interval::everything()]);
+}
+
+fn lock_everything(plan: &mut LockPlan, _: &Request) {
+    plan.set.add_everything();
+}
+
+fn dbsize(cx: &mut Context, _: &Request) -> Outcome {
+    let keys = cx.access.len()?;
+    cx.reply_integer(keys)
+}
+
+fn flushall(cx: &mut Context, request: &Request) -> Outcome {
+    flush(cx, request, |cx| cx.access.flush_all())
+}
+
+fn flushdb(cx: &mut Context, request: &Request) -> Outcome {
+    flush(cx, request, |cx| cx.access.flush())
+}
+
+/// In either mode the keys go at once, and their memory afterwards.
+fn flush(cx: &mut Context, request: &Request, empty: fn(&mut Context)) -> Outcome {
+    let is_mode = |word| matches!(&keyword(word)[..], b"sync" | b"async");
+    if request.len() > 2 || !request.words_from(1).all(is_mode) {
+        return Err(SYNTAX);
+    }
+    cx.atomically(request, |cx| {
+        empty(cx);
+        cx.reply_ok()
+    })
+}

@@ -1,0 +1,154 @@
+//! Commands on part of a value, or on the number it holds. They keep the key's expiry time.
+
+use skipkv_collections::Probe;
+use skipkv_protocol::parse_integer;
+
+use super::prelude::*;
+use crate::config::size_text;
+use crate::keyspace::{Edit, Record, Value};
+
+#[rustfmt::skip]
+pub const ROWS: &[Command] = &[
+    Strings.command("append", 3, STORE | FAST, append).keys(First)
+        .help("key text", "Add to the end of a value"),
+    Strings.command("strlen", 2, READ | FAST, strlen).keys(First)
+        .help("key", "Get a value's length"),
+    Strings.command("getrange", 4, READ | FAST, getrange).keys(First)
+        .help("key start end", "Get part of a value"),
+    Strings.command("setrange", 4, STORE | FAST, setrange).keys(First)
+        .help("key offset text", "Overwrite part of a value"),
+    Strings.command("incr", 2, STORE | FAST, incr).keys(First)
+        .help("key", "Add one to a number"),
+    Strings.command("decr", 2, STORE | FAST, decr).keys(First)
+        .help("key", "Take one from a number"),
+    Strings.command("incrby", 3, STORE | FAST, incrby).keys(First)
+        .help("key amount", "Add to a number"),
+    Strings.command("decrby", 3, STORE | FAST, decrby).keys(First)
+        .help("key amount", "Take from a number"),
+];
+
+fn length(record: Option<Record>) -> usize {
+    record.map_or(0, |record| record.value.len())
+}
+
+fn strlen(cx: &mut Context, request: &Request) -> Outcome {
+    let len = cx.lookup(request.key(), |_, record| Ok(length(record)))?;
+    cx.reply_integer(len)
+}
+
+fn getrange(cx: &mut Context, request: &Request) -> Outcome {
+    let (start, end) = (request.integer(2)?, request.integer(3)?);
+    cx.lookup(request.key(), |reply, record| {
+        let (len, backwards) = (length(record), start < 0 && end < start);
+        let from_front = |at: i64| if at < 0 { (len as i64 + at).max(0) } else { at } as usize;
+        let part = from_front(start)..len.min(from_front(end) + 1);
+        match record.filter(|_| !backwards && !part.is_empty()) {
+            Some(record) => reply.part(record.value, part),
+            None => reply.bytes(b""),
+        }
+    })
+}
+
+fn append(cx: &mut Context, request: &Request) -> Outcome {
+    write_at(cx, request, request.word(2), |len| len)
+}
+
+fn setrange(cx: &mut Context, request: &Request) -> Outcome {
+    let offset = usize::try_from(request.integer(2)?);
+    let offset = offset.map_err(|_| error("ERR offset is out of range"))?;
+    match request.word(3) {
+        b"" => edit(cx, request.key(), |old| Ok((Edit::Keep, length(old) as i64))),
+        text => write_at(cx, request, text, |_| offset),
+    }
+}
+
+/// Writes `text` where `place` says, given the value's length, and replies with the new length.
+#[inline]
+fn write_at(
+    cx: &mut Context,
+    request: &Request,
+    text: &[u8],
+    place: impl Fn(usize) -> usize,
+) -> Outcome {
+    /// A patch may hold up writers of nearby keys, so a longer text is written in parts.
+    const LONGEST_PATCH: usize = 64 << 10;
+    let (key, limit) = (request.key(), cx.shared.config.limits.value);
+    let plan = |old: Option<Record>| {
+        let (offset, len) = (place(length(old)), length(old));
+        within(limit, len.max(offset + text.len())).map(|len| (offset, len))
+    };
+    if text.len() <= LONGEST_PATCH {
+        return edit(cx, key, |old| {
+            plan(old).map(|(offset, len)| (Edit::Patch(offset, text), len))
+        });
+    }
+    cx.atomically(request, |cx| {
+        let (offset, len) = cx.access.get(key, plan)??;
+        for (offset, part) in (offset..).step_by(LONGEST_PATCH).zip(text.chunks(LONGEST_PATCH)) {
+            cx.access.update(key, |_| Edit::Patch(offset, part))?;
+        }
+        cx.reply_integer(len)
+    })
+}
+
+#[inline]
+fn within(limit: usize, len: usize) -> Outcome<i64> {
+    if len > limit {
+        let limit = size_text(limit);
+        return Err(error(format!(
+            "ERR string exceeds maximum allowed size ({limit}, --max-value-size)"
+        )));
+    }
+    Ok(len as i64)
+}
+
+fn incr(cx: &mut Context, request: &Request) -> Outcome {
+    add_to(cx, request.key(), 1)
+}
+
+fn decr(cx: &mut Context, request: &Request) -> Outcome {
+    add_to(cx, request.key(), -1)
+}
+
+fn incrby(cx: &mut Context, request: &Request) -> Outcome {
+    add_to(cx, request.key(), request.integer(2)?)
+}
+
+fn decrby(cx: &mut Context, request: &Request) -> Outcome {
+    let amount = request.integer(2)?.checked_neg();
+    add_to(cx, request.key(), amount.ok_or_else(|| error("ERR decrement would overflow"))?)
+}
+
+fn add_to(cx: &mut Context, key: &Probe, amount: i64) -> Outcome {
+    edit(cx, key, |old| {
+        let number = match old.map(|old| old.value) {
+            None => Some(0),
+            Some(Value::Flat(digits)) => parse_integer(digits),
+            // Only a long value is a rope.
+            Some(Value::Rope(_)) => None,
+        };
+        let overflow = || error("ERR increment or decrement would overflow");
+        let sum = number.ok_or(fail::NOT_AN_INTEGER)?.checked_add(amount).ok_or_else(overflow)?;
+        let (mut digits, expires) = (itoa::Buffer::new(), old.and_then(|old| old.expires));
+        Ok((Edit::set(key.key(), digits.format(sum).as_bytes(), expires), sum))
+    })
+}
+
+/// Makes the edit that `decide` works out, and replies with its number.
+#[inline]
+fn edit<'e>(
+    cx: &mut Context,
+    key: &Probe,
+    decide: impl Fn(Option<Record>) -> Outcome<(Edit<'e>, i64)>,
+) -> Outcome {
+    let mut answer = Ok(0);
+    cx.access.update(key, |old| {
+        let edit;
+        (edit, answer) = match decide(old) {
+            Ok((edit, number)) => (edit, Ok(number)),
+            Err(fail) => (Edit::Keep, Err(fail)),
+        };
+        edit
+    })?;
+    cx.reply_integer(answer?)
+}

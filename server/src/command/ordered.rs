@@ -1,0 +1,178 @@
+//! The commands that make use of key order.
+
+use std::ops::ControlFlow::{Break, Continue};
+
+use skipkv_collections::Direction;
+use skipkv_protocol::parse_integer;
+
+use super::prelude::*;
+use super::{keys, strings};
+use crate::keyspace::{Cut, Interval, KeyOrder, KeyText, Selection};
+
+#[rustfmt::skip]
+pub const ROWS: &[Command] = &[
+    Ordered.command("add", -2, STORE | FAST, strings::add).keys(First)
+        .help("key [value]", "Add a key unless it is there"),
+    Ordered.command("remove", 2, WRITE | FAST, keys::del).keys(First)
+        .help("key", "Remove a key"),
+    Ordered.command("contains", 2, READ | FAST, keys::exists).keys(First)
+        .help("key", "Say whether a key is there"),
+    Ordered.command("range", -3, READ | RANGE, range).locks(lock_range)
+        .help("from to [LIMIT n] [REV] [WITHVALUES]", "List keys in order; a bound is k, [k, (k, - or +"),
+    Ordered.command("prefix", -2, READ | RANGE, prefix).locks(lock_prefix)
+        .help("prefix [AFTER key] [LIMIT n] [REV] [WITHVALUES]", "List the keys that start with a prefix"),
+    Ordered.command("count", 3, READ | RANGE, count).locks(lock_range)
+        .help("from to", "Count the keys of a range"),
+    Ordered.command("pop", -3, WRITE | RANGE, pop).locks(lock_range)
+        .help("from to [LIMIT n] [REV] [WITHVALUES]", "Remove and return the first keys of a range"),
+    Ordered.command("delrange", 3, WRITE | RANGE, delrange).locks(lock_range)
+        .help("from to", "Remove the keys of a range"),
+    Ordered.command("delprefix", 2, WRITE | RANGE, delprefix).locks(lock_prefix)
+        .help("prefix", "Remove the keys that start with a prefix"),
+];
+
+/// How the keys of a range are to be listed.
+pub struct Listing<'a> {
+    limit: usize,
+    direction: Direction,
+    with_values: bool,
+    after: Option<&'a [u8]>,
+}
+
+fn lock_range(plan: &mut LockPlan, request: &Request) {
+    let order = plan.shared.config.key_order;
+    plan.add_intervals(&between(order, request).intervals(order));
+}
+
+fn lock_prefix(plan: &mut LockPlan, request: &Request) {
+    plan.add_intervals(&Interval::with_prefix(plan.shared.config.key_order, request.word(1)));
+}
+
+fn range(cx: &mut Context, request: &Request) -> Outcome {
+    let (listing, order) = (Listing::parse(request, 3, usize::MAX)?, cx.shared.config.key_order);
+    list(cx, &between(order, request).intervals(order), &listing, |_| true).map(drop)
+}
+
+fn prefix(cx: &mut Context, request: &Request) -> Outcome {
+    let (listing, order) = (Listing::parse(request, 2, usize::MAX)?, cx.shared.config.key_order);
+    let mut intervals = Interval::with_prefix(order, request.word(1));
+    if let Some(after) = listing.after.map(|key| order.encode(key)) {
+        intervals.iter_mut().for_each(|interval| interval.resume_past(&after, listing.direction));
+    }
+    list(cx, &intervals, &listing, |_| true).map(drop)
+}
+
+fn count(cx: &mut Context, request: &Request) -> Outcome {
+    let order = cx.shared.config.key_order;
+    let count = cx.access.count(&between(order, request).intervals(order))?;
+    cx.reply_integer(count)
+}
+
+fn pop(cx: &mut Context, request: &Request) -> Outcome {
+    let (listing, order) = (Listing::parse(request, 3, 1)?, cx.shared.config.key_order);
+    let intervals = between(order, request).intervals(order);
+    cx.atomically(request, |cx| {
+        let listed = list(cx, &intervals, &listing, |_| true)?;
+        Ok(cx.access.remove_first(&intervals, listing.direction, listed)?)
+    })
+}
+
+fn delrange(cx: &mut Context, request: &Request) -> Outcome {
+    remove_all(cx, request, between(cx.shared.config.key_order, request))
+}
+
+fn delprefix(cx: &mut Context, request: &Request) -> Outcome {
+    if request.word(1).is_empty() {
+        return Err(error("ERR an empty prefix would remove every key; FLUSHALL does that"));
+    }
+    remove_all(cx, request, Selection::Prefix(request.word(1)))
+}
+
+fn remove_all(cx: &mut Context, request: &Request, selection: Selection) -> Outcome {
+    let removed = cx.atomically(request, |cx| Ok(cx.access.remove_range(selection)?))?;
+    cx.reply_integer(removed)
+}
+
+/// Replies with the wanted keys of the intervals, and says how many there were.
+#[inline]
+pub fn list(
+    cx: &mut Context,
+    intervals: &[Interval],
+    listing: &Listing,
+    wanted: impl Fn(&[u8]) -> bool,
+) -> Outcome<usize> {
+    let (reply, mut text) = (&mut cx.reply, KeyText::default());
+    let (start, array) = (reply.position(), reply.open_array());
+    let intervals = if listing.limit == 0 { &[] } else { intervals };
+    let listed = cx.access.read_range(intervals, listing.direction, |walk| {
+        reply.rewind(start);
+        let (mut listed, mut written) = (0, Ok(()));
+        walk.for_each(|record| {
+            let key = text.decode(record.key());
+            if wanted(key) {
+                written = reply.bytes(key);
+                if listing.with_values && written.is_ok() {
+                    written = reply.value(record.value);
+                }
+                listed += 1;
+            }
+            if listed < listing.limit && written.is_ok() { Continue(()) } else { Break(()) }
+        })?;
+        Ok(written.map(|()| listed))
+    })??;
+    reply.close_array(array, if listing.with_values { 2 * listed } else { listed });
+    reply.check_size().map(|()| listed)
+}
+
+impl<'a> Listing<'a> {
+    pub const ALL_KEYS: Listing<'static> = Listing {
+        limit: usize::MAX,
+        direction: Direction::Forward,
+        with_values: false,
+        after: None,
+    };
+
+    fn parse(request: &Request<'a>, first: usize, limit: usize) -> Outcome<Listing<'a>> {
+        let mut listing = Listing { limit, ..Listing::ALL_KEYS };
+        let mut words = request.words_from(first);
+        while let Some(word) = words.next() {
+            match &keyword(word)[..] {
+                b"rev" => listing.direction = Direction::Reverse,
+                b"withvalues" => listing.with_values = true,
+                b"limit" => {
+                    let limit =
+                        words.next().and_then(parse_integer).and_then(|n| n.try_into().ok());
+                    let invalid = || error("ERR LIMIT needs a whole number, 0 or more");
+                    listing.limit = limit.ok_or_else(invalid)?;
+                }
+                b"after" if request.command.name == "prefix" => {
+                    listing.after =
+                        Some(words.next().ok_or_else(|| error("ERR AFTER needs a key"))?);
+                }
+                _ => {
+                    let (word, usage) = (fail::excerpt(word), request.command.usage());
+                    return Err(error(format!("ERR syntax error at '{word}'; use {usage}")));
+                }
+            }
+        }
+        Ok(listing)
+    }
+}
+
+/// The range between a request's first two arguments.
+#[inline]
+fn between<'a>(order: KeyOrder, request: &Request<'a>) -> Selection<'a> {
+    Selection::Between(order, cut(request.word(1), false), cut(request.word(2), true))
+}
+
+/// Where a bound cuts the order of keys.
+#[inline]
+fn cut(bound: &[u8], is_high_end: bool) -> Cut<'_> {
+    let (key, inclusive) = match bound {
+        b"-" => return Cut::Lowest,
+        b"+" => return Cut::Highest,
+        [b'(', key @ ..] => (key, false),
+        [b'[', key @ ..] | key => (key, true),
+    };
+    if inclusive == is_high_end { Cut::After(key) } else { Cut::Before(key) }
+}

@@ -1,0 +1,63 @@
+//! What every thread of one server sees.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use super::cursors::Cursors;
+use super::fail::{Outcome, error};
+use super::password::Password;
+use super::table::COMMANDS;
+use crate::clients::Clients;
+use crate::config::Config;
+use crate::keyspace::{Keyspace, Settings};
+use crate::observe::{Slowlog, Stats};
+use crate::persist::Store;
+
+pub struct Shared {
+    pub config: Config,
+    pub addr: SocketAddr,
+    pub password: Option<Password>,
+    pub keyspace: Arc<Keyspace>,
+    /// The data directory, unless the data is in memory only.
+    pub store: Option<Store>,
+    pub clients: Clients,
+    pub cursors: Cursors,
+    pub stats: Stats,
+    /// Notified to begin a clean stop.
+    pub stop: Notify,
+}
+
+impl Shared {
+    pub fn new(config: Config, addr: SocketAddr, password: Option<Password>) -> Shared {
+        // The thread that removes expired keys counts as one more worker.
+        let (workers, threshold) = (config.threads() + 1, config.stats_threshold);
+        let (backend, order, databases) =
+            (config.backend, config.key_order, config.databases.into());
+        let slowlog = Slowlog::new(Duration::from_micros(config.slowlog_micros), backend.linear);
+        Shared {
+            keyspace: Arc::new(Keyspace::new(Settings {
+                backend,
+                order,
+                databases,
+                workers,
+                threshold,
+            })),
+            store: None,
+            clients: Clients::default(),
+            cursors: Cursors::new(),
+            stats: Stats::new(COMMANDS.iter().map(|command| command.name), threshold, slowlog),
+            stop: Notify::new(),
+            config,
+            addr,
+            password,
+        }
+    }
+
+    pub fn require_store(&self) -> Outcome<&Store> {
+        let missing = "ERR this server keeps its data in memory only; start it with --data-dir";
+        self.store.as_ref().ok_or_else(|| error(missing))
+    }
+}

@@ -1,0 +1,278 @@
+//! What a transaction has changed: enough to undo it, and to give its effects.
+//!
+//! For each key it keeps the first old state and a summary of what happened since. It never keeps a
+//! state in between. At the commit, each key's effects are worked out from its last state.
+
+use std::hash::BuildHasher;
+use std::mem;
+use std::ops::Range;
+use std::sync::Arc;
+
+use hashbrown::HashTable;
+use skipkv_collections::record::{Edit, Loaded, Record, Saved, Value};
+use skipkv_collections::{Entry, EntryRef};
+use smallvec::SmallVec;
+
+use super::database::{Db, Table};
+use super::effect::{Cause, Effect, Op};
+use super::lazy_free::LazyFree;
+use super::order::KeyText;
+
+/// Scratch space for more keys than this is given back, and not by a worker.
+const MANY: usize = 1024;
+/// A key that is created with a longer gap than this is logged as an empty value and a patch.
+const LONGEST_LOGGED_GAP: usize = 4096;
+
+/// One step back.
+pub(super) enum Step {
+    Key(Db, Saved),
+    /// The table that a flush swapped out.
+    Table(Db, Arc<Table>),
+}
+
+/// The way back from one revision. It keeps the old values alive.
+pub struct Undo(pub(super) UndoKind);
+
+pub(super) enum UndoKind {
+    One(Step),
+    Many(Arc<Steps>),
+}
+
+pub(super) struct Steps {
+    steps: Vec<Step>,
+    lazy_free: LazyFree,
+}
+
+impl Undo {
+    /// Oldest first.
+    pub(super) fn steps(&self) -> &[Step] {
+        match &self.0 {
+            UndoKind::One(step) => std::slice::from_ref(step),
+            UndoKind::Many(many) => &many.steps,
+        }
+    }
+}
+
+impl Drop for Steps {
+    fn drop(&mut self) {
+        if self.steps.len() > MANY {
+            self.lazy_free.free(mem::take(&mut self.steps));
+        }
+    }
+}
+
+/// The kind of an edit that changed a key.
+#[derive(Clone, Default)]
+pub(super) enum Kind {
+    /// Set or removed.
+    #[default]
+    Whole,
+    Expiry,
+    Patch(Range<usize>),
+}
+
+impl Kind {
+    #[inline]
+    pub fn of(edit: &Edit) -> Kind {
+        match *edit {
+            Edit::Expire(_) => Kind::Expiry,
+            Edit::Patch(offset, bytes) => Kind::Patch(offset..offset + bytes.len()),
+            Edit::Keep | Edit::Put(_) | Edit::Remove => Kind::Whole,
+        }
+    }
+}
+
+/// What an edit found under its key.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) enum Found {
+    #[default]
+    Nothing,
+    Expired,
+    Live,
+}
+
+/// How a key differs from what it was.
+#[derive(Default)]
+pub(super) struct Delta {
+    /// What the stream of changes has for the key so far.
+    base: Found,
+    /// The whole value has to be given.
+    whole: bool,
+    /// The patches apply to an empty value.
+    starts_empty: bool,
+    new_expiry: bool,
+    patches: SmallVec<[Range<usize>; 1]>,
+}
+
+impl Delta {
+    #[inline]
+    pub fn new(found: Found, kind: Kind) -> Delta {
+        let mut delta = Delta { base: found, ..Delta::default() };
+        delta.add(found, kind);
+        delta
+    }
+
+    #[inline]
+    fn add(&mut self, found: Found, kind: Kind) {
+        match kind {
+            Kind::Patch(range) if found == Found::Live => match self.patches.last_mut() {
+                Some(last) if last.end == range.start => last.end = range.end,
+                _ => self.patches.push(range),
+            },
+            Kind::Patch(range) if range.start > LONGEST_LOGGED_GAP => {
+                let patches = SmallVec::from([range]);
+                *self = Delta { base: self.base, starts_empty: true, patches, ..Delta::default() };
+            }
+            Kind::Expiry => self.new_expiry = true,
+            Kind::Whole | Kind::Patch(_) => self.whole = true,
+        }
+    }
+
+    /// Encodes the effects that take an encoded key from what it was to `latest`.
+    #[inline]
+    pub fn encode(&mut self, db: Db, key: &[u8], latest: Option<EntryRef>, out: &mut Vec<u8>) {
+        let mut text = KeyText::default();
+        let key = text.decode(key);
+        let put = |op: Op, out: &mut Vec<u8>| Effect { db, op }.encode(out);
+        match (self.base, latest) {
+            (Found::Expired, _) => put(Op::Remove { key, cause: Cause::Expired }, out),
+            (Found::Live, None) => put(Op::Remove { key, cause: Cause::Deleted }, out),
+            _ => {}
+        }
+        let Some(latest) = latest.map(Loaded::new) else { return };
+        let Record { value, expires, .. } = latest.record();
+        if self.whole {
+            return put(Op::Set { key, value, expires }, out);
+        }
+        if self.starts_empty {
+            put(Op::Set { key, value: Value::Flat(b""), expires }, out);
+        } else if self.new_expiry {
+            put(Op::Expire { key, expires }, out);
+        }
+        self.patches.sort_unstable_by_key(|range| range.start);
+        self.patches.dedup_by(|next, kept| {
+            let overlaps = next.start <= kept.end;
+            kept.end = if overlaps { kept.end.max(next.end) } else { kept.end };
+            overlaps
+        });
+        self.patches.drain(..).for_each(|range| Effect::encode_patch(db, key, value, range, out));
+    }
+}
+
+/// A key that a transaction has changed by name.
+struct Changed {
+    hash: u64,
+    /// Where its old state is in the steps.
+    step: usize,
+    delta: Delta,
+    /// The entry with its last state, if it is there and effects are wanted.
+    latest: Option<Entry>,
+}
+
+#[derive(Default)]
+pub(super) struct Changes {
+    steps: Vec<Step>,
+    changed: Vec<Changed>,
+    /// Places in `changed`.
+    index: HashTable<usize>,
+    hasher: foldhash::fast::RandomState,
+    /// The range deletes and flushes so far. They go first, since the keys' last states follow.
+    pub effects: Vec<u8>,
+}
+
+/// A key's hash and, if it has been changed before, its place.
+#[derive(Clone, Copy)]
+pub(super) struct Place(u64, Option<usize>);
+
+impl Place {
+    pub fn is_new(self) -> bool {
+        self.1.is_none()
+    }
+}
+
+impl Changes {
+    #[inline]
+    pub fn find(&self, db: Db, key: &[u8]) -> Place {
+        let hash = self.hasher.hash_one((db, key));
+        let is_key = |&at: &usize| key_of(&self.steps[self.changed[at].step]) == (db, key);
+        Place(hash, self.index.find(hash, is_key).copied())
+    }
+
+    /// Notes a key's first change.
+    #[inline]
+    pub fn insert(&mut self, place: Place, old: Step, delta: Delta, latest: Option<Entry>) {
+        let (Place(hash, _), changed) = (place, &self.changed);
+        self.index.insert_unique(hash, changed.len(), |&at| changed[at].hash);
+        self.changed.push(Changed { hash, step: self.steps.len(), delta, latest });
+        self.steps.push(old);
+    }
+
+    /// Notes a later change.
+    pub fn amend(&mut self, place: Place, found: Found, kind: Kind, latest: Option<Entry>) {
+        if let Some(changed) = place.1.map(|at| &mut self.changed[at]) {
+            changed.delta.add(found, kind);
+            changed.latest = latest;
+        }
+    }
+
+    /// Notes a key that a range delete has removed.
+    pub fn removed_in_range(&mut self, db: Db, old: Saved) {
+        match (!self.changed.is_empty()).then(|| self.find(db, old.key()).1).flatten() {
+            Some(at) => self.changed[at].forget(),
+            None => self.steps.push(Step::Key(db, old)),
+        }
+    }
+
+    pub fn flushed(&mut self, db: Db, old: Arc<Table>) {
+        let Changes { steps, changed, .. } = self;
+        changed.iter_mut().filter(|key| key_of(&steps[key.step]).0 == db).for_each(Changed::forget);
+        steps.push(Step::Table(db, old));
+    }
+
+    /// Oldest first.
+    pub fn steps(&self) -> &[Step] {
+        &self.steps
+    }
+
+    /// Adds each key's effects to `effects`.
+    pub fn encode(&mut self) {
+        for Changed { step, delta, latest, .. } in &mut self.changed {
+            let (db, key) = key_of(&self.steps[*step]);
+            delta.encode(db, key, latest.as_ref().map(Entry::view), &mut self.effects);
+        }
+    }
+
+    pub fn take_steps(&mut self, lazy_free: &LazyFree) -> Arc<Steps> {
+        let room = Vec::with_capacity(self.steps.len().min(MANY));
+        Arc::new(Steps { steps: mem::replace(&mut self.steps, room), lazy_free: lazy_free.clone() })
+    }
+
+    /// Gets ready for the next transaction.
+    #[inline]
+    pub fn clear(&mut self) {
+        const WORTH_KEEPING: usize = 64 << 10;
+        if self.steps.capacity().max(self.changed.capacity()) > MANY {
+            *self = Changes::default();
+        } else if !self.changed.is_empty() {
+            self.changed.clear();
+            self.index.clear();
+        }
+        self.steps.clear();
+        self.effects.clear();
+        self.effects.shrink_to(WORTH_KEEPING);
+    }
+}
+
+impl Changed {
+    /// The key went with its range, whose own effect says so.
+    fn forget(&mut self) {
+        (self.delta, self.latest) = (Delta::default(), None);
+    }
+}
+
+fn key_of(step: &Step) -> (Db, &[u8]) {
+    match step {
+        Step::Key(db, old) => (*db, old.key()),
+        Step::Table(db, _) => (*db, &[]),
+    }
+}

@@ -1,0 +1,173 @@
+//! The keys and ranges that one command or transaction touches.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use smallvec::SmallVec;
+
+use super::database::Db;
+use super::interval::Interval;
+
+/// A set with no more spans than this is searched from end to end.
+const FEW: usize = 8;
+
+/// Encoded keys and intervals, in any databases. A key counts as the interval that holds only it.
+#[derive(Clone, Default)]
+pub struct LockSet {
+    bytes: SmallVec<[u8; 128]>,
+    spans: SmallVec<[Span; 2]>,
+    everything: bool,
+    /// The spans in order, with those that overlap joined. Made when somebody first looks.
+    sorted: OnceLock<Vec<Span>>,
+}
+
+/// The keys from `start` up to but not including `end`, which are places in `bytes`.
+#[derive(Clone)]
+struct Span {
+    db: Db,
+    start: Range<usize>,
+    end: Range<usize>,
+}
+
+impl LockSet {
+    pub fn of_keys<'k>(db: Db, keys: impl IntoIterator<Item = &'k [u8]>) -> LockSet {
+        let mut set = LockSet::default();
+        keys.into_iter().for_each(|key| set.add_key(db, key));
+        set
+    }
+
+    pub fn of_intervals(db: Db, intervals: &[Interval]) -> LockSet {
+        let mut set = LockSet::default();
+        set.add_intervals(db, intervals);
+        set
+    }
+
+    #[inline]
+    pub fn add_key(&mut self, db: Db, key: &[u8]) {
+        let start = self.store(key);
+        self.bytes.push(0);
+        self.spans.push(Span { db, end: start.start..start.end + 1, start });
+    }
+
+    pub fn add_intervals(&mut self, db: Db, intervals: &[Interval]) {
+        for interval in intervals.iter().filter(|interval| !interval.is_empty()) {
+            let (start, end) = (self.store(&interval.start), self.store(&interval.end));
+            self.spans.push(Span { db, start, end });
+        }
+    }
+
+    /// Adds every key of every database.
+    pub fn add_everything(&mut self) {
+        self.everything = true;
+    }
+
+    #[inline]
+    fn store(&mut self, bytes: &[u8]) -> Range<usize> {
+        self.bytes.extend_from_slice(bytes);
+        self.bytes.len() - bytes.len()..self.bytes.len()
+    }
+
+    /// How many keys and intervals were added.
+    pub(super) fn len(&self) -> usize {
+        self.spans.len()
+    }
+
+    /// Does the sorting now, so that it does not fall to the first thread that looks.
+    pub(super) fn prepare(&self) {
+        if self.len() > FEW {
+            self.sorted();
+        }
+    }
+
+    pub(super) fn contains(&self, db: Db, key: &[u8]) -> bool {
+        self.everything || self.has_span((db, key), |start| start <= (db, key))
+    }
+
+    pub(super) fn overlaps(&self, other: &LockSet) -> bool {
+        let (small, large) = if self.len() < other.len() { (self, other) } else { (other, self) };
+        let is_empty = |set: &LockSet| !set.everything && set.spans.is_empty();
+        if self.everything || other.everything {
+            return !is_empty(self) && !is_empty(other);
+        }
+        let meets = |span| large.has_span(small.start(span), |start| start < small.end(span));
+        small.spans.iter().any(meets)
+    }
+
+    /// Whether some span ends after `point` and has a start that is early enough.
+    fn has_span(&self, point: (Db, &[u8]), is_early: impl Fn((Db, &[u8])) -> bool) -> bool {
+        if self.len() <= FEW {
+            return self
+                .spans
+                .iter()
+                .any(|span| self.end(span) > point && is_early(self.start(span)));
+        }
+        let sorted = self.sorted();
+        let first = sorted.partition_point(|span| self.end(span) <= point);
+        sorted.get(first).is_some_and(|span| is_early(self.start(span)))
+    }
+
+    fn sorted(&self) -> &[Span] {
+        self.sorted.get_or_init(|| {
+            let mut spans = self.spans.to_vec();
+            spans.sort_unstable_by_key(|span| self.start(span));
+            spans.dedup_by(|next, kept| {
+                let overlaps = self.start(next) < self.end(kept);
+                if overlaps && self.end(next) > self.end(kept) {
+                    kept.end = next.end.clone();
+                }
+                overlaps
+            });
+            spans
+        })
+    }
+
+    fn start(&self, span: &Span) -> (Db, &[u8]) {
+        (span.db, &self.bytes[span.start.clone()])
+    }
+
+    fn end(&self, span: &Span) -> (Db, &[u8]) {
+        (span.db, &self.bytes[span.end.clone()])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use proptest::prelude::*;
+
+    use super::super::order::Key;
+    use super::super::order::tests::seeded;
+    use super::*;
+
+    /// A database, a first key, and how many keys a range takes from there; 0 for the key alone.
+    fn parts() -> impl Strategy<Value = Vec<(Db, u8, u8)>> {
+        prop::collection::vec((0..2 as Db, 0..200u8, prop_oneof![Just(0), 0..9u8]), 0..24)
+    }
+
+    fn build(parts: &[(Db, u8, u8)]) -> (LockSet, BTreeSet<(Db, u8)>) {
+        let (mut set, mut model) = (LockSet::default(), BTreeSet::new());
+        for &(db, first, len) in parts {
+            let [start, end] = [first, first + len].map(|byte| Key::from_slice(&[byte]));
+            match len {
+                0 => set.add_key(db, &start),
+                _ => set.add_intervals(db, &[Interval { start, end }]),
+            }
+            model.extend((first..first + len.max(1)).map(|key| (db, key)));
+        }
+        (set, model)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 500, ..seeded() })]
+
+        #[test]
+        fn sets_overlap_just_when_they_share_a_key(a in parts(), b in parts()) {
+            let ((a, a_keys), (b, b_keys)) = (build(&a), build(&b));
+            prop_assert_eq!(a.overlaps(&b), !a_keys.is_disjoint(&b_keys));
+            for (db, key) in (0..2).flat_map(|db| (0..210).map(move |key| (db, key))) {
+                prop_assert_eq!(a.contains(db, &[key]), a_keys.contains(&(db, key)));
+            }
+        }
+    }
+}

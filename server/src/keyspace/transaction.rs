@@ -1,0 +1,216 @@
+//! Locking, committing and undoing.
+
+use std::sync::Arc;
+
+use skipkv_collections::record::{Edit, Loaded, Record, Saved};
+use skipkv_collections::{Probe, pin};
+
+use super::access::{Access, Busy, Caller, Mode, Scratch, Transaction};
+use super::changes::{Step, Undo, UndoKind};
+use super::database::Table;
+use super::journal::Journal;
+use super::lock_set::LockSet;
+use super::scan::Scan;
+use super::watch::Watch;
+use super::{Keyspace, WORKER_KEYS};
+
+/// Whether a transaction may have to be [aborted](Access::abort) after it has changed something.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Undoable {
+    Yes,
+    No,
+}
+
+impl<'a> Access<'a> {
+    /// Begins a transaction, which may touch only what is in `set`.
+    pub fn lock(&mut self, set: LockSet, undoable: Undoable) -> Result<(), Busy> {
+        if set.len() > WORKER_KEYS {
+            self.require_blocking()?;
+        }
+        let locked = self.space.locks.acquire(set, !self.is_worker(), self.may_block);
+        let _holding;
+        (_holding, self.view) = locked.map_err(|lock| self.blocked_by(lock))?;
+        self.mode = Mode::Locked(Transaction {
+            _holding,
+            is_tracked: undoable == Undoable::Yes || self.journal.is_some(),
+            has_written: false,
+            has_edited: false,
+            expired: 0,
+        });
+        self.clock.restart();
+        Ok(())
+    }
+
+    /// Ends the transaction. Its changes become one revision.
+    pub fn commit(&mut self) {
+        self.publish();
+        self.unlock();
+    }
+
+    /// Ends the transaction, and undoes its changes if they were kept.
+    pub fn abort(&mut self) {
+        if self.is_tracked() {
+            let changes = std::mem::take(&mut self.scratch.changes);
+            self.take_back(changes.steps());
+        } else {
+            self.publish();
+        }
+        self.unlock();
+    }
+
+    /// The old values are freed after the lock is released.
+    fn unlock(&mut self) {
+        self.mode = Mode::Free;
+        self.scratch.changes.clear();
+    }
+
+    /// Tells watchers and the journal of the changes so far.
+    fn publish(&mut self) {
+        let Mode::Locked(transaction @ Transaction { has_written: true, .. }) = &mut self.mode
+        else {
+            return;
+        };
+        let has_edited = transaction.has_edited;
+        self.space.expired.add(std::mem::take(&mut transaction.expired));
+        transaction.has_written = false;
+        self.space.tell_watchers(self.scratch.changes.steps());
+        let Some(journal) = self.journal_for(has_edited) else { return };
+        let changes = &mut self.scratch.changes;
+        changes.encode();
+        if !changes.effects.is_empty() {
+            let steps = changes.take_steps(&self.space.databases.lazy_free);
+            let revision = journal.append(&changes.effects, Undo(UndoKind::Many(steps.clone())));
+            self.scratch.revision = Some(revision);
+            self.tell_later_snapshots(revision, Undo(UndoKind::Many(steps)).steps());
+        }
+    }
+
+    /// A snapshot that began during this transaction is cut before it. It waits for this lock, and
+    /// then needs the old states.
+    fn tell_later_snapshots(&self, revision: u64, steps: &[Step]) {
+        let is_known =
+            |scan: &Arc<Scan>| self.view.lists.scans.iter().any(|s| Arc::ptr_eq(s, scan));
+        for scan in self.space.locks.view().lists.scans.iter().filter(|scan| !is_known(scan)) {
+            let Some(cut) = &scan.revision else { continue };
+            scan.wait_until_open();
+            for step in steps.iter().take_while(|_| cut.get().is_some_and(|&cut| cut < revision)) {
+                match step {
+                    Step::Key(db, old) if *db == scan.db => {
+                        scan.preserve(None, old.key(), || old.clone());
+                    }
+                    Step::Table(db, old) if *db == scan.db => scan.preserve_table(old),
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    /// The journal, if there is one and it is to have a revision. While it refuses writes, expired
+    /// keys go without its knowing: the snapshot that ends the refusal will lack them.
+    #[inline]
+    pub(super) fn journal_for(&self, has_edited: bool) -> Option<&'a dyn Journal> {
+        self.journal.filter(|journal| has_edited || journal.refusal().is_none())
+    }
+
+    #[inline]
+    pub(super) fn is_tracked(&self) -> bool {
+        matches!(self.mode, Mode::Locked(Transaction { is_tracked: true, .. }))
+    }
+
+    /// Notes a change to the map, in which this many expired keys went.
+    #[inline]
+    pub(super) fn count_write(&mut self, is_edited: bool, expired: i64) {
+        if let Mode::Locked(transaction) = &mut self.mode {
+            transaction.has_written = true;
+            transaction.has_edited |= is_edited;
+            transaction.expired += expired;
+        } else if expired > 0 {
+            self.space.expired.add(expired);
+        }
+    }
+
+    /// Hands a key's state to the scans that need it. Call it before the change can be seen.
+    #[inline]
+    pub(super) fn tell_scans(&self, table: &Table, key: &[u8], old: impl Fn() -> Saved) {
+        for scan in &self.view.lists.scans {
+            if scan.range.contains(self.db(), key) {
+                scan.preserve(Some(table), key, &old);
+            }
+        }
+    }
+
+    /// Gives the selected database another table, and returns the one it had. It is all locked.
+    pub(super) fn swap_table(&self, new: Arc<Table>) -> Arc<Table> {
+        let guard = &pin();
+        let old = self.database.share_table(guard);
+        let scans = self.view.lists.scans.iter().filter(|scan| scan.db == self.db());
+        scans.for_each(|scan| scan.preserve_table(&old));
+        self.space.databases.swap(self.database, new, guard);
+        old
+    }
+
+    fn take_back(&mut self, steps: &[Step]) {
+        let selected = self.database;
+        for step in steps.iter().rev() {
+            let (Step::Key(db, _) | Step::Table(db, _)) = step;
+            self.select(*db);
+            match step {
+                Step::Key(_, old) => self.restore(old),
+                Step::Table(_, old) => drop(self.swap_table(Arc::clone(old))),
+            }
+        }
+        self.database = selected;
+    }
+
+    fn restore(&self, old: &Saved) {
+        let (key, loaded, guard) = (old.key(), old.load(), &pin());
+        let table = self.database.table(guard);
+        let decide = |stored: Option<Record>| {
+            self.tell_scans(table, key, || stored.map_or_else(|| Saved::absent(key), Record::save));
+            Edit::restore(key, loaded.as_ref().map(Loaded::record))
+        };
+        self.space.databases.edit(table, &Probe::new(key), guard, decide, |_| ());
+    }
+
+    /// Adds keys of the selected database to a connection's watch.
+    pub fn watch(&mut self, watch: &mut Option<Box<Watch>>, keys: &[Probe]) -> Result<(), Busy> {
+        self.lock(LockSet::of_keys(self.db(), keys.iter().map(Probe::key)), Undoable::No)?;
+        let expiry = |key| self.get(key, |record| record.and_then(|record| record.expires));
+        let times: Result<Vec<_>, _> = keys.iter().map(expiry).collect();
+        // A key that had expired already is no change to the new watch.
+        self.publish();
+        let Keyspace { watchers, databases, .. } = self.space;
+        let watch = watch.get_or_insert_with(|| Box::new(watchers.new_watch(&databases.lazy_free)));
+        for (key, expires) in keys.iter().zip(times.iter().flatten()) {
+            watch.add(self.db(), key.key(), *expires);
+        }
+        self.unlock();
+        times.map(drop)
+    }
+}
+
+impl Keyspace {
+    /// Runs `work` while nothing else does. It may undo revisions, from the newest back.
+    pub fn roll_back(&self, work: impl FnOnce(&mut dyn FnMut(&Undo))) {
+        let (mut scratch, mut everything) = (Scratch::default(), LockSet::default());
+        everything.add_everything();
+        let mut access = Access::new(self, 0, Caller::Blocking, &mut scratch);
+        access.lock(everything, Undoable::No).expect("a blocking caller waits");
+        work(&mut |undo| {
+            access.take_back(undo.steps());
+            self.tell_watchers(undo.steps());
+        });
+        access.unlock();
+    }
+
+    pub(super) fn tell_watchers(&self, steps: &[Step]) {
+        for step in steps.iter().take_while(|_| self.watchers.exist()) {
+            match step {
+                Step::Key(db, old) => self.watchers.touch(*db, old.key()),
+                Step::Table(db, old) => {
+                    self.watchers.touch_those(*db, |key| old.map().contains(key, &pin()));
+                }
+            }
+        }
+    }
+}

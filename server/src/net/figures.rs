@@ -1,0 +1,64 @@
+//! What a scrape of `/metrics` shows.
+
+use std::fmt;
+
+use crate::command::Shared;
+use crate::observe::metrics::{self, Page};
+
+pub fn fill(page: &mut Page, shared: &Shared) -> fmt::Result {
+    identity(page, shared)?;
+    metrics::commands(page, &shared.stats)?;
+    traffic(page, shared)?;
+    data(page, shared)?;
+    persistence(page, shared)?;
+    metrics::resources(page)
+}
+
+fn identity(page: &mut Page, Shared { config, stats, .. }: &Shared) -> fmt::Result {
+    let labels = [
+        ("version", env!("CARGO_PKG_VERSION")),
+        ("backend", config.backend.name),
+        ("key_order", config.key_order.name()),
+    ];
+    page.put_labels("skipkv_info", "What is running.", &labels)?;
+    page.put("skipkv_uptime_seconds", "Time since the start.", stats.uptime().as_secs())
+}
+
+fn traffic(page: &mut Page, Shared { stats, clients, config, .. }: &Shared) -> fmt::Result {
+    let (accepted, refused) = (&stats.connections_accepted, &stats.connections_refused);
+    page.put("skipkv_connections", "Open connections.", clients.count() as u64)?;
+    page.put("skipkv_max_connections", "The value of --max-clients.", config.max_clients as f64)?;
+    page.put("skipkv_connections_accepted_total", "Connections served.", accepted.exact())?;
+    page.put("skipkv_connections_refused_total", "Those past --max-clients.", refused.exact())?;
+    page.put("skipkv_received_bytes_total", "Bytes of requests.", stats.bytes_in.exact())?;
+    page.put("skipkv_sent_bytes_total", "Bytes of replies.", stats.bytes_out.exact())
+}
+
+fn data(page: &mut Page, Shared { keyspace, config, .. }: &Shared) -> fmt::Result {
+    let (limit, totals) = (config.limits.memory.unwrap_or(0) as u64, keyspace.totals());
+    page.put("skipkv_keys", "Keys stored.", totals.keys)?;
+    page.put("skipkv_expiring_keys", "Keys with an expiry time.", totals.expiring)?;
+    page.put("skipkv_expired_keys_total", "Keys that have expired.", keyspace.expired())?;
+    page.put("skipkv_memory_bytes", "Memory that the data takes.", keyspace.data_bytes())?;
+    page.put("skipkv_max_memory_bytes", "The value of --max-memory, or 0.", limit)
+}
+
+fn persistence(page: &mut Page, Shared { store, .. }: &Shared) -> fmt::Result {
+    let Some(log) = store.as_ref().map(|store| store.status()) else { return Ok(()) };
+    let failing = u64::from(log.log_failure.is_some());
+    page.put("skipkv_log_bytes", "Size of the logs since the last snapshot.", log.log_bytes)?;
+    page.put("skipkv_log_writes_total", "Writes to the log.", log.log_writes)?;
+    page.put("skipkv_log_syncs_total", "Syncs of the log.", log.log_syncs)?;
+    page.put("skipkv_log_failures_total", "Writes or syncs that failed.", log.log_failures)?;
+    page.put("skipkv_log_failing", "1 while write commands are refused.", failing)?;
+
+    let snapshots = log.snapshots;
+    let (running, saved) = (u64::from(snapshots.in_progress), snapshots.last_saved);
+    let took = snapshots.last_duration.unwrap_or_default().as_secs_f64();
+    page.put("skipkv_snapshots_total", "Snapshots finished.", snapshots.completed)?;
+    page.put("skipkv_snapshot_failures_total", "Snapshots that failed.", snapshots.failed)?;
+    page.put("skipkv_snapshot_in_progress", "1 while one is being written.", running)?;
+    page.put("skipkv_snapshot_bytes", "Size of the last snapshot.", snapshots.bytes)?;
+    page.put("skipkv_snapshot_duration_seconds", "Time that the last one took.", took)?;
+    page.put("skipkv_snapshot_timestamp_seconds", "When it ended, or else the start.", saved)
+}

@@ -1,0 +1,89 @@
+//! The latest slow commands.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+
+pub const SLOWLOG_LEN: usize = 128;
+const MOST_ARGS: usize = 32;
+const MOST_BYTES: usize = 128;
+
+pub struct Slowlog {
+    pub threshold: Duration,
+    /// Whether even a command on one small key could reach the threshold.
+    pub times_everything: bool,
+    /// The next id, and the entries from newest to oldest.
+    log: Mutex<(i64, VecDeque<Arc<SlowCommand>>)>,
+}
+
+pub struct SlowCommand {
+    pub id: i64,
+    pub unix_seconds: u64,
+    pub took: Duration,
+    pub args: Vec<Vec<u8>>,
+    pub addr: SocketAddr,
+    pub client_name: Box<str>,
+}
+
+impl Slowlog {
+    pub fn new(threshold: Duration, backend_is_linear: bool) -> Slowlog {
+        let times_everything = threshold < Duration::from_millis(1) || backend_is_linear;
+        Slowlog { threshold, times_everything, log: Mutex::default() }
+    }
+
+    /// Keeps a command, shortened as Redis does.
+    #[cold]
+    pub fn record<'a>(
+        &self,
+        all_args: impl ExactSizeIterator<Item = &'a [u8]>,
+        took: Duration,
+        addr: SocketAddr,
+        client_name: Box<str>,
+    ) {
+        let count = all_args.len();
+        let kept = if count > MOST_ARGS { MOST_ARGS - 1 } else { count };
+        let mut args: Vec<_> = all_args.take(kept).map(shorten).collect();
+        if kept < count {
+            args.push(format!("... ({} more arguments)", count - kept).into());
+        }
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let (next_id, entries) = &mut *self.log.lock();
+        let (id, unix_seconds) = (*next_id, now.as_secs());
+        entries.truncate(SLOWLOG_LEN - 1);
+        entries.push_front(Arc::new(SlowCommand {
+            id,
+            unix_seconds,
+            took,
+            args,
+            addr,
+            client_name,
+        }));
+        *next_id += 1;
+    }
+
+    /// Newest first.
+    pub fn entries(&self) -> Vec<Arc<SlowCommand>> {
+        self.log.lock().1.iter().cloned().collect()
+    }
+
+    /// How many there have been, kept or not.
+    pub fn total(&self) -> i64 {
+        self.log.lock().0
+    }
+
+    pub fn clear(&self) {
+        self.log.lock().1.clear();
+    }
+}
+
+fn shorten(arg: &[u8]) -> Vec<u8> {
+    match arg.split_at_checked(MOST_BYTES) {
+        Some((kept, rest @ [_, ..])) => {
+            [kept, format!("... ({} more bytes)", rest.len()).as_bytes()].concat()
+        }
+        _ => arg.to_vec(),
+    }
+}

@@ -1,0 +1,155 @@
+//! The records that fill a frame: revisions, a snapshot's keys, and checkpoints.
+
+use crate::keyspace::codec::{number_len, put_bytes, put_number, take, take_number};
+use crate::keyspace::{Effect, Selection};
+
+pub(super) const MALFORMED: &str = "a frame holds a malformed change";
+
+const REVISION: u8 = 1;
+const KEYS: u8 = 2;
+const CHECKPOINT: u8 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Record<'a> {
+    /// A number, and the encoded effects of one command or transaction.
+    Revision(u64, &'a [u8]),
+    /// Encoded effects that belong to no revision: the data that a history goes on from.
+    Keys(&'a [u8]),
+    Checkpoint(Checkpoint<'a>),
+}
+
+/// Says whose data follows, and where in its history. It opens a snapshot, a log, and each run of a
+/// server within a log.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Checkpoint<'a> {
+    /// Random, and the same for as long as the data is. It is a cluster's identity too.
+    pub history: u128,
+    /// Random for each start. A power cut can take back revisions whose numbers are then used
+    /// again, and this tells the two apart.
+    pub run: u64,
+    /// The last revision before this point. A snapshot shows the data as of it.
+    pub revision: u64,
+    /// The replication group, and the term and index of its last entry. All 0 on a lone server.
+    pub group: u64,
+    pub term: u64,
+    pub index: u64,
+    /// The keys that the group holds.
+    pub range: Selection<'a>,
+}
+
+impl Checkpoint<'static> {
+    /// For a lone server that starts on a history, or on a new one.
+    pub fn start(history: Option<u128>, revision: u64) -> Self {
+        let (history, run) = (history.unwrap_or_else(rand::random), rand::random::<u64>() >> 1);
+        let range = Selection::Prefix(b"");
+        Checkpoint { history, run, revision, group: 0, term: 0, index: 0, range }
+    }
+}
+
+impl<'a> Record<'a> {
+    #[inline]
+    pub fn encode(self, out: &mut Vec<u8>) {
+        match self {
+            Record::Revision(number, effects) => {
+                out.push(REVISION);
+                put_number((number_len(number) + effects.len()) as u64, out);
+                put_number(number, out);
+                out.extend_from_slice(effects);
+            }
+            Record::Keys(effects) => {
+                out.push(KEYS);
+                put_bytes(effects, out);
+            }
+            Record::Checkpoint(Checkpoint {
+                history,
+                run,
+                revision,
+                group,
+                term,
+                index,
+                range,
+            }) => {
+                let mut body = history.to_le_bytes().to_vec();
+                [run, revision, group, term, index].iter().for_each(|&n| put_number(n, &mut body));
+                range.encode(&mut body);
+                out.push(CHECKPOINT);
+                put_bytes(&body, out);
+            }
+        }
+    }
+
+    /// The next record, if it is well formed. Its effects are not looked at.
+    #[inline]
+    pub fn take(input: &mut &'a [u8]) -> Option<Record<'a>> {
+        let (kind, len) = (*input.split_off_first()?, take_number(input)?);
+        let body = &mut take(input, len)?;
+        match kind {
+            REVISION => Some(Record::Revision(take_number(body)?, body)),
+            KEYS => Some(Record::Keys(body)),
+            CHECKPOINT => Some(Record::Checkpoint(Checkpoint {
+                history: u128::from_le_bytes(take(body, 16)?.try_into().ok()?),
+                run: take_number(body)?,
+                revision: take_number(body)?,
+                group: take_number(body)?,
+                term: take_number(body)?,
+                index: take_number(body)?,
+                range: Selection::take(body).filter(|_| body.is_empty())?,
+            })),
+            _ => None,
+        }
+    }
+
+    /// The records in a payload, up to the first that is malformed.
+    pub fn decode(mut payload: &'a [u8]) -> impl Iterator<Item = Record<'a>> {
+        std::iter::from_fn(move || Record::take(&mut payload))
+    }
+
+    pub fn encoded_effects(self) -> &'a [u8] {
+        match self {
+            Record::Revision(_, effects) | Record::Keys(effects) => effects,
+            Record::Checkpoint(_) => &[],
+        }
+    }
+}
+
+/// The effects of all the records in a payload.
+pub(super) fn effects(payload: &[u8]) -> impl Iterator<Item = Effect<'_>> {
+    Record::decode(payload).flat_map(|record| Effect::decode(record.encoded_effects()))
+}
+
+/// How far a history has been read.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Position {
+    /// Unknown until the first checkpoint.
+    pub history: Option<u128>,
+    pub revision: u64,
+}
+
+impl Position {
+    /// Checks a payload and moves past it. Gives the number of its effects, or what is wrong.
+    pub fn advance(&mut self, mut payload: &[u8]) -> Result<u64, &'static str> {
+        /// This leaves room to count on.
+        const LAST_REVISION: u64 = 1 << 62;
+        let (mut next, mut effects) = (*self, 0);
+        while !payload.is_empty() {
+            let record = Record::take(&mut payload).ok_or(MALFORMED)?;
+            effects += Effect::count(record.encoded_effects()).ok_or(MALFORMED)?;
+            let (least, revision) = match record {
+                Record::Keys(_) => continue,
+                Record::Revision(number, _) => (next.revision + 1, number),
+                Record::Checkpoint(Checkpoint { history, revision, .. }) => {
+                    if *next.history.get_or_insert(history) != history {
+                        return Err("it belongs to another server's data");
+                    }
+                    (next.revision, revision)
+                }
+            };
+            if !(least..=LAST_REVISION).contains(&revision) {
+                return Err("its revisions are out of order");
+            }
+            next.revision = revision;
+        }
+        *self = next;
+        Ok(effects)
+    }
+}

@@ -1,0 +1,84 @@
+//! Requests that have been parsed and wait to run. Their words stay where they arrived.
+
+use std::ops::Range;
+
+use skipkv_collections::Probe;
+use skipkv_protocol::Form;
+
+use crate::command::{Command, RUNS_QUEUE, Request};
+
+#[derive(Default)]
+pub struct Batch {
+    pub requests: Vec<Parsed>,
+    /// Where each word lies in the input.
+    pub words: Vec<Range<usize>>,
+    /// Where each encoded key lies in `key_bytes`.
+    pub keys: Vec<Range<usize>>,
+    pub key_bytes: Vec<u8>,
+}
+
+pub struct Parsed {
+    pub form: Form,
+    /// Its part of the batch's words and keys.
+    pub words: Range<usize>,
+    pub keys: Range<usize>,
+    /// The command and the place of its counter.
+    pub command: Result<(&'static Command, u8), Box<Refusal>>,
+}
+
+/// Why a request will not run.
+pub struct Refusal {
+    pub message: String,
+    pub then: AfterRefusal,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum AfterRefusal {
+    GoOn,
+    /// The request was `EXEC`, which ends a transaction even so.
+    EndTransaction,
+    Close,
+}
+
+impl AfterRefusal {
+    pub fn of(command: &Command) -> AfterRefusal {
+        if command.is(RUNS_QUEUE) { AfterRefusal::EndTransaction } else { AfterRefusal::GoOn }
+    }
+}
+
+impl Batch {
+    pub fn clear(&mut self) {
+        self.requests.clear();
+        self.words.clear();
+        self.keys.clear();
+        self.key_bytes.clear();
+    }
+
+    pub fn probes(&self, keys: Range<usize>) -> impl Iterator<Item = Probe<'_>> {
+        self.keys[keys].iter().map(|key| Probe::new(&self.key_bytes[key.clone()]))
+    }
+
+    #[inline]
+    pub fn request<'a>(
+        &'a self,
+        command: &'static Command,
+        parsed: &Parsed,
+        input: &'a [u8],
+        keys: &'a [Probe<'a>],
+    ) -> Request<'a> {
+        Request { command, keys, input, words: &self.words[parsed.words.clone()] }
+    }
+
+    /// Adds a copy of a request from another batch, with its words appended to `input`.
+    pub fn push_copy(&mut self, request: &Request, form: Form, counter: u8, input: &mut Vec<u8>) {
+        let (first_word, first_key) = (self.words.len(), self.keys.len());
+        let append = |to: &mut Vec<u8>, bytes: &[u8]| {
+            to.extend_from_slice(bytes);
+            to.len() - bytes.len()..to.len()
+        };
+        self.words.extend(request.words_from(0).map(|word| append(input, word)));
+        self.keys.extend(request.keys.iter().map(|key| append(&mut self.key_bytes, key.key())));
+        let (words, keys) = (first_word..self.words.len(), first_key..self.keys.len());
+        self.requests.push(Parsed { form, words, keys, command: Ok((request.command, counter)) });
+    }
+}

@@ -1,0 +1,108 @@
+//! Refuses, queues or runs one request, and runs the commands that act on the session itself.
+
+use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::batch::AfterRefusal;
+use super::transaction::{Transaction, discarded_because};
+use crate::command::fail::{Fail, Outcome, error};
+use crate::command::{Action, Context, Control, NO_MULTI, Request, State, UNQUEUED};
+use crate::keyspace::Busy;
+
+/// What a connection has under way between requests.
+#[derive(Default)]
+pub struct Dispatcher {
+    pub transaction: Transaction,
+    pub saving: Option<Box<Saving>>,
+}
+
+/// A `SAVE` that has not been answered. Its connection does the waiting, which takes no thread.
+pub enum Saving {
+    UnderWay(Pin<Box<dyn Future<Output = Result<(), String>> + Send + Sync>>),
+    Ended(Result<(), String>),
+}
+
+impl Dispatcher {
+    #[inline]
+    pub fn dispatch(
+        &mut self,
+        cx: &mut Context,
+        request: &Request,
+        counter: u8,
+    ) -> Result<(), Busy> {
+        let command = request.command;
+        let queued = self.transaction.is_queueing() && !command.is(UNQUEUED);
+        let mut admitted = cx.admit(command.flags);
+        if queued && command.is(NO_MULTI) {
+            admitted = Err(error("ERR Command not allowed inside a transaction"));
+        }
+        if queued && admitted.is_ok() {
+            admitted = self.transaction.enqueue(cx, request, counter);
+        }
+        if let Err(Fail::Error(message)) = admitted {
+            self.refuse(cx, &message, AfterRefusal::of(command));
+        } else if !queued {
+            match command.action {
+                Action::Run(handler) => cx.run(handler, request)?,
+                Action::Control(control) => self.control(cx, control, request)?,
+            }
+            cx.shared.stats.count_command(counter);
+        }
+        Ok(())
+    }
+
+    /// Answers a request that will not run. That dooms a transaction being queued.
+    #[cold]
+    pub fn refuse(&mut self, cx: &mut Context, message: &str, then: AfterRefusal) {
+        cx.state.closing |= then == AfterRefusal::Close;
+        if then == AfterRefusal::EndTransaction {
+            self.transaction = Transaction::default();
+            return cx.reply_error(&discarded_because(message));
+        }
+        self.transaction.doom();
+        cx.reply_error(message);
+    }
+
+    #[inline(never)]
+    fn control(
+        &mut self,
+        cx: &mut Context,
+        control: Control,
+        request: &Request,
+    ) -> Result<(), Busy> {
+        let start = cx.reply.position();
+        let outcome = match control {
+            Control::Multi => self.transaction.multi(cx),
+            Control::Exec => self.transaction.exec(cx),
+            Control::Discard => self.transaction.discard(cx),
+            Control::Watch => self.transaction.watch(cx, request),
+            Control::Unwatch => self.transaction.unwatch(cx),
+            Control::Reset => self.reset(cx),
+            Control::Save => self.save(cx),
+        };
+        outcome.or_else(|fail| cx.take_back_reply(start, fail))
+    }
+
+    fn reset(&mut self, cx: &mut Context) -> Outcome {
+        (*self, *cx.state) = (Dispatcher::default(), State::new(cx.shared));
+        cx.select(0);
+        cx.client.resp3.store(false, Relaxed);
+        cx.client.labels.lock().name = Box::default();
+        cx.reply.status("RESET");
+        Ok(())
+    }
+
+    /// Runs twice: to ask for the snapshot, and to tell how it went.
+    fn save(&mut self, cx: &mut Context) -> Outcome {
+        let saving = match self.saving.take().map(|saving| *saving) {
+            Some(Saving::Ended(Ok(()))) => return cx.reply_ok(),
+            Some(Saving::Ended(Err(cause))) => {
+                return Err(error(format!("ERR no snapshot was saved: {cause}")));
+            }
+            Some(under_way) => under_way,
+            None => Saving::UnderWay(Box::pin(cx.shared.require_store()?.save())),
+        };
+        self.saving = Some(Box::new(saving));
+        Err(Fail::Busy)
+    }
+}

@@ -1,0 +1,241 @@
+//! Answers one connection's requests, a batch at a time.
+//!
+//! `intake` parses a `batch` from the connection's `buffers`, and `dispatch` runs each request of
+//! it, or adds it to the `transaction` being queued. Replies that wait for the log are `held`.
+
+mod batch;
+mod buffers;
+mod dispatch;
+mod held;
+mod intake;
+mod transaction;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use skipkv_collections::{Probe, pin};
+use skipkv_protocol::Parser;
+use smallvec::SmallVec;
+
+pub use self::buffers::Buffers;
+use self::dispatch::{Dispatcher, Saving};
+use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
+use crate::clients::Client;
+use crate::command::{Context, FAST, Request, SECRET, Shared, State};
+use crate::keyspace::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
+
+/// A request that has found this many locks in its way goes to the blocking pool. There it keeps
+/// its place in line, so it cannot starve.
+const MOST_WAITS: u8 = 3;
+/// With a request or a reply of this size, even a fast command is timed.
+const LARGE: usize = 16 << 10;
+
+pub struct Session {
+    pub shared: Arc<Shared>,
+    pub client: Arc<Client>,
+    parser: Parser,
+    state: State,
+    dispatcher: Dispatcher,
+    /// The lock that the next request has to wait for.
+    blocker: Option<Arc<Lock>>,
+    /// How often that request has waited.
+    waits: u8,
+}
+
+/// One spell of answering.
+#[derive(Clone, Copy)]
+pub struct Turn {
+    pub caller: Caller,
+    pub began: Instant,
+    /// No request is begun after this time, or once the output is this long.
+    pub ends: Instant,
+    pub output_ends: usize,
+}
+
+/// Why a turn ended.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stop {
+    /// Every whole request has been answered.
+    Starved,
+    /// The turn's time or room is used up.
+    Paused,
+    /// The next request must [wait](Session::wait) for a lock or a snapshot.
+    Waiting,
+    /// The next request needs a turn on the [blocking pool](Turn::blocking).
+    Busy,
+    /// Nothing more will be answered.
+    Close,
+}
+
+impl Turn {
+    /// A turn for one request, on a thread that may take its time.
+    pub fn blocking() -> Turn {
+        let now = Instant::now();
+        Turn { caller: Caller::Blocking, began: now, ends: now, output_ends: 0 }
+    }
+}
+
+impl Session {
+    pub fn new(shared: Arc<Shared>, client: Arc<Client>) -> Box<Session> {
+        let (state, (parser, dispatcher)) = (State::new(&shared), Default::default());
+        Box::new(Session { shared, client, parser, state, dispatcher, blocker: None, waits: 0 })
+    }
+
+    /// The most bytes to hold for this client while it does not read.
+    pub fn most_backlog(&self) -> usize {
+        if self.state.authenticated {
+            self.shared.config.limits.backlog
+        } else {
+            4 * UNAUTHENTICATED_LIMIT
+        }
+    }
+
+    /// Answers at least one request, if one has arrived.
+    pub fn answer(&mut self, buffers: &mut Buffers, turn: Turn) -> Stop {
+        let mut clock = turn.began;
+        loop {
+            if buffers.batch.requests.is_empty() {
+                take_batch(
+                    buffers,
+                    &mut self.parser,
+                    &self.shared.config,
+                    self.state.authenticated,
+                );
+            }
+            let (began, answered) = (clock, buffers.answered);
+            let mut stop = Some(Stop::Starved);
+            if answered < buffers.batch.requests.len() {
+                stop = self.run_batch(buffers, turn, &mut clock);
+                clock = Instant::now();
+                self.shared.stats.latency.record(buffers.answered - answered, clock - began);
+            }
+            if buffers.answered > answered {
+                self.waits = 0;
+            }
+            if buffers.answered == buffers.batch.requests.len() {
+                buffers.finish_batch();
+            }
+            match stop {
+                Some(Stop::Starved) if buffers.input_ended => return Stop::Close,
+                Some(Stop::Busy) => return self.wait_or_block(buffers),
+                Some(stop) => return stop,
+                None if clock > turn.ends && !buffers.input.is_empty() => return Stop::Paused,
+                None => {}
+            }
+        }
+    }
+
+    /// Says what is to become of a request that the worker could not answer.
+    #[cold]
+    fn wait_or_block(&mut self, buffers: &mut Buffers) -> Stop {
+        self.blocker = buffers.scratch.blocker.take().filter(|_| self.waits < MOST_WAITS);
+        self.waits += u8::from(self.blocker.is_some());
+        let waits = self.blocker.is_some() || self.dispatcher.saving.is_some();
+        if waits { Stop::Waiting } else { Stop::Busy }
+    }
+
+    /// Waits, after [`Stop::Waiting`], until the next request is worth another try.
+    pub async fn wait(&mut self) {
+        self.client.mark_waiting();
+        if let Some(lock) = self.blocker.take() {
+            lock.released().await;
+        } else if let Some(saving) = self.dispatcher.saving.as_deref_mut()
+            && let Saving::UnderWay(outcome) = saving
+        {
+            *saving = Saving::Ended(outcome.await);
+        }
+        self.client.mark_active(Instant::now());
+    }
+
+    /// Runs the rest of the batch, unless there is a reason to stop sooner.
+    #[inline(never)]
+    fn run_batch(
+        &mut self,
+        buffers: &mut Buffers,
+        turn: Turn,
+        clock: &mut Instant,
+    ) -> Option<Stop> {
+        let Buffers { input, output, batch, answered, scratch, held, .. } = buffers;
+        let (shared, client, dispatcher) = (&*self.shared, &*self.client, &mut self.dispatcher);
+        let mut cx = Context::new(shared, client, &mut self.state, (turn.caller, scratch), output);
+        // A command on the blocking pool may take long, so it pins only as it goes.
+        let guard = cx.access.is_worker().then(pin);
+        let (waiting, most_keys, most_bytes) = match guard {
+            Some(_) => (&batch.requests[*answered..], WORKER_KEYS, WORKER_BYTES),
+            None => (&batch.requests[*answered..=*answered], usize::MAX, usize::MAX),
+        };
+        // A request with many keys is the last of its batch.
+        let is_small = waiting[waiting.len() - 1].keys.len() <= most_keys;
+        let waiting = &waiting[..waiting.len() - usize::from(!is_small)];
+        let (Some(first), Some(last)) = (waiting.first(), waiting.last()) else {
+            return Some(Stop::Busy);
+        };
+        let first_key = first.keys.start;
+
+        let mut probes = SmallVec::<[Probe; 2 * LOCATED_AT_ONCE]>::new();
+        probes.extend(batch.probes(first_key..last.keys.end));
+        if let Some(guard) = &guard
+            && cx.state.authenticated
+            && !dispatcher.transaction.is_queueing()
+        {
+            shared.keyspace.locate(cx.access.db(), &mut probes, guard);
+        }
+        let log = shared.store.as_ref().map(|store| (store.log(), store.log().revision()));
+
+        let stop = waiting.iter().find_map(|parsed| {
+            let reply_start = cx.begin(parsed.form);
+            match &parsed.command {
+                Err(refusal) => dispatcher.refuse(&mut cx, &refusal.message, refusal.then),
+                &Ok((command, counter)) => {
+                    let keys = &probes[parsed.keys.start - first_key..parsed.keys.end - first_key];
+                    let request = batch.request(command, parsed, input, keys);
+                    let size = request.size();
+                    client.last_command.store(counter, Relaxed);
+                    if size > most_bytes || dispatcher.dispatch(&mut cx, &request, counter).is_err()
+                    {
+                        return Some(Stop::Busy);
+                    }
+                    if let Some((log, before)) = log
+                        && !dispatcher.transaction.is_queueing()
+                    {
+                        held.note(&mut cx, command, reply_start, log, before);
+                    }
+                    let large = size + cx.reply.size() > LARGE;
+                    if large || !command.is(FAST) || shared.stats.slowlog.times_everything {
+                        note_time(shared, client, &request, clock);
+                    }
+                }
+            }
+            *answered += 1;
+            if cx.state.closing {
+                return Some(Stop::Close);
+            }
+            (cx.reply.position() >= turn.output_ends || *clock > turn.ends).then_some(Stop::Paused)
+        });
+        cx.publish_tally();
+        if stop != Some(Stop::Busy) {
+            cx.access.help_sweep();
+        }
+        stop
+    }
+}
+
+/// Reads the clock. The few fast commands since the last reading are counted with this one.
+fn note_time(shared: &Shared, client: &Client, request: &Request, clock: &mut Instant) {
+    let began = std::mem::replace(clock, Instant::now());
+    let (took, slowlog) = (*clock - began, &shared.stats.slowlog);
+    if took >= slowlog.threshold {
+        let secret = request.command.is(SECRET);
+        let redact =
+            |(index, word)| if secret && index > 0 { b"(redacted)".as_slice() } else { word };
+        let name = client.labels.lock().name.clone();
+        slowlog.record(request.words_from(0).enumerate().map(redact), took, client.addr, name);
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.shared.clients.remove(&self.client);
+    }
+}

@@ -1,0 +1,180 @@
+//! `MULTI` to `EXEC`: commands are queued, then run under one lock on all that they touch.
+
+use std::ops::Range;
+
+use skipkv_collections::{Probe, pin};
+use smallvec::SmallVec;
+
+use super::batch::{Batch, Parsed};
+use crate::command::fail::{Fail, Outcome, error, too_large};
+use crate::command::{Action, Context, Flags, RANGE, READ, REPEATABLE, Request, WRITE};
+use crate::keyspace::{LOCATED_AT_ONCE, Undoable, WORKER_BYTES, WORKER_KEYS, Watch};
+
+type Probes<'a> = SmallVec<[Probe<'a>; 16]>;
+
+/// What a connection has prepared for its next `EXEC`.
+#[derive(Default)]
+pub struct Transaction {
+    /// The commands since `MULTI`.
+    queue: Option<Box<Queue>>,
+    watch: Option<Box<Watch>>,
+}
+
+#[derive(Default)]
+struct Queue {
+    words: Vec<u8>,
+    batch: Batch,
+    /// The flags of all its commands together.
+    flags: Flags,
+    /// One of its commands does something that cannot be undone.
+    is_final: bool,
+    is_doomed: bool,
+}
+
+pub fn discarded_because(refusal: &str) -> String {
+    format!("EXECABORT Transaction discarded because of: {}", refusal.trim_start_matches("ERR "))
+}
+
+impl Transaction {
+    #[inline]
+    pub fn is_queueing(&self) -> bool {
+        self.queue.is_some()
+    }
+
+    /// Makes `EXEC` fail, if commands are being queued. Nothing more is kept.
+    pub fn doom(&mut self) {
+        self.queue
+            .iter_mut()
+            .for_each(|queue| **queue = Queue { is_doomed: true, ..Queue::default() });
+    }
+
+    pub fn multi(&mut self, cx: &mut Context) -> Outcome {
+        if self.is_queueing() {
+            return Err(error("ERR MULTI calls can not be nested"));
+        }
+        self.queue = Some(Box::default());
+        cx.reply_ok()
+    }
+
+    pub fn enqueue(&mut self, cx: &mut Context, request: &Request, counter: u8) -> Outcome {
+        if let Some(queue) = self.queue.as_mut().filter(|queue| !queue.is_doomed) {
+            queue.batch.push_copy(request, cx.form, counter, &mut queue.words);
+            queue.flags |= request.command.flags;
+            queue.is_final |= !request.command.is(READ | WRITE | REPEATABLE);
+            let limit = cx.shared.config.limits.request;
+            if queue.bytes() > limit {
+                return Err(error(too_large("the transaction", limit, "--max-request-size")));
+            }
+        }
+        cx.reply.status("QUEUED");
+        Ok(())
+    }
+
+    pub fn discard(&mut self, cx: &mut Context) -> Outcome {
+        self.queue.take().ok_or_else(|| error("ERR DISCARD without MULTI"))?;
+        self.unwatch(cx)
+    }
+
+    pub fn exec(&mut self, cx: &mut Context) -> Outcome {
+        let queue = self.queue.as_ref().ok_or_else(|| error("ERR EXEC without MULTI"))?;
+        let outcome = queue.run(cx, self.watch.as_deref());
+        if !matches!(outcome, Err(Fail::Busy)) {
+            *self = Transaction::default();
+        }
+        outcome
+    }
+
+    pub fn watch(&mut self, cx: &mut Context, request: &Request) -> Outcome {
+        if self.is_queueing() {
+            return Err(error("ERR WATCH inside MULTI is not allowed"));
+        }
+        let limit = cx.shared.config.limits.request;
+        let watched = self.watch.as_ref().map_or(0, |watch| watch.bytes());
+        if watched + request.keys.iter().map(|key| Watch::cost(key.key())).sum::<usize>() > limit {
+            return Err(error(too_large("the set of watched keys", limit, "--max-request-size")));
+        }
+        cx.access.watch(&mut self.watch, request.keys)?;
+        cx.reply_ok()
+    }
+
+    pub fn unwatch(&mut self, cx: &mut Context) -> Outcome {
+        self.watch = None;
+        cx.reply_ok()
+    }
+}
+
+impl Queue {
+    /// The words, and what it takes to keep track of them.
+    fn bytes(&self) -> usize {
+        let Batch { requests, words, .. } = &self.batch;
+        self.words.len() + size_of_val(&words[..]) + size_of_val(&requests[..])
+    }
+
+    /// A worker tries first. If the work turns out to be too much, it is undone, and the blocking
+    /// pool starts afresh.
+    fn run(&self, cx: &mut Context, watch: Option<&Watch>) -> Outcome {
+        if self.is_doomed {
+            return Err(error("EXECABORT Transaction discarded because of previous errors."));
+        }
+        if let Err(Fail::Error(refusal)) = cx.admit(self.flags) {
+            return Err(error(discarded_because(&refusal)));
+        }
+        let keys = self.batch.keys.len() + watch.map_or(0, |watch| watch.keys().len());
+        if self.is_final || self.bytes() > WORKER_BYTES || keys > WORKER_KEYS {
+            cx.access.require_blocking()?;
+        }
+        let mut plan = cx.lock_plan();
+        for parsed in &self.batch.requests {
+            let keys: Probes = self.batch.probes(parsed.keys.clone()).collect();
+            self.request(parsed, &keys).iter().for_each(|(request, _)| plan.add(request));
+        }
+        watch.into_iter().flat_map(Watch::keys).for_each(|(db, key)| plan.set.add_key(db, key));
+
+        let may_give_up = cx.access.is_worker();
+        cx.transact(plan.set, if may_give_up { Undoable::Yes } else { Undoable::No }, |cx| {
+            if watch.is_some_and(|watch| watch.is_broken(cx.access.now())) {
+                cx.reply.null_array();
+                return Ok(());
+            }
+            cx.reply.array(self.batch.requests.len());
+            let mut chunks = self.batch.requests.chunks(LOCATED_AT_ONCE);
+            chunks.try_for_each(|chunk| self.run_chunk(cx, chunk))?;
+            let commands = self.batch.requests.iter().flat_map(|parsed| &parsed.command);
+            for &(_, counter) in commands.filter(|_| may_give_up) {
+                cx.shared.stats.count_command(counter);
+            }
+            Ok(())
+        })
+    }
+
+    fn run_chunk(&self, cx: &mut Context, chunk: &[Parsed]) -> Outcome {
+        let (shared, is_worker) = (cx.shared, cx.access.is_worker());
+        let Range { start, end } = chunk[0].keys.start..chunk[chunk.len() - 1].keys.end;
+        // Located keys need a pin, and a long pin would keep everyone's garbage alive.
+        let is_brief = is_worker || self.flags & RANGE == 0 && end - start <= WORKER_KEYS;
+        let guard = is_brief.then(pin);
+        let mut probes: Probes = self.batch.probes(start..end).collect();
+        if let Some(guard) = &guard {
+            shared.keyspace.locate(cx.access.db(), &mut probes, guard);
+        }
+        for parsed in chunk {
+            let keys = &probes[parsed.keys.start - start..parsed.keys.end - start];
+            let Some((request, counter)) = self.request(parsed, keys) else { continue };
+            match request.command.action {
+                Action::Run(handler) => cx.run(handler, &request)?,
+                // Only `UNWATCH` is queued, and `EXEC` does its work anyway.
+                Action::Control(_) => cx.reply.ok(),
+            }
+            if !is_worker {
+                shared.stats.count_command(counter);
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn request<'a>(&'a self, parsed: &Parsed, keys: &'a [Probe<'a>]) -> Option<(Request<'a>, u8)> {
+        let &(command, counter) = parsed.command.as_ref().ok()?;
+        Some((self.batch.request(command, parsed, &self.words, keys), counter))
+    }
+}

@@ -1,35 +1,31 @@
-//! The reader of a data folder. Checksums would stop random bytes at the door, so the input says
-//! how to build files from good and bad parts. One is then harmed, and may only lose a suffix.
+//! The reader of a data directory. Checksums would reject random bytes at once, so the input says
+//! how to build files from good and bad parts. What they hold must load the same under both key
+//! orders. One file is then harmed, and may only lose a suffix.
 #![no_main]
-#![allow(dead_code)]
+#![allow(dead_code, unused_imports)]
 
 #[path = "../../server/src/persist/disk.rs"]
 mod disk;
-#[path = "../../server/src/persist/effects.rs"]
-mod effects;
 #[path = "../../server/src/persist/error.rs"]
 mod error;
 #[path = "../../server/src/persist/format.rs"]
 mod format;
+#[path = "../../server/src/keyspace/mod.rs"]
+mod keyspace;
 #[path = "../../server/src/persist/reader.rs"]
 mod reader;
+#[path = "../../server/src/persist/record.rs"]
+mod record;
 #[path = "../../server/src/persist/replay.rs"]
 mod replay;
+#[path = "../../server/src/persist/version1.rs"]
+mod version1;
 
-/// All that those modules need of the keyspace.
-mod keyspace {
-    #[derive(Clone, Copy, PartialEq)]
-    pub struct Effect<'a> {
-        pub key: &'a [u8],
-        pub value: Option<&'a [u8]>,
-        pub deadline: Option<u64>,
-    }
-}
-
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind::ReadOnlyFilesystem, Read};
+use std::ops::ControlFlow::Continue;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use libfuzzer_sys::fuzz_target;
@@ -37,9 +33,23 @@ use libfuzzer_sys::fuzz_target;
 use disk::{Disk, DiskFile};
 use error::Error;
 use format::{FileId, FrameHeader, MARK, Place, SECTOR, is_blank};
-use keyspace::Effect;
+use keyspace::codec::{put_bytes, put_number};
+use keyspace::{Cause, Cut, Db, Effect, KeyOrder, Keyspace, Op, Selection, Settings, Value};
 use reader::Ending;
+use record::{Checkpoint, Record};
 use replay::{Contents, Findings};
+
+const DATABASES: Db = 2;
+/// A patch further out than this is valid, but too slow to fuzz with.
+const FURTHEST_PATCH: usize = 1 << 20;
+
+/// Made once, since each starts a thread.
+static KEYSPACES: LazyLock<[Keyspace; 2]> = LazyLock::new(|| {
+    let (backend, databases) = (skipkv_collections::BACKENDS.last().unwrap(), DATABASES.into());
+    [KeyOrder::Numeric, KeyOrder::Bytes].map(|order| {
+        Keyspace::new(Settings { backend, order, databases, workers: 0, threshold: 1 })
+    })
+});
 
 fuzz_target!(|data: &[u8]| {
     let _ = run(&mut Unstructured::new(data));
@@ -47,12 +57,14 @@ fuzz_target!(|data: &[u8]| {
 
 fn run(input: &mut Unstructured) -> Result<()> {
     let (harm, victim, place): (u8, u8, u16) = input.arbitrary()?;
-    let mut folder = Folder::default();
+    let (mut folder, mut revision) = (Folder::default(), 0);
     for _ in 0..input.int_in_range(1..=4)? {
         let id = input.choose(&[FileId::log, FileId::snapshot])?(input.int_in_range(1..=3)?);
-        folder.0.insert(id.name(), build_file(id, input)?);
+        folder.0.insert(id.name(), build_file(id, &mut revision, input)?);
     }
-    let (whole, Some(files)) = load(&folder) else { return Ok(()) };
+    let (whole, files) = load(&folder);
+    assert_eq!(apply(&whole, &KEYSPACES[0]), apply(&whole, &KEYSPACES[1]));
+    let Some(files) = files else { return Ok(()) };
     if files.iter().any(|file| file.ending == Ending::Torn) {
         return Ok(());
     }
@@ -82,16 +94,19 @@ fn run(input: &mut Unstructured) -> Result<()> {
     Ok(())
 }
 
-fn build_file(id: FileId, input: &mut Unstructured) -> Result<Vec<u8>> {
-    let mut file = if input.ratio(1, 16)? { Vec::new() } else { id.header().to_vec() };
+fn build_file(id: FileId, revision: &mut u64, input: &mut Unstructured) -> Result<Vec<u8>> {
+    let version = if input.ratio(1, 4)? { 1 } else { format::VERSION };
+    let mut file = if input.ratio(1, 16)? { Vec::new() } else { id.header(version).to_vec() };
     for _ in 0..input.int_in_range(0..=6)? {
         let (part, len) = (input.int_in_range(0..=4)?, input.int_in_range(0..=40)?);
         let (bytes, mut payload) = (input.bytes(len)?, Vec::new());
         match part {
             0 | 1 => {
                 let value = [bytes, &vec![0; input.int_in_range(0..=1500)?], bytes].concat();
-                let (value, deadline) = ((part == 0).then_some(&value[..]), input.arbitrary()?);
-                effects::encode(Effect { key: bytes, value, deadline }, &mut payload);
+                match version {
+                    1 => build_version_1_change(&value, input, &mut payload)?,
+                    _ => build_record(&value, revision, input, &mut payload)?,
+                }
             }
             2 => payload.extend(bytes),
             // An empty frame closes the file.
@@ -109,19 +124,100 @@ fn build_file(id: FileId, input: &mut Unstructured) -> Result<Vec<u8>> {
     Ok(file)
 }
 
+/// A removal, a value, or a value with an expiry time.
+fn build_version_1_change(value: &[u8], input: &mut Unstructured, out: &mut Vec<u8>) -> Result<()> {
+    let (key, kind) = (build_key(input)?, input.int_in_range(1..=3)?);
+    put_number((key.len() as u64) << 2 | kind, out);
+    out.extend(key);
+    if kind > 1 {
+        put_bytes(value, out);
+    }
+    if kind > 2 {
+        out.extend(input.arbitrary::<[u8; 8]>()?);
+    }
+    Ok(())
+}
+
+fn build_record(
+    value: &[u8],
+    revision: &mut u64,
+    input: &mut Unstructured,
+    out: &mut Vec<u8>,
+) -> Result<()> {
+    let mut effects = Vec::new();
+    for _ in 0..input.int_in_range(1..=6)? {
+        let (key, other) = (&build_key(input)?[..], &build_key(input)?[..]);
+        let cuts = |key| [Cut::Lowest, Cut::Before(key), Cut::After(key), Cut::Highest];
+        let op = match input.int_in_range(0..=7)? {
+            0 | 1 => Op::Set { key, value: Value::Flat(value), expires: input.arbitrary()? },
+            2 => Op::Patch { key, offset: input.int_in_range(0..=1 << 18)?, bytes: value },
+            3 => Op::Expire { key, expires: input.arbitrary()? },
+            4 => {
+                let cause = *input.choose(&[Cause::Deleted, Cause::Expired, Cause::Evicted])?;
+                Op::Remove { key, cause }
+            }
+            5 => Op::RemoveRange(Selection::Prefix(key)),
+            6 => Op::RemoveRange(Selection::Between(
+                *input.choose(&[KeyOrder::Numeric, KeyOrder::Bytes])?,
+                *input.choose(&cuts(key))?,
+                *input.choose(&cuts(other))?,
+            )),
+            _ => Op::Flush,
+        };
+        Effect { db: input.int_in_range(0..=DATABASES - 1)?, op }.encode(&mut effects);
+    }
+    *revision += 1;
+    let checkpoint = Checkpoint { run: 1, ..Checkpoint::start(Some(1), *revision) };
+    match input.int_in_range(0..=3)? {
+        0 => Record::Checkpoint(checkpoint).encode(out),
+        1 => Record::Keys(&effects).encode(out),
+        _ => Record::Revision(*revision, &effects).encode(out),
+    }
+    Ok(())
+}
+
+/// Few letters, so that effects meet on one key, and the two key orders differ.
+fn build_key(input: &mut Unstructured) -> Result<Vec<u8>> {
+    (0..input.int_in_range(0..=3)?).map(|_| input.choose(b"-0129a").copied()).collect()
+}
+
 /// The frames that were read, and the files they came from if a server would start on them.
 fn load(folder: &Folder) -> (Vec<Vec<u8>>, Option<Vec<Findings>>) {
     let (mut payloads, mut files) = (Vec::new(), Vec::new());
     let outcome = Contents::list(folder).unwrap().replay(folder, &mut files, |payload| {
-        let mut again = Vec::new();
-        effects::decode(payload).for_each(|effect| effects::encode(effect, &mut again));
-        assert!(effects::decode(payload).eq(effects::decode(&again)));
+        let (mut records, mut effects) = (Vec::new(), Vec::new());
+        Record::decode(payload).for_each(|record| record.encode(&mut records));
+        assert!(Record::decode(payload).eq(Record::decode(&records)));
+        record::effects(payload).for_each(|effect| effect.encode(&mut effects));
+        assert!(record::effects(payload).eq(Effect::decode(&effects)));
         payloads.push(payload.to_vec());
         Ok(())
     });
     assert!(!matches!(outcome, Err(Error::Io { .. })), "{outcome:?}");
     assert!(files.iter().all(|file| file.good_size <= file.size));
     (payloads, outcome.ok().map(|()| files))
+}
+
+/// Each key that the payloads leave, as an encoded effect.
+fn apply(payloads: &[Vec<u8>], keyspace: &Keyspace) -> BTreeSet<Vec<u8>> {
+    let is_quick =
+        |effect: &Effect| !matches!(effect.op, Op::Patch { offset, .. } if offset > FURTHEST_PATCH);
+    keyspace.load((0..DATABASES).map(|db| Effect { db, op: Op::Flush })).unwrap();
+    let effects = payloads.iter().flat_map(|payload| record::effects(payload));
+    keyspace.load(effects.filter(|effect| effect.db < DATABASES).filter(is_quick)).unwrap();
+
+    let mut keys = BTreeSet::new();
+    let keep = |effects: &[u8]| {
+        for effect in Effect::decode(effects) {
+            let mut encoded = Vec::new();
+            effect.encode(&mut encoded);
+            keys.insert(encoded);
+        }
+        Continue(())
+    };
+    keyspace.snapshot(|| Some(0), keep);
+    assert_eq!(keys.len() as u64, keyspace.totals().keys);
+    keys
 }
 
 /// A folder in memory that can only be read.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use skipkv_collections::record::Edit;
-use skipkv_collections::{Probe, pin, reclaim};
+use skipkv_collections::{Probe, pin, reclaim, trim_allocator};
 
 use super::Keyspace;
 use super::access::{Access, BYTES_PER_KEY, Busy, Caller, Scratch};
@@ -62,6 +62,8 @@ impl Keyspace {
         }
         // Garbage that is still pinned cannot be freed however often this is tried.
         (0..256).take_while(|_| reclaim()).for_each(drop);
+        // Whoever trims first returns free pages to the system, which should not be a worker.
+        trim_allocator();
         Duration::from_millis(if is_done { 100 } else { 40 })
     }
 }

@@ -152,6 +152,11 @@ impl Keyspace {
         self.databases.exceed(limit)
     }
 
+    /// Whether large garbage is being freed in the background.
+    pub fn is_freeing(&self) -> bool {
+        self.databases.lazy_free.is_busy()
+    }
+
     /// Sends all later changes to `journal`. Call it once, before serving.
     pub fn set_journal(&self, journal: Arc<dyn Journal>) {
         assert!(self.journal.set(journal).is_ok(), "a keyspace has one journal");

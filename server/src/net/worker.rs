@@ -36,7 +36,7 @@ pub struct Worker {
 pub struct Home {
     pub index: usize,
     pub pool: Pool,
-    /// A request has come since the worker last tidied up.
+    /// A request has come since the worker last looked.
     pub active: AtomicBool,
 }
 
@@ -47,7 +47,6 @@ pub fn new_runtime() -> io::Result<Runtime> {
 
 impl Worker {
     pub fn start(index: usize, keyspace: &Arc<Keyspace>) -> io::Result<Worker> {
-        const TIDY_EVERY: Duration = Duration::from_millis(250);
         let runtime = new_runtime()?;
         let handle = runtime.handle().clone();
         let (keep_running, mut stopped) = oneshot::channel();
@@ -55,8 +54,9 @@ impl Worker {
         let (own_home, mut trimmer) = (Arc::clone(&home), Trimmer::new(keyspace));
         let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
             runtime.block_on(async {
-                while timeout(TIDY_EVERY, &mut stopped).await.is_err() {
-                    trimmer.tidy(own_home.active.swap(false, Relaxed));
+                let mut rest = Duration::ZERO;
+                while timeout(rest, &mut stopped).await.is_err() {
+                    rest = trimmer.tick(own_home.active.swap(false, Relaxed));
                 }
             });
         })?;

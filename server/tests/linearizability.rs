@@ -50,10 +50,12 @@ enum Call {
     Transaction(Vec<Call>),
 }
 
+/// Each key's value and expiry time.
+type Database = BTreeMap<i64, (Vec<u8>, Option<i64>)>;
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Data {
-    /// Each key's value and expiry time.
-    databases: [BTreeMap<i64, (Vec<u8>, Option<i64>)>; 2],
+    databases: [Database; 2],
 }
 
 /// Makes up one client's calls.

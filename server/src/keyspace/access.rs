@@ -1,6 +1,7 @@
 //! One thread's way in to the keyspace, and how it gives up on work that is not for it.
 
 use std::sync::Arc;
+use std::sync::atomic::{Ordering::Acquire, fence};
 
 use super::changes::Changes;
 use super::clock::Clock;
@@ -175,6 +176,8 @@ impl<'a> Access<'a> {
     /// instant, and showed no key as gone that has yet to be removed.
     #[inline]
     pub fn finish_optimistic(&mut self) -> bool {
+        // Keeps the reads, some of which are relaxed, before the check.
+        fence(Acquire);
         let now = self.space.locks.writes_so_far();
         let is_valid = matches!(self.mode, Mode::Optimistic(before @ Some(_)) if before == now);
         self.mode = Mode::Free;

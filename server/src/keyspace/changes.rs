@@ -3,13 +3,14 @@
 //! For each key it keeps the first old state and a summary of what happened since. It never keeps a
 //! state in between. At the commit, each key's effects are worked out from its last state.
 
+use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::HashTable;
-use skipkv_collections::record::{Edit, Loaded, Record, Saved, Value};
+use skipkv_collections::record::{Edit, Loaded, Record, Saved};
 use skipkv_collections::{Entry, EntryRef};
 use smallvec::SmallVec;
 
@@ -20,8 +21,6 @@ use super::order::KeyText;
 
 /// Scratch space for more keys than this is given back, and not by a worker.
 const MANY: usize = 1024;
-/// A key that is created with a longer gap than this is logged as an empty value and a patch.
-const LONGEST_LOGGED_GAP: usize = 4096;
 
 /// One step back.
 pub(super) enum Step {
@@ -64,9 +63,10 @@ impl Drop for Steps {
 /// The kind of an edit that changed a key.
 #[derive(Clone, Default)]
 pub(super) enum Kind {
-    /// Set or removed.
+    /// Set to a value of this length.
+    Whole(usize),
     #[default]
-    Whole,
+    Removal,
     Expiry,
     Patch(Range<usize>),
 }
@@ -77,7 +77,8 @@ impl Kind {
         match *edit {
             Edit::Expire(_) => Kind::Expiry,
             Edit::Patch(offset, bytes) => Kind::Patch(offset..offset + bytes.len()),
-            Edit::Keep | Edit::Put(_) | Edit::Remove => Kind::Whole,
+            Edit::Put(ref entry) => Kind::Whole(Loaded::new(entry.view()).record().value.len()),
+            Edit::Keep | Edit::Remove => Kind::Removal,
         }
     }
 }
@@ -96,10 +97,8 @@ pub(super) enum Found {
 pub(super) struct Delta {
     /// What the stream of changes has for the key so far.
     base: Found,
-    /// The whole value has to be given.
-    whole: bool,
-    /// The patches apply to an empty value.
-    starts_empty: bool,
+    /// The key was set anew, to a value of this length. The patches apply to that.
+    set_len: Option<usize>,
     new_expiry: bool,
     patches: SmallVec<[Range<usize>; 1]>,
 }
@@ -114,17 +113,20 @@ impl Delta {
 
     #[inline]
     fn add(&mut self, found: Found, kind: Kind) {
+        let anew = |len| Delta { base: self.base, set_len: Some(len), ..Delta::default() };
         match kind {
-            Kind::Patch(range) if found == Found::Live => match self.patches.last_mut() {
-                Some(last) if last.end == range.start => last.end = range.end,
-                _ => self.patches.push(range),
-            },
-            Kind::Patch(range) if range.start > LONGEST_LOGGED_GAP => {
-                let patches = SmallVec::from([range]);
-                *self = Delta { base: self.base, starts_empty: true, patches, ..Delta::default() };
+            Kind::Patch(range) => {
+                if found != Found::Live {
+                    *self = anew(0);
+                }
+                match self.patches.last_mut() {
+                    Some(last) if last.end == range.start => last.end = range.end,
+                    _ => self.patches.push(range),
+                }
             }
+            Kind::Whole(len) => *self = anew(len),
             Kind::Expiry => self.new_expiry = true,
-            Kind::Whole | Kind::Patch(_) => self.whole = true,
+            Kind::Removal => {}
         }
     }
 
@@ -141,21 +143,30 @@ impl Delta {
         }
         let Some(latest) = latest.map(Loaded::new) else { return };
         let Record { value, expires, .. } = latest.record();
-        if self.whole {
-            return put(Op::Set { key, value, expires }, out);
+        if self.patches.len() > 1 {
+            self.merge_patches();
         }
-        if self.starts_empty {
-            put(Op::Set { key, value: Value::Flat(b""), expires }, out);
+        let mut patches = self.patches.iter().cloned().peekable();
+        if let Some(mut len) = self.set_len {
+            // A patch past a gap stays a patch, so that the gap's zeros are not logged.
+            while let Some(patch) = patches.next_if(|patch| patch.start <= len) {
+                len = len.max(patch.end);
+            }
+            Effect::encode_set(db, key, value, len, expires, out);
         } else if self.new_expiry {
             put(Op::Expire { key, expires }, out);
         }
+        patches.for_each(|range| Effect::encode_patch(db, key, value, range, out));
+    }
+
+    /// Sorts the patches, and joins those that touch.
+    fn merge_patches(&mut self) {
         self.patches.sort_unstable_by_key(|range| range.start);
         self.patches.dedup_by(|next, kept| {
             let overlaps = next.start <= kept.end;
             kept.end = if overlaps { kept.end.max(next.end) } else { kept.end };
             overlaps
         });
-        self.patches.drain(..).for_each(|range| Effect::encode_patch(db, key, value, range, out));
     }
 }
 
@@ -167,6 +178,8 @@ struct Changed {
     delta: Delta,
     /// The entry with its last state, if it is there and effects are wanted.
     latest: Option<Entry>,
+    /// How often its database had been flushed when it last changed.
+    flushes: usize,
 }
 
 #[derive(Default)]
@@ -176,6 +189,8 @@ pub(super) struct Changes {
     /// Places in `changed`.
     index: HashTable<usize>,
     hasher: foldhash::fast::RandomState,
+    /// How often each database has been flushed.
+    flushes: BTreeMap<Db, usize>,
     /// The range deletes and flushes so far. They go first, since the keys' last states follow.
     pub effects: Vec<u8>,
 }
@@ -203,13 +218,16 @@ impl Changes {
     pub fn insert(&mut self, place: Place, old: Step, delta: Delta, latest: Option<Entry>) {
         let (Place(hash, _), changed) = (place, &self.changed);
         self.index.insert_unique(hash, changed.len(), |&at| changed[at].hash);
-        self.changed.push(Changed { hash, step: self.steps.len(), delta, latest });
+        let flushes = self.flushes.get(&key_of(&old).0).copied().unwrap_or(0);
+        self.changed.push(Changed { hash, step: self.steps.len(), delta, latest, flushes });
         self.steps.push(old);
     }
 
     /// Notes a later change.
     pub fn amend(&mut self, place: Place, found: Found, kind: Kind, latest: Option<Entry>) {
-        if let Some(changed) = place.1.map(|at| &mut self.changed[at]) {
+        if let Some(at) = place.1 {
+            self.notice_flush(at);
+            let changed = &mut self.changed[at];
             changed.delta.add(found, kind);
             changed.latest = latest;
         }
@@ -223,10 +241,22 @@ impl Changes {
         }
     }
 
+    /// Notes a flush. Only a database's first table is kept: later ones hold intermediate values.
     pub fn flushed(&mut self, db: Db, old: Arc<Table>) {
-        let Changes { steps, changed, .. } = self;
-        changed.iter_mut().filter(|key| key_of(&steps[key.step]).0 == db).for_each(Changed::forget);
-        steps.push(Step::Table(db, old));
+        let flushes = self.flushes.entry(db).or_default();
+        self.steps.extend((*flushes == 0).then_some(Step::Table(db, old)));
+        *flushes += 1;
+    }
+
+    /// Forgets a key's changes if a flush has come since. The flush itself visits no key.
+    #[inline]
+    fn notice_flush(&mut self, at: usize) {
+        let changed = &mut self.changed[at];
+        if let Some(&flushes) = self.flushes.get(&key_of(&self.steps[changed.step]).0)
+            && mem::replace(&mut changed.flushes, flushes) != flushes
+        {
+            changed.forget();
+        }
     }
 
     /// Oldest first.
@@ -236,7 +266,9 @@ impl Changes {
 
     /// Adds each key's effects to `effects`.
     pub fn encode(&mut self) {
-        for Changed { step, delta, latest, .. } in &mut self.changed {
+        for at in 0..self.changed.len() {
+            self.notice_flush(at);
+            let Changed { step, delta, latest, .. } = &mut self.changed[at];
             let (db, key) = key_of(&self.steps[*step]);
             delta.encode(db, key, latest.as_ref().map(Entry::view), &mut self.effects);
         }
@@ -256,6 +288,9 @@ impl Changes {
         } else if !self.changed.is_empty() {
             self.changed.clear();
             self.index.clear();
+        }
+        if !self.flushes.is_empty() {
+            self.flushes.clear();
         }
         self.steps.clear();
         self.effects.clear();

@@ -80,11 +80,7 @@ impl<'a> Effect<'a> {
         let Effect { db, op } = self;
         match op {
             Op::Set { key, value, expires } => {
-                put_head(SET, db, out);
-                put_bytes(key, out);
-                put_number(expires.unwrap_or(0), out);
-                put_number(value.len() as u64, out);
-                value.copy_into(0..value.len(), out);
+                Effect::encode_set(db, key, value, value.len(), expires, out);
             }
             Op::Patch { key, offset, bytes } => {
                 put_patch_head(db, key, offset..offset + bytes.len(), out);
@@ -105,6 +101,23 @@ impl<'a> Effect<'a> {
             }
             Op::Flush => put_head(FLUSH, db, out),
         }
+    }
+
+    /// Encodes a set whose value is the first `len` bytes of this one.
+    #[inline]
+    pub(super) fn encode_set(
+        db: Db,
+        key: &[u8],
+        of: Value,
+        len: usize,
+        expires: Option<u64>,
+        out: &mut Vec<u8>,
+    ) {
+        put_head(SET, db, out);
+        put_bytes(key, out);
+        put_number(expires.unwrap_or(0), out);
+        put_number(len as u64, out);
+        of.copy_into(0..len, out);
     }
 
     /// Encodes a patch whose bytes are this part of a value.

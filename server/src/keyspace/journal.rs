@@ -11,7 +11,10 @@ pub trait Journal: Send + Sync {
 
     /// Takes a revision's encoded effects, and gives it the next number. Its keys are still locked,
     /// so this must not wait for I/O. The journal keeps `undo` until the revision cannot be lost.
-    fn append(&self, effects: &[u8], undo: Undo) -> u64;
+    ///
+    /// Without `has_edits`, it only removes expired keys. That goes on while writes are refused: the
+    /// journal then sets the effects aside, and gives no number.
+    fn append(&self, effects: &[u8], undo: Undo, has_edits: bool) -> Option<u64>;
 
     /// Asks for what has been appended to be written soon, though no reply waits for it.
     fn hurry(&self);

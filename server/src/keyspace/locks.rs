@@ -201,13 +201,17 @@ impl Locks {
 
     /// Fixes one instant for some scans, and calls `at_instant` in it. They may be read once they
     /// have [waited](Scanning::wait_for_locks) for the transactions that came before.
+    ///
+    /// `on_entry` runs after that of every earlier scan, and before anyone knows of these.
     pub fn start_scans(
         &self,
         scans: impl IntoIterator<Item = Scan>,
+        on_entry: impl FnOnce(),
         at_instant: impl FnOnce(&[Arc<Scan>]),
     ) -> Scanning<'_> {
         let scans: SmallVec<_> = scans.into_iter().map(Arc::new).collect();
         let locks = self.change(|lists| {
+            on_entry();
             lists.scans.extend(scans.iter().cloned());
             lists.locks.clone()
         });
@@ -351,11 +355,21 @@ pub(super) struct Scanning<'a> {
     earlier: Lists,
 }
 
-impl Scanning<'_> {
+impl<'a> Scanning<'a> {
     /// Waits for the transactions on `range` that came before the instant. Unless the caller may
     /// block, it gives the lock of one that does not end soon.
     pub fn wait_for_locks(&mut self, range: &LockSet, may_block: bool) -> Result<(), Arc<Lock>> {
         self.earlier.wait_for_locks(range, may_block)
+    }
+
+    /// Parts the scans, so that each can end, and let go of its table, by itself.
+    pub fn into_each(mut self) -> Vec<Scanning<'a>> {
+        let each = |scan| Scanning {
+            locks: self.locks,
+            scans: SmallVec::from([scan]),
+            earlier: Lists::default(),
+        };
+        std::mem::take(&mut self.scans).into_iter().map(each).collect()
     }
 }
 

@@ -169,7 +169,7 @@ impl<'a> Access<'a> {
         let Some((edited, latest)) = edited else { return Ok(false) };
         space.watchers.touch(db, key.key());
         self.tally(report.found, report.is_edited, edited);
-        if let (Some(journal), Some(old)) = (self.journal_for(report.is_edited), report.old) {
+        if let (Some(journal), Some(old)) = (self.journal, report.old) {
             let changes = &mut self.scratch.changes;
             let latest = latest.as_ref().map(|entry| entry.view());
             Delta::new(report.found, report.kind).encode(
@@ -179,7 +179,7 @@ impl<'a> Access<'a> {
                 &mut changes.effects,
             );
             let undo = Undo(UndoKind::One(Step::Key(db, old)));
-            self.scratch.revision = Some(journal.append(&changes.effects, undo));
+            self.scratch.revision = journal.append(&changes.effects, undo, report.is_edited);
             changes.clear();
         }
         Ok(report.is_edited)
@@ -217,13 +217,20 @@ impl<'a> Access<'a> {
     ) -> Result<(Report, Option<Written>), Busy> {
         let (table, mut report, mut latest) = (self.database.table(guard), Report::default(), None);
         let decide = |stored: Option<Record>| {
-            let (edit, (found, is_edited)) = consult(&self.clock, key, stored, &mut *decide);
-            report = Report { found, kind: Kind::of(&edit), is_edited, old: None, logged: 0 };
-            if let (Edit::Put(entry), Some(_)) = (&edit, self.journal) {
-                report.logged = Loaded::new(entry.view()).record().value.len();
-                if report.logged > self.allowance() {
-                    return Edit::Keep;
-                }
+            // The caller's own, which `consult` may turn into another.
+            let mut kind = Kind::default();
+            let (edit, (found, is_edited)) = consult(&self.clock, key, stored, |record| {
+                let edit = decide(record);
+                kind = Kind::of(&edit);
+                edit
+            });
+            let logged = match (&kind, self.journal) {
+                (Kind::Whole(len), Some(_)) => *len,
+                _ => 0,
+            };
+            report = Report { found, kind, is_edited, old: None, logged };
+            if logged > self.allowance() {
+                return Edit::Keep;
             }
             if is_edited || found == Found::Expired {
                 let old = || stored.map_or_else(|| Saved::absent(key.key()), Record::save);

@@ -121,10 +121,11 @@ impl<'a> Access<'a> {
         direction: Direction,
         visit: &mut dyn FnMut(Record) -> ControlFlow<()>,
     ) -> Result<(), Busy> {
-        // Before the instant, so that later writers have later times.
-        let now = self.now();
+        // Read on entry, so that later scans and writers have later times.
+        let mut now = 0;
+        self.clock.restart();
         let scan = Scan::new(self.db(), intervals, direction);
-        let mut scanning = self.space.locks.start_scans([scan], |_| ());
+        let mut scanning = self.space.locks.start_scans([scan], || now = self.now(), |_| ());
         let scan = Arc::clone(&scanning.scans[0]);
         scanning
             .wait_for_locks(&scan.range, self.may_block)

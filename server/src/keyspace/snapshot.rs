@@ -34,12 +34,18 @@ impl Keyspace {
             scan.revision = Some(OnceLock::new());
             scan
         });
-        let mut scanning = self.locks.start_scans(scans, |scans| {
-            revision = cut();
-            for (cut, revision) in scans.iter().filter_map(|s| s.revision.as_ref().zip(revision)) {
-                cut.get_or_init(|| revision);
-            }
-        });
+        let mut scanning = self.locks.start_scans(
+            scans,
+            || (),
+            |scans| {
+                revision = cut();
+                for (cut, revision) in
+                    scans.iter().filter_map(|s| s.revision.as_ref().zip(revision))
+                {
+                    cut.get_or_init(|| revision);
+                }
+            },
+        );
         drop(in_use);
         let mut everything = LockSet::default();
         everything.add_everything();
@@ -48,7 +54,8 @@ impl Keyspace {
         }
 
         let (mut effects, mut text) = (Vec::new(), KeyText::default());
-        for scan in &scanning.scans {
+        for scanning in scanning.into_each() {
+            let scan = &scanning.scans[0];
             let (db, mut reader) = (scan.db, scan.reader(self.databases.get(scan.db)));
             loop {
                 // Large values wait until the thread is unpinned, and go out one by one.

@@ -98,7 +98,11 @@ fn transact_at_random(access: &mut Access, random: &mut SmallRng) {
     for _ in 0..20 {
         let prefix = random.random_range(1..40).to_string();
         match random.random_range(0..400) {
-            0 => access.flush(),
+            0 => {
+                access.flush();
+                edit_at_random(access, random);
+                access.flush();
+            }
             1..8 => drop(access.remove_range(Selection::Prefix(prefix.as_bytes())).unwrap()),
             _ => edit_at_random(access, random),
         }
@@ -217,6 +221,23 @@ fn a_flush_neither_visits_nor_frees_the_keys() {
         assert_eq!((access.len().unwrap(), space.data_bytes()), (0, 0));
         assert!(old.map().contains(&encode(9999), &pin()));
     });
+}
+
+#[test]
+fn a_snapshot_lets_go_of_each_database_that_it_has_written() {
+    let space = default_keyspace();
+    as_worker(&space, 0, |access| {
+        set(access, "k", b"", None);
+        access.select(1);
+        set(access, "k", &[0; 1 << 20], None);
+    });
+    let (first, mut owners) = (space.databases.get(0).share_table(&pin()), Vec::new());
+    let write = |_: &[u8]| {
+        owners.push(Arc::strong_count(&first));
+        Continue(())
+    };
+    space.snapshot(|| Some(0), write);
+    assert_eq!(owners[0], Arc::strong_count(&first));
 }
 
 #[test]

@@ -8,7 +8,6 @@ use skipkv_collections::{Probe, pin};
 use super::access::{Access, Busy, Caller, Mode, Scratch, Transaction};
 use super::changes::{Step, Undo, UndoKind};
 use super::database::Table;
-use super::journal::Journal;
 use super::lock_set::LockSet;
 use super::scan::Scan;
 use super::watch::Watch;
@@ -21,7 +20,7 @@ pub enum Undoable {
     No,
 }
 
-impl<'a> Access<'a> {
+impl Access<'_> {
     /// Begins a transaction, which may touch only what is in `set`.
     pub fn lock(&mut self, set: LockSet, undoable: Undoable) -> Result<(), Busy> {
         if set.len() > WORKER_KEYS {
@@ -74,14 +73,16 @@ impl<'a> Access<'a> {
         self.space.expired.add(std::mem::take(&mut transaction.expired));
         transaction.has_written = false;
         self.space.tell_watchers(self.scratch.changes.steps());
-        let Some(journal) = self.journal_for(has_edited) else { return };
+        let Some(journal) = self.journal else { return };
         let changes = &mut self.scratch.changes;
         changes.encode();
         if !changes.effects.is_empty() {
             let steps = changes.take_steps(&self.space.databases.lazy_free);
-            let revision = journal.append(&changes.effects, Undo(UndoKind::Many(steps.clone())));
-            self.scratch.revision = Some(revision);
-            self.tell_later_snapshots(revision, Undo(UndoKind::Many(steps)).steps());
+            let undo = || Undo(UndoKind::Many(Arc::clone(&steps)));
+            if let Some(revision) = journal.append(&changes.effects, undo(), has_edited) {
+                self.scratch.revision = Some(revision);
+                self.tell_later_snapshots(revision, undo().steps());
+            }
         }
     }
 
@@ -103,13 +104,6 @@ impl<'a> Access<'a> {
                 }
             }
         }
-    }
-
-    /// The journal, if there is one and it is to have a revision. While it refuses writes, expired
-    /// keys go without its knowing: the snapshot that ends the refusal will lack them.
-    #[inline]
-    pub(super) fn journal_for(&self, has_edited: bool) -> Option<&'a dyn Journal> {
-        self.journal.filter(|journal| has_edited || journal.refusal().is_none())
     }
 
     #[inline]

@@ -23,12 +23,12 @@ impl Journal for Turnstile {
         None
     }
 
-    fn append(&self, _: &[u8], _: Undo) -> u64 {
+    fn append(&self, _: &[u8], _: Undo, _: bool) -> Option<u64> {
         if self.holds_next.swap(false, SeqCst) {
             self.is_holding.store(true, SeqCst);
             eventually(|| !self.is_holding.load(SeqCst));
         }
-        self.revision.fetch_add(1, SeqCst) + 1
+        Some(self.revision.fetch_add(1, SeqCst) + 1)
     }
 
     fn hurry(&self) {}

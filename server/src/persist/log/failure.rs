@@ -100,8 +100,16 @@ impl Log {
         self.wake_thread();
     }
 
+    /// The first revision removes the keys that expired while the snapshot was being written.
     pub(super) fn resume(&self) {
+        let mut queue = self.queue.lock();
+        let expired = mem::take(&mut queue.set_aside);
+        if !expired.is_empty() {
+            self.push_revision(&mut queue, &expired);
+        }
         self.failed.store(false, SeqCst);
+        drop(queue);
+        self.wake_thread();
         tracing::info!("the data folder works again; accepting writes");
     }
 

@@ -100,6 +100,8 @@ struct Queue {
     taken: u64,
     /// The file that `batch` is for has this run's checkpoint, or will have by then.
     has_checkpoint: bool,
+    /// The keys that have expired while writes were refused, and since the last snapshot's instant.
+    set_aside: Vec<u8>,
     /// Connections waiting for this to be synced, and how many of them make a full group.
     waiters: usize,
     full_group: usize,
@@ -250,22 +252,33 @@ impl Log {
     }
 }
 
-impl Journal for Log {
-    fn refusal(&self) -> Option<String> {
-        self.is_failed().then(|| self.failures.reply())
-    }
-
-    fn append(&self, effects: &[u8], undo: Undo) -> u64 {
-        let queue = &mut *self.queue.lock();
+impl Log {
+    #[inline]
+    fn push_revision(&self, queue: &mut Queue, effects: &[u8]) -> u64 {
         let last = self.appended.load(Relaxed);
         // Not at the start, which has to work on a full disk.
         if !mem::replace(&mut queue.has_checkpoint, true) {
             queue.batch.frame.push(self.checkpoint_at(last));
         }
         queue.batch.frame.push(Record::Revision(last + 1, effects));
-        queue.batch.undo.push(undo);
         self.appended.store(last + 1, Release);
         last + 1
+    }
+}
+
+impl Journal for Log {
+    fn refusal(&self) -> Option<String> {
+        self.is_failed().then(|| self.failures.reply())
+    }
+
+    fn append(&self, effects: &[u8], undo: Undo, has_edits: bool) -> Option<u64> {
+        let queue = &mut *self.queue.lock();
+        if !has_edits && self.is_failed() {
+            queue.set_aside.extend_from_slice(effects);
+            return None;
+        }
+        queue.batch.undo.push(undo);
+        Some(self.push_revision(queue, effects))
     }
 
     fn hurry(&self) {

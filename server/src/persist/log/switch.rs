@@ -37,7 +37,7 @@ impl Log {
         let failures = self.failures.events();
         let mut queue = self.queue.lock();
         let revision = self.revision();
-        queue.has_checkpoint = false;
+        (queue.has_checkpoint, queue.set_aside) = (false, Vec::new());
         if self.is_failed() {
             let rolled_back = self.is_safe(revision) && queue.switch.is_none();
             return rolled_back.then_some(Cut { revision, failures, resume_with: Some(next) });

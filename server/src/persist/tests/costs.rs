@@ -45,6 +45,22 @@ fn a_transaction_logs_no_intermediate_values() {
 }
 
 #[test]
+fn the_gap_before_a_patch_is_never_logged() {
+    for first in ["SET k v", "SETRANGE k 0 v", "SET k v PXAT 1", "DEL k"] {
+        let writes = || [first, "SETRANGE k 5000000 x", "APPEND k y"].into_iter().map(String::from);
+        assert!(logged(&[], writes()) < 200, "{first}");
+        assert!(logged(&[], together(writes())) < 200, "{first}");
+    }
+}
+
+#[test]
+fn flushes_in_a_transaction_log_only_the_keys_that_outlive_them() {
+    let setup = ["SET old v".to_string(), "SET 1 v".into()];
+    let writes = (0..2000).flat_map(|n| ["FLUSHDB".into(), format!("APPEND {} {n:0100}", n % 7)]);
+    assert!(logged(&setup, together(writes)) < 4300);
+}
+
+#[test]
 fn a_range_delete_or_a_flush_is_one_entry() {
     let keys: Vec<_> = (0..6000).map(|key| format!("SET user:{key} v")).collect();
     for command in ["DELPREFIX user:", "DELRANGE user:1 user:2", "FLUSHDB", "FLUSHALL"] {

@@ -167,6 +167,31 @@ fn every_kind_of_lost_write_is_undone_without_reading_the_disk() {
 }
 
 #[test]
+fn a_key_that_expires_during_the_snapshot_that_ends_a_failure_stays_gone() {
+    let disk = Simulated::default();
+    let running = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();
+    let mut server = Connection::to(running.addr());
+    server.check("SET t brief PX 1500 => OK");
+    fail_at(&disk, &[Step::Write]);
+    assert!(matches!(server.ask("SET refused x"), Reply::Error(_)));
+
+    let (addr, was_saved) = (running.addr(), Arc::new(AtomicUsize::new(0)));
+    let saved = Arc::clone(&was_saved);
+    disk.before_each_step(move |disk, step| {
+        let draft = disk.image().remove("snapshot-00000002.skv.tmp").unwrap_or_default();
+        if step == Step::Rename && draft.windows(5).any(|bytes| bytes == b"brief") {
+            saved.fetch_add(1, SeqCst);
+            eventually(|| Connection::to(addr).ask("GET t") == Reply::Nil);
+        }
+        Ok(())
+    });
+    server.check("SAVE => OK");
+    assert_eq!(was_saved.load(SeqCst), 1);
+    server.check("GET t => nil");
+    assert!(read(&disk.image()).unwrap().is_empty());
+}
+
+#[test]
 fn a_start_needs_no_room() {
     let disk = Simulated::default();
     let running = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();

@@ -8,6 +8,7 @@ use super::clock::Clock;
 use super::database::{Database, Db};
 use super::journal::Journal;
 use super::locks::{Holding, Lock, View};
+use super::undo::OldState;
 use super::{Keyspace, WORKER_BYTES, WORKER_KEYS};
 
 /// Which kind of thread is asking.
@@ -30,6 +31,7 @@ pub struct Busy;
 pub struct Scratch {
     pub blocker: Option<Arc<Lock>>,
     pub(super) changes: Changes,
+    pub(super) old_state: OldState,
     /// The last revision made.
     pub(super) revision: Option<u64>,
     /// Expiry times set since this thread last helped to sweep.

@@ -18,57 +18,18 @@ use super::database::{Db, Table};
 use super::effect::{Cause, Effect, Op};
 use super::lazy_free::LazyFree;
 use super::order::KeyText;
-
-/// Scratch space for more keys than this is given back, and not by a worker.
-const MANY: usize = 1024;
-
-/// One step back.
-pub(super) enum Step {
-    Key(Db, Saved),
-    /// The table that a flush swapped out.
-    Table(Db, Arc<Table>),
-}
-
-/// The way back from one revision. It keeps the old values alive.
-pub struct Undo(pub(super) UndoKind);
-
-pub(super) enum UndoKind {
-    One(Step),
-    Many(Arc<Steps>),
-}
-
-pub(super) struct Steps {
-    steps: Vec<Step>,
-    lazy_free: LazyFree,
-}
-
-impl Undo {
-    /// Oldest first.
-    pub(super) fn steps(&self) -> &[Step] {
-        match &self.0 {
-            UndoKind::One(step) => std::slice::from_ref(step),
-            UndoKind::Many(many) => &many.steps,
-        }
-    }
-}
-
-impl Drop for Steps {
-    fn drop(&mut self) {
-        if self.steps.len() > MANY {
-            self.lazy_free.free(mem::take(&mut self.steps));
-        }
-    }
-}
+use super::undo::{MANY_STEPS, Step, Steps};
 
 /// The kind of an edit that changed a key.
-#[derive(Clone, Default)]
+#[derive(Clone, Copy, Default)]
 pub(super) enum Kind {
     /// Set to a value of this length.
     Whole(usize),
     #[default]
     Removal,
     Expiry,
-    Patch(Range<usize>),
+    /// The start and the end of the bytes written.
+    Patch(usize, usize),
 }
 
 impl Kind {
@@ -76,7 +37,7 @@ impl Kind {
     pub fn of(edit: &Edit) -> Kind {
         match *edit {
             Edit::Expire(_) => Kind::Expiry,
-            Edit::Patch(offset, bytes) => Kind::Patch(offset..offset + bytes.len()),
+            Edit::Patch(offset, bytes) => Kind::Patch(offset, offset + bytes.len()),
             Edit::Put(ref entry) => Kind::Whole(Loaded::new(entry.view()).record().value.len()),
             Edit::Keep | Edit::Remove => Kind::Removal,
         }
@@ -115,13 +76,13 @@ impl Delta {
     fn add(&mut self, found: Found, kind: Kind) {
         let anew = |len| Delta { base: self.base, set_len: Some(len), ..Delta::default() };
         match kind {
-            Kind::Patch(range) => {
+            Kind::Patch(start, end) => {
                 if found != Found::Live {
                     *self = anew(0);
                 }
                 match self.patches.last_mut() {
-                    Some(last) if last.end == range.start => last.end = range.end,
-                    _ => self.patches.push(range),
+                    Some(last) if last.end == start => last.end = end,
+                    _ => self.patches.push(start..end),
                 }
             }
             Kind::Whole(len) => *self = anew(len),
@@ -275,15 +236,14 @@ impl Changes {
     }
 
     pub fn take_steps(&mut self, lazy_free: &LazyFree) -> Arc<Steps> {
-        let room = Vec::with_capacity(self.steps.len().min(MANY));
+        let room = Vec::with_capacity(self.steps.len().min(MANY_STEPS));
         Arc::new(Steps { steps: mem::replace(&mut self.steps, room), lazy_free: lazy_free.clone() })
     }
 
     /// Gets ready for the next transaction.
     #[inline]
     pub fn clear(&mut self) {
-        const WORTH_KEEPING: usize = 64 << 10;
-        if self.steps.capacity().max(self.changed.capacity()) > MANY {
+        if self.steps.capacity().max(self.changed.capacity()) > MANY_STEPS {
             *self = Changes::default();
         } else if !self.changed.is_empty() {
             self.changed.clear();
@@ -293,6 +253,12 @@ impl Changes {
             self.flushes.clear();
         }
         self.steps.clear();
+        self.clear_effects();
+    }
+
+    #[inline]
+    pub fn clear_effects(&mut self) {
+        const WORTH_KEEPING: usize = 64 << 10;
         self.effects.clear();
         self.effects.shrink_to(WORTH_KEEPING);
     }

@@ -1,6 +1,6 @@
 //! Where the stream of changes goes.
 
-use super::changes::Undo;
+use super::undo::Undo;
 
 /// Receives every revision, in an order that replays to the same data.
 ///

@@ -47,7 +47,7 @@ const ONE_WRITE: u64 = 4;
 const BRIEFLY: Duration = Duration::from_micros(100);
 /// How often a lock that may block gives up its place.
 const POLITE_TRIES: usize = 3;
-const LATCHES: usize = 1024;
+const LATCHES: usize = 256;
 
 pub(super) struct Locks {
     state: CachePadded<AtomicU64>,

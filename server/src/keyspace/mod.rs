@@ -13,7 +13,7 @@
 //! Who waits for whom:
 //! - `lock_set`, `locks`: locks on keys and ranges, and the fast path around them.
 //! - `scan`, `watch`: what writers tell long reads and `WATCH`.
-//! - `changes`, `journal`: a transaction's undo record and effects, and where they go.
+//! - `changes`, `undo`, `journal`: a revision's effects, the way back from it, and where they go.
 //!
 //! The operations, all on an `access`:
 //! - `point`: one key. `transaction`: locking, committing and undoing.
@@ -43,6 +43,7 @@ mod snapshot;
 #[cfg(test)]
 mod tests;
 mod transaction;
+mod undo;
 mod watch;
 
 use std::sync::{Arc, OnceLock};
@@ -52,7 +53,6 @@ pub use skipkv_collections::record::{Edit, Loaded, Record, Saved, Value};
 use skipkv_collections::{Backend, Guard, Probe, pin};
 
 pub use access::{Access, Busy, Caller, Scratch};
-pub use changes::Undo;
 pub use clock::unix_millis;
 pub use database::{Census, Db};
 pub use effect::{Cause, Effect, Op};
@@ -64,6 +64,7 @@ pub use new_value::NewValue;
 pub use order::{Key, KeyOrder, KeyText};
 pub use selection::{Cut, Selection};
 pub use transaction::Undoable;
+pub use undo::{Undo, UndoLog};
 pub use watch::Watch;
 
 /// The most keys that a worker thread handles for one command. Larger work goes to the blocking

@@ -1,30 +1,27 @@
 //! Reading and changing one key.
 
+use std::cell::Cell;
+use std::mem;
+
 use skipkv_collections::record::{self, Edit, Edited, Loaded, Record, Saved};
-use skipkv_collections::{Entry, EntryRef, Guard, Probe, pin};
+use skipkv_collections::{EntryRef, Guard, Probe, pin};
 
 use super::access::{Access, Busy, Caller, Mode};
-use super::changes::{Delta, Found, Kind, Step, Undo, UndoKind};
+use super::changes::{Delta, Found, Kind};
 use super::clock::Clock;
 use super::lock_set::LockSet;
 use super::transaction::Undoable;
+use super::undo::Step;
 
 type Decide<'d, 'e> = &'d mut dyn FnMut(Option<Record>) -> Edit<'e>;
 
-/// An edit that changed a key and, for the journal, the entry with its new state.
-type Written = (Edited, Option<Entry>);
-
-/// What became of a reported edit.
-#[derive(Default)]
+/// What the last answer of a reported edit found and asked for.
+#[derive(Clone, Copy, Default)]
 struct Report {
     found: Found,
     kind: Kind,
-    /// The caller's own edit changed the key.
+    /// The caller's own edit changes the key.
     is_edited: bool,
-    /// The key's old state, if it was asked for.
-    old: Option<Saved>,
-    /// The length of a value that the journal gets whole.
-    logged: usize,
 }
 
 impl<'a> Access<'a> {
@@ -163,37 +160,55 @@ impl<'a> Access<'a> {
 
     /// A revision of its own, by a worker whose slot is marked.
     fn update_in_slot(&mut self, key: &Probe, decide: Decide) -> Result<bool, Busy> {
-        let (space, db, guard) = (self.space, self.db(), &pin());
-        let _latch = self.journal.map(|_| space.locks.latch(key.key()));
-        let (report, edited) = self.edit_and_report(key, guard, self.journal.is_some(), decide)?;
-        let Some((edited, latest)) = edited else { return Ok(false) };
-        space.watchers.touch(db, key.key());
-        self.tally(report.found, report.is_edited, edited);
-        if let (Some(journal), Some(old)) = (self.journal, report.old) {
-            let changes = &mut self.scratch.changes;
-            let latest = latest.as_ref().map(|entry| entry.view());
-            Delta::new(report.found, report.kind).encode(
-                db,
-                key.key(),
-                latest,
-                &mut changes.effects,
-            );
-            let undo = Undo(UndoKind::One(Step::Key(db, old)));
-            self.scratch.revision = journal.append(&changes.effects, undo, report.is_edited);
-            changes.clear();
+        let (space, db, journal, guard) = (self.space, self.db(), self.journal, &pin());
+        let _latch = journal.map(|_| space.locks.latch(key.key()));
+        let (mut effects, mut old_state) =
+            (mem::take(&mut self.scratch.changes.effects), mem::take(&mut self.scratch.old_state));
+        let mut encode = |report: Report, latest: Option<EntryRef>| {
+            effects.clear();
+            if journal.is_some() {
+                Delta::new(report.found, report.kind).encode(db, key.key(), latest, &mut effects);
+            }
+        };
+        let keep_old = |old: Option<Record>| {
+            if journal.is_some() {
+                old_state.keep(db, key.key(), old);
+            }
+        };
+        let written = |report, latest: EntryRef| encode(report, Some(latest));
+        let outcome = self.edit_and_report(key, guard, decide, keep_old, written);
+        if let Ok(Some((report, edited))) = outcome {
+            if edited.after.bytes == 0 {
+                encode(report, None);
+            }
+            space.watchers.touch(db, key.key());
+            self.tally(report.found, report.is_edited, edited);
+            let undo = old_state.take();
+            self.scratch.revision =
+                journal.and_then(|j| j.append(&effects, undo, report.is_edited));
         }
-        Ok(report.is_edited)
+        (self.scratch.changes.effects, self.scratch.old_state) = (effects, old_state);
+        self.scratch.changes.clear_effects();
+        Ok(outcome?.is_some_and(|(report, _)| report.is_edited))
     }
 
     /// Part of the transaction under way.
     fn update_locked(&mut self, key: &Probe, decide: Decide) -> Result<bool, Busy> {
-        let (db, guard) = (self.db(), &pin());
+        let (db, has_journal, guard) = (self.db(), self.journal.is_some(), &pin());
         let place = self.is_tracked().then(|| self.scratch.changes.find(db, key.key()));
-        let (report, edited) =
-            self.edit_and_report(key, guard, place.is_some_and(|place| place.is_new()), decide)?;
-        let Some((edited, latest)) = edited else { return Ok(false) };
-        let (Report { found, kind, is_edited, old, .. }, changes) =
-            (report, &mut self.scratch.changes);
+        let (mut old, mut latest) = (None, None);
+        let keep_old = |stored: Option<Record>| {
+            if place.is_some_and(|place| place.is_new()) {
+                old = Some(save(key, stored));
+            }
+        };
+        let written = |_, entry: EntryRef| latest = has_journal.then(|| record::share(entry));
+        let Some((report, edited)) = self.edit_and_report(key, guard, decide, keep_old, written)?
+        else {
+            return Ok(false);
+        };
+        let (Report { found, kind, is_edited }, changes) = (report, &mut self.scratch.changes);
+        let latest = latest.filter(|_| edited.after.bytes > 0);
         match (place, old) {
             (Some(place), Some(old)) => {
                 changes.insert(place, Step::Key(db, old), Delta::new(found, kind), latest);
@@ -205,17 +220,20 @@ impl<'a> Access<'a> {
         Ok(is_edited)
     }
 
-    /// Edits a key after handing its old state to the scans. With a journal, it also gives the entry
-    /// that has the new state. It gives up if that is more than this thread may log.
+    /// Edits a key after handing its old state to the scans and to `keep_old`. `written` is shown
+    /// the entry with its new state, if it has one. Only their last calls count. It gives up if
+    /// the new value is more than this thread may log.
     #[inline(always)]
     fn edit_and_report(
         &mut self,
         key: &Probe,
         guard: &Guard,
-        save_old: bool,
         decide: Decide,
-    ) -> Result<(Report, Option<Written>), Busy> {
-        let (table, mut report, mut latest) = (self.database.table(guard), Report::default(), None);
+        mut keep_old: impl FnMut(Option<Record>),
+        mut written: impl FnMut(Report, EntryRef),
+    ) -> Result<Option<(Report, Edited)>, Busy> {
+        let (table, report, mut logged) = (self.database.table(guard), Cell::default(), 0);
+        let allowance = self.allowance();
         let decide = |stored: Option<Record>| {
             // The caller's own, which `consult` may turn into another.
             let mut kind = Kind::default();
@@ -224,30 +242,27 @@ impl<'a> Access<'a> {
                 kind = Kind::of(&edit);
                 edit
             });
-            let logged = match (&kind, self.journal) {
-                (Kind::Whole(len), Some(_)) => *len,
+            report.set(Report { found, kind, is_edited });
+            logged = match (kind, self.journal) {
+                (Kind::Whole(len), Some(_)) => len,
                 _ => 0,
             };
-            report = Report { found, kind, is_edited, old: None, logged };
-            if logged > self.allowance() {
+            if logged > allowance {
                 return Edit::Keep;
             }
             if is_edited || found == Found::Expired {
-                let old = || stored.map_or_else(|| Saved::absent(key.key()), Record::save);
-                self.tell_scans(table, key.key(), old);
-                report.old = save_old.then(old);
+                self.tell_scans(table, key.key(), || save(key, stored));
+                keep_old(stored);
             }
             edit
         };
-        let written = |entry: EntryRef| {
-            latest = self.journal.map(|_| record::share(entry));
-        };
+        let written = |entry: EntryRef| written(report.get(), entry);
         let edited = self.space.databases.edit(table, key, guard, decide, written);
-        if report.logged > self.allowance() {
+        if logged > allowance {
             return Err(Busy);
         }
-        self.spent += report.logged;
-        Ok((report, edited.map(|edited| (edited, latest.filter(|_| edited.after.bytes > 0)))))
+        self.spent += logged;
+        Ok(edited.map(|edited| (report.get(), edited)))
     }
 
     #[inline]
@@ -255,6 +270,11 @@ impl<'a> Access<'a> {
         self.scratch.sweep_debt += usize::from(edited.after.expires.is_some());
         self.count_write(is_edited, i64::from(found == Found::Expired));
     }
+}
+
+#[inline]
+fn save(key: &Probe, stored: Option<Record>) -> Saved {
+    stored.map_or_else(|| Saved::absent(key.key()), Record::save)
 }
 
 /// Asks `decide`, to which an expired key looks absent. Gives the edit to make, what was found, and

@@ -8,11 +8,11 @@ use smallvec::SmallVec;
 
 use super::LOCATED_AT_ONCE;
 use super::access::{Access, Busy};
-use super::changes::Step;
 use super::database::Database;
 use super::effect::{Effect, Op};
 use super::interval::{Interval, in_order};
 use super::selection::Selection;
+use super::undo::Step;
 
 impl Database {
     /// Visits the keys of the intervals, with no lock of the map's held, so `visit` may remove them.

@@ -6,10 +6,10 @@ use skipkv_collections::record::{Edit, Loaded, Record, Saved};
 use skipkv_collections::{Probe, pin};
 
 use super::access::{Access, Busy, Caller, Mode, Scratch, Transaction};
-use super::changes::{Step, Undo, UndoKind};
 use super::database::Table;
 use super::lock_set::LockSet;
 use super::scan::Scan;
+use super::undo::{Step, Undo, UndoLog};
 use super::watch::Watch;
 use super::{Keyspace, WORKER_KEYS};
 
@@ -78,10 +78,10 @@ impl Access<'_> {
         changes.encode();
         if !changes.effects.is_empty() {
             let steps = changes.take_steps(&self.space.databases.lazy_free);
-            let undo = || Undo(UndoKind::Many(Arc::clone(&steps)));
-            if let Some(revision) = journal.append(&changes.effects, undo(), has_edited) {
+            let undo = Undo::of_transaction(Arc::clone(&steps));
+            if let Some(revision) = journal.append(&changes.effects, undo, has_edited) {
                 self.scratch.revision = Some(revision);
-                self.tell_later_snapshots(revision, undo().steps());
+                self.tell_later_snapshots(revision, &steps.steps);
             }
         }
     }
@@ -185,14 +185,16 @@ impl Access<'_> {
 
 impl Keyspace {
     /// Runs `work` while nothing else does. It may undo revisions, from the newest back.
-    pub fn roll_back(&self, work: impl FnOnce(&mut dyn FnMut(&Undo))) {
+    pub fn roll_back(&self, work: impl FnOnce(&mut dyn FnMut(&UndoLog))) {
         let (mut scratch, mut everything) = (Scratch::default(), LockSet::default());
         everything.add_everything();
         let mut access = Access::new(self, 0, Caller::Blocking, &mut scratch);
         access.lock(everything, Undoable::No).expect("a blocking caller waits");
         work(&mut |undo| {
-            access.take_back(undo.steps());
-            self.tell_watchers(undo.steps());
+            undo.visit_backwards(|steps| {
+                access.take_back(steps);
+                self.tell_watchers(steps);
+            });
         });
         access.unlock();
     }

@@ -133,7 +133,7 @@ impl Log {
             (queue.waiters, queue.has_checkpoint) = (0, false);
             let (last_safe, end) = (self.safe.load(Relaxed), self.revision());
             drop(queue);
-            lost.iter().flat_map(|batch| &batch.undo).rev().for_each(undo);
+            lost.iter().rev().for_each(|batch| undo(&batch.undo));
             if last_safe < end {
                 // One past the end, to tell commands that run from now on from those before.
                 let repaired = end + 1;

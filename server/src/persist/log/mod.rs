@@ -28,10 +28,7 @@ pub(super) use self::switch::Cut;
 use self::switch::Switch;
 use super::record::{Checkpoint, Record};
 use super::writer::{Frame, Writer};
-use crate::keyspace::{Journal, Undo};
-
-/// Room for more undo records than this is given back.
-const KEPT_UNDO: usize = 16 << 10;
+use crate::keyspace::{Journal, Undo, UndoLog};
 
 /// When the log is synced to disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -87,7 +84,7 @@ pub(super) struct Counters {
 #[derive(Default)]
 struct Batch {
     frame: Frame,
-    undo: Vec<Undo>,
+    undo: UndoLog,
 }
 
 /// What has been appended and not yet taken to be written.
@@ -213,7 +210,6 @@ impl Log {
             tail.unsynced = !sync;
             tail.batch.frame.clear();
             tail.batch.undo.clear();
-            tail.batch.undo.shrink_to(KEPT_UNDO);
         }
         Ok(())
     }

@@ -84,7 +84,7 @@ impl Log {
         };
         self.extend_file(&mut tail.writer, true, write_last)
             // The rollback finds them there.
-            .inspect_err(|_| drop(tail.batch.undo.splice(..0, switch.batch.undo)))?;
+            .inspect_err(|_| tail.batch.undo.prepend(switch.batch.undo))?;
         self.safe.store(switch.revision, Release);
         self.extend_file(&mut tail.writer, true, Writer::seal)?;
         self.counters.bytes.fetch_add(switch.next.end.offset, Relaxed);

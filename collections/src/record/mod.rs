@@ -77,6 +77,12 @@ pub fn expiry(entry: EntryRef) -> Option<u64> {
     time_of(entry.expiry_word()?.load(SeqCst))
 }
 
+/// The length of an entry's value.
+#[inline]
+pub fn len(entry: EntryRef) -> usize {
+    entry.rope().map_or_else(|| entry.value().len(), |rope| rope.lock().len())
+}
+
 /// What a key holds at one instant.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {

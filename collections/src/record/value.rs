@@ -46,8 +46,15 @@ impl<'a> Value<'a> {
     }
 
     /// Appends the bytes of a range that lies within the value.
-    #[inline]
+    #[inline(always)]
     pub fn copy_into(self, range: Range<usize>, out: &mut Vec<u8>) {
+        match self {
+            Value::Flat(bytes) => out.extend_from_slice(&bytes[range]),
+            Value::Rope(_) => self.copy_pieces_into(range, out),
+        }
+    }
+
+    fn copy_pieces_into(self, range: Range<usize>, out: &mut Vec<u8>) {
         out.reserve(range.len());
         self.pieces(range).for_each(|piece| out.extend_from_slice(piece));
     }

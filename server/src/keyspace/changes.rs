@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::HashTable;
-use skipkv_collections::record::{Edit, Loaded, Record, Saved};
+use skipkv_collections::record::{self, Edit, Loaded, Record, Saved};
 use skipkv_collections::{Entry, EntryRef};
 use smallvec::SmallVec;
 
@@ -38,9 +38,35 @@ impl Kind {
         match *edit {
             Edit::Expire(_) => Kind::Expiry,
             Edit::Patch(offset, bytes) => Kind::Patch(offset, offset + bytes.len()),
-            Edit::Put(ref entry) => Kind::Whole(Loaded::new(entry.view()).record().value.len()),
+            Edit::Put(ref entry) => Kind::Whole(record::len(entry.view())),
             Edit::Keep | Edit::Remove => Kind::Removal,
         }
+    }
+
+    /// The length of the value, if it sets one.
+    #[inline]
+    pub fn bytes_set(self) -> usize {
+        if let Kind::Whole(len) = self { len } else { 0 }
+    }
+
+    /// [`Delta::encode`] for this edit alone.
+    #[inline(always)]
+    pub fn encode(
+        self,
+        found: Found,
+        db: Db,
+        key: &[u8],
+        latest: Option<EntryRef>,
+        out: &mut Vec<u8>,
+    ) {
+        if let (Kind::Whole(len), Found::Nothing | Found::Live, Some(latest)) =
+            (self, found, latest)
+        {
+            let (latest, mut text) = (Loaded::new(latest), KeyText::default());
+            let Record { value, expires, .. } = latest.record();
+            return Effect::encode_set(db, text.decode(key), value, len, expires, out);
+        }
+        Delta::new(found, self).encode(db, key, latest, out);
     }
 }
 
@@ -92,7 +118,6 @@ impl Delta {
     }
 
     /// Encodes the effects that take an encoded key from what it was to `latest`.
-    #[inline]
     pub fn encode(&mut self, db: Db, key: &[u8], latest: Option<EntryRef>, out: &mut Vec<u8>) {
         let mut text = KeyText::default();
         let key = text.decode(key);

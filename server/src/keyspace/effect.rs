@@ -104,7 +104,7 @@ impl<'a> Effect<'a> {
     }
 
     /// Encodes a set whose value is the first `len` bytes of this one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn encode_set(
         db: Db,
         key: &[u8],

@@ -16,7 +16,7 @@
 //! - `changes`, `undo`, `journal`: a revision's effects, the way back from it, and where they go.
 //!
 //! The operations, all on an `access`:
-//! - `point`: one key. `transaction`: locking, committing and undoing.
+//! - `point`, `editor`: one key. `transaction`: locking, committing and undoing.
 //! - `ranges`, `removal`: reading ranges at one instant, and removing them.
 //! - `expiry`: removing expired keys. `snapshot`: saving and loading everything.
 
@@ -25,6 +25,7 @@ mod changes;
 mod clock;
 pub mod codec;
 mod database;
+mod editor;
 mod effect;
 mod expiry;
 mod interval;

@@ -1,28 +1,16 @@
 //! Reading and changing one key.
 
-use std::cell::Cell;
-use std::mem;
-
 use skipkv_collections::record::{self, Edit, Edited, Loaded, Record, Saved};
 use skipkv_collections::{EntryRef, Guard, Probe, pin};
 
-use super::access::{Access, Busy, Caller, Mode};
-use super::changes::{Delta, Found, Kind};
-use super::clock::Clock;
+use super::access::{Access, Busy, Caller, Mode, Scratch};
+use super::changes::{Delta, Found};
+use super::editor::{Editor, Report, consult, save};
 use super::lock_set::LockSet;
 use super::transaction::Undoable;
 use super::undo::Step;
 
 type Decide<'d, 'e> = &'d mut dyn FnMut(Option<Record>) -> Edit<'e>;
-
-/// What the last answer of a reported edit found and asked for.
-#[derive(Clone, Copy, Default)]
-struct Report {
-    found: Found,
-    kind: Kind,
-    /// The caller's own edit changes the key.
-    is_edited: bool,
-}
 
 impl<'a> Access<'a> {
     /// Shows `read` what a key holds. An expired key is removed first.
@@ -106,10 +94,13 @@ impl<'a> Access<'a> {
         mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
     ) -> Result<bool, Busy> {
         let space = self.space;
-        if let (Mode::Free, Caller::Worker(worker), None) = (&self.mode, self.caller, self.journal)
+        if let (Mode::Free, Caller::Worker(worker)) = (&self.mode, self.caller)
             && let _marked = space.locks.begin_write(worker)
             && space.locks.is_idle(&self.view)
         {
+            if self.journal.is_some() {
+                return self.update_in_slot(key, decide);
+            }
             let (guard, mut outcome) = (&pin(), Default::default());
             let decide = |stored: Option<Record>| {
                 let edit;
@@ -159,15 +150,19 @@ impl<'a> Access<'a> {
     }
 
     /// A revision of its own, by a worker whose slot is marked.
-    fn update_in_slot(&mut self, key: &Probe, decide: Decide) -> Result<bool, Busy> {
+    #[inline(never)]
+    fn update_in_slot<'e>(
+        &mut self,
+        key: &Probe,
+        decide: impl FnMut(Option<Record>) -> Edit<'e>,
+    ) -> Result<bool, Busy> {
         let (space, db, journal, guard) = (self.space, self.db(), self.journal, &pin());
         let _latch = journal.map(|_| space.locks.latch(key.key()));
-        let (mut effects, mut old_state) =
-            (mem::take(&mut self.scratch.changes.effects), mem::take(&mut self.scratch.old_state));
+        let (editor, Scratch { changes, old_state, .. }) = self.editor();
         let mut encode = |report: Report, latest: Option<EntryRef>| {
-            effects.clear();
             if journal.is_some() {
-                Delta::new(report.found, report.kind).encode(db, key.key(), latest, &mut effects);
+                changes.effects.clear();
+                report.kind.encode(report.found, db, key.key(), latest, &mut changes.effects);
             }
         };
         let keep_old = |old: Option<Record>| {
@@ -176,20 +171,25 @@ impl<'a> Access<'a> {
             }
         };
         let written = |report, latest: EntryRef| encode(report, Some(latest));
-        let outcome = self.edit_and_report(key, guard, decide, keep_old, written);
-        if let Ok(Some((report, edited))) = outcome {
-            if edited.after.bytes == 0 {
-                encode(report, None);
-            }
-            space.watchers.touch(db, key.key());
-            self.tally(report.found, report.is_edited, edited);
-            let undo = old_state.take();
-            self.scratch.revision =
-                journal.and_then(|j| j.append(&effects, undo, report.is_edited));
+        let outcome = editor.edit(key, guard, decide, keep_old, written);
+        let Ok(Some((report, edited))) = outcome else {
+            // An attempt that did not count may have left these.
+            drop(old_state.take());
+            changes.clear_effects();
+            return outcome.map(|_| false);
+        };
+        if edited.after.bytes == 0 {
+            encode(report, None);
         }
-        (self.scratch.changes.effects, self.scratch.old_state) = (effects, old_state);
-        self.scratch.changes.clear_effects();
-        Ok(outcome?.is_some_and(|(report, _)| report.is_edited))
+        space.watchers.touch(db, key.key());
+        if let Some(journal) = journal {
+            let revision = journal.append(&changes.effects, old_state.take(), report.is_edited);
+            changes.clear_effects();
+            self.scratch.revision = revision;
+            self.spent += report.kind.bytes_set();
+        }
+        self.tally(report.found, report.is_edited, edited);
+        Ok(report.is_edited)
     }
 
     /// Part of the transaction under way.
@@ -199,11 +199,11 @@ impl<'a> Access<'a> {
         let (mut old, mut latest) = (None, None);
         let keep_old = |stored: Option<Record>| {
             if place.is_some_and(|place| place.is_new()) {
-                old = Some(save(key, stored));
+                old = Some(save(key.key(), stored));
             }
         };
         let written = |_, entry: EntryRef| latest = has_journal.then(|| record::share(entry));
-        let Some((report, edited)) = self.edit_and_report(key, guard, decide, keep_old, written)?
+        let Some((report, edited)) = self.editor().0.edit(key, guard, decide, keep_old, written)?
         else {
             return Ok(false);
         };
@@ -216,53 +216,18 @@ impl<'a> Access<'a> {
             (Some(place), None) => changes.amend(place, found, kind, latest),
             (None, _) => self.space.watchers.touch(db, key.key()),
         }
+        self.spent += if has_journal { kind.bytes_set() } else { 0 };
         self.tally(found, is_edited, edited);
         Ok(is_edited)
     }
 
-    /// Edits a key after handing its old state to the scans and to `keep_old`. `written` is shown
-    /// the entry with its new state, if it has one. Only their last calls count. It gives up if
-    /// the new value is more than this thread may log.
     #[inline(always)]
-    fn edit_and_report(
-        &mut self,
-        key: &Probe,
-        guard: &Guard,
-        decide: Decide,
-        mut keep_old: impl FnMut(Option<Record>),
-        mut written: impl FnMut(Report, EntryRef),
-    ) -> Result<Option<(Report, Edited)>, Busy> {
-        let (table, report, mut logged) = (self.database.table(guard), Cell::default(), 0);
-        let allowance = self.allowance();
-        let decide = |stored: Option<Record>| {
-            // The caller's own, which `consult` may turn into another.
-            let mut kind = Kind::default();
-            let (edit, (found, is_edited)) = consult(&self.clock, key, stored, |record| {
-                let edit = decide(record);
-                kind = Kind::of(&edit);
-                edit
-            });
-            report.set(Report { found, kind, is_edited });
-            logged = match (kind, self.journal) {
-                (Kind::Whole(len), Some(_)) => len,
-                _ => 0,
-            };
-            if logged > allowance {
-                return Edit::Keep;
-            }
-            if is_edited || found == Found::Expired {
-                self.tell_scans(table, key.key(), || save(key, stored));
-                keep_old(stored);
-            }
-            edit
-        };
-        let written = |entry: EntryRef| written(report.get(), entry);
-        let edited = self.space.databases.edit(table, key, guard, decide, written);
-        if logged > allowance {
-            return Err(Busy);
-        }
-        self.spent += logged;
-        Ok(edited.map(|edited| (report.get(), edited)))
+    fn editor(&mut self) -> (Editor<'_>, &mut Scratch) {
+        // Only the journal has to copy a value.
+        let longest = if self.journal.is_some() { self.allowance() } else { usize::MAX };
+        let Access { space, database, clock, view, scratch, .. } = self;
+        let (databases, scans) = (&space.databases, &view.lists.scans[..]);
+        (Editor { databases, database, clock, scans, longest }, scratch)
     }
 
     #[inline]
@@ -270,40 +235,4 @@ impl<'a> Access<'a> {
         self.scratch.sweep_debt += usize::from(edited.after.expires.is_some());
         self.count_write(is_edited, i64::from(found == Found::Expired));
     }
-}
-
-#[inline]
-fn save(key: &Probe, stored: Option<Record>) -> Saved {
-    stored.map_or_else(|| Saved::absent(key.key()), Record::save)
-}
-
-/// Asks `decide`, to which an expired key looks absent. Gives the edit to make, what was found, and
-/// whether the caller's own edit changes anything.
-#[inline(always)]
-fn consult<'e>(
-    clock: &Clock,
-    key: &Probe,
-    stored: Option<Record>,
-    mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
-) -> (Edit<'e>, (Found, bool)) {
-    let found = match &stored {
-        None => Found::Nothing,
-        Some(record) if clock.has_expired(record) => Found::Expired,
-        Some(_) => Found::Live,
-    };
-    let edit = decide(stored.filter(|_| found == Found::Live));
-    let is_edited = match edit {
-        Edit::Keep => false,
-        Edit::Expire(_) | Edit::Remove => found == Found::Live,
-        Edit::Put(_) | Edit::Patch(..) => true,
-    };
-    let edit = match edit {
-        _ if found != Found::Expired => edit,
-        Edit::Put(_) => edit,
-        Edit::Patch(offset, bytes) => {
-            Edit::Put(record::patched(key.key(), b"", None, offset, bytes))
-        }
-        Edit::Keep | Edit::Expire(_) | Edit::Remove => Edit::Remove,
-    };
-    (edit, (found, is_edited))
 }

@@ -78,6 +78,14 @@ impl Scan {
         }
     }
 
+    /// Says that a key is about to change. It need not be in the scan's range.
+    #[inline]
+    pub fn tell(&self, db: Db, table: &Table, key: &[u8], old: impl FnOnce() -> Saved) {
+        if self.range.contains(db, key) {
+            self.preserve(Some(table), key, old);
+        }
+    }
+
     /// Keeps a key's old state, if this is its first change and the scan has yet to pass it.
     /// `table` is where it changes; `None` stands for the table as of the instant, unless flushed.
     pub fn preserve(&self, table: Option<&Table>, key: &[u8], old: impl FnOnce() -> Saved) {

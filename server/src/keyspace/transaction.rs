@@ -7,6 +7,7 @@ use skipkv_collections::{Probe, pin};
 
 use super::access::{Access, Busy, Caller, Mode, Scratch, Transaction};
 use super::database::Table;
+use super::editor::save;
 use super::lock_set::LockSet;
 use super::scan::Scan;
 use super::undo::{Step, Undo, UndoLog};
@@ -126,11 +127,7 @@ impl Access<'_> {
     /// Hands a key's state to the scans that need it. Call it before the change can be seen.
     #[inline]
     pub(super) fn tell_scans(&self, table: &Table, key: &[u8], old: impl Fn() -> Saved) {
-        for scan in &self.view.lists.scans {
-            if scan.range.contains(self.db(), key) {
-                scan.preserve(Some(table), key, &old);
-            }
-        }
+        self.view.lists.scans.iter().for_each(|scan| scan.tell(self.db(), table, key, &old));
     }
 
     /// Gives the selected database another table, and returns the one it had. It is all locked.
@@ -160,7 +157,7 @@ impl Access<'_> {
         let (key, loaded, guard) = (old.key(), old.load(), &pin());
         let table = self.database.table(guard);
         let decide = |stored: Option<Record>| {
-            self.tell_scans(table, key, || stored.map_or_else(|| Saved::absent(key), Record::save));
+            self.tell_scans(table, key, || save(key, stored));
             Edit::restore(key, loaded.as_ref().map(Loaded::record))
         };
         self.space.databases.edit(table, &Probe::new(key), guard, decide, |_| ());

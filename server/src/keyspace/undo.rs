@@ -61,17 +61,15 @@ impl OldState {
     pub fn keep(&mut self, db: Db, key: &[u8], old: Option<Record>) {
         self.copy.clear();
         self.shared = None;
-        let op = match old {
-            None => Op::Remove { key, cause: Cause::Deleted },
+        match old {
             Some(Record { value, expires, .. }) if value.len() <= LONGEST_COPIED => {
-                Op::Set { key, value, expires }
+                Effect::encode_set(db, key, value, value.len(), expires, &mut self.copy);
             }
-            Some(old) => {
-                self.shared = Some(Step::Key(db, old.save()));
-                return;
+            Some(old) => self.shared = Some(Step::Key(db, old.save())),
+            None => {
+                Effect { db, op: Op::Remove { key, cause: Cause::Deleted } }.encode(&mut self.copy);
             }
-        };
-        Effect { db, op }.encode(&mut self.copy);
+        }
     }
 
     #[inline]

@@ -47,7 +47,7 @@ impl Checkpoint<'static> {
 }
 
 impl<'a> Record<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn encode(self, out: &mut Vec<u8>) {
         match self {
             Record::Revision(number, effects) => {

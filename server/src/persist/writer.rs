@@ -26,7 +26,7 @@ impl Default for Frame {
 }
 
 impl Frame {
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, record: Record) {
         // With room for its head and the end mark, which would otherwise double a huge buffer.
         self.0.reserve(record.encoded_effects().len() + 32);

@@ -1,4 +1,4 @@
-//! The data folder, as the few operations that persistence needs.
+//! The data directory, as the few operations that persistence needs.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, Permissions, TryLockError};
 use std::io;

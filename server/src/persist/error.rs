@@ -1,4 +1,4 @@
-//! Why a data folder cannot be used.
+//! Why a data directory cannot be used.
 
 use std::io;
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! Keeps the keyspace in a data folder: a write log, and snapshots that let old logs go.
+//! Keeps the keyspace in a data directory: a write log, and snapshots that let old logs go.
 //!
 //! The bytes, which docs/persistence.md describes:
 //! - [`record`]: revisions, keys and checkpoints. [`version1`]: the older frames, read as those

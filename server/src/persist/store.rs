@@ -1,4 +1,4 @@
-//! An open data folder: loads it into the keyspace, and keeps it up to date from then on.
+//! An open data directory: loads it into the keyspace, and keeps it up to date from then on.
 
 use std::io;
 use std::path::Path;

@@ -3,10 +3,10 @@
 const NAMES: &str = "\
     add append auth bgsave client command config contains count dbsize decr decrby del delifeq \
     delprefix delrange discard echo exec exists expire expireat expiretime flushall flushdb get \
-    getdel getex getrange getset hello help incr incrby info keys lastsave mget mset msetnx multi \
-    persist pexpire pexpireat pexpiretime ping pop prefix psetex pttl quit range remove rename \
-    renamenx reset save scan select set setex setnx setrange shutdown slowlog stats strlen time \
-    ttl type unlink unwatch watch";
+    getdel getex getrange getset hello help incr incrby info keys lastsave mget move mset msetnx \
+    multi persist pexpire pexpireat pexpiretime ping pop prefix psetex pttl quit range remove \
+    rename renamenx reset save scan select set setex setnx setrange shutdown slowlog stats strlen \
+    time ttl type unlink unwatch watch";
 
 pub fn all() -> impl Iterator<Item = &'static str> {
     NAMES.split(' ')

@@ -1,5 +1,7 @@
 //! The keyspace by itself, where a test can stop any operation half way.
 
+mod journal;
+
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::mpsc;
@@ -149,46 +151,6 @@ fn an_aborted_transaction_leaves_no_trace() {
     }
 }
 
-#[derive(Default)]
-struct Unwritten(parking_lot::Mutex<UndoLog>);
-
-impl Journal for Unwritten {
-    fn refusal(&self) -> Option<String> {
-        None
-    }
-
-    fn append(&self, _: &[u8], undo: Undo, _: bool) -> Option<u64> {
-        self.0.lock().push(undo);
-        Some(1)
-    }
-
-    fn hurry(&self) {}
-}
-
-#[test]
-fn copied_and_shared_old_values_are_rolled_back_in_order() {
-    let (space, journal) = (default_keyspace(), Arc::new(Unwritten::default()));
-    space.set_journal(journal.clone());
-    let mut random = SmallRng::seed_from_u64(1);
-    let mut write = || {
-        as_worker(&space, 0, |access| {
-            for _ in 0..10 {
-                (0..300).for_each(|_| edit_at_random(access, &mut random));
-                transact_at_random(access, &mut random);
-                access.commit();
-            }
-        });
-        std::mem::take(&mut *journal.0.lock())
-    };
-    for _ in 0..5 {
-        write();
-        let (before, earlier, mut lost) = (contents(&space), write(), write());
-        lost.prepend(earlier);
-        space.roll_back(|undo| undo(&lost));
-        assert!(contents(&space) == before);
-    }
-}
-
 #[test]
 fn a_lock_stops_only_what_it_covers_and_the_sweeper_goes_round_it() {
     for backend in BACKENDS {
@@ -261,23 +223,6 @@ fn a_flush_neither_visits_nor_frees_the_keys() {
         assert_eq!((access.len().unwrap(), space.data_bytes()), (0, 0));
         assert!(old.map().contains(&encode(9999), &pin()));
     });
-}
-
-#[test]
-fn a_snapshot_lets_go_of_each_database_that_it_has_written() {
-    let space = default_keyspace();
-    as_worker(&space, 0, |access| {
-        set(access, "k", b"", None);
-        access.select(1);
-        set(access, "k", &[0; 1 << 20], None);
-    });
-    let (first, mut owners) = (space.databases.get(0).share_table(&pin()), Vec::new());
-    let write = |_: &[u8]| {
-        owners.push(Arc::strong_count(&first));
-        Continue(())
-    };
-    space.snapshot(|| Some(0), write);
-    assert_eq!(owners[0], Arc::strong_count(&first));
 }
 
 #[test]

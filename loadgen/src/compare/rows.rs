@@ -109,7 +109,7 @@ static ROWS: &[Row] = &[
     Row {
         name: "bytes-session",
         group: "sessions",
-        about: "Resident bytes for such a key, its value and its deadline",
+        about: "Resident bytes for such a key, its value and its expiry time",
         targets: &[],
         measure: |bench| memory::per_key(bench, bench.sessions()),
     },

@@ -3,7 +3,7 @@
 //! This is the skipkv server's own layer, and may change in any release.
 //!
 //! An entry may have an *expiry word*: an atomic that holds its expiry time and a *frozen* bit. A
-//! large value lives in a [`rope`] behind a mutex in the entry. [`edit`] changes both in place.
+//! large value lives in a *rope* behind a mutex in the entry. `edit` changes both in place.
 //!
 //! Invariants:
 //! 1. An entry is frozen before it is replaced or removed, and a frozen entry never changes. So an

@@ -8,7 +8,8 @@
 #[cfg(feature = "mimalloc")]
 mod allocator;
 mod backends;
-mod block;
+#[doc(hidden)]
+pub mod block;
 mod bytes;
 pub mod counter;
 mod entry;

@@ -3,6 +3,7 @@
 use std::ops::{Bound, ControlFlow};
 use std::ptr;
 
+use crate::block::Compaction;
 use crate::{Entry, EntryRef, Guard, bytes, record};
 
 /// What [`OrderedMap::update`] should do with a key.
@@ -121,6 +122,17 @@ pub trait OrderedMap: Send + Sync {
             expired(&due);
         }
         next
+    }
+
+    /// Told by [`record::compact`] to move the nodes for the keys from `from` up to `to`.
+    #[doc(hidden)]
+    fn compact_nodes(&self, _from: &[u8], _to: Option<&[u8]>, _: &Compaction, _guard: &Guard) {}
+
+    /// The bytes that its nodes have gained since the last call. `None` for a map with a node for
+    /// each key, whose [`Backend`](crate::Backend) says what that costs.
+    #[doc(hidden)]
+    fn take_node_growth(&self) -> Option<isize> {
+        None
     }
 
     /// Inserts a key unless it is there, and says whether it was new.

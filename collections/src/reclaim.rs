@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::block;
+use crate::block::{self, Shape};
 use crate::entry::{Entry, EntryRef, RawEntry};
 
 /// A thread hands its garbage on after this many objects: just under one of crossbeam's bags.
@@ -98,10 +98,10 @@ impl Guard {
     /// # Safety
     /// As for `free`, but that threads which are pinned now may still read the block.
     #[inline(never)]
-    pub(crate) unsafe fn retire_block(&self, block: NonNull<u8>, size: usize) {
+    pub(crate) unsafe fn retire_block(&self, block: NonNull<u8>, shape: Shape) {
         // SAFETY: when this runs, the last reader has unpinned and the closure is the only owner.
-        unsafe { self.0.defer_unchecked(move || block::free(block, size)) };
-        self.count_garbage(1 + size / BYTES_PER_OBJECT);
+        unsafe { self.0.defer_unchecked(move || block::free(block, shape)) };
+        self.count_garbage(1 + shape.footprint() / BYTES_PER_OBJECT);
     }
 
     #[inline]
@@ -124,7 +124,7 @@ impl Guard {
     }
 }
 
-/// Hands on this thread's garbage, frees a bounded amount of everyone's, and gives up the small
+/// Hands on this thread's garbage, frees a bounded amount of everyone's, and gives up the
 /// blocks that this thread had kept for reuse. Returns whether any garbage still waits.
 ///
 /// Garbage is otherwise freed only as more is made, so a thread that goes idle should call this,

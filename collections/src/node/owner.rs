@@ -6,7 +6,8 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use super::{Header, Key, Node, State};
-use crate::{Entry, EntryRef, Guard, block, bytes};
+use crate::block::{self, Shape, WORD};
+use crate::{Entry, EntryRef, Guard, bytes};
 
 /// The bytes of a node with `height` links, for a key of at most eight bytes.
 pub(crate) const fn node_bytes<S>(height: usize) -> usize {
@@ -26,8 +27,9 @@ impl<S: State> NewNode<S> {
             state: S::default(),
             key_head: key.head,
         };
-        const { assert!(align_of::<Header<S>>() <= block::WORD && !needs_drop::<S>()) };
-        let start = block::allocate(node_bytes::<S>(height) + key.tail.len()).cast::<Header<S>>();
+        const { assert!(align_of::<Header<S>>() <= WORD && !needs_drop::<S>()) };
+        let shape = Shape::new(node_bytes::<S>(height) + key.tail.len(), WORD);
+        let start = block::allocate(shape).cast::<Header<S>>();
         // SAFETY: the block is unshared, aligned, and holds the header, the tower and the key's tail.
         // The header's size is a multiple of a link's alignment, and a zeroed link is null.
         unsafe {
@@ -121,7 +123,7 @@ impl<S: State> Node<'_, S> {
             if let Some(entry) = self.entry() {
                 guard.retire_entry(entry.as_raw());
             }
-            guard.retire_block(self.0.cast(), self.size());
+            guard.retire_block(self.0.cast(), self.shape());
         }
         #[cfg(test)]
         crate::reclaim::RETIRED.with(|retired| retired.update(|count| count + 1));
@@ -131,13 +133,13 @@ impl<S: State> Node<'_, S> {
     /// No thread will use the node again.
     #[inline]
     unsafe fn free(self) {
-        // SAFETY: the block has this size and needs no drop, and the caller is its only owner.
-        unsafe { block::free(self.0.cast(), self.size()) }
+        // SAFETY: the block has this shape and needs no drop, and the caller is its only owner.
+        unsafe { block::free(self.0.cast(), self.shape()) }
     }
 
     #[inline]
-    fn size(self) -> usize {
-        node_bytes::<S>(self.height()) + self.key().tail.len()
+    fn shape(self) -> Shape {
+        Shape::new(node_bytes::<S>(self.height()) + self.key().tail.len(), WORD)
     }
 }
 

@@ -51,8 +51,14 @@ pub struct Footprint {
 
 impl Footprint {
     #[inline(always)]
-    fn of(entry: EntryRef, rope_len: usize, expires: Option<u64>) -> Footprint {
-        Footprint { bytes: entry.size().next_multiple_of(8) + rope_len, expires }
+    fn of(entry: EntryRef, rope_bytes: usize, expires: Option<u64>) -> Footprint {
+        Footprint { bytes: entry.footprint() + rope_bytes, expires }
+    }
+
+    /// What an entry takes now.
+    #[inline(always)]
+    pub fn read(entry: EntryRef) -> Footprint {
+        Footprint::of(entry, entry.rope().map_or(0, |rope| rope.lock().footprint()), expiry(entry))
     }
 }
 
@@ -96,10 +102,8 @@ pub fn edit<'e>(
                 (Change::Keep, Some(after))
             }
             Plan::Put(new) => {
-                let entry = new.view();
-                written(entry);
-                let rope_len = entry.rope().map_or(0, |rope| rope.lock().len());
-                let after = Footprint::of(entry, rope_len, expiry(entry));
+                written(new.view());
+                let after = Footprint::read(new.view());
                 (Change::Put(new), Some(after))
             }
         };
@@ -198,7 +202,7 @@ fn plan_rope<'e>(
     let mut rope = rope.lock();
     let seen = word.load(SeqCst);
     let (expires, in_place) = (time_of(seen), seen & FROZEN == 0);
-    let before = Footprint::of(entry, rope.len(), expires);
+    let before = Footprint::of(entry, rope.footprint(), expires);
     let (new_word, plan) = match decide(Some(Record { value: Value::Rope(&rope), expires, entry }))
     {
         Edit::Keep => (seen, Plan::Keep),
@@ -210,7 +214,7 @@ fn plan_rope<'e>(
         Edit::Expire(time) => (seen, Plan::Put(rope_entry(entry.key(), rope.clone(), time))),
         Edit::Patch(offset, bytes) if in_place => {
             rope.write(offset, bytes);
-            (seen, Plan::Done(Footprint::of(entry, rope.len(), expires)))
+            (seen, Plan::Done(Footprint::of(entry, rope.footprint(), expires)))
         }
         Edit::Patch(offset, bytes) => {
             let mut copy = rope.clone();

@@ -20,12 +20,14 @@
 //!
 //! [`OrderedMap`]: crate::OrderedMap
 
+mod compact;
 mod edit;
 pub(crate) mod rope;
 mod value;
 
 use std::sync::atomic::Ordering::SeqCst;
 
+pub use self::compact::{Compacted, compact};
 pub use self::edit::{Edit, Edited, Footprint, edit, patched};
 use self::rope::Rope;
 pub use self::value::Value;
@@ -83,6 +85,18 @@ pub fn len(entry: EntryRef) -> usize {
     entry.rope().map_or_else(|| entry.value().len(), |rope| rope.lock().len())
 }
 
+/// A number from 0 to 7 that an entry carries for a cache's policy. A new entry has 0.
+#[inline]
+pub fn heat(entry: EntryRef) -> u8 {
+    entry.heat()
+}
+
+/// Changes an entry's [`heat`], in one step.
+#[inline]
+pub fn change_heat(entry: EntryRef, change: impl Fn(u8) -> u8) {
+    entry.change_heat(change);
+}
+
 /// What a key holds at one instant.
 #[derive(Clone, Copy)]
 pub struct Record<'a> {
@@ -98,6 +112,12 @@ impl<'a> Record<'a> {
     #[inline]
     pub fn key(self) -> &'a [u8] {
         self.entry.key()
+    }
+
+    /// The entry that it was read from, which may have changed since.
+    #[inline]
+    pub fn entry(self) -> EntryRef<'a> {
+        self.entry
     }
 
     /// Keeps this state of the key, without copying the value.

@@ -6,9 +6,16 @@
 use std::array;
 use std::sync::Arc;
 
-/// With the two counts of its `Arc`, a full chunk takes 4 KiB.
-const CHUNK: usize = 4096 - 16;
+use crate::block::Compaction;
+use crate::entry::{Entry, HEADER};
+
+/// With its header, a full chunk takes 4 KiB.
+const CHUNK: usize = 4096 - HEADER;
 const FAN_OUT: usize = 16;
+
+/// What a tree and a branch take, with the two counts of an `Arc` and the allocator's rounding.
+const TREE_BYTES: usize = (size_of::<Tree>() + 16).next_multiple_of(16);
+const BRANCH_BYTES: usize = (FAN_OUT * size_of::<Node>() + 16).next_multiple_of(64);
 
 static ZEROS: [u8; CHUNK] = [0; CHUNK];
 
@@ -21,6 +28,8 @@ struct Tree {
     len: usize,
     /// The bytes that the root has room for: [`CHUNK`] times a power of [`FAN_OUT`].
     span: usize,
+    /// The memory that it takes.
+    bytes: usize,
     root: Node,
 }
 
@@ -29,13 +38,47 @@ struct Tree {
 enum Node {
     #[default]
     Unwritten,
-    Chunk(Arc<[u8]>),
+    Chunk(Chunk),
     Branch(Arc<[Node; FAN_OUT]>),
+}
+
+/// Shared bytes, kept as the value of an entry with no key.
+struct Chunk(Entry);
+
+impl Chunk {
+    fn new(parts: &[&[u8]]) -> Chunk {
+        Chunk(Entry::from_parts(b"", parts))
+    }
+
+    fn bytes(&self) -> &[u8] {
+        self.0.view().value()
+    }
+
+    fn footprint(&self) -> usize {
+        self.0.view().footprint()
+    }
+
+    fn write(&mut self, offset: usize, bytes: &[u8]) {
+        let (end, len) = (offset + bytes.len(), self.bytes().len());
+        if len < end || self.0.value_mut().is_none() {
+            // Doubling keeps a run of small appends linear.
+            let new_len = if len < end { CHUNK.min(2 * end) } else { len };
+            *self = Chunk::new(&[self.bytes(), &ZEROS[len..new_len]]);
+        }
+        self.0.value_mut().expect("it has one owner")[offset..end].copy_from_slice(bytes);
+    }
+}
+
+impl Clone for Chunk {
+    fn clone(&self) -> Chunk {
+        self.0.view().try_share().map_or_else(|| Chunk::new(&[self.bytes()]), Chunk)
+    }
 }
 
 impl Rope {
     pub(super) fn new(bytes: &[u8]) -> Rope {
-        let mut rope = Rope(Arc::new(Tree { len: 0, span: CHUNK, root: Node::Unwritten }));
+        let tree = Tree { len: 0, span: CHUNK, bytes: TREE_BYTES, root: Node::Unwritten };
+        let mut rope = Rope(Arc::new(tree));
         rope.write(0, bytes);
         rope
     }
@@ -45,6 +88,21 @@ impl Rope {
         self.0.len
     }
 
+    /// The memory that it takes. A gap counts in full, as it will once it is saved and loaded.
+    #[inline]
+    pub(super) fn footprint(&self) -> usize {
+        self.0.bytes.max(self.0.len)
+    }
+
+    /// Moves some of the chunks that a compaction wants moved, and says how many bytes that was.
+    pub(super) fn compact(&mut self, compaction: &Compaction) -> usize {
+        let mut moved = 0;
+        if let Some(tree) = Arc::get_mut(&mut self.0) {
+            tree.root.compact(compaction, &mut moved);
+        }
+        moved
+    }
+
     /// Overwrites or extends. A gap before `offset` reads as zeros, and takes no memory.
     pub(super) fn write(&mut self, mut offset: usize, mut bytes: &[u8]) {
         let tree = Arc::make_mut(&mut self.0);
@@ -52,10 +110,11 @@ impl Rope {
         while tree.span < tree.len {
             let children = array::from_fn(|_| std::mem::take(&mut tree.root));
             (tree.root, tree.span) = (Node::Branch(Arc::new(children)), tree.span * FAN_OUT);
+            tree.bytes += BRANCH_BYTES;
         }
         while !bytes.is_empty() {
             let (part, rest) = bytes.split_at(bytes.len().min(CHUNK - offset % CHUNK));
-            tree.root.write(tree.span, offset, part);
+            tree.bytes += tree.root.write(tree.span, offset, part);
             (offset, bytes) = (offset + part.len(), rest);
         }
     }
@@ -68,38 +127,53 @@ impl Rope {
             (node, offset) = (&children[offset / span], offset % span);
         }
         match node {
-            Node::Chunk(chunk) if offset < chunk.len() => &chunk[offset..],
+            Node::Chunk(chunk) if offset < chunk.bytes().len() => &chunk.bytes()[offset..],
             _ => &ZEROS[offset % CHUNK..],
         }
     }
 }
 
 impl Node {
-    /// Writes bytes that lie within one chunk.
-    fn write(&mut self, span: usize, offset: usize, bytes: &[u8]) {
-        let end = offset + bytes.len();
+    /// Writes bytes that lie within one chunk, and says how much more memory the tree takes.
+    fn write(&mut self, span: usize, offset: usize, bytes: &[u8]) -> usize {
         match self {
             Node::Branch(children) => {
                 let span = span / FAN_OUT;
-                Arc::make_mut(children)[offset / span].write(span, offset % span, bytes);
+                Arc::make_mut(children)[offset / span].write(span, offset % span, bytes)
             }
             Node::Chunk(chunk) => {
-                if chunk.len() < end {
-                    // Doubling keeps a run of small appends linear.
-                    let mut longer = Arc::<[u8]>::from(&ZEROS[..CHUNK.min(2 * end)]);
-                    Arc::make_mut(&mut longer)[..chunk.len()].copy_from_slice(chunk);
-                    *chunk = longer;
-                }
-                Arc::make_mut(chunk)[offset..end].copy_from_slice(bytes);
+                let before = chunk.footprint();
+                chunk.write(offset, bytes);
+                chunk.footprint() - before
             }
-            Node::Unwritten if span == CHUNK && offset == 0 => *self = Node::Chunk(bytes.into()),
+            Node::Unwritten if span == CHUNK => {
+                let chunk = Chunk::new(&[&ZEROS[..offset], bytes]);
+                let footprint = chunk.footprint();
+                *self = Node::Chunk(chunk);
+                footprint
+            }
             Node::Unwritten => {
-                *self = match span {
-                    CHUNK => Node::Chunk(Arc::default()),
-                    _ => Node::Branch(Arc::default()),
-                };
-                self.write(span, offset, bytes);
+                *self = Node::Branch(Arc::default());
+                BRANCH_BYTES + self.write(span, offset, bytes)
             }
+        }
+    }
+
+    /// It leaves what a clone shares, since a copy of that would free nothing.
+    fn compact(&mut self, compaction: &Compaction, moved: &mut usize) {
+        /// Readers of the key wait meanwhile.
+        const MOST_BYTES: usize = 2 << 20;
+        match self {
+            _ if *moved >= MOST_BYTES => {}
+            Node::Branch(children) => {
+                let children = Arc::get_mut(children).into_iter().flatten();
+                children.for_each(|child| child.compact(compaction, moved));
+            }
+            Node::Chunk(chunk) if chunk.0.view().should_move(compaction) => {
+                *chunk = Chunk::new(&[chunk.bytes()]);
+                *moved += chunk.footprint();
+            }
+            _ => {}
         }
     }
 }

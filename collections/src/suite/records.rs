@@ -9,6 +9,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::ledger::Ledger;
 use super::{bytes, create, each_map, number, race};
+use crate::block::Compaction;
 use crate::record::{self, Edit, Loaded, Record, Saved, Value};
 use crate::schedule::{on_each_step, pause_at_random};
 use crate::{Entry, OrderedMap, Probe, pin};
@@ -103,16 +104,20 @@ fn a_change_in_place_may_stop_anywhere() {
 }
 
 #[test]
-fn racing_changes_in_place_and_replacements_lose_nothing() {
+fn racing_changes_in_place_replacements_and_compactions_lose_nothing() {
     const EACH: usize = 60;
     each_map(|create| {
         let ledger = Ledger::new();
         for size in SIZES {
             let map = ledger.track(create);
             ledger.track(|| edit(&*map, KEY, |_| Edit::set(KEY, &vec![0; size], None)));
-            race(6, size as u64, |thread, random| {
+            race(7, size as u64, |thread, random| {
                 pause_at_random(random.random(), 8);
-                ledger.track(|| (0..EACH).for_each(|_| _ = Write::ALL[thread % 3].perform(&*map)));
+                let once = |_| match thread {
+                    6 => drop(record::compact(&*map, b"", &Compaction::begin(), &pin())),
+                    _ => drop(Write::ALL[thread % 3].perform(&*map)),
+                };
+                ledger.track(|| (0..EACH).for_each(once));
             });
             let (value, expires) = read(&*map, KEY).expect("nobody removed it");
             let counts = [value.len() - size, value[0].into(), expires.unwrap_or(0) as usize];
@@ -242,4 +247,30 @@ fn a_sweep_shows_every_expired_key_among_writers() {
             assert!(shown.into_iter().eq((0..KEYS).step_by(4)));
         });
     });
+}
+
+#[test]
+fn entries_on_either_side_of_each_header_keep_their_parts_and_heat_when_moved() {
+    const LENGTHS: [usize; 7] = [0, 1, 253, 254, 255, 256, 9000];
+    let map = create("unrolled-skiplist");
+    for (key, value) in LENGTHS.into_iter().flat_map(|key| LENGTHS.map(|value| (key, value))) {
+        for expires in [None, Some(77)] {
+            let (key, value, guard) = (vec![1; key], vec![2; value], &pin());
+            edit(&*map, &key, |_| Edit::set(&key, &value, expires));
+            let old = map.get(&key, guard).unwrap();
+            record::change_heat(old, |_| u8::MAX);
+            let owners = Vec::from_iter((0..100).map(|_| record::share(old)));
+            record::compact(&*map, &key, &Compaction::begin(), guard);
+            let new = map.get(&key, guard).unwrap();
+            assert!(new.as_raw() != old.as_raw());
+            assert_eq!((new.size(), record::heat(new)), (old.size(), 7));
+            for entry in owners.iter().map(Entry::view).chain([new]) {
+                assert_eq!(entry.key(), key);
+                assert_eq!(
+                    state(Some(Loaded::new(entry).record())),
+                    Some((value.clone(), expires))
+                );
+            }
+        }
+    }
 }

@@ -106,15 +106,26 @@ impl<const CAP: usize> Locked<'_, CAP> {
         }
     }
 
-    /// How many slots a full node keeps when it splits: half, unless keys are arriving in order,
-    /// when the side they have passed will get no more and should stay full.
-    pub fn split_point(&self) -> usize {
+    /// How many slots a full node keeps when it splits, if keys are arriving in order. The side they
+    /// have passed will get no more, and should stay full.
+    pub fn split_point(&self) -> Option<usize> {
         let past_latest = usize::from(self.latest.load(Relaxed)) + 1;
         match self.streak.load(Relaxed) {
-            2.. => past_latest.clamp(CAP / 2, CAP - 1),
-            ..=-2 => past_latest.min(CAP / 2),
-            _ => CAP / 2,
+            2.. => Some(past_latest.clamp(CAP / 2, CAP - 1)),
+            ..=-2 => Some(past_latest.min(CAP / 2)),
+            _ => None,
         }
+    }
+
+    /// Makes a new node, with the same fence and level, a copy of another.
+    pub fn copy_all(&self, source: &Self) {
+        (0..source.count()).for_each(|slot| self.copy(slot, source, slot));
+        self.set_count(source.count());
+        self.set_stem(source.stem());
+        self.fenced.store(source.fenced.load(Relaxed), Relaxed);
+        self.next.store(source.next.load(Relaxed), Relaxed);
+        self.prev.store(source.prev.load(Relaxed), Relaxed);
+        self.lower_earliest(source.earliest());
     }
 
     /// Moves the slots from `kept` on to a new node, already linked in after this one.
@@ -149,7 +160,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
         step();
         self.set_count(count + right.count());
         if self.level > 0 {
-            self.fragments[count].store(fragment::of(&right.low, self.skip()), Relaxed);
+            self.fragments[count].store(fragment::of(right.low(), self.skip()), Relaxed);
         }
         self.measure_fences();
         if self.skip() != right.skip() || self.skip() > self.fenced() {
@@ -158,7 +169,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
     }
 
     fn measure_fences(&self) {
-        let shared = self.next().map_or(0, |next| fragment::shared_len(&self.low, &next.low));
+        let shared = self.next().map_or(0, |next| fragment::shared_len(self.low(), next.low()));
         self.fenced.store(shared as u32, Relaxed);
     }
 
@@ -170,14 +181,16 @@ impl<const CAP: usize> Locked<'_, CAP> {
             && fragment::start_alike(self.fragment(start), self.fragment(end - 1))
     }
 
-    /// Whether a node whose range has narrowed might gain from [`Self::refit`].
+    /// Whether a node whose range has narrowed might gain from [`Self::refit`]: by parting ties, or
+    /// by holding keys whole. Otherwise it keeps the stem that its neighbours are likely to have.
     fn could_fit_better(&self) -> bool {
         let (skip, fenced) = (self.skip(), self.fenced());
+        let mut cut =
+            self.keyed_slots().filter(|&slot| fragment::is_cut_short(self.fragment(slot)));
+        let would_be_whole = |slot| self.key(slot).len() <= fenced + fragment::WIDTH;
         skip > fenced
-            || self.keyed_slots().any(|slot| {
-                fragment::is_cut_short(self.fragment(slot))
-                    && (skip < fenced || self.is_needlessly_tied(slot))
-            })
+            || skip < fenced && cut.clone().next().is_some_and(would_be_whole)
+            || cut.any(|slot| self.is_needlessly_tied(slot))
     }
 
     /// Chooses `skip` afresh and recomputes the fragments, which means reading every key.
@@ -201,7 +214,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
     }
 
     fn set_skip(&self, skip: usize) {
-        let example = if skip <= self.fenced() { &self.low } else { self.key(self.first_keyed()) };
+        let example = if skip <= self.fenced() { self.low() } else { self.key(self.first_keyed()) };
         self.set_stem(Stem::of(example, skip));
         step();
         for slot in self.keyed_slots() {

@@ -52,7 +52,7 @@ impl<const CAP: usize> Node<CAP> {
     }
 
     fn fence_after(&self) -> Option<&[u8]> {
-        self.next().map(|next| &*next.low)
+        self.next().map(Node::low)
     }
 }
 
@@ -154,7 +154,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         while seen.node.level > 0 && seen.node.earliest() < now {
             let node = seen.node;
             let first =
-                if from > &*node.low { node.route(&mut Sought::new(from), self.ranker) } else { 0 };
+                if from > node.low() { node.route(&mut Sought::new(from), self.ranker) } else { 0 };
             let last = node.count().saturating_sub(1);
             let is_due = |&slot: &usize| node.child(slot).is_some_and(|c| c.earliest() < now);
             let child = node.child((first..last).find(is_due).unwrap_or(last))?.read();

@@ -29,7 +29,9 @@
 //! - [`version`] is the lock, and [`edit`] is what its holder may do.
 //! - [`reshape`] splits and merges nodes; [`scan`] walks the leaves; [`locate`] batches searches.
 //! - [`expiry`] keeps a bound on expiry times in each node, and finds the keys that are due.
+//! - [`compact`] replaces nodes with copies, so that the allocator can free their pages.
 
+mod compact;
 mod edit;
 mod expiry;
 mod fragment;
@@ -43,13 +45,17 @@ mod search;
 mod tests;
 mod version;
 
-use std::sync::atomic::{AtomicPtr, Ordering::Acquire};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::{AtomicIsize, AtomicPtr};
+
+use crossbeam_utils::CachePadded;
 
 use self::fragment::Sought;
 use self::node::Node;
 use self::rank::Ranker;
 use self::search::Position;
 use self::version::Seen;
+use crate::block::Compaction;
 use crate::map::{Expired, ask};
 use crate::schedule::step;
 use crate::{Change, Decide, Direction, EntryRef, Guard, KeyRange, OrderedMap, Probe, Visit};
@@ -57,13 +63,15 @@ use crate::{Change, Decide, Direction, EntryRef, Guard, KeyRange, OrderedMap, Pr
 /// Slots in a node, which then takes exactly 512 bytes.
 const SLOTS: usize = 28;
 
-/// Scattered inserts leave nodes about two thirds full.
-pub(crate) const BYTES_PER_KEY: usize = size_of::<Node<SLOTS>>() * 3 / (2 * SLOTS);
+/// Scattered inserts leave nodes about four fifths full, and a twentieth lie above the leaves.
+pub(crate) const BYTES_PER_KEY: usize = size_of::<Node<SLOTS>>() * 4 / (3 * SLOTS);
 
 /// `CAP` is the number of slots in a node: a multiple of four, up to 32.
 pub(crate) struct UnrolledSkipList<const CAP: usize = SLOTS> {
     top: AtomicPtr<Node<CAP>>,
     ranker: Ranker,
+    /// The bytes that nodes have gained since [`OrderedMap::take_node_growth`].
+    growth: CachePadded<AtomicIsize>,
 }
 
 /// Where a key is or would go, and its entry, as of one version of its leaf.
@@ -84,8 +92,8 @@ impl<'g, const CAP: usize> Spot<'g, CAP> {
 
 impl<const CAP: usize> Default for UnrolledSkipList<CAP> {
     fn default() -> Self {
-        let leaf = Box::into_raw(Node::new(0, &[]));
-        UnrolledSkipList { top: AtomicPtr::new(leaf), ranker: Ranker::fastest() }
+        let top = AtomicPtr::new(Node::allocate(0, &[]));
+        UnrolledSkipList { top, ranker: Ranker::fastest(), growth: CachePadded::default() }
     }
 }
 
@@ -297,6 +305,14 @@ impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
         expired: Expired<'_, 'g>,
     ) -> Option<Vec<u8>> {
         self.sweep_from(from, now, guard, expired)
+    }
+
+    fn compact_nodes(&self, from: &[u8], to: Option<&[u8]>, why: &Compaction, guard: &Guard) {
+        self.move_nodes(from, to, why, guard);
+    }
+
+    fn take_node_growth(&self) -> Option<isize> {
+        Some(if self.growth.load(Relaxed) == 0 { 0 } else { self.growth.swap(0, Relaxed) })
     }
 }
 

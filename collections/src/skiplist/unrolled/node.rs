@@ -6,11 +6,12 @@
 //! A `&Node` never outlives the guard under which it was reached. Whatever the node points to is
 //! therefore alive for as long as the reference: see "Freeing" in the parent module.
 
-use std::ptr;
+use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicI8, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
 
 use super::fragment::{self, Stem};
+use crate::block::{self, Compaction, Shape};
 use crate::prefetch::prefetch;
 use crate::{Entry, EntryRef};
 
@@ -38,16 +39,20 @@ pub(super) struct Node<const CAP: usize> {
     pub prev: AtomicPtr<Node<CAP>>,
     /// No entry below this node expires sooner.
     pub earliest: AtomicU64,
-    pub low: Box<[u8]>,
+    /// An entry with no value, whose key is the low fence.
+    fence: Entry,
 }
 
 impl<const CAP: usize> Node<CAP> {
     /// A node with this many slots in use, or fewer, is worth merging.
     pub const SPARSE: usize = CAP / 4;
+    /// A leaf with this many vacant slots, or more, takes keys from a full sibling.
+    pub const ROOMY: usize = if CAP < 12 { 2 } else { CAP / 4 - 1 };
 
-    pub fn new(level: u8, low: &[u8]) -> Box<Self> {
+    /// An empty node, which the caller must link in or [`free`](Self::free).
+    pub fn allocate(level: u8, low: &[u8]) -> *mut Self {
         const { assert!(CAP < u8::MAX as usize) };
-        Box::new(Node {
+        let node = Node {
             version: AtomicU64::new(0),
             stem: AtomicU64::new(Stem::EMPTY.0),
             fenced: AtomicU32::new(0),
@@ -60,26 +65,65 @@ impl<const CAP: usize> Node<CAP> {
             pointers: [const { AtomicPtr::new(ptr::null_mut()) }; CAP],
             prev: AtomicPtr::default(),
             earliest: AtomicU64::new(u64::MAX),
-            low: low.into(),
-        })
+            fence: Entry::new(low, b""),
+        };
+        let block = block::allocate(Shape::of::<Self>()).cast::<Self>();
+        // SAFETY: the block is unshared, and has a node's size and alignment.
+        unsafe { block.write(node) };
+        block.as_ptr()
+    }
+
+    /// Frees a node, but not what it points to.
+    ///
+    /// # Safety
+    /// `node` came from [`Self::allocate`], and nobody else can reach it.
+    pub unsafe fn free(node: *mut Self) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            node.drop_in_place();
+            block::free(NonNull::new_unchecked(node.cast()), Shape::of::<Self>());
+        }
     }
 
     /// Frees a node and all below it. It recurses only as deep as there are levels.
     ///
     /// # Safety
-    /// `node` is live, came from `Box::into_raw`, and nobody else can reach it or what it holds.
+    /// `node` is live, came from [`Self::allocate`], and nobody else can reach it or what it holds.
     pub unsafe fn free_with_contents(node: *mut Self) {
         // SAFETY: the caller's promise.
-        let node = unsafe { Box::from_raw(node) };
-        for pointer in node.pointers[..node.count()].iter().map(|pointer| pointer.load(Relaxed)) {
+        let (level, slots) = unsafe { ((*node).level, &(&(*node).pointers)[..(*node).count()]) };
+        for pointer in slots.iter().map(|pointer| pointer.load(Relaxed)) {
             // SAFETY: a live node owns what its slots point to, and its level says what that is.
             unsafe {
-                match node.level {
+                match level {
                     0 => drop(Entry::from_raw(pointer.cast())),
                     _ => Self::free_with_contents(pointer.cast()),
                 }
             }
         }
+        // SAFETY: the caller's promise.
+        unsafe { Self::free(node) }
+    }
+
+    /// The memory that it takes, with its fence.
+    pub fn footprint(&self) -> usize {
+        size_of::<Self>() + self.fence.view().footprint()
+    }
+
+    /// # Safety
+    /// `node` came from [`Self::allocate`], and is not freed during the call.
+    pub unsafe fn should_move(node: *mut Self, compaction: &Compaction) -> bool {
+        // SAFETY: the caller's promise.
+        unsafe {
+            compaction.should_move(NonNull::new_unchecked(node.cast()), Shape::of::<Self>())
+                || (*node).fence.view().should_move(compaction)
+        }
+    }
+
+    /// The least key that it covers.
+    #[inline(always)]
+    pub fn low(&self) -> &[u8] {
+        self.fence.view().key()
     }
 
     #[inline(always)]
@@ -152,7 +196,7 @@ impl<const CAP: usize> Node<CAP> {
     pub fn key(&self, slot: usize) -> &[u8] {
         match self.level {
             0 => self.entry(slot).map_or(&[], EntryRef::key),
-            _ => self.child(slot).map_or(&[], |child| &child.low),
+            _ => self.child(slot).map_or(&[], Node::low),
         }
     }
 

@@ -1,6 +1,9 @@
 //! Splits full nodes and merges sparse ones, adding and dropping levels as that requires.
 //!
 //! Each step locks a parent and then one or two of its children, and leaves the list whole.
+//!
+//! Splitting in half would leave nodes two thirds full. So a full leaf whose sibling has room splits
+//! off only a few keys, which then merge into that sibling.
 
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
@@ -31,18 +34,62 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             if parent.node.is_full() {
                 self.split(key, level + 1, guard);
             } else if let Some(parent) = parent.try_lock() {
-                return split_child(&parent, slot, child.lock());
+                return self.relieve(parent, slot, child, guard);
             }
+        }
+    }
+
+    /// Makes room in the child at `slot` of a parent that has room, if the child is still full.
+    fn relieve(&self, parent: Locked<CAP>, slot: usize, child: &Node<CAP>, guard: &Guard) {
+        let child = child.lock();
+        if !child.is_full() {
+            return;
+        }
+        let room = |slot| parent.child(slot).map_or(0, |sibling| CAP - sibling.count());
+        let (kept, merged) = match child.split_point() {
+            Some(kept) => (kept, None),
+            None if child.level > 0 => (CAP / 2, None),
+            None => match (room(slot.wrapping_sub(1)), room(slot + 1)) {
+                (left, right) if left.max(right) < Node::<CAP>::ROOMY => (CAP / 2, None),
+                (left, right) if left > right => (left / 2, Some(slot - 1)),
+                (_, right) => (CAP - right / 2, Some(slot + 1)),
+            },
+        };
+        self.split_child(&parent, slot, child, kept);
+        if let Some(left) = merged {
+            self.merge_children(parent, left, |a, b| a.count() + b.count() <= CAP, guard);
+        }
+    }
+
+    /// A new node, which the caller must link in.
+    pub(super) fn new_node(&self, level: u8, low: &[u8]) -> (*mut Node<CAP>, Locked<'_, CAP>) {
+        let raw = Node::allocate(level, low);
+        // SAFETY: the node is new, and cannot be retired while it is locked.
+        let node = unsafe { &*raw };
+        self.growth.fetch_add(node.footprint() as isize, Relaxed);
+        (raw, node.lock())
+    }
+
+    /// Frees a dead node, but not what it points to, once no thread can be reading it. That may
+    /// free much else, so the caller should hold no lock.
+    ///
+    /// # Safety
+    /// The caller has just taken the node out of the list, and no live node points to it.
+    pub(super) unsafe fn retire(&self, node: *mut Node<CAP>, guard: &Guard) {
+        // SAFETY: it is alive until it is retired. A thread that pins from now on cannot reach it.
+        unsafe {
+            self.growth.fetch_sub((*node).footprint() as isize, Relaxed);
+            guard.retire(move || Node::free(node));
         }
     }
 
     /// Puts a new top above `top`, unless that has changed.
     fn add_level(&self, top: Seen<'_, CAP>) {
         let Some(top) = top.try_lock() else { return };
-        let above = Node::new(top.level + 1, &[]);
-        above.lock().adopt(self.top.load(Relaxed));
+        let (new, above) = self.new_node(top.level + 1, &[]);
+        above.adopt(self.top.load(Relaxed));
         above.earliest.store(top.earliest(), Relaxed);
-        self.top.store(Box::into_raw(above), Release);
+        self.top.store(new, Release);
     }
 
     /// Merges the sparse nodes that cover `key` into their siblings, as far as they fit.
@@ -57,10 +104,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             let slot = parent.node.route(&mut Sought::new(key), self.ranker);
             if let Some(left) = pair_to_merge(parent.node, slot) {
                 if let Some(parent) = parent.try_lock() {
-                    if let Some(dead) = merge_children(parent, left) {
-                        // SAFETY: its parent and both its neighbours no longer point to it.
-                        unsafe { retire(dead, guard) };
-                    }
+                    self.merge_children(parent, left, fit_together, guard);
                     // A merge above the leaves gives the nodes below new siblings.
                     level = 0;
                 }
@@ -84,41 +128,65 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
                 let old = self.top.swap(top.pointer(0).cast(), Release);
                 top.kill();
                 // SAFETY: only `self.top` pointed to it, since it had no parent and no neighbours.
-                unsafe { retire(old, guard) };
+                unsafe { self.retire(old, guard) };
             }
         }
     }
-}
 
-/// Splits the child at `slot` of a parent that has room, if the child is still full.
-fn split_child<const CAP: usize>(parent: &Locked<CAP>, slot: usize, mut left: Locked<CAP>) {
-    if !left.is_full() {
-        return;
+    /// Moves the slots from `kept` on, of the child at `slot`, to a new node.
+    fn split_child(&self, parent: &Locked<CAP>, slot: usize, mut left: Locked<CAP>, kept: usize) {
+        let mut low = left.key(kept);
+        if left.level == 0 {
+            // The shortest fence that parts the two keys is the least likely to tie in the parent.
+            low = &low[..=fragment::shared_len(left.key(kept - 1), low)];
+        }
+        let (new, right) = self.new_node(left.level, low);
+        right.prev.store(parent.pointer(slot).cast(), Relaxed);
+        right.next.store(left.next.load(Relaxed), Relaxed);
+        left.next.store(new, Release);
+        step();
+        if let Some(after) = right.next() {
+            after.prev.store(new, Release);
+        }
+        left.move_tail(kept, &right);
+        right.lower_earliest(left.earliest());
+        if left.level > 0 {
+            left.recompute_earliest();
+            right.recompute_earliest();
+        }
+        left.mark_range_changed();
+        parent.insert(slot + 1, right.low(), new.cast());
     }
-    let kept = left.split_point();
-    let mut low = left.key(kept);
-    if left.level == 0 {
-        // The shortest fence that parts the two keys is the least likely to tie in the parent.
-        low = &low[..=fragment::shared_len(left.key(kept - 1), low)];
+
+    /// Merges the child after `slot` into the one at `slot`, if they `fit` once they are locked.
+    fn merge_children(
+        &self,
+        parent: Locked<CAP>,
+        slot: usize,
+        fit: fn(&Node<CAP>, &Node<CAP>) -> bool,
+        guard: &Guard,
+    ) {
+        let lock = |slot| parent.child(slot).expect("the parent is unchanged").lock();
+        let (mut left, right) = (lock(slot), lock(slot + 1));
+        if !fit(&left, &right) {
+            return;
+        }
+        let dead = parent.pointer(slot + 1).cast::<Node<CAP>>();
+        left.next.store(right.next.load(Relaxed), Release);
+        step();
+        if let Some(after) = right.next() {
+            after.prev.store(parent.pointer(slot).cast(), Release);
+        }
+        left.absorb(&right);
+        left.lower_earliest(right.earliest());
+        left.mark_range_changed();
+        parent.remove(slot + 1);
+        right.kill();
+        drop(left);
+        drop(parent);
+        // SAFETY: its parent and both its neighbours no longer point to it.
+        unsafe { self.retire(dead, guard) };
     }
-    let new = Box::into_raw(Node::<CAP>::new(left.level, low));
-    // SAFETY: the node is new, and cannot be retired while its parent is locked.
-    let right = unsafe { &*new }.lock();
-    right.prev.store(parent.pointer(slot).cast(), Relaxed);
-    right.next.store(left.next.load(Relaxed), Relaxed);
-    left.next.store(new, Release);
-    step();
-    if let Some(after) = right.next() {
-        after.prev.store(new, Release);
-    }
-    left.move_tail(kept, &right);
-    right.lower_earliest(left.earliest());
-    if left.level > 0 {
-        left.recompute_earliest();
-        right.recompute_earliest();
-    }
-    left.mark_range_changed();
-    parent.insert(slot + 1, &right.low, new.cast());
 }
 
 /// The left slot of two children that should merge, one of them the child at `slot`.
@@ -136,35 +204,4 @@ fn pair_to_merge<const CAP: usize>(parent: &Node<CAP>, slot: usize) -> Option<us
 fn fit_together<const CAP: usize>(left: &Node<CAP>, right: &Node<CAP>) -> bool {
     let keyless = left.count().min(right.count()) == left.first_keyed();
     left.count() + right.count() <= if keyless { CAP } else { CAP - Node::<CAP>::SPARSE }
-}
-
-/// Merges the child after `slot` into the one at `slot`, if they still fit together. Returns the
-/// dead node, since retiring it may free much else, which readers should not have to wait for.
-fn merge_children<const CAP: usize>(parent: Locked<CAP>, slot: usize) -> Option<*mut Node<CAP>> {
-    let lock = |slot| parent.child(slot).expect("the parent is unchanged").lock();
-    let (mut left, right) = (lock(slot), lock(slot + 1));
-    if !fit_together(&left, &right) {
-        return None;
-    }
-    let dead = parent.pointer(slot + 1).cast::<Node<CAP>>();
-    left.next.store(right.next.load(Relaxed), Release);
-    step();
-    if let Some(after) = right.next() {
-        after.prev.store(parent.pointer(slot).cast(), Release);
-    }
-    left.absorb(&right);
-    left.lower_earliest(right.earliest());
-    left.mark_range_changed();
-    parent.remove(slot + 1);
-    right.kill();
-    Some(dead)
-}
-
-/// Frees a dead node, but not what it points to, once no thread can be reading it.
-///
-/// # Safety
-/// The caller has just taken the node out of the list, and no live node points to it.
-unsafe fn retire<const CAP: usize>(node: *mut Node<CAP>, guard: &Guard) {
-    // SAFETY: nodes come from `Box::into_raw`, and a thread that pins from now on cannot reach it.
-    unsafe { guard.retire(move || drop(Box::from_raw(node))) };
 }

@@ -117,7 +117,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             }
             copied.show(high, visit)?;
             let Some(next) = next else { return ControlFlow::Continue(()) };
-            from = Included(&next.low);
+            from = Included(next.low());
             leaf = next.read();
             slots = 0..next.count();
         }
@@ -142,7 +142,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             copied.show(low, visit)?;
             let Some(prev) = prev else { return ControlFlow::Continue(()) };
             let done = leaf.node;
-            from = Excluded(&done.low);
+            from = Excluded(done.low());
             (leaf, slots) = (prev.read(), 0..prev.count());
             if leaf.is_dead() || !prev.next().is_some_and(|next| ptr::eq(next, done)) {
                 (leaf, slots) = self.slots_up_to(from, guard);

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::fragment::{self, Sought};
 use super::node::Node;
 use super::rank::Ranker;
+use crate::bytes;
 
 /// A node above the leaves with no more children than this is searched without vectors.
 const FEW: usize = 4;
@@ -104,9 +105,17 @@ impl<const CAP: usize> Node<CAP> {
         self.fragments[slot.min(CAP - 1)].load(Relaxed) == fragment
     }
 
-    /// A binary search of the tied slots, by their whole keys.
-    #[inline(never)]
+    /// Settles a tie by whole keys. Mostly the first slot has the very key that is sought.
+    #[inline(always)]
     pub fn break_tie(&self, key: &[u8], tie: Tie) -> Position {
+        if bytes::equal(self.key(tie.slot), key) {
+            return Position { slot: tie.slot, found: true };
+        }
+        self.search_tied(key, tie)
+    }
+
+    #[inline(never)]
+    fn search_tied(&self, key: &[u8], tie: Tie) -> Position {
         let fragments = self.fragments.iter().skip(tie.slot).map(|fragment| fragment.load(Relaxed));
         let first = fragments.clone().next();
         let tied = fragments.take_while(|&fragment| Some(fragment) == first).count();

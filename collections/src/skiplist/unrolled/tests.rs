@@ -24,7 +24,7 @@ fn check<const CAP: usize>(list: &UnrolledSkipList<CAP>) -> Vec<Vec<usize>> {
     let mut level = vec![list.read_top(&guard).node];
     let mut counts = Vec::new();
     while let Some(first) = level.first() {
-        assert!(first.low.is_empty() && first.prev().is_none());
+        assert!(first.low().is_empty() && first.prev().is_none());
         for (index, &node) in level.iter().enumerate() {
             assert_eq!(
                 node.next().map(ptr::from_ref),
@@ -43,15 +43,15 @@ fn check<const CAP: usize>(list: &UnrolledSkipList<CAP>) -> Vec<Vec<usize>> {
 fn check_node<const CAP: usize>(node: &Node<CAP>) {
     assert!(!node.read().is_dead());
     let keys = Vec::from_iter((0..node.count()).map(|slot| node.key(slot)));
-    let high = node.next().map(|next| &*next.low);
+    let high = node.next().map(|next| next.low());
     assert!(keys.iter().copied().chain(high).is_sorted_by(|a, b| a < b));
-    assert!(keys.iter().all(|&key| key >= &*node.low));
-    assert!(node.level == 0 || keys[0] == &*node.low);
-    assert_eq!(node.fenced(), high.map_or(0, |high| fragment::shared_len(&node.low, high)));
+    assert!(keys.iter().all(|&key| key >= node.low()));
+    assert!(node.level == 0 || keys[0] == node.low());
+    assert_eq!(node.fenced(), high.map_or(0, |high| fragment::shared_len(node.low(), high)));
 
     let (keyed, skip) = (&keys[node.first_keyed()..], node.skip());
     assert!(keyed.iter().all(|key| key[..skip] == keyed[0][..skip]));
-    assert_eq!(node.stem(), fragment::Stem::of(keyed.first().unwrap_or(&&*node.low), skip));
+    assert_eq!(node.stem(), fragment::Stem::of(keyed.first().unwrap_or(&node.low()), skip));
     assert!(!keyed.is_empty() || skip <= node.fenced());
     let expected = iter::repeat_n(fragment::LOWEST, node.first_keyed())
         .chain(keyed.iter().map(|key| fragment::of(key, skip)))
@@ -180,7 +180,7 @@ fn awkward_keys_keep_the_invariants_as_the_list_grows_and_shrinks() {
 }
 
 #[test]
-fn racing_splits_and_merges_keep_the_invariants_and_every_key() {
+fn racing_splits_merges_and_moves_keep_the_invariants_and_every_key() {
     const THREADS: u64 = 4;
     let list = UnrolledSkipList::<4>::default();
     // Neighbouring keys belong to different threads, so each knows what its own should be.
@@ -195,6 +195,9 @@ fn racing_splits_and_merges_keep_the_invariants_and_every_key() {
                 assert_eq!(list.add(&key, b"", &pin()), mine.insert(key));
             } else {
                 assert_eq!(list.remove(&key, &pin()).is_some(), mine.remove(&key));
+            }
+            if turn % 16 == 1 {
+                record::compact(&list, b"", &Compaction::begin(), &pin());
             }
             if turn % 8 == 0 {
                 let mut all =
@@ -220,7 +223,7 @@ fn racing_splits_and_merges_keep_the_invariants_and_every_key() {
 const STEADY: [[u8; 1]; 4] = [[3], [11], [19], [27]];
 
 /// Runs `read`, and at its `stop`th step removes the other keys of `window` from a dense list, or
-/// adds them to a sparse one. A reader holds no lock, so that can happen on the same thread.
+/// adds them to a sparse one, and moves the nodes at its start. A reader holds no lock, so that can happen on the same thread.
 /// Returns whether the read took that many steps.
 fn interrupt(
     read: &dyn Fn(&UnrolledSkipList<4>),
@@ -242,6 +245,12 @@ fn interrupt(
                     || if dense { Change::Remove } else { Change::Put(Entry::new(&key, b"")) };
                 writer.update(&key, &pin(), &mut |_| change());
             }
+            writer.compact_nodes(
+                &[window.start],
+                Some(&[window.start + 1]),
+                &Compaction::begin(),
+                &pin(),
+            );
         }
     });
     read(&list);
@@ -296,8 +305,9 @@ fn inserts_in_order_fill_their_nodes() {
 }
 
 #[test]
-fn scattered_inserts_fill_two_thirds() {
-    assert!(fill(&filled_with(scattered(20_000))) >= 66);
+fn scattered_inserts_fill_four_fifths() {
+    let fill = fill(&filled_with(scattered(20_000)));
+    assert!(fill >= 79, "{fill}");
 }
 
 #[test]
@@ -324,6 +334,19 @@ fn an_emptied_list_is_one_leaf_again() {
             assert_eq!(check(&list), [[0]]);
         }
     }
+}
+
+#[test]
+fn the_growth_that_a_list_reports_is_what_its_nodes_take() {
+    let (list, guard) = (filled_with(scattered(20_000)), &pin());
+    (0..15_000u64).for_each(|number| _ = list.remove(&number.to_be_bytes(), guard));
+    list.compact_nodes(b"", None, &Compaction::begin(), guard);
+    check(&list);
+    let firsts = iter::successors(Some(list.read_top(guard).node), |node| node.child(0));
+    let nodes = firsts.flat_map(|first| iter::successors(Some(first), |node| node.next()));
+    let first_leaf = <UnrolledSkipList>::default().read_top(guard).node.footprint();
+    let growth = nodes.map(Node::footprint).sum::<usize>() - first_leaf;
+    assert_eq!([(); 2].map(|()| list.take_node_growth()), [Some(growth as isize), Some(0)]);
 }
 
 #[test]
@@ -412,6 +435,7 @@ fn the_bounds_survive_racing_writers_sweeps_splits_and_merges() {
                     for time in (1..60).rev() {
                         match (thread, rng.random_range(0..48)) {
                             (0, _) => drop(sweep_all(list, 30)),
+                            (1, ..8) => list.compact_nodes(b"", None, &Compaction::begin(), &pin()),
                             (1, number) => drop(list.remove(&u64::to_be_bytes(number), &pin())),
                             (_, number) => expire_at(list, number, time + 15 * (number % 2)),
                         }

@@ -56,6 +56,13 @@ impl<const CAP: usize> Node<CAP> {
         }
     }
 
+    /// Locks the node, unless it is locked or dead.
+    pub fn try_lock_now(&self) -> Option<Locked<'_, CAP>> {
+        let version =
+            Some(self.version.load(Relaxed)).filter(|word| word & (LOCKED | DEAD) == 0)?;
+        Seen { node: self, version }.try_lock()
+    }
+
     /// Waits for the lock. The caller holds the parent's, so the node cannot die meanwhile.
     pub fn lock(&self) -> Locked<'_, CAP> {
         loop {

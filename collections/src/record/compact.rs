@@ -1,0 +1,72 @@
+//! Moves a map's blocks out of sparse pages, a few keys at a time, without changing what it holds.
+
+use std::ops::Bound::{Included, Unbounded};
+use std::ops::ControlFlow::{Break, Continue};
+
+use super::{Edit, Record, Value, edit, word_of};
+use crate::block::Compaction;
+use crate::entry::Mutable;
+use crate::{Direction, Entry, Guard, OrderedMap, Probe};
+
+/// The most keys that one call passes, and about the most bytes that it copies.
+const KEYS_AT_ONCE: usize = 256;
+const BYTES_AT_ONCE: usize = 256 << 10;
+
+/// What one call of [`compact`] did.
+pub struct Compacted {
+    /// The bytes of entries and chunks that it moved.
+    pub moved: usize,
+    /// Where to go on, if anywhere.
+    pub next: Option<Vec<u8>>,
+}
+
+/// Moves what should move of the entries and nodes from `from` on. Others may use the map meanwhile.
+pub fn compact(
+    map: &dyn OrderedMap,
+    from: &[u8],
+    compaction: &Compaction,
+    guard: &Guard,
+) -> Compacted {
+    let (mut movers, mut passed, mut moved, mut next) = (Vec::new(), 0, 0, None);
+    let mut ropes = Vec::new();
+    map.scan((Included(from), Unbounded), Direction::Forward, guard, &mut |entry| {
+        if passed == KEYS_AT_ONCE || moved >= BYTES_AT_ONCE {
+            next = Some(entry.key());
+            return Break(());
+        }
+        passed += 1;
+        ropes.extend(entry.rope().map(|rope| (entry.key(), rope)));
+        if entry.should_move(compaction) {
+            movers.push(Probe::new(entry.key()));
+            moved += entry.footprint();
+        }
+        Continue(())
+    });
+    // Not in the scan, which may hold one of the map's locks.
+    for (index, (key, rope)) in ropes.into_iter().enumerate() {
+        if index > 0 && moved >= 2 * BYTES_AT_ONCE {
+            next = Some(key);
+            break;
+        }
+        moved += rope.lock().compact(compaction);
+    }
+    map.locate(&mut movers, guard);
+    for key in &movers {
+        edit(map, key, guard, |old| old.map_or(Edit::Keep, |old| Edit::Put(twin(old))), |_| ());
+    }
+    map.compact_nodes(from, next, compaction, guard);
+    Compacted { moved, next: next.map(<[u8]>::to_vec) }
+}
+
+/// A copy with the same parts, and so the same footprint.
+fn twin(old: Record) -> Entry {
+    let (word, has_word) = (word_of(old.expires), old.entry.expiry_word().is_some());
+    let (value, mutable) = match old.value {
+        Value::Rope(rope) => (&[][..], Mutable::ExpiryAndRope(word, rope.clone())),
+        Value::Flat(bytes) if has_word => (bytes, Mutable::Expiry(word)),
+        Value::Flat(bytes) => (bytes, Mutable::Nothing),
+    };
+    let twin = Entry::build(old.key(), &[value], mutable);
+    twin.view().change_heat(|_| old.entry.heat());
+    twin
+}

@@ -47,7 +47,8 @@ const FURTHEST_PATCH: usize = 1 << 20;
 static KEYSPACES: LazyLock<[Keyspace; 2]> = LazyLock::new(|| {
     let (backend, databases) = (skipkv_collections::BACKENDS.last().unwrap(), DATABASES.into());
     [KeyOrder::Numeric, KeyOrder::Bytes].map(|order| {
-        Keyspace::new(Settings { backend, order, databases, workers: 0, threshold: 1 })
+        let budget = keyspace::Budget::UNLIMITED;
+        Keyspace::new(Settings { backend, order, databases, workers: 0, threshold: 1, budget })
     })
 });
 

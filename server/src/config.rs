@@ -11,7 +11,7 @@ use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, Typ
 use clap::{Parser, ValueEnum, value_parser};
 use skipkv_collections::{BACKENDS, Backend};
 
-use crate::keyspace::KeyOrder;
+use crate::keyspace::{Budget, Evict, KeyOrder};
 use crate::persist::Fsync;
 
 /// How long a connection is silent before the system checks that its client is still there.
@@ -22,7 +22,7 @@ Sizes are bytes, or have a unit: 64kb is 64,000 and 64KiB is 65,536.
 
 Examples:
   skipkv-server
-  skipkv-server --port 6379 --max-memory 2GiB
+  skipkv-server --port 6379 --max-memory 2GiB --evict all
   skipkv-server --data-dir /var/lib/skipkv --fsync everysec
   skipkv-server --backend lockfree-skiplist --key-order bytes
   skipkv-server --bind 0.0.0.0 --password-file secret --tls-cert cert.pem --tls-key key.pem";
@@ -132,10 +132,15 @@ pub struct Security {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Limits")]
 pub struct Limits {
-    /// Refuse writes that add data once keys and values take this much [default: no limit]
+    /// The most memory for keys and values; --evict says what happens then [default: no limit]
     #[arg(long = "max-memory", env = "SKIPKV_MAX_MEMORY", value_name = "SIZE")]
     #[arg(value_parser = parse_size)]
     pub memory: Option<usize>,
+
+    /// The keys that may be removed to stay within --max-memory
+    #[arg(long, env = "SKIPKV_EVICT", default_value = "none", value_name = "KEYS")]
+    #[arg(requires_ifs = [("all", "memory"), ("expiring", "memory")])]
+    pub evict: Evict,
 
     /// The longest key
     #[arg(long = "max-key-size", env = "SKIPKV_MAX_KEY_SIZE", default_value = "64KiB")]
@@ -183,6 +188,13 @@ impl Config {
     pub fn threads(&self) -> usize {
         let cores = || thread::available_parallelism().map_or(1, NonZero::get).min(512);
         self.threads.map_or_else(cores, usize::from)
+    }
+}
+
+impl Limits {
+    pub fn budget(&self) -> Budget {
+        let within = |limit| Budget { limit: limit as u64, evict: self.evict };
+        self.memory.map_or(Budget::UNLIMITED, within)
     }
 }
 

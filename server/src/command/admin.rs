@@ -66,7 +66,7 @@ fn settings(Shared { config, addr, .. }: &Shared) -> Vec<(&'static str, String)>
         ("appendfsync", config.fsync.redis_name().into()),
         ("dir", folder.map(|path| path.display().to_string()).unwrap_or_default()),
         ("maxmemory", config.limits.memory.unwrap_or(0).to_string()),
-        ("maxmemory-policy", "noeviction".into()),
+        ("maxmemory-policy", config.limits.evict.redis_name().into()),
         ("maxclients", config.max_clients.to_string()),
         ("proto-max-bulk-len", config.limits.value.to_string()),
         ("timeout", config.idle_timeout.unwrap_or(0).to_string()),

@@ -103,22 +103,24 @@ impl<'a> Context<'a> {
         self.shared.stats.add(std::mem::take(&mut self.tally));
     }
 
-    /// Whether commands with these flags may run now.
+    /// Whether commands with these flags, and of this size together, may run now. It evicts keys
+    /// for them if need be.
     #[inline]
-    pub fn admit(&self, flags: Flags) -> Outcome {
+    pub fn admit(&mut self, flags: Flags, size: usize) -> Outcome {
         let Shared { keyspace, config, .. } = self.shared;
         if !self.state.authenticated && flags & NO_AUTH == 0 {
             return Err(error("NOAUTH Authentication required."));
         }
-        if let Some(limit) = config.limits.memory
-            && flags & GROWS != 0
-            && keyspace.exceeds(limit as u64)
+        if flags & WRITE != 0
+            && let Some(refusal) = keyspace.write_refusal()
         {
-            return Err(out_of_memory(limit));
+            return Err(error(refusal));
         }
-        match flags & WRITE {
-            0 => Ok(()),
-            _ => keyspace.write_refusal().map_or(Ok(()), |refusal| Err(error(refusal))),
+        match config.limits.memory {
+            Some(limit) if flags & GROWS != 0 && !self.access.make_room(size)? => {
+                Err(out_of_memory(limit))
+            }
+            _ => Ok(()),
         }
     }
 
@@ -151,7 +153,15 @@ impl<'a> Context<'a> {
         Ok(())
     }
 
-    /// Shows `read` a key, and counts the hit or miss.
+    /// Says something about a key without using it, and counts the hit or miss.
+    #[inline]
+    pub fn peek<T>(&mut self, key: &Probe, read: impl FnOnce(Record) -> T) -> Outcome<Option<T>> {
+        let found = self.access.get(key, |record| record.map(read))?;
+        self.tally.count_lookups(found.is_some().into(), 1);
+        Ok(found)
+    }
+
+    /// Shows `read` a key whose value is wanted, and counts the hit or miss.
     #[inline(always)]
     pub fn lookup<T>(
         &mut self,
@@ -159,14 +169,14 @@ impl<'a> Context<'a> {
         read: impl FnOnce(&mut Reply, Option<Record>) -> Outcome<T>,
     ) -> Outcome<T> {
         let (reply, tally) = (&mut self.reply, &mut self.tally);
-        self.access.get(key, |record| {
+        self.access.fetch(key, |record| {
             read(reply, record).inspect(|_| tally.count_lookups(record.is_some().into(), 1))
         })?
     }
 
     #[inline]
     pub fn contains(&mut self, key: &Probe) -> Outcome<bool> {
-        self.lookup(key, |_, record| Ok(record.is_some()))
+        Ok(self.peek(key, |_| ())?.is_some())
     }
 
     pub fn lock_plan(&self) -> LockPlan<'a> {

@@ -151,7 +151,7 @@ fn pexpiretime(cx: &mut Context, request: &Request) -> Outcome {
 }
 
 fn get_expiry(cx: &mut Context, request: &Request, time: Time) -> Outcome {
-    match cx.lookup(request.key(), |_, record| Ok(record.map(|record| record.expires)))? {
+    match cx.peek(request.key(), |record| record.expires)? {
         None => cx.reply_integer(-2),
         Some(None) => cx.reply_integer(-1),
         Some(Some(expires)) => {

@@ -48,6 +48,7 @@ fn stats(cx: &mut Context, _: &Request) -> Outcome {
         "memory_bytes" => keyspace.data_bytes(),
         "resident_bytes" => process::resident_bytes(),
         "cpu_seconds" => seconds(process::cpu_time()),
+        "evicted_keys" => keyspace.evicted(),
     };
     let used = stats.calls().filter(|&(_, calls)| calls > 0);
     fields.extend(used.map(|(name, calls)| (format!("cmd_{name}"), calls.to_string())));
@@ -123,7 +124,7 @@ fn memory(Shared { keyspace, config, .. }: &Shared) -> Fields {
         "used_memory_human" => ByteSize(keyspace.data_bytes()).display().iec_short(),
         "used_memory_rss" => process::resident_bytes(),
         "maxmemory" => config.limits.memory.unwrap_or(0),
-        "maxmemory_policy" => "noeviction",
+        "maxmemory_policy" => config.limits.evict.redis_name(),
     }
 }
 
@@ -160,7 +161,7 @@ fn traffic(Shared { stats, keyspace, .. }: &Shared) -> Fields {
         "total_error_replies" => stats.errors.exact(),
         "rejected_connections" => stats.connections_refused.exact(),
         "expired_keys" => keyspace.expired(),
-        "evicted_keys" => 0,
+        "evicted_keys" => keyspace.evicted(),
         "keyspace_hits" => stats.hits.exact(),
         "keyspace_misses" => stats.misses.exact(),
     }

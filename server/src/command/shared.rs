@@ -44,6 +44,7 @@ impl Shared {
                 databases,
                 workers,
                 threshold,
+                budget: config.limits.budget(),
             })),
             store: None,
             clients: Clients::default(),

@@ -186,6 +186,7 @@ fn getdel(cx: &mut Context, request: &Request) -> Outcome {
 fn getex(cx: &mut Context, request: &Request) -> Outcome {
     let (key, options) = (request.key(), Options::parse(request.words_from(2), false)?);
     let expires = match options.expiry_time(cx, request) {
+        Ok(_) if options.lifetime == Lifetime::Unsaid => return get(cx, request),
         Ok(expires) => expires,
         // Redis looks for the key before it looks at the time.
         Err(_) if !cx.contains(key)? => return cx.reply.value_of(None),
@@ -194,8 +195,7 @@ fn getex(cx: &mut Context, request: &Request) -> Outcome {
     let now = cx.access.now();
     swap(cx, key, |old| match expires {
         Some(time) => expiry::expire_at(time, now),
-        None if options.lifetime == Lifetime::Endless => expiry::make_endless(old),
-        None => Edit::Keep,
+        None => expiry::make_endless(old),
     })
 }
 
@@ -211,7 +211,7 @@ fn mget(cx: &mut Context, request: &Request) -> Outcome {
         let mut found = 0;
         cx.reply.array(request.keys.len());
         for key in request.keys {
-            cx.access.get(key, |record| {
+            cx.access.fetch(key, |record| {
                 found += usize::from(record.is_some());
                 cx.reply.value_of(record)
             })??;

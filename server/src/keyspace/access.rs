@@ -6,6 +6,7 @@ use std::sync::atomic::{Ordering::Acquire, fence};
 use super::changes::Changes;
 use super::clock::Clock;
 use super::database::{Database, Db};
+use super::effect::Cause;
 use super::journal::Journal;
 use super::locks::{Holding, Lock, View};
 use super::undo::OldState;
@@ -55,6 +56,8 @@ pub struct Access<'a> {
     pub(super) mode: Mode<'a>,
     /// The bytes that the command has handled, where a key counts as some bytes too.
     pub(super) spent: usize,
+    /// What the journal is told of the live keys that it removes.
+    pub(super) removal_cause: Cause,
     pub(super) scratch: &'a mut Scratch,
 }
 
@@ -92,6 +95,7 @@ impl<'a> Access<'a> {
             view: space.locks.view(),
             mode: Mode::Free,
             spent: 0,
+            removal_cause: Cause::Deleted,
             scratch,
         }
     }

@@ -27,6 +27,7 @@ pub(super) enum Kind {
     Whole(usize),
     #[default]
     Removal,
+    Eviction,
     Expiry,
     /// The start and the end of the bytes written.
     Patch(usize, usize),
@@ -34,11 +35,12 @@ pub(super) enum Kind {
 
 impl Kind {
     #[inline]
-    pub fn of(edit: &Edit) -> Kind {
+    pub fn of(edit: &Edit, cause: Cause) -> Kind {
         match *edit {
             Edit::Expire(_) => Kind::Expiry,
             Edit::Patch(offset, bytes) => Kind::Patch(offset, offset + bytes.len()),
             Edit::Put(ref entry) => Kind::Whole(record::len(entry.view())),
+            Edit::Remove if cause == Cause::Evicted => Kind::Eviction,
             Edit::Keep | Edit::Remove => Kind::Removal,
         }
     }
@@ -87,6 +89,7 @@ pub(super) struct Delta {
     /// The key was set anew, to a value of this length. The patches apply to that.
     set_len: Option<usize>,
     new_expiry: bool,
+    is_evicted: bool,
     patches: SmallVec<[Range<usize>; 1]>,
 }
 
@@ -113,6 +116,7 @@ impl Delta {
             }
             Kind::Whole(len) => *self = anew(len),
             Kind::Expiry => self.new_expiry = true,
+            Kind::Eviction => self.is_evicted = true,
             Kind::Removal => {}
         }
     }
@@ -124,6 +128,9 @@ impl Delta {
         let put = |op: Op, out: &mut Vec<u8>| Effect { db, op }.encode(out);
         match (self.base, latest) {
             (Found::Expired, _) => put(Op::Remove { key, cause: Cause::Expired }, out),
+            (Found::Live, None) if self.is_evicted => {
+                put(Op::Remove { key, cause: Cause::Evicted }, out)
+            }
             (Found::Live, None) => put(Op::Remove { key, cause: Cause::Deleted }, out),
             _ => {}
         }

@@ -1,5 +1,6 @@
 //! The numbered databases. Each holds one table: a map and its counts. A flush swaps in another.
 
+use std::cell::Cell;
 use std::mem;
 use std::sync::{Arc, OnceLock};
 
@@ -9,6 +10,9 @@ use skipkv_collections::record::{self, Edit, Edited, Footprint, Record};
 use skipkv_collections::{Backend, EntryRef, Guard, OrderedMap, Probe, Swap};
 
 use super::lazy_free::LazyFree;
+use super::memory::budget::Budget;
+use super::memory::heat;
+use super::memory::probation::Probation;
 
 /// A database's number.
 pub type Db = u16;
@@ -23,12 +27,32 @@ pub struct Census {
     pub expiring: u64,
 }
 
+/// Where a walk over all databases has got to.
+#[derive(Default)]
+pub(super) struct Cursor {
+    /// A place among the databases in use.
+    pub database: usize,
+    pub from: Vec<u8>,
+}
+
+impl Cursor {
+    /// Goes on to a key or, without one, to the next database.
+    pub fn advance(&mut self, next: Option<Vec<u8>>) {
+        self.database += usize::from(next.is_none());
+        self.from = next.unwrap_or_default();
+    }
+}
+
 pub(super) struct Databases {
     /// Each is made at its first use.
     all: Box<[OnceLock<Box<Database>>]>,
     in_use: Mutex<Vec<Db>>,
-    /// The sum over the current tables.
+    /// The sum over the current tables, and what the cache's policy keeps.
     bytes: SloppyCounter,
+    /// About how far its shared total may be behind.
+    lag: u64,
+    pub budget: Budget,
+    pub probation: Probation,
     backend: &'static Backend,
     pub lazy_free: LazyFree,
 }
@@ -39,6 +63,7 @@ pub(super) struct Database {
 }
 
 pub(super) struct Table {
+    db: Db,
     map: Box<dyn OrderedMap>,
     keys: SloppyCounter,
     expiring: SloppyCounter,
@@ -48,11 +73,19 @@ pub(super) struct Table {
 }
 
 impl Databases {
-    pub fn new(backend: &'static Backend, count: usize) -> Databases {
+    pub fn new(
+        backend: &'static Backend,
+        count: usize,
+        budget: Budget,
+        workers: usize,
+    ) -> Databases {
         Databases {
             all: (0..count).map(|_| OnceLock::new()).collect(),
             in_use: Mutex::default(),
             bytes: SloppyCounter::new(BYTES_THRESHOLD),
+            lag: (workers as u64 + 1) * BYTES_THRESHOLD,
+            budget,
+            probation: Probation::default(),
             backend,
             lazy_free: LazyFree::start(),
         }
@@ -72,7 +105,7 @@ impl Databases {
         let mut in_use = self.in_use.lock();
         self.all[usize::from(number)].get_or_init(|| {
             in_use.push(number);
-            Box::new(Database { number, table: Swap::new(self.empty_table()) })
+            Box::new(Database { number, table: Swap::new(self.empty_table(number)) })
         })
     }
 
@@ -81,10 +114,11 @@ impl Databases {
         self.in_use.lock()
     }
 
-    pub fn empty_table(&self) -> Arc<Table> {
+    pub fn empty_table(&self, db: Db) -> Arc<Table> {
         // Only the exact counts are read, so these never need to touch their shared totals.
         let counter = || SloppyCounter::new(u64::MAX);
         Arc::new(Table {
+            db,
             map: self.backend.create(),
             keys: counter(),
             expiring: counter(),
@@ -108,38 +142,88 @@ impl Databases {
         table: &Table,
         key: &Probe,
         guard: &Guard,
-        decide: impl FnMut(Option<Record>) -> Edit<'e>,
-        written: impl FnMut(EntryRef),
+        mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
+        mut written: impl FnMut(EntryRef),
     ) -> Option<Edited> {
+        let (evicts, new_heat) = (self.budget.evicts(), Cell::new(heat::COLD));
+        let decide = |old: Option<Record>| {
+            let edit = decide(old);
+            if evicts {
+                let first = || if self.is_nearly_full() { heat::NEW } else { heat::COLD };
+                new_heat.set(old.map_or_else(first, |old| heat::after_edit(old, &edit)));
+            }
+            edit
+        };
+        let written = |entry: EntryRef| {
+            if evicts {
+                record::change_heat(entry, |_| new_heat.get());
+            }
+            written(entry);
+        };
         let edited @ Edited { before, after } =
             record::edit(&*table.map, key, guard, decide, written)?;
         if before.bytes != after.bytes || before.expires.is_some() != after.expires.is_some() {
-            self.count_change(table, before, after);
+            self.count_change(table, key.key(), before, after);
         }
         Some(edited)
     }
 
-    fn count_change(&self, table: &Table, before: Footprint, after: Footprint) {
+    fn count_change(&self, table: &Table, key: &[u8], before: Footprint, after: Footprint) {
         let keys = i64::from(after.bytes > 0) - i64::from(before.bytes > 0);
         let expiring = i64::from(after.expires.is_some()) - i64::from(before.expires.is_some());
-        let bytes =
-            after.bytes as i64 - before.bytes as i64 + keys * self.backend.bytes_per_key as i64;
-        table.keys.add(keys);
-        table.bytes.add(bytes);
-        self.bytes.add(bytes);
+        let mut bytes = after.bytes as i64 - before.bytes as i64;
+        if keys != 0 {
+            table.keys.add(keys);
+            bytes += table.node_growth(key, keys);
+        }
         if expiring != 0 {
             table.expiring.add(expiring);
         }
+        table.bytes.add(bytes);
+        let may_go = |state: Footprint| state.bytes > 0 && self.budget.evict.allows(state.expires);
+        if may_go(after) && !may_go(before) && self.is_nearly_full() {
+            let weight = after.bytes + self.backend.bytes_per_key;
+            bytes += self.probation.push(table.db, key, weight, self.budget.batch_bytes());
+        }
+        self.bytes.add(bytes);
+    }
+
+    /// Counts memory that belongs to no table.
+    pub fn count_bytes(&self, growth: i64) {
+        self.bytes.add(growth);
     }
 
     pub fn bytes(&self) -> u64 {
         read(&self.bytes)
     }
 
-    pub fn exceed(&self, limit: u64) -> bool {
-        const MORE_THAN_ANY_LAG: i64 = 1024 * BYTES_THRESHOLD as i64;
-        let at_most = self.bytes.approximate() + MORE_THAN_ANY_LAG;
-        at_most.unsigned_abs() > limit && self.bytes() > limit
+    /// [`bytes`](Self::bytes) or a little more, in one load.
+    #[inline]
+    fn bytes_roughly(&self) -> u64 {
+        self.lag.saturating_add_signed(self.bytes.approximate())
+    }
+
+    /// Only from here on are new keys put on probation, which costs a copy of each.
+    #[inline]
+    fn is_nearly_full(&self) -> bool {
+        self.bytes_roughly() > self.budget.limit / 8 * 7
+    }
+
+    pub fn is_roomy(&self) -> bool {
+        self.bytes_roughly() < self.budget.limit / 4 * 3
+    }
+
+    /// How far over the limit the data would be with `incoming` bytes more.
+    #[inline]
+    pub fn excess(&self, incoming: usize) -> u64 {
+        const MORE_THAN_ANY_LAG: u64 = 1024 * BYTES_THRESHOLD;
+        let (limit, roughly) = (self.budget.limit, self.bytes_roughly() + incoming as u64);
+        // A cache is always at its limit, where the exact count would read every thread's share.
+        let is_close_enough = self.budget.evicts() && self.lag < limit / 256;
+        let is_far = roughly + MORE_THAN_ANY_LAG < limit;
+        let bytes =
+            if is_far || is_close_enough { roughly } else { self.bytes() + incoming as u64 };
+        bytes.saturating_sub(limit)
     }
 }
 
@@ -159,6 +243,13 @@ impl Table {
     #[inline]
     pub fn map(&self) -> &dyn OrderedMap {
         &*self.map
+    }
+
+    /// What the map's nodes have gained, now that `key` has been added (1) or removed (-1).
+    #[inline]
+    fn node_growth(&self, key: &[u8], keys: i64) -> i64 {
+        let node = || self.backend.bytes_per_key + key.len().saturating_sub(8).next_multiple_of(8);
+        self.map.take_node_growth().map_or_else(|| keys * node() as i64, |bytes| bytes as i64)
     }
 
     /// Exact while nobody writes to the table.

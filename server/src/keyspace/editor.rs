@@ -10,6 +10,7 @@ use super::access::Busy;
 use super::changes::{Found, Kind};
 use super::clock::Clock;
 use super::database::{Database, Databases};
+use super::effect::Cause;
 use super::scan::Scan;
 
 /// What the last answer of an edit found and asked for.
@@ -29,6 +30,7 @@ pub(super) struct Editor<'a> {
     pub scans: &'a [Arc<Scan>],
     /// It gives up rather than set a longer value.
     pub longest: usize,
+    pub removal_cause: Cause,
 }
 
 impl Editor<'_> {
@@ -49,7 +51,7 @@ impl Editor<'_> {
             let mut kind = Kind::default();
             let (edit, (found, is_edited)) = consult(self.clock, key, stored, |record| {
                 let edit = decide(record);
-                kind = Kind::of(&edit);
+                kind = Kind::of(&edit, self.removal_cause);
                 edit
             });
             report.set(Report { found, kind, is_edited });

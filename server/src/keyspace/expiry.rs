@@ -5,17 +5,17 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use skipkv_collections::record::Edit;
-use skipkv_collections::{Probe, pin, reclaim, trim_allocator};
+use skipkv_collections::{Probe, pin};
 
 use super::Keyspace;
 use super::access::{Access, BYTES_PER_KEY, Busy, Caller, Scratch};
-use super::database::Census;
+use super::database::{Census, Cursor};
 use super::interval::Interval;
 use super::lock_set::LockSet;
 use super::transaction::Undoable;
 
-/// How long the sweeper works without a break.
-const SLICE: Duration = Duration::from_millis(2);
+/// How long a writer that is to help waits for its turn at the sweep.
+const TURN: Duration = Duration::from_millis(2);
 /// A step of a sweep counts as this many keys, even if it removes none.
 const KEYS_PER_STEP: usize = 256;
 
@@ -27,11 +27,13 @@ pub(super) struct Sweep {
     is_behind: AtomicBool,
 }
 
-#[derive(Default)]
-struct Cursor {
-    /// A place among the databases in use.
-    database: usize,
-    from: Vec<u8>,
+/// How far the sweeper got in its time.
+#[derive(PartialEq)]
+pub(super) enum Progress {
+    Done,
+    /// It has found nothing due in this part of its round.
+    Searching,
+    Behind,
 }
 
 /// What one step of a sweep did.
@@ -44,27 +46,22 @@ struct Swept {
 }
 
 impl Keyspace {
-    /// Removes expired keys and frees garbage for a moment, and says how long to rest.
-    pub fn sweep(&self, caller: Caller) -> Duration {
-        let (began, mut scratch) = (Instant::now(), Scratch::default());
-        let (mut removed, mut is_done) = (0, false);
-        while !is_done && began.elapsed() < SLICE {
+    /// The sweeper's part: removes expired keys until `deadline`.
+    pub(super) fn expire(&self, caller: Caller, deadline: Instant) -> Progress {
+        let (mut scratch, mut removed, mut is_done) = (Scratch::default(), 0, false);
+        while !is_done && Instant::now() < deadline {
             let mut access = Access::new(self, 0, caller, &mut scratch);
             is_done = !access.sweep_on(&mut self.sweep.cursor.lock(), &mut removed);
         }
-        let is_behind = !is_done && removed > 0;
-        self.sweep.is_behind.store(is_behind, Relaxed);
+        self.sweep.is_behind.store(!is_done && removed > 0, Relaxed);
         if let Some(journal) = self.journal.get().filter(|_| removed > 0) {
             journal.hurry();
         }
-        if is_behind {
-            return Duration::from_millis(1);
+        match removed {
+            _ if is_done => Progress::Done,
+            0 => Progress::Searching,
+            _ => Progress::Behind,
         }
-        // Garbage that is still pinned cannot be freed however often this is tried.
-        (0..256).take_while(|_| reclaim()).for_each(drop);
-        // Whoever trims first returns free pages to the system, which should not be a worker.
-        trim_allocator();
-        Duration::from_millis(if is_done { 100 } else { 40 })
     }
 }
 
@@ -74,17 +71,9 @@ impl Access<'_> {
         &mut self,
         mut keys: impl ExactSizeIterator<Item = &'k [u8]> + Clone,
     ) -> Result<(), Busy> {
-        // A blocking caller would otherwise take a lock for each.
-        let lock_together = !self.is_worker() && !self.is_locked() && keys.len() > 0;
-        if lock_together {
-            self.lock(LockSet::of_keys(self.db(), keys.clone()), Undoable::No)?;
-        }
-        let outcome =
-            keys.try_for_each(|key| self.update(&Probe::new(key), |_| Edit::Keep).map(drop));
-        if lock_together {
-            self.commit();
-        }
-        outcome
+        self.together(keys.clone(), |access| {
+            keys.try_for_each(|key| access.update(&Probe::new(key), |_| Edit::Keep).map(drop))
+        })
     }
 
     /// While the sweeper is behind, writers remove about as many expired keys as they set expiry
@@ -104,7 +93,7 @@ impl Access<'_> {
     fn pay(&mut self, debt: usize) {
         const MOST_STEPS: usize = 16;
         let (selected, mut removed) = (self.database, 0);
-        if let Some(mut cursor) = self.space.sweep.cursor.try_lock_for(SLICE) {
+        if let Some(mut cursor) = self.space.sweep.cursor.try_lock_for(TURN) {
             let mut step = |_: &usize| self.sweep_on(&mut cursor, &mut removed) && removed < debt;
             (0..MOST_STEPS).take_while(&mut step).for_each(drop);
         }
@@ -122,8 +111,7 @@ impl Access<'_> {
         let swept = self.sweep_step(&cursor.from, self.now());
         self.scratch.blocker = None;
         *removed += swept.removed;
-        cursor.database += usize::from(swept.next.is_none());
-        cursor.from = swept.next.unwrap_or_default();
+        cursor.advance(swept.next);
         true
     }
 

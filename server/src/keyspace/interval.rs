@@ -6,7 +6,7 @@ use skipkv_collections::{Direction, KeyRange};
 use skipkv_protocol::parse_integer;
 use smallvec::SmallVec;
 
-use super::order::{Key, KeyOrder, TEXT, encode_integer, encode_text};
+use super::order::{HIGH_TEXT, Key, KeyOrder, encode_integer, encode_text};
 
 /// The encoded keys from `start` up to but not including `end`.
 #[derive(Clone, Debug)]
@@ -26,7 +26,7 @@ impl Interval {
 
     /// A point after every key.
     pub fn highest() -> Key {
-        Key::from_slice(&[TEXT + 1])
+        Key::from_slice(&[HIGH_TEXT + 1])
     }
 
     /// The point right after `key`: no key lies between the two.

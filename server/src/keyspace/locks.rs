@@ -251,7 +251,12 @@ impl View {
 
     #[inline]
     pub fn is_locked(&self, db: Db, key: &[u8]) -> bool {
-        self.lists.locks.iter().any(|lock| lock.set.contains(db, key))
+        self.lock_on(db, key).is_some()
+    }
+
+    #[inline]
+    pub fn lock_on(&self, db: Db, key: &[u8]) -> Option<&Arc<Lock>> {
+        self.lists.locks.iter().find(|lock| lock.set.contains(db, key))
     }
 }
 

@@ -19,6 +19,8 @@
 //! - `point`, `editor`: one key. `transaction`: locking, committing and undoing.
 //! - `ranges`, `removal`: reading ranges at one instant, and removing them.
 //! - `expiry`: removing expired keys. `snapshot`: saving and loading everything.
+//! - `memory`: the limit on memory, eviction and compaction.
+//! - `upkeep`: the sweeper thread's round of all such work.
 
 mod access;
 mod changes;
@@ -33,6 +35,7 @@ mod journal;
 mod lazy_free;
 mod lock_set;
 mod locks;
+mod memory;
 mod new_value;
 mod order;
 mod point;
@@ -45,10 +48,12 @@ mod snapshot;
 mod tests;
 mod transaction;
 mod undo;
+mod upkeep;
 mod watch;
 
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use skipkv_collections::counter::SloppyCounter;
 pub use skipkv_collections::record::{Edit, Loaded, Record, Saved, Value};
 use skipkv_collections::{Backend, Guard, Probe, pin};
@@ -61,6 +66,7 @@ pub use interval::{Interval, Intervals};
 pub use journal::Journal;
 pub use lock_set::LockSet;
 pub use locks::Lock;
+pub use memory::budget::{Budget, Evict};
 pub use new_value::NewValue;
 pub use order::{Key, KeyOrder, KeyText};
 pub use selection::{Cut, Selection};
@@ -87,6 +93,7 @@ pub struct Settings {
     pub workers: usize,
     /// The sloppy counters' threshold.
     pub threshold: u64,
+    pub budget: Budget,
 }
 
 /// All the keys of one server.
@@ -99,19 +106,26 @@ pub struct Keyspace {
     sweep: expiry::Sweep,
     clock: clock::WallClock,
     expired: SloppyCounter,
+    evicted: SloppyCounter,
+    chooser: Mutex<memory::victims::Chooser>,
+    compactor: memory::compaction::Compactor,
 }
 
 impl Keyspace {
-    pub fn new(Settings { backend, order, databases, workers, threshold }: Settings) -> Self {
+    pub fn new(settings: Settings) -> Self {
+        let Settings { backend, order, databases, workers, threshold, budget } = settings;
         Keyspace {
             order,
-            databases: database::Databases::new(backend, databases),
+            databases: database::Databases::new(backend, databases, budget, workers),
             locks: locks::Locks::new(workers),
             watchers: watch::Watchers::default(),
             journal: OnceLock::new(),
             sweep: expiry::Sweep::default(),
             clock: clock::WallClock::default(),
             expired: SloppyCounter::new(threshold),
+            evicted: SloppyCounter::new(threshold),
+            chooser: Mutex::default(),
+            compactor: Default::default(),
         }
     }
 
@@ -144,14 +158,14 @@ impl Keyspace {
         self.expired.exact().unsigned_abs()
     }
 
-    /// The memory that keys, values and their places in the backend take.
-    pub fn data_bytes(&self) -> u64 {
-        self.databases.bytes()
+    /// Keys that have been evicted since the start.
+    pub fn evicted(&self) -> u64 {
+        self.evicted.exact().unsigned_abs()
     }
 
-    /// Whether the data takes more than `limit` bytes. Cheap unless it is close.
-    pub fn exceeds(&self, limit: u64) -> bool {
-        self.databases.exceed(limit)
+    /// The memory that keys, values, their places in the backend and the cache's policy take.
+    pub fn data_bytes(&self) -> u64 {
+        self.databases.bytes()
     }
 
     /// Whether large garbage is being freed in the background.

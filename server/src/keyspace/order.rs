@@ -1,7 +1,8 @@
 //! Encodes keys so that comparing bytes gives key order.
 //!
 //! An integer becomes a tag for its sign and length, then as few big-endian bytes as hold it.
-//! Any other key becomes a larger tag and its own bytes.
+//! Any other key is its own bytes, with a tag in front only if it could be taken for an integer or
+//! for the point after all keys.
 
 use skipkv_protocol::parse_integer;
 use smallvec::SmallVec;
@@ -10,7 +11,10 @@ use smallvec::SmallVec;
 const MINUS_ONE: u8 = 8;
 /// The tag of 0. Positive numbers of more bytes have larger tags.
 const ZERO: u8 = 9;
-pub(super) const TEXT: u8 = 0x20;
+/// The tag of the empty key, and of text that starts with this byte or a lower one.
+pub(super) const LOW_TEXT: u8 = 0x20;
+/// The tag of text that starts with this byte or the one above, with which no encoding starts.
+pub(super) const HIGH_TEXT: u8 = 0xfe;
 
 /// An encoded key; most fit without an allocation.
 pub type Key = SmallVec<[u8; 64]>;
@@ -42,7 +46,9 @@ impl KeyOrder {
             out.extend_from_slice(&bytes);
             out.truncate(out.len() - bytes.len() + len);
         } else {
-            out.push(TEXT);
+            if let Some(tag) = text_tag(key) {
+                out.push(tag);
+            }
             out.extend_from_slice(key);
         }
     }
@@ -57,8 +63,17 @@ impl KeyOrder {
     }
 }
 
+#[inline]
+fn text_tag(text: &[u8]) -> Option<u8> {
+    match text.first() {
+        None | Some(..=LOW_TEXT) => Some(LOW_TEXT),
+        Some(HIGH_TEXT..) => Some(HIGH_TEXT),
+        Some(_) => None,
+    }
+}
+
 pub(super) fn encode_text(text: &[u8]) -> Key {
-    let mut key = Key::from_slice(&[TEXT]);
+    let mut key = Key::from_slice(text_tag(text).as_slice());
     key.extend_from_slice(text);
     key
 }
@@ -87,8 +102,8 @@ impl KeyText {
     #[inline]
     pub fn decode<'a>(&'a mut self, encoded: &'a [u8]) -> &'a [u8] {
         let (tag, bytes) = (encoded[0], &encoded[1..]);
-        if tag == TEXT {
-            return bytes;
+        if tag >= LOW_TEXT {
+            return if matches!(tag, LOW_TEXT | HIGH_TEXT) { bytes } else { encoded };
         }
         let sign = if tag < ZERO { -1 } else { 0 };
         let number = bytes.iter().fold(sign, |number: i64, &byte| number << 8 | i64::from(byte));
@@ -110,7 +125,10 @@ pub(super) mod tests {
             integer.prop_map(String::into_bytes),
             edge.prop_map(String::into_bytes),
             "[-+]?[0149]{0,3}[.x]?".prop_map(String::into_bytes),
-            prop::collection::vec(prop::sample::select(vec![0, b'4', 0xfe, 0xff]), 0..4),
+            prop::collection::vec(
+                prop::sample::select(vec![0, b' ', b'!', b'4', 0xfd, 0xfe, 0xff]),
+                0..4
+            ),
         ]
     }
 

@@ -7,6 +7,7 @@ use super::access::{Access, Busy, Caller, Mode, Scratch};
 use super::changes::{Delta, Found};
 use super::editor::{Editor, Report, consult, save};
 use super::lock_set::LockSet;
+use super::memory::heat;
 use super::transaction::Undoable;
 use super::undo::Step;
 
@@ -36,6 +37,20 @@ impl<'a> Access<'a> {
         drop(guard);
         let saved = self.get_slowly(key)?;
         Ok(read(saved.as_ref().and_then(Saved::load).as_ref().map(Loaded::record)))
+    }
+
+    /// [`get`](Self::get) for a client that wants the value, which makes the key worth keeping.
+    #[inline(always)]
+    pub fn fetch<T>(
+        &mut self,
+        key: &Probe,
+        read: impl FnOnce(Option<Record>) -> T,
+    ) -> Result<T, Busy> {
+        let evicts = self.space.databases.budget.evicts();
+        self.get(key, |record| {
+            record.iter().filter(|_| evicts).for_each(|record| heat::warm(record.entry()));
+            read(record)
+        })
     }
 
     pub fn contains(&mut self, key: &Probe) -> Result<bool, Busy> {
@@ -225,9 +240,17 @@ impl<'a> Access<'a> {
     fn editor(&mut self) -> (Editor<'_>, &mut Scratch) {
         // Only the journal has to copy a value.
         let longest = if self.journal.is_some() { self.allowance() } else { usize::MAX };
-        let Access { space, database, clock, view, scratch, .. } = self;
+        let &mut Access {
+            space,
+            database,
+            ref clock,
+            ref view,
+            ref mut scratch,
+            removal_cause,
+            ..
+        } = self;
         let (databases, scans) = (&space.databases, &view.lists.scans[..]);
-        (Editor { databases, database, clock, scans, longest }, scratch)
+        (Editor { databases, database, clock, scans, longest, removal_cause }, scratch)
     }
 
     #[inline]

@@ -109,7 +109,7 @@ impl Access<'_> {
         if self.database.table(&pin()).census().keys == 0 {
             return;
         }
-        let old = self.swap_table(self.space.databases.empty_table());
+        let old = self.swap_table(self.space.databases.empty_table(self.db()));
         if self.is_tracked() {
             let db = self.db();
             self.scratch.changes.flushed(db, old);

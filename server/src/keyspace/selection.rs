@@ -4,7 +4,7 @@
 use skipkv_protocol::parse_integer;
 
 use super::interval::{Interval, Intervals, push_integers_with_prefix};
-use super::order::{Key, KeyOrder, KeyText, TEXT, encode_text};
+use super::order::{Key, KeyOrder, KeyText, LOW_TEXT, encode_text};
 
 /// A point between keys.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -78,9 +78,9 @@ fn bytes_to_numeric(interval: Interval) -> Intervals {
     let (text, mut intervals) = (text_part(interval), Intervals::new());
     if text.start < encode_text(b":") && encode_text(b"-") < text.end {
         let shared = text.start.iter().zip(&text.end).take_while(|(a, b)| a == b).count();
-        match text.start.get(1..shared) {
-            Some(prefix @ [_, ..]) => push_integers_with_prefix(prefix, &mut intervals),
-            _ => intervals.push(Interval { start: Key::new(), end: Key::from_slice(&[TEXT]) }),
+        match &text.start[..shared] {
+            prefix @ [_, ..] => push_integers_with_prefix(prefix, &mut intervals),
+            _ => intervals.push(Interval { start: Key::new(), end: Key::from_slice(&[LOW_TEXT]) }),
         }
     }
     intervals.push(text);

@@ -106,7 +106,7 @@ impl Keyspace {
             }
             let database = self.databases.get(db);
             match op {
-                Op::Flush => self.databases.swap(database, self.databases.empty_table(), &pin()),
+                Op::Flush => self.databases.swap(database, self.databases.empty_table(db), &pin()),
                 Op::RemoveRange(selection) => self.load_range_removal(database, selection),
                 _ => batch.push(op),
             }

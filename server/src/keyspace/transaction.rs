@@ -41,6 +41,22 @@ impl Access<'_> {
         Ok(())
     }
 
+    /// Runs edits of some keys that need not be one step. A blocking caller locks all the keys at
+    /// once, where it would otherwise take a lock for each.
+    pub(super) fn together<'k>(
+        &mut self,
+        keys: impl ExactSizeIterator<Item = &'k [u8]>,
+        edits: impl FnOnce(&mut Self) -> Result<(), Busy>,
+    ) -> Result<(), Busy> {
+        if self.is_worker() || self.is_locked() || keys.len() == 0 {
+            return edits(self);
+        }
+        self.lock(LockSet::of_keys(self.db(), keys), Undoable::No)?;
+        let outcome = edits(self);
+        self.commit();
+        outcome
+    }
+
     /// Ends the transaction. Its changes become one revision.
     pub fn commit(&mut self) {
         self.publish();

@@ -39,6 +39,7 @@ fn data(page: &mut Page, Shared { keyspace, config, .. }: &Shared) -> fmt::Resul
     page.put("skipkv_keys", "Keys stored.", totals.keys)?;
     page.put("skipkv_expiring_keys", "Keys with an expiry time.", totals.expiring)?;
     page.put("skipkv_expired_keys_total", "Keys that have expired.", keyspace.expired())?;
+    page.put("skipkv_evicted_keys_total", "Keys evicted at --max-memory.", keyspace.evicted())?;
     page.put("skipkv_memory_bytes", "Memory that the data takes.", keyspace.data_bytes())?;
     page.put("skipkv_max_memory_bytes", "The value of --max-memory, or 0.", limit)
 }

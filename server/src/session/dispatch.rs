@@ -32,7 +32,10 @@ impl Dispatcher {
     ) -> Result<(), Busy> {
         let command = request.command;
         let queued = self.transaction.is_queueing() && !command.is(UNQUEUED);
-        let mut admitted = cx.admit(command.flags);
+        let mut admitted = cx.admit(command.flags, request.size());
+        if matches!(admitted, Err(Fail::Busy)) {
+            return Err(Busy);
+        }
         if queued && command.is(NO_MULTI) {
             admitted = Err(error("ERR Command not allowed inside a transaction"));
         }

@@ -116,9 +116,10 @@ impl Queue {
         if self.is_doomed {
             return Err(error("EXECABORT Transaction discarded because of previous errors."));
         }
-        if let Err(Fail::Error(refusal)) = cx.admit(self.flags) {
-            return Err(error(discarded_because(&refusal)));
-        }
+        cx.admit(self.flags, self.words.len()).map_err(|fail| match fail {
+            Fail::Error(refusal) => error(discarded_because(&refusal)),
+            Fail::Busy => Fail::Busy,
+        })?;
         let keys = self.batch.keys.len() + watch.map_or(0, |watch| watch.keys().len());
         if self.is_final || self.bytes() > WORKER_BYTES || keys > WORKER_KEYS {
             cx.access.require_blocking()?;

@@ -1,5 +1,6 @@
 //! The keyspace by itself, where a test can stop any operation half way.
 
+mod eviction;
 mod journal;
 
 use std::collections::BTreeMap;
@@ -15,12 +16,17 @@ use super::*;
 const HOUR: u64 = 3_600_000;
 
 fn keyspace(backend: &'static Backend) -> Keyspace {
+    keyspace_within(backend, Budget::UNLIMITED)
+}
+
+fn keyspace_within(backend: &'static Backend, budget: Budget) -> Keyspace {
     Keyspace::new(Settings {
         backend,
         order: KeyOrder::Numeric,
         databases: 2,
         workers: 3,
         threshold: 1,
+        budget,
     })
 }
 

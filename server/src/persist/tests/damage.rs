@@ -119,7 +119,8 @@ impl Sample {
 /// Opens the folder as a server does, and gives the data that it then has in memory.
 fn recover(disk: &Simulated) -> Result<Data, Error> {
     let (backend, order) = (&BACKENDS[0], KeyOrder::Numeric);
-    let settings = Settings { backend, order, databases: 2, workers: 1, threshold: 1 };
+    let budget = crate::keyspace::Budget::UNLIMITED;
+    let settings = Settings { backend, order, databases: 2, workers: 1, threshold: 1, budget };
     let keyspace = Arc::new(Keyspace::new(settings));
     Store::open_on(Arc::new(disk.clone()), Fsync::Always, ONLY_WHEN_ASKED, &keyspace)?;
     let mut encoded = Vec::new();

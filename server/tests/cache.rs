@@ -1,0 +1,128 @@
+//! A server with `--evict`, as its clients and the system see it.
+
+mod common;
+
+use std::thread;
+
+use common::{Connection, Process, eventually, on_every_backend, start};
+
+const SMALL_CACHE: [&str; 4] = ["--max-memory", "128KiB", "--evict", "all"];
+
+fn fill(client: &mut Connection, prefix: &str, count: usize, len: usize) {
+    let value = "v".repeat(len);
+    for keys in Vec::from_iter(0..count).chunks((1 << 20) / (len + 100) + 1) {
+        let replies = client.ask_all(keys.iter().map(|key| format!("set {prefix}{key} {value}")));
+        assert!(replies.iter().all(|reply| reply.to_string() == "OK"), "{}", replies[0]);
+    }
+}
+
+#[test]
+fn racing_writers_stay_within_the_limit_and_every_eviction_is_counted() {
+    on_every_backend(&[&SMALL_CACHE[..], &["--threads", "2"]].concat(), |server| {
+        thread::scope(|scope| {
+            for prefix in ["a", "b", "c"] {
+                scope.spawn(|| fill(&mut Connection::to(server.addr()), prefix, 1000, 300));
+            }
+        });
+        let mut client = Connection::to(server.addr());
+        eventually(|| client.stat("memory_bytes") <= 128 << 10);
+        eventually(|| client.stat("keys") + client.stat("evicted_keys") == 3000);
+        assert!(client.stat("keys") > 200);
+        assert_eq!(client.ask("count - +").integer(), client.stat("keys"));
+    });
+}
+
+#[test]
+fn the_policy_and_the_count_have_redis_names() {
+    for (evict, policy) in
+        [("all", "allkeys-lru"), ("expiring", "volatile-lru"), ("none", "noeviction")]
+    {
+        let server = start(&["--max-memory", "128KiB", "--evict", evict]);
+        let mut client = Connection::to(server.addr());
+        assert_eq!(client.ask("config get maxmemory-policy").texts()[1], policy);
+        let value = "v".repeat(1000);
+        let replies = client.ask_all((0..500).map(|key| format!("set {key} {value} ex 1000")));
+        assert_eq!(replies[499].to_string().starts_with("-OOM"), evict == "none");
+        eventually(|| {
+            let (info, evicted) = (client.ask("info").to_string(), client.stat("evicted_keys"));
+            assert!(info.contains(&format!("maxmemory_policy:{policy}")), "{info}");
+            info.contains(&format!("evicted_keys:{evicted}"))
+                && (evicted > 300) == (evict != "none")
+        });
+    }
+}
+
+#[test]
+fn eviction_needs_a_limit() {
+    let error = skipkv_server::Server::start(["--evict", "all"]).err().unwrap().to_string();
+    assert!(error.contains("--max-memory"), "{error}");
+}
+
+#[test]
+fn an_eviction_breaks_a_watch() {
+    let server = start(&SMALL_CACHE);
+    let (mut watcher, mut writer) = (Connection::to(server.addr()), Connection::to(server.addr()));
+    watcher.ask_all(["set watched 1", "watch watched", "multi", "ping"]);
+    fill(&mut writer, "k", 1000, 1000);
+    assert_eq!(writer.ask("exists watched").integer(), 0);
+    assert_eq!(watcher.ask("exec"), writer.ask("get watched"));
+}
+
+#[test]
+fn a_transaction_and_a_large_value_make_room_for_themselves() {
+    let server = start(&["--max-memory", "4MiB", "--evict", "all"]);
+    let mut client = Connection::to(server.addr());
+    fill(&mut client, "small", 100_000, 10);
+    let sets = (0..1000).map(|key| format!("set queued{key} {}", "v".repeat(900)));
+    let replies = client.ask_all(["multi".into()].into_iter().chain(sets).chain(["exec".into()]));
+    assert_eq!(replies[1001].items().len(), 1000);
+    assert!(client.stat("memory_bytes") < (4 << 20) + (256 << 10));
+    assert_eq!(client.ask_words(&["set", "large", &"v".repeat(3 << 20)]).to_string(), "OK");
+    assert!(client.stat("memory_bytes") < (4 << 20) + (256 << 10));
+    assert_eq!(client.ask("strlen large").integer(), 3 << 20);
+    let refusal = client.ask_words(&["set", "larger", &"v".repeat(5 << 20)]).to_string();
+    assert!(refusal.starts_with("-OOM") && client.ask("exists large").integer() == 1, "{refusal}");
+}
+
+#[test]
+fn evicted_keys_stay_gone_after_a_restart_and_a_lower_limit_evicts_more() {
+    let folder = tempfile::tempdir().unwrap();
+    let stored = ["--data-dir", folder.path().to_str().unwrap(), "--fsync", "everysec"];
+    let list = |client: &mut Connection| client.ask("range - + limit 10000").texts();
+    let before = {
+        let server = start(&[&stored[..], &SMALL_CACHE].concat());
+        let mut client = Connection::to(server.addr());
+        fill(&mut client, "k", 2000, 300);
+        eventually(|| client.stat("memory_bytes") <= 128 << 10);
+        list(&mut client)
+    };
+    assert!((200..500).contains(&before.len()), "{}", before.len());
+    assert_eq!(list(&mut Connection::to(start(&stored).addr())), before);
+    let server = start(&[&stored[..], &["--max-memory", "32KiB", "--evict", "all"]].concat());
+    let mut client = Connection::to(server.addr());
+    eventually(|| client.stat("memory_bytes") <= 32 << 10);
+}
+
+#[test]
+fn resident_memory_follows_the_limit_while_scattered_keys_outlive_a_change_of_sizes() {
+    const LIMIT: usize = 64 << 20;
+    let server = Process::start(&["--max-memory", "64MiB", "--evict", "all", "--threads", "2"]);
+    let mut client = Connection::to(server.addr);
+    // A debug build's own code is larger than the allowance.
+    let at_start = client.stat("resident_bytes") as usize;
+    let mut in_use: Vec<String> = Vec::new();
+    for len in [300, 1 << 19, 10_000, 1500] {
+        let (prefix, count) = (format!("{len}:"), LIMIT / len);
+        for part in 0..8 {
+            fill(&mut client, &format!("{prefix}{part}:"), count / 6, len);
+            in_use.extend(
+                (0..count / 6).step_by(12).map(|key| format!("strlen {prefix}{part}:{key}")),
+            );
+            client.ask_all(&in_use);
+        }
+        assert!(client.stat("memory_bytes") as usize > LIMIT / 20 * 19);
+        eventually(|| {
+            (client.stat("resident_bytes") as usize) < at_start + LIMIT / 10 * 11 + (12 << 20)
+        });
+    }
+}

@@ -1,6 +1,6 @@
 //! `loadgen`: puts load on skipkv, Redis or a bare structure, measures it, and checks the result.
 //!
-//! The commands:
+//! The commands, which [`cli`] chooses among:
 //! - [`run`] is one workload against one target.
 //! - [`compare`] measures skipkv beside Redis and prints the table of ratios.
 //! - [`experiment`] repeats the classic studies and plots them.
@@ -10,12 +10,13 @@
 //! - [`store`] carries operations out, over sockets or in process, and checks the set afterwards.
 //! - [`race`] runs threads against the clock, and [`outcome`] holds what they measured.
 //! - [`child`] starts and stops servers, and [`host`] asks the operating system about them.
-//! - [`cli`], [`output`] and [`interrupt`] are the flags, the terminal and Ctrl-C.
+//! - [`flags`], [`output`] and [`interrupt`] are shared flag values, the terminal and Ctrl-C.
 
 mod child;
 mod cli;
 mod compare;
 mod experiment;
+mod flags;
 mod host;
 mod interrupt;
 mod outcome;
@@ -29,7 +30,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::cli::{Cli, Command, UsageError};
+use crate::cli::{Cli, Command};
+use crate::flags::UsageError;
 use crate::interrupt::Interrupted;
 
 // The server's allocator, since this program is also the server that it starts.

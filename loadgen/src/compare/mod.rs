@@ -22,7 +22,7 @@ use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use skipkv_collections::Backend;
 
-use crate::cli::{backend_parser, parse_duration};
+use crate::flags::{backend_parser, parse_duration};
 use crate::interrupt::Interrupted;
 use crate::output::{self, Progress, grouped};
 use crate::{host, interrupt};

@@ -25,7 +25,7 @@ use self::pace::{Pace, spoken};
 use self::results::{Results, Row};
 use self::studies::STUDIES;
 use self::study::{Size, Study, Trial};
-use crate::cli::UsageError;
+use crate::flags::UsageError;
 use crate::output::{self, Progress};
 use crate::{host, interrupt};
 

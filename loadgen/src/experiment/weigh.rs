@@ -8,7 +8,7 @@ use skipkv_collections::Backend;
 use super::study::Mode;
 use super::venue::{Venue, plan};
 use crate::child::Child;
-use crate::cli::backend_parser;
+use crate::flags::backend_parser;
 use crate::race::{Watch, race, unwatched};
 use crate::workload::Op;
 use crate::{host, output};

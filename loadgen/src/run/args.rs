@@ -8,7 +8,7 @@ use clap::{ValueEnum, value_parser};
 use skipkv_client::flags::SecurityFlags;
 use skipkv_collections::{BACKENDS, Backend};
 
-use crate::cli::{UsageError, backend_parser, parse_duration};
+use crate::flags::{UsageError, backend_parser, parse_duration};
 use crate::store::Records;
 use crate::workload::{Distribution, Mix, Plan, Preset, Workload};
 

@@ -11,7 +11,7 @@ use skipkv_client::flags;
 use super::args::{Args, Target};
 use super::report::Subject;
 use crate::child::Server;
-use crate::cli::UsageError;
+use crate::flags::UsageError;
 use crate::output::note;
 use crate::store::{Dialect, Endpoint, Records, Refusal, Remote, Tls};
 

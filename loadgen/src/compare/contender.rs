@@ -1,23 +1,30 @@
 //! One server under measurement: its keys, its CPU time and its memory.
 
+use std::iter;
 use std::ops::Range;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
-use super::bench::{CLIENTS, Data, Setup, Side};
+use super::data::{Data, Kind};
+use super::setup::{Setup, Side};
 use crate::child::Server;
 use crate::outcome::Outcome;
 use crate::race::unwatched;
 use crate::store::{Connection, Remote, Store, check_count};
-use crate::workload::{Mix, Op, Plan};
+use crate::workload::{Mix, Op, Plan, Workload};
 use crate::{host, interrupt};
+
+pub const CLIENTS: usize = 12;
 
 /// A server is at rest once it uses under this share of a core for [`REST`].
 const IDLE_SHARE: f64 = 0.05;
 const REST: Duration = Duration::from_millis(60);
 pub const PATIENCE: Duration = Duration::from_secs(300);
+
+/// What the load saw, and the CPU seconds that it cost the server.
+pub type Turn = (Outcome, f64);
 
 pub struct Contender {
     pub side: Side,
@@ -53,7 +60,19 @@ impl Contender {
 
     /// Adds the whole data set, in scattered order.
     pub fn load(&mut self) -> Result<()> {
-        self.sweep(Op::Add, 0..self.data.keys())
+        match self.data.kind {
+            Kind::Counters => self.load_with(Op::Incr).map(drop),
+            _ => self.sweep(Op::Add, 0..self.data.keys),
+        }
+    }
+
+    /// Loads an empty server with an operation whose reply does not say that it added a key.
+    pub fn load_with(&mut self, op: Op) -> Result<Turn> {
+        let (keys, plan) = (self.data.keys, Plan::new(CLIENTS, 64));
+        let turn = self.timed(|store| store.sweep(op, keys, 0..keys, &plan, &mut unwatched))?;
+        self.keys = keys;
+        self.recount(&turn.0)?;
+        Ok(turn)
     }
 
     /// Adds or removes the keys at these places in the scattered order.
@@ -64,14 +83,16 @@ impl Contender {
         self.recount(&outcome)
     }
 
-    /// Runs a turn and checks it. Also returns the CPU seconds that it cost the server, with any
-    /// work that the server put off until afterwards.
-    pub fn run(&mut self, mix: &Mix, plan: &Plan) -> Result<(Outcome, f64)> {
-        let before = host::cpu_seconds(self.pid())?;
-        let outcome = self.store.drive(&self.data.workload(mix), plan, &mut unwatched)?;
-        self.settle()?;
-        let cpu_seconds = host::cpu_seconds(self.pid())? - before;
-        for op in [Op::Get, Op::Expire, Op::TransactionGet, Op::TransactionPrefix] {
+    /// Runs a turn on the data set, and checks it.
+    pub fn run(&mut self, mix: &Mix, plan: &Plan) -> Result<Turn> {
+        self.run_workload(&self.data.workload(mix), plan)
+    }
+
+    pub fn run_workload(&mut self, workload: &Workload, plan: &Plan) -> Result<Turn> {
+        let (outcome, cpu_seconds) =
+            self.timed(|store| store.drive(workload, plan, &mut unwatched))?;
+        let may_miss = [Op::Add, Op::Remove, Op::Contains, Op::Range];
+        for op in Op::ALL.into_iter().filter(|op| !may_miss.contains(op)) {
             let (tally, label) = (outcome.tally(op), op.label());
             ensure!(tally.hits == tally.count, "check failed: {label} missed a key that is there");
         }
@@ -79,9 +100,45 @@ impl Contender {
         Ok((outcome, cpu_seconds))
     }
 
+    /// Counts the CPU time of `load`, with any work that the server puts off until afterwards.
+    pub fn timed(&self, load: impl FnOnce(&Remote) -> Result<Outcome>) -> Result<Turn> {
+        let before = host::cpu_seconds(self.pid())?;
+        let outcome = load(&self.store)?;
+        self.settle()?;
+        Ok((outcome, host::cpu_seconds(self.pid())? - before))
+    }
+
     fn recount(&mut self, outcome: &Outcome) -> Result<()> {
         self.keys = check_count(self.store.count_keys()?, self.keys, outcome)?;
         Ok(())
+    }
+
+    /// [`run`](Self::run) for `INCR`, with a check that no increment was lost.
+    pub fn run_incr(&mut self, plan: &Plan) -> Result<Turn> {
+        let before = self.sum_counters()?;
+        let turn = self.run(&Mix::only(Op::Incr), plan)?;
+        let (count, after) = (turn.0.operations(), self.sum_counters()?);
+        ensure!(
+            before.checked_add(count) == Some(after),
+            "check failed: {count} increments took the counters' sum from {before} to {after}"
+        );
+        Ok(turn)
+    }
+
+    fn sum_counters(&self) -> Result<u64> {
+        const BATCH: u64 = 1000;
+        let (mut connection, mut sum) = (self.connect()?, 0u64);
+        for first in (0..self.keys).step_by(BATCH as usize) {
+            interrupt::check()?;
+            let keys = (first..self.keys.min(first + BATCH)).map(|key| self.store.records.key(key));
+            for value in
+                connection.call(&iter::once(b"MGET".into()).chain(keys).collect::<Vec<_>>())?
+            {
+                let count = String::from_utf8_lossy(&value).parse();
+                sum = sum.saturating_add(count.context("check failed: a counter holds no count")?);
+            }
+        }
+        Ok(sum)
     }
 
     /// Reads all the keys back, which is too slow to do after every turn.

@@ -5,9 +5,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::STANDARD_KEYS;
-use super::bench::{Bench, Data, Setup, Side};
-use super::table::{Line, Rival, both, millis};
+use super::bench::Bench;
+use super::data::Data;
+use super::settings::STANDARD_KEYS;
+use super::setup::Setup;
+use super::table::{Better, Line, millis, nothing};
 use crate::interrupt;
 use crate::output::grouped;
 use crate::store::Connection;
@@ -25,7 +27,7 @@ fn scaled(bench: &Bench, full: u64) -> usize {
 
 pub fn append(bench: &mut Bench) -> Result<Vec<Line>> {
     let count = scaled(bench, 100_000);
-    let [all, tenth] = bench.take_turns(&mut { Side::BOTH }, |&mut side, _| {
+    let [all, tenth] = bench.take_turns(&mut bench.sides(), |&mut side, _| {
         let server = bench.start(side, Data::SMALL, Setup::default())?;
         let connection = &mut server.connect()?;
         // A new process is slow at first, which would flatter the ratio of the two times.
@@ -38,15 +40,17 @@ pub fn append(bench: &mut Bench) -> Result<Vec<Line>> {
         grouped(count as u64),
         PIECE.len()
     );
-    let rates = all.map(|millis| 1000.0 * count as f64 / millis);
+    let rates: Vec<_> = all.iter().map(|millis| 1000.0 * count as f64 / millis).collect();
     Ok(vec![
-        Line::against_redis(measure, rates, format!("takes {} ms", both(all))),
-        Line {
-            measure: "the same: ms".into(),
-            ours: all[0],
-            against: (Rival::Itself("a tenth as many"), tenth[0]),
-            beside: "a ratio of 10 is linear".into(),
-        },
+        bench.line(measure, Better::More, &rates, |versus| {
+            format!("takes {} ms", versus.both(&all))
+        }),
+        Line::against_itself(
+            "a tenth as many",
+            "the same: ms".into(),
+            [all[0], tenth[0]],
+            "a ratio of 10 is linear".into(),
+        ),
     ])
 }
 
@@ -69,7 +73,7 @@ fn time_appends(connection: &mut Connection, count: usize) -> Result<Duration> {
 
 pub fn setrange(bench: &mut Bench) -> Result<Vec<Line>> {
     let count = scaled(bench, 1000);
-    let [time] = bench.take_turns(&mut { Side::BOTH }, |&mut side, _| {
+    let [time] = bench.take_turns(&mut bench.sides(), |&mut side, _| {
         let server = bench.start(side, Data::SMALL, Setup::default())?;
         Ok([millis(time_setranges(&mut server.connect()?, count)?)])
     })?;
@@ -78,7 +82,7 @@ pub fn setrange(bench: &mut Bench) -> Result<Vec<Line>> {
         grouped(count as u64),
         SETRANGE_VALUE_SIZE >> 20
     );
-    Ok(vec![Line::against_redis(measure, time, String::new())])
+    Ok(vec![bench.line(measure, Better::Less, &time, nothing)])
 }
 
 fn time_setranges(connection: &mut Connection, count: usize) -> Result<Duration> {

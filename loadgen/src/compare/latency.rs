@@ -4,8 +4,9 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use super::bench::{Bench, TEXT_PREFIX};
-use super::table::{Line, both, millis};
+use super::bench::Bench;
+use super::data::{Kind, TEXT_PREFIX};
+use super::table::{Better, Line, Versus, millis, nothing};
 use crate::interrupt;
 use crate::outcome::median;
 use crate::output::figure;
@@ -13,17 +14,17 @@ use crate::store::Connection;
 use crate::workload::{Mix, Plan, scramble};
 
 pub fn open_loop(bench: &mut Bench, pipeline: usize) -> Result<Vec<Line>> {
-    let (data, mix) = (bench.integers(), &Mix::thirds());
-    bench.with_pair((data, None), |bench, pair| {
-        let [[top_rate]] = bench.take_turns(&mut [&mut pair[1]], |redis, round| {
+    let (data, mix) = (bench.data(Kind::Integers), &Mix::thirds());
+    bench.with_servers((data, None), |bench, servers| {
+        let [top_rates] = bench.take_turns(&mut servers[1..], |peer, round| {
             let plan =
                 Plan { duration: Some(bench.args.duration / 2), ..bench.turn(pipeline, round) };
-            Ok([redis.run(mix, &plan)?.0.per_second()])
+            Ok([peer.run(mix, &plan)?.0.per_second()])
         })?;
-        let rate = (top_rate / 2.0).max(1.0);
+        let rate = (top_rates.into_iter().fold(0.0, f64::max) / 2.0).max(1.0);
         // A turn ends at a count, so that a server that falls behind still owes every request.
         let ops = Some((rate * bench.args.duration.as_secs_f64()).ceil() as u64);
-        let [p50, p99, p999] = bench.take_turns(pair, |server, round| {
+        let [p50, p99, p999] = bench.take_turns(servers, |server, round| {
             let plan =
                 Plan { rate: Some(rate), ops, duration: None, ..bench.turn(pipeline, round) };
             let all = server.run(mix, &plan)?.0.total();
@@ -34,8 +35,10 @@ pub fn open_loop(bench: &mut Bench, pipeline: usize) -> Result<Vec<Line>> {
             data.describe(),
             figure(rate)
         );
-        let beside = format!("p50 {} µs; p99.9 {} µs", both(p50), both(p999));
-        Ok(vec![Line::against_redis(measure, p99, beside)])
+        let beside = |versus: Versus| {
+            format!("p50 {} µs; p99.9 {} µs", versus.both(&p50), versus.both(&p999))
+        };
+        Ok(vec![bench.line(measure, Better::Less, &p99, beside)])
     })
 }
 
@@ -48,7 +51,7 @@ pub enum Search {
 /// Finds the 100 keys that differ only in their last two digits, a different hundred each time.
 pub fn search(bench: &mut Bench, search: Search) -> Result<Vec<Line>> {
     const MOST_SEARCHES: u64 = 200;
-    let data = bench.text();
+    let data = bench.data(Kind::Text);
     let find = |connection: &mut Connection, pattern: &[u8]| match search {
         Search::Keys => Ok(connection.call(&[b"KEYS", pattern])?.len()),
         Search::Scan => {
@@ -60,12 +63,12 @@ pub fn search(bench: &mut Bench, search: Search) -> Result<Vec<Line>> {
             connection.scan(pattern, b"1000", count).map(|()| found)
         }
     };
-    let [millis] = bench.with_pair((data, None), |bench, pair| {
-        bench.take_turns(pair, |server, round| {
+    let [millis] = bench.with_servers((data, None), |bench, servers| {
+        bench.take_turns(servers, |server, round| {
             let (mut connection, turn, mut times) = (server.connect()?, Instant::now(), Vec::new());
             for index in 0..MOST_SEARCHES {
                 interrupt::check()?;
-                let hundred = scramble(round * MOST_SEARCHES + index) % (data.keys() / 100);
+                let hundred = scramble(round * MOST_SEARCHES + index) % (data.keys / 100);
                 let pattern = format!("{TEXT_PREFIX}{hundred:010}*");
                 let start = Instant::now();
                 let found = find(&mut connection, pattern.as_bytes())?;
@@ -80,5 +83,5 @@ pub fn search(bench: &mut Bench, search: Search) -> Result<Vec<Line>> {
     })?;
     let command = if search == Search::Keys { "KEYS" } else { "a whole SCAN with COUNT 1000" };
     let measure = format!("{command}, 100 of {}: ms", data.describe());
-    Ok(vec![Line::against_redis(measure, millis, String::new())])
+    Ok(vec![bench.line(measure, Better::Less, &millis, nothing)])
 }

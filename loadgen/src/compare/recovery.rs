@@ -7,9 +7,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::bench::{Bench, Data, Setup, Side};
+use super::bench::Bench;
 use super::contender::{Contender, is_saving};
-use super::table::{Line, both};
+use super::data::{Data, Kind};
+use super::setup::{Setup, Side};
+use super::table::{Better, Line};
 use crate::store::{Connection, Refusal, Store};
 use crate::workload::{Mix, Op, Plan};
 use crate::{host, interrupt};
@@ -19,31 +21,33 @@ const SAMPLE_GAP: Duration = Duration::from_millis(10);
 /// Each server starts from a fresh snapshot with an empty log, which is its quickest way.
 pub fn restart(bench: &mut Bench) -> Result<Vec<Line>> {
     bench.forget_servers();
-    let data = Data::Text(10 * bench.args.keys);
+    let data = bench.data(Kind::Text).tenfold();
     let prepare = |side| -> Result<(Side, Setup)> {
         let server = loaded_without_rewrites(bench, side, data)?;
         start_snapshot(&mut server.connect()?, side)?;
         server.settle()?;
         Ok((side, server.stop()?))
     };
-    let mut folders = [prepare(Side::Skipkv)?, prepare(Side::Redis)?];
+    let mut folders = bench.sides().into_iter().map(prepare).collect::<Result<Vec<_>>>()?;
     let [seconds, cpu_seconds] = bench.take_turns(&mut folders, |(side, setup), _| {
         let start = Instant::now();
         let server = bench.start(*side, data, setup.clone())?;
         let keys = server.store.count_keys()?;
         let figures = [start.elapsed().as_secs_f64(), host::cpu_seconds(server.pid())?];
-        ensure!(keys == data.keys(), "check failed: {keys} of {} keys came back", data.keys());
+        ensure!(keys == data.keys, "check failed: {keys} of {} keys came back", data.keys);
         Ok(figures)
     })?;
     let measure = format!("start from a snapshot of {}: seconds", data.describe());
-    Ok(vec![Line::against_redis(measure, seconds, format!("CPU {} s", both(cpu_seconds)))])
+    Ok(vec![bench.line(measure, Better::Less, &seconds, |versus| {
+        format!("CPU {} s", versus.both(&cpu_seconds))
+    })])
 }
 
 pub fn snapshot(bench: &mut Bench) -> Result<Vec<Line>> {
     bench.forget_servers();
-    let data = bench.text();
+    let data = bench.data(Kind::Text);
     // A fresh process each turn, or a later snapshot would fit in what an earlier one left free.
-    let [added, seconds] = bench.take_turns(&mut { Side::BOTH }, |&mut side, round| {
+    let [added, seconds] = bench.take_turns(&mut bench.sides(), |&mut side, round| {
         let server = loaded_without_rewrites(bench, side, data)?;
         let (pid, mut connection) = (server.pid(), server.connect()?);
         let before = host::resident_bytes(pid)?;
@@ -64,7 +68,9 @@ pub fn snapshot(bench: &mut Bench) -> Result<Vec<Line>> {
         Ok([100.0 * (peak as f64 / before as f64 - 1.0), time.as_secs_f64()])
     })?;
     let measure = format!("snapshot of {} under set, pipeline 64: % more memory", data.describe());
-    Ok(vec![Line::against_redis(measure, added, format!("takes {} s", both(seconds)))])
+    Ok(vec![bench.line(measure, Better::Less, &added, |versus| {
+        format!("takes {} s", versus.both(&seconds))
+    })])
 }
 
 /// Takes a snapshot, and returns the peak memory of the server with its forks, and the time taken.
@@ -83,7 +89,7 @@ fn watch_snapshot(connection: &mut Connection, side: Side, pid: u32) -> Result<(
 
 fn start_snapshot(connection: &mut Connection, side: Side) -> Result<()> {
     // With a log, Redis starts from the snapshot that a rewrite makes, not from BGSAVE's.
-    let command = if side == Side::Redis { "BGREWRITEAOF" } else { "BGSAVE" };
+    let command = if side == Side::Skipkv { "BGSAVE" } else { "BGREWRITEAOF" };
     match connection.call(&[command]) {
         // The server has just begun one by itself, which serves as well.
         Err(error) if error.is::<Refusal>() && is_saving(connection)? => Ok(()),
@@ -94,7 +100,7 @@ fn start_snapshot(connection: &mut Connection, side: Side) -> Result<()> {
 /// Loading is not measured, and Redis would spend much of it rewriting its growing log.
 fn loaded_without_rewrites(bench: &Bench, side: Side, data: Data) -> Result<Contender> {
     let mut server = bench.start(side, data, Setup::logged("everysec")?)?;
-    if side == Side::Redis {
+    if side != Side::Skipkv {
         server.connect()?.call(&["CONFIG", "SET", "auto-aof-rewrite-percentage", "0"])?;
     }
     server.load()?;

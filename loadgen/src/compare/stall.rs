@@ -8,9 +8,11 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Result, ensure};
 
-use super::bench::{Bench, Setup, Side, TEXT_PREFIX};
+use super::bench::Bench;
 use super::contender::{Contender, PATIENCE};
-use super::table::{Line, both, millis};
+use super::data::{Kind, TEXT_PREFIX};
+use super::setup::{Setup, Side};
+use super::table::{Better, Line, millis, nothing};
 use crate::{host, interrupt};
 
 const OTHER_KEY: &str = "other";
@@ -52,13 +54,13 @@ impl Job {
         let mut connection = server.connect()?;
         let command: &[&str] = match (self, server.side) {
             (Job::Delprefix, Side::Skipkv) => &["DELPREFIX", TEXT_PREFIX],
-            (Job::Delprefix, Side::Redis) => {
+            (Job::Delprefix, Side::Peer(_)) => {
                 // Past this limit it would answer with an error instead of making clients wait.
                 connection.call(&["CONFIG", "SET", "lua-time-limit", "600000"])?;
                 &["EVAL", DELPREFIX_SCRIPT, "0", TEXT_PREFIX]
             }
             (Job::Flushall, Side::Skipkv) => &["FLUSHALL"],
-            (Job::Flushall, Side::Redis) => &["FLUSHALL", "ASYNC"],
+            (Job::Flushall, Side::Peer(_)) => &["FLUSHALL", "ASYNC"],
             (Job::Expiry, _) => {
                 let noticed = expire_together(server)? + NOTICE;
                 return Ok(Box::new(move || {
@@ -73,8 +75,8 @@ impl Job {
 
 /// Probes from before the job until the server has calmed down.
 pub fn during(bench: &Bench, job: Job, fsync: Option<&'static str>) -> Result<Vec<Line>> {
-    let data = bench.text();
-    let [read, write, left] = bench.take_turns(&mut { Side::BOTH }, |&mut side, _| {
+    let data = bench.data(Kind::Text);
+    let [read, write, left] = bench.take_turns(&mut bench.sides(), |&mut side, _| {
         let server = bench.loaded(side, data, Setup::with_fsync(fsync)?)?;
         server.connect()?.call(WRITE)?;
         let (probes_share, _) = probing(&server, job, || core_share(&server))?;
@@ -89,8 +91,10 @@ pub fn during(bench: &Bench, job: Job, fsync: Option<&'static str>) -> Result<Ve
     let measure =
         format!("{}, {}{log}: worst GET of another key, ms", job.describe(), data.describe());
     Ok(vec![
-        Line::against_redis(measure, read, format!("memory still held {} %", both(left))),
-        Line::against_redis("the same: worst SET of that key, ms".into(), write, String::new()),
+        bench.line(measure, Better::Less, &read, |versus| {
+            format!("memory still held {} %", versus.both(&left))
+        }),
+        bench.line("the same: worst SET of that key, ms".into(), Better::Less, &write, nothing),
     ])
 }
 

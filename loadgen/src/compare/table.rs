@@ -16,33 +16,77 @@ pub enum Target {
     AtMost(f64),
 }
 
-/// Whose figure skipkv's is divided by.
-pub enum Rival {
-    /// Redis or Valkey.
-    Peer,
-    /// skipkv under these other conditions.
-    Itself(&'static str),
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Better {
+    More,
+    Less,
+}
+
+/// Which rival a line is against, as a place in a list of figures that starts with skipkv's.
+#[derive(Clone, Copy)]
+pub struct Versus(usize);
+
+impl Versus {
+    /// For a list of two.
+    pub const OTHER: Versus = Versus(1);
+
+    /// skipkv's figure and then that rival's.
+    pub fn both(self, figures: &[f64]) -> String {
+        format!("{} vs {}", figure(figures[0]), figure(figures[self.0]))
+    }
+}
+
+/// For a line with nothing beside it.
+pub fn nothing(_: Versus) -> String {
+    String::new()
 }
 
 pub struct Line {
     /// What was measured, and its unit.
-    pub measure: String,
-    pub ours: f64,
-    pub against: (Rival, f64),
-    pub beside: String,
+    measure: String,
+    ours: f64,
+    /// Whose figure skipkv's is divided by, and that figure.
+    against: (String, f64),
+    beside: String,
 }
 
 impl Line {
-    pub fn against_redis(measure: String, [ours, redis]: [f64; 2], beside: String) -> Line {
-        Line { measure, ours, against: (Rival::Peer, redis), beside }
+    /// `figures` has skipkv's and then one for each of the `rivals`, of which there is at least one.
+    pub fn against_best(
+        rivals: &[String],
+        measure: String,
+        better: Better,
+        figures: &[f64],
+        beside: impl FnOnce(Versus) -> String,
+    ) -> Line {
+        let beats = |one: f64, other: f64| match better {
+            Better::More => one > other || other.is_nan(),
+            Better::Less => one < other || other.is_nan(),
+        };
+        let places = 1..figures.len();
+        let best = places
+            .clone()
+            .fold(1, |best, at| if beats(figures[at], figures[best]) { at } else { best });
+        let others = places.filter(|&at| at != best);
+        let mut notes: Vec<_> =
+            others.map(|at| format!("{} {}", rivals[at - 1], figure(figures[at]))).collect();
+        notes.extend(Some(beside(Versus(best))).filter(|note| !note.is_empty()));
+        let against = (rivals[best - 1].clone(), figures[best]);
+        Line { measure, ours: figures[0], against, beside: notes.join("; ") }
     }
 
-    pub fn markdown(&self, row: &str, peer: &str, target: Option<Target>) -> String {
-        let Line { measure, ours, against: (rival, theirs), beside } = self;
-        let whose = match rival {
-            Rival::Peer => peer,
-            Rival::Itself(conditions) => conditions,
-        };
+    /// The line for two figures of skipkv, the second under these conditions.
+    pub fn against_itself(
+        conditions: &str,
+        measure: String,
+        [ours, other]: [f64; 2],
+        beside: String,
+    ) -> Line {
+        Line { measure, ours, against: (conditions.into(), other), beside }
+    }
+
+    pub fn markdown(&self, row: &str, target: Option<Target>) -> String {
+        let Line { measure, ours, against: (whose, theirs), beside } = self;
         let ratio = ours / theirs;
         let verdict = |met| if met { "yes" } else { "**no**" };
         let (target, met) = match target {
@@ -58,11 +102,6 @@ impl Line {
     }
 }
 
-/// skipkv's figure and then the other.
-pub fn both(figures: [f64; 2]) -> String {
-    figures.map(figure).join(" vs ")
-}
-
 pub fn millis(time: Duration) -> f64 {
     time.as_secs_f64() * 1000.0
 }
@@ -72,7 +111,26 @@ mod tests {
     use super::*;
 
     fn line(figures: [f64; 2], target: Target) -> String {
-        Line::against_redis("m".into(), figures, "b".into()).markdown("r", "Redis", Some(target))
+        Line::against_best(&["Redis".into()], "m".into(), Better::More, &figures, |_| "b".into())
+            .markdown("r", Some(target))
+    }
+
+    #[test]
+    fn a_line_is_against_the_best_peer_with_the_others_beside_it() {
+        let (peers, details) = (["A", "B", "C"].map(String::from), [100.0, 101.0, 102.0, 103.0]);
+        let line = |better| {
+            let (figures, beside) =
+                ([600.0, f64::NAN, 300.0, 200.0], |vs: Versus| vs.both(&details));
+            Line::against_best(&peers, "m".into(), better, &figures, beside).markdown("r", None)
+        };
+        assert_eq!(
+            line(Better::More),
+            "| r | m | 600 | B 300 | 2.00 |  |  | A n/a; C 200; 100 vs 102 |"
+        );
+        assert_eq!(
+            line(Better::Less),
+            "| r | m | 600 | C 200 | 3.00 |  |  | A n/a; B 300; 100 vs 103 |"
+        );
     }
 
     #[test]

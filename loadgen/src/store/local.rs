@@ -81,9 +81,7 @@ impl Local {
                 });
                 seen > 0
             }
-            Op::Pop | Op::Transaction | Op::Expire | Op::TransactionGet | Op::TransactionPrefix => {
-                bail!("{} needs a server", request.op.label())
-            }
+            op => bail!("{} needs a server", op.label()),
         })
     }
 }

@@ -1,8 +1,10 @@
 //! Where the keys live: behind a socket ([`Remote`]) or in this process ([`Local`]).
 
+mod digits;
 mod local;
 mod records;
 mod remote;
+mod url;
 mod uuid;
 
 use std::ops::Range;
@@ -10,7 +12,7 @@ use std::ops::Range;
 use anyhow::{Context, Result, ensure};
 
 pub use local::Local;
-pub use records::Records;
+pub use records::{Lifetime, Records, Spelling};
 pub use remote::{Connection, Dialect, Endpoint, Refusal, Remote, Tls};
 
 use crate::outcome::Outcome;
@@ -21,7 +23,7 @@ pub trait Store {
     /// Runs a workload. However it ends, no request is left in flight on a working connection.
     fn drive(&self, workload: &Workload, plan: &Plan, watch: Watch<'_>) -> Result<Outcome>;
 
-    /// Visits every key of ours, in the order in which the store keeps them.
+    /// Visits every key of ours in the store's order, as a number that should rise with that order.
     fn visit_keys(&self, visit: &mut dyn FnMut(u64) -> Result<()>) -> Result<()>;
 
     /// Runs `op` once on each of some places in the shuffle of `0..keys`. Each must succeed.

@@ -1,89 +1,207 @@
-//! How a key's number is spelt, and the value that goes with it.
+//! How a key's number is spelt, and the value and lifetime that go with it.
 
-use anyhow::{Context, Result};
+use std::ops::RangeInclusive;
+use std::time::Duration;
 
-use super::uuid;
+use anyhow::{Context, Result, ensure};
+
+use super::{digits, url, uuid};
 use crate::output::printable;
-use crate::workload::scramble;
+use crate::workload::{scale, scramble};
 
 /// Text keys are padded to this many digits, so that they sort as their numbers do.
 const TEXT_DIGITS: usize = 12;
+/// How many sizes stand for a range of sizes.
+const SIZE_STEPS: u32 = 4096;
+
+/// What follows the prefix in a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Spelling {
+    Number,
+    Padded,
+    Uuid,
+    Url,
+}
+
+/// The time to live that each write gives its key, drawn evenly from a range.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Lifetime {
+    Seconds(RangeInclusive<u64>),
+    Millis(RangeInclusive<u64>),
+}
+
+impl Lifetime {
+    /// The option of `SET` that takes this unit, and the range.
+    #[inline]
+    pub fn parts(&self) -> (&'static str, &RangeInclusive<u64>) {
+        match self {
+            Lifetime::Seconds(range) => ("EX", range),
+            Lifetime::Millis(range) => ("PX", range),
+        }
+    }
+
+    #[inline]
+    pub fn pick(&self, draw: u32) -> u64 {
+        let (_, range) = self.parts();
+        range.start() + scale(u64::from(draw) << 32, range.end() - range.start() + 1)
+    }
+
+    /// The shortest and the longest.
+    pub fn limits(&self) -> [Duration; 2] {
+        match self {
+            Lifetime::Seconds(range) => [*range.start(), *range.end()].map(Duration::from_secs),
+            Lifetime::Millis(range) => [*range.start(), *range.end()].map(Duration::from_millis),
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        match self.parts() {
+            (option, range) if range.start() == range.end() => format!("{option} {}", range.end()),
+            (option, range) => format!("{option} {} to {}", range.start(), range.end()),
+        }
+    }
+}
 
 #[derive(Clone, Debug)]
 pub struct Records {
     /// What text keys start with. Without it keys are bare integers.
     pub prefix: Option<String>,
+    pub spelling: Spelling,
+    /// The value, or the longest one if sizes vary.
     pub value: Vec<u8>,
-    /// Whether a UUID follows the prefix, in place of digits.
-    pub uuids: bool,
-    /// Whether adding or setting a key also gives it a lifetime.
-    pub expiring: bool,
+    /// The sizes that a write draws from, in rising order. Empty if they do not vary.
+    pub sizes: Vec<usize>,
+    pub lifetime: Option<Lifetime>,
 }
 
 impl Records {
     /// Leaves room in a text key's digits for all that a run can insert.
     pub const MAX_KEYS: u64 = 100_000_000_000;
+    /// The most bytes that follow the prefix.
+    pub const MAX_WIDTH: usize = url::MAX_LENGTH;
 
     pub fn integers(value_size: usize) -> Records {
         // Scrambled letters, so that a server that compresses its files gains no more than usual.
-        let value = (0..value_size as u64).map(|index| b'a' + (scramble(index) % 26) as u8);
-        Records { prefix: None, value: value.collect(), uuids: false, expiring: false }
+        let value =
+            (0..value_size as u64).map(|index| b'a' + (scramble(index) % 26) as u8).collect();
+        Records {
+            prefix: None,
+            spelling: Spelling::Number,
+            value,
+            sizes: Vec::new(),
+            lifetime: None,
+        }
+    }
+
+    pub fn new(prefix: &str, spelling: Spelling, value_size: usize) -> Records {
+        Records { prefix: Some(prefix.into()), spelling, ..Records::integers(value_size) }
     }
 
     pub fn text(prefix: &str, value_size: usize) -> Records {
-        Records { prefix: Some(prefix.into()), ..Records::integers(value_size) }
+        Records::new(prefix, Spelling::Padded, value_size)
     }
 
-    pub fn sessions(prefix: &str, value_size: usize) -> Records {
-        Records { uuids: true, expiring: true, ..Records::text(prefix, value_size) }
+    /// Has sizes vary from `smallest` up, with as many values in each doubling of the size.
+    pub fn with_sizes_from(self, smallest: usize) -> Records {
+        let span = self.value.len() as f64 / smallest as f64;
+        let size = |step| smallest as f64 * span.powf(f64::from(step) / f64::from(SIZE_STEPS));
+        Records { sizes: (0..SIZE_STEPS).map(|step| size(step) as usize).collect(), ..self }
     }
 
     pub fn prefix(&self) -> &[u8] {
         self.prefix.as_deref().unwrap_or_default().as_bytes()
     }
 
+    #[inline]
+    pub fn pick_value(&self, draw: u32) -> &[u8] {
+        let step = (draw % SIZE_STEPS) as usize;
+        self.sizes.get(step).map_or(&self.value, |&size| &self.value[..size])
+    }
+
+    /// Checks that a write can have stored this. It looks at the size and the ends, to stay cheap.
+    #[inline]
+    pub fn check_value(&self, bytes: &[u8]) -> Result<()> {
+        let smallest = self.sizes.first().copied().unwrap_or(self.value.len());
+        let ends_match = |ours: &[u8]| ours.first() == bytes.first() && ours.last() == bytes.last();
+        let ours = bytes.len() >= smallest && self.value.get(..bytes.len()).is_some_and(ends_match);
+        ensure!(ours, "check failed: a read returned a value that was never written");
+        Ok(())
+    }
+
     /// How many bytes follow the prefix in this key.
     #[inline]
     pub fn width(&self, key: u64) -> usize {
-        match self.prefix {
-            Some(_) if self.uuids => uuid::LENGTH,
-            Some(_) => TEXT_DIGITS,
-            None => key.checked_ilog10().unwrap_or(0) as usize + 1,
+        match self.spelling {
+            Spelling::Number => digits::count(key),
+            Spelling::Padded => TEXT_DIGITS,
+            Spelling::Uuid => uuid::LENGTH,
+            Spelling::Url => url::length(key),
         }
     }
 
     /// Fills in what follows the prefix, which takes [`width`](Self::width) bytes.
     #[inline]
     pub fn spell(&self, key: u64, place: &mut [u8]) {
-        match self.uuids {
-            true => place.copy_from_slice(&uuid::spell(key)),
-            false => write_digits(place, key),
+        match self.spelling {
+            Spelling::Number | Spelling::Padded => digits::write(place, key),
+            Spelling::Uuid => place.copy_from_slice(&uuid::spell(key)),
+            Spelling::Url => url::spell(key, place),
         }
+    }
+
+    pub fn key(&self, number: u64) -> Vec<u8> {
+        let mut rest = vec![0; self.width(number)];
+        self.spell(number, &mut rest);
+        [self.prefix(), &rest].concat()
+    }
+
+    /// Whether skipkv keeps the keys in the order of their [`number`](Self::number)s.
+    pub fn sorts_by_number(&self) -> bool {
+        self.prefix.is_none() || matches!(self.spelling, Spelling::Padded | Spelling::Uuid)
     }
 
     /// The number in a key, or a UUID's rank. A value may follow, as in a member of a sorted set.
     pub fn number(&self, key: &[u8]) -> Result<u64> {
-        let digits = key.strip_prefix(self.prefix());
-        let digits = digits.map(|rest| rest.strip_suffix(&self.value[..]).unwrap_or(rest));
-        digits
-            .and_then(|digits| match self.uuids {
-                true => uuid::rank(digits),
-                false => str::from_utf8(digits).ok()?.parse().ok(),
+        key.strip_prefix(self.prefix())
+            .and_then(|rest| match self.spelling {
+                Spelling::Uuid => uuid::rank(rest),
+                Spelling::Url => url::number(rest),
+                Spelling::Number | Spelling::Padded => {
+                    let digits = rest.strip_suffix(&self.value[..]).unwrap_or(rest);
+                    str::from_utf8(digits).ok()?.parse().ok()
+                }
             })
             .with_context(|| format!("found the key \"{}\", which was never added", printable(key)))
     }
 }
 
-/// Fills `digits` with `number` in decimal, padded with zeros.
-#[inline]
-fn write_digits(digits: &mut [u8], mut number: u64) {
-    let mut pairs = digits.rchunks_exact_mut(2);
-    for pair in &mut pairs {
-        let low = (number % 100) as u8;
-        pair.copy_from_slice(&[b'0' + low / 10, b'0' + low % 10]);
-        number /= 100;
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_doubling_of_the_size_gets_an_equal_share_of_the_values() {
+        let records = Records::text("p:", 256).with_sizes_from(16);
+        let mut counts = [0; 4];
+        for value in (0..SIZE_STEPS).map(|draw| records.pick_value(draw)) {
+            records.check_value(value).unwrap();
+            counts[value.len().ilog2() as usize - 4] += 1;
+        }
+        assert!(counts.iter().all(|count| (1023..=1025).contains(count)), "{counts:?}");
     }
-    if let [first] = pairs.into_remainder() {
-        *first = b'0' + (number % 10) as u8;
+
+    #[test]
+    fn a_value_that_is_cut_short_too_long_or_shifted_is_not_ours() {
+        let (records, longer) = (Records::text("p:", 32), Records::text("p:", 33).value);
+        records.check_value(&longer[..32]).unwrap();
+        for wrong in [&longer[..31], &longer, &longer[1..], b""] {
+            assert!(records.check_value(wrong).is_err(), "{}", wrong.escape_ascii());
+        }
+    }
+
+    #[test]
+    fn lifetimes_reach_both_ends_of_their_range() {
+        let picks = [0, 1 << 31, u32::MAX].map(|draw| Lifetime::Millis(10..=20).pick(draw));
+        assert_eq!(picks, [10, 15, 20]);
     }
 }

@@ -48,7 +48,9 @@ impl<'w> Generator<'w> {
 
     #[inline]
     fn request(&mut self, position: u64) -> Request {
-        let ticket = self.below(self.lottery.len() as u64);
+        // The high bits choose the operation, which leaves the low ones for the draw.
+        let random = self.rng.random::<u64>();
+        let ticket = scale(random, self.lottery.len() as u64);
         let op = self.lottery[ticket as usize];
         let key = match op {
             Op::Insert => self.workload.next_new.fetch_add(1, Relaxed),
@@ -58,14 +60,14 @@ impl<'w> Generator<'w> {
             Op::Range => self.rng.random_range(self.workload.range_lengths.clone()),
             _ => 0,
         };
-        Request { op, key, length }
+        Request { op, key, length, draw: random as u32 }
     }
 
     #[inline]
     fn key(&mut self, position: u64) -> u64 {
         let keys = self.workload.keys;
         match &self.workload.distribution {
-            Distribution::Uniform => self.below(keys),
+            Distribution::Uniform => scale(self.rng.random(), keys),
             Distribution::Zipf => shuffle(self.rank() - 1, keys, 1),
             Distribution::Latest => self.workload.next_new.load(Relaxed) - self.rank(),
             Distribution::Sequential => position % keys,
@@ -76,14 +78,15 @@ impl<'w> Generator<'w> {
         }
     }
 
-    #[inline]
-    fn below(&mut self, limit: u64) -> u64 {
-        ((u128::from(self.rng.random::<u64>()) * u128::from(limit)) >> 64) as u64
-    }
-
     fn rank(&mut self) -> u64 {
         (self.rng.sample(self.zipf) as u64).clamp(1, self.workload.keys)
     }
+}
+
+/// Maps random bits evenly onto `0..limit`.
+#[inline]
+pub fn scale(random: u64, limit: u64) -> u64 {
+    ((u128::from(random) * u128::from(limit)) >> 64) as u64
 }
 
 /// A number that looks unrelated to the one given.

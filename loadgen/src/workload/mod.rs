@@ -9,7 +9,7 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-pub use generator::{Generator, scramble};
+pub use generator::{Generator, scale, scramble};
 pub use preset::Preset;
 
 use crate::race::share;
@@ -18,8 +18,10 @@ use crate::race::share;
 pub const RANGE_LENGTH: u8 = 100;
 /// The `SET`s in an [`Op::Transaction`].
 pub const TRANSACTION_LENGTH: usize = 100;
-/// The seconds that an expiring key is given.
-pub const LIFETIME: &str = "3600";
+/// The keys in an [`Op::MultiGet`].
+pub const MGET_LENGTH: usize = 10;
+/// The seconds that an expiring key is given, unless the workload varies it.
+pub const LIFETIME: u64 = 3600;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {
@@ -41,10 +43,16 @@ pub enum Op {
     TransactionGet,
     /// A transaction that finds the same key as the first with a prefix.
     TransactionPrefix,
+    Incr,
+    /// Reads a key and gives it a new [`LIFETIME`].
+    GetEx,
+    MultiGet,
+    /// Takes a lock that is named after the key, and releases it.
+    Lock,
 }
 
 impl Op {
-    pub const ALL: [Op; 13] = {
+    pub const ALL: [Op; 17] = {
         use Op::*;
         [
             Add,
@@ -60,6 +68,10 @@ impl Op {
             Expire,
             TransactionGet,
             TransactionPrefix,
+            Incr,
+            GetEx,
+            MultiGet,
+            Lock,
         ]
     };
 
@@ -78,7 +90,17 @@ impl Op {
             Op::Expire => "expire",
             Op::TransactionGet => "transaction of a get",
             Op::TransactionPrefix => "transaction of a prefix with limit 1",
+            Op::Incr => "incr",
+            Op::GetEx => "getex",
+            Op::MultiGet => "mget",
+            Op::Lock => "lock",
         }
+    }
+
+    /// Whether every string in its reply is a value.
+    #[inline]
+    pub fn reads_values(self) -> bool {
+        matches!(self, Op::Get | Op::GetEx | Op::MultiGet)
     }
 }
 
@@ -88,6 +110,8 @@ pub struct Request {
     pub key: u64,
     /// How many keys an [`Op::Range`] asks for; 0 for the others.
     pub length: u8,
+    /// Random bits that choose the size of the value and its lifetime, where those vary.
+    pub draw: u32,
 }
 
 /// Operations and their weights.
@@ -101,6 +125,10 @@ impl Mix {
 
     pub fn thirds() -> Mix {
         Mix(vec![(Op::Add, 1), (Op::Remove, 1), (Op::Contains, 1)])
+    }
+
+    pub fn half_gets_half_sets() -> Mix {
+        Mix(vec![(Op::Get, 1), (Op::Set, 1)])
     }
 
     /// Reads `add/remove/contains` or `add/remove/contains/range`, in percent.

@@ -144,6 +144,12 @@ impl Connection {
         Ok(fields.map(|(name, value)| (name.into(), printable(value.as_bytes()))).collect())
     }
 
+    /// A count in `INFO`.
+    pub fn statistic(&mut self, name: &str) -> Result<u64> {
+        let count = self.info()?.get(name).and_then(|count| count.parse().ok());
+        count.with_context(|| format!("INFO has no count of {name}"))
+    }
+
     /// The name of a skipkv server's backend.
     pub fn backend(&mut self) -> Result<String> {
         let stats = self.call(&["STATS"])?;

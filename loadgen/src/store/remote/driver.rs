@@ -13,10 +13,12 @@ use rustix::io::Errno;
 use skipkv_protocol::Token;
 
 use super::connection::{Connection, PATIENCE, Refusal, elements};
-use super::dialect::{Encoder, replies};
+use super::dialect::replies;
+use super::encoder::Encoder;
 use crate::outcome::Outcome;
 use crate::output::printable;
 use crate::race::Signals;
+use crate::store::Records;
 use crate::workload::{Generator, Op, Plan, Workload};
 
 /// Times in this file are nanoseconds since the thread began.
@@ -137,10 +139,10 @@ impl<'w> Client<'w> {
     }
 
     /// Takes in what has arrived, and returns how many requests that completed.
-    fn receive(&mut self, outcome: &mut Outcome, clock: Clock) -> Result<u64> {
+    fn receive(&mut self, records: &Records, outcome: &mut Outcome, clock: Clock) -> Result<u64> {
         let before = self.in_flight.len();
         while self.connection.fill()? {
-            self.count_replies(outcome, clock.now())?;
+            self.count_replies(records, outcome, clock.now())?;
             if !self.connection.stream.has_buffered_input() {
                 break;
             }
@@ -148,13 +150,23 @@ impl<'w> Client<'w> {
         Ok((before - self.in_flight.len()) as u64)
     }
 
-    fn count_replies(&mut self, outcome: &mut Outcome, now: Nanos) -> Result<()> {
+    fn count_replies(
+        &mut self,
+        records: &Records,
+        outcome: &mut Outcome,
+        now: Nanos,
+    ) -> Result<()> {
         while let Some(token) = self.connection.token()? {
             if let Token::Error(message) = token {
                 self.refusal.get_or_insert_with(|| Refusal(printable(message)));
             }
             let &(op, start) =
                 self.in_flight.front().context("the server sent a reply too many")?;
+            if let Token::Bulk(value) = token
+                && op.reads_values()
+            {
+                records.check_value(value)?;
+            }
             if self.owed == 0 {
                 self.owed = replies(op);
                 self.hit = true;
@@ -235,7 +247,7 @@ fn pump(
         for (client, &ready) in working.zip(&events) {
             let mut step = || {
                 if ready.intersects(!PollFlags::OUT) {
-                    done += client.receive(outcome, clock)?;
+                    done += client.receive(encoder.records, outcome, clock)?;
                     last_heard = now;
                 }
                 if ready.contains(PollFlags::OUT) {

@@ -1,15 +1,16 @@
 //! A server, skipkv or Redis, reached over sockets.
 //!
 //! - [`connection`] opens a [`stream`] and asks one thing at a time.
-//! - [`dialect`] spells each operation for each server.
+//! - [`dialect`] spells each operation for each server, and [`encoder`] does so quickly.
 //! - [`driver`] keeps many connections busy from one thread.
 
 mod connection;
 mod dialect;
 mod driver;
+mod encoder;
 mod stream;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 pub use connection::{Connection, Endpoint, Refusal};
 pub use dialect::Dialect;
@@ -18,6 +19,7 @@ pub use stream::Tls;
 use super::{Records, Store};
 use crate::interrupt;
 use crate::outcome::Outcome;
+use crate::output::printable;
 use crate::race::{Watch, race};
 use crate::workload::{Plan, Workload};
 
@@ -92,7 +94,7 @@ impl Store for Remote {
                 .push(driver::Client::new(connection, workload, plan, number)?);
         }
         let (parts, elapsed) = race(&mut groups, plan.duration, watch, |clients, signals| {
-            let encoder = dialect::Encoder::new(self.dialect, &self.records, workload.keys);
+            let encoder = encoder::Encoder::new(self.dialect, &self.records, workload.keys);
             driver::drive(clients, encoder, plan, signals)
         })?;
         Ok(Outcome::merged(&parts, elapsed))
@@ -115,8 +117,17 @@ impl Store for Remote {
         loop {
             interrupt::check()?;
             let mut keys = self.page(&mut connection, seen, last.as_deref())?;
-            keys.iter().try_for_each(|key| visit(self.records.number(key)?))?;
-            seen += keys.len();
+            let mut before = last.as_ref();
+            for key in &keys {
+                let mut rank = self.records.number(key)?;
+                if !self.records.sorts_by_number() {
+                    let sorted = before.replace(key).is_none_or(|before| before < key);
+                    ensure!(sorted, "key {} is out of order", printable(key));
+                    rank = seen as u64;
+                }
+                visit(rank)?;
+                seen += 1;
+            }
             last = keys.pop();
             if last.is_none() {
                 return Ok(());

@@ -1,0 +1,60 @@
+//! Which server to start, and the flags that it gets.
+
+use std::ffi::OsString;
+use std::rc::Rc;
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Skipkv,
+    /// A Redis or Valkey, by its place among the peers.
+    Peer(usize),
+}
+
+/// How a server is started, beyond its defaults.
+#[derive(Clone, Default)]
+pub struct Setup {
+    pub two_threads: bool,
+    pub log: Option<Log>,
+}
+
+#[derive(Clone)]
+pub struct Log {
+    folder: Rc<TempDir>,
+    fsync: &'static str,
+}
+
+impl Setup {
+    /// A write log in a new temporary folder.
+    pub fn logged(fsync: &'static str) -> Result<Setup> {
+        let folder = tempfile::tempdir().context("cannot create a temporary folder")?;
+        Ok(Setup { log: Some(Log { folder: Rc::new(folder), fsync }), ..Setup::default() })
+    }
+
+    /// With a log if there is an fsync setting.
+    pub fn with_fsync(fsync: Option<&'static str>) -> Result<Setup> {
+        Ok(fsync.map(Setup::logged).transpose()?.unwrap_or_default())
+    }
+
+    pub fn threads(&self) -> usize {
+        if self.two_threads { 2 } else { 1 }
+    }
+
+    pub fn flags(&self, side: Side) -> Vec<OsString> {
+        let mut flags: Vec<OsString> = Vec::new();
+        let mut add = |words: &[&str]| flags.extend(words.iter().map(OsString::from));
+        if side == Side::Skipkv {
+            add(&["--threads", &self.threads().to_string()]);
+        }
+        if let Some(Log { folder, fsync }) = &self.log {
+            match side {
+                Side::Skipkv => add(&["--fsync", fsync, "--data-dir"]),
+                Side::Peer(_) => add(&["--appendonly", "yes", "--appendfsync", fsync, "--dir"]),
+            }
+            flags.push(folder.path().into());
+        }
+        flags
+    }
+}

@@ -9,6 +9,7 @@ Examples:
   loadgen --clients 12 --mix 33/33/34
   loadgen --backend lazy-skiplist --keys 1000000 --pipeline 64 --duration 10
   loadgen --addr 127.0.0.1:7379 --preset ycsb-b --rate 50000 --json
+  loadgen --ratio 1:10 --key-format uuid --expiry-range 60-3600 --data-size 100
   loadgen --target redis --mix 10/10/70/10
   loadgen --in-process --backend lockfree-list --clients 4 --ops 1000000
   loadgen compare
@@ -17,7 +18,7 @@ Examples:
 /// Puts load on skipkv or Redis, reports throughput and latency, and checks the set afterwards.
 #[derive(Debug, Parser)]
 #[command(name = "loadgen", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
-// The password and TLS flags are for a running server, and the subcommands start their own.
+// The password and TLS flags are for a running server, and most subcommands start their own.
 #[command(mut_args(|arg| arg.global(false)))]
 pub struct Cli {
     #[command(subcommand)]
@@ -28,7 +29,9 @@ pub struct Cli {
 
 #[derive(Debug, Subcommand)]
 pub enum Command {
-    /// Measure skipkv beside Redis and print the table of ratios
+    /// Run one workload, as loadgen does without a command
+    Run(Box<run::Args>),
+    /// Measure skipkv beside Redis or Valkey and print the table of ratios
     Compare(compare::Args),
     /// Repeat the classic studies of concurrent sets, stacks and counters, and plot them
     Experiment(experiment::Args),

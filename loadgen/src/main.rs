@@ -42,6 +42,7 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let result = match cli.command {
         None => interrupt::watch().and_then(|()| run::main(&cli.run)),
+        Some(Command::Run(args)) => interrupt::watch().and_then(|()| run::main(&args)),
         Some(Command::Compare(args)) => interrupt::watch().and_then(|()| compare::main(&args)),
         Some(Command::Experiment(args)) => {
             interrupt::watch().and_then(|()| experiment::main(&args))

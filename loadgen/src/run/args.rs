@@ -9,10 +9,12 @@ use skipkv_client::flags::SecurityFlags;
 use skipkv_collections::{BACKENDS, Backend};
 
 use crate::flags::{UsageError, backend_parser, parse_duration};
-use crate::store::Records;
+use crate::store::{Lifetime, Records, Spelling};
 use crate::workload::{Distribution, Mix, Plan, Preset, Workload};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(5);
+/// The value size of a `--ratio`, which is also memtier_benchmark's.
+const RATIO_VALUE_SIZE: usize = 32;
 const MAX_VALUE_SIZE: i64 = 64 << 20;
 /// The most bytes of requests that may be in flight, all of which may have to be held at once.
 const MAX_IN_FLIGHT: u64 = 4 << 30;
@@ -30,6 +32,14 @@ enum KeyChoice {
     Uniform,
     Zipf,
     Sequential,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum KeyFormat {
+    /// A prefix and 12 digits
+    Number,
+    /// A prefix and a random-looking UUID
+    Uuid,
 }
 
 #[derive(Debug, clap::Args)]
@@ -59,11 +69,25 @@ pub struct Args {
     #[arg(long, default_value = "33/33/34", value_parser = Mix::parse)]
     mix: Mix,
 
+    /// Plain SETs and GETs in this ratio instead of a mix, as in 1:10
+    #[arg(long, value_name = "SETS:GETS", value_parser = Mix::parse_ratio)]
+    #[arg(conflicts_with_all = ["mix", "preset"])]
+    pub ratio: Option<Mix>,
+
+    /// With --ratio: each SET gives its key a time to live in this range, as in 60-3600, 1h or 10ms-1s
+    #[arg(long, visible_alias = "ttl", value_name = "MIN[-MAX]", value_parser = parse_lifetime)]
+    #[arg(conflicts_with = "in_process")]
+    pub expiry_range: Option<Lifetime>,
+
+    /// With --ratio: what keys look like [default: number]
+    #[arg(long, value_enum, value_name = "FORMAT", conflicts_with = "in_process")]
+    key_format: Option<KeyFormat>,
+
     /// One of YCSB's core workloads instead of a mix
     #[arg(long, value_enum, conflicts_with_all = ["mix", "distribution", "fill"])]
     pub preset: Option<Preset>,
 
-    /// How many different keys to choose among [default: 1000, or 100000 with a preset]
+    /// How many different keys to choose among [default: 1000, or 100000 with a ratio or preset]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=Records::MAX_KEYS))]
     keys: Option<u64>,
 
@@ -71,16 +95,17 @@ pub struct Args {
     #[arg(long, value_enum, default_value = "uniform")]
     distribution: KeyChoice,
 
-    /// The percentage of the keys to add before the run
-    #[arg(long, value_name = "PERCENT", default_value_t = 50)]
+    /// The percentage of the keys to add before the run [default: 50, or 100 with a ratio]
+    #[arg(long, value_name = "PERCENT")]
     #[arg(value_parser = value_parser!(u8).range(..=100))]
-    fill: u8,
+    fill: Option<u8>,
 
     /// Stop after this many operations in all
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     ops: Option<u64>,
 
     /// Stop after this long: seconds, or 500ms, 2m, 1h [default: 5, unless --ops is given]
+    #[arg(visible_alias = "test-time")]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     duration: Option<Duration>,
 
@@ -89,7 +114,8 @@ pub struct Args {
     #[arg(value_parser = value_parser!(u16).range(1..))]
     pipeline: u16,
 
-    /// Bytes in each value [default: 0, or 1000 with a preset]
+    /// Bytes in each value [default: 0, or 32 with a ratio, or 1000 with a preset]
+    #[arg(short = 'd', visible_alias = "data-size")]
     #[arg(long, value_name = "BYTES", value_parser = value_parser!(u32).range(..=MAX_VALUE_SIZE))]
     value_size: Option<u32>,
 
@@ -114,8 +140,18 @@ pub struct Args {
 }
 
 impl Args {
-    /// Refuses flags that are each in range, but together would exhaust memory.
+    /// Refuses flags that are each in range, but do not work together.
     pub fn check(&self) -> Result<()> {
+        let for_ratios = [
+            ("--expiry-range", self.expiry_range.is_some()),
+            ("--key-format", self.key_format.is_some()),
+        ];
+        for (flag, given) in for_ratios {
+            let advice = format!(
+                "{flag} is for plain SETs and GETs, so it needs --ratio, as in --ratio 1:10"
+            );
+            ensure!(!given || self.ratio.is_some(), UsageError(advice));
+        }
         let requests = u64::from(self.clients) * u64::from(self.pipeline);
         let bytes = requests * (self.value_size() as u64 + REQUEST_BYTES);
         let advice = "that is over 4 GiB in flight; lower --clients, --pipeline or --value-size";
@@ -127,16 +163,39 @@ impl Args {
         self.backend.or(BACKENDS.last()).context("there are no backends")
     }
 
-    fn keys(&self) -> u64 {
-        self.keys.unwrap_or(if self.preset.is_some() { 100_000 } else { 1000 })
+    /// Whether the keys name records with values, and not the members of a set.
+    pub fn has_records(&self) -> bool {
+        self.preset.is_some() || self.ratio.is_some()
+    }
+
+    pub fn has_uuids(&self) -> bool {
+        self.key_format == Some(KeyFormat::Uuid)
+    }
+
+    /// The keys and values under a prefix.
+    pub fn records(&self, prefix: &str) -> Records {
+        let spelling = if self.has_uuids() { Spelling::Uuid } else { Spelling::Padded };
+        Records {
+            lifetime: self.expiry_range.clone(),
+            ..Records::new(prefix, spelling, self.value_size())
+        }
+    }
+
+    pub fn keys(&self) -> u64 {
+        self.keys.unwrap_or(if self.has_records() { 100_000 } else { 1000 })
     }
 
     pub fn starting_keys(&self) -> u64 {
-        if self.preset.is_some() { self.keys() } else { self.keys() * u64::from(self.fill) / 100 }
+        let fill = self.fill.unwrap_or(if self.has_records() { 100 } else { 50 });
+        self.keys() * u64::from(fill) / 100
     }
 
     pub fn value_size(&self) -> usize {
-        let default = if self.preset.is_some() { Preset::VALUE_SIZE } else { 0 };
+        let default = match (self.preset, &self.ratio) {
+            (Some(_), _) => Preset::VALUE_SIZE,
+            (_, Some(_)) => RATIO_VALUE_SIZE,
+            _ => 0,
+        };
         self.value_size.map_or(default, |size| size as usize)
     }
 
@@ -149,7 +208,7 @@ impl Args {
             KeyChoice::Zipf => Distribution::Zipf,
             KeyChoice::Sequential => Distribution::Sequential,
         };
-        Workload::new(self.mix.clone(), self.keys(), distribution)
+        Workload::new(self.ratio.as_ref().unwrap_or(&self.mix).clone(), self.keys(), distribution)
     }
 
     pub fn plan(&self) -> Plan {
@@ -163,6 +222,20 @@ impl Args {
             rate: self.rate.map(f64::from),
             seed: self.seed,
         }
+    }
+}
+
+/// One time or two. Whole seconds are sent with `EX`, and anything else with `PX`.
+fn parse_lifetime(text: &str) -> Result<Lifetime, String> {
+    let (shortest, longest) = text.split_once('-').unwrap_or((text, text));
+    let millis =
+        |text| parse_duration(text).map(|time| (time.as_secs_f64() * 1000.0).round() as u64);
+    match (millis(shortest)?, millis(longest)?) {
+        (low, high) if low > high => Err(format!("{shortest} is longer than {longest}")),
+        (low, high) if low % 1000 == 0 && high % 1000 == 0 => {
+            Ok(Lifetime::Seconds(low / 1000..=high / 1000))
+        }
+        (low, high) => Ok(Lifetime::Millis(low..=high)),
     }
 }
 

@@ -1,11 +1,12 @@
 //! One workload against one target: fill, run, report, check, clean up.
 
 mod args;
+mod check;
 mod report;
 mod server;
 
 use std::ops::ControlFlow;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -41,7 +42,7 @@ pub fn main(args: &Args) -> Result<()> {
 
 fn exercise(store: &dyn Store, subject: Subject, args: &Args) -> Result<()> {
     let (workload, plan, before) = (args.workload(), args.plan(), args.starting_keys());
-    let progress = Progress::new();
+    let (progress, started) = (Progress::new(), Instant::now());
     if before > 0 {
         let pipeline = (FILL_BATCH_BYTES / args.value_size().max(1)).clamp(1, FILL_PIPELINE);
         let filling = Plan { pipeline, ops: Some(before), duration: None, ..plan };
@@ -51,7 +52,7 @@ fn exercise(store: &dyn Store, subject: Subject, args: &Args) -> Result<()> {
     let watch = &mut |done, elapsed| show(&progress, "running", &plan, done, elapsed);
     let outcome = store.drive(&workload, &plan, watch)?;
     progress.show(1.0, "checking".into());
-    let check = store.check(before, &outcome);
+    let check = check::check(store, args, &outcome, started);
     drop(progress);
 
     let report = Report { args, subject, outcome: &outcome, check: &check };

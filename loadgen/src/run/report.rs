@@ -6,10 +6,10 @@ use anyhow::Result;
 use clap::ValueEnum;
 use serde_json::{Map, Value, json};
 
-use super::Args;
+use super::args::Args;
 use crate::outcome::{Outcome, Tally};
 use crate::output::{figure, grouped};
-use crate::store::Local;
+use crate::store::{Lifetime, Local};
 use crate::workload::Op;
 
 const QUANTILES: [(&str, f64); 4] = [("p50", 0.5), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
@@ -63,6 +63,9 @@ impl Report<'_> {
             lines.push(format!("{unsent} requests were due but not yet sent at the end."));
         }
         lines.push(match self.check {
+            Ok(keys) if self.args.ratio.is_some() => {
+                format!("Check passed: sorted, none twice, size {}", grouped(*keys))
+            }
             Ok(keys) => format!(
                 "Check passed: sorted, none twice, size {} = {} + {} added - {} removed",
                 grouped(*keys),
@@ -77,8 +80,9 @@ impl Report<'_> {
 
     fn settings(&self) -> Vec<String> {
         let (workload, plan) = (self.args.workload(), self.args.plan());
-        let shares = workload.mixes[0].0.iter().map(|(op, n)| format!("{n}% {}", op.label()));
+        let shares = workload.mixes[0].percentages().map(|(op, n)| format!("{n}% {}", op.label()));
         let preset = self.preset().map(|name| format!("{name}: ")).unwrap_or_default();
+        let expiry = self.expiry().map(|expiry| format!(", {expiry}")).unwrap_or_default();
         let pace = match plan.rate {
             _ if self.args.in_process => "threads".into(),
             None => format!("connections, pipeline {}, closed loop", plan.pipeline),
@@ -91,8 +95,9 @@ impl Report<'_> {
             format!("target   {}", self.subject),
             format!("mix      {preset}{}", shares.collect::<Vec<_>>().join(", ")),
             format!(
-                "keys     {}, {}, values of {} bytes, seed {}",
+                "keys     {}{}, {}, values of {} bytes{expiry}, seed {}",
                 grouped(workload.keys),
+                if self.args.has_uuids() { " UUIDs" } else { "" },
                 workload.distribution.label(),
                 self.args.value_size(),
                 plan.seed,
@@ -103,7 +108,11 @@ impl Report<'_> {
 
     pub fn json(&self) -> Value {
         let (workload, plan) = (self.args.workload(), self.args.plan());
-        let mix = workload.mixes[0].0.iter().map(|&(op, share)| (op.label().into(), share.into()));
+        // A whole share stays an integer, for readers that tell 33 from 33.0.
+        let number =
+            |share: f64| if share.fract() == 0.0 { json!(share as u64) } else { json!(share) };
+        let mix =
+            workload.mixes[0].percentages().map(|(op, share)| (op.label().into(), number(share)));
         let by_operation = self.tallies().into_iter().map(|(label, tally)| {
             let micros = QUANTILES.map(|(name, at)| (name.into(), tally.micros(at).into()));
             let micros = Map::from_iter(micros);
@@ -118,6 +127,8 @@ impl Report<'_> {
             "keys": workload.keys,
             "distribution": workload.distribution.label(),
             "value_size": self.args.value_size(),
+            "key_format": if self.args.has_uuids() { "uuid" } else { "number" },
+            "expiry": self.expiry(),
             "clients": plan.clients,
             "pipeline": plan.pipeline,
             "rate": plan.rate,
@@ -136,6 +147,10 @@ impl Report<'_> {
                 "keys_after": self.check.as_ref().ok(),
             },
         })
+    }
+
+    fn expiry(&self) -> Option<String> {
+        self.args.expiry_range.as_ref().map(Lifetime::describe)
     }
 
     fn preset(&self) -> Option<String> {

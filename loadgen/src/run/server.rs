@@ -54,12 +54,13 @@ pub fn find_or_start(args: &Args) -> Result<(Chosen, Subject)> {
     let records = if own.is_none() {
         let prefix = format!("loadgen:{:012x}:", rand::random::<u64>() >> 16);
         note(format_args!("Using the running {subject}, under the key prefix {prefix}"));
-        Records::text(&prefix, args.value_size())
+        args.records(&prefix)
     } else {
         note(format_args!("Started {subject} for this run"));
-        match args.preset {
-            Some(_) => Records::text("user:", args.value_size()),
-            None => Records::integers(args.value_size()),
+        if args.has_records() {
+            args.records("user:")
+        } else {
+            Records::integers(args.value_size())
         }
     };
     let dialect = match args.target {

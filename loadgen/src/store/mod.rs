@@ -47,9 +47,14 @@ pub trait Store {
         Ok(outcome)
     }
 
-    /// Checks that the keys are sorted, that none is there twice, and that there are as many as
-    /// before the run, plus its successful adds, minus its successful removes. Returns that number.
+    /// [`count_sorted`](Self::count_sorted), with a check that there are as many keys as before
+    /// the run, plus its successful adds, minus its successful removes.
     fn check(&self, before: u64, outcome: &Outcome) -> Result<u64> {
+        check_count(self.count_sorted()?, before, outcome)
+    }
+
+    /// Checks that the keys are sorted and that none is there twice, and returns their number.
+    fn count_sorted(&self) -> Result<u64> {
         let (mut last, mut count) = (None, 0);
         let mut visit = |key| {
             if let Some(last) = last.replace(key) {
@@ -60,7 +65,7 @@ pub trait Store {
             Ok(())
         };
         self.visit_keys(&mut visit).context("check failed")?;
-        check_count(count, before, outcome)
+        Ok(count)
     }
 }
 

@@ -46,11 +46,10 @@ impl Lifetime {
         range.start() + scale(u64::from(draw) << 32, range.end() - range.start() + 1)
     }
 
-    /// The shortest and the longest.
-    pub fn limits(&self) -> [Duration; 2] {
+    pub fn shortest(&self) -> Duration {
         match self {
-            Lifetime::Seconds(range) => [*range.start(), *range.end()].map(Duration::from_secs),
-            Lifetime::Millis(range) => [*range.start(), *range.end()].map(Duration::from_millis),
+            Lifetime::Seconds(range) => Duration::from_secs(*range.start()),
+            Lifetime::Millis(range) => Duration::from_millis(*range.start()),
         }
     }
 

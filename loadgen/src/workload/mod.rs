@@ -144,6 +144,24 @@ impl Mix {
         }
     }
 
+    /// Reads `SETS:GETS`, which is memtier_benchmark's order.
+    pub fn parse_ratio(text: &str) -> Result<Mix, &'static str> {
+        let weight = |text: &str| text.parse::<u16>().ok().map(u32::from);
+        match text.split_once(':').and_then(|(sets, gets)| weight(sets).zip(weight(gets))) {
+            Some((0, 0)) => Err("there would be neither sets nor gets"),
+            Some((sets, gets)) => Ok(Mix(vec![(Op::Get, gets), (Op::Set, sets)])),
+            None => Err("expected SETS:GETS, two whole numbers up to 65535, as in 1:10"),
+        }
+    }
+
+    /// Each operation's share, to two decimal places.
+    pub fn percentages(&self) -> impl Iterator<Item = (Op, f64)> {
+        let total: f64 = self.0.iter().map(|&(_, weight)| f64::from(weight)).sum();
+        self.0
+            .iter()
+            .map(move |&(op, weight)| (op, (1e4 * f64::from(weight) / total).round() / 100.0))
+    }
+
     pub fn has(&self, wanted: Op) -> bool {
         self.0.iter().any(|&(op, weight)| op == wanted && weight > 0)
     }

@@ -3,6 +3,7 @@
 mod compare;
 mod guest;
 mod pace;
+mod ratio;
 mod redis;
 mod runs;
 mod security;

@@ -42,8 +42,13 @@ fn redis_gives_the_answers_that_skipkv_does_and_keeps_its_own_keys() {
     let mut owner = Visitor::to(redis.addr);
     let before = owner.move_in();
     let presets = "abcdef".chars().map(|letter| format!("--preset ycsb-{letter}"));
-    let mixes = ["--mix 25/25/25/25".into(), "--mix 25/25/25/25 --value-size 20".into()];
-    for workload in presets.chain(mixes) {
+    let others = [
+        "--mix 25/25/25/25",
+        "--mix 25/25/25/25 --value-size 20",
+        "--ratio 1:3 --fill 30",
+        "--ratio 1:3 --fill 30 --key-format uuid --expiry-range 1h-2h",
+    ];
+    for workload in presets.chain(others.map(String::from)) {
         let flags = format!("{workload} --clients 1 --pipeline 8 --keys 100 --ops 400");
         let tap = Tap::before(redis.addr);
         let theirs = result(&format!("{flags} --target redis --addr {}", tap.addr));

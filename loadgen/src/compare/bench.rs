@@ -125,17 +125,9 @@ impl<'a> Bench<'a> {
     pub fn take_turns<R, const FIGURES: usize>(
         &self,
         rivals: &mut [R],
-        mut turn: impl FnMut(&mut R, u64) -> Result<[f64; FIGURES]>,
+        turn: impl FnMut(&mut R, u64) -> Result<[f64; FIGURES]>,
     ) -> Result<[Vec<f64>; FIGURES]> {
-        let mut taken = vec![Vec::new(); rivals.len()];
-        for round in 1..=self.args.repeat {
-            for (rival, taken) in rivals.iter_mut().zip(&mut taken) {
-                taken.push(turn(rival, round.into())?);
-            }
-        }
-        let medians =
-            |at: usize| taken.iter().map(move |turns| median(turns.iter().map(|t| t[at])));
-        Ok(std::array::from_fn(|at: usize| medians(at).collect()))
+        take_rounds(self.args.repeat, rivals, turn)
     }
 
     /// The line for a figure of each side.
@@ -148,4 +140,20 @@ impl<'a> Bench<'a> {
     ) -> Line {
         Line::against_best(&self.peers, measure, better, figures, beside)
     }
+}
+
+/// [`Bench::take_turns`] for a given number of rounds.
+pub fn take_rounds<R, const FIGURES: usize>(
+    rounds: u16,
+    rivals: &mut [R],
+    mut turn: impl FnMut(&mut R, u64) -> Result<[f64; FIGURES]>,
+) -> Result<[Vec<f64>; FIGURES]> {
+    let mut taken = vec![Vec::new(); rivals.len()];
+    for round in 1..=rounds {
+        for (rival, taken) in rivals.iter_mut().zip(&mut taken) {
+            taken.push(turn(rival, round.into())?);
+        }
+    }
+    let medians = |at: usize| taken.iter().map(move |turns| median(turns.iter().map(|t| t[at])));
+    Ok(std::array::from_fn(|at: usize| medians(at).collect()))
 }

@@ -24,6 +24,8 @@ pub enum Kind {
     Urls,
     /// Text keys whose values get a new size with every write.
     Mixed,
+    /// UUID keys with values of this many bytes.
+    Cached(usize),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +63,7 @@ impl Data {
             Kind::ShortLived => sessions(Lifetime::Millis(1..=100)),
             Kind::Counters => Records::new("c:", Spelling::Number, 0),
             Kind::Pages => Records::new("p:", Spelling::Uuid, PAGE_SIZE),
+            Kind::Cached(size) => Records::new("k:", Spelling::Uuid, size),
             Kind::Urls => Records::new("https://", Spelling::Url, 100),
             Kind::Mixed => {
                 Records::text(TEXT_PREFIX, MIXED_SIZES[1]).with_sizes_from(MIXED_SIZES[0])
@@ -76,6 +79,9 @@ impl Data {
             Kind::Counters if self.keys == 1 => "counter".into(),
             Kind::Counters => "counters".into(),
             Kind::Pages => format!("pages of {} KiB", PAGE_SIZE >> 10),
+            Kind::Cached(size) => {
+                format!("UUID keys with values of {} bytes", grouped(size as u64))
+            }
             Kind::Urls => "URL keys".into(),
             Kind::Mixed => {
                 let [smallest, largest] = MIXED_SIZES.map(|size| grouped(size as u64));

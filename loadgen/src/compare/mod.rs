@@ -3,10 +3,11 @@
 //! - [`rows`] lists what can be measured, and [`table`] prints it.
 //! - [`bench`] starts the servers, each a [`contender`] with its own core and CPU clock. It goes by
 //!   the [`settings`], the [`peers`], and a row's [`setup`] and [`data`].
-//! - [`throughput`], [`scaling`], [`latency`], [`stall`], [`edits`], [`memory`] and [`recovery`]
-//!   measure, the first two in [`speeds`].
+//! - [`throughput`], [`scaling`], [`latency`], [`stall`], [`edits`], [`memory`], [`cache`] and
+//!   [`recovery`] measure. Those that count operations share [`speeds`].
 
 mod bench;
+mod cache;
 mod contender;
 mod data;
 mod edits;

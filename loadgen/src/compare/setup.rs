@@ -18,6 +18,15 @@ pub enum Side {
 pub struct Setup {
     pub two_threads: bool,
     pub log: Option<Log>,
+    pub eviction: Option<Eviction>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Eviction {
+    /// The memory limit in bytes.
+    pub limit: u64,
+    /// The policy, by the name that this server has for it.
+    pub policy: &'static str,
 }
 
 #[derive(Clone)]
@@ -47,6 +56,14 @@ impl Setup {
         let mut add = |words: &[&str]| flags.extend(words.iter().map(OsString::from));
         if side == Side::Skipkv {
             add(&["--threads", &self.threads().to_string()]);
+        }
+        if let Some(Eviction { limit, policy }) = self.eviction {
+            match side {
+                Side::Skipkv => add(&["--max-memory", &limit.to_string(), "--evict", policy]),
+                Side::Peer(_) => {
+                    add(&["--maxmemory", &limit.to_string(), "--maxmemory-policy", policy])
+                }
+            }
         }
         if let Some(Log { folder, fsync }) = &self.log {
             match side {

@@ -14,6 +14,8 @@ pub enum Target {
     RatioAtMost(f64),
     /// A limit on skipkv's own figure.
     AtMost(f64),
+    /// How far skipkv's figure may fall short of the other.
+    ShortByAtMost(f64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,6 +96,9 @@ impl Line {
             Some(Target::RatioAtLeast(low)) => (format!("ratio ≥ {low}"), verdict(ratio >= low)),
             Some(Target::RatioAtMost(high)) => (format!("ratio ≤ {high}"), verdict(ratio <= high)),
             Some(Target::AtMost(high)) => (format!("≤ {high}"), verdict(*ours <= high)),
+            Some(Target::ShortByAtMost(gap)) => {
+                (format!("short by ≤ {gap}"), verdict(theirs - ours <= gap))
+            }
         };
         let [ours, theirs, ratio] = [*ours, *theirs, ratio].map(figure);
         format!(
@@ -147,6 +152,7 @@ mod tests {
             ([2999.0, 1000.0], Target::RatioAtLeast(3.0)),
             ([1001.0, 1000.0], Target::RatioAtMost(1.0)),
             ([56.1, 112.0], Target::AtMost(56.0)),
+            ([68.9, 70.0], Target::ShortByAtMost(1.0)),
             ([f64::NAN, 1.0], Target::RatioAtMost(1.0)),
         ] {
             assert!(line(figures, target).contains("**no**"), "{figures:?}");

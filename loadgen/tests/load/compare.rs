@@ -7,37 +7,95 @@ use tempfile::TempDir;
 
 use crate::support::{exits, loadgen};
 
+const SMALL: &str = "--keys 2000 --duration 100ms --repeat 1";
+
+/// The cells of each line below the header.
+fn lines(table: &str) -> Vec<Vec<&str>> {
+    let lines = table.lines().filter(|line| line.starts_with("| ")).skip(2);
+    lines.map(|line| line.split('|').map(str::trim).collect()).collect()
+}
+
+/// The number that a cell ends with.
+#[track_caller]
+fn figure(cell: &str) -> f64 {
+    cell.rsplit(' ').next().unwrap().replace(',', "").parse().expect(cell)
+}
+
 /// Asserts that a group prints these rows, each with two figures, and leaves no files.
 #[track_caller]
-fn assert_measures(group: &str, rows: &str) {
+fn assert_measures(group: &str, rows: &str) -> String {
     let folder = TempDir::new().unwrap();
-    let mut command = loadgen(&format!("compare {group} --keys 2000 --duration 100ms --repeat 1"));
+    let mut command = loadgen(&format!("compare {group} {SMALL}"));
     let table = exits(0, command.env("TMPDIR", folder.path())).stdout;
     let mut names = Vec::new();
-    for line in table.lines().filter(|line| line.starts_with("| ")).skip(2) {
-        let cells: Vec<_> = line.split('|').map(str::trim).collect();
-        for cell in &cells[3..5] {
-            let figure = cell.rsplit(' ').next().unwrap().replace(',', "");
-            assert!(figure.parse::<f64>().is_ok(), "{line}");
-        }
-        assert_eq!(cells[6], "", "the targets are for the full size: {line}");
+    for cells in lines(&table) {
+        assert!(cells[3..5].iter().all(|cell| figure(cell).is_finite()), "{cells:?}");
+        assert_eq!(cells[6], "", "the targets are for the full size: {cells:?}");
         names.push(cells[1]);
     }
     names.dedup();
     assert_eq!(names.join(" "), rows);
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+    table
 }
 
 #[test]
 #[ignore = "needs redis-server and two cores"]
 fn the_core_rows_are_the_default() {
-    assert_measures("", "mix-small mix mix-unpipelined range get set bytes-integer bytes-text");
+    let rows = "mix-small mix mix-unpipelined range get set bytes-integer bytes-text \
+                get-unpipelined";
+    assert_measures("", rows);
 }
 
 #[test]
 #[ignore = "needs redis-server and two cores"]
 fn the_session_rows_work() {
-    assert_measures("sessions", "set-ex expire bytes-session");
+    assert_measures("sessions", "set-ex expire bytes-session get-session session-unpipelined");
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
+fn the_counter_and_page_rows_work() {
+    let rows = "incr bytes-counter get-page set-page expire-page bytes-page";
+    assert!(assert_measures("counters pages", rows).contains("200 pages of 4 KiB"));
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
+fn the_string_rows_work() {
+    let rows = "get-url set-url bytes-url get-mixed set-mixed bytes-mixed \
+                set-ex-scattered set-px-short getex lock mget load";
+    assert_measures("strings", rows);
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
+fn the_cache_rows_work_against_both_policies() {
+    let table = assert_measures("cache", "cache-hits cache-set cache-memory cache-shift");
+    let lines = lines(&table);
+    assert_eq!(lines.len(), 9);
+    for cells in &lines {
+        let rivals = [cells[4], cells[8]].concat();
+        assert!(rivals.contains("allkeys-lru") && rivals.contains("allkeys-lfu"), "{cells:?}");
+    }
+    // The trace has too many keys for every read to hit, and is too skewed for most to miss.
+    assert!(lines[0][3..5].iter().all(|cell| (50.0..90.0).contains(&figure(cell))), "{table}");
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
+fn several_peers_are_told_apart_and_each_line_is_against_the_best() {
+    let flags = format!("compare get bytes-text {SMALL} --redis redis-server --redis redis-server");
+    let table = exits(0, &mut loadgen(&flags)).stdout;
+    let heading = table.lines().next().unwrap();
+    assert!(heading.contains(" #1 and ") && heading.contains(" #2, on "), "{heading}");
+    let [speed, bytes] = [0, 1].map(|at| {
+        let cells = &lines(&table)[at];
+        let (best, other) = (cells[4], cells[8].split(';').next().unwrap());
+        assert_ne!(best.contains("#1"), other.contains("#1"), "{cells:?}");
+        figure(best) - figure(other)
+    });
+    assert!(speed >= 0.0 && bytes <= 0.0, "{table}");
 }
 
 #[test]
@@ -55,7 +113,9 @@ fn the_cliff_rows_work() {
 #[test]
 #[ignore = "needs redis-server and two cores"]
 fn the_scale_rows_work() {
-    assert_measures("scale", "threads tenfold churn open-loop open-loop-pipelined");
+    let rows = "threads tenfold churn open-loop open-loop-pipelined \
+                threads-counter threads-range tenfold-session";
+    assert_measures("scale", rows);
 }
 
 #[test]

@@ -1,15 +1,43 @@
-//! The rows for large jobs, growth and the disk.
+//! The rows for eviction, large jobs, growth and the disk.
 
 use super::row::Row;
+use crate::compare::cache::{hit_rate, resident, writes};
 use crate::compare::data::Kind::{Integers, Sessions, Text};
 use crate::compare::latency::{self, Search};
 use crate::compare::stall::{self, Job};
-use crate::compare::table::Target::{self, AtMost, RatioAtLeast, RatioAtMost};
+use crate::compare::table::Target::{self, AtMost, RatioAtLeast, RatioAtMost, ShortByAtMost};
 use crate::compare::{edits, memory, recovery, scaling, throughput};
 use crate::workload::{Mix, Op};
 
 /// The longest that a read and a write of another key may wait, in milliseconds.
 const NO_STALL: &[Target] = &[AtMost(10.0); 2];
+
+pub const CACHE: &[Row] = &[
+    Row {
+        name: "cache-hits",
+        about: "The hit rate on a Zipf trace with a crawl in the middle",
+        targets: &[ShortByAtMost(1.0)],
+        measure: hit_rate::measure,
+    },
+    Row {
+        name: "cache-set",
+        about: "SET of new keys into a full cache, pipeline 64",
+        targets: &[RatioAtLeast(1.0)],
+        measure: writes::measure,
+    },
+    Row {
+        name: "cache-memory",
+        about: "Resident memory at the limit, for values of 10 bytes to 1 MiB",
+        targets: &[resident::NEAR_THE_LIMIT; 5],
+        measure: resident::by_size,
+    },
+    Row {
+        name: "cache-shift",
+        about: "The same after the values grow, and after they shrink",
+        targets: &[resident::NEAR_THE_LIMIT; 2],
+        measure: resident::after_a_shift,
+    },
+];
 
 pub const KEYSPACE: &[Row] = &[
     Row {

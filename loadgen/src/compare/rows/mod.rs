@@ -15,6 +15,7 @@ const GROUPS: &[(&str, &[Row])] = &[
     ("counters", everyday::COUNTERS),
     ("pages", everyday::PAGES),
     ("strings", everyday::STRINGS),
+    ("cache", demanding::CACHE),
     ("keyspace", demanding::KEYSPACE),
     ("cliffs", demanding::CLIFFS),
     ("scale", demanding::SCALE),

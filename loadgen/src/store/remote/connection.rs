@@ -88,6 +88,18 @@ impl Connection {
         Ok(count.is_some())
     }
 
+    /// Sends all of `output` and empties it, on a blocking socket.
+    pub(super) fn send(&mut self, output: &mut Vec<u8>) -> Result<()> {
+        ensure!(self.stream.send(output)?, "the server read nothing for {PATIENCE:?}");
+        Ok(())
+    }
+
+    /// [`fill`](Self::fill) on a blocking socket.
+    pub(super) fn await_input(&mut self) -> Result<()> {
+        ensure!(self.fill()?, "the server said nothing for {PATIENCE:?}");
+        Ok(())
+    }
+
     /// The next reply element among those read.
     #[inline]
     pub(super) fn token(&mut self) -> Result<Option<Token<'_>>> {
@@ -113,11 +125,11 @@ impl Connection {
             encode_request(&mut request, command.as_ref());
             owed += 1;
         }
-        ensure!(self.stream.send(&mut request)?, "the server read nothing for {PATIENCE:?}");
+        self.send(&mut request)?;
         let mut items = Vec::new();
         while owed > 0 {
             let Some(token) = self.token()? else {
-                ensure!(self.fill()?, "the server said nothing for {PATIENCE:?}");
+                self.await_input()?;
                 continue;
             };
             owed = (owed - 1).saturating_add(elements(token));

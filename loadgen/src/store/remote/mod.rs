@@ -3,7 +3,9 @@
 //! - [`connection`] opens a [`stream`] and asks one thing at a time.
 //! - [`dialect`] spells each operation for each server, and [`encoder`] does so quickly.
 //! - [`driver`] keeps many connections busy from one thread.
+//! - [`aside`] is a client whose next request depends on the last reply.
 
+mod aside;
 mod connection;
 mod dialect;
 mod driver;

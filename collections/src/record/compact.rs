@@ -11,6 +11,8 @@ use crate::{Direction, Entry, Guard, OrderedMap, Probe};
 /// The most keys that one call passes, and about the most bytes that it copies.
 const KEYS_AT_ONCE: usize = 256;
 const BYTES_AT_ONCE: usize = 256 << 10;
+/// About the most bytes of ropes whose chunks it looks at.
+const ROPE_BYTES_AT_ONCE: usize = 4 << 20;
 
 /// What one call of [`compact`] did.
 pub struct Compacted {
@@ -43,12 +45,21 @@ pub fn compact(
         Continue(())
     });
     // Not in the scan, which may hold one of the map's locks.
-    for (index, (key, rope)) in ropes.into_iter().enumerate() {
-        if index > 0 && moved >= 2 * BYTES_AT_ONCE {
+    let mut walked = 0;
+    for (key, rope) in ropes {
+        if walked >= ROPE_BYTES_AT_ONCE || moved >= 2 * BYTES_AT_ONCE && walked > 0 {
             next = Some(key);
             break;
         }
-        moved += rope.lock().compact(compaction);
+        let rope = &mut *rope.lock();
+        // It is walked again for each part that moves, so a large one moves in few parts.
+        let most = BYTES_AT_ONCE.max(rope.len() / 32);
+        let part = rope.compact(compaction, most);
+        (walked, moved) = (walked + rope.len(), moved + part);
+        if part >= most {
+            next = Some(key);
+            break;
+        }
     }
     map.locate(&mut movers, guard);
     for key in &movers {

@@ -94,13 +94,9 @@ impl Rope {
         self.0.bytes.max(self.0.len)
     }
 
-    /// Moves some of the chunks that a compaction wants moved, and says how many bytes that was.
-    pub(super) fn compact(&mut self, compaction: &Compaction) -> usize {
-        let mut moved = 0;
-        if let Some(tree) = Arc::get_mut(&mut self.0) {
-            tree.root.compact(compaction, &mut moved);
-        }
-        moved
+    /// Moves the chunks that a compaction wants moved, up to about `most` bytes. Says how many.
+    pub(super) fn compact(&mut self, compaction: &Compaction, most: usize) -> usize {
+        Arc::get_mut(&mut self.0).map_or(0, |tree| tree.root.compact(compaction, most))
     }
 
     /// Overwrites or extends. A gap before `offset` reads as zeros, and takes no memory.
@@ -160,20 +156,19 @@ impl Node {
     }
 
     /// It leaves what a clone shares, since a copy of that would free nothing.
-    fn compact(&mut self, compaction: &Compaction, moved: &mut usize) {
-        /// Readers of the key wait meanwhile.
-        const MOST_BYTES: usize = 2 << 20;
+    fn compact(&mut self, compaction: &Compaction, most: usize) -> usize {
         match self {
-            _ if *moved >= MOST_BYTES => {}
+            _ if most == 0 => 0,
             Node::Branch(children) => {
                 let children = Arc::get_mut(children).into_iter().flatten();
-                children.for_each(|child| child.compact(compaction, moved));
+                children
+                    .fold(0, |sum, child| sum + child.compact(compaction, most.saturating_sub(sum)))
             }
             Node::Chunk(chunk) if chunk.0.view().should_move(compaction) => {
                 *chunk = Chunk::new(&[chunk.bytes()]);
-                *moved += chunk.footprint();
+                chunk.footprint()
             }
-            _ => {}
+            _ => 0,
         }
     }
 }

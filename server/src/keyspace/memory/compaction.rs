@@ -64,15 +64,17 @@ impl Keyspace {
     /// of a new size cannot outrun the pass.
     #[inline]
     pub(super) fn help_compact(&self, freed: usize, is_worker: bool) {
-        const BYTES_PER_STEP: usize = 2 << 10;
-        const MOST_STEPS_ON_WORKER: usize = 32;
-        if self.compactor.is_urgent.load(Relaxed) {
-            let most = if is_worker { MOST_STEPS_ON_WORKER } else { usize::MAX };
-            let step = |_: &usize| {
-                self.compactor.state.try_lock().is_some_and(|mut state| self.compact_on(&mut state))
-            };
-            (0..most.min(freed / BYTES_PER_STEP)).take_while(step).for_each(drop);
+        const NANOS_PER_BYTE: usize = 8;
+        const LONGEST_ON_WORKER: Duration = Duration::from_micros(500);
+        if freed == 0 || !self.compactor.is_urgent.load(Relaxed) {
+            return;
         }
+        let share = Duration::from_nanos((freed * NANOS_PER_BYTE) as u64);
+        let deadline =
+            Instant::now() + if is_worker { share.min(LONGEST_ON_WORKER) } else { share };
+        let step =
+            || self.compactor.state.try_lock().is_some_and(|mut state| self.compact_on(&mut state));
+        while step() && Instant::now() < deadline {}
     }
 
     /// Begins a pass if one is due.

@@ -29,7 +29,7 @@ struct Evicted {
 impl Access<'_> {
     /// Says whether a write of about this many bytes may go ahead, after evicting what it takes.
     /// Call it before the command has changed anything.
-    #[inline]
+    #[inline(never)]
     pub fn make_room(&mut self, incoming: usize) -> Result<bool, Busy> {
         let databases = &self.space.databases;
         if databases.excess(incoming) == 0 {
@@ -49,6 +49,7 @@ impl Access<'_> {
     #[inline(never)]
     fn evict_for(&mut self, incoming: usize) -> Result<bool, Busy> {
         let (databases, mut freed, mut passed) = (&self.space.databases, 0, 0);
+        let mut in_vain = 0;
         if incoming as u64 > databases.budget.limit {
             return Ok(false);
         }
@@ -58,7 +59,9 @@ impl Access<'_> {
                 self.space.help_compact(freed, self.is_worker());
                 return Ok(true);
             }
-            let Some(evicted) = self.evict_some() else { return Ok(databases.excess(0) == 0) };
+            let Some(evicted) = self.evict_some(&mut in_vain) else {
+                return Ok(databases.excess(0) == 0);
+            };
             self.spend(evicted.passed.max(KEYS_PER_STEP) * BYTES_PER_KEY)?;
             freed += evicted.bytes;
             passed = if evicted.bytes > 0 { 0 } else { passed + evicted.passed as u64 };
@@ -82,19 +85,19 @@ impl Access<'_> {
         if databases.is_roomy() {
             space.chooser.lock().rest(databases);
         }
-        let mut has_evicted = false;
+        let (mut has_evicted, mut in_vain) = (false, 0);
         while databases.excess(0) > 0 && Instant::now() < deadline {
-            let Some(evicted) = self.evict_some() else { break };
+            let Some(evicted) = self.evict_some(&mut in_vain) else { break };
             has_evicted |= evicted.bytes > 0;
         }
         self.journal.iter().filter(|_| has_evicted).for_each(|journal| journal.hurry());
         Instant::now() >= deadline
     }
 
-    /// `None` if no key may be evicted.
-    fn evict_some(&mut self) -> Option<Evicted> {
+    /// `None` if no key may be evicted. It counts the calls in a row that have evicted nothing.
+    fn evict_some(&mut self, in_vain: &mut u8) -> Option<Evicted> {
         let Victims { keys, most_heat, passed } =
-            self.space.chooser.lock().choose(&self.space.databases)?;
+            self.space.chooser.lock().choose(&self.space.databases, *in_vain)?;
         let keys: SmallVec<[_; LOCATED_AT_ONCE]> = keys.keys().collect();
         let (selected, may_block) = (self.database, std::mem::take(&mut self.may_block));
         let (view, mut evicted) =
@@ -114,6 +117,7 @@ impl Access<'_> {
             evicted.in_the_way = self.scratch.blocker.take().or(in_the_way).or(evicted.in_the_way);
         }
         (self.database, self.may_block, self.removal_cause) = (selected, may_block, Cause::Deleted);
+        *in_vain = if evicted.bytes > 0 { 0 } else { in_vain.saturating_add(1) };
         Some(evicted)
     }
 

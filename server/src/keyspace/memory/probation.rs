@@ -86,14 +86,16 @@ impl Probation {
         footprint
     }
 
-    /// The oldest batch, if the keys in the queue weigh more than `least`.
-    pub fn pop(&self, least: usize) -> Option<(Batch, i64)> {
+    /// The oldest batch, if the keys in the queue weigh more than `weight`, or the queue itself
+    /// takes more than `footprint`.
+    pub fn pop_beyond(&self, weight: u64, footprint: u64) -> Option<(Batch, i64)> {
         let queue = &mut *self.closed.lock();
-        let batch = queue.batches.pop_front_if(|_| queue.weight > least)?;
-        let footprint = batch.footprint();
-        (queue.weight, queue.footprint) =
-            (queue.weight - batch.weight, queue.footprint - footprint);
-        Some((batch, -footprint))
+        let is_long = queue.weight as u64 > weight || queue.footprint as u64 > footprint;
+        let batch = queue.batches.pop_front_if(|_| is_long)?;
+        queue.weight -= batch.weight;
+        queue.footprint -= batch.footprint();
+        let growth = -batch.footprint();
+        Some((batch, growth))
     }
 
     pub fn clear(&self) -> i64 {

@@ -196,3 +196,58 @@ fn the_sweeper_evicts_what_is_over_and_forgets_the_queue_of_an_emptied_cache() {
     space.sweep(Caller::Worker(2));
     assert_eq!(space.data_bytes(), 0);
 }
+
+/// Keys that arrive in no order, and take more than their values do.
+fn scattered(number: u32) -> String {
+    format!("{:0100}", number.wrapping_mul(0x9e37_79b9))
+}
+
+#[test]
+fn a_scattered_crawl_neither_fills_the_cache_with_its_queue_nor_cools_the_keys_in_use() {
+    let space = cache(Evict::All);
+    as_worker(&space, 0, |access| {
+        let is_there = |access: &mut Access, number| {
+            access
+                .fetch(&Probe::new(&encode(scattered(number))), |record| record.is_some())
+                .unwrap()
+        };
+        for number in 0..100 {
+            assert!(store(access, scattered(number), None) && is_there(access, number));
+        }
+        let held =
+            (100..).find(|&n| store(access, scattered(n), None) && space.evicted() > 0).unwrap();
+        (held + 1..6 * held).for_each(|number| assert!(store(access, scattered(number), None)));
+        assert!(space.totals().keys > u64::from(held) / 100 * 95);
+        assert!((0..100).filter(|&number| is_there(access, number)).count() >= 95);
+    });
+}
+
+#[test]
+fn a_run_of_hot_keys_outlasts_keys_that_are_each_read_once() {
+    let space = cache(Evict::All);
+    as_worker(&space, 0, |access| {
+        store_all(access, 0..1000, None);
+        for key in 1000..10_000 {
+            if key % 100 == 0 {
+                (0..1000).for_each(|key| _ = fetch(access, key));
+            }
+            assert!(store(access, key, None) && fetch(access, key));
+        }
+        let present = count_present(access, 0..1000);
+        assert!(present >= 950, "{present}");
+    });
+}
+
+#[test]
+fn locks_that_have_come_and_gone_do_not_fill_a_cache_with_nothing_to_evict() {
+    let space = cache(Evict::Expiring);
+    as_worker(&space, 0, |access| {
+        (0..)
+            .take_while(|_| space.data_bytes() < LIMIT / 100 * 98)
+            .for_each(|key| set(access, key, VALUE, None));
+        for key in (0..2000).map(scattered) {
+            assert!(store(access, &key, Some(unix_millis() + HOUR)));
+            access.remove(&Probe::new(&encode(key))).unwrap();
+        }
+    });
+}

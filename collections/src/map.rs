@@ -177,13 +177,17 @@ pub(crate) struct Hint {
     pub version: u64,
     pub slot: u32,
     pub found: bool,
+    /// Memory that a later probe will need, and how many bytes of it. It is only ever prefetched.
+    pub ahead: *const (),
+    pub ahead_len: u8,
 }
 
 impl<'g> Probe<'g> {
     /// A probe that has not been located.
     #[inline]
     pub fn new(key: &'g [u8]) -> Probe<'g> {
-        let hint = Hint { map: ptr::null(), node: ptr::null(), version: 0, slot: 0, found: false };
+        let (map, node, ahead) = (ptr::null(), ptr::null(), ptr::null());
+        let hint = Hint { map, node, version: 0, slot: 0, found: false, ahead, ahead_len: 0 };
         Probe { key, hint }
     }
 

@@ -1,5 +1,16 @@
 //! Asks the processor for memory ahead of its use, so that cache misses overlap.
 
+pub(crate) const CACHE_LINE: usize = 64;
+
+/// [`prefetch`] for every line of `len` bytes.
+#[inline(always)]
+pub(crate) fn prefetch_span<T>(start: *const T, len: usize) {
+    if let Some(last) = len.checked_sub(1) {
+        (0..last).step_by(CACHE_LINE).for_each(|offset| prefetch(start.wrapping_byte_add(offset)));
+        prefetch(start.wrapping_byte_add(last));
+    }
+}
+
 /// Starts to load the cache line at `address`, which may be null or dangling.
 #[inline(always)]
 pub(crate) fn prefetch<T>(address: *const T) {

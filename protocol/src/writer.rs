@@ -86,6 +86,20 @@ impl<'a> ReplyWriter<'a> {
         }
     }
 
+    /// [`bulk`](Self::bulk) for a number's digits.
+    #[inline(always)]
+    pub fn bulk_integer(&mut self, number: i64) {
+        match number {
+            1..100_000_000 if self.dialect != Dialect::Line => push_digits(self.out, number as u64),
+            _ => self.bulk_any_integer(number),
+        }
+    }
+
+    #[inline(never)]
+    fn bulk_any_integer(&mut self, number: i64) {
+        self.bulk(itoa::Buffer::new().format(number).as_bytes());
+    }
+
     /// [`bulk`](Self::bulk) for `len` bytes that are given as pieces to be joined.
     pub fn bulk_from<'p>(&mut self, len: usize, pieces: impl Iterator<Item = &'p [u8]>) {
         if self.dialect == Dialect::Line {
@@ -179,6 +193,48 @@ pub(crate) fn push_header(out: &mut Vec<u8>, kind: u8, number: usize) {
 #[inline(never)]
 fn push_long_header(out: &mut Vec<u8>, kind: u8, number: impl itoa::Integer) {
     push_line(out, kind, itoa::Buffer::new().format(number).as_bytes());
+}
+
+/// A bulk string of one to eight digits. They are worked out side by side in one word, and written
+/// with a copy of fixed length, which is a few moves where any other would be a call.
+#[inline(always)]
+fn push_digits(out: &mut Vec<u8>, number: u64) {
+    // Each step halves the lanes. The multiplications divide by 100 and by 10.
+    let fours = (number / 10_000) | (number % 10_000) << 32;
+    let hundreds = (fours * 10_486) >> 20 & 0x0000_007f_0000_007f;
+    let twos = hundreds | (fours - 100 * hundreds) << 16;
+    let tens = (twos * 103) >> 10 & 0x000f_000f_000f_000f;
+    let digits = tens | (twos - 10 * tens) << 8;
+
+    // Counted with branches, which are well predicted, so that what follows waits for no digit.
+    let (mut len, mut least) = (8, 10_000_000);
+    while number < least {
+        (len, least) = (len - 1, least / 10);
+    }
+    let text = (digits | u64::from_le_bytes([b'0'; 8])) >> (8 * (8 - len));
+    let start = out.len();
+    out.extend_from_slice(&[
+        b'$',
+        b'0' + len as u8,
+        b'\r',
+        b'\n',
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+    ]);
+    let rest = &mut out[start + 4..][..12];
+    rest[..8].copy_from_slice(&text.to_le_bytes());
+    rest[len..][..2].copy_from_slice(b"\r\n");
+    out.truncate(start + len + 6);
 }
 
 #[inline]

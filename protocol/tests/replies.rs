@@ -67,3 +67,17 @@ fn what_is_not_a_reply_is_named() {
     assert_eq!(read_token(b"$1\r\nab\r\n"), Err(ReplyError::Unterminated));
     assert_eq!(read_token(b"+\n"), Err(ReplyError::Unterminated));
 }
+
+#[test]
+fn a_number_as_a_bulk_string_is_its_digits() {
+    let round = (0..19).flat_map(|power| [-1, 0, 1].map(|step| 10i64.pow(power) + step));
+    let every_lane = (0..10_000).flat_map(|four| [four, four * 10_001]);
+    for number in round.chain(every_lane).chain([-1, i64::MIN, i64::MAX]) {
+        for dialect in [Dialect::Line, Dialect::Resp2, Dialect::Resp3] {
+            let (mut actual, mut expected) = (b"before".to_vec(), b"before".to_vec());
+            ReplyWriter::new(&mut actual, dialect).bulk_integer(number);
+            ReplyWriter::new(&mut expected, dialect).bulk(number.to_string().as_bytes());
+            assert_eq!(actual, expected, "{number}");
+        }
+    }
+}

@@ -1,7 +1,8 @@
 //! The sizes that blocks come in.
 //!
 //! They rise by 4 bytes up to 128, by 8 up to 256, and then by an eighth of a power of two, with
-//! each widened until its blocks fill a page. A request for a multiple of 8 gets a multiple of 8,
+//! each widened until its blocks fill a page. From 4 KiB on, each has one block fewer to a page.
+//! A request for a multiple of 8 gets a multiple of 8,
 //! and one for a power of two gets just that, so blocks are aligned as a `Shape` needs.
 
 use super::page::PAGE;
@@ -23,6 +24,7 @@ const fn size_after(size: usize) -> usize {
     match size {
         ..128 => size + GRAIN,
         128..256 => size + 8,
+        4096.. => PAGE / (PAGE / size - 1) / 8 * 8,
         _ => {
             let next = (size + 1).next_multiple_of((size + 1).next_power_of_two() / 16);
             PAGE / (PAGE / next) / 8 * 8

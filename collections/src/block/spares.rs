@@ -8,10 +8,12 @@ use std::ptr::NonNull;
 
 use super::class::{CLASSES, Class};
 use super::slab;
+use crate::prefetch::prefetch_span;
 
 /// The most that a thread keeps of one class.
 const MOST_BLOCKS: usize = 256;
 const MOST_BYTES: usize = 32 << 10;
+const LONGEST_PREFETCH: usize = 256;
 
 thread_local! {
     static SPARES: RefCell<Spares> = const { RefCell::new(Spares::NONE) };
@@ -52,7 +54,14 @@ fn prepare(class: Class, list: &mut Vec<NonNull<u8>>) -> usize {
 
 #[inline(always)]
 pub(super) fn take(class: Class) -> NonNull<u8> {
-    with_list(class, Vec::pop).unwrap_or_else(|| refill(class))
+    let pop = |list: &mut Vec<NonNull<u8>>| {
+        let block = list.pop()?;
+        // The next write waits for its stores when it takes a lock.
+        list.last()
+            .inspect(|next| prefetch_span(next.as_ptr(), class.size().min(LONGEST_PREFETCH)));
+        Some(block)
+    };
+    with_list(class, pop).unwrap_or_else(|| refill(class))
 }
 
 #[inline(never)]

@@ -108,6 +108,13 @@ pub struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
+    /// What an entry holds, if no part of it can change. Any other needs to be [`Loaded`].
+    #[inline(always)]
+    pub fn of_unchanging(entry: EntryRef<'a>) -> Option<Record<'a>> {
+        let record = || Record { value: Value::Flat(entry.value()), expires: None, entry };
+        entry.expiry_word().is_none().then(record)
+    }
+
     /// The key.
     #[inline]
     pub fn key(self) -> &'a [u8] {

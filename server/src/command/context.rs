@@ -105,7 +105,7 @@ impl<'a> Context<'a> {
 
     /// Whether commands with these flags, and of this size together, may run now. It evicts keys
     /// for them if need be.
-    #[inline]
+    #[inline(always)]
     pub fn admit(&mut self, flags: Flags, size: usize) -> Outcome {
         let Shared { keyspace, config, .. } = self.shared;
         if !self.state.authenticated && flags & NO_AUTH == 0 {

@@ -120,18 +120,24 @@ fn decrby(cx: &mut Context, request: &Request) -> Outcome {
 }
 
 fn add_to(cx: &mut Context, key: &Probe, amount: i64) -> Outcome {
-    edit(cx, key, |old| {
-        let number = match old.map(|old| old.value) {
-            None => Some(0),
-            Some(Value::Flat(digits)) => parse_integer(digits),
-            // Only a long value is a rope.
-            Some(Value::Rope(_)) => None,
-        };
-        let overflow = || error("ERR increment or decrement would overflow");
-        let sum = number.ok_or(fail::NOT_AN_INTEGER)?.checked_add(amount).ok_or_else(overflow)?;
-        let (mut digits, expires) = (itoa::Buffer::new(), old.and_then(|old| old.expires));
-        Ok((Edit::set(key.key(), digits.format(sum).as_bytes(), expires), sum))
-    })
+    edit(
+        cx,
+        key,
+        #[inline(always)]
+        |old| {
+            let number = match old.map(|old| old.value) {
+                None => Some(0),
+                Some(Value::Flat(digits)) => parse_integer(digits),
+                // Only a long value is a rope.
+                Some(Value::Rope(_)) => None,
+            };
+            let overflow = || error("ERR increment or decrement would overflow");
+            let sum =
+                number.ok_or(fail::NOT_AN_INTEGER)?.checked_add(amount).ok_or_else(overflow)?;
+            let (mut digits, expires) = (itoa::Buffer::new(), old.and_then(|old| old.expires));
+            Ok((Edit::set(key.key(), digits.format(sum).as_bytes(), expires), sum))
+        },
+    )
 }
 
 /// Makes the edit that `decide` works out, and replies with its number.
@@ -141,14 +147,20 @@ fn edit<'e>(
     key: &Probe,
     decide: impl Fn(Option<Record>) -> Outcome<(Edit<'e>, i64)>,
 ) -> Outcome {
-    let mut answer = Ok(0);
-    cx.access.update(key, |old| {
-        let edit;
-        (edit, answer) = match decide(old) {
-            Ok((edit, number)) => (edit, Ok(number)),
-            Err(fail) => (Edit::Keep, Err(fail)),
-        };
-        edit
-    })?;
-    cx.reply_integer(answer?)
+    let (mut answer, mut failure) = (0, None);
+    cx.access.update(
+        key,
+        #[inline(always)]
+        |old| match decide(old) {
+            Ok((edit, number)) => {
+                (answer, failure) = (number, None);
+                edit
+            }
+            Err(fail) => {
+                failure = Some(fail);
+                Edit::Keep
+            }
+        },
+    )?;
+    failure.map_or_else(|| cx.reply_integer(answer), Err)
 }

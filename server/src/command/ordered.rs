@@ -5,6 +5,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use skipkv_collections::Direction;
 use skipkv_protocol::parse_integer;
 
+use super::pattern::Pattern;
 use super::prelude::*;
 use super::{keys, strings};
 use crate::keyspace::{Cut, Interval, KeyOrder, KeyText, Selection};
@@ -50,7 +51,7 @@ fn lock_prefix(plan: &mut LockPlan, request: &Request) {
 
 fn range(cx: &mut Context, request: &Request) -> Outcome {
     let (listing, order) = (Listing::parse(request, 3, usize::MAX)?, cx.shared.config.key_order);
-    list(cx, &between(order, request).intervals(order), &listing, |_| true).map(drop)
+    list(cx, &between(order, request).intervals(order), &listing, None).map(drop)
 }
 
 fn prefix(cx: &mut Context, request: &Request) -> Outcome {
@@ -59,7 +60,7 @@ fn prefix(cx: &mut Context, request: &Request) -> Outcome {
     if let Some(after) = listing.after.map(|key| order.encode(key)) {
         intervals.iter_mut().for_each(|interval| interval.resume_past(&after, listing.direction));
     }
-    list(cx, &intervals, &listing, |_| true).map(drop)
+    list(cx, &intervals, &listing, None).map(drop)
 }
 
 fn count(cx: &mut Context, request: &Request) -> Outcome {
@@ -72,7 +73,7 @@ fn pop(cx: &mut Context, request: &Request) -> Outcome {
     let (listing, order) = (Listing::parse(request, 3, 1)?, cx.shared.config.key_order);
     let intervals = between(order, request).intervals(order);
     cx.atomically(request, |cx| {
-        let listed = list(cx, &intervals, &listing, |_| true)?;
+        let listed = list(cx, &intervals, &listing, None)?;
         Ok(cx.access.remove_first(&intervals, listing.direction, listed)?)
     })
 }
@@ -93,32 +94,39 @@ fn remove_all(cx: &mut Context, request: &Request, selection: Selection) -> Outc
     cx.reply_integer(removed)
 }
 
-/// Replies with the wanted keys of the intervals, and says how many there were.
+/// Replies with the keys of the intervals that match any pattern, and says how many there were.
 #[inline]
 pub fn list(
     cx: &mut Context,
     intervals: &[Interval],
     listing: &Listing,
-    wanted: impl Fn(&[u8]) -> bool,
+    pattern: Option<&Pattern>,
 ) -> Outcome<usize> {
     let (reply, mut text) = (&mut cx.reply, KeyText::default());
     let (start, array) = (reply.position(), reply.open_array());
     let intervals = if listing.limit == 0 { &[] } else { intervals };
     let listed = cx.access.read_range(intervals, listing.direction, |walk| {
         reply.rewind(start);
-        let (mut listed, mut written) = (0, Ok(()));
-        walk.for_each(|record| {
-            let key = text.decode(record.key());
-            if wanted(key) {
-                written = reply.bytes(key);
-                if listing.with_values && written.is_ok() {
-                    written = reply.value(record.value);
+        let (mut listed, mut failure) = (0, None);
+        walk.for_each(
+            #[inline(always)]
+            |record| {
+                if pattern.is_some_and(|pattern| !pattern.matches(text.decode(record.key()))) {
+                    return Continue(());
+                }
+                let written = match reply.key(record.key()) {
+                    Ok(()) if listing.with_values => reply.value(record.value),
+                    written => written,
+                };
+                if let Err(fail) = written {
+                    failure = Some(fail);
+                    return Break(());
                 }
                 listed += 1;
-            }
-            if listed < listing.limit && written.is_ok() { Continue(()) } else { Break(()) }
-        })?;
-        Ok(written.map(|()| listed))
+                if listed < listing.limit { Continue(()) } else { Break(()) }
+            },
+        )?;
+        Ok(failure.map_or(Ok(listed), Err))
     })??;
     reply.close_array(array, if listing.with_values { 2 * listed } else { listed });
     reply.check_size().map(|()| listed)

@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut, Range};
 use skipkv_protocol::{Dialect, ReplyWriter};
 
 use super::fail::{Fail, Outcome, error, too_large};
-use crate::keyspace::{Record, Value, WORKER_BYTES};
+use crate::keyspace::{Decoded, Record, Value, WORKER_BYTES};
 
 /// A [`ReplyWriter`] that checks values before it copies them. Past `--max-reply-size` a reply is
 /// an error. Past what a worker may copy, it is left to the blocking pool.
@@ -77,6 +77,18 @@ impl<'a> Reply<'a> {
         self.check_room(bytes.len())?;
         self.bulk(bytes);
         Ok(())
+    }
+
+    /// A key, given encoded. An integer is short, so it is checked once it is written.
+    #[inline(always)]
+    pub fn key(&mut self, encoded: &[u8]) -> Outcome {
+        match Decoded::new(encoded) {
+            Decoded::Text(text) => self.bytes(text),
+            Decoded::Integer(number) => {
+                self.bulk_integer(number);
+                self.check_size()
+            }
+        }
     }
 
     #[inline]

@@ -34,7 +34,7 @@ fn lock_matches(plan: &mut LockPlan, pattern: &[u8]) {
 fn keys(cx: &mut Context, request: &Request) -> Outcome {
     let (pattern, intervals) = seek(&cx.shared.config, request.word(1))?;
     leave_worker_if_slow(cx, &pattern)?;
-    list(cx, &intervals, &Listing::ALL_KEYS, |key| pattern.matches(key)).map(drop)
+    list(cx, &intervals, &Listing::ALL_KEYS, Some(&pattern)).map(drop)
 }
 
 /// The options of `SCAN`.

@@ -115,7 +115,11 @@ fn set(cx: &mut Context, request: &Request) -> Outcome {
     let (key, value) = (request.key(), request.word(2));
     if request.len() == 3 {
         let value = NewValue::new(value);
-        cx.access.update(key, |_| value.put(key, None))?;
+        cx.access.update(
+            key,
+            #[inline(always)]
+            |_| value.put(key, None),
+        )?;
         return cx.reply_ok();
     }
     set_with(cx, request, value, Options::parse(request.words_from(3), true)?)
@@ -127,10 +131,14 @@ pub fn add(cx: &mut Context, request: &Request) -> Outcome {
         return Err(error(fail::wrong_arity("add")));
     }
     let value = NewValue::new(values.next().unwrap_or_default());
-    let added = cx.access.update(key, |old| match old {
-        Some(_) => Edit::Keep,
-        None => value.put(key, None),
-    })?;
+    let added = cx.access.update(
+        key,
+        #[inline(always)]
+        |old| match old {
+            Some(_) => Edit::Keep,
+            None => value.put(key, None),
+        },
+    )?;
     cx.reply_integer(added)
 }
 

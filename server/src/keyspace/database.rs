@@ -146,22 +146,27 @@ impl Databases {
         mut written: impl FnMut(EntryRef),
     ) -> Option<Edited> {
         let (evicts, new_heat) = (self.budget.evicts(), Cell::new(heat::COLD));
-        let decide = |old: Option<Record>| {
-            let edit = decide(old);
-            if evicts {
-                let first = || if self.is_nearly_full() { heat::NEW } else { heat::COLD };
-                new_heat.set(old.map_or_else(first, |old| heat::after_edit(old, &edit)));
-            }
-            edit
-        };
-        let written = |entry: EntryRef| {
-            if evicts {
-                record::change_heat(entry, |_| new_heat.get());
-            }
-            written(entry);
-        };
-        let edited @ Edited { before, after } =
-            record::edit(&*table.map, key, guard, decide, written)?;
+        let edited @ Edited { before, after } = record::edit(
+            &*table.map,
+            key,
+            guard,
+            #[inline(always)]
+            |old| {
+                let edit = decide(old);
+                if evicts {
+                    let first = || if self.is_nearly_full() { heat::NEW } else { heat::COLD };
+                    new_heat.set(old.map_or_else(first, |old| heat::after_edit(old, &edit)));
+                }
+                edit
+            },
+            #[inline(always)]
+            |entry| {
+                if evicts {
+                    record::change_heat(entry, |_| new_heat.get());
+                }
+                written(entry);
+            },
+        )?;
         if before.bytes != after.bytes || before.expires.is_some() != after.expires.is_some() {
             self.count_change(table, key.key(), before, after);
         }

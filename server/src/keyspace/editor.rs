@@ -49,7 +49,7 @@ impl Editor<'_> {
         let decide = |stored: Option<Record>| {
             // The caller's own, which `consult` may turn into another.
             let mut kind = Kind::default();
-            let (edit, (found, is_edited)) = consult(self.clock, key, stored, |record| {
+            let (edit, (found, is_edited)) = consult(self.clock, key, stored, &mut |record| {
                 let edit = decide(record);
                 kind = Kind::of(&edit, self.removal_cause);
                 edit
@@ -87,7 +87,7 @@ pub(super) fn consult<'e>(
     clock: &Clock,
     key: &Probe,
     stored: Option<Record>,
-    mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
+    decide: &mut impl FnMut(Option<Record>) -> Edit<'e>,
 ) -> (Edit<'e>, (Found, bool)) {
     let found = match &stored {
         None => Found::Nothing,

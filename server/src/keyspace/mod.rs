@@ -68,7 +68,7 @@ pub use lock_set::LockSet;
 pub use locks::Lock;
 pub use memory::budget::{Budget, Evict};
 pub use new_value::NewValue;
-pub use order::{Key, KeyOrder, KeyText};
+pub use order::{Decoded, Key, KeyOrder, KeyText};
 pub use selection::{Cut, Selection};
 pub use transaction::Undoable;
 pub use undo::{Undo, UndoLog};

@@ -94,6 +94,26 @@ fn integer_parts(number: i64) -> (u8, [u8; 8], usize) {
     (tag, number.unbounded_shl(64 - 8 * u32::from(len)).to_be_bytes(), len.into())
 }
 
+/// What the user sent as a key.
+pub enum Decoded<'a> {
+    Integer(i64),
+    Text(&'a [u8]),
+}
+
+impl Decoded<'_> {
+    #[inline(always)]
+    pub fn new(encoded: &[u8]) -> Decoded<'_> {
+        let (tag, bytes) = (encoded[0], &encoded[1..]);
+        let sign = match tag {
+            LOW_TEXT | HIGH_TEXT => return Decoded::Text(bytes),
+            ..ZERO => -1,
+            ZERO..LOW_TEXT => 0,
+            _ => return Decoded::Text(encoded),
+        };
+        Decoded::Integer(bytes.iter().fold(sign, |number, &byte| number << 8 | i64::from(byte)))
+    }
+}
+
 /// Room to turn encoded keys back into what the user sent.
 #[derive(Default)]
 pub struct KeyText(itoa::Buffer);
@@ -101,13 +121,10 @@ pub struct KeyText(itoa::Buffer);
 impl KeyText {
     #[inline]
     pub fn decode<'a>(&'a mut self, encoded: &'a [u8]) -> &'a [u8] {
-        let (tag, bytes) = (encoded[0], &encoded[1..]);
-        if tag >= LOW_TEXT {
-            return if matches!(tag, LOW_TEXT | HIGH_TEXT) { bytes } else { encoded };
+        match Decoded::new(encoded) {
+            Decoded::Integer(number) => self.0.format(number).as_bytes(),
+            Decoded::Text(text) => text,
         }
-        let sign = if tag < ZERO { -1 } else { 0 };
-        let number = bytes.iter().fold(sign, |number: i64, &byte| number << 8 | i64::from(byte));
-        self.0.format(number).as_bytes()
     }
 }
 

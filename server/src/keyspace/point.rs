@@ -47,10 +47,14 @@ impl<'a> Access<'a> {
         read: impl FnOnce(Option<Record>) -> T,
     ) -> Result<T, Busy> {
         let evicts = self.space.databases.budget.evicts();
-        self.get(key, |record| {
-            record.iter().filter(|_| evicts).for_each(|record| heat::warm(record.entry()));
-            read(record)
-        })
+        self.get(
+            key,
+            #[inline(always)]
+            |record| {
+                record.iter().filter(|_| evicts).for_each(|record| heat::warm(record.entry()));
+                read(record)
+            },
+        )
     }
 
     pub fn contains(&mut self, key: &Probe) -> Result<bool, Busy> {
@@ -117,13 +121,18 @@ impl<'a> Access<'a> {
                 return self.update_in_slot(key, decide);
             }
             let (guard, mut outcome) = (&pin(), Default::default());
-            let decide = |stored: Option<Record>| {
-                let edit;
-                (edit, outcome) = consult(&self.clock, key, stored, &mut decide);
-                edit
-            };
-            let edited =
-                space.databases.edit(self.database.table(guard), key, guard, decide, |_| ());
+            let edited = space.databases.edit(
+                self.database.table(guard),
+                key,
+                guard,
+                #[inline(always)]
+                |stored| {
+                    let edit;
+                    (edit, outcome) = consult(&self.clock, key, stored, &mut decide);
+                    edit
+                },
+                |_| (),
+            );
             let (found, is_edited) = outcome;
             if let Some(edited) = edited {
                 space.watchers.touch(self.db(), key.key());

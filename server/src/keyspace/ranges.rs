@@ -5,9 +5,10 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use skipkv_collections::record::{Loaded, Record, Saved};
-use skipkv_collections::{Direction, pin};
+use skipkv_collections::{Direction, EntryRef, pin};
 
 use super::access::{Access, BYTES_PER_KEY, Busy, Mode};
+use super::clock::Clock;
 use super::interval::{Interval, in_order};
 use super::scan::{LONGEST_CHUNK, Scan};
 
@@ -84,14 +85,11 @@ impl<'a> Access<'a> {
             let (mut flow, mut bytes, mut expired, mut last) = (Continue(()), 0, Vec::new(), None);
             let (map, clock) = (self.database.table(guard).map(), &self.clock);
             map.scan(rest.bounds(), direction, guard, &mut |entry| {
-                let loaded = Loaded::new(entry);
-                let record = loaded.record();
-                if clock.has_expired(&record) {
-                    expired.push(record.save());
-                } else {
-                    flow = visit(record);
-                }
                 bytes += BYTES_PER_KEY.max(entry.size());
+                flow = match Record::of_unchanging(entry) {
+                    Some(record) => visit(record),
+                    None => visit_if_live(entry, clock, &mut expired, visit),
+                };
                 if bytes >= LONGEST_CHUNK * BYTES_PER_KEY {
                     last = Some(entry.key());
                     return Break(());
@@ -153,4 +151,20 @@ impl<'a> Access<'a> {
             }
         }
     }
+}
+
+/// Visits a key, or adds it to `expired`.
+#[inline(never)]
+fn visit_if_live(
+    entry: EntryRef,
+    clock: &Clock,
+    expired: &mut Vec<Saved>,
+    visit: &mut impl FnMut(Record) -> ControlFlow<()>,
+) -> ControlFlow<()> {
+    let loaded = Loaded::new(entry);
+    if clock.has_expired(&loaded.record()) {
+        expired.push(loaded.record().save());
+        return Continue(());
+    }
+    visit(loaded.record())
 }

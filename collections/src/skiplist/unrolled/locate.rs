@@ -2,9 +2,11 @@
 //!
 //! Each pass takes every key one step further and asks for the memory that its next step needs. A
 //! key that meets a change drops out, and is looked up alone when its turn comes.
+//!
+//! A processor drops prefetches when too many come at once. So memory is asked for only a few keys
+//! ahead of its use, and most entries not until the caller is using the probes before theirs.
 
 use std::ptr;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::fragment::Sought;
 use super::node::Node;
@@ -13,11 +15,17 @@ use super::search::{Position, Tie};
 use super::version::Seen;
 use super::{Spot, UnrolledSkipList};
 use crate::map::Hint;
-use crate::prefetch::prefetch;
+use crate::prefetch::{prefetch, prefetch_span};
 use crate::{Guard, Probe};
 
 /// Keys that go down together.
 const GROUP: usize = 64;
+
+/// How many keys ahead a node is asked for, and an entry.
+const NODES_AHEAD: usize = 12;
+const ENTRIES_AHEAD: usize = 16;
+/// The most bytes of an entry that are asked for ahead.
+const LONGEST_PREFETCH: usize = 192;
 
 /// Marks a hint's slot as a [`Tie`]. Breaking it would have meant waiting for the entry.
 const TIED: u32 = 1 << 31;
@@ -38,6 +46,18 @@ impl<'g, const CAP: usize> Walk<'g, CAP> {
         let seen = self.node.take()?.read();
         self.parent.is_current().then_some(seen)
     }
+}
+
+/// The walk at `index`, once the node of a later one has been asked for.
+#[inline(always)]
+fn take_turn<'w, 'g, const CAP: usize>(
+    walks: &'w mut [Walk<'g, CAP>],
+    index: usize,
+) -> &'w mut Walk<'g, CAP> {
+    if let Some(Walk { node: Some(later), .. }) = walks.get(index + NODES_AHEAD) {
+        later.prefetch_fragments();
+    }
+    &mut walks[index]
 }
 
 impl<const CAP: usize> UnrolledSkipList<CAP> {
@@ -62,16 +82,18 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         }
 
         for _ in 0..top.node.level {
-            for walk in &mut *walks {
+            for index in 0..walks.len() {
+                let walk = take_turn(walks, index);
                 let Some(seen) = walk.enter() else { continue };
                 let child = seen.node.child(seen.node.route(&mut walk.sought, ranker));
-                child.inspect(|child| child.prefetch_fragments());
+                child.filter(|_| index < NODES_AHEAD).inspect(|child| child.prefetch_fragments());
                 (walk.parent, walk.node) = (seen, child);
             }
         }
 
         let (mut found_slots, mut hits) = ([None; GROUP], 0);
-        for (walk, probe) in walks.iter_mut().zip(probes) {
+        for (index, probe) in probes.iter_mut().enumerate() {
+            let walk = take_turn(walks, index);
             let Some(Seen { node: leaf, version }) = walk.enter() else { continue };
             let (index, slot, found) = match leaf.search_fragments(&mut walk.sought, ranker) {
                 Ok(Position { slot, found }) => (slot, slot as u32, found),
@@ -79,13 +101,22 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             };
             prefetch(leaf.pointers.as_ptr().wrapping_add(index));
             // A miss is overwritten rather than skipped, since that branch would be a coin toss.
-            found_slots[hits] = leaf.pointers.get(index);
+            found_slots[hits] = Some((leaf, index));
             hits += usize::from(found);
             let (map, node) = (ptr::from_ref(self).cast(), ptr::from_ref(leaf).cast());
-            probe.hint = Hint { map, node, version, slot, found };
+            probe.hint = Hint { map, node, version, slot, found, ..probe.hint };
         }
-        for slot in found_slots[..hits].iter().flatten() {
-            prefetch(slot.load(Relaxed));
+        let mut entries =
+            found_slots[..hits].iter().flatten().filter_map(|&(leaf, slot)| leaf.entry(slot));
+        // Reading each entry's size would mean waiting for it, so all are taken to be like the first.
+        entries.clone().take(ENTRIES_AHEAD).for_each(|entry| prefetch(entry.as_raw()));
+        let Some(len) = entries.clone().next().map(|entry| entry.size().min(LONGEST_PREFETCH))
+        else {
+            return;
+        };
+        entries.by_ref().take(ENTRIES_AHEAD).for_each(|entry| prefetch_span(entry.as_raw(), len));
+        for (probe, entry) in probes.iter_mut().zip(entries) {
+            (probe.hint.ahead, probe.hint.ahead_len) = (entry.as_raw().cast(), len as u8);
         }
     }
 
@@ -110,7 +141,8 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
     #[inline(always)]
     pub(super) fn seek_probe<'g>(&'g self, probe: &Probe<'_>, guard: &'g Guard) -> Spot<'g, CAP> {
         let Some(leaf) = self.hinted_leaf(probe) else { return self.seek(probe.key(), guard) };
-        let Hint { slot, found, .. } = probe.hint;
+        let Hint { slot, found, ahead, ahead_len, .. } = probe.hint;
+        prefetch_span(ahead, ahead_len.into());
         let position = match (slot & TIED, (slot & !TIED) as usize) {
             (0, slot) => Position { slot, found },
             (_, slot) => leaf.node.break_tie(probe.key(), Tie { slot }),

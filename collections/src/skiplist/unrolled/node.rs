@@ -12,10 +12,8 @@ use std::sync::atomic::{AtomicI8, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, Ato
 
 use super::fragment::{self, Stem};
 use crate::block::{self, Compaction, Shape};
-use crate::prefetch::prefetch;
+use crate::prefetch::{CACHE_LINE, prefetch};
 use crate::{Entry, EntryRef};
-
-const CACHE_LINE: usize = 64;
 
 /// The first half is all that a search reads; the second has the pointers.
 #[repr(C, align(64))]

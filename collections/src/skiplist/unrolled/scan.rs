@@ -106,18 +106,20 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         visit: Visit<'_, 'g>,
     ) -> ControlFlow<()> {
         let mut copied = Copied::new(Direction::Forward);
-        let mut from = low;
-        let (mut leaf, mut slots) = self.slots_from(from, guard);
+        // Reading a fence is a cache miss, so that waits until it is needed.
+        let mut fenced_by: Option<&Node<CAP>> = None;
+        let (mut leaf, mut slots) = self.slots_from(low, guard);
         loop {
             let next = leaf.node.next();
             copied.fill(leaf.node, slots, next);
             if leaf.is_dead() || !leaf.is_current() {
+                let from = fenced_by.map_or(low, |node| Included(node.low()));
                 (leaf, slots) = self.slots_from(from, guard);
                 continue;
             }
             copied.show(high, visit)?;
             let Some(next) = next else { return ControlFlow::Continue(()) };
-            from = Included(next.low());
+            fenced_by = Some(next);
             leaf = next.read();
             slots = 0..next.count();
         }
@@ -130,22 +132,25 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         visit: Visit<'_, 'g>,
     ) -> ControlFlow<()> {
         let mut copied = Copied::new(Direction::Reverse);
-        let mut from = high;
-        let (mut leaf, mut slots) = self.slots_up_to(from, guard);
+        let seek = |done: Option<&Node<CAP>>| {
+            self.slots_up_to(done.map_or(high, |node| Excluded(node.low())), guard)
+        };
+        let mut last_done = None;
+        let (mut leaf, mut slots) = seek(last_done);
         loop {
             let prev = leaf.node.prev();
             copied.fill(leaf.node, slots.rev(), prev);
             if !leaf.is_current() {
-                (leaf, slots) = self.slots_up_to(from, guard);
+                (leaf, slots) = seek(last_done);
                 continue;
             }
             copied.show(low, visit)?;
             let Some(prev) = prev else { return ControlFlow::Continue(()) };
             let done = leaf.node;
-            from = Excluded(done.low());
+            last_done = Some(done);
             (leaf, slots) = (prev.read(), 0..prev.count());
             if leaf.is_dead() || !prev.next().is_some_and(|next| ptr::eq(next, done)) {
-                (leaf, slots) = self.slots_up_to(from, guard);
+                (leaf, slots) = seek(last_done);
             }
         }
     }

@@ -7,7 +7,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
+use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
@@ -32,7 +32,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Stream for S {}
 
 struct Connection<S> {
     stream: S,
-    home: Arc<Home>,
+    home: Rc<Home>,
     /// `None` while nothing is under way.
     buffers: Option<Box<Buffers>>,
     /// How much of the output has been written.
@@ -54,7 +54,7 @@ enum Input {
     Over,
 }
 
-pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Arc<Home>) {
+pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home>) {
     session.client.attach(poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
     let (buffers, input, running_since) = (None, Input::Wanted, None);
     let mut connection =
@@ -65,9 +65,17 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Arc<Hom
             Ok(false) => break,
             Err(_) => return,
         }
-        if connection.running_since.is_some_and(|since| since.elapsed() > TIME_SLICE) {
-            connection.running_since = None;
-            yield_now().await;
+        match connection.running_since {
+            None => connection.join_batch(&mut session).await,
+            Some(since) if since.elapsed() > TIME_SLICE => {
+                connection.running_since = None;
+                yield_now().await;
+            }
+            Some(_) => {}
+        }
+        // It may have been killed while the others ran.
+        if session.client.ending() == Some(Ending::Now) {
+            return;
         }
         match connection.answer(&mut session) {
             Stop::Waiting => {
@@ -95,7 +103,7 @@ impl<S: Stream> Connection<S> {
         if ending == Some(Ending::Now) {
             return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
         }
-        let mut buffers = self.buffers.take().unwrap_or_else(|| self.home.pool.take());
+        let mut buffers = self.buffers.take().unwrap_or_else(|| self.home.pool.borrow_mut().take());
         let mut polled = self.poll_both_ways(cx, &mut buffers, session);
         if polled.is_pending() {
             self.running_since = None;
@@ -103,7 +111,7 @@ impl<S: Stream> Connection<S> {
                 if ending.is_some() {
                     polled = Poll::Ready(Ok(false));
                 }
-                self.home.pool.give_back(buffers);
+                self.home.pool.borrow_mut().give_back(buffers);
                 return polled;
             }
         }
@@ -171,12 +179,21 @@ impl<S: Stream> Connection<S> {
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
+    /// Lets the other connections that are ready read their requests, and locates the keys of all.
+    async fn join_batch(&mut self, session: &mut Session) {
+        let Some(buffers) = &mut self.buffers else { return };
+        let prefetcher = &self.home.prefetcher;
+        let Some(ticket) = session.prefetch(buffers, &mut prefetcher.borrow_mut()) else { return };
+        after_ready_tasks().await;
+        prefetcher.borrow_mut().locate(ticket, &session.shared.keyspace);
+    }
+
     /// Answers requests for one time slice at most.
     fn answer(&mut self, session: &mut Session) -> Stop {
         let Some(buffers) = &mut self.buffers else { return Stop::Starved };
         let now = Instant::now();
         session.client.mark_active(now);
-        self.home.active.store(true, Relaxed);
+        self.home.active.set(true);
         let turn = Turn {
             caller: Caller::Worker(self.home.index),
             began: now,
@@ -225,6 +242,20 @@ impl<S: Stream> Connection<S> {
             Stop::Close => Input::Over,
         };
     }
+}
+
+/// Goes to the back of the worker's run queue. Unlike `yield_now`, this makes no system call, and
+/// takes no time if nothing else is ready.
+async fn after_ready_tasks() {
+    let mut waited = false;
+    poll_fn(|cx| {
+        if std::mem::replace(&mut waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 /// Closing with input unread resets the connection, and the client could lose its last replies.

@@ -53,7 +53,6 @@ pub struct Listener {
 
 struct Dealer {
     shared: Arc<Shared>,
-    tls: Option<TlsAcceptor>,
     workers: Vec<Worker>,
     last_warning: Option<Instant>,
     /// A connection was refused or had to wait since the last look at idle ones.
@@ -67,11 +66,11 @@ impl Listener {
         socket: TcpListener,
         tls: Option<TlsAcceptor>,
     ) -> io::Result<Listener> {
-        let workers =
-            (0..shared.config.threads()).map(|index| Worker::start(index, &shared.keyspace));
+        let workers = (0..shared.config.threads())
+            .map(|index| Worker::start(index, &shared.keyspace, tls.as_ref()));
         let workers = workers.collect::<Result<_, _>>()?;
         let shared = Arc::clone(shared);
-        let dealer = Dealer { shared, tls, workers, last_warning: None, crowded: false };
+        let dealer = Dealer { shared, workers, last_warning: None, crowded: false };
         Ok(Listener { socket, dealer })
     }
 
@@ -113,7 +112,7 @@ impl Dealer {
         };
         stats.connections_accepted.add(1);
         let worker = &self.workers[client.id as usize % self.workers.len()];
-        worker.serve(socket, self.tls.as_ref(), Session::new(Arc::clone(&self.shared), client));
+        worker.serve(socket, Session::new(Arc::clone(&self.shared), client));
         Ok(())
     }
 

@@ -1,33 +1,27 @@
 //! The buffers of connections that have nothing under way, so that an idle one holds none.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
-use skipkv_collections::stack::{LockedStack, Stack};
-
 use crate::session::Buffers;
 
-const MOST_KEPT: usize = 64;
+/// Enough for a few hundred connections with small requests, or a few dozen with large ones.
+const MOST_BYTES: usize = 8 << 20;
 
 /// One worker's spare buffers. A stack hands out the one most likely to be in the cache.
 #[derive(Default)]
 pub struct Pool {
-    spare: LockedStack<Box<Buffers>>,
-    /// Only the worker's own thread counts.
-    kept: AtomicUsize,
+    #[expect(clippy::vec_box, reason = "they come and go as boxes")]
+    spare: Vec<Box<Buffers>>,
+    bytes: usize,
 }
 
 impl Pool {
-    pub fn take(&self) -> Box<Buffers> {
-        let spare = self.spare.pop();
-        self.kept.store(self.kept.load(Relaxed) - usize::from(spare.is_some()), Relaxed);
-        spare.unwrap_or_default()
+    pub fn take(&mut self) -> Box<Buffers> {
+        self.spare.pop().inspect(|buffers| self.bytes -= buffers.capacity()).unwrap_or_default()
     }
 
     /// Keeps empty buffers, unless they have grown large or there are enough.
-    pub fn give_back(&self, buffers: Box<Buffers>) {
-        let kept = self.kept.load(Relaxed);
-        if kept < MOST_KEPT && buffers.is_worth_keeping() {
-            self.kept.store(kept + 1, Relaxed);
+    pub fn give_back(&mut self, buffers: Box<Buffers>) {
+        if self.bytes < MOST_BYTES && buffers.is_worth_keeping() {
+            self.bytes += buffers.capacity();
             self.spare.push(buffers);
         }
     }

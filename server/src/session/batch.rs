@@ -54,6 +54,11 @@ impl Batch {
         self.key_bytes.clear();
     }
 
+    /// The bytes taken by the parts that one request can make large.
+    pub fn capacity(&self) -> usize {
+        self.words.capacity() * size_of::<Range<usize>>() + self.key_bytes.capacity()
+    }
+
     pub fn probes(&self, keys: Range<usize>) -> impl Iterator<Item = Probe<'_>> {
         self.keys[keys].iter().map(|key| Probe::new(&self.key_bytes[key.clone()]))
     }

@@ -39,6 +39,11 @@ impl Buffers {
         &mut self.input
     }
 
+    /// The bytes that they take. The input counts as large as a read will make it.
+    pub fn capacity(&self) -> usize {
+        self.input.capacity().max(LEAST_READ) + self.output.capacity() + self.batch.capacity()
+    }
+
     pub fn is_worth_keeping(&self) -> bool {
         self.input.capacity().max(self.output.capacity()) <= WORTH_KEEPING
     }
@@ -47,7 +52,7 @@ impl Buffers {
     pub(super) fn finish_batch(&mut self) {
         self.answered = 0;
         self.batch.clear();
-        if self.batch.words.capacity() * 16 + self.batch.key_bytes.capacity() > WORTH_KEEPING {
+        if self.batch.capacity() > WORTH_KEEPING {
             self.batch = Batch::default();
         }
         // Moving what is left only once it is the smaller part keeps the cost linear.

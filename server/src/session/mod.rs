@@ -2,12 +2,14 @@
 //!
 //! `intake` parses a `batch` from the connection's `buffers`, and `dispatch` runs each request of
 //! it, or adds it to the `transaction` being queued. Replies that wait for the log are `held`.
+//! Before small batches run, `prefetch` locates the keys of several connections together.
 
 mod batch;
 mod buffers;
 mod dispatch;
 mod held;
 mod intake;
+mod prefetch;
 mod transaction;
 
 use std::sync::Arc;
@@ -21,6 +23,7 @@ use smallvec::SmallVec;
 pub use self::buffers::Buffers;
 use self::dispatch::{Dispatcher, Saving};
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
+pub use self::prefetch::{Prefetcher, Ticket};
 use crate::clients::Client;
 use crate::command::{Context, FAST, Request, SECRET, Shared, State};
 use crate::keyspace::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
@@ -91,6 +94,20 @@ impl Session {
         }
     }
 
+    /// Parses the next batch, and queues its keys to be located with those of other connections.
+    pub fn prefetch(
+        &mut self,
+        buffers: &mut Buffers,
+        prefetcher: &mut Prefetcher,
+    ) -> Option<Ticket> {
+        let runs_now = self.state.authenticated && !self.dispatcher.transaction.is_queueing();
+        if !runs_now || !buffers.batch.requests.is_empty() {
+            return None;
+        }
+        take_batch(buffers, &mut self.parser, &self.shared.config, true);
+        prefetcher.add(self.client.db.load(Relaxed), &buffers.batch)
+    }
+
     /// Answers at least one request, if one has arrived.
     pub fn answer(&mut self, buffers: &mut Buffers, turn: Turn) -> Stop {
         let mut clock = turn.began;
@@ -120,6 +137,7 @@ impl Session {
                 Some(Stop::Starved) if buffers.input_ended => return Stop::Close,
                 Some(Stop::Busy) => return self.wait_or_block(buffers),
                 Some(stop) => return stop,
+                None if buffers.input.is_empty() && !buffers.input_ended => return Stop::Starved,
                 None if clock > turn.ends && !buffers.input.is_empty() => return Stop::Paused,
                 None => {}
             }

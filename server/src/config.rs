@@ -50,6 +50,10 @@ pub struct Config {
     #[arg(value_parser = value_parser!(u16).range(1..=512))]
     threads: Option<u16>,
 
+    /// Use ordinary sockets, even where the system offers io_uring
+    #[arg(long, env = "SKIPKV_NO_IO_URING", value_parser = BoolishValueParser::new())]
+    pub no_io_uring: bool,
+
     /// How keys sort
     #[arg(long, env = "SKIPKV_KEY_ORDER", default_value = "numeric", value_name = "ORDER")]
     pub key_order: KeyOrder,

@@ -1,6 +1,7 @@
 //! `STATS` and `INFO`: the same counters, under skipkv's names and under Redis's.
 
 use std::fmt::Write;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -91,7 +92,8 @@ fn info(cx: &mut Context, request: &Request) -> Outcome {
     Ok(())
 }
 
-fn server(Shared { config, addr, stats, .. }: &Shared) -> Fields {
+fn server(Shared { config, addr, stats, uses_io_uring, .. }: &Shared) -> Fields {
+    let poller = if cfg!(target_os = "linux") { "epoll" } else { "kqueue" };
     fields! {
         "server_name" => "skipkv",
         "skipkv_version" => env!("CARGO_PKG_VERSION"),
@@ -103,6 +105,7 @@ fn server(Shared { config, addr, stats, .. }: &Shared) -> Fields {
         "threads" => config.threads(),
         "os" => std::env::consts::OS,
         "arch_bits" => usize::BITS,
+        "multiplexing_api" => if uses_io_uring.load(Relaxed) { "io_uring" } else { poller },
         "process_id" => std::process::id(),
         "tcp_port" => addr.port(),
         "uptime_in_seconds" => stats.uptime().as_secs(),

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use tokio::sync::Notify;
@@ -24,6 +25,8 @@ pub struct Shared {
     /// The data directory, unless the data is in memory only.
     pub store: Option<Store>,
     pub clients: Clients,
+    /// Set once the workers have started.
+    pub uses_io_uring: AtomicBool,
     pub cursors: Cursors,
     pub stats: Stats,
     /// Notified to begin a clean stop.
@@ -48,6 +51,7 @@ impl Shared {
             })),
             store: None,
             clients: Clients::default(),
+            uses_io_uring: AtomicBool::new(false),
             cursors: Cursors::new(),
             stats: Stats::new(COMMANDS.iter().map(|command| command.name), threshold, slowlog),
             stop: Notify::new(),

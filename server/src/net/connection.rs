@@ -3,7 +3,11 @@
 //! A client that does not read its replies is paused, but its requests are still taken in, up to
 //! `--max-backlog`, since many libraries send a whole pipeline before they read. While it is paused,
 //! replies may take only as much memory as the requests they replace.
+//!
+//! Connections that are ready together work in step: each reads and parses, the first locates the
+//! keys of all, and each answers and writes. Only the order of the run queue arranges that.
 
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
@@ -12,23 +16,55 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
+use skipkv_uring::Socket;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::timeout;
+use tokio_rustls::server::TlsStream;
 
-use super::worker::Home;
+use super::pool::Pool;
 use crate::clients::Ending;
 use crate::command::Shared;
 use crate::keyspace::Caller;
-use crate::session::{Buffers, Session, Stop, Turn};
+use crate::session::{Buffers, Prefetcher, Session, Stop, Turn};
 
 /// Replies are sent, and must be taken, once there are this many bytes of them.
 const SEND_AT: usize = 64 << 10;
 /// How long one connection may keep its thread from the others.
 const TIME_SLICE: Duration = Duration::from_micros(500);
 
-pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
-impl<S: AsyncRead + AsyncWrite + Unpin> Stream for S {}
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {
+    /// What is written may stay in the stream until it is flushed.
+    const NEEDS_FLUSH: bool = false;
+
+    /// Lets the worker look for requests on its other sockets.
+    async fn yield_now(&self) {
+        yield_now().await;
+    }
+}
+
+impl Stream for TcpStream {}
+
+impl Stream for Socket {
+    async fn yield_now(&self) {
+        Socket::yield_now(self).await;
+    }
+}
+
+impl Stream for Box<TlsStream<TcpStream>> {
+    const NEEDS_FLUSH: bool = true;
+}
+
+/// What a worker's connections share.
+#[derive(Default)]
+pub struct Home {
+    pub index: usize,
+    pub pool: RefCell<Pool>,
+    pub prefetcher: RefCell<Prefetcher>,
+    /// A request has come since the worker last looked.
+    pub active: Cell<bool>,
+}
 
 struct Connection<S> {
     stream: S,
@@ -69,7 +105,9 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             None => connection.join_batch(&mut session).await,
             Some(since) if since.elapsed() > TIME_SLICE => {
                 connection.running_since = None;
-                yield_now().await;
+                // Once for the others to read their requests, and once for their replies to leave.
+                connection.stream.yield_now().await;
+                connection.stream.yield_now().await;
             }
             Some(_) => {}
         }
@@ -109,7 +147,7 @@ impl<S: Stream> Connection<S> {
             self.running_since = None;
             if buffers.is_empty() {
                 if ending.is_some() {
-                    polled = Poll::Ready(Ok(false));
+                    polled = self.poll_finish(cx);
                 }
                 self.home.pool.borrow_mut().give_back(buffers);
                 return polled;
@@ -132,7 +170,9 @@ impl<S: Stream> Connection<S> {
             self.input == Input::Waiting && !may_answer && unsent + buffers.unread() >= most;
         session.client.jammed.store(jammed, Relaxed);
         match self.input {
-            Input::Over => return flushed.map(|()| Ok(false)),
+            Input::Over => {
+                return if flushed.is_ready() { self.poll_finish(cx) } else { Poll::Pending };
+            }
             Input::Waiting if may_answer => return Poll::Ready(Ok(true)),
             _ if jammed || buffers.input_ended => return Poll::Pending,
             _ => {}
@@ -146,6 +186,11 @@ impl<S: Stream> Connection<S> {
         buffers.input_ended = read == 0;
         self.input = Input::Waiting;
         Poll::Ready(Ok(true))
+    }
+
+    /// The connection is done once the system has its last replies.
+    fn poll_finish(&mut self, cx: &mut Context) -> Poll<io::Result<bool>> {
+        Pin::new(&mut self.stream).poll_flush(cx).map_ok(|()| false)
     }
 
     fn poll_send(
@@ -176,14 +221,16 @@ impl<S: Stream> Connection<S> {
         }
         output.clear();
         (self.sent, self.credit) = (0, 0);
-        Pin::new(&mut self.stream).poll_flush(cx)
+        if S::NEEDS_FLUSH { Pin::new(&mut self.stream).poll_flush(cx) } else { Poll::Ready(Ok(())) }
     }
 
     /// Lets the other connections that are ready read their requests, and locates the keys of all.
     async fn join_batch(&mut self, session: &mut Session) {
         let Some(buffers) = &mut self.buffers else { return };
-        let prefetcher = &self.home.prefetcher;
-        let Some(ticket) = session.prefetch(buffers, &mut prefetcher.borrow_mut()) else { return };
+        let (prefetcher, unread) = (&self.home.prefetcher, buffers.unread());
+        let ticket = session.prefetch(buffers, &mut prefetcher.borrow_mut());
+        self.credit += unread - buffers.unread();
+        let Some(ticket) = ticket else { return };
         after_ready_tasks().await;
         prefetcher.borrow_mut().locate(ticket, &session.shared.keyspace);
     }
@@ -230,7 +277,6 @@ impl<S: Stream> Connection<S> {
         if !log.is_safe(revision) {
             // Boxed, so that every connection's task need not have room for it.
             Box::pin(log.settle(revision)).await;
-            self.running_since = None;
         }
         shared.stats.errors.add(buffers.held.release(log, &mut buffers.output) as i64);
     }

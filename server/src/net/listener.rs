@@ -11,6 +11,7 @@ use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 use tokio::time::{interval, sleep};
 use tokio_rustls::TlsAcceptor;
 
+use super::transport::Transport;
 use super::worker::Worker;
 use crate::StartError;
 use crate::clients::Ending;
@@ -66,9 +67,7 @@ impl Listener {
         socket: TcpListener,
         tls: Option<TlsAcceptor>,
     ) -> io::Result<Listener> {
-        let workers = (0..shared.config.threads())
-            .map(|index| Worker::start(index, &shared.keyspace, tls.as_ref()));
-        let workers = workers.collect::<Result<_, _>>()?;
+        let workers = start_workers(shared, tls)?;
         let shared = Arc::clone(shared);
         let dealer = Dealer { shared, workers, last_warning: None, crowded: false };
         Ok(Listener { socket, dealer })
@@ -93,6 +92,27 @@ impl Listener {
         drop(socket);
         dealer.finish().await;
         Ok(())
+    }
+}
+
+/// All use io_uring, or none does.
+fn start_workers(shared: &Shared, tls: Option<TlsAcceptor>) -> io::Result<Vec<Worker>> {
+    let start = |transport: Transport| -> io::Result<Vec<Worker>> {
+        let start = |index| Worker::start(index, &shared.keyspace, transport.clone());
+        (0..shared.config.threads()).map(start).collect()
+    };
+    match tls {
+        Some(tls) => start(Transport::Tls(tls)),
+        None if shared.config.no_io_uring => start(Transport::Tokio),
+        None => match start(Transport::Uring) {
+            Ok(workers) => {
+                shared.uses_io_uring.store(true, Relaxed);
+                Ok(workers)
+            }
+            Err(cause) => start(Transport::Tokio).inspect(|_| {
+                tracing::info!("io_uring is not available, so ordinary sockets are used: {cause}");
+            }),
+        },
     }
 }
 

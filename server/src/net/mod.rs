@@ -1,7 +1,8 @@
 //! Sockets: who gets in, which thread serves them, and when bytes are read and written.
 //!
 //! - `listener`: accepts connections, and ends those that are idle or stuck.
-//! - `worker`: a thread with a runtime of its own; a connection stays on one for life.
+//! - `worker`: a thread with an event loop of its own; a connection stays on one for life.
+//! - `transport`: io_uring, tokio's sockets or TLS, whichever carries the bytes.
 //! - `connection`: one client's loop of reading, answering and writing.
 //! - `pool`: the buffers of connections that have nothing under way.
 //! - `tls`: the certificate and key.
@@ -14,11 +15,14 @@ mod http;
 mod listener;
 mod metrics;
 mod pool;
+#[cfg(test)]
+mod tests;
 mod tls;
+mod transport;
 mod trim;
 mod worker;
 
 pub use listener::{Listener, bind};
 pub use metrics::Metrics;
 pub use tls::load_tls;
-pub use worker::new_runtime;
+pub use transport::new_runtime;

@@ -42,6 +42,11 @@ impl Prefetcher {
         })
     }
 
+    #[cfg(test)]
+    pub fn queued(&self) -> usize {
+        self.queue.len()
+    }
+
     /// Locates a ticket's keys, if that has not been done, along with the next ones in the queue.
     /// Those further back are left, since they would be out of the cache again by their turn.
     #[inline]

@@ -1,0 +1,93 @@
+//! How a worker's bytes come and go: through io_uring, tokio's sockets, or TLS on those.
+
+use std::io;
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use skipkv_uring::Ring;
+use tokio::net::TcpStream;
+use tokio::runtime::{Builder, Runtime};
+use tokio::task::{LocalSet, spawn_local};
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use super::connection::{Home, serve};
+use crate::session::Session;
+
+/// The most threads in one worker's blocking pool. They are started as long commands need them.
+const BLOCKING_THREADS: usize = 512;
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub enum Transport {
+    Uring,
+    Tokio,
+    Tls(TlsAcceptor),
+}
+
+/// Runs one worker's tasks.
+pub struct EventLoop {
+    transport: Transport,
+    ring: Option<Ring>,
+    runtime: Runtime,
+}
+
+pub fn new_runtime() -> io::Result<Runtime> {
+    build(Builder::new_current_thread().thread_name("blocking"))
+}
+
+/// A worker that sleeps in its ring cannot fire tokio's timers, so this runtime has a thread for it.
+fn new_helper_runtime() -> io::Result<Runtime> {
+    let is_first = AtomicBool::new(true);
+    let name = move || if is_first.swap(false, Relaxed) { "timers" } else { "blocking" }.into();
+    build(Builder::new_multi_thread().worker_threads(1).thread_name_fn(name))
+}
+
+fn build(builder: &mut Builder) -> io::Result<Runtime> {
+    builder.enable_all().max_blocking_threads(BLOCKING_THREADS).build()
+}
+
+impl EventLoop {
+    /// Fails if the transport is io_uring and the system has none to give.
+    pub fn new(transport: Transport) -> io::Result<EventLoop> {
+        let ring = matches!(transport, Transport::Uring).then(Ring::new).transpose()?;
+        let runtime = if ring.is_some() { new_helper_runtime() } else { new_runtime() }?;
+        Ok(EventLoop { transport, ring, runtime })
+    }
+
+    /// Runs `main`, and the local tasks that it spawns until it ends.
+    pub fn run(&self, main: impl Future<Output = ()>) {
+        let _inside = self.runtime.enter();
+        let tasks = LocalSet::new();
+        let mut all = pin!(tasks.run_until(main));
+        let Some(ring) = &self.ring else { return self.runtime.block_on(all) };
+        while let Err(cause) = ring.block_on(all.as_mut()) {
+            tracing::warn!("clients must wait: io_uring failed: {cause}; see --no-io-uring");
+            std::thread::sleep(Duration::from_millis(100));
+        }
+    }
+
+    /// Starts a connection's task. There are three kinds, so that a plain connection is not as
+    /// large as one with TLS.
+    pub fn spawn(&self, socket: std::net::TcpStream, session: Box<Session>, home: Rc<Home>) {
+        if let Some(ring) = &self.ring {
+            spawn_local(serve(ring.adopt(socket.into()), session, home));
+        } else if let Ok(socket) = TcpStream::from_std(socket) {
+            match &self.transport {
+                Transport::Tls(tls) => spawn_local(serve_tls(tls.clone(), socket, session, home)),
+                _ => spawn_local(serve(socket, session, home)),
+            };
+        }
+    }
+}
+
+async fn serve_tls(tls: TlsAcceptor, socket: TcpStream, session: Box<Session>, home: Rc<Home>) {
+    let addr = session.client.addr;
+    match Box::pin(timeout(HANDSHAKE_TIME, tls.accept(socket))).await {
+        Ok(Ok(stream)) => serve(Box::new(stream), session, home).await,
+        Ok(Err(cause)) => tracing::debug!("no TLS with {addr}: {cause}"),
+        Err(_) => tracing::debug!("no TLS with {addr} after {HANDSHAKE_TIME:?}"),
+    }
+}

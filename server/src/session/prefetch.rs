@@ -12,6 +12,8 @@ use crate::keyspace::{Db, Key, Keyspace, LOCATED_AT_ONCE};
 
 /// A batch with more keys than this overlaps enough misses by itself.
 const MOST_BATCH_KEYS: usize = 8;
+/// `locate` asks for the entries of this many keys at once, and leaves the rest to their turns.
+const GROUP: usize = 16;
 /// Longer keys would cost more to copy than a prefetch saves.
 const MOST_BATCH_BYTES: usize = 1 << 10;
 /// Each connection that waits for its turn holds buffers, so only so many do.
@@ -52,7 +54,7 @@ impl Prefetcher {
     #[inline]
     pub fn locate(&mut self, ticket: Ticket, keyspace: &Keyspace) {
         while self.located < ticket.0 {
-            let count = self.queue.len().min(LOCATED_AT_ONCE);
+            let count = self.queue.len().min(GROUP);
             if count > 1 {
                 locate_group(&mut self.queue[..count], keyspace);
             }
@@ -67,7 +69,7 @@ fn locate_group(group: &mut [(Db, Key)], keyspace: &Keyspace) {
     let guard = pin();
     group.sort_unstable_by_key(|&(db, _)| db);
     for keys in group.chunk_by(|one, next| one.0 == next.0) {
-        let mut probes = SmallVec::<[Probe; LOCATED_AT_ONCE]>::new();
+        let mut probes = SmallVec::<[Probe; GROUP]>::new();
         probes.extend(keys.iter().map(|(_, key)| Probe::new(key)));
         keyspace.locate(keys[0].0, &mut probes, &guard);
     }

@@ -9,7 +9,7 @@
 //!    outbox meanwhile.
 //! 4. A provided buffer is handed back as soon as its completion is seen, so no socket can hold one.
 //! 5. A receive is cancelled once a buffer's worth is unread. So a socket is read ahead by no more
-//!    than that and one pass through the provided buffers.
+//!    than that and one pass through the provided buffers for each call that the cancel waits.
 
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};

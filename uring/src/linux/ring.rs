@@ -31,7 +31,6 @@ impl Ring {
     pub fn new() -> io::Result<Ring> {
         let (mut driver, wakeup) = (Driver::new()?, Arc::new(Wakeup::new()?));
         let wakeup_key = driver.open(wakeup.eventfd()?);
-        driver.poll(wakeup_key);
         Ok(Ring { driver: Rc::new(RefCell::new(driver)), wakeup, wakeup_key })
     }
 
@@ -60,6 +59,10 @@ impl Ring {
 
     fn turn(&self) -> io::Result<()> {
         let driver = &mut *self.driver.borrow_mut();
+        if !driver.slot(self.wakeup_key).awaits_input() {
+            self.wakeup.clear_eventfd();
+            driver.poll(self.wakeup_key);
+        }
         let may_sleep = driver.yielded.is_empty() && self.wakeup.prepare_to_sleep();
         let entered = driver.enter(may_sleep);
         self.wakeup.reset();
@@ -72,10 +75,6 @@ impl Ring {
             }
             driver.enter(false)?;
             driver.reap();
-        }
-        if !driver.slot(self.wakeup_key).awaits_input() {
-            self.wakeup.clear_eventfd();
-            driver.poll(self.wakeup_key);
         }
         driver.yielded.drain(..).for_each(Waker::wake);
         Ok(())

@@ -34,12 +34,14 @@ pub struct Socket {
     key: usize,
     /// The bytes read since a read last had to wait.
     burst: usize,
+    /// The last plain send filled the socket.
+    is_full: bool,
 }
 
 impl Socket {
     pub(super) fn new(driver: Rc<RefCell<Driver>>, fd: OwnedFd) -> Socket {
         let key = driver.borrow_mut().open(fd);
-        Socket { driver, key, burst: 0 }
+        Socket { driver, key, burst: 0, is_full: false }
     }
 
     /// Lets the ring do its I/O and other tasks run. Tokio's `yield_now` knows nothing of the ring.
@@ -128,19 +130,24 @@ impl AsyncRead for Socket {
 
 impl AsyncWrite for Socket {
     fn poll_write(self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let driver = &mut *self.driver.borrow_mut();
-        let slot = driver.slot(self.key);
+        let Socket { driver, key, burst, is_full } = self.get_mut();
+        let driver = &mut *driver.borrow_mut();
+        let slot = driver.slot(*key);
         ready!(poll_sent(slot, cx))?;
         // A peer that sends much is slow to serve, and gains by having its answer without delay.
-        if bytes.len().max(self.burst) > LARGEST_COPY {
+        // After a short send the ring has a turn, or a fast reader could keep the thread for ever.
+        if !std::mem::take(is_full) && bytes.len().max(*burst) > LARGEST_COPY {
             match send(slot.fd(), bytes, SendFlags::DONTWAIT | SendFlags::NOSIGNAL) {
                 // The ring waits for room, with the next few bytes.
                 Err(Errno::AGAIN) => {}
-                sent => return Poll::Ready(Ok(sent?)),
+                sent => {
+                    *is_full = sent? < bytes.len();
+                    return Poll::Ready(Ok(sent?));
+                }
             }
         }
         let len = bytes.len().min(LARGEST_COPY);
-        driver.send(self.key, &bytes[..len]);
+        driver.send(*key, &bytes[..len]);
         Poll::Ready(Ok(len))
     }
 

@@ -133,6 +133,15 @@ impl Parser {
         if already_refused || line::is_blank(rest) { Ok(()) } else { Err(RequestError::Unfinished) }
     }
 
+    /// How many more bytes the argument under way has declared, given the input from `at` on.
+    #[doc(hidden)]
+    pub fn declared(&self, rest: &[u8]) -> usize {
+        let State::InArray { checked, .. } = self.state else { return 0 };
+        let argument = rest.get(checked..).unwrap_or_default();
+        let Ok(Some((len, header))) = bulk_length(argument) else { return 0 };
+        len.saturating_add(header).saturating_sub(argument.len())
+    }
+
     #[inline(never)]
     fn next_of_any_kind(
         &mut self,

@@ -17,6 +17,8 @@ pub struct Buffers {
     pub(super) input: Vec<u8>,
     /// How much of the input has been parsed.
     pub(super) parsed: usize,
+    /// How much more the last request has said is to come.
+    pub(super) declared: usize,
     pub(super) batch: Batch,
     /// How many of the batch's requests have run.
     pub(super) answered: usize,
@@ -35,6 +37,12 @@ impl Buffers {
 
     /// The input, with spare capacity to read into.
     pub fn room_to_read(&mut self) -> &mut Vec<u8> {
+        const MOST_GROWTH: usize = 8;
+        let len = self.input.len();
+        // Doubling would overshoot a large value, and leave as much again behind in smaller buffers.
+        if self.input.capacity() - len < LEAST_READ && self.declared > len {
+            self.input.reserve_exact(self.declared.min(MOST_GROWTH * len) + LEAST_READ);
+        }
         self.input.reserve(LEAST_READ);
         &mut self.input
     }

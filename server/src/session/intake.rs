@@ -19,7 +19,8 @@ type Checked<T> = Result<T, Box<Refusal>>;
 /// Fills the empty batch from the input. It stays empty if no whole request has arrived.
 #[inline(never)] // As with `run_batch`: in one function, the two loops run short of registers.
 pub fn take_batch(buffers: &mut Buffers, parser: &mut Parser, config: &Config, trusted: bool) {
-    let Buffers { input, parsed, batch, input_ended, .. } = buffers;
+    let Buffers { input, parsed, batch, input_ended, declared, .. } = buffers;
+    *declared = 0;
     let limits = parser_limits(&config.limits, trusted);
     loop {
         let (first_word, first_key) = (batch.words.len(), batch.keys.len());
@@ -28,7 +29,10 @@ pub fn take_batch(buffers: &mut Buffers, parser: &mut Parser, config: &Config, t
             found => found,
         };
         let (form, command) = match found {
-            Ok(None) => return,
+            Ok(None) => {
+                *declared = parser.declared(&input[*parsed..]);
+                return;
+            }
             Ok(Some(form)) => (form, admit(batch, first_word, input, config)),
             Err(error) => (Form::Line, Err(malformed(error, &config.limits, trusted))),
         };

@@ -71,6 +71,20 @@ pub trait OrderedMap: Send + Sync {
         visit: Visit<'_, 'g>,
     );
 
+    /// [`scan`](Self::scan), and says whether the entries that it visited were all that the range
+    /// held up to there, at one instant during the call. A map that cannot tell says no.
+    #[doc(hidden)]
+    fn scan_and_check<'g>(
+        &'g self,
+        range: KeyRange<'_>,
+        direction: Direction,
+        guard: &'g Guard,
+        visit: Visit<'_, 'g>,
+    ) -> bool {
+        self.scan(range, direction, guard, visit);
+        false
+    }
+
     /// Looks for many keys together, so that their cache misses overlap, and notes in each probe
     /// where its key belongs. It changes no result, only how soon the `_at` methods give it.
     fn locate<'g>(&'g self, _probes: &mut [Probe<'g>], _guard: &'g Guard) {}

@@ -76,7 +76,10 @@ impl Shape {
 /// Room of this shape, not initialised.
 #[inline(always)]
 pub(crate) fn allocate(shape: Shape) -> NonNull<u8> {
-    shape.class().map_or_else(|| allocate_globally(shape), spares::take)
+    match shape.class() {
+        Some(class) => spares::take(class),
+        None => allocate_globally(shape),
+    }
 }
 
 #[inline(never)]

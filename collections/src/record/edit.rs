@@ -84,38 +84,43 @@ pub fn edit<'e>(
     mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
     mut written: impl FnMut(EntryRef),
 ) -> Option<Edited> {
-    let (mut edited, mut done_in_place) = (None, false);
+    // Apart, since copying a whole `Edited` that was just stored in parts stalls the processor.
+    let (mut before, mut after) = (Footprint::default(), Footprint::default());
+    let (mut is_changed, mut done_in_place) = (false, false);
     map.update_at(key, guard, &mut |current| {
         if done_in_place {
             return Change::Keep;
         }
-        let (before, plan) = match current.map(|entry| (entry, entry.rope())) {
-            Some((entry, Some(rope))) => plan_rope(entry, rope, &mut decide),
-            _ => plan_flat(key.key(), current, &mut decide),
+        let plan = match current.map(|entry| (entry, entry.rope())) {
+            Some((entry, Some(rope))) => plan_rope(entry, rope, &mut before, &mut decide),
+            _ => plan_flat(key.key(), current, &mut before, &mut decide),
         };
-        let (change, after) = match plan {
-            Plan::Keep => (Change::Keep, None),
-            Plan::Remove => (Change::Remove, Some(Footprint::default())),
-            Plan::Done(after) => {
-                done_in_place = true;
+        is_changed = !matches!(plan, Plan::Keep);
+        match plan {
+            Plan::Keep => Change::Keep,
+            Plan::Remove => {
+                after = Footprint::default();
+                Change::Remove
+            }
+            Plan::Done(footprint) => {
+                (after, done_in_place) = (footprint, true);
                 current.into_iter().for_each(&mut written);
-                (Change::Keep, Some(after))
+                Change::Keep
             }
             Plan::Put(new) => {
+                after = Footprint::read(new.view());
                 written(new.view());
-                let after = Footprint::read(new.view());
-                (Change::Put(new), Some(after))
+                Change::Put(new)
             }
-        };
-        edited = after.map(|after| Edited { before, after });
-        change
+        }
     });
-    if let Some(Edited { before, after: Footprint { expires: Some(time), .. } }) = edited
+    if is_changed
+        && let Some(time) = after.expires
         && before.expires.is_none_or(|earlier| time < earlier)
     {
         map.note_expiry(key, time, guard);
     }
-    edited
+    is_changed.then_some(Edited { before, after })
 }
 
 enum Plan {
@@ -130,23 +135,24 @@ enum Plan {
 fn plan_flat<'e>(
     key: &[u8],
     current: Option<EntryRef>,
+    before: &mut Footprint,
     decide: &mut impl FnMut(Option<Record>) -> Edit<'e>,
-) -> (Footprint, Plan) {
+) -> Plan {
     let word = current.and_then(EntryRef::expiry_word);
     loop {
         step();
         let seen = word.map_or(FROZEN, |word| word.load(SeqCst));
         let expires = time_of(seen);
         let old = current.map(|entry| Record { value: Value::Flat(entry.value()), expires, entry });
-        let before = current.map(|entry| Footprint::of(entry, 0, expires)).unwrap_or_default();
+        (before.bytes, before.expires) = (current.map_or(0, EntryRef::footprint), expires);
         let (new_word, plan) = match (decide(old), old) {
             (Edit::Put(entry), _) => (seen | FROZEN, Plan::Put(entry)),
             (Edit::Keep, _) | (Edit::Expire(_) | Edit::Remove, None) => {
-                return (before, Plan::Keep);
+                return Plan::Keep;
             }
             (Edit::Remove, _) => (seen | FROZEN, Plan::Remove),
             (Edit::Expire(time), _) if seen & FROZEN == 0 => {
-                (word_of(time), Plan::Done(Footprint { expires: time, ..before }))
+                (word_of(time), Plan::Done(Footprint { expires: time, ..*before }))
             }
             (Edit::Expire(expires), Some(old)) => {
                 (seen, Plan::Put(Record { expires, ..old }.copy()))
@@ -157,7 +163,7 @@ fn plan_flat<'e>(
             }
         };
         if word.is_none_or(|word| try_store(word, seen, new_word)) {
-            return (before, plan);
+            return plan;
         }
     }
 }
@@ -195,21 +201,22 @@ pub fn patched(
 fn plan_rope<'e>(
     entry: EntryRef,
     rope: &Mutex<Rope>,
+    before: &mut Footprint,
     decide: &mut dyn FnMut(Option<Record>) -> Edit<'e>,
-) -> (Footprint, Plan) {
+) -> Plan {
     let word = entry.expiry_word().expect("an entry with a rope has an expiry word");
     step();
     let mut rope = rope.lock();
     let seen = word.load(SeqCst);
     let (expires, in_place) = (time_of(seen), seen & FROZEN == 0);
-    let before = Footprint::of(entry, rope.footprint(), expires);
+    *before = Footprint::of(entry, rope.footprint(), expires);
     let (new_word, plan) = match decide(Some(Record { value: Value::Rope(&rope), expires, entry }))
     {
         Edit::Keep => (seen, Plan::Keep),
         Edit::Put(entry) => (seen | FROZEN, Plan::Put(entry)),
         Edit::Remove => (seen | FROZEN, Plan::Remove),
         Edit::Expire(time) if in_place => {
-            (word_of(time), Plan::Done(Footprint { expires: time, ..before }))
+            (word_of(time), Plan::Done(Footprint { expires: time, ..*before }))
         }
         Edit::Expire(time) => (seen, Plan::Put(rope_entry(entry.key(), rope.clone(), time))),
         Edit::Patch(offset, bytes) if in_place => {
@@ -225,5 +232,5 @@ fn plan_rope<'e>(
     word.store(new_word, SeqCst);
     drop(rope);
     step();
-    (before, plan)
+    plan
 }

@@ -79,6 +79,12 @@ pub fn expiry(entry: EntryRef) -> Option<u64> {
     time_of(entry.expiry_word()?.load(SeqCst))
 }
 
+/// Whether an entry's value can change in place.
+#[inline]
+pub fn is_rope(entry: EntryRef) -> bool {
+    entry.rope().is_some()
+}
+
 /// The length of an entry's value.
 #[inline]
 pub fn len(entry: EntryRef) -> usize {

@@ -65,7 +65,7 @@ pub(super) enum Mode<'a> {
     /// Each call looks after itself.
     Free,
     /// Reading without locks, to be checked afterwards against this count of writes. `None` once
-    /// the check is sure to fail.
+    /// that check is sure to fail.
     Optimistic(Option<u64>),
     Locked(Transaction<'a>),
 }

@@ -101,6 +101,12 @@ impl Locks {
         self.state.load(SeqCst) == view.idle_state
     }
 
+    /// Whether the lists have stayed as they were when `view` was brought up to date.
+    #[inline]
+    pub fn is_unchanged(&self, view: &View) -> bool {
+        self.state.load(SeqCst) == view.state
+    }
+
     /// Brings a view up to date, and says whether it had to.
     #[inline]
     pub fn refresh(&self, view: &mut View) -> bool {
@@ -233,7 +239,8 @@ impl Locks {
         result
     }
 
-    fn wait_for_slots(&self) {
+    /// Waits for the operations on single keys that are under way.
+    pub fn wait_for_slots(&self) {
         for slot in &self.slots {
             let (seen, backoff) = (slot.load(SeqCst), Backoff::new());
             while !seen.is_multiple_of(ONE_WRITE) && slot.load(Acquire) == seen {

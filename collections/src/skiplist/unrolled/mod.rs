@@ -270,10 +270,24 @@ impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
         guard: &'g Guard,
         visit: Visit<'_, 'g>,
     ) {
-        _ = match direction {
-            Direction::Forward => self.scan_forward(range, guard, visit),
-            Direction::Reverse => self.scan_reverse(range, guard, visit),
-        };
+        self.scan_leaves(range, direction, guard, visit, &mut |_| ());
+    }
+
+    /// Leaves that are all unchanged at the end were all as they were read when the last one was.
+    fn scan_and_check<'g>(
+        &'g self,
+        range: KeyRange<'_>,
+        direction: Direction,
+        guard: &'g Guard,
+        visit: Visit<'_, 'g>,
+    ) -> bool {
+        const MOST_LEAVES: usize = 64;
+        let (mut leaves, mut count) = ([None; MOST_LEAVES], 0);
+        self.scan_leaves(range, direction, guard, visit, &mut |leaf| {
+            leaves.get_mut(count).into_iter().for_each(|place| *place = Some(leaf));
+            count += 1;
+        });
+        leaves.get(..count).is_some_and(|all| all.iter().flatten().all(|leaf| leaf.is_current()))
     }
 
     fn locate<'g>(&'g self, probes: &mut [Probe<'g>], guard: &'g Guard) {

@@ -15,6 +15,8 @@ use crate::prefetch::prefetch;
 use crate::schedule::step;
 use crate::{Direction, EntryRef, Guard, KeyRange, Visit};
 
+type Note<'f, 'g, const CAP: usize> = &'f mut dyn FnMut(Seen<'g, CAP>);
+
 /// Entries copied from a leaf.
 struct Copied<'g, const CAP: usize> {
     entries: [Option<EntryRef<'g>>; CAP],
@@ -99,11 +101,27 @@ fn prefetch_leaf<const CAP: usize>(leaf: Option<&Node<CAP>>) {
 }
 
 impl<const CAP: usize> UnrolledSkipList<CAP> {
-    pub(super) fn scan_forward<'g>(
+    /// Scans, and tells `note` of each leaf whose entries it is about to show.
+    pub(super) fn scan_leaves<'g>(
+        &'g self,
+        range: KeyRange<'_>,
+        direction: Direction,
+        guard: &'g Guard,
+        visit: Visit<'_, 'g>,
+        note: Note<'_, 'g, CAP>,
+    ) {
+        _ = match direction {
+            Direction::Forward => self.scan_forward(range, guard, visit, note),
+            Direction::Reverse => self.scan_reverse(range, guard, visit, note),
+        };
+    }
+
+    fn scan_forward<'g>(
         &'g self,
         (low, high): KeyRange<'_>,
         guard: &'g Guard,
         visit: Visit<'_, 'g>,
+        note: Note<'_, 'g, CAP>,
     ) -> ControlFlow<()> {
         let mut copied = Copied::new(Direction::Forward);
         // Reading a fence is a cache miss, so that waits until it is needed.
@@ -117,6 +135,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
                 (leaf, slots) = self.slots_from(from, guard);
                 continue;
             }
+            note(leaf);
             copied.show(high, visit)?;
             let Some(next) = next else { return ControlFlow::Continue(()) };
             fenced_by = Some(next);
@@ -125,11 +144,12 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         }
     }
 
-    pub(super) fn scan_reverse<'g>(
+    fn scan_reverse<'g>(
         &'g self,
         (low, high): KeyRange<'_>,
         guard: &'g Guard,
         visit: Visit<'_, 'g>,
+        note: Note<'_, 'g, CAP>,
     ) -> ControlFlow<()> {
         let mut copied = Copied::new(Direction::Reverse);
         let seek = |done: Option<&Node<CAP>>| {
@@ -144,6 +164,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
                 (leaf, slots) = seek(last_done);
                 continue;
             }
+            note(leaf);
             copied.show(low, visit)?;
             let Some(prev) = prev else { return ControlFlow::Continue(()) };
             let done = leaf.node;

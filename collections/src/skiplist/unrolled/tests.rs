@@ -295,6 +295,25 @@ fn a_scan_may_stop_anywhere_while_nodes_split_and_merge() {
 }
 
 #[test]
+fn a_scan_that_vouches_for_itself_shows_the_keys_from_before_a_change_or_after_it() {
+    let vouched = Cell::new([0, 0]);
+    for direction in [Direction::Forward, Direction::Reverse] {
+        interrupt_everywhere(|list| {
+            // The steps of these scans are counted too, so only some stops fall in the checked one.
+            let (before, mut keys) = (keys_of(list, direction), Vec::new());
+            let is_whole =
+                list.scan_and_check((Unbounded, Unbounded), direction, &pin(), &mut |entry| {
+                    keys.push(entry.key().to_vec());
+                    ControlFlow::Continue(())
+                });
+            assert!(!is_whole || keys == before || keys == keys_of(list, direction), "{keys:?}");
+            vouched.update(|[no, yes]| [no + usize::from(!is_whole), yes + usize::from(is_whole)]);
+        });
+    }
+    assert!(vouched.get().iter().all(|&count| count > 100), "{:?}", vouched.get());
+}
+
+#[test]
 fn inserts_in_order_fill_their_nodes() {
     assert!(fill(&filled_with(0..20_000)) >= 95);
     assert!(fill(&filled_with((0..20_000).rev())) >= 95);

@@ -279,3 +279,45 @@ fn a_scan_that_is_given_up_is_told_no_more() {
         .unwrap();
     assert!(space.locks.is_idle(&space.locks.view()));
 }
+
+#[test]
+fn a_range_is_read_again_only_if_a_write_has_touched_it_or_a_transaction_has_run() {
+    let writes: [(fn(&mut Access), usize); 5] = [
+        (|access| set(access, 900, b"", None), 1),
+        (|access| set(access, 1, b"", None), 2),
+        (|access| assert!(access.remove(&Probe::new(&encode(1))).unwrap()), 2),
+        (
+            |access| {
+                assert!(access.update(&Probe::new(&encode(7)), |_| Edit::Patch(0, b"x")).unwrap())
+            },
+            2,
+        ),
+        (
+            |access| {
+                lock_all(access, Undoable::No);
+                access.flush();
+                access.commit();
+            },
+            2,
+        ),
+    ];
+    for (index, (write, expected)) in writes.into_iter().enumerate() {
+        let (space, mut passes) = (default_keyspace(), 0);
+        as_worker(&space, 0, |access| {
+            (0..1000).for_each(|key| set(access, key, b"", None));
+            set(access, 7, &vec![0; if index == 3 { 20_000 } else { 1 }], None);
+            let within = [Interval { start: encode(0), end: encode(100) }];
+            let read = |walk: ranges::Walk| {
+                passes += 1;
+                walk.for_each(|record| {
+                    if passes == 1 && record.key() == &encode(50)[..] {
+                        as_worker(&space, 1, write);
+                    }
+                    Continue(())
+                })
+            };
+            access.read_range(&within, Direction::Forward, read).unwrap();
+        });
+        assert_eq!(passes, expected, "write {index}");
+    }
+}

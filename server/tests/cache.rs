@@ -85,6 +85,24 @@ fn a_transaction_and_a_large_value_make_room_for_themselves() {
 }
 
 #[test]
+fn unfinished_requests_take_a_quarter_of_the_cache_at_most_and_give_it_back() {
+    const LIMIT: i64 = 4 << 20;
+    let server = start(&["--max-memory", "4MiB", "--evict", "all"]);
+    let (mut client, mut slow) = (Connection::to(server.addr()), Connection::to(server.addr()));
+    slow.send_bytes(&[b"*2\r\n$4\r\necho\r\n$9000000\r\n", &[0; 8 << 20][..]].concat());
+    let mut rounds = 0..;
+    let mut settles_at = |percent: i64| {
+        eventually(|| {
+            fill(&mut client, &format!("{:?}:", rounds.next()), 1000, 1000);
+            (100 * client.stat("memory_bytes") / LIMIT - percent).abs() <= 2
+        });
+    };
+    (0..10).for_each(|_| settles_at(75));
+    drop(slow);
+    settles_at(100);
+}
+
+#[test]
 fn evicted_keys_stay_gone_after_a_restart_and_a_lower_limit_evicts_more() {
     let folder = tempfile::tempdir().unwrap();
     let stored = ["--data-dir", folder.path().to_str().unwrap(), "--fsync", "everysec"];

@@ -11,6 +11,7 @@ use skipkv_collections::{Backend, EntryRef, Guard, OrderedMap, Probe, Swap};
 
 use super::lazy_free::LazyFree;
 use super::memory::budget::Budget;
+use super::memory::buffers::BufferBytes;
 use super::memory::heat;
 use super::memory::probation::Probation;
 
@@ -53,6 +54,7 @@ pub(super) struct Databases {
     lag: u64,
     pub budget: Budget,
     pub probation: Probation,
+    pub buffer_bytes: BufferBytes,
     backend: &'static Backend,
     pub lazy_free: LazyFree,
 }
@@ -86,6 +88,7 @@ impl Databases {
             lag: (workers as u64 + 1) * BYTES_THRESHOLD,
             budget,
             probation: Probation::default(),
+            buffer_bytes: BufferBytes::default(),
             backend,
             lazy_free: LazyFree::start(),
         }
@@ -216,6 +219,12 @@ impl Databases {
 
     pub fn is_roomy(&self) -> bool {
         self.bytes_roughly() < self.budget.limit / 4 * 3
+    }
+
+    /// The room to leave for connections' buffers. Slow clients cannot empty the cache.
+    #[inline]
+    pub fn room_for_buffers(&self) -> usize {
+        self.buffer_bytes.peak().min((self.budget.limit / 4) as usize)
     }
 
     /// How far over the limit the data would be with `incoming` bytes more.

@@ -77,8 +77,8 @@ pub use watch::Watch;
 /// The most keys that a worker thread handles for one command. Larger work goes to the blocking
 /// pool, so that the worker's other connections carry on.
 pub const WORKER_KEYS: usize = 4096;
-/// The same, in bytes copied.
-pub const WORKER_BYTES: usize = 1 << 20;
+/// The same, in bytes copied: a value of 1 MiB, which many caches have as their limit, and its key.
+pub const WORKER_BYTES: usize = (1 << 20) + (4 << 10);
 
 /// How many keys are looked for together.
 pub const LOCATED_AT_ONCE: usize = 64;
@@ -166,6 +166,11 @@ impl Keyspace {
     /// The memory that keys, values, their places in the backend and the cache's policy take.
     pub fn data_bytes(&self) -> u64 {
         self.databases.bytes()
+    }
+
+    /// Notes that connections' large buffers have grown or shrunk. A cache makes room for them.
+    pub fn count_buffers(&self, growth: isize) {
+        self.databases.buffer_bytes.add(growth);
     }
 
     /// Whether large garbage is being freed in the background.

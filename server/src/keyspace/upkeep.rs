@@ -15,6 +15,7 @@ impl Keyspace {
     /// Does some of what is due, and says how long to rest.
     pub fn sweep(&self, caller: Caller) -> Duration {
         let slice = || Instant::now() + SLICE;
+        self.databases.buffer_bytes.age();
         let expiry = self.expire(caller, slice() + SLICE);
         let is_over = Access::new(self, 0, caller, &mut Scratch::default()).evict_excess(slice());
         let is_compacting = self.compact(slice());

@@ -150,9 +150,11 @@ impl<S: Stream> Connection<S> {
                     polled = self.poll_finish(cx);
                 }
                 self.home.pool.borrow_mut().give_back(buffers);
+                session.count_buffers(None);
                 return polled;
             }
         }
+        session.count_buffers(Some(&buffers));
         self.buffers = Some(buffers);
         polled
     }
@@ -261,6 +263,8 @@ impl<S: Stream> Connection<S> {
         let job = spawn_blocking(move || {
             let stop = session.answer(&mut buffers, Turn::blocking());
             skipkv_collections::reclaim();
+            // The thread may now lie idle, with what it has freed.
+            skipkv_collections::trim_allocator();
             session.client.mark_active(Instant::now());
             (session, buffers, stop)
         });

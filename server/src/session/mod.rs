@@ -12,6 +12,7 @@ mod intake;
 mod prefetch;
 mod transaction;
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -44,6 +45,8 @@ pub struct Session {
     blocker: Option<Arc<Lock>>,
     /// How often that request has waited.
     waits: u8,
+    /// How large the keyspace has been told that its buffers are.
+    buffer_bytes: Cell<usize>,
 }
 
 /// One spell of answering.
@@ -82,7 +85,17 @@ impl Turn {
 impl Session {
     pub fn new(shared: Arc<Shared>, client: Arc<Client>) -> Box<Session> {
         let (state, (parser, dispatcher)) = (State::new(&shared), Default::default());
-        Box::new(Session { shared, client, parser, state, dispatcher, blocker: None, waits: 0 })
+        let (blocker, buffer_bytes) = Default::default();
+        Box::new(Session {
+            shared,
+            client,
+            parser,
+            state,
+            dispatcher,
+            blocker,
+            waits: 0,
+            buffer_bytes,
+        })
     }
 
     /// The most bytes to hold for this client while it does not read.
@@ -91,6 +104,16 @@ impl Session {
             self.shared.config.limits.backlog
         } else {
             4 * UNAUTHENTICATED_LIMIT
+        }
+    }
+
+    /// Tells the keyspace of the buffers that the connection holds, if they are large.
+    #[inline]
+    pub fn count_buffers(&self, held: Option<&Buffers>) {
+        let bytes = held.filter(|buffers| !buffers.is_worth_keeping()).map_or(0, Buffers::capacity);
+        let before = self.buffer_bytes.replace(bytes);
+        if bytes != before {
+            self.shared.keyspace.count_buffers(bytes as isize - before as isize);
         }
     }
 
@@ -254,6 +277,7 @@ fn note_time(shared: &Shared, client: &Client, request: &Request, clock: &mut In
 
 impl Drop for Session {
     fn drop(&mut self) {
+        self.count_buffers(None);
         self.shared.clients.remove(&self.client);
     }
 }

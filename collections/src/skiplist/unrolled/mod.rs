@@ -281,7 +281,7 @@ impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
         guard: &'g Guard,
         visit: Visit<'_, 'g>,
     ) -> bool {
-        const MOST_LEAVES: usize = 64;
+        const MOST_LEAVES: usize = 32;
         let (mut leaves, mut count) = ([None; MOST_LEAVES], 0);
         self.scan_leaves(range, direction, guard, visit, &mut |leaf| {
             leaves.get_mut(count).into_iter().for_each(|place| *place = Some(leaf));

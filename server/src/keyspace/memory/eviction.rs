@@ -32,11 +32,11 @@ impl Access<'_> {
     #[inline(never)]
     pub fn make_room(&mut self, incoming: usize) -> Result<bool, Busy> {
         let databases = &self.space.databases;
-        if databases.excess(incoming) == 0 {
-            return Ok(true);
-        }
         if !databases.budget.evicts() {
             return Ok(databases.excess(0) == 0);
+        }
+        if databases.excess(incoming + databases.room_for_buffers()) == 0 {
+            return Ok(true);
         }
         let outcome = self.evict_for(incoming);
         // The evictions are no part of the command.
@@ -54,7 +54,7 @@ impl Access<'_> {
             return Ok(false);
         }
         loop {
-            let excess = databases.excess(incoming);
+            let excess = databases.excess(incoming + databases.room_for_buffers());
             if excess == 0 || freed > 2 * incoming && excess < databases.budget.limit / 16 {
                 self.space.help_compact(freed, self.is_worker());
                 return Ok(true);

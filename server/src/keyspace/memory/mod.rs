@@ -4,12 +4,13 @@
 //! it was used meanwhile, so a crawl of keys that are wanted once pushes out nothing else. A clock
 //! hand passes over the other keys in key order, which needs no list beside the map.
 //!
-//! - `budget`: the limit, and which keys may be evicted.
+//! - `budget`: the limit, and which keys may be evicted. `buffers`: what connections take of it.
 //! - `heat`: how much a key has been used. `probation`: the queue of new keys.
 //! - `victims`: chooses keys, from the queue or with the hand. `eviction`: removes them.
 //! - `compaction`: moves keys out of pages that removals have left nearly empty.
 
 pub(super) mod budget;
+pub(super) mod buffers;
 pub(super) mod compaction;
 mod eviction;
 pub(super) mod heat;

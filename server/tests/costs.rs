@@ -12,10 +12,8 @@ use common::{Connection, Process, Reply, eventually};
 const MIB: i64 = 1 << 20;
 
 fn spawn(flags: &[&str]) -> (Process, Connection) {
-    let mut command = Process::command();
-    // Huge pages move resident memory by tens of MiB.
-    command.args(["--port", "0", "--threads", "2"]).args(flags).env("MIMALLOC_ALLOW_THP", "0");
-    let server = Process::spawn(&mut command);
+    let server =
+        Process::spawn(Process::command().args(["--port", "0", "--threads", "2"]).args(flags));
     let client = Connection::to(server.addr);
     (server, client)
 }

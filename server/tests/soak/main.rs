@@ -29,8 +29,8 @@ fn the_data_stays_right_and_memory_flat() {
     let (length, folder) = (Duration::from_secs(seconds), tempfile::tempdir().unwrap());
     let mut command = Process::command();
     command.args(["--port", "0", "--threads", "2", "--data-dir"]).arg(folder.path());
-    // Huge pages and lazy purging move resident memory by tens of MiB, enough to hide a leak.
-    command.envs([("MIMALLOC_ALLOW_THP", "0"), ("MIMALLOC_PURGE_DELAY", "0")]);
+    // Lazy purging moves resident memory by enough to hide a leak.
+    command.env("MIMALLOC_PURGE_DELAY", "0");
     let server = Process::spawn(&mut command);
     let (addr, mut operator) = (server.addr, Connection::to(server.addr));
     operator.check("add a => :1\nflushdb => OK\nadd b => :1\nflushall => OK");

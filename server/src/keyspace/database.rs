@@ -221,10 +221,11 @@ impl Databases {
         self.bytes_roughly() < self.budget.limit / 4 * 3
     }
 
-    /// The room to leave for connections' buffers. Slow clients cannot empty the cache.
+    /// The room to leave for connections' buffers. The allocator does not reuse every freed one at
+    /// once, so they take about twice their size. Slow clients cannot empty the cache.
     #[inline]
     pub fn room_for_buffers(&self) -> usize {
-        self.buffer_bytes.peak().min((self.budget.limit / 4) as usize)
+        (2 * self.buffer_bytes.peak()).min((self.budget.limit / 4) as usize)
     }
 
     /// How far over the limit the data would be with `incoming` bytes more.

@@ -23,9 +23,29 @@ impl<const CAP: usize> Locked<'_, CAP> {
         self.pointers[slot].store(pointer, Release);
     }
 
+    /// Copies each of `slots`, in their order, from `source` to the slot that `to` gives.
     #[inline(always)]
-    fn copy(&self, to: usize, source: &Self, from: usize) {
-        self.write(to, source.fragment(from), source.pointers[from].load(Relaxed));
+    fn copy(
+        &self,
+        source: &Self,
+        slots: impl Iterator<Item = usize> + Clone,
+        to: impl Fn(usize) -> usize,
+    ) {
+        for from in slots.clone() {
+            self.write(to(from), source.fragment(from), source.pointers[from].load(Relaxed));
+        }
+        if let Some((tails, source)) = self.tails().zip(source.tails()) {
+            slots.for_each(|from| tails.copy(to(from), source, from));
+        }
+    }
+
+    /// Gives a slot the fragments of this key.
+    #[inline(always)]
+    fn set_key(&self, slot: usize, key: &[u8], skip: usize) -> i64 {
+        let fragment = fragment::of(key, skip);
+        self.fragments[slot].store(fragment, Relaxed);
+        self.tails().inspect(|tails| tails.set(slot, key, skip));
+        fragment
     }
 
     #[inline(always)]
@@ -49,7 +69,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
         self.set_count(1);
     }
 
-    /// Points a slot at another entry with the same key.
+    /// Points a slot at an entry or child that has the slot's key.
     #[inline(always)]
     pub fn replace(&self, slot: usize, pointer: *mut ()) {
         self.pointers[slot].store(pointer, Release);
@@ -61,12 +81,10 @@ impl<const CAP: usize> Locked<'_, CAP> {
         let (count, skip) = (self.count(), self.skip());
         assert!(slot <= count && count < CAP);
         let shares_prefix = self.shares_prefix(key, skip);
-        for from in (slot..count).rev() {
-            self.copy(from + 1, self, from);
-        }
+        self.copy(self, (slot..count).rev(), |from| from + 1);
         step();
-        let fragment = fragment::of(key, skip);
-        self.write(slot, fragment, pointer);
+        let fragment = self.set_key(slot, key, skip);
+        self.replace(slot, pointer);
         self.set_count(count + 1);
         self.note_insert(slot);
         // A new top has no stem yet, and would make every key that passes change its fragment.
@@ -94,9 +112,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
     pub fn remove(&self, slot: usize) {
         let last = self.count() - 1;
         assert!(slot <= last && last < CAP);
-        for to in slot..last {
-            self.copy(to, self, to + 1);
-        }
+        self.copy(self, slot + 1..last + 1, |from| from - 1);
         step();
         self.write(last, VACANT, ptr::null_mut());
         self.set_count(last);
@@ -119,7 +135,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
 
     /// Makes a new node, with the same fence and level, a copy of another.
     pub fn copy_all(&self, source: &Self) {
-        (0..source.count()).for_each(|slot| self.copy(slot, source, slot));
+        self.copy(source, 0..source.count(), |from| from);
         self.set_count(source.count());
         self.set_stem(source.stem());
         self.fenced.store(source.fenced.load(Relaxed), Relaxed);
@@ -131,10 +147,8 @@ impl<const CAP: usize> Locked<'_, CAP> {
     /// Moves the slots from `kept` on to a new node, already linked in after this one.
     pub fn move_tail(&self, kept: usize, right: &Self) {
         let count = self.count();
-        for from in kept..count {
-            right.copy(from - kept, self, from);
-            self.write(from, VACANT, ptr::null_mut());
-        }
+        right.copy(self, kept..count, |from| from - kept);
+        (kept..count).for_each(|slot| self.write(slot, VACANT, ptr::null_mut()));
         step();
         if self.level > 0 {
             right.fragments[0].store(LOWEST, Relaxed);
@@ -156,11 +170,11 @@ impl<const CAP: usize> Locked<'_, CAP> {
         if count == 0 {
             self.set_stem(right.stem());
         }
-        (0..right.count()).for_each(|from| self.copy(count + from, right, from));
+        self.copy(right, 0..right.count(), |from| count + from);
         step();
         self.set_count(count + right.count());
         if self.level > 0 {
-            self.fragments[count].store(fragment::of(right.low(), self.skip()), Relaxed);
+            self.set_key(count, right.low(), self.skip());
         }
         self.measure_fences();
         if self.skip() != right.skip() || self.skip() > self.fenced() {
@@ -218,7 +232,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
         self.set_stem(Stem::of(example, skip));
         step();
         for slot in self.keyed_slots() {
-            self.fragments[slot].store(fragment::of(self.key(slot), skip), Relaxed);
+            self.set_key(slot, self.key(slot), skip);
         }
     }
 }

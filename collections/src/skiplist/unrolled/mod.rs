@@ -26,6 +26,7 @@
 //! pinned by then. So even a pointer read in the middle of a change is safe to follow.
 //!
 //! - [`node`] is the layout. [`search`] looks inside one by [`fragment`]s, which [`rank`] compares.
+//!   Above the leaves, [`tails`] break most ties between fragments.
 //! - [`version`] is the lock, and [`edit`] is what its holder may do.
 //! - [`reshape`] splits and merges nodes; [`scan`] walks the leaves; [`locate`] batches searches.
 //! - [`expiry`] keeps a bound on expiry times in each node, and finds the keys that are due.
@@ -41,6 +42,7 @@ mod rank;
 mod reshape;
 mod scan;
 mod search;
+mod tails;
 #[cfg(test)]
 mod tests;
 mod version;

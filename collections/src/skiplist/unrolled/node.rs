@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicI8, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
 
 use super::fragment::{self, Stem};
+use super::tails::Tails;
 use crate::block::{self, Compaction, Shape};
 use crate::prefetch::{CACHE_LINE, prefetch};
 use crate::{Entry, EntryRef};
@@ -39,6 +40,8 @@ pub(super) struct Node<const CAP: usize> {
     pub earliest: AtomicU64,
     /// An entry with no value, whose key is the low fence.
     fence: Entry,
+    /// Only above the leaves.
+    tails: Option<Box<Tails<CAP>>>,
 }
 
 impl<const CAP: usize> Node<CAP> {
@@ -64,6 +67,7 @@ impl<const CAP: usize> Node<CAP> {
             prev: AtomicPtr::default(),
             earliest: AtomicU64::new(u64::MAX),
             fence: Entry::new(low, b""),
+            tails: (level > 0).then(Tails::new),
         };
         let block = block::allocate(Shape::of::<Self>()).cast::<Self>();
         // SAFETY: the block is unshared, and has a node's size and alignment.
@@ -103,9 +107,9 @@ impl<const CAP: usize> Node<CAP> {
         unsafe { Self::free(node) }
     }
 
-    /// The memory that it takes, with its fence.
+    /// The memory that it takes, with its fence and tails.
     pub fn footprint(&self) -> usize {
-        size_of::<Self>() + self.fence.view().footprint()
+        size_of::<Self>() + self.fence.view().footprint() + self.tails().map_or(0, size_of_val)
     }
 
     /// # Safety
@@ -122,6 +126,12 @@ impl<const CAP: usize> Node<CAP> {
     #[inline(always)]
     pub fn low(&self) -> &[u8] {
         self.fence.view().key()
+    }
+
+    /// In a leaf, this reads nothing beyond the first cache line.
+    #[inline(always)]
+    pub fn tails(&self) -> Option<&Tails<CAP>> {
+        (self.level > 0).then(|| self.tails.as_deref())?
     }
 
     #[inline(always)]

@@ -1,6 +1,7 @@
 //! The search of one node. On a node that is being changed, its answer is wrong at worst.
 
 use std::cmp::Ordering;
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::fragment::{self, Sought};
@@ -47,10 +48,16 @@ impl<const CAP: usize> Node<CAP> {
             ranker.rank(&self.fragments, fragment + 1).wrapping_sub(1)
         };
         if fragment::is_cut_short(fragment) && self.has_fragment(slot, fragment) {
-            let tie = Tie { slot: ranker.rank(&self.fragments, fragment) };
-            return self.break_tie(sought.key, tie).past().wrapping_sub(1);
+            let tied = ranker.rank(&self.fragments, fragment)..slot.wrapping_add(1);
+            return self.route_tied(sought.key, tied);
         }
         slot
+    }
+
+    #[inline(never)]
+    fn route_tied(&self, key: &[u8], tied: Range<usize>) -> usize {
+        let tied = self.tails().map_or(0..0, |tails| tails.narrow(tied, key, self.skip()));
+        self.bisect(key, tied).past().wrapping_sub(1)
     }
 
     /// Where a key that this node covers belongs.
@@ -119,7 +126,13 @@ impl<const CAP: usize> Node<CAP> {
         let fragments = self.fragments.iter().skip(tie.slot).map(|fragment| fragment.load(Relaxed));
         let first = fragments.clone().next();
         let tied = fragments.take_while(|&fragment| Some(fragment) == first).count();
-        let (mut low, mut high) = (tie.slot, tie.slot + tied);
+        self.bisect(key, tie.slot..tie.slot + tied)
+    }
+
+    /// Searches some slots by their whole keys.
+    #[inline(always)]
+    fn bisect(&self, key: &[u8], slots: Range<usize>) -> Position {
+        let Range { start: mut low, end: mut high } = slots;
         while low < high {
             let middle = low.midpoint(high);
             match self.key(middle).cmp(key) {

@@ -57,6 +57,10 @@ fn check_node<const CAP: usize>(node: &Node<CAP>) {
         .chain(keyed.iter().map(|key| fragment::of(key, skip)))
         .chain(iter::repeat(fragment::VACANT));
     assert!(node.fragments.iter().map(|fragment| fragment.load(Relaxed)).eq(expected.take(CAP)));
+    for (slot, key) in keys.iter().enumerate().skip(node.first_keyed()) {
+        let mut rows = node.tails().into_iter().flat_map(|tails| tails.rows(key, skip));
+        assert!(rows.all(|(row, fragment)| row[slot].load(Relaxed) == fragment));
+    }
     assert!((node.count()..CAP).all(|slot| node.pointer(slot).is_null()));
 
     let times = (0..CAP).filter_map(|slot| node.entry(slot).and_then(record::expiry));

@@ -41,7 +41,10 @@ impl Buffers {
         let len = self.input.len();
         // Doubling would overshoot a large value, and leave as much again behind in smaller buffers.
         if self.input.capacity() - len < LEAST_READ && self.declared > len {
-            self.input.reserve_exact(self.declared.min(MOST_GROWTH * len) + LEAST_READ);
+            let fit = len + self.declared.min(MOST_GROWTH * len) + LEAST_READ;
+            // The allocator keeps spare pages for each middling size, so few of those are used.
+            let capacity = if fit < 1 << 20 { fit.next_power_of_two() } else { fit };
+            self.input.reserve_exact(capacity - len);
         }
         self.input.reserve(LEAST_READ);
         &mut self.input

@@ -131,7 +131,7 @@ impl<const CAP: usize> Node<CAP> {
     /// In a leaf, this reads nothing beyond the first cache line.
     #[inline(always)]
     pub fn tails(&self) -> Option<&Tails<CAP>> {
-        (self.level > 0).then(|| self.tails.as_deref())?
+        if self.level > 0 { self.tails.as_deref() } else { None }
     }
 
     #[inline(always)]

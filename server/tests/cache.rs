@@ -19,14 +19,23 @@ fn fill(client: &mut Connection, prefix: &str, count: usize, len: usize) {
 #[test]
 fn racing_writers_stay_within_the_limit_and_every_eviction_is_counted() {
     on_every_backend(&[&SMALL_CACHE[..], &["--threads", "2"]].concat(), |server| {
-        thread::scope(|scope| {
-            for prefix in ["a", "b", "c"] {
-                scope.spawn(|| fill(&mut Connection::to(server.addr()), prefix, 1000, 300));
-            }
+        // Each also deletes keys that are about to be evicted, which must count only once.
+        let write = |writer: &str| {
+            let client = &mut Connection::to(server.addr());
+            let round = |round| {
+                fill(client, &format!("{writer}{round}:"), 50, 300);
+                client.ask(&format!("del {writer}{round}:10 {writer}{round}:40")).integer()
+            };
+            (0..20).map(round).sum::<i64>()
+        };
+        let deleted: i64 = thread::scope(|scope| {
+            let writers = ["a", "b", "c"].map(|writer| scope.spawn(move || write(writer)));
+            writers.into_iter().map(|writer| writer.join().unwrap()).sum()
         });
+        assert!(deleted > 0);
         let mut client = Connection::to(server.addr());
         eventually(|| client.stat("memory_bytes") <= 128 << 10);
-        eventually(|| client.stat("keys") + client.stat("evicted_keys") == 3000);
+        eventually(|| client.stat("keys") + client.stat("evicted_keys") + deleted == 3000);
         assert!(client.stat("keys") > 200);
         assert_eq!(client.ask("count - +").integer(), client.stat("keys"));
     });

@@ -46,7 +46,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
     }
 
     /// Puts a copy in the place of a child, which dies. `None` if a node was busy or has changed.
-    fn replace(&self, parent: Seen<CAP>, slot: usize) -> Option<()> {
+    pub(super) fn replace(&self, parent: Seen<CAP>, slot: usize) -> Option<()> {
         let parent = parent.try_lock()?;
         let node = parent.child(slot)?;
         let old = node.try_lock_now()?;

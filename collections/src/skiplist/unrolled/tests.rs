@@ -227,8 +227,8 @@ fn racing_splits_merges_and_moves_keep_the_invariants_and_every_key() {
 const STEADY: [[u8; 1]; 4] = [[3], [11], [19], [27]];
 
 /// Runs `read`, and at its `stop`th step removes the other keys of `window` from a dense list, or
-/// adds them to a sparse one, and moves the nodes at its start. A reader holds no lock, so that can happen on the same thread.
-/// Returns whether the read took that many steps.
+/// adds them to a sparse one, and moves the nodes at its start. A reader holds no lock, so that can
+/// happen on the same thread. Returns whether the read took that many steps.
 fn interrupt(
     read: &dyn Fn(&UnrolledSkipList<4>),
     dense: bool,
@@ -269,6 +269,36 @@ fn interrupt_everywhere(read: impl Fn(&UnrolledSkipList<4>)) {
             assert!(stops.count() > 0);
         }
     }
+}
+
+#[test]
+fn a_move_may_stop_anywhere_while_the_leaf_on_its_left_splits() {
+    let gives_up = |&stop: &u32| {
+        let (list, guard) = (Rc::new(UnrolledSkipList::<4>::default()), &pin());
+        (0..40).for_each(|number| assert!(list.add(&[number], b"", guard)));
+        // A move locks the parent, so only a first child's neighbour can split meanwhile.
+        let parent = list.descend(&mut Sought::new(&[20]), 1, list.ranker, guard);
+        let (writer, left_key, taken) = (list.clone(), parent.node.low()[0] - 1, Cell::new(0));
+        let left = parent.node.child(0).unwrap().prev().unwrap().version.load(Relaxed);
+        let is_left_free = move |list: &UnrolledSkipList<4>| {
+            let guard = &pin();
+            let above = list.descend(&mut Sought::new(&[left_key]), 1, list.ranker, guard).node;
+            above.child(above.count() - 1).unwrap().version.load(Relaxed) == left
+        };
+        on_each_step(move || {
+            if taken.replace(taken.get() + 1) == stop && is_left_free(&writer) {
+                (0..4).for_each(|more| assert!(writer.add(&[left_key, more], b"", &pin())));
+            }
+        });
+        let old = parent.node.pointer(0).cast();
+        let moved = list.replace(parent, 0);
+        on_each_step(|| ());
+        // SAFETY: a move that succeeds has taken the old node out of the list.
+        moved.inspect(|()| unsafe { list.retire(old, guard) });
+        check(&list);
+        moved.is_none()
+    };
+    assert_eq!((0..16).filter(gives_up).count(), 1);
 }
 
 #[test]

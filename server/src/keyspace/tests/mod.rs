@@ -282,7 +282,8 @@ fn a_scan_that_is_given_up_is_told_no_more() {
 
 #[test]
 fn a_range_is_read_again_only_if_a_write_has_touched_it_or_a_transaction_has_run() {
-    let writes: [(fn(&mut Access), usize); 5] = [
+    type Write = fn(&mut Access);
+    let writes: [(Write, usize); 5] = [
         (|access| set(access, 900, b"", None), 1),
         (|access| set(access, 1, b"", None), 2),
         (|access| assert!(access.remove(&Probe::new(&encode(1))).unwrap()), 2),

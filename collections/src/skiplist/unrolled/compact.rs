@@ -70,5 +70,6 @@ fn lock_if_before<'g, const CAP: usize>(
     before: &'g Node<CAP>,
     node: &Node<CAP>,
 ) -> Option<Locked<'g, CAP>> {
+    step();
     before.try_lock_now().filter(|before| before.next().is_some_and(|next| ptr::eq(next, node)))
 }

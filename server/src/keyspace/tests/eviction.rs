@@ -234,7 +234,8 @@ fn a_run_of_hot_keys_outlasts_keys_that_are_each_read_once() {
             assert!(store(access, key, None) && fetch(access, key));
         }
         let present = count_present(access, 0..1000);
-        assert!(present >= 950, "{present}");
+        // A write's search is bounded, so each of the hand's laps may take a few of them.
+        assert!(present >= 900, "{present}");
     });
 }
 

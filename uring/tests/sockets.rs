@@ -236,3 +236,20 @@ fn no_wake_from_another_thread_is_lost() {
         }
     });
 }
+
+#[test]
+#[ignore = "needs io_uring"]
+fn after_some_work_a_write_leaves_without_a_turn_and_takes_earlier_ones_along() {
+    on_a_ring(async |ring| {
+        let mut pairs = [unix(ring), unix(ring)];
+        pairs[0].0.write_all(b"a").await.unwrap();
+        thread::sleep(Duration::from_millis(1));
+        pairs[1].0.write_all(b"b").await.unwrap();
+        for ((_, peer), expected) in pairs.iter_mut().zip(*b"ab") {
+            let mut byte = [0];
+            peer.set_nonblocking(true).unwrap();
+            peer.read_exact(&mut byte).unwrap();
+            assert_eq!(byte, [expected]);
+        }
+    });
+}

@@ -14,7 +14,7 @@
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::task::Waker;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, mem};
 
 use io_uring::types::{Fd, SubmitArgs, Timespec};
@@ -29,6 +29,9 @@ use super::buffers::{BUFFER_SIZE, Buffers, GROUP};
 const SUBMISSIONS: u32 = 256;
 /// The kernel keeps any further completions until there is room.
 const COMPLETIONS: u32 = 1024;
+/// After this much work, sends do not wait for the ring's turn. Otherwise all peers get their
+/// answers at once, and they and this thread take turns to be idle.
+const SUBMIT_AFTER: Duration = Duration::from_micros(10);
 
 // An operation's user data is its slot's key, and one of these in the low two bits.
 const RECEIVE: u64 = 0;
@@ -42,6 +45,8 @@ pub struct Driver {
     slots: Slab<Slot>,
     /// Operations on their way to the submission queue. Adding one here cannot fail.
     queued: VecDeque<squeue::Entry>,
+    /// When the ring last had its turn, or sends were submitted ahead of it.
+    submitted_at: Instant,
     /// Tasks to wake once those that have I/O have been.
     pub yielded: Vec<Waker>,
 }
@@ -98,7 +103,8 @@ impl Driver {
         // A seccomp filter may allow the call above and not this one.
         ring.submit()?;
         let buffers = Buffers::register(&ring)?;
-        Ok(Driver { ring, buffers, slots: Slab::new(), queued: VecDeque::new(), yielded: Vec::new() })
+        let (slots, queued, yielded) = Default::default();
+        Ok(Driver { ring, buffers, slots, queued, submitted_at: Instant::now(), yielded })
     }
 
     pub fn open(&mut self, fd: OwnedFd) -> usize {
@@ -160,6 +166,10 @@ impl Driver {
         assert!(!slot.is_sending(), "a socket has one send at a time");
         slot.outbox = bytes.to_vec();
         self.send_outbox(key);
+        if self.submitted_at.elapsed() > SUBMIT_AFTER {
+            // After a failure the entries stay, and the ring's next turn reports it.
+            _ = self.submit(0, EnterFlags::empty());
+        }
     }
 
     fn send_outbox(&mut self, key: usize) {
@@ -200,6 +210,14 @@ impl Driver {
 
     /// Submits what is queued and has the kernel do its deferred work, in one system call.
     pub fn enter(&mut self, may_sleep: bool) -> io::Result<()> {
+        let mut flags = EnterFlags::GETEVENTS;
+        // Otherwise an idle thread shows as waiting for a disk.
+        flags.set(EnterFlags::NO_IOWAIT, self.ring.params().is_feature_no_iowait());
+        self.submit(may_sleep.into(), flags)
+    }
+
+    /// Submits what the queue has room for. If that is all, it waits for `wanted` completions.
+    fn submit(&mut self, wanted: u32, flags: EnterFlags) -> io::Result<()> {
         let mut submissions = self.ring.submission();
         let room = submissions.capacity() - submissions.len();
         for entry in self.queued.drain(..room.min(self.queued.len())) {
@@ -210,12 +228,11 @@ impl Driver {
         }
         let count = submissions.len() as u32;
         drop(submissions);
-        let wanted = u32::from(may_sleep && self.queued.is_empty());
-        let mut flags = EnterFlags::GETEVENTS;
-        // Otherwise an idle thread shows as waiting for a disk.
-        flags.set(EnterFlags::NO_IOWAIT, self.ring.params().is_feature_no_iowait());
+        let wanted = if self.queued.is_empty() { wanted } else { 0 };
         // SAFETY: the entries are sound, as above, and no argument is passed.
-        match unsafe { self.ring.submitter().enter::<()>(count, wanted, flags.bits(), None) } {
+        let entered = unsafe { self.ring.submitter().enter::<()>(count, wanted, flags.bits(), None) };
+        self.submitted_at = Instant::now();
+        match entered {
             Err(cause) if cause.kind() != io::ErrorKind::Interrupted => Err(cause),
             _ => Ok(()),
         }

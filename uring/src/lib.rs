@@ -6,13 +6,12 @@
 //!
 //! It needs Linux 6.1 on x86-64 or AArch64. Elsewhere the crate builds, and [`Ring::new`] fails.
 
-cfg_select! {
-    all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")) => {
-        mod linux;
-        pub use linux::{Ring, Socket};
-    }
-    _ => {
-        mod unsupported;
-        pub use unsupported::{Ring, Socket};
-    }
-}
+// Not in a `cfg_select!`, since rustfmt does not follow modules that a macro declares.
+#[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+#[path = "linux/mod.rs"]
+mod platform;
+#[cfg(not(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64"))))]
+#[path = "unsupported.rs"]
+mod platform;
+
+pub use platform::{Ring, Socket};

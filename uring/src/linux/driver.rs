@@ -230,7 +230,8 @@ impl Driver {
         drop(submissions);
         let wanted = if self.queued.is_empty() { wanted } else { 0 };
         // SAFETY: the entries are sound, as above, and no argument is passed.
-        let entered = unsafe { self.ring.submitter().enter::<()>(count, wanted, flags.bits(), None) };
+        let entered =
+            unsafe { self.ring.submitter().enter::<()>(count, wanted, flags.bits(), None) };
         self.submitted_at = Instant::now();
         match entered {
             Err(cause) if cause.kind() != io::ErrorKind::Interrupted => Err(cause),

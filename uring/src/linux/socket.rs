@@ -117,7 +117,11 @@ fn poll_sent(slot: &mut Slot, cx: &mut Context) -> Poll<io::Result<()>> {
 }
 
 impl AsyncRead for Socket {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context, buf: &mut ReadBuf) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buf: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         let polled = self.poll_input(cx, buf);
         self.burst = match polled {

@@ -107,7 +107,7 @@ impl<'a> Context<'a> {
     /// for them if need be.
     #[inline(always)]
     pub fn admit(&mut self, flags: Flags, size: usize) -> Outcome {
-        let Shared { keyspace, config, .. } = self.shared;
+        let keyspace = &self.shared.keyspace;
         if !self.state.authenticated && flags & NO_AUTH == 0 {
             return Err(error("NOAUTH Authentication required."));
         }
@@ -116,7 +116,7 @@ impl<'a> Context<'a> {
         {
             return Err(error(refusal));
         }
-        match config.limits.memory {
+        match keyspace.budget().max_memory() {
             Some(limit) if flags & GROWS != 0 && !self.access.make_room(size)? => {
                 Err(out_of_memory(limit))
             }
@@ -256,9 +256,9 @@ impl<'a> Context<'a> {
 }
 
 #[cold]
-fn out_of_memory(limit: usize) -> Fail {
+fn out_of_memory(limit: u64) -> Fail {
     error(format!(
         "OOM command not allowed when used memory > 'maxmemory'. The limit is {} (--max-memory).",
-        size_text(limit)
+        size_text(limit as usize)
     ))
 }

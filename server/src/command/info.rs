@@ -121,13 +121,14 @@ fn clients(Shared { clients, config, .. }: &Shared) -> Fields {
     }
 }
 
-fn memory(Shared { keyspace, config, .. }: &Shared) -> Fields {
+fn memory(Shared { keyspace, .. }: &Shared) -> Fields {
+    let budget = keyspace.budget();
     fields! {
         "used_memory" => keyspace.data_bytes(),
         "used_memory_human" => ByteSize(keyspace.data_bytes()).display().iec_short(),
         "used_memory_rss" => process::resident_bytes(),
-        "maxmemory" => config.limits.memory.unwrap_or(0),
-        "maxmemory_policy" => config.limits.evict.redis_name(),
+        "maxmemory" => budget.max_memory().unwrap_or(0),
+        "maxmemory_policy" => budget.evict.redis_name(),
     }
 }
 

@@ -6,7 +6,7 @@
 //! Each family has a file, with its rows above its handlers:
 //! - Keys: `ordered`, `strings`, `edit`, `keys`, `scan`, `databases`, `expiry`.
 //! - Connections: `transaction`, `connection`, `client`.
-//! - The server: `info`, `catalog`, `admin`, `save`.
+//! - The server: `info`, `catalog`, `settings`, `admin`, `save`.
 //!
 //! They rest on `shared`, which all threads see, and on `cursors`, `pattern` and `password`.
 
@@ -29,6 +29,7 @@ mod reply;
 mod request;
 mod save;
 mod scan;
+mod settings;
 mod shared;
 mod spec;
 mod strings;

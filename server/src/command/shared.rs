@@ -2,8 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use tokio::sync::Notify;
 
@@ -27,6 +26,8 @@ pub struct Shared {
     pub clients: Clients,
     /// Set once the workers have started.
     pub uses_io_uring: AtomicBool,
+    /// In seconds, or 0 for none. `CONFIG SET` can change it.
+    pub idle_timeout: AtomicU32,
     pub cursors: Cursors,
     pub stats: Stats,
     /// Notified to begin a clean stop.
@@ -39,7 +40,8 @@ impl Shared {
         let (workers, threshold) = (config.threads() + 1, config.stats_threshold);
         let (backend, order, databases) =
             (config.backend, config.key_order, config.databases.into());
-        let slowlog = Slowlog::new(Duration::from_micros(config.slowlog_micros), backend.linear);
+        let slowlog =
+            Slowlog::new(config.slowlog_micros.try_into().unwrap_or(i64::MAX), backend.linear);
         Shared {
             keyspace: Arc::new(Keyspace::new(Settings {
                 backend,
@@ -52,6 +54,7 @@ impl Shared {
             store: None,
             clients: Clients::default(),
             uses_io_uring: AtomicBool::new(false),
+            idle_timeout: AtomicU32::new(config.idle_timeout.unwrap_or(0)),
             cursors: Cursors::new(),
             stats: Stats::new(COMMANDS.iter().map(|command| command.name), threshold, slowlog),
             stop: Notify::new(),

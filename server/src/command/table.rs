@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use super::spec::Command;
 use super::{
     admin, catalog, client, connection, databases, edit, expiry, info, keys, ordered, save, scan,
-    strings, transaction,
+    settings, strings, transaction,
 };
 
 /// In the order that `HELP` lists them.
@@ -22,6 +22,7 @@ const FAMILIES: &[&[Command]] = &[
     client::ROWS,
     info::ROWS,
     catalog::ROWS,
+    settings::ROWS,
     admin::ROWS,
     save::ROWS,
 ];

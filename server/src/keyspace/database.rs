@@ -10,7 +10,7 @@ use skipkv_collections::record::{self, Edit, Edited, Footprint, Record};
 use skipkv_collections::{Backend, EntryRef, Guard, OrderedMap, Probe, Swap};
 
 use super::lazy_free::LazyFree;
-use super::memory::budget::Budget;
+use super::memory::budget::{Budget, CurrentBudget};
 use super::memory::buffers::BufferBytes;
 use super::memory::heat;
 use super::memory::probation::Probation;
@@ -52,7 +52,7 @@ pub(super) struct Databases {
     bytes: SloppyCounter,
     /// About how far its shared total may be behind.
     lag: u64,
-    pub budget: Budget,
+    pub budget: CurrentBudget,
     pub probation: Probation,
     pub buffer_bytes: BufferBytes,
     backend: &'static Backend,
@@ -86,7 +86,7 @@ impl Databases {
             in_use: Mutex::default(),
             bytes: SloppyCounter::new(BYTES_THRESHOLD),
             lag: (workers as u64 + 1) * BYTES_THRESHOLD,
-            budget,
+            budget: CurrentBudget::new(budget),
             probation: Probation::default(),
             buffer_bytes: BufferBytes::default(),
             backend,
@@ -148,7 +148,7 @@ impl Databases {
         mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
         mut written: impl FnMut(EntryRef),
     ) -> Option<Edited> {
-        let (evicts, new_heat) = (self.budget.evicts(), Cell::new(heat::COLD));
+        let (evicts, new_heat) = (self.budget.get().evicts(), Cell::new(heat::COLD));
         let edited @ Edited { before, after } = record::edit(
             &*table.map,
             key,
@@ -188,10 +188,11 @@ impl Databases {
             table.expiring.add(expiring);
         }
         table.bytes.add(bytes);
-        let may_go = |state: Footprint| state.bytes > 0 && self.budget.evict.allows(state.expires);
+        let budget = self.budget.get();
+        let may_go = |state: Footprint| state.bytes > 0 && budget.evict.allows(state.expires);
         if may_go(after) && !may_go(before) && self.is_nearly_full() {
             let weight = after.bytes + self.backend.bytes_per_key;
-            bytes += self.probation.push(table.db, key, weight, self.budget.batch_bytes());
+            bytes += self.probation.push(table.db, key, weight, budget.batch_bytes());
         }
         self.bytes.add(bytes);
     }
@@ -214,27 +215,28 @@ impl Databases {
     /// Only from here on are new keys put on probation, which costs a copy of each.
     #[inline]
     fn is_nearly_full(&self) -> bool {
-        self.bytes_roughly() > self.budget.limit / 8 * 7
+        self.bytes_roughly() > self.budget.get().limit / 8 * 7
     }
 
     pub fn is_roomy(&self) -> bool {
-        self.bytes_roughly() < self.budget.limit / 4 * 3
+        self.bytes_roughly() < self.budget.get().limit / 4 * 3
     }
 
     /// The room to leave for connections' buffers. The allocator does not reuse every freed one at
     /// once, so they take about twice their size. Slow clients cannot empty the cache.
     #[inline]
     pub fn room_for_buffers(&self) -> usize {
-        (2 * self.buffer_bytes.peak()).min((self.budget.limit / 4) as usize)
+        (2 * self.buffer_bytes.peak()).min((self.budget.get().limit / 4) as usize)
     }
 
     /// How far over the limit the data would be with `incoming` bytes more.
     #[inline]
     pub fn excess(&self, incoming: usize) -> u64 {
         const MORE_THAN_ANY_LAG: u64 = 1024 * BYTES_THRESHOLD;
-        let (limit, roughly) = (self.budget.limit, self.bytes_roughly() + incoming as u64);
+        let budget = self.budget.get();
+        let (limit, roughly) = (budget.limit, self.bytes_roughly() + incoming as u64);
         // A cache is always at its limit, where the exact count would read every thread's share.
-        let is_close_enough = self.budget.evicts() && self.lag < limit / 256;
+        let is_close_enough = budget.evicts() && self.lag < limit / 256;
         let is_far = roughly + MORE_THAN_ANY_LAG < limit;
         let bytes =
             if is_far || is_close_enough { roughly } else { self.bytes() + incoming as u64 };

@@ -168,6 +168,17 @@ impl Keyspace {
         self.databases.bytes()
     }
 
+    /// The limit on memory and the eviction policy, as they are now.
+    #[inline(always)]
+    pub fn budget(&self) -> Budget {
+        self.databases.budget.get()
+    }
+
+    /// Writers and the sweeper evict whatever the new budget has no room for.
+    pub fn change_budget(&self, change: impl Fn(Budget) -> Budget) {
+        self.databases.budget.update(change);
+    }
+
     /// Notes that connections' large buffers have grown or shrunk. A cache makes room for them.
     pub fn count_buffers(&self, growth: isize) {
         self.databases.buffer_bytes.add(growth);

@@ -46,7 +46,7 @@ impl<'a> Access<'a> {
         key: &Probe,
         read: impl FnOnce(Option<Record>) -> T,
     ) -> Result<T, Busy> {
-        let evicts = self.space.databases.budget.evicts();
+        let evicts = self.space.databases.budget.get().evicts();
         self.get(
             key,
             #[inline(always)]

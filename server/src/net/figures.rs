@@ -34,14 +34,14 @@ fn traffic(page: &mut Page, Shared { stats, clients, config, .. }: &Shared) -> f
     page.put("skipkv_sent_bytes_total", "Bytes of replies.", stats.bytes_out.exact())
 }
 
-fn data(page: &mut Page, Shared { keyspace, config, .. }: &Shared) -> fmt::Result {
-    let (limit, totals) = (config.limits.memory.unwrap_or(0) as u64, keyspace.totals());
+fn data(page: &mut Page, Shared { keyspace, .. }: &Shared) -> fmt::Result {
+    let (limit, totals) = (keyspace.budget().max_memory().unwrap_or(0), keyspace.totals());
     page.put("skipkv_keys", "Keys stored.", totals.keys)?;
     page.put("skipkv_expiring_keys", "Keys with an expiry time.", totals.expiring)?;
     page.put("skipkv_expired_keys_total", "Keys that have expired.", keyspace.expired())?;
     page.put("skipkv_evicted_keys_total", "Keys evicted at --max-memory.", keyspace.evicted())?;
     page.put("skipkv_memory_bytes", "Memory that the data takes.", keyspace.data_bytes())?;
-    page.put("skipkv_max_memory_bytes", "The value of --max-memory, or 0.", limit)
+    page.put("skipkv_max_memory_bytes", "The limit on that memory, or 0.", limit)
 }
 
 fn persistence(page: &mut Page, Shared { store, .. }: &Shared) -> fmt::Result {

@@ -155,8 +155,8 @@ impl Dealer {
     fn end_idle_connections(&mut self) {
         // Otherwise anyone, without the password, could hold every place for ever.
         let login_is_due = std::mem::take(&mut self.crowded) && self.shared.password.is_some();
-        let most =
-            self.shared.config.idle_timeout.map(|seconds| Duration::from_secs(seconds.into()));
+        let seconds = self.shared.idle_timeout.load(Relaxed);
+        let most = (seconds > 0).then(|| Duration::from_secs(seconds.into()));
         for client in self.shared.clients.list() {
             let is_unauthenticated =
                 !client.knows_password.load(Relaxed) && client.age() > LOGIN_TIME;

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
@@ -12,9 +13,10 @@ const MOST_ARGS: usize = 32;
 const MOST_BYTES: usize = 128;
 
 pub struct Slowlog {
-    pub threshold: Duration,
-    /// Whether even a command on one small key could reach the threshold.
-    pub times_everything: bool,
+    /// In microseconds. While it is negative, no command is slow.
+    threshold: AtomicI64,
+    /// Even a command on one small key could reach a threshold below this.
+    fast_micros: u64,
     /// The next id, and the entries from newest to oldest.
     log: Mutex<(i64, VecDeque<Arc<SlowCommand>>)>,
 }
@@ -29,9 +31,29 @@ pub struct SlowCommand {
 }
 
 impl Slowlog {
-    pub fn new(threshold: Duration, backend_is_linear: bool) -> Slowlog {
-        let times_everything = threshold < Duration::from_millis(1) || backend_is_linear;
-        Slowlog { threshold, times_everything, log: Mutex::default() }
+    pub fn new(threshold: i64, backend_is_linear: bool) -> Slowlog {
+        let fast_micros = if backend_is_linear { i64::MAX as u64 } else { 1000 };
+        Slowlog { threshold: AtomicI64::new(threshold), fast_micros, log: Mutex::default() }
+    }
+
+    #[inline]
+    pub fn threshold(&self) -> i64 {
+        self.threshold.load(Relaxed)
+    }
+
+    pub fn set_threshold(&self, micros: i64) {
+        self.threshold.store(micros, Relaxed);
+    }
+
+    /// Whether fast commands, too, must be timed one by one.
+    #[inline]
+    pub fn times_everything(&self) -> bool {
+        self.threshold().cast_unsigned() < self.fast_micros
+    }
+
+    #[inline]
+    pub fn is_slow(&self, took: Duration) -> bool {
+        u64::try_from(self.threshold()).is_ok_and(|micros| took.as_micros() >= micros.into())
     }
 
     /// Keeps a command, shortened as Redis does.

@@ -243,7 +243,7 @@ impl Session {
                         held.note(&mut cx, command, reply_start, log, before);
                     }
                     let large = size + cx.reply.size() > LARGE;
-                    if large || !command.is(FAST) || shared.stats.slowlog.times_everything {
+                    if large || !command.is(FAST) || shared.stats.slowlog.times_everything() {
                         note_time(shared, client, &request, clock);
                     }
                 }
@@ -266,7 +266,7 @@ impl Session {
 fn note_time(shared: &Shared, client: &Client, request: &Request, clock: &mut Instant) {
     let began = std::mem::replace(clock, Instant::now());
     let (took, slowlog) = (*clock - began, &shared.stats.slowlog);
-    if took >= slowlog.threshold {
+    if slowlog.is_slow(took) {
         let secret = request.command.is(SECRET);
         let redact =
             |(index, word)| if secret && index > 0 { b"(redacted)".as_slice() } else { word };

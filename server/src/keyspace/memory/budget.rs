@@ -1,5 +1,7 @@
 //! The limit on memory, and which keys may be evicted to stay within it.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 /// What may be removed to make room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Evict {
@@ -35,7 +37,15 @@ pub struct Budget {
 }
 
 impl Budget {
-    pub const UNLIMITED: Budget = Budget { limit: u64::MAX, evict: Evict::None };
+    pub const UNLIMITED: Budget = Budget { limit: Budget::NO_LIMIT, evict: Evict::None };
+    /// More than any machine has, with two bits to spare for [`CurrentBudget`].
+    pub const NO_LIMIT: u64 = u64::MAX >> 2;
+
+    /// The limit, if there is one.
+    #[inline]
+    pub fn max_memory(self) -> Option<u64> {
+        (self.limit < Budget::NO_LIMIT).then_some(self.limit)
+    }
 
     #[inline]
     pub fn evicts(self) -> bool {
@@ -47,4 +57,38 @@ impl Budget {
     pub fn batch_bytes(self) -> usize {
         (self.limit / 256).clamp(1, 64 << 10) as usize
     }
+}
+
+/// A budget that can change while the server runs. It is one word, because a new limit with the
+/// old policy could evict keys that neither budget would.
+pub struct CurrentBudget(AtomicU64);
+
+impl CurrentBudget {
+    pub fn new(budget: Budget) -> Self {
+        CurrentBudget(AtomicU64::new(pack(budget)))
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> Budget {
+        unpack(self.0.load(Relaxed))
+    }
+
+    /// `change` may run more than once; its last answer counts.
+    pub fn update(&self, change: impl Fn(Budget) -> Budget) {
+        _ = self.0.fetch_update(Relaxed, Relaxed, |word| Some(pack(change(unpack(word)))));
+    }
+}
+
+fn pack(Budget { limit, evict }: Budget) -> u64 {
+    limit.min(Budget::NO_LIMIT) << 2 | evict as u64
+}
+
+#[inline(always)]
+fn unpack(word: u64) -> Budget {
+    let evict = match word & 3 {
+        0 => Evict::None,
+        1 => Evict::All,
+        _ => Evict::Expiring,
+    };
+    Budget { limit: word >> 2, evict }
 }

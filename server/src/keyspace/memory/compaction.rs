@@ -79,7 +79,7 @@ impl Keyspace {
 
     /// Begins a pass if one is due.
     fn consider_pass(&self, state: &mut State) {
-        let (Usage { used, wasted }, limit) = (block::usage(), self.databases.budget.limit);
+        let (Usage { used, wasted }, limit) = (block::usage(), self.databases.budget.get().limit);
         state.settled = state.settled.min(wasted);
         let waste = (wasted - state.settled).saturating_sub(LEAST_WASTE) as u64;
         let is_urgent =

@@ -32,7 +32,7 @@ impl Access<'_> {
     #[inline(never)]
     pub fn make_room(&mut self, incoming: usize) -> Result<bool, Busy> {
         let databases = &self.space.databases;
-        if !databases.budget.evicts() {
+        if !databases.budget.get().evicts() {
             return Ok(databases.excess(0) == 0);
         }
         if databases.excess(incoming + databases.room_for_buffers()) == 0 {
@@ -49,13 +49,13 @@ impl Access<'_> {
     #[inline(never)]
     fn evict_for(&mut self, incoming: usize) -> Result<bool, Busy> {
         let (databases, mut freed, mut passed) = (&self.space.databases, 0, 0);
-        let mut in_vain = 0;
-        if incoming as u64 > databases.budget.limit {
+        let (limit, mut in_vain) = (databases.budget.get().limit, 0);
+        if incoming as u64 > limit {
             return Ok(false);
         }
         loop {
             let excess = databases.excess(incoming + databases.room_for_buffers());
-            if excess == 0 || freed > 2 * incoming && excess < databases.budget.limit / 16 {
+            if excess == 0 || freed > 2 * incoming && excess < limit / 16 {
                 self.space.help_compact(freed, self.is_worker());
                 return Ok(true);
             }
@@ -79,11 +79,12 @@ impl Access<'_> {
     /// had to stop early.
     pub(in crate::keyspace) fn evict_excess(&mut self, deadline: Instant) -> bool {
         let (space, databases) = (self.space, &self.space.databases);
-        if !databases.budget.evicts() || space.write_refusal().is_some() {
-            return false;
-        }
-        if databases.is_roomy() {
+        let evicts = databases.budget.get().evicts();
+        if !evicts || databases.is_roomy() {
             space.chooser.lock().rest(databases);
+        }
+        if !evicts || space.write_refusal().is_some() {
+            return false;
         }
         let (mut has_evicted, mut in_vain) = (false, 0);
         while databases.excess(0) > 0 && Instant::now() < deadline {
@@ -126,7 +127,7 @@ impl Access<'_> {
         let (space, guard) = (self.space, &pin());
         let mut probes = SmallVec::<[Probe; LOCATED_AT_ONCE]>::from_slice(keys);
         space.locate(self.db(), &mut probes, guard);
-        let (evict, mut count) = (space.databases.budget.evict, 0);
+        let (evict, mut count) = (space.databases.budget.get().evict, 0);
         let outcome = self.together(keys.iter().map(Probe::key), |access| {
             probes.iter().try_for_each(|key| {
                 let mut bytes = 0;

@@ -86,7 +86,8 @@ impl Ghosts {
 impl Chooser {
     /// The next victims, which may be none this time. `None` if no key may be evicted at all.
     pub(super) fn choose(&mut self, databases: &Databases, steps_in_vain: u8) -> Option<Victims> {
-        let limit = databases.budget.limit;
+        // Eviction may have been turned off since the caller began.
+        let budget @ Budget { limit, .. } = Some(databases.budget.get()).filter(|b| b.evicts())?;
         let pop = |weight, footprint| {
             let (batch, growth) = databases.probation.pop_beyond(weight, footprint)?;
             databases.count_bytes(growth);
@@ -103,7 +104,7 @@ impl Chooser {
             _ => pop(limit / QUEUE_WEIGHT, limit / QUEUE_FOOTPRINT),
         };
         let most_heat = COLD + steps_in_vain.saturating_sub(PATIENCE);
-        let Some(batch) = batch else { return self.move_hand(databases, most_heat) };
+        let Some(batch) = batch else { return self.move_hand(databases, budget, most_heat) };
         self.credit = self.credit.saturating_sub(batch.weight);
         self.turnover += batch.weight as u64;
         let mut keys = Batch::default();
@@ -117,9 +118,14 @@ impl Chooser {
         databases.count_bytes(databases.probation.clear() + self.ghosts.fit(0));
     }
 
-    fn move_hand(&mut self, databases: &Databases, most_heat: u8) -> Option<Victims> {
-        let (guard, budget) = (&pin(), databases.budget);
-        let Some((db, table)) = self.find_table(databases, guard) else {
+    fn move_hand(
+        &mut self,
+        databases: &Databases,
+        budget: Budget,
+        most_heat: u8,
+    ) -> Option<Victims> {
+        let guard = &pin();
+        let Some((db, table)) = self.find_table(databases, budget, guard) else {
             self.rest(databases);
             return None;
         };
@@ -155,19 +161,20 @@ impl Chooser {
     fn find_table<'g>(
         &mut self,
         databases: &'g Databases,
+        budget: Budget,
         guard: &'g Guard,
     ) -> Option<(Db, &'g Table)> {
         let in_use = databases.in_use();
         for _ in 0..in_use.len() {
             if self.hand.database >= in_use.len() {
-                self.lap_cools = self.turnover / TURNOVERS_PER_COOLING >= databases.budget.limit;
+                self.lap_cools = self.turnover / TURNOVERS_PER_COOLING >= budget.limit;
                 (self.hand.database, self.turnover) =
                     (0, if self.lap_cools { 0 } else { self.turnover });
             }
             let db = in_use[self.hand.database];
             let table = databases.get(db).table(guard);
             let census = table.census();
-            if census.expiring > 0 || census.keys > 0 && databases.budget.evict == Evict::All {
+            if census.expiring > 0 || census.keys > 0 && budget.evict == Evict::All {
                 return Some((db, table));
             }
             self.hand.advance(None);

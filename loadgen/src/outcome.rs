@@ -12,12 +12,19 @@ pub struct Tally {
     pub count: u64,
     /// Those that found, added or removed something.
     pub hits: u64,
+    /// The integers in their replies, added up modulo 2⁶⁴.
+    pub sum: u64,
     nanos: Histogram<u64>,
 }
 
 impl Default for Tally {
     fn default() -> Tally {
-        Tally { count: 0, hits: 0, nanos: Histogram::new(3).expect("3 digits are supported") }
+        Tally {
+            count: 0,
+            hits: 0,
+            sum: 0,
+            nanos: Histogram::new(3).expect("3 digits are supported"),
+        }
     }
 }
 
@@ -26,6 +33,11 @@ impl Tally {
     pub fn count_one(&mut self, hit: bool) {
         self.count += 1;
         self.hits += u64::from(hit);
+    }
+
+    #[inline]
+    pub fn add_to_sum(&mut self, number: u64) {
+        self.sum = self.sum.wrapping_add(number);
     }
 
     #[inline]
@@ -44,6 +56,7 @@ impl Tally {
     fn absorb(&mut self, other: &Tally) {
         self.count += other.count;
         self.hits += other.hits;
+        self.add_to_sum(other.sum);
         self.nanos.add(&other.nanos).expect("the histogram grows to fit");
     }
 }

@@ -101,7 +101,7 @@ impl Contender {
     }
 
     /// Counts the CPU time of `load`, with any work that the server puts off until afterwards.
-    pub fn timed(&self, load: impl FnOnce(&Remote) -> Result<Outcome>) -> Result<Turn> {
+    pub fn timed<T>(&self, load: impl FnOnce(&Remote) -> Result<T>) -> Result<(T, f64)> {
         let before = host::cpu_seconds(self.pid())?;
         let outcome = load(&self.store)?;
         self.settle()?;
@@ -126,19 +126,26 @@ impl Contender {
     }
 
     fn sum_counters(&self) -> Result<u64> {
+        let mut sum = 0u64;
+        self.visit_counters(|count| sum = sum.saturating_add(count))?;
+        Ok(sum)
+    }
+
+    /// Reads those counters of the data set that exist.
+    pub fn visit_counters(&self, mut visit: impl FnMut(u64)) -> Result<()> {
         const BATCH: u64 = 1000;
-        let (mut connection, mut sum) = (self.connect()?, 0u64);
-        for first in (0..self.keys).step_by(BATCH as usize) {
+        let (mut connection, end) = (self.connect()?, self.data.keys);
+        for first in (0..end).step_by(BATCH as usize) {
             interrupt::check()?;
-            let keys = (first..self.keys.min(first + BATCH)).map(|key| self.store.records.key(key));
+            let keys = (first..end.min(first + BATCH)).map(|key| self.store.records.key(key));
             for value in
                 connection.call(&iter::once(b"MGET".into()).chain(keys).collect::<Vec<_>>())?
             {
                 let count = String::from_utf8_lossy(&value).parse();
-                sum = sum.saturating_add(count.context("check failed: a counter holds no count")?);
+                visit(count.context("check failed: a counter holds no count")?);
             }
         }
-        Ok(sum)
+        Ok(())
     }
 
     /// Reads all the keys back, which is too slow to do after every turn.

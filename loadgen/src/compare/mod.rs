@@ -3,8 +3,9 @@
 //! - [`rows`] lists what can be measured, and [`table`] prints it.
 //! - [`bench`] starts the servers, each a [`contender`] with its own core and CPU clock. It goes by
 //!   the [`settings`], the [`peers`], and a row's [`setup`] and [`data`].
-//! - [`throughput`], [`scaling`], [`latency`], [`stall`], [`edits`], [`memory`], [`cache`] and
-//!   [`recovery`] measure. Those that count operations share [`speeds`].
+//! - [`throughput`], [`scaling`], [`latency`], [`stall`], [`edits`], [`memory`], [`cache`],
+//!   [`recovery`], [`scripts`] and [`pubsub`] measure. Those that count operations share
+//!   [`speeds`].
 
 mod bench;
 mod cache;
@@ -14,9 +15,11 @@ mod edits;
 mod latency;
 mod memory;
 mod peers;
+mod pubsub;
 mod recovery;
 mod rows;
 mod scaling;
+mod scripts;
 mod settings;
 mod setup;
 mod speeds;

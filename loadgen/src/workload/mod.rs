@@ -49,10 +49,16 @@ pub enum Op {
     MultiGet,
     /// Takes a lock that is named after the key, and releases it.
     Lock,
+    /// Takes the key as a lock. The client's next request is its [`Op::Release`].
+    Acquire,
+    /// Releases a lock with a script that checks who holds it.
+    Release,
+    /// Counts a request with a script that gives a new counter its [`LIFETIME`].
+    RateLimit,
 }
 
 impl Op {
-    pub const ALL: [Op; 17] = {
+    pub const ALL: [Op; 20] = {
         use Op::*;
         [
             Add,
@@ -72,6 +78,9 @@ impl Op {
             GetEx,
             MultiGet,
             Lock,
+            Acquire,
+            Release,
+            RateLimit,
         ]
     };
 
@@ -94,6 +103,9 @@ impl Op {
             Op::GetEx => "getex",
             Op::MultiGet => "mget",
             Op::Lock => "lock",
+            Op::Acquire => "acquire",
+            Op::Release => "release",
+            Op::RateLimit => "rate limit",
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod demanding;
 mod everyday;
+mod features;
 mod row;
 
 use clap::builder::{PossibleValue, PossibleValuesParser};
@@ -15,6 +16,8 @@ const GROUPS: &[(&str, &[Row])] = &[
     ("counters", everyday::COUNTERS),
     ("pages", everyday::PAGES),
     ("strings", everyday::STRINGS),
+    ("scripts", features::SCRIPTS),
+    ("pubsub", features::PUBSUB),
     ("cache", demanding::CACHE),
     ("keyspace", demanding::KEYSPACE),
     ("cliffs", demanding::CLIFFS),

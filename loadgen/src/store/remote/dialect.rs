@@ -2,6 +2,7 @@
 
 use skipkv_protocol::encode_request;
 
+use super::script::Script;
 use crate::store::{Lifetime, Records, Spelling};
 use crate::workload::{LIFETIME, MGET_LENGTH, Mix, Op, Request, TRANSACTION_LENGTH};
 
@@ -75,6 +76,7 @@ pub fn commands(dialect: Dialect, records: &Records, request: Request, width: us
     let mut bytes = Vec::new();
     let mut command = |words: &[&[u8]]| encode_request(&mut bytes, words);
     let hour = LIFETIME.to_string().into_bytes();
+    let hour_in_millis = (1000 * LIFETIME).to_string().into_bytes();
     let expiry = &expiry_option(records);
     let expiry = &expiry.iter().map(Vec::as_slice).collect::<Vec<_>>()[..];
     match (request.op, dialect) {
@@ -111,6 +113,11 @@ pub fn commands(dialect: Dialect, records: &Records, request: Request, width: us
             let lock = &[b"lock:", key].concat();
             command(&[b"SET", lock, LOCK_TOKEN, b"NX", b"PX", b"30000"]);
             command(&[b"DEL", lock]);
+        }
+        (Op::Acquire, _) => command(&[b"SET", key, LOCK_TOKEN, b"NX", b"PX", &hour_in_millis]),
+        (Op::Release, _) => command(&[b"EVALSHA", Script::RELEASE.digest, b"1", key, LOCK_TOKEN]),
+        (Op::RateLimit, _) => {
+            command(&[b"EVALSHA", Script::RATE_LIMIT.digest, b"1", key, &hour_in_millis]);
         }
         (Op::ReadModifyWrite, _) => {
             command(&[b"GET", key]);

@@ -167,6 +167,9 @@ impl<'w> Client<'w> {
             {
                 records.check_value(value)?;
             }
+            if let Token::Integer(number) = token {
+                outcome.tally_mut(op).add_to_sum(number as u64);
+            }
             if self.owed == 0 {
                 self.owed = replies(op);
                 self.hit = true;

@@ -4,18 +4,23 @@
 //! - [`dialect`] spells each operation for each server, and [`encoder`] does so quickly.
 //! - [`driver`] keeps many connections busy from one thread.
 //! - [`aside`] is a client whose next request depends on the last reply.
+//! - [`script`] has the Lua scripts, and [`fan_out`] the publishers and subscribers.
 
 mod aside;
 mod connection;
 mod dialect;
 mod driver;
 mod encoder;
+mod fan_out;
+mod script;
 mod stream;
 
 use anyhow::{Context, Result, ensure};
 
 pub use connection::{Connection, Endpoint, Refusal};
 pub use dialect::Dialect;
+pub use fan_out::FanOut;
+pub use script::Script;
 pub use stream::Tls;
 
 use super::{Records, Store};

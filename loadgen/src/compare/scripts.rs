@@ -1,0 +1,110 @@
+//! The two scripts that applications run most: the release of a lock, and a rate limiter.
+
+use anyhow::{Result, ensure};
+
+use super::bench::Bench;
+use super::contender::{Contender, Turn};
+use super::data::{Data, Kind};
+use super::setup::{Setup, Side};
+use super::speeds::Speeds;
+use super::table::{Better, Line};
+use crate::output::grouped;
+use crate::race::unwatched;
+use crate::store::{Records, Script, Store};
+use crate::workload::{Distribution, Mix, Op, Plan, Workload};
+
+#[derive(Clone, Copy)]
+pub enum Job {
+    Lock,
+    Limiter,
+}
+
+impl Job {
+    /// Names the keys. None of them is loaded beforehand.
+    fn data(self, bench: &Bench) -> Data {
+        match self {
+            Job::Lock => Data { kind: Kind::Sessions, keys: Records::MAX_KEYS },
+            Job::Limiter => Data { kind: Kind::Counters, keys: bench.args.keys / 10 },
+        }
+    }
+
+    fn describe(self, bench: &Bench, pipeline: usize) -> String {
+        let what = match self {
+            Job::Lock => "set nx px/evalsha of a lock release".into(),
+            Job::Limiter => {
+                format!("evalsha of a rate limiter, {} counters", grouped(self.data(bench).keys))
+            }
+        };
+        format!("{what}, pipeline {pipeline}")
+    }
+}
+
+pub fn per_cpu_second(bench: &mut Bench, job: Job, pipeline: usize) -> Result<Vec<Line>> {
+    let speeds = measure(bench, job, pipeline, false)?;
+    Ok(vec![speeds.against_peers(bench, &job.describe(bench, pipeline))])
+}
+
+/// A peer runs scripts on one thread, so it keeps its one core, away from the load.
+pub fn two_threads(bench: &mut Bench, job: Job) -> Result<Vec<Line>> {
+    let line = |pipeline| {
+        let speeds = measure(bench, job, pipeline, true)?;
+        let what = job.describe(bench, pipeline);
+        let measure = format!("{what}, skipkv on two threads: per wall second");
+        Ok(bench.line(measure, Better::More, &speeds.per_second, |versus| speeds.details(versus)))
+    };
+    [64, 1].into_iter().map(line).collect()
+}
+
+fn measure(bench: &Bench, job: Job, pipeline: usize, two_threads: bool) -> Result<Speeds> {
+    let start = |side| {
+        let setup = Setup { two_threads: two_threads && side == Side::Skipkv, ..Setup::default() };
+        bench.start(side, job.data(bench), setup)
+    };
+    let mut servers = bench.sides().into_iter().map(start).collect::<Result<Vec<_>>>()?;
+    Speeds::of_turns(bench, &mut servers, |server, round| {
+        let plan = bench.turn(pipeline, round);
+        let turn = match job {
+            Job::Lock => take_and_release(server, &plan)?,
+            Job::Limiter => limit(server, &plan)?,
+        };
+        server.connect()?.call(&["FLUSHALL"])?;
+        server.settle()?;
+        Ok(turn)
+    })
+}
+
+fn take_and_release(server: &Contender, plan: &Plan) -> Result<Turn> {
+    Script::RELEASE.load(&mut server.connect()?)?;
+    // No name comes up twice, so every lock must be granted.
+    let names = Workload::new(Mix::only(Op::Acquire), server.data.keys, Distribution::Sequential);
+    let turn = server.timed(|store| store.drive(&names, plan, &mut unwatched))?;
+    let [taken, released] = [Op::Acquire, Op::Release].map(|op| turn.0.tally(op));
+    ensure!(taken.hits == taken.count, "check failed: a free lock was refused");
+    let all_released = released.hits == released.count && released.sum == released.count;
+    ensure!(all_released, "check failed: the release of a lock did not return 1");
+    // A client may have been stopped between the two.
+    let (held, keys) = (taken.count - released.count, server.store.count_keys()?);
+    ensure!(keys == held, "check failed: {keys} locks are left instead of {held}");
+    Ok(turn)
+}
+
+fn limit(server: &Contender, plan: &Plan) -> Result<Turn> {
+    let mut connection = server.connect()?;
+    Script::RATE_LIMIT.load(&mut connection)?;
+    let workload = server.data.workload(&Mix::only(Op::RateLimit));
+    let turn = server.timed(|store| store.drive(&workload, plan, &mut unwatched))?;
+    let (mut keys, mut calls, mut replies) = (0, 0u64, 0u64);
+    server.visit_counters(|count| {
+        keys += 1;
+        calls = calls.saturating_add(count);
+        // A counter that stands at n has given the replies 1 to n.
+        replies = replies.wrapping_add((u128::from(count) * (u128::from(count) + 1) / 2) as u64);
+    })?;
+    let tally = turn.0.tally(Op::RateLimit);
+    ensure!(calls == tally.count, "check failed: {} calls were counted as {calls}", tally.count);
+    ensure!(replies == tally.sum, "check failed: the replies do not agree with the counters");
+    let expected = format!("keys={keys},expires={keys},");
+    let all_expire = connection.info()?.get("db0").is_some_and(|db| db.starts_with(&expected));
+    ensure!(all_expire, "check failed: INFO does not show {keys} counters that all expire");
+    Ok(turn)
+}

@@ -1,0 +1,137 @@
+//! Writes a Lua value as JSON.
+
+use mlua::{Error, Result, Table, Value};
+
+use super::settings::{NonFinite, Settings};
+use crate::script::libs::args::{as_number, type_name};
+use crate::script::libs::budget::Budget;
+use crate::script::libs::{MAX_DEPTH, format_number};
+
+pub fn encode(value: &Value, settings: Settings, out: Budget) -> Result<Vec<u8>> {
+    let mut encoder = Encoder { settings, out };
+    encoder.value(value, 0)?;
+    Ok(encoder.out.buffer)
+}
+
+struct Encoder {
+    settings: Settings,
+    out: Budget,
+}
+
+impl Encoder {
+    fn value(&mut self, value: &Value, depth: usize) -> Result<()> {
+        self.out.step()?;
+        match *value {
+            Value::String(ref text) => self.string(&text.as_bytes()),
+            Value::Integer(integer) => self.number(integer as f64),
+            Value::Number(number) => self.number(number),
+            Value::Boolean(flag) => self.out.write(if flag { b"true" } else { b"false" }),
+            Value::Table(ref table) => self.table(table, depth + 1),
+            _ if value.is_nil() || value.is_null() => self.out.write(b"null"),
+            _ => Err(refusal(type_name(value), "type not supported")),
+        }
+    }
+
+    fn number(&mut self, number: f64) -> Result<()> {
+        match self.settings.non_finite {
+            NonFinite::Refuse if !number.is_finite() => {
+                Err(refusal("number", "must not be NaN or Inf"))
+            }
+            NonFinite::Null if !number.is_finite() => self.out.write(b"null"),
+            _ if number.is_nan() => self.out.write(b"nan"),
+            _ => {
+                format_number(number, self.settings.precision, &mut self.out.buffer);
+                Ok(())
+            }
+        }
+    }
+
+    /// Bytes above 127 pass as they are, whether or not they are UTF-8.
+    fn string(&mut self, mut rest: &[u8]) -> Result<()> {
+        const HEX: &[u8; 16] = b"0123456789abcdef";
+        let needs_escape = |byte: &u8| matches!(byte, ..b' ' | b'"' | b'\\' | b'/' | 127);
+        self.out.write(b"\"")?;
+        while let Some(at) = rest.iter().position(needs_escape) {
+            self.out.write(&rest[..at])?;
+            let buffer = &mut self.out.buffer;
+            match rest[at] {
+                byte @ (b'"' | b'\\' | b'/') => buffer.extend([b'\\', byte]),
+                8 => buffer.extend(b"\\b"),
+                12 => buffer.extend(b"\\f"),
+                b'\t' => buffer.extend(b"\\t"),
+                b'\n' => buffer.extend(b"\\n"),
+                b'\r' => buffer.extend(b"\\r"),
+                byte => {
+                    buffer.extend(b"\\u00");
+                    buffer.extend([byte >> 4, byte & 15].map(|digit| HEX[usize::from(digit)]));
+                }
+            }
+            rest = &rest[at + 1..];
+        }
+        self.out.write(rest)?;
+        self.out.write(b"\"")
+    }
+
+    fn table(&mut self, table: &Table, depth: usize) -> Result<()> {
+        if depth > self.settings.encode_depth.min(MAX_DEPTH) {
+            return Err(Error::runtime(format!("Cannot serialise, excessive nesting ({depth})")));
+        }
+        match self.array_length(table)? {
+            Some(len) => self.array(table, len, depth),
+            None => self.object(table, depth),
+        }
+    }
+
+    /// The greatest key, if there are keys and all are positive integers.
+    fn array_length(&mut self, table: &Table) -> Result<Option<usize>> {
+        let (mut items, mut len) = (0usize, 0);
+        for pair in table.pairs::<Value, Value>() {
+            self.out.step()?;
+            let Some(index @ 1..) = pair?.0.as_i32() else { return Ok(None) };
+            len = len.max(index as usize);
+            items += 1;
+        }
+        let Settings { sparse_convert, sparse_ratio, sparse_safe, .. } = self.settings;
+        let too_sparse =
+            sparse_ratio > 0 && len > items.saturating_mul(sparse_ratio) && len > sparse_safe;
+        if too_sparse && !sparse_convert {
+            return Err(refusal("table", "excessively sparse array"));
+        }
+        Ok((len > 0 && !too_sparse).then_some(len))
+    }
+
+    fn array(&mut self, table: &Table, len: usize, depth: usize) -> Result<()> {
+        for index in 1..=len {
+            self.out.write(if index == 1 { b"[" } else { b"," })?;
+            self.value(&table.raw_get(index)?, depth)?;
+        }
+        self.out.write(b"]")
+    }
+
+    fn object(&mut self, table: &Table, depth: usize) -> Result<()> {
+        self.out.write(b"{")?;
+        let mut separator: &[u8] = b"";
+        table.for_each(|key: Value, value: Value| {
+            self.out.write(std::mem::replace(&mut separator, b","))?;
+            self.key(&key)?;
+            self.value(&value, depth)
+        })?;
+        self.out.write(b"}")
+    }
+
+    fn key(&mut self, key: &Value) -> Result<()> {
+        if let Value::String(text) = key {
+            self.string(&text.as_bytes())?;
+            return self.out.write(b":");
+        }
+        let number = as_number(key)
+            .ok_or_else(|| refusal(type_name(key), "table key must be a number or string"))?;
+        self.out.write(b"\"")?;
+        self.number(number)?;
+        self.out.write(b"\":")
+    }
+}
+
+fn refusal(kind: &str, why: &str) -> Error {
+    Error::runtime(format!("Cannot serialise {kind}: {why}"))
+}

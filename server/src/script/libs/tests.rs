@@ -1,0 +1,277 @@
+//! The differential test compares these libraries with Redis's. These tests need no Redis, and add
+//! the limits.
+
+use std::cell::Cell;
+
+use mlua::{Error, Lua, MultiValue, Result, Value};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::{format_number, install, reset};
+
+const MEMORY: usize = 1 << 20;
+
+thread_local! {
+    /// Stands in for the clock.
+    static CHECKS_LEFT: Cell<usize> = const { Cell::new(usize::MAX) };
+}
+
+fn checkpoint(bytes: usize) -> Result<()> {
+    let left = CHECKS_LEFT.get().checked_sub(1).ok_or_else(|| Error::runtime("out of time"))?;
+    CHECKS_LEFT.set(left);
+    if bytes > MEMORY { Err(Error::runtime("out of memory")) } else { Ok(()) }
+}
+
+fn new_lua() -> Lua {
+    let lua = Lua::new();
+    install(&lua, &lua.globals(), checkpoint).unwrap();
+    lua
+}
+
+/// The results with spaces between them, or the error's text.
+fn run(lua: &Lua, code: &str) -> String {
+    let show = |value: &Value| match value {
+        Value::String(text) => text.as_bytes().iter().map(|&byte| show_byte(byte)).collect(),
+        other => other.to_string().unwrap(),
+    };
+    match lua.load(code).eval::<MultiValue>() {
+        Ok(values) => values.iter().map(show).collect::<Vec<String>>().join(" "),
+        Err(Error::CallbackError { cause, .. }) => match &*cause {
+            Error::RuntimeError(text) => text.clone(),
+            Error::MemoryError(_) => "the Lua heap is full".into(),
+            other => panic!("{code}: {other}"),
+        },
+        Err(other) => panic!("{code}: {other}"),
+    }
+}
+
+fn show_byte(byte: u8) -> String {
+    if (b' '..=b'~').contains(&byte) { char::from(byte).into() } else { format!("<{byte:02x}>") }
+}
+
+/// Each line is `code => outcome`. They run in order, in one state.
+#[track_caller]
+fn assert_outcomes(cases: &str) {
+    let lua = new_lua();
+    for case in cases.lines() {
+        let (code, outcome) = case.trim().split_once(" => ").unwrap();
+        assert_eq!(run(&lua, code), outcome, "{code}");
+    }
+}
+
+fn formatted(number: f64, precision: usize) -> String {
+    let mut out = b"=".to_vec();
+    format_number(number, precision, &mut out);
+    String::from_utf8(out.split_off(1)).unwrap()
+}
+
+#[test]
+fn numbers_are_written_as_printf_writes_them() {
+    for (number, precision, text) in [
+        (0.0, 14, "0"),
+        (-0.0, 14, "-0"),
+        (-42.0, 14, "-42"),
+        (99999999999999.0, 14, "99999999999999"),
+        (99999999999999.5, 14, "1e+14"),
+        (1e14, 14, "1e+14"),
+        (1e16, 17, "10000000000000000"),
+        (1e17, 17, "1e+17"),
+        (0.1, 14, "0.1"),
+        (0.1, 17, "0.10000000000000001"),
+        (100.5, 14, "100.5"),
+        (100.25, 3, "100"),
+        (0.0001, 14, "0.0001"),
+        (0.00001234, 14, "1.234e-05"),
+        (2.5, 1, "2"),
+        (3.5, 1, "4"),
+        (125.0, 2, "1.2e+02"),
+        (f64::MAX, 17, "1.7976931348623157e+308"),
+        (5e-324, 14, "4.9406564584125e-324"),
+        (f64::NEG_INFINITY, 14, "-inf"),
+        (f64::NAN, 14, "nan"),
+        (-f64::NAN, 14, "-nan"),
+    ] {
+        assert_eq!(formatted(number, precision), text);
+    }
+}
+
+#[test]
+fn json_is_encoded() {
+    assert_outcomes(
+        r#"cjson.encode{1, 'a', true, {}, cjson.null, {k = 0.1}} => [1,"a",true,{},null,{"k":0.1}]
+        cjson.encode('/"\\\n\0\127\255') => "\/\"\\\n\u0000\u007f<ff>"
+        cjson.encode{[3] = 2^53} => [null,null,9.007199254741e+15]
+        cjson.encode{[1.5] = 1} => {"1.5":1}
+        cjson.encode(table.freeze(setmetatable({nil, 1}, {__index = error}))) => [null,1]
+        cjson.encode{[11] = 1} => Cannot serialise table: excessively sparse array
+        cjson.encode{[true] = 1} => Cannot serialise boolean: table key must be a number or string
+        cjson.encode(0/0) => Cannot serialise number: must not be NaN or Inf
+        cjson.encode(type) => Cannot serialise function: type not supported
+        cjson.encode() => bad argument #1 to 'encode' (expected 1 argument)"#,
+    );
+}
+
+#[test]
+fn json_is_decoded() {
+    assert_outcomes(
+        r#"cjson.decode(' {"a": [1, {"b": null}]} ').a[2].b == cjson.null => true
+        cjson.decode([["a\n\u00e9\ud83d\ude00\/"]]) => a<0a><c3><a9><f0><9f><98><80>/
+        unpack(cjson.decode('[+1, 01, 0x1p4, -.5, 1E+2, -Infinity, false]')) => 1 1 16 -0.5 100 -inf false
+        cjson.decode('[1,]') => Expected value but found T_ARR_END at character 4
+        cjson.decode('{"a" 1}') => Expected colon but found T_NUMBER at character 6
+        cjson.decode('1e') => Expected the end but found invalid token at character 2
+        cjson.decode('"ab') => Expected value but found unexpected end of string at character 4
+        cjson.decode([["\ud800"]]) => Expected value but found invalid unicode escape code at character 2
+        cjson.decode(nil) => bad argument #1 to 'decode' (string expected, got nil)"#,
+    );
+}
+
+#[test]
+fn json_settings_take_effect() {
+    assert_outcomes(
+        r#"cjson.encode_sparse_array(true), cjson.encode{[11] = 1} => true {"11":1}
+        cjson.encode_sparse_array() => true 2 10
+        cjson.encode_number_precision(3), cjson.encode(math.pi) => 3 3.14
+        cjson.encode_invalid_numbers('null'), cjson.encode(1/0) => null null
+        cjson.encode_invalid_numbers(true), cjson.encode{-1/0, 0/0} => true [-inf,nan]
+        cjson.encode_max_depth(1), cjson.encode{{}} => Cannot serialise, excessive nesting (2)
+        cjson.decode_max_depth(1), cjson.decode'[[]]' => Found too many nested data structures (2) at character 2
+        cjson.decode_invalid_numbers('off'), cjson.decode'01' => Expected value but found invalid number at character 1
+        cjson.encode_keep_buffer('x') => bad argument #1 to 'encode_keep_buffer' (invalid option 'x')"#,
+    );
+}
+
+#[test]
+fn json_settings_end_with_the_script() {
+    let lua = new_lua();
+    assert_eq!(run(&lua, "cjson.encode_number_precision(2), cjson.encode(1.2345)"), "2 1.2");
+    reset(&lua);
+    assert_eq!(run(&lua, "cjson.encode_number_precision(), cjson.encode(1.2345)"), "14 1.2345");
+}
+
+#[test]
+fn messagepack_is_packed_and_unpacked() {
+    assert_outcomes(
+        r"cmsgpack.pack(nil, true, 1, -33, 256, 1.5, 'a', type) => <c0><c3><01><d0><df><cd><01><00><ca>?<c0><00><00><a1>a<c0>
+        cmsgpack.pack({}, {7}, {[2] = 7}) => <90><91><07><81><02><07>
+        local t = {} t[1] = t return #cmsgpack.pack(t) => 17
+        cmsgpack.unpack(cmsgpack.pack(0.1, -2^40, nil, 'x')) => 0.1 -1099511627776 nil x
+        cmsgpack.unpack(cmsgpack.pack{a = {5, 6}}).a[2] => 6
+        cmsgpack.unpack_one('\1\2\3', 1) => 2 2
+        cmsgpack.unpack_limit('\1\2\3', 5, 1) => -1 2 3
+        cmsgpack.unpack_one('\1', 2) => Start offset 2 greater than input length 1.
+        cmsgpack.unpack('\193') => Bad data format in input.
+        cmsgpack.unpack('\129\192\1') => table index is nil",
+    );
+}
+
+#[test]
+fn bits_are_signed() {
+    assert_outcomes(
+        "bit.tobit(2^32 + 5), bit.tobit(2^31), bit.tobit(2.5), bit.tobit('0x10') => 5 -2147483648 2 16
+        bit.band(7, 14, -1), bit.bor(1, 2, 8), bit.bxor(5, 1), bit.bnot(0) => 6 11 4 -1
+        bit.lshift(1, 33), bit.rshift(-1, 28), bit.arshift(-256, 4) => 2 15 -16
+        bit.rol(2^31, 1), bit.ror(1, 1), bit.bswap(1) => 1 -2147483648 16777216
+        bit.tohex(255), bit.tohex(-1, -3), bit.tohex(10, -2^31) => 000000ff FFF 0000000A
+        bit.band() => bad argument #1 to 'band' (number expected, got no value)",
+    );
+}
+
+#[test]
+fn structs_are_packed_and_unpacked() {
+    assert_outcomes(
+        r"struct.pack('>H<i3sc2x', 258, -2, 'a', 'xyz') => <01><02><fe><ff><ff>a<00>xy<00>
+        struct.pack('>!4bf', 1, 1.5) => <01><00><00><00>?<c0><00><00>
+        struct.unpack('>hBc0s', '\255\254\2abc\0') => -2 ab c 8
+        struct.unpack('<d', '.' .. struct.pack('<d', 0.1), 2) => 0.1 10
+        struct.size('bi'), struct.size('!bid') => 5 16
+        struct.unpack('i', 'abc') => bad argument #2 to 'unpack' (data string too short)
+        struct.pack('i33', 1) => integral size 33 is larger than limit of 32",
+    );
+}
+
+#[test]
+fn nesting_is_bounded_whatever_the_settings_say() {
+    let cases = r"cjson.encode_max_depth(1e9), cjson.decode_max_depth(1e9) => 1000000000 1000000000
+        #cjson.encode(cjson.decode(('{\34a\34:'):rep(1000) .. 1 .. ('}'):rep(1000))) => 6001
+        local t = {} t.t = t return cjson.encode(t) => Cannot serialise, excessive nesting (1001)
+        cjson.decode(('['):rep(1e6)) => Found too many nested data structures (1001) at character 1001
+        #cmsgpack.unpack(('\145'):rep(1000) .. '\1') => 1
+        cmsgpack.unpack(('\129'):rep(1e6)) => Input is nested more than 1000 deep.";
+    // Scripts run on 8 MiB, of which their own nested calls take some.
+    let thread = std::thread::Builder::new().stack_size(5 << 20);
+    thread.spawn(|| assert_outcomes(cases)).unwrap().join().unwrap();
+}
+
+#[test]
+fn a_small_input_cannot_take_much_memory() {
+    assert_outcomes(
+        r"t = {} for i = 1, 15 do t = {t, t, t, t, t, t, t, t} end return #t => 8
+        cjson.encode(t) => out of memory
+        cmsgpack.pack(t) => out of memory
+        cjson.encode_sparse_array(false, 0), cjson.encode{[2^31 - 1] = 1} => out of memory
+        cjson.encode(('\0'):rep(2e5)) => out of memory
+        struct.pack(('s'):rep(2000), unpack(table.create(2000, ('x'):rep(1000)))) => out of memory
+        struct.pack('c2000000000', 'x') => bad argument #3 to 'pack' (string too short)
+        cmsgpack.unpack('\221\255\255\255\255\1') => Missing bytes in input.
+        cmsgpack.unpack('\223\255\255\255\255\1') => Missing bytes in input.
+        cmsgpack.unpack('\219\255\255\255\255a') => Missing bytes in input.
+        struct.unpack(('c1'):rep(1e5), ('x'):rep(1e5)) => stack overflow (too many results)
+        cmsgpack.unpack(('\160'):rep(1e5)) => stack overflow (too many return values at once; use unpack_one or unpack_limit instead.)",
+    );
+}
+
+#[test]
+fn long_work_can_be_stopped() {
+    let lua = new_lua();
+    for code in [
+        "cjson.encode(table.create(1e4, 1))",
+        "cjson.decode('[' .. ('1,'):rep(1e4) .. '1]')",
+        r#"cjson.decode('"' .. ('\\n'):rep(5e5) .. '"')"#,
+        "cmsgpack.pack(table.create(1e4, 1))",
+        r"cmsgpack.unpack('\220\255\255' .. ('\1'):rep(65535))",
+        "struct.pack((' '):rep(1e4))",
+        "struct.unpack((' '):rep(1e4), '')",
+        "struct.size(('b'):rep(1e4))",
+    ] {
+        CHECKS_LEFT.set(10);
+        assert_eq!(run(&lua, code), "out of time", "{code}");
+    }
+    CHECKS_LEFT.set(usize::MAX);
+}
+
+#[test]
+fn a_full_lua_heap_stays_a_memory_error() {
+    let lua = new_lua();
+    lua.set_memory_limit(lua.used_memory() + MEMORY).unwrap();
+    for code in [
+        "cjson.decode('[' .. ('[],'):rep(5e4) .. '1]')",
+        r"cmsgpack.unpack('\220\255\255' .. ('\144'):rep(65535))",
+    ] {
+        assert_eq!(run(&lua, code), "the Lua heap is full");
+        lua.gc_collect().unwrap();
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn seventeen_digits_give_the_number_back(number in prop::num::f64::NORMAL) {
+        prop_assert_eq!(formatted(number, 17).parse::<f64>().unwrap(), number);
+    }
+
+    #[test]
+    fn any_bytes_survive_encoding(bytes: Vec<u8>) {
+        let lua = new_lua();
+        lua.globals().set("s", lua.create_string(bytes).unwrap()).unwrap();
+        let code = "cjson.decode(cjson.encode{[s] = s})[s] == s,
+                    cmsgpack.unpack(cmsgpack.pack{[s] = s})[s] == s,
+                    struct.unpack('Ic0', struct.pack('Ic0', #s, s)) == s";
+        prop_assert_eq!(run(&lua, code), "true true true");
+    }
+}

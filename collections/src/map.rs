@@ -38,6 +38,9 @@ pub type Visit<'f, 'g> = &'f mut dyn FnMut(EntryRef<'g>) -> ControlFlow<()>;
 /// Receives entries whose expiry time has passed.
 pub(crate) type Expired<'f, 'g> = &'f mut dyn FnMut(&[EntryRef<'g>]);
 
+/// Gives a random number below its argument, which is never zero.
+pub(crate) type Below<'f> = &'f mut dyn FnMut(usize) -> usize;
+
 /// A concurrent map from bytes to bytes, ordered bytewise. No key is reserved.
 ///
 /// The callbacks may run under one of the map's locks, so they must not call the same map.
@@ -136,6 +139,21 @@ pub trait OrderedMap: Send + Sync {
             expired(&due);
         }
         next
+    }
+
+    /// An entry at random, which was current at some moment of the call. Every key has about the
+    /// same chance. It may give `None` although there are keys, but seldom. The default walks the map.
+    #[doc(hidden)]
+    fn sample<'g>(&'g self, below: Below<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
+        let (mut chosen, mut seen) = (None, 0);
+        self.scan((Bound::Unbounded, Bound::Unbounded), Direction::Forward, guard, &mut |entry| {
+            seen += 1;
+            if below(seen) == 0 {
+                chosen = Some(entry);
+            }
+            ControlFlow::Continue(())
+        });
+        chosen
     }
 
     /// Told by [`record::compact`] to move the nodes for the keys from `from` up to `to`.

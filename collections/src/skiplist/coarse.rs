@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::height::MEAN_HEIGHT;
 use super::towers::Towers;
-use crate::map::ask;
+use crate::map::{Below, ask};
 use crate::node::{Garbage, Key, Node, node_bytes};
 use crate::{Change, Decide, Direction, EntryRef, Guard, KeyRange, OrderedMap, Visit};
 
@@ -64,5 +64,10 @@ impl OrderedMap for CoarseSkipList {
     ) {
         let _lock = self.lock.lock();
         self.towers.scan(range, direction, guard, visit);
+    }
+
+    fn sample<'g>(&'g self, below: Below<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
+        let _lock = self.lock.lock();
+        self.towers.sample(below, guard)
     }
 }

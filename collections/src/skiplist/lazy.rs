@@ -20,7 +20,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::height::{MAX_HEIGHT, MEAN_HEIGHT};
 use super::towers::{Path, Towers};
-use crate::map::ask;
+use crate::map::{Below, ask};
 use crate::node::{Garbage, Key, Node, State, node_bytes};
 use crate::schedule::step;
 use crate::{Change, Decide, Direction, Entry, EntryRef, Guard, KeyRange, OrderedMap, Visit};
@@ -156,5 +156,9 @@ impl OrderedMap for LazySkipList {
         visit: Visit<'_, 'g>,
     ) {
         self.towers.scan(range, direction, guard, visit);
+    }
+
+    fn sample<'g>(&'g self, below: Below<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
+        self.towers.sample(below, guard)
     }
 }

@@ -22,7 +22,7 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use super::height::MEAN_HEIGHT;
 use super::locate::Place;
 use super::towers::{Path, Towers};
-use crate::map::ask;
+use crate::map::{Below, ask};
 use crate::node::{self, Key, State, Updated, node_bytes};
 use crate::{
     Change, Decide, Direction, Entry, EntryRef, Guard, KeyRange, OrderedMap, Probe, Visit,
@@ -237,6 +237,10 @@ impl<const EARLY_EXIT: bool> OrderedMap for LockFreeSkipList<EARLY_EXIT> {
         visit: Visit<'_, 'g>,
     ) {
         self.towers.scan(range, direction, guard, visit);
+    }
+
+    fn sample<'g>(&'g self, below: Below<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
+        self.towers.sample(below, guard)
     }
 
     fn locate<'g>(&'g self, probes: &mut [Probe<'g>], guard: &'g Guard) {

@@ -13,11 +13,15 @@ use std::ops::Bound;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use super::height::{MAX_HEIGHT, random_height};
+use crate::map::Below;
 use crate::node::{Garbage, Head, Key, NewNode, Node, Range, State};
 use crate::{Direction, EntryRef, Guard, KeyRange, Visit};
 
 /// A reverse scan takes stretches of up to about 2^this nodes at a time.
 const LONGEST_STRETCH_LEVEL: usize = 4;
+
+/// How many nodes of each level a random descent keeps. With more, the keys' chances are more even.
+const SAMPLE_WIDTH: usize = 32;
 
 /// The nodes of a skip list.
 pub(super) struct Towers<S: State> {
@@ -176,6 +180,33 @@ impl<S: State> Towers<S> {
             }
         }
         pred
+    }
+
+    /// Narrows the list down to a random run of nodes, level by level.
+    ///
+    /// The number of keys between two tall nodes varies widely, so a descent through one node on
+    /// each level would favour a few keys by far. Over a run of nodes, that evens out.
+    pub fn sample<'g>(&'g self, below: Below<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
+        let (mut start, mut end, mut run) = (self.head(guard), None::<Node<S>>, Vec::new());
+        for level in (0..self.levels()).rev() {
+            run.clear();
+            run.push(start);
+            let mut curr = start.next(level);
+            while let Some(node) = curr.filter(|node| end.is_none_or(|end| node.key() < end.key()))
+            {
+                let link = node.link(level);
+                run.extend((!link.marked).then_some(node));
+                curr = link.next;
+            }
+            if level > 0 {
+                // One of some equal parts, with a chance in proportion to its nodes.
+                let width = run.len().div_ceil(run.len().div_ceil(SAMPLE_WIDTH));
+                let first = below(run.len()) / width * width;
+                (start, end) = (run[first], run.get(first + width).copied().or(end));
+            }
+        }
+        let keyed = &run[usize::from(start == self.head(guard))..];
+        (!keyed.is_empty()).then(|| keyed[below(keyed.len())].current())?
     }
 
     pub fn scan<'g>(

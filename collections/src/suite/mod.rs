@@ -6,6 +6,7 @@
 //! - [`contention`] has many threads fight over a few keys, and scans among writers.
 //! - [`records`] changes entries in place, beside readers, replacements and sweeps.
 //! - [`memory`] shows that everything is freed, through the allocator in [`ledger`].
+//! - [`sampling`] draws keys at random.
 //! - [`traps`] has the other mistakes of the textbook versions.
 
 mod contention;
@@ -15,6 +16,7 @@ mod ledger;
 mod memory;
 mod model;
 mod records;
+mod sampling;
 mod traps;
 
 use std::ops::{Bound::Unbounded, ControlFlow};

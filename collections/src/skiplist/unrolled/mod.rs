@@ -31,6 +31,7 @@
 //! - [`reshape`] splits and merges nodes; [`scan`] walks the leaves; [`locate`] batches searches.
 //! - [`expiry`] keeps a bound on expiry times in each node, and finds the keys that are due.
 //! - [`compact`] replaces nodes with copies, so that the allocator can free their pages.
+//! - [`sample`] finds a key at random.
 
 mod compact;
 mod edit;
@@ -40,6 +41,7 @@ mod locate;
 mod node;
 mod rank;
 mod reshape;
+mod sample;
 mod scan;
 mod search;
 mod tails;
@@ -58,7 +60,7 @@ use self::rank::Ranker;
 use self::search::Position;
 use self::version::Seen;
 use crate::block::Compaction;
-use crate::map::{Expired, ask};
+use crate::map::{Below, Expired, ask};
 use crate::schedule::step;
 use crate::{Change, Decide, Direction, EntryRef, Guard, KeyRange, OrderedMap, Probe, Visit};
 
@@ -321,6 +323,10 @@ impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
         expired: Expired<'_, 'g>,
     ) -> Option<Vec<u8>> {
         self.sweep_from(from, now, guard, expired)
+    }
+
+    fn sample<'g>(&'g self, below: Below<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
+        self.sample_leaves(below, guard)
     }
 
     fn compact_nodes(&self, from: &[u8], to: Option<&[u8]>, why: &Compaction, guard: &Guard) {

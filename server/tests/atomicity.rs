@@ -176,3 +176,37 @@ fn watch_and_incr_together_lose_no_update() {
     });
     Connection::to(server.addr()).check("get n => 4400");
 }
+
+#[test]
+fn bits_and_floats_lose_no_update() {
+    on_every_backend(&THREADS, |server| {
+        thread::scope(|scope| {
+            for writer in 0..4 {
+                let mut client = Connection::to(server.addr());
+                let round =
+                    move |n| [format!("setbit b {} 1", 4 * n + writer), "incrbyfloat f .25".into()];
+                scope.spawn(move || client.ask_all((0..2500).flat_map(round)));
+            }
+        });
+        Connection::to(server.addr()).check("bitcount b => :10000\n get f => 2500");
+    });
+}
+
+#[test]
+fn bitop_copy_and_randomkey_see_no_half_of_a_transaction() {
+    on_every_backend(&THREADS, |server| {
+        let write = |client: &mut Connection, _, round: usize| {
+            let both = format!("mset a {round} b {round}");
+            let script = ["multi", "set a half", "set brief 1", &both, "del brief", "exec"];
+            client.ask_all(script.iter().cycle().take(60));
+        };
+        race(server, write, |mut client| {
+            let reads = ["bitop xor x a b", "bitcount x", "copy a c replace", "get c", "randomkey"];
+            for replies in client.ask_all(reads.iter().cycle().take(5000)).chunks(5) {
+                assert_eq!(replies[1].integer(), 0);
+                assert_ne!(replies[3].to_string(), "half");
+                assert!(["a", "b", "c", "x"].contains(&&*replies[4].to_string()), "{}", replies[4]);
+            }
+        });
+    });
+}

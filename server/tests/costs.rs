@@ -47,6 +47,12 @@ fn beside(server: &Process, other: impl Fn(&mut Connection) + Sync, work: impl F
     });
 }
 
+fn pool_threads(server: &Process) -> usize {
+    let tasks = fs::read_dir(format!("/proc/{}/task", server.id())).unwrap();
+    let names = tasks.flat_map(|task| fs::read_to_string(task.unwrap().path().join("comm")));
+    names.filter(|name| name.trim() == "blocking").count()
+}
+
 fn transact(client: &mut Connection, lines: impl Iterator<Item = String>) -> Vec<Reply> {
     let lines = ["multi".into()].into_iter().chain(lines).chain(["exec".into()]);
     client.ask_all(lines).pop().unwrap().items().to_vec()
@@ -146,15 +152,32 @@ fn the_sweeper_keeps_up_beside_a_stream_of_transactions_on_ranges() {
 #[test]
 fn a_short_range_in_a_transaction_needs_no_other_thread() {
     let (server, mut client) = spawn(&[]);
-    let pool_threads = || {
-        let tasks = fs::read_dir(format!("/proc/{}/task", server.id())).unwrap();
-        let names = tasks.flat_map(|task| fs::read_to_string(task.unwrap().path().join("comm")));
-        names.filter(|name| name.trim() == "blocking").count()
-    };
     client.ask_all((0..10_000).map(|key| format!("add p{key}")));
     let short = ["prefix p limit 1", "pop - +", "delprefix p999", "scan 0", "dbsize"];
     assert_eq!(transact(&mut client, short.map(Into::into).into_iter()).len(), 5);
-    assert_eq!(pool_threads(), 0);
+    assert_eq!(pool_threads(&server), 0);
     transact(&mut client, ["count - +".into()].into_iter());
-    assert_eq!(pool_threads(), 1);
+    assert_eq!(pool_threads(&server), 1);
+}
+
+#[test]
+fn work_on_a_large_value_leaves_the_worker_only_if_it_is_large() {
+    for large in ["bitcount k", "bitpos k 1 1", "bitop not other k", "copy k other"] {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().to_str().unwrap();
+        let (server, mut client) = spawn(&["--data-dir", path, "--fsync", "never"]);
+        client.check(
+            "setbit k 31999999 1 => :0
+             setbit k 7 1 => :0
+             bitpos k 1 => :7
+             bitcount k -9 -1 => :1
+             randomkey => k",
+        );
+        let logged: u64 =
+            fs::read_dir(path).unwrap().map(|file| file.unwrap().metadata().unwrap().len()).sum();
+        assert!(logged < 1000, "{logged} bytes");
+        assert_eq!(pool_threads(&server), 0);
+        assert!(client.ask(large).integer() > 0);
+        assert_eq!(pool_threads(&server), 1, "{large}");
+    }
 }

@@ -46,6 +46,13 @@ fn figure(page: &str, name: &str) -> f64 {
 }
 
 #[test]
+fn metrics_show_a_changed_limit() {
+    let watched = Watched::start(&["--max-memory", "1MiB"]);
+    Connection::to(watched.server.addr).check("config set maxmemory 2m => OK");
+    assert_eq!(figure(&watched.get("/metrics"), "skipkv_max_memory_bytes"), 2e6);
+}
+
+#[test]
 fn metrics_count_what_happened_and_show_no_data() {
     let watched = Watched::start(&["--max-memory", "1MiB", "--slowlog-micros", "0"]);
     let mut client = Connection::to(watched.server.addr);

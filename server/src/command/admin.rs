@@ -11,6 +11,12 @@ use super::prelude::*;
 pub const ROWS: &[Command] = &[
     Server.command("time", 1, FAST | REPEATABLE, time)
         .help("", "Get the Unix time as seconds and microseconds"),
+    Server.command("role", 1, FAST | REPEATABLE, role)
+        .help("", "Describe the server's part in replication, as Redis does"),
+    Connection.command("readonly", 1, FAST | REPEATABLE, choose_reads)
+        .help("", "Allow reads from a replica; a single server has none"),
+    Connection.command("readwrite", 1, FAST | REPEATABLE, choose_reads)
+        .help("", "Undo READONLY"),
     Server.command("slowlog", -2, 0, catalog::subcommands)
         .help("subcommand ...", "See the latest slow commands").with(&[
         Server.command("slowlog|get", -2, ADMIN, slowlog_get)
@@ -30,6 +36,20 @@ fn time(cx: &mut Context, _: &Request) -> Outcome {
     cx.reply.bulk(now.as_secs().to_string().as_bytes());
     cx.reply.bulk(now.subsec_micros().to_string().as_bytes());
     Ok(())
+}
+
+/// A primary at replication offset 0, with no replicas.
+fn role(cx: &mut Context, _: &Request) -> Outcome {
+    cx.reply.array(3);
+    cx.reply.bulk(b"master");
+    cx.reply.integer(0);
+    cx.reply.array(0);
+    Ok(())
+}
+
+/// A single server's data is never behind, so both modes read the same.
+fn choose_reads(cx: &mut Context, _: &Request) -> Outcome {
+    cx.reply_ok()
 }
 
 fn slowlog_get(cx: &mut Context, request: &Request) -> Outcome {

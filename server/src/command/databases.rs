@@ -7,6 +7,8 @@ use crate::keyspace::{Db, Interval};
 pub const ROWS: &[Command] = &[
     Generic.command("dbsize", 1, READ | RANGE, dbsize).locks(lock_database)
         .help("", "Count the keys of this database"),
+    Generic.command("randomkey", 1, READ | RANGE, randomkey).locks(lock_database)
+        .help("", "Get one of this database's keys at random"),
     Generic.command("flushall", -1, WRITE | RANGE, flushall).locks(lock_everything)
         .help("[ASYNC|SYNC]", "Remove the keys of every database"),
     Generic.command("flushdb", -1, WRITE | RANGE, flushdb).locks(lock_database)
@@ -42,6 +44,14 @@ fn lock_everything(plan: &mut LockPlan, _: &Request) {
 fn dbsize(cx: &mut Context, _: &Request) -> Outcome {
     let keys = cx.access.len()?;
     cx.reply_integer(keys)
+}
+
+fn randomkey(cx: &mut Context, _: &Request) -> Outcome {
+    match cx.access.random_key()? {
+        Some(key) => cx.reply.key(&key)?,
+        None => cx.reply.null(),
+    }
+    Ok(())
 }
 
 fn flushall(cx: &mut Context, request: &Request) -> Outcome {

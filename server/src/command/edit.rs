@@ -3,6 +3,7 @@
 use skipkv_collections::Probe;
 use skipkv_protocol::parse_integer;
 
+use super::float::Float;
 use super::prelude::*;
 use crate::config::size_text;
 use crate::keyspace::{Edit, Record, Value};
@@ -15,6 +16,8 @@ pub const ROWS: &[Command] = &[
         .help("key", "Get a value's length"),
     Strings.command("getrange", 4, READ | FAST, getrange).keys(First)
         .help("key start end", "Get part of a value"),
+    Strings.command("substr", 4, READ | FAST, getrange).keys(First)
+        .help("key start end", "Get part of a value, as GETRANGE does"),
     Strings.command("setrange", 4, STORE | FAST, setrange).keys(First)
         .help("key offset text", "Overwrite part of a value"),
     Strings.command("incr", 2, STORE | FAST, incr).keys(First)
@@ -25,9 +28,11 @@ pub const ROWS: &[Command] = &[
         .help("key amount", "Add to a number"),
     Strings.command("decrby", 3, STORE | FAST, decrby).keys(First)
         .help("key amount", "Take from a number"),
+    Strings.command("incrbyfloat", 3, STORE | FAST, incrbyfloat).keys(First)
+        .help("key amount", "Add to a floating-point number"),
 ];
 
-fn length(record: Option<Record>) -> usize {
+pub fn length(record: Option<Record>) -> usize {
     record.map_or(0, |record| record.value.len())
 }
 
@@ -92,7 +97,7 @@ fn write_at(
 }
 
 #[inline]
-fn within(limit: usize, len: usize) -> Outcome<i64> {
+pub fn within(limit: usize, len: usize) -> Outcome<i64> {
     if len > limit {
         let limit = size_text(limit);
         return Err(error(format!(
@@ -140,9 +145,34 @@ fn add_to(cx: &mut Context, key: &Probe, amount: i64) -> Outcome {
     )
 }
 
+fn incrbyfloat(cx: &mut Context, request: &Request) -> Outcome {
+    let invalid = || error("ERR value is not a valid float");
+    let amount = Float::parse(request.word(2)).ok_or_else(invalid)?;
+    let (key, limit) = (request.key(), cx.shared.config.limits.value);
+    let add = |old: Option<Record>| {
+        let number = match old.map(|old| old.value) {
+            None => Some(Float::ZERO),
+            Some(value) if value.len() > Float::LONGEST_TEXT => None,
+            Some(value) => Float::parse(&value.to_bytes()),
+        };
+        let sum = number.ok_or_else(invalid)?.checked_add(&amount);
+        let text = sum.ok_or_else(|| error("ERR increment would produce NaN or Infinity"))?.text();
+        within(limit, text.len()).map(|_| text)
+    };
+    let mut outcome = Ok(String::new());
+    cx.access.update(key, |old| {
+        outcome = add(old);
+        let expires = old.and_then(|old| old.expires);
+        outcome.as_ref().map_or(Edit::Keep, |text| Edit::set(key.key(), text.as_bytes(), expires))
+    })?;
+    // The key has changed, so the reply may not be refused for its size.
+    cx.reply.bulk(outcome?.as_bytes());
+    Ok(())
+}
+
 /// Makes the edit that `decide` works out, and replies with its number.
 #[inline]
-fn edit<'e>(
+pub fn edit<'e>(
     cx: &mut Context,
     key: &Probe,
     decide: impl Fn(Option<Record>) -> Outcome<(Edit<'e>, i64)>,

@@ -4,13 +4,14 @@
 //! `request` and a `context`, and writes a `reply` or gives a `fail`. It never sees the connection.
 //!
 //! Each family has a file, with its rows above its handlers:
-//! - Keys: `ordered`, `strings`, `edit`, `keys`, `scan`, `databases`, `expiry`.
+//! - Keys: `ordered`, `strings`, `edit`, `bits`, `keys`, `scan`, `databases`, `expiry`.
 //! - Connections: `transaction`, `connection`, `client`.
 //! - The server: `info`, `catalog`, `settings`, `admin`, `save`.
 //!
-//! They rest on `shared`, which all threads see, and on `cursors`, `pattern` and `password`.
+//! They rest on `shared`, which all threads see, and on `cursors`, `float`, `pattern` and `password`.
 
 mod admin;
+mod bits;
 mod catalog;
 mod client;
 mod connection;
@@ -20,6 +21,7 @@ mod databases;
 mod edit;
 mod expiry;
 pub mod fail;
+mod float;
 mod info;
 mod keys;
 mod ordered;
@@ -47,7 +49,7 @@ mod prelude {
     pub use super::fail::{self, Outcome, SYNTAX, error};
     pub use super::request::keyword;
     pub use super::spec::Group::*;
-    pub use super::spec::Keys::{All, First, FirstTwo, Pairs};
+    pub use super::spec::Keys::{All, AllButFirst, First, FirstTwo, Pairs, Second};
     pub use super::spec::*;
     pub use super::{Context, LockPlan, Request, Shared};
 }

@@ -74,8 +74,10 @@ pub enum Control {
 pub enum Keys {
     None,
     First,
+    Second,
     FirstTwo,
     All,
+    AllButFirst,
     /// Keys and values by turns.
     Pairs,
 }
@@ -84,6 +86,7 @@ pub enum Keys {
 pub enum Group {
     Ordered,
     Strings,
+    Bitmap,
     Generic,
     Transactions,
     Connection,
@@ -122,6 +125,7 @@ impl Group {
         match self {
             Group::Ordered => "ordered",
             Group::Strings => "string",
+            Group::Bitmap => "bitmap",
             Group::Generic => "generic",
             Group::Transactions => "transactions",
             Group::Connection => "connection",
@@ -179,12 +183,13 @@ impl Keys {
     pub fn positions(self, words: usize) -> impl Iterator<Item = usize> {
         let most = match self {
             Keys::None => 0,
-            Keys::First => 1,
+            Keys::First | Keys::Second => 1,
             Keys::FirstTwo => 2,
-            Keys::All | Keys::Pairs => usize::MAX,
+            Keys::All | Keys::AllButFirst | Keys::Pairs => usize::MAX,
         };
         let shift = usize::from(self == Keys::Pairs);
-        (0..most.min((words - 1 + shift) >> shift)).map(move |key| 1 + (key << shift))
+        let first = 1 + usize::from(matches!(self, Keys::Second | Keys::AllButFirst));
+        (0..most.min((words - first + shift) >> shift)).map(move |key| first + (key << shift))
     }
 
     /// The first key, the last and the step between, as `COMMAND` gives them.
@@ -192,8 +197,10 @@ impl Keys {
         match self {
             Keys::None => [0, 0, 0],
             Keys::First => [1, 1, 1],
+            Keys::Second => [2, 2, 1],
             Keys::FirstTwo => [1, 2, 1],
             Keys::All => [1, -1, 1],
+            Keys::AllButFirst => [2, -1, 1],
             Keys::Pairs => [1, -1, 2],
         }
     }

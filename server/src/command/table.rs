@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 
 use super::spec::Command;
 use super::{
-    admin, catalog, client, connection, databases, edit, expiry, info, keys, ordered, save, scan,
-    settings, strings, transaction,
+    admin, bits, catalog, client, connection, databases, edit, expiry, info, keys, ordered, save,
+    scan, settings, strings, transaction,
 };
 
 /// In the order that `HELP` lists them.
@@ -13,6 +13,7 @@ const FAMILIES: &[&[Command]] = &[
     ordered::ROWS,
     strings::ROWS,
     edit::ROWS,
+    bits::ROWS,
     keys::ROWS,
     scan::ROWS,
     databases::ROWS,

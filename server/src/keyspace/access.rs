@@ -149,8 +149,9 @@ impl<'a> Access<'a> {
         if self.may_give_up() { WORKER_BYTES.saturating_sub(self.spent) } else { usize::MAX }
     }
 
+    /// Counts bytes that the command handles, and gives [`Busy`] to a worker once they are too many.
     #[inline]
-    pub(super) fn spend(&mut self, bytes: usize) -> Result<(), Busy> {
+    pub fn spend(&mut self, bytes: usize) -> Result<(), Busy> {
         self.spent += bytes;
         if self.spent > WORKER_BYTES { self.require_blocking() } else { Ok(()) }
     }

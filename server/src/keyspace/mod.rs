@@ -18,6 +18,7 @@
 //! The operations, all on an `access`:
 //! - `point`, `editor`: one key. `transaction`: locking, committing and undoing.
 //! - `ranges`, `removal`: reading ranges at one instant, and removing them.
+//! - `sample`: a key at random.
 //! - `expiry`: removing expired keys. `snapshot`: saving and loading everything.
 //! - `memory`: the limit on memory, eviction and compaction.
 //! - `upkeep`: the sweeper thread's round of all such work.
@@ -41,6 +42,7 @@ mod order;
 mod point;
 mod ranges;
 mod removal;
+mod sample;
 mod scan;
 mod selection;
 mod snapshot;

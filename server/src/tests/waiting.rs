@@ -124,6 +124,8 @@ fn a_long_transaction_and_those_waiting_for_it_hold_up_nobody_else() {
             ("PING;GET k", "1"),
             ("PING;RANGE k k WITHVALUES", "[k, 1]"),
             ("PING;EXISTS k other", ":2"),
+            ("PING;BITOP OR or missing k", ":1"),
+            ("SELECT 2;COPY missing k DB 0", ":0"),
             ("MULTI;STRLEN other;PREFIX k;EXEC", "[:1, [k]]"),
         ];
         let waiting = waiting.map(|(script, reply)| (scene.send(script), reply));

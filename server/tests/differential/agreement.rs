@@ -41,6 +41,8 @@ impl Rules {
             _ if theirs.head.starts_with(b"-") => same_error(request, ours, theirs),
             "ttl" | "expiretime" => self.same_time(ours, theirs, 1000),
             "pttl" | "pexpiretime" => self.same_time(ours, theirs, 1),
+            "randomkey" => [ours, theirs].iter().all(|key| key.is_bulk()),
+            "memory" => ours.integer().and(theirs.integer()).is_some(),
             "hello" => ours.head == theirs.head && impersonal(ours) == impersonal(theirs),
             "client" if request.keyword(1) == "id" => ours.integer().is_some(),
             _ => false,

@@ -18,8 +18,11 @@ const KEYS: &[&[u8]] = &[
     b"a\xff\xff", b"\xc3\xa9", b"user:9", b"user:10", b"nx",
 ];
 
-const VALUES: &[&[u8]] =
-    &[b"", b"v", b"hello, world", b"\0\xff\r\n", b"$-1\r\n", b"\xc3\xa9", &[b'x'; 300]];
+#[rustfmt::skip]
+const VALUES: &[&[u8]] = &[
+    b"", b"v", b"hello, world", b"\0\xff\r\n", b"$-1\r\n", b"\xc3\xa9", &[b'x'; 300], &[0xff; 40],
+    &[0; 40],
+];
 
 #[rustfmt::skip]
 const ODD_NUMBERS: &[&str] = &[
@@ -27,6 +30,19 @@ const ODD_NUMBERS: &[&str] = &[
     "9223372036854775807", "9223372036854775806", "9223372036854775808", "-9223372036854775807",
     "-9223372036854775808", "-9223372036854775809", "18446744073709551616", "9223372036854775",
     "9223372036854776", "-9223372036854775", "-9223372036854776",
+];
+
+/// The syntax of `strtold`, the ends of its range, and ties in reading and in printing.
+#[rustfmt::skip]
+const ODD_FLOATS: &[&str] = &[
+    ".", ".5", "5.", "-.5e1", "+.5", "1..2", "1,5", "1_0", "--1", "e5", "1e", "1e+", "1E+2", "1e2.5",
+    "\t1", "1\n", "1f", "inf", "-Infinity", "+INF", "infinit", "nan", "-NaN", "nan(1)", "0x", "0x.",
+    "0x.8", "0X1P3", "-0x1e3", "0x1p", "0xg", "0b1", "-0.0", "0e99999999999999999999",
+    "1e99999999999999999999", "1e-99999999999999999999", "0x1p99999999999999999999", "1e4932",
+    "-1e4932", "1.18973149535723176505e4932", "1.18973149535723176506e4932", "0x1p16384",
+    "0xf.fffffffffffffff7p16380", "0xf.fffffffffffffff8p16380", "1.82e-4951", "1.83e-4951",
+    "0x1p-16445", "0x1p-16446", "0x1.1p-16446", "18446744073709551617", "18446744073709551619",
+    "0x1p-18", "0x3p-18", "5e-18", "-5e-18", "4.9e-18", "0.99999999999999999999",
 ];
 
 const PATTERN_PIECES: &str =
@@ -45,12 +61,22 @@ const ON_KEYS: &[&str] = &[
     "psetex KEY MILLIS VALUE",
     "getdel|strlen|type|persist KEY",
     "getex KEY persist|ex+SECONDS|px+MILLIS|exat+UNIX|pxat+UNIXMILLIS|keepttl|nx|get...",
-    "mget|exists|del|unlink KEY KEY...",
+    "mget|exists|touch|del|unlink KEY KEY...",
     "mset|msetnx KEY VALUE KEY+VALUE...",
-    "getrange KEY NUMBER NUMBER",
+    "getrange|substr KEY NUMBER NUMBER",
     "setrange KEY NUMBER VALUE",
     "incr|decr KEY",
     "incrby|decrby KEY NUMBER",
+    "incrbyfloat KEY FLOAT|FLOAT|NUMBER",
+    "setbit KEY OFFSET 0|1|0|1|1|1|NUMBER",
+    "getbit KEY OFFSET|OFFSET|4294967295",
+    "bitcount+KEY|bitcount+KEY+NUMBER+NUMBER|bitcount+KEY+INDEX+INDEX+UNIT",
+    "bitpos KEY 0|1|0|1|0|1|NUMBER NUMBER...",
+    "bitpos KEY 0|1 INDEX INDEX UNIT",
+    "bitop and|or|xor|and|or|xor|not|nand KEY KEY KEY...",
+    "bitop not KEY KEY",
+    "copy KEY KEY replace|replace|replace|db+0|db+1|db+15|db+NUMBER|db...",
+    "randomkey",
     "rename|renamenx KEY KEY",
     "move KEY 0|1|1|15|16|NUMBER",
     "select 0|0|0|1",
@@ -75,6 +101,9 @@ const OTHERS: &[&str] = &[
     "client id|getname|setname+KEY|nothing|list+type+pubsub|list+type+KEY|list+id+ODD",
     "client kill id+ODD|addr+KEY|laddr+KEY type+normal|type+KEY|skipme+yes|skipme+KEY...",
     "command getkeys get|set|mset|del|rename|ping|keys|client|client+setname|nothing KEY KEY...",
+    "command getkeys bitop|copy|touch|bitcount|memory+usage|randomkey|role KEY KEY...",
+    // Redis gives the size of an expired key too, so keys that may be there are left to the audit.
+    "memory usage+absent|usage+absent|nothing samples+NUMBER|samples|KEY...",
     "nothing|LONG|KEY KEY|VALUE|LONG...",
 ];
 
@@ -149,6 +178,12 @@ impl Generator {
             "UNIXMILLIS" => number(FIXED_DEADLINES * 1000 + self.pick(&[0, 499, 500, 1000])),
             "NUMBER" if self.below(4) > 0 => number(self.random.random_range(-15..15)),
             "NUMBER" | "ODD" => self.pick(ODD_NUMBERS).into(),
+            "OFFSET" | "INDEX" if self.below(8) == 0 => self.word("ODD"),
+            "OFFSET" if self.below(16) == 0 => number(self.pick(&[-1, 9000, 70_000, 1 << 32])),
+            "OFFSET" => number(self.random.random_range(0..120)),
+            "INDEX" => number(self.random.random_range(-120..120)),
+            "UNIT" => self.expand("bit|bit|bit|bit|byte|byte|bits").0.remove(0),
+            "FLOAT" => self.float().into(),
             "CURSOR" if self.below(4) > 0 => number(0),
             "CURSOR" => self.pick(&["00", "+0", " 0", "0 ", "x", "1.0", "-"]).into(),
             "KEY" => self.keys.choose(&mut self.random).unwrap().to_vec(),
@@ -157,6 +192,27 @@ impl Generator {
             "PATTERN" => self.pattern(),
             _ if self.below(3) == 0 => kind.to_uppercase().into(),
             _ => kind.into(),
+        }
+    }
+
+    fn float(&mut self) -> String {
+        let (sign, style) = (self.pick(&["", "-"]), self.below(8));
+        let (radix, most) = (if style == 1 { 16 } else { 10 }, self.pick(&[2, 4, 25]));
+        let mut digits = || -> String {
+            let digit = |random: &mut Xoshiro256PlusPlus| random.random_range(0..radix);
+            (0..self.below(most))
+                .flat_map(|_| char::from_digit(digit(&mut self.random), 16))
+                .collect()
+        };
+        let number = format!("{}.{}", digits(), digits());
+        match style {
+            0 => self.pick(ODD_FLOATS).into(),
+            1 => format!("{sign}0x{number}p{}", self.random.random_range(-90..70)),
+            2 => format!("{sign}{number}e{}", self.random.random_range(-40..40)),
+            3 if self.below(4) == 0 => {
+                format!("{number}e{}", self.random.random_range(-5000..5000))
+            }
+            _ => format!("{sign}{number}"),
         }
     }
 

@@ -5,6 +5,7 @@
 mod agreement;
 #[path = "../common/mod.rs"]
 mod common;
+mod floats;
 mod generator;
 mod redis;
 mod twins;
@@ -84,6 +85,7 @@ fn play(seed: u64, mut clients: [Twins; 2], tally: &mut Tally) -> Result<(), Dif
             audit.extend(
                 ["get", "pexpiretime"].map(|name| Request(vec![name.into(), key.to_vec()])),
             );
+            audit.push(Request(vec!["memory".into(), "usage".into(), key.to_vec()]));
         }
         audit.extend(requests("keys *; dbsize"));
     }
@@ -132,7 +134,10 @@ fn each_command_breaks_a_watch_when_it_does_in_redis() {
          mset k 1; msetnx k 1 other 1; append k ''; setrange k 0 ''; setrange k 0 1; incrby k 0
          del k; unlink k; rename k k; rename k new; rename other k; renamenx other k
          renamenx k other; expireat k 4102444800; expireat k 4102444800 gt; expire k -1; persist k
-         flushall; flushdb async; keys *; set other 2; move k 1; move other 1",
+         flushall; flushdb async; keys *; set other 2; move k 1; move other 1
+         incrbyfloat k 0; incrbyfloat k x; setbit k 7 1; setbit k 7 0; setbit k 8 0; bitcount k
+         bitop or k k; bitop or k missing; bitop not new k; copy other k; copy other k replace
+         copy k new; copy other k db 1; touch k; randomkey",
     );
     let mut differences = Vec::new();
     for state in states {
@@ -183,6 +188,21 @@ fn the_server_commands_answer_in_the_same_way() {
          command getkeys; command getkeys get; command getkeys mset a 1 b; client; client help x
          client kill; client kill nowhere; client kill id 0; client kill id 999999 skipme
          client list x; client list id; client list id 999999; client list type
+         role; role x; memory; memory help x; memory usage; readonly x; readwrite x
+         config set; config set timeout; config set timeout 1 x; config set nothing 1
+         config set timeout x nothing 1; config set DATABASES 1; config set timeout 1 TIMEOUT 2
+         config set TIMEOUT -1; config set timeout 2147483648; config set timeout 1.5
+         config set slowlog-log-slower-than -2; config set slowlog-log-slower-than ''
+         config set maxmemory -1; config set maxmemory 1.5gb; config set maxmemory 1tb
+         config set maxmemory +1g; config set maxmemory '1 g'; config set maxmemory 1gib
+         config set maxmemory 9000000b; config get maxmemory; config set maxmemory 9000K
+         config get maxmemory; config set maxmemory 9000kb; config get maxmemory
+         config set maxmemory 09m; config get maxmemory; config set maxmemory 9Mb
+         config get maxmemory; config set maxmemory 9g; config get maxmemory
+         config set maxmemory 9GB maxmemory-policy Volatile-LRU timeout 900
+         config set timeout 5 maxmemory x; config get maxmemory; config get maxmemory-policy
+         config get timeout; config set slowlog-log-slower-than -1; config get slowlog-log-sl*
+         multi; config set maxmemory 0 maxmemory-policy noeviction; config get maxmemory; exec
          shutdown nothing; multi; shutdown; exec; multi; exec x; exec";
     for protocol in ["hello 2", "hello 3"] {
         assert_same_replies(&mut connect(&skipkv, &redis), &format!("{protocol}; {script}"));

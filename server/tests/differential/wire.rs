@@ -37,6 +37,10 @@ impl Frame {
         str::from_utf8(self.head.strip_prefix(b":")?).ok()?.parse().ok()
     }
 
+    pub fn is_bulk(&self) -> bool {
+        self.head.starts_with(b"$") && self.head != b"$-1"
+    }
+
     pub fn is_array(&self) -> bool {
         self.head.starts_with(b"*")
     }

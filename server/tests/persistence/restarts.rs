@@ -33,13 +33,15 @@ fn every_write_command_survives_in_the_log_and_in_a_snapshot() {
         RENAME b m; RENAMENX c n; PERSIST n; EXPIRE e 8000; PEXPIRE f 8000000
         EXPIREAT g 9000000000; PEXPIREAT i 9000000000000; SET m kept KEEPTTL; EXPIRE j -1
         MSET p1 1 p2 2 q1 1 q2 2 r1 1 r2 2; DELPREFIX p; DELRANGE q1 (q2; POP r1 r2
+        INCRBYFLOAT i 0.25; SETBIT e 3 1; SETBIT bits 99999 1; BITOP XOR mixed bits e; COPY f copied
+        SET emptied 1; BITOP OR emptied missing; COPY bits shared; SETBIT shared 5 1
         MULTI; SET t 1; INCR t; RENAME t u; EXEC"#;
     let folder = Folder::new();
     let (process, mut server) = folder.spawn(&[]);
     let replies = server.ask_all(WRITES.split([';', '\n']));
     assert!(!replies.iter().any(|reply| matches!(reply, Reply::Error(_))), "{replies:?}");
     let written = dump(&mut server);
-    assert_eq!(written.len(), 16);
+    assert_eq!(written.len(), 20);
     drop(process);
 
     for source in ["log", "snapshot"] {

@@ -152,6 +152,14 @@ fn look_around(operator: &mut Connection) {
          auth default any => OK
          select 1 => OK
          set moved 1 => OK
+         randomkey => moved
+         memory usage moved => :...
+         incrbyfloat moved 0.5 => 1.5
+         setbit bits 9 1 => :0
+         bitop not bits bits => :2
+         getbit bits 9 => :0
+         bitpos bits 0 => :9
+         del bits => :1
          move moved 2 => :1
          select 2 => OK
          flushdb => OK
@@ -164,6 +172,10 @@ fn look_around(operator: &mut Connection) {
          help => [...
          command count => :...
          config get port => [port...
+         config set timeout 0 => OK
+         role => [master...
+         readonly => OK
+         readwrite => OK
          slowlog get => [...
          dbsize => :...
          multi => OK

@@ -16,6 +16,7 @@ pub const COMMANDS: &[&str] = &[
     "delifeq", "get", "mget", "strlen", "getrange", "contains", "exists", "type", "expire",
     "pexpire", "expireat", "pexpireat", "getex", "persist", "ttl", "pttl", "expiretime",
     "pexpiretime", "range", "prefix", "keys", "scan", "count", "pop", "delrange", "delprefix",
+    "copy", "touch", "substr", "bitcount",
 ];
 
 /// A request, and its reply as displayed. A reply that ends in `...` need only start that way.
@@ -113,6 +114,12 @@ impl Model {
                 }
                 (argument.into(), sum.map_or("-ERR value is not an integer...".into(), number))
             }
+            "copy" if other == key => (other, "-ERR source and destination...".into()),
+            "copy" => {
+                let copy = self.entries.get(key).map(|entry| (other.clone(), entry.clone()));
+                self.entries.extend(copy);
+                (format!("{other} replace"), number(u8::from(found)))
+            }
             "rename" | "renamenx" if !found => (other, "-ERR no such key".into()),
             "renamenx" if other_found => (other, number(0)),
             "rename" | "renamenx" => {
@@ -132,10 +139,11 @@ impl Model {
             "get" | "getdel" => (String::new(), shown.into()),
             "mget" => (other.clone(), list([shown, self.value(&other)])),
             "strlen" => (String::new(), number(value.len())),
-            "getrange" => ("0 2".into(), value.chars().take(3).collect()),
+            "bitcount" => (String::new(), number(value.bytes().map(u8::count_ones).sum::<u32>())),
+            "getrange" | "substr" => ("0 2".into(), value.chars().take(3).collect()),
             "type" => (String::new(), if found { "string" } else { "none" }.into()),
             "delifeq" => (shown.into(), number(u8::from(found))),
-            "contains" | "exists" | "remove" | "del" | "unlink" => {
+            "contains" | "exists" | "touch" | "remove" | "del" | "unlink" => {
                 (String::new(), number(u8::from(found)))
             }
             _ => return None,

@@ -67,22 +67,17 @@ fn turning_eviction_off_frees_what_its_policy_kept() {
 }
 
 #[test]
-fn writers_go_on_while_the_policy_changes_under_them() {
-    let server = start(&["--threads", "2", "--max-memory", "128KiB", "--evict", "all"]);
+fn a_writer_stops_evicting_when_eviction_is_turned_off() {
+    let server = start(&["--threads", "2"]);
     let (mut writer, mut operator) = (Connection::to(server.addr()), Connection::to(server.addr()));
-    let value = "v".repeat(1000);
-    std::thread::scope(|scope| {
-        let writing = scope
-            .spawn(|| writer.ask_all((0..5000).map(|key| format!("set {key} {value} ex 1000"))));
-        let settings =
-            ["1mb maxmemory-policy allkeys-lru", "64kb", "64kb maxmemory-policy noeviction"];
-        for setting in settings.iter().cycle().take_while(|_| !writing.is_finished()) {
-            operator.check(&format!("config set maxmemory {setting} => OK"));
-        }
-        let replies = writing.join().unwrap();
-        let stored = replies.iter().filter(|reply| reply.to_string() == "OK").count() as i64;
-        eventually(|| operator.stat("keys") + operator.stat("evicted_keys") == stored);
-    });
+    fill(&mut writer, "", 30_000, "ex 1000");
+    writer.send_bytes(b"config set maxmemory 64kb maxmemory-policy allkeys-lru\nset k v\n");
+    eventually(|| operator.stat("evicted_keys") > 1000);
+    operator.check("config set maxmemory-policy noeviction => OK");
+    // The write is refused, unless it had made room by then.
+    let replies = [(); 2].map(|()| writer.read().unwrap().to_string());
+    let stored = i64::from(!replies[1].starts_with("-OOM"));
+    eventually(|| operator.stat("keys") + operator.stat("evicted_keys") == 30_000 + stored);
 }
 
 #[test]

@@ -60,6 +60,39 @@ fn every_element_reads_back_and_none_before_it_is_whole() {
 }
 
 #[test]
+fn every_resp3_type_is_read_and_none_before_it_is_whole() {
+    for (text, expected) in [
+        (",1.5e-7\r\n", Token::Double("1.5e-7")),
+        (",inf\r\n", Token::Double("inf")),
+        (",-inf\r\n", Token::Double("-inf")),
+        (",nan\r\n", Token::Double("nan")),
+        (",-nan\r\n", Token::Double("-nan")),
+        ("#t\r\n", Token::Boolean(true)),
+        ("#f\r\n", Token::Boolean(false)),
+        ("(-123456789012345678901234\r\n", Token::BigNumber("-123456789012345678901234")),
+        ("!8\r\nERR a\r\nb\r\n", Token::Error(b"ERR a\r\nb")),
+        ("~2\r\n", Token::Array(2)),
+        (">3\r\n", Token::Push(3)),
+        ("|1\r\n", Token::Attribute(1)),
+        ("$?\r\n", Token::StreamedBulk),
+        (";2\r\n\r\n\r\n", Token::Chunk(b"\r\n")),
+        (";0\r\n", Token::Chunk(b"")),
+        ("*?\r\n", Token::StreamedArray),
+        ("~?\r\n", Token::StreamedArray),
+        ("%?\r\n", Token::StreamedMap),
+        (".\r\n", Token::End),
+    ] {
+        let followed = format!("{text}+OK\r\n").into_bytes();
+        assert_eq!(read_token(&followed), Ok(Some((expected, text.len()))));
+        assert!((0..text.len()).all(|cut| read_token(&followed[..cut]) == Ok(None)), "{text:?}");
+    }
+    for bad in [",\r\n", ",1x\r\n", "(\r\n", "(1.5\r\n", ">-1\r\n", "!-1\r\n", ":?\r\n", "*?1"] {
+        assert_eq!(read_token(bad.as_bytes()), Err(ReplyError::Number), "{bad:?}");
+    }
+    assert_eq!(read_token(b"#1\r\n"), Err(ReplyError::Boolean));
+}
+
+#[test]
 fn what_is_not_a_reply_is_named() {
     assert_eq!(read_token(b"HTTP/1.1"), Err(ReplyError::UnknownType(b'H')));
     assert_eq!(read_token(b"$-2\r\n"), Err(ReplyError::Number));

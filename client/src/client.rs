@@ -15,7 +15,8 @@ use crate::{Error, Options, Pipeline, Replies, Reply, Result, ToBytes};
 /// that connection is closed, so no later call can read its reply. Its commands may have run, may
 /// still run, or may never run. The next call connects and authenticates again. Whatever
 /// [`raw`](Self::raw) commands had set up on the old connection (`MULTI`, `WATCH`, `CLIENT SETNAME`)
-/// is gone then, so use [`watch`](Self::watch) and [`transaction`](Self::transaction) for those.
+/// is gone then, so use [`watch`](Self::watch) and [`transaction`](Self::transaction) for those,
+/// and [`select`](Self::select) for `SELECT`.
 pub struct Client {
     options: Options,
     /// Taken out for the length of a call, and put back only if the call ends in step.
@@ -39,6 +40,15 @@ impl Client {
 
     pub(crate) fn new(options: Options, connection: Connection) -> Self {
         Self { options, connection: Some(connection), watch: Watch::Off }
+    }
+
+    /// The settings and the connection, which is opened again if it was lost.
+    pub(crate) async fn into_parts(self) -> Result<(Options, Connection)> {
+        let connection = match self.connection {
+            Some(connection) => connection,
+            None => self.options.open().await?,
+        };
+        Ok((self.options, connection))
     }
 
     /// Runs a pipeline. Other clients' commands may come between its commands.
@@ -134,6 +144,13 @@ impl Client {
     pub async fn unwatch(&mut self) -> Result<()> {
         self.call::<()>(command("UNWATCH")).await?;
         self.watch = Watch::Off;
+        Ok(())
+    }
+
+    /// Changes to another database, also for any connection that replaces this one.
+    pub async fn select(&mut self, database: u32) -> Result<()> {
+        self.call::<()>(command("SELECT").arg(database)).await?;
+        self.options.database = database;
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! The typed commands. Each is declared once, and becomes a method of [`Client`] and of [`Pipeline`].
+//! The typed commands. Each is declared once, and becomes a method of `Client` and of `Pipeline`.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
@@ -7,34 +7,41 @@ use bytes::Bytes;
 
 use crate::args::{Words, command, millis, unix_millis};
 use crate::query::limit;
-use crate::{
-    Client, ExpireIf, Pipeline, Query, Reply, Result, SetOptions, SlowCommand, Span, Ticket,
-    ToBytes, Ttl,
-};
+use crate::{ExpireIf, Query, Reply, SetOptions, SlowCommand, Span, ToBytes, Ttl};
 
 macro_rules! commands {
-    ($($(#[$doc:meta])+ fn $name:ident($($arg:ident: $type:ty),*) -> $result:ty $words:block)+) => {
-        /// The commands.
-        impl Client {$(
+    (
+        $heading:literal
+        $($(#[$doc:meta])+ fn $name:ident($($arg:ident: $type:ty),*) -> $result:ty $words:block)+
+    ) => {
+        #[doc = $heading]
+        impl $crate::Client {$(
             $(#[$doc])+
-            pub async fn $name(&mut self, $($arg: $type),*) -> Result<$result> {
+            pub async fn $name(&mut self, $($arg: $type),*) -> $crate::Result<$result> {
                 let words = $words;
                 self.call(words).await
             }
         )+}
 
-        /// The commands.
-        impl Pipeline {$(
-            #[doc = concat!("Queues [`Client::", stringify!($name), "`].")]
-            pub fn $name(&mut self, $($arg: $type),*) -> Ticket<$result> {
+        #[doc = $heading]
+        impl $crate::Pipeline {$(
+            #[doc = concat!(
+                "Queues [`Client::", stringify!($name), "`](crate::Client::", stringify!($name), ")."
+            )]
+            pub fn $name(&mut self, $($arg: $type),*) -> $crate::Ticket<$result> {
                 self.push($words)
             }
         )+}
     };
 }
 
+pub(crate) use commands;
+
 commands! {
-    /// Any command, as its words. It must be one that gets exactly one reply.
+    "The commands."
+
+    /// Any command, as its words. It must be one that gets exactly one reply, so `SUBSCRIBE` and
+    /// its relatives are refused: they are for a [`Subscriber`](crate::Subscriber).
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")]
@@ -163,6 +170,11 @@ commands! {
     /// Adds `step`, which may be negative, to a decimal value (0 if missing). Returns the sum.
     fn incr_by(key: impl ToBytes, step: i64) -> i64 { command("INCRBY").arg(key).arg(step) }
 
+    /// Adds `step` to a floating-point value (0 if missing). Returns the sum.
+    fn incr_by_float(key: impl ToBytes, step: f64) -> f64 {
+        command("INCRBYFLOAT").arg(key).arg(step.to_string())
+    }
+
     /// Removes one or more keys, atomically. Returns how many were there.
     fn del(keys: impl IntoIterator<Item = impl ToBytes>) -> u64 { command("DEL").args(keys) }
 
@@ -182,6 +194,26 @@ commands! {
         command("RENAMENX").arg(from).arg(to)
     }
 
+    /// Copies a value and its deadline to another key, replacing that. Returns whether `from` exists.
+    fn copy(from: impl ToBytes, to: impl ToBytes) -> bool {
+        command("COPY").arg(from).arg(to).arg("REPLACE")
+    }
+
+    /// Copies a key unless the new one exists. Returns whether it did.
+    fn copy_nx(from: impl ToBytes, to: impl ToBytes) -> bool { command("COPY").arg(from).arg(to) }
+
+    /// Moves a key to another database, unless it exists there. Returns whether it did.
+    fn move_to(key: impl ToBytes, database: u32) -> bool { command("MOVE").arg(key).arg(database) }
+
+    /// Marks one or more keys as used, which puts off their eviction. Returns how many exist.
+    fn touch(keys: impl IntoIterator<Item = impl ToBytes>) -> u64 { command("TOUCH").args(keys) }
+
+    /// A key picked at random, unless there is none.
+    fn random_key() -> Option<Bytes> { command("RANDOMKEY") }
+
+    /// The bytes of memory that a key and its value take, if it exists.
+    fn memory_usage(key: impl ToBytes) -> Option<u64> { command("MEMORY").arg("USAGE").arg(key) }
+
     /// The keys that match a glob pattern, in order.
     fn keys(pattern: impl ToBytes) -> Vec<Bytes> { command("KEYS").arg(pattern) }
 
@@ -194,7 +226,10 @@ commands! {
     /// How many keys there are.
     fn db_size() -> u64 { command("DBSIZE") }
 
-    /// Removes every key.
+    /// Removes every key of this database.
+    fn flush_db() -> () { command("FLUSHDB") }
+
+    /// Removes every key of every database.
     fn flush_all() -> () { command("FLUSHALL") }
 
     /// Makes a key expire after this long. Returns whether it exists.
@@ -236,6 +271,11 @@ commands! {
     /// The settings whose names match a glob pattern.
     fn config_get(pattern: impl ToBytes) -> BTreeMap<String, String> {
         command("CONFIG").arg("GET").arg(pattern)
+    }
+
+    /// Changes a setting.
+    fn config_set(name: impl ToBytes, value: impl ToBytes) -> () {
+        command("CONFIG").arg("SET").arg(name).arg(value)
     }
 
     /// The number by which the server knows this connection.

@@ -9,10 +9,10 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
-use crate::reply::Decoder;
+use crate::decoder::{Decoder, Frame};
 use crate::{Error, Pipeline, Reply, Result};
 
 const READ_SIZE: usize = 16 << 10;
@@ -27,6 +27,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Socket for T {}
 pub(crate) struct Connection {
     socket: Box<dyn Socket>,
     received: BytesMut,
+    /// Kept between calls, since a push may be half read when the last reply is whole.
+    decoder: Decoder,
 }
 
 /// What is left to send.
@@ -37,7 +39,7 @@ struct Outgoing<'a> {
 
 impl Connection {
     pub(crate) fn new(socket: Box<dyn Socket>) -> Self {
-        Self { socket, received: BytesMut::new() }
+        Self { socket, received: BytesMut::new(), decoder: Decoder::default() }
     }
 
     #[cfg(feature = "flags")]
@@ -45,26 +47,25 @@ impl Connection {
         self.socket
     }
 
-    /// Sends the requests and hands over each reply. Unless this returns `Ok`, requests and replies
-    /// may be out of step and the connection must be dropped.
+    /// Sends the requests and hands over each reply, leaving out pushes. Unless this returns `Ok`,
+    /// requests and replies may be out of step and the connection must be dropped.
     pub(crate) async fn exchange<E: From<Error>>(
         &mut self,
         requests: &Pipeline,
         timeout: Option<Duration>,
         mut on_reply: impl FnMut(Reply) -> Result<(), E>,
     ) -> Result<(), E> {
-        if !self.received.is_empty() {
+        if self.next_reply()?.is_some() || self.decoder.has_begun_reply(&self.received) {
             return Err(Error::Protocol("more replies came than were asked for".into()).into());
         }
         let mut outgoing = Outgoing { bytes: requests.encoded()?, finished: false };
-        let mut decoder = Decoder::default();
         let mut awaited = requests.len();
         let mut largest_buffer = 0;
         while awaited > 0 {
             within(timeout, poll_fn(|cx| self.poll_transfer(cx, &mut outgoing))).await?;
             largest_buffer = largest_buffer.max(self.received.capacity());
             while awaited > 0
-                && let Some(reply) = decoder.next(&mut self.received)?
+                && let Some(reply) = self.next_reply()?
             {
                 awaited -= 1;
                 on_reply(reply)?;
@@ -78,6 +79,48 @@ impl Connection {
             self.received = BytesMut::from(&self.received[..]);
         }
         Ok(())
+    }
+
+    fn next_reply(&mut self) -> Result<Option<Reply>> {
+        loop {
+            match self.decoder.next(&mut self.received)? {
+                Some(Frame::Push(_)) => {}
+                Some(Frame::Reply(reply)) => return Ok(Some(reply)),
+                None => return Ok(None),
+            }
+        }
+    }
+
+    /// The next reply or push. Meanwhile it sends `unsent`, and takes off what has gone, so it can
+    /// be cancelled at any point.
+    pub(crate) async fn receive(
+        &mut self,
+        unsent: &mut BytesMut,
+        timeout: Option<Duration>,
+    ) -> Result<Frame> {
+        let mut largest_buffer = 0;
+        loop {
+            largest_buffer = largest_buffer.max(self.received.capacity());
+            if let Some(frame) = self.decoder.next(&mut self.received)? {
+                if largest_buffer > IDLE_BUFFER && self.received.len() < READ_SIZE {
+                    self.received = BytesMut::from(&self.received[..]);
+                }
+                return Ok(frame);
+            }
+            let transfer = |cx: &mut Context| {
+                // A finished flush would count as progress, and this would never wait.
+                let finished = unsent.is_empty();
+                if finished {
+                    let _ = Pin::new(&mut self.socket).poll_flush(cx);
+                }
+                let mut outgoing = Outgoing { bytes: unsent, finished };
+                let moved = self.poll_transfer(cx, &mut outgoing);
+                let left = if outgoing.finished { 0 } else { outgoing.bytes.len() };
+                unsent.advance(unsent.len() - left);
+                moved
+            };
+            within(timeout, poll_fn(transfer)).await?;
+        }
     }
 
     /// Ready once some bytes have moved, in either direction.
@@ -148,6 +191,29 @@ mod tests {
         let timeout = Some(Duration::from_secs(30));
         Connection::new(Box::new(ours)).exchange(&pipeline, timeout, keep).await.unwrap();
         assert_eq!(replies, vec![Reply::Status("PONG".into()); 1000]);
+    }
+
+    #[tokio::test]
+    async fn a_push_is_never_a_reply_wherever_it_is_cut() {
+        let push = b"|1\r\n+a\r\n+b\r\n>2\r\n$4\r\nnews\r\n*1\r\n:9\r\n";
+        let mut pipeline = Pipeline::new();
+        pipeline.ping();
+        for cut in 0..=push.len() {
+            let (ours, mut theirs) = tokio::io::duplex(1024);
+            let mut connection = Connection::new(Box::new(ours));
+            let mut replies = Vec::new();
+            for parts in [[push, &b":1\r\n"[..], &push[..cut]], [&push[cut..], b":2\r\n", b":"]] {
+                theirs.write_all(&parts.concat()).await.unwrap();
+                let keep = |reply| {
+                    replies.push(reply);
+                    Ok::<_, Error>(())
+                };
+                connection.exchange(&pipeline, None, keep).await.unwrap();
+            }
+            assert_eq!(replies, [Reply::Integer(1), Reply::Integer(2)]);
+            let unasked = connection.exchange(&pipeline, None, |_| Ok(())).await;
+            assert!(matches!(unasked, Err(Error::Protocol(_))));
+        }
     }
 
     #[tokio::test]

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio_rustls::rustls::ClientConfig;
 use tokio_rustls::rustls::pki_types::ServerName;
@@ -58,8 +59,13 @@ pub fn password(options: &Options) -> Option<&[u8]> {
     options.password.as_deref()
 }
 
+/// How long the server may be silent, for a program that reads replies itself.
+pub fn timeout(options: &Options) -> Option<Duration> {
+    options.timeout
+}
+
 /// The file's content without the byte-order mark and line end that an editor may add.
-fn read_password(path: &Path) -> Result<Vec<u8>> {
+pub fn read_password(path: &Path) -> Result<Vec<u8>> {
     let unusable = |cause: String| {
         Error::Invalid(format!("cannot use the password file {}: {cause}", path.display()))
     };

@@ -3,9 +3,11 @@
 //! - `options`: where and how to connect ([`Options`]); `tls`: whom to trust ([`Tls`]).
 //! - `client`: a [`Client`] runs commands, pipelines and transactions; `paging` adds its streams.
 //! - `commands`: the typed commands, declared once for a [`Client`] and for a [`Pipeline`].
+//!   `bits` has those on bits, and `scripts` those that run Lua ([`Script`]).
+//! - `pubsub`: publishing, and the [`Subscriber`] that takes messages.
 //! - `args`, `query`: what goes into a command ([`ToBytes`], [`SetOptions`], [`Span`], [`Query`]).
 //! - `reply`, `error`: what comes back ([`Reply`], [`Error`]).
-//! - `connection`: one socket, written and read at the same time.
+//! - `connection`: one socket, written and read at the same time; `decoder`: its bytes as replies.
 //!
 //! ```
 //! # #[tokio::main(flavor = "current_thread")]
@@ -28,9 +30,11 @@
 //! ```
 
 mod args;
+mod bits;
 mod client;
 mod commands;
 mod connection;
+mod decoder;
 mod error;
 #[cfg(feature = "flags")]
 #[doc(hidden)]
@@ -38,16 +42,21 @@ pub mod flags;
 mod options;
 mod paging;
 mod pipeline;
+mod pubsub;
 mod query;
 mod reply;
+mod scripts;
 mod tls;
 
 pub use args::{ExpireIf, SetOptions, ToBytes};
+pub use bits::{BitOp, BitRange};
 pub use bytes::Bytes;
 pub use client::Client;
 pub use error::{Error, Result};
 pub use options::Options;
 pub use pipeline::{Pipeline, Replies, Ticket};
+pub use pubsub::{Message, Subscriber};
 pub use query::{Query, Span};
 pub use reply::{Reply, SlowCommand, Ttl};
+pub use scripts::Script;
 pub use tls::Tls;

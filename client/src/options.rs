@@ -6,9 +6,10 @@ use std::{fmt, io};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
+use crate::args::command;
 use crate::connection::{Connection, Socket};
 use crate::tls::server_name;
-use crate::{Client, Error, Pipeline, Result, Tls, ToBytes};
+use crate::{Client, Error, Pipeline, Reply, Result, Tls, ToBytes};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -29,8 +30,10 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Clone)]
 pub struct Options {
     pub(crate) addr: String,
+    pub(crate) user: Option<Vec<u8>>,
     pub(crate) password: Option<Vec<u8>>,
     pub(crate) name: Option<String>,
+    pub(crate) database: u32,
     pub(crate) tls: Option<Tls>,
     pub(crate) timeout: Option<Duration>,
 }
@@ -40,8 +43,10 @@ impl Options {
     pub fn new(addr: impl Into<String>) -> Self {
         Self {
             addr: addr.into(),
+            user: None,
             password: None,
             name: None,
+            database: 0,
             tls: None,
             timeout: Some(DEFAULT_TIMEOUT),
         }
@@ -51,6 +56,18 @@ impl Options {
     #[must_use]
     pub fn password(self, password: impl ToBytes) -> Self {
         Self { password: Some(password.to_bytes().into_owned()), ..self }
+    }
+
+    /// The user whose [password](Self::password) it is, on a Redis or Valkey that has ACL users.
+    #[must_use]
+    pub fn user(self, user: impl ToBytes) -> Self {
+        Self { user: Some(user.to_bytes().into_owned()), ..self }
+    }
+
+    /// Selects this database on each new connection, instead of 0.
+    #[must_use]
+    pub fn database(self, database: u32) -> Self {
+        Self { database, ..self }
     }
 
     /// Gives each new connection a name, without spaces, to be shown in `CLIENT LIST`.
@@ -89,12 +106,23 @@ impl Options {
         let mut connection = Connection::new(socket);
         let mut greeting = Pipeline::new();
         if let Some(password) = &self.password {
-            greeting.raw([b"AUTH", &password[..]]);
+            greeting.push::<()>(command("AUTH").args(&self.user).arg(password));
         }
         if let Some(name) = &self.name {
             greeting.raw(["CLIENT", "SETNAME", name]);
         }
-        connection.exchange(&greeting, Some(limit), |reply| reply.into_result().map(drop)).await?;
+        if self.database != 0 {
+            greeting.push::<()>(command("SELECT").arg(self.database));
+        }
+        let check = |reply| match reply {
+            // A server that does not know `AUTH` quotes its arguments back.
+            Reply::Error(mut message) => {
+                message.truncate(message.find(", with args").unwrap_or(message.len()));
+                Err(Error::Server(message))
+            }
+            _ => Ok(()),
+        };
+        connection.exchange(&greeting, Some(limit), check).await?;
         Ok(connection)
     }
 
@@ -126,8 +154,10 @@ impl fmt::Debug for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Options")
             .field("addr", &self.addr)
+            .field("user", &self.user.as_deref().map(String::from_utf8_lossy))
             .field("password", &self.password.as_ref().map(|_| "hidden"))
             .field("name", &self.name)
+            .field("database", &self.database)
             .field("tls", &self.tls)
             .field("timeout", &self.timeout)
             .finish()

@@ -33,8 +33,8 @@ use crate::{Error, Reply, Result};
 pub struct Pipeline {
     encoded: Vec<u8>,
     len: usize,
-    /// A request without words gets no reply, so it must never be sent.
-    has_empty_request: bool,
+    /// Why it must never be sent: one of its requests would not get exactly one reply.
+    fault: Option<&'static str>,
 }
 
 impl Pipeline {
@@ -54,17 +54,14 @@ impl Pipeline {
     }
 
     pub(crate) fn push<T: FromReply>(&mut self, Words(words): Words) -> Ticket<T> {
-        self.has_empty_request |= words.is_empty();
+        self.fault = self.fault.or_else(|| fault(&words));
         encode_request(&mut self.encoded, &words);
         self.len += 1;
         Ticket { index: self.len - 1, convert: T::from_reply }
     }
 
     pub(crate) fn encoded(&self) -> Result<&[u8]> {
-        if self.has_empty_request {
-            return Err(Error::Invalid("a raw command needs at least a name".into()));
-        }
-        Ok(&self.encoded)
+        self.fault.map_or(Ok(&self.encoded), |fault| Err(Error::Invalid(fault.into())))
     }
 
     /// The same commands between `MULTI` and `EXEC`.
@@ -76,6 +73,14 @@ impl Pipeline {
         transaction.push::<Reply>(command("EXEC"));
         Ok(transaction)
     }
+}
+
+fn fault(words: &[Vec<u8>]) -> Option<&'static str> {
+    const SUBSCRIPTIONS: [&str; 6] =
+        ["subscribe", "psubscribe", "ssubscribe", "unsubscribe", "punsubscribe", "sunsubscribe"];
+    let Some(name) = words.first() else { return Some("a raw command needs at least a name") };
+    let subscribes = SUBSCRIPTIONS.iter().any(|other| name.eq_ignore_ascii_case(other.as_bytes()));
+    subscribes.then_some("messages would be taken for replies: subscribe with a `Subscriber`")
 }
 
 impl fmt::Debug for Pipeline {

@@ -1,17 +1,16 @@
-//! Replies: built from the bytes that arrive, and turned into the typed commands' results.
+//! Replies, and how they turn into the typed commands' results.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
-use bytes::{Buf, Bytes, BytesMut};
-use skipkv_protocol::{Token, read_token};
+use bytes::Bytes;
 
 use crate::{Error, Result};
 
-/// Dropping a reply recurses, so its depth must not be the peer's to choose.
-const MAX_DEPTH: usize = 32;
-
 /// A reply as the server sent it.
+///
+/// A connection speaks RESP2 until it sends `HELLO 3`. After that, streamed strings and aggregates
+/// come as the ordinary ones, and attributes are left out.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reply {
@@ -23,10 +22,17 @@ pub enum Reply {
     Status(String),
     /// A key, a value or other bytes.
     Bytes(Bytes),
-    /// Several replies. A RESP3 map comes as name, value, name, value.
+    /// Several replies. A RESP3 set comes as this too, and a map as name, value, name, value.
     Array(Vec<Reply>),
     /// The server's refusal of one command in a pipeline or transaction.
     Error(String),
+    /// A RESP3 double as the server spelt it, which `str::parse::<f64>` accepts. It may be `inf`,
+    /// `-inf` or `nan`.
+    Double(String),
+    /// A RESP3 boolean.
+    Boolean(bool),
+    /// A RESP3 integer of any size: decimal digits, perhaps after a sign.
+    BigNumber(String),
 }
 
 impl Reply {
@@ -42,6 +48,9 @@ impl Reply {
         let found = match self.into_result()? {
             Self::Nil => "nothing",
             Self::Integer(_) => "a number",
+            Self::Double(_) => "a double",
+            Self::BigNumber(_) => "a big number",
+            Self::Boolean(_) => "a boolean",
             Self::Array(_) => "an array",
             _ => "a string",
         };
@@ -76,66 +85,6 @@ pub struct SlowCommand {
     pub client: String,
 }
 
-/// Builds replies from bytes as they arrive, reading each element once.
-#[derive(Default)]
-pub(crate) struct Decoder {
-    /// The unfinished arrays, outermost first, each with its full length.
-    open: Vec<(Vec<Reply>, usize)>,
-}
-
-impl Decoder {
-    /// Takes what it can from `input`, up to the end of one reply.
-    pub(crate) fn next(&mut self, input: &mut BytesMut) -> Result<Option<Reply>> {
-        while let Some((token, size)) = read_token(input).map_err(not_a_reply)? {
-            let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-            let element = match token {
-                Token::Null => Some(Reply::Nil),
-                Token::Integer(number) => Some(Reply::Integer(number)),
-                Token::Simple(status) => Some(Reply::Status(text(status))),
-                Token::Error(message) => Some(Reply::Error(text(message))),
-                Token::Bulk(bytes) => Some(Reply::Bytes(Bytes::copy_from_slice(bytes))),
-                Token::Array(len) => self.open_array(len)?,
-                Token::Map(pairs) => self.open_array(pairs.saturating_mul(2))?,
-                _ => return Err(not_a_reply("an element is of an unknown kind")),
-            };
-            input.advance(size);
-            if let Some(reply) = element.and_then(|element| self.place(element)) {
-                return Ok(Some(reply));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Returns the array if it is complete already.
-    fn open_array(&mut self, len: usize) -> Result<Option<Reply>> {
-        if len == 0 {
-            return Ok(Some(Reply::Array(Vec::new())));
-        }
-        if self.open.len() == MAX_DEPTH {
-            return Err(not_a_reply("arrays are nested too deeply"));
-        }
-        // Memory follows the elements that arrive, not the length that was declared.
-        self.open.push((Vec::with_capacity(len.min(1024)), len));
-        Ok(None)
-    }
-
-    /// Adds an element to the innermost array, and returns the whole reply if that completes it.
-    fn place(&mut self, mut element: Reply) -> Option<Reply> {
-        while let Some((items, len)) = self.open.last_mut() {
-            items.push(element);
-            if items.len() < *len {
-                return None;
-            }
-            element = Reply::Array(self.open.pop()?.0);
-        }
-        Some(element)
-    }
-}
-
-fn not_a_reply(cause: impl std::fmt::Display) -> Error {
-    Error::Protocol(format!("{cause}; is this a skipkv server, and does it expect TLS?"))
-}
-
 /// The result type of a command.
 pub(crate) trait FromReply: Sized {
     fn from_reply(reply: Reply) -> Result<Self>;
@@ -159,6 +108,7 @@ impl FromReply for () {
 impl FromReply for bool {
     fn from_reply(reply: Reply) -> Result<Self> {
         match reply {
+            Reply::Boolean(truth) => Ok(truth),
             Reply::Integer(1) | Reply::Status(_) => Ok(true),
             Reply::Integer(0) | Reply::Nil => Ok(false),
             other => other.unexpected("1 or 0"),
@@ -181,6 +131,16 @@ impl FromReply for u64 {
             Reply::Integer(count @ 0..) => Ok(count.unsigned_abs()),
             other => other.unexpected("a count"),
         }
+    }
+}
+
+impl FromReply for f64 {
+    fn from_reply(reply: Reply) -> Result<Self> {
+        let text = match reply {
+            Reply::Double(text) => text,
+            other => String::from_reply(other)?,
+        };
+        text.parse().map_err(|_| Error::Protocol("expected a floating-point number".into()))
     }
 }
 
@@ -216,6 +176,13 @@ impl<T: FromReply> FromReply for Vec<T> {
 }
 
 impl FromReply for Vec<(Bytes, Bytes)> {
+    fn from_reply(reply: Reply) -> Result<Self> {
+        pairs(reply)
+    }
+}
+
+/// The reply to `PUBSUB NUMSUB`.
+impl FromReply for Vec<(Bytes, u64)> {
     fn from_reply(reply: Reply) -> Result<Self> {
         pairs(reply)
     }
@@ -293,43 +260,12 @@ fn moment(since_epoch: Duration) -> Result<SystemTime> {
     moment.ok_or_else(|| Error::Protocol("a time is beyond this system's clock".into()))
 }
 
-fn pairs<T: FromReply, C: FromIterator<(T, T)>>(reply: Reply) -> Result<C> {
-    let mut items = Vec::<T>::from_reply(reply)?.into_iter();
+fn pairs<K: FromReply, V: FromReply, C: FromIterator<(K, V)>>(reply: Reply) -> Result<C> {
+    let mut items = Vec::<Reply>::from_reply(reply)?.into_iter();
     if items.len() % 2 == 1 {
         return Err(Error::Protocol("expected pairs, found an odd number of elements".into()));
     }
-    Ok(std::iter::from_fn(|| items.next().zip(items.next())).collect())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn decode(bytes: &[u8], chunk_size: usize) -> Result<Vec<Reply>> {
-        let (mut decoder, mut input) = (Decoder::default(), BytesMut::new());
-        let mut replies = Vec::new();
-        for chunk in bytes.chunks(chunk_size) {
-            input.extend_from_slice(chunk);
-            while let Some(reply) = decoder.next(&mut input)? {
-                replies.push(reply);
-            }
-        }
-        Ok(replies)
-    }
-
-    #[test]
-    fn replies_are_the_same_however_the_bytes_are_split() {
-        let bytes = b"*3\r\n*0\r\n%1\r\n$2\r\n\r\n\r\n_\r\n-ERR no\r\n:-7\r\n";
-        let map = Reply::Array(vec![Reply::Bytes("\r\n".into()), Reply::Nil]);
-        let nested = Reply::Array(vec![Reply::Array(vec![]), map, Reply::Error("ERR no".into())]);
-        for chunk_size in 1..=bytes.len() {
-            assert_eq!(decode(bytes, chunk_size).unwrap(), [nested.clone(), Reply::Integer(-7)]);
-        }
-    }
-
-    #[test]
-    fn a_peer_chooses_neither_depth_nor_memory() {
-        assert!(matches!(decode(&b"*1\r\n".repeat(100_000), 4096), Err(Error::Protocol(_))));
-        assert_eq!(decode(b"%9223372036854775807\r\n:1\r\n", 64).unwrap(), []);
-    }
+    std::iter::from_fn(|| items.next().zip(items.next()))
+        .map(|(name, value)| Ok((K::from_reply(name)?, V::from_reply(value)?)))
+        .collect()
 }

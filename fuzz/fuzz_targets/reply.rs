@@ -3,6 +3,9 @@
 #![no_main]
 
 #[allow(dead_code)]
+#[path = "../../client/src/decoder.rs"]
+mod decoder;
+#[allow(dead_code)]
 #[path = "../../client/src/error.rs"]
 mod error;
 #[allow(dead_code)]
@@ -15,8 +18,9 @@ use std::time::SystemTime;
 use bytes::{Bytes, BytesMut};
 use libfuzzer_sys::fuzz_target;
 
+use decoder::{Decoder, Frame};
 use error::{Error, Result};
-use reply::{Decoder, FromReply, Reply, SlowCommand, Ttl};
+use reply::{FromReply, Reply, SlowCommand, Ttl};
 
 fuzz_target!(|data: &[u8]| {
     let &[piece, result_type, ref input @ ..] = data else { return };
@@ -24,14 +28,21 @@ fuzz_target!(|data: &[u8]| {
     assert_eq!(whole, decode(input, usize::from(piece) + 1));
 
     let convert = CONVERSIONS[usize::from(result_type) % CONVERSIONS.len()];
-    whole.into_iter().flatten().for_each(convert);
+    for frame in whole.into_iter().flatten() {
+        convert(match frame {
+            Frame::Reply(reply) => reply,
+            Frame::Push(items) => Reply::Array(items),
+        });
+    }
 });
 
-const CONVERSIONS: [fn(Reply); 12] = [
+const CONVERSIONS: [fn(Reply); 14] = [
     convert::<()>,
     convert::<bool>,
     convert::<i64>,
     convert::<u64>,
+    convert::<f64>,
+    convert::<Vec<(Bytes, u64)>>,
     convert::<Vec<Option<Bytes>>>,
     convert::<Vec<(Bytes, Bytes)>>,
     convert::<BTreeMap<String, String>>,
@@ -46,7 +57,7 @@ fn convert<T: FromReply>(reply: Reply) {
     let _ = T::from_reply(reply);
 }
 
-fn decode(input: &[u8], piece: usize) -> Vec<Result<Reply, String>> {
+fn decode(input: &[u8], piece: usize) -> Vec<Result<Frame, String>> {
     let (mut decoder, mut held, mut outcomes) = (Decoder::default(), BytesMut::new(), Vec::new());
     for piece in input.chunks(piece) {
         held.extend_from_slice(piece);

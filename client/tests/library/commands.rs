@@ -1,7 +1,9 @@
 use std::ops::Bound;
 use std::time::{Duration, SystemTime};
 
-use skipkv_client::{Bytes, Error, ExpireIf, Options, Query, Result, SetOptions, Ttl};
+use skipkv_client::{
+    BitOp, BitRange, Bytes, Error, ExpireIf, Options, Query, Result, SetOptions, Ttl,
+};
 
 use crate::{connect, start};
 
@@ -94,6 +96,42 @@ async fn key_commands() -> Result<()> {
 }
 
 #[tokio::test]
+async fn floats_copies_and_random_keys() -> Result<()> {
+    let server = start(&[]);
+    let mut client = connect(&server).await;
+    assert_eq!((client.random_key().await?, client.memory_usage("a").await?), (None, None));
+    assert_eq!(
+        client.incr_by_float("a", 1.5).await? + client.incr_by_float("a", -0.25).await?,
+        2.75
+    );
+    assert!(matches!(client.incr_by_float("a", f64::NAN).await, Err(Error::Server(_))));
+    assert_eq!(client.random_key().await?.unwrap(), "a");
+    assert!(client.memory_usage("a").await? > Some(4));
+    assert!(client.copy_nx("a", "b").await? && !client.copy_nx("a", "b").await?);
+    assert!(client.copy("a", "b").await? && !client.copy("c", "b").await?);
+    assert_eq!(client.touch(["a", "b", "c"]).await?, 2);
+    Ok(())
+}
+
+#[tokio::test]
+async fn bits() -> Result<()> {
+    let server = start(&[]);
+    let mut client = connect(&server).await;
+    client.mset([("a", [0b1100, 0]), ("b", [0b1010, 0])]).await?;
+    for (op, first_byte) in [(BitOp::And, 0b1000), (BitOp::Or, 0b1110), (BitOp::Xor, 0b0110)] {
+        assert_eq!(client.bit_op(op, "c", ["a", "b"]).await?, 2);
+        assert_eq!(client.get("c").await?.unwrap()[0], first_byte);
+    }
+    client.bit_op(BitOp::Not, "c", ["a"]).await?;
+    assert_eq!(client.bit_count("c", BitRange::All).await?, 14);
+    assert!(!client.set_bit("a", 9, true).await? && client.get_bit("a", 9).await?);
+    assert_eq!(client.bit_count("a", BitRange::Bits(5, 9)).await?, 2);
+    assert_eq!(client.bit_pos("a", true, BitRange::Bytes(-1, -1)).await?, 9);
+    assert_eq!(client.bit_pos("a", false, BitRange::Bits(4, 5)).await?, -1);
+    Ok(())
+}
+
+#[tokio::test]
 async fn deadlines() -> Result<()> {
     let server = start(&[]);
     let mut client = connect(&server).await;
@@ -128,6 +166,8 @@ async fn server_commands() -> Result<()> {
     assert!(client.info().await?.contains("server_name:skipkv"));
     assert!(client.help().await?.iter().any(|usage| usage.starts_with("RANGE ")));
     assert_eq!(client.config_get("appendonly").await?["appendonly"], "no");
+    client.config_set("timeout", 900).await?;
+    assert_eq!(client.config_get("timeout").await?["timeout"], "900");
     assert!(client.time().await?.elapsed().unwrap() < HOUR);
 
     client.slowlog_reset().await?;

@@ -45,3 +45,18 @@ async fn a_new_connection_authenticates_again() -> Result<()> {
 async fn an_address_needs_a_port() {
     assert!(matches!(Client::connect("localhost").await, Err(Error::Invalid(_))));
 }
+
+#[tokio::test]
+async fn a_new_connection_selects_the_database_again() -> Result<()> {
+    let server = start(&[]);
+    let mut client = Options::new(server.addr().to_string()).database(2).connect().await?;
+    assert!(client.add("a").await? && client.move_to("a", 3).await?);
+    client.select(3).await?;
+    assert!(client.select(16).await.is_err());
+    client.raw(["QUIT"]).await?;
+    assert!(client.ping().await.is_err());
+    assert!(client.contains("a").await?);
+    client.flush_db().await?;
+    assert_eq!(client.db_size().await?, 0);
+    Ok(())
+}

@@ -2,6 +2,7 @@
 
 mod commands;
 mod connections;
+mod messages;
 mod paging;
 mod transactions;
 

@@ -2,6 +2,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
+use crate::servers::mock;
 use crate::{Cli, command, run};
 
 #[test]
@@ -30,6 +31,34 @@ fn json_has_one_line_for_each_reply() {
     assert_eq!((run.code, run.out.lines().collect::<Vec<_>>()), (1, lines.into()));
     let stats: Value = serde_json::from_str(&cli.ok("stats --json")).unwrap();
     assert!(stats["keys"] == 2 && stats["key_order"] == "numeric", "{stats}");
+}
+
+#[test]
+fn resp3_types_are_printed_and_a_push_is_no_reply() {
+    let addr = mock(|request| match request {
+        "kinds" => ">1 +news |1 +a +b *6 ,1.5e3 ,-inf ,nan #t (18446744073709551616 $? ;1 x ;0 "
+            .replace(' ', "\r\n"),
+        "deep" => "*1\r\n".repeat(129) + "#f\r\n",
+        _ => "!7\r\nERR a\nb\r\n".into(),
+    });
+    let ask = |args: &[&str]| run(&mut command(&addr, args), b"kinds\ndeep\nother\n");
+    let bare = ask(&[]).fails(1, "line 3: ERR a\\nb\n");
+    assert_eq!(bare.out, "1.5e3\n-inf\nnan\ntrue\n18446744073709551616\nx\nfalse\n");
+    let lines = [
+        r#"[1500.0,"-inf","nan",true,"18446744073709551616","x"]"#,
+        &format!("{}false{}", "[".repeat(129), "]".repeat(129)),
+        r#"{"error":"ERR a\nb"}"#,
+    ];
+    assert_eq!(ask(&["--json"]).out.lines().collect::<Vec<_>>(), lines);
+}
+
+#[test]
+fn a_flag_selects_the_database() {
+    let cli = Cli::start(&[]);
+    assert_eq!(cli.ok("-n 2 set a -n") + &cli.ok("get a") + &cli.ok("--db 2 get a"), "OK\n\n-n\n");
+    cli.run(&["import", "--db", "3"], cli.ok("export -n 2")).ok();
+    assert_eq!(cli.ok("-n 3 get a"), "-n\n");
+    cli.run(&["-n", "16", "ping"], "").fails(1, "out of range");
 }
 
 #[test]

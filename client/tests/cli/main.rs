@@ -1,15 +1,19 @@
 //! `skipkv-cli` against an embedded server.
 
 mod commands;
+mod live;
 mod prompt;
+mod redis;
 mod scripts;
 mod security;
+mod servers;
 mod transfer;
 mod words;
 
 use std::io::Write;
 use std::process::{Command, Stdio};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use skipkv_server::Server;
 
@@ -82,5 +86,14 @@ fn run(command: &mut Command, input: &[u8]) -> Run {
         code: output.status.code().unwrap(),
         out: text(&output.stdout),
         err: text(&output.stderr),
+    }
+}
+
+#[track_caller]
+fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
+        thread::sleep(Duration::from_millis(20));
     }
 }

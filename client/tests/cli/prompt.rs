@@ -65,7 +65,7 @@ fn the_prompt_completes_escapes_and_remembers_all_but_the_password() {
     let terminal = Terminal::open(&cli, folder.path(), "first");
     terminal.types(&["auth sesame", "Enter"], "OK\n1");
     terminal.types(&[r#"add "\x1b[2J""#, "Enter"], "\n1\n1");
-    terminal.types(&["ran", "Tab"], "range from to");
+    terminal.types(&["rang", "Tab"], "range from to");
     terminal.types(&["- + withv", "Tab", "Enter"], "\n\"\\x1b[2J\"  \"\"\n1");
     terminal.types(&["multi", "Enter"], "(multi)>");
     let history = fs::read_to_string(folder.path().join(".skipkv_history")).unwrap();

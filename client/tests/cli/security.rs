@@ -4,14 +4,14 @@ use tempfile::TempDir;
 
 use crate::{Cli, run};
 
-fn write(folder: &TempDir, name: &str, content: &str) -> String {
+pub fn write(folder: &TempDir, name: &str, content: &str) -> String {
     let path = folder.path().join(name);
     fs::write(&path, content).unwrap();
     path.to_str().unwrap().into()
 }
 
 /// The paths of a new self-signed certificate for `host`, and of its key.
-fn certificate(folder: &TempDir, name: &str, host: &str) -> (String, String) {
+pub fn certificate(folder: &TempDir, name: &str, host: &str) -> (String, String) {
     let made = rcgen::generate_simple_self_signed([host.into()]).unwrap();
     let key = write(folder, &format!("{name}.key"), &made.signing_key.serialize_pem());
     (write(folder, name, &made.cert.pem()), key)

@@ -1,10 +1,11 @@
 //! The flags.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::error::ErrorKind;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{Command, CommandFactory, FromArgMatches, Parser, Subcommand};
 use skipkv_client::Options;
 use skipkv_client::flags::SecurityFlags;
 
@@ -19,8 +20,11 @@ Examples:
   skipkv-cli range - + limit 10
   skipkv-cli --json prefix user: withvalues
   skipkv-cli < commands.txt
+  skipkv-cli --eval limit.lua hits:ada , 60
+  skipkv-cli subscribe news
   skipkv-cli export --prefix user: > users.jsonl
   skipkv-cli import --header prices.csv
+  skipkv-cli import --from redis://127.0.0.1:6379/0
   skipkv-cli stats --watch
 
 Exit codes: 0 if the server answered, 1 for an error reply or bad input, 2 for wrong usage or no
@@ -35,10 +39,18 @@ pub struct Args {
     #[arg(long, global = true)]
     pub json: bool,
 
+    /// Run a Lua script. The words that follow are its keys, then a comma, then its arguments
+    #[arg(long, value_name = "FILE")]
+    pub eval: Option<PathBuf>,
+
     /// The server
     #[arg(long, global = true, env = "SKIPKV_ADDR", value_name = "HOST:PORT")]
     #[arg(default_value = "127.0.0.1:7379", help_heading = "Connection")]
     pub addr: String,
+
+    /// The database [default: 0]
+    #[arg(long, short = 'n', global = true, value_name = "N", help_heading = "Connection")]
+    pub db: Option<u32>,
 
     /// Give up when the server is silent for this long [default: 30 to connect, then no limit]
     #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_seconds)]
@@ -60,8 +72,8 @@ pub struct Args {
 pub enum Action {
     /// Write keys, values and deadlines to standard output as JSON Lines
     Export(export::Args),
-    /// Load JSON Lines, CSV, TSV, or one key a line
-    Import(import::Args),
+    /// Load JSON Lines, CSV, TSV, or one key a line, or copy a running Redis's strings
+    Import(Box<import::Args>),
     /// Show the server's figures, once or as they change
     Stats(watch::Args),
     /// Print a completion script for a shell
@@ -71,7 +83,7 @@ pub enum Action {
 impl Args {
     /// Exits on wrong usage.
     pub fn from_command_line() -> Self {
-        let args = Self::parse();
+        let args = Self::parse_eval().unwrap_or_else(Self::parse);
         let before_words = std::env::args_os().rev().nth(args.words.len());
         if before_words.is_none_or(|word| word != "--")
             && let Some(flag) = args.words.iter().find_map(own_flag)
@@ -87,8 +99,16 @@ impl Args {
         args
     }
 
+    /// With `--eval`, the first word is a key even if it is called `stats` or `export`.
+    fn parse_eval() -> Option<Self> {
+        let flags = Self::command().get_arguments().cloned().collect::<Vec<_>>();
+        let matches = Command::new("skipkv-cli").args(flags).try_get_matches().ok()?;
+        Self::from_arg_matches(&matches).ok().filter(|args| args.eval.is_some())
+    }
+
     pub fn options(&self) -> skipkv_client::Result<Options> {
-        Ok(self.security.options(&self.addr)?.timeout(self.timeout))
+        let options = self.security.options(&self.addr)?;
+        Ok(options.timeout(self.timeout).database(self.db.unwrap_or(0)))
     }
 }
 

@@ -1,25 +1,26 @@
 //! One command.
 
-use std::ffi::OsString;
-
 use skipkv_client::{Client, Error, Options, Reply};
 
 use crate::failure::Failure;
 use crate::names::is_command;
 use crate::output::{Output, Shape};
+use crate::subscribe;
 
-pub async fn run(
-    options: &Options,
-    words: Vec<OsString>,
-    output: &mut Output,
-) -> Result<(), Failure> {
-    let words: Vec<_> = words.into_iter().map(OsString::into_encoded_bytes).collect();
-    let reply = ask(&mut options.connect().await?, &words).await?;
-    Ok(output.reply(&reply, Shape::of(&words), None)?)
+pub async fn run(options: &Options, words: &[Vec<u8>], output: &mut Output) -> Result<(), Failure> {
+    let mut client = options.connect().await?;
+    if subscribe::starts(words) {
+        return subscribe::run(client, options, words, output).await;
+    }
+    let reply = ask(&mut client, words).await?;
+    Ok(output.reply(&reply, Shape::of(words), None)?)
 }
 
 /// The reply to a command, which may be an error reply.
 pub async fn ask(client: &mut Client, words: &[Vec<u8>]) -> Result<Reply, Error> {
+    if let Some(refusal) = subscribe::refusal(words) {
+        return Ok(Reply::Error(refusal));
+    }
     let stops_server = is_command(words, "shutdown");
     // A server that obeys closes the connection instead of replying, so check that it is open now.
     if stops_server && let Err(lost @ Error::Io(_)) = client.raw(["PING"]).await {

@@ -115,7 +115,7 @@ mod tests {
             let (start, words) = usages.candidates(typed);
             (start, words.join("|"))
         };
-        assert_eq!(complete("ran"), (0, "range ".into()));
+        assert_eq!(complete("rang"), (0, "range ".into()));
         assert_eq!(complete("DELP"), (0, "DELPREFIX ".into()));
         assert_eq!(complete("help mse"), (5, "mset|msetnx".into()));
         assert_eq!(complete("range é + "), (11, "limit|rev".into()));

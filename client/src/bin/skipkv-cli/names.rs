@@ -1,12 +1,13 @@
 //! The server's commands, for when there is no server to ask. A test keeps the list in step.
 
 const NAMES: &str = "\
-    add append auth bgsave client command config contains count dbsize decr decrby del delifeq \
-    delprefix delrange discard echo exec exists expire expireat expiretime flushall flushdb get \
-    getdel getex getrange getset hello help incr incrby info keys lastsave mget move mset msetnx \
-    multi persist pexpire pexpireat pexpiretime ping pop prefix psetex pttl quit range remove \
-    rename renamenx reset save scan select set setex setnx setrange shutdown slowlog stats strlen \
-    time ttl type unlink unwatch watch";
+    add append auth bgsave bitcount bitop bitpos client command config contains copy count dbsize \
+    decr decrby del delifeq delprefix delrange discard echo exec exists expire expireat expiretime \
+    flushall flushdb get getbit getdel getex getrange getset hello help incr incrby incrbyfloat \
+    info keys lastsave memory mget move mset msetnx multi persist pexpire pexpireat pexpiretime \
+    ping pop prefix psetex pttl quit randomkey range readonly readwrite remove rename renamenx \
+    reset role save scan select set setbit setex setnx setrange shutdown slowlog stats strlen \
+    substr time touch ttl type unlink unwatch watch";
 
 pub fn all() -> impl Iterator<Item = &'static str> {
     NAMES.split(' ')

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 
-use skipkv_client::Reply;
+use skipkv_client::{Message, Reply};
 
 use crate::escape;
 use crate::failure::{Failure, say, with_advice};
@@ -68,6 +68,24 @@ impl Output {
         }
     }
 
+    /// Shows a published message.
+    pub fn message(
+        &mut self,
+        Message { channel, pattern, payload, .. }: &Message,
+    ) -> io::Result<()> {
+        if self.json {
+            write!(self, "{{\"channel\":{}", escape::json(channel))?;
+            if let Some(pattern) = pattern {
+                write!(self, ",\"pattern\":{}", escape::json(pattern))?;
+            }
+            writeln!(self, ",\"message\":{}}}", escape::json(payload))
+        } else if self.terminal {
+            writeln!(self, "{}  {}", escape::word(channel), escape::word(payload))
+        } else {
+            [channel, &b"\n"[..], payload, b"\n"].iter().try_for_each(|part| self.write_all(part))
+        }
+    }
+
     pub fn finish(mut self) -> Result<(), Failure> {
         self.flush()?;
         if self.refused { Err(Failure::Shown) } else { Ok(()) }
@@ -78,6 +96,8 @@ impl Output {
             Reply::Error(message) => self.error(message, line),
             Reply::Array(items) => items.iter().try_for_each(|item| self.bare(item, line)),
             Reply::Integer(number) => writeln!(self, "{number}"),
+            Reply::Double(number) | Reply::BigNumber(number) => writeln!(self, "{number}"),
+            Reply::Boolean(truth) => writeln!(self, "{truth}"),
             other => self.write_all(bytes(other)).and_then(|()| self.write_all(b"\n")),
         }
     }
@@ -121,6 +141,13 @@ fn json(reply: &Reply, shape: Shape) -> String {
     match reply {
         Reply::Nil => "null".into(),
         Reply::Integer(number) => number.to_string(),
+        Reply::Boolean(truth) => truth.to_string(),
+        // JSON has no `inf` or `nan`, and most of its readers would round a big number.
+        Reply::Double(text) => match text.parse().ok().and_then(serde_json::Number::from_f64) {
+            Some(number) => number.to_string(),
+            None => escape::json(text.as_bytes()),
+        },
+        Reply::BigNumber(digits) => escape::json(digits.as_bytes()),
         Reply::Error(message) => format!("{{\"error\":{}}}", escape::json(message.as_bytes())),
         Reply::Array(items) if shape == Shape::Figures => {
             let text = |reply| String::from_utf8_lossy(bytes(reply));
@@ -151,6 +178,8 @@ fn readable(reply: &Reply, shape: Shape) -> Vec<String> {
     match (reply, shape) {
         (Reply::Nil, _) => vec!["(nil)".into()],
         (Reply::Integer(number), _) => vec![number.to_string()],
+        (Reply::Double(number) | Reply::BigNumber(number), _) => vec![number.clone()],
+        (Reply::Boolean(truth), _) => vec![format!("({truth})")],
         (Reply::Status(text), _) => vec![escape::text(text.as_bytes())],
         (Reply::Error(text), _) => vec![format!("(error) {}", escape::text(text.as_bytes()))],
         (Reply::Array(items), _) if items.is_empty() => vec!["(empty)".into()],
@@ -197,6 +226,17 @@ mod tests {
 
     fn strings(texts: &[&'static str]) -> Reply {
         Reply::Array(texts.iter().map(|&text| Reply::Bytes(text.into())).collect())
+    }
+
+    #[test]
+    fn a_person_can_tell_a_boolean_from_a_word() {
+        let numbers = [Reply::Double("-inf".into()), Reply::BigNumber("12".into())];
+        let reply =
+            Reply::Array([&numbers[..], &[Reply::Boolean(true), strings(&["(true)"])]].concat());
+        assert_eq!(
+            readable(&reply, Shape::Data),
+            ["1) -inf", "2) 12", "3) (true)", "4) 1) \"(true)\""]
+        );
     }
 
     #[test]

@@ -11,7 +11,10 @@ use crate::history::{HistoryFile, may_hold_password};
 use crate::names::is_command;
 use crate::output::{Output, Shape};
 use crate::script::UNBALANCED;
+use crate::subscribe::{self, Interrupt};
 use crate::{command, editor};
+
+const RECONNECTS: &str = "connects again, without any MULTI, WATCH, SELECT or AUTH typed here";
 
 pub async fn run(options: &Options, addr: &str, output: &mut Output) -> Result<(), Failure> {
     let mut client = options.connect().await?;
@@ -23,6 +26,9 @@ pub async fn run(options: &Options, addr: &str, output: &mut Output) -> Result<(
     }
     say("skipkv", "`help` lists the commands, Tab completes them, and Ctrl-D leaves");
     let mut in_transaction = false;
+    let mut interrupt = Interrupt::default();
+    // `None` after a subscription has lost its connection.
+    let mut connected = Some(client);
     loop {
         let prompt = format!("{addr}{}> ", if in_transaction { " (multi)" } else { "" });
         let text = match editor.readline(&prompt) {
@@ -48,7 +54,28 @@ pub async fn run(options: &Options, addr: &str, output: &mut Output) -> Result<(
                     break;
                 }
             };
-            let reply = match command::ask(&mut client, &words).await {
+            let client = match &mut connected {
+                Some(client) => client,
+                None => match options.connect().await {
+                    Ok(client) => connected.insert(client),
+                    Err(error) => {
+                        say("error", error);
+                        break;
+                    }
+                },
+            };
+            if subscribe::starts(&words) {
+                if in_transaction {
+                    say("error", "a transaction cannot subscribe; end it with exec or discard");
+                } else if let Some(client) = connected.take() {
+                    connected = interrupt.subscribe(client, options, &words, output).await?;
+                }
+                if connected.is_none() {
+                    say("note", format!("the next command {RECONNECTS}"));
+                }
+                break;
+            }
+            let reply = match command::ask(client, &words).await {
                 Ok(reply) => reply,
                 Err(error) => {
                     report_lost(&error);
@@ -79,8 +106,7 @@ pub async fn run(options: &Options, addr: &str, output: &mut Output) -> Result<(
 fn report_lost(error: &Error) {
     say("error", error);
     if !matches!(error, Error::Connect { .. }) {
-        let next = "the next one connects again, without any MULTI, WATCH or AUTH typed here";
-        say("note", format!("the command may or may not have run; {next}"));
+        say("note", format!("the command may or may not have run; the next one {RECONNECTS}"));
     }
 }
 

@@ -5,9 +5,9 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use skipkv_client::{Client, Options, Pipeline, Reply};
 use skipkv_protocol::split_line;
 
-use crate::command;
 use crate::failure::{Failure, say};
 use crate::output::{Output, Shape};
+use crate::{command, subscribe};
 
 /// At most about this much input is sent before its replies are shown.
 const BATCH_BYTES: usize = 64 << 10;
@@ -26,7 +26,17 @@ pub async fn run(options: &Options, output: &mut Output) -> Result<(), Failure> 
         match read_words(&mut input) {
             Ok(None) => break,
             Ok(Some(words)) if words.is_empty() => {}
-            Ok(Some(words)) if command::is_last(&words) => {
+            Ok(Some(words)) if subscribe::starts(&words) => {
+                batch.send(&mut client, output).await?;
+                if !input.buffer().trim_ascii().is_empty() {
+                    say(
+                        "note",
+                        format!("line {line} subscribes, so the lines after it are not run"),
+                    );
+                }
+                return subscribe::run(client, options, &words, output).await;
+            }
+            Ok(Some(words)) if command::is_last(&words) || subscribe::refusal(&words).is_some() => {
                 batch.send(&mut client, output).await?;
                 let reply = command::ask(&mut client, &words).await?;
                 output.reply(&reply, Shape::Data, Some(line))?;

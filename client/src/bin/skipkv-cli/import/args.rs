@@ -1,5 +1,6 @@
 //! The flags of `import`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
@@ -13,7 +14,23 @@ Examples:
   skipkv-cli import all.jsonl
   skipkv-cli import < /usr/share/dict/words
   skipkv-cli import --header prices.csv
-  skipkv-cli import --skip-lines 2 --columns sku,price --encoding windows-1252 stock.csv";
+  skipkv-cli import --skip-lines 2 --columns sku,price --encoding windows-1252 stock.csv
+  skipkv-cli import --from redis://127.0.0.1:6379/0
+  skipkv-cli import --from rediss://reader@cache.example.com:6380/1 --from-password-file pw --db 1";
+
+const FILE_FLAGS: [&str; 11] = [
+    "file",
+    "format",
+    "encoding",
+    "delimiter",
+    "header",
+    "no_header",
+    "skip_lines",
+    "columns",
+    "keep_spaces",
+    "no_quotes",
+    "max_row_size",
+];
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -65,6 +82,39 @@ pub struct Args {
     /// The longest row, which bounds the memory used
     #[arg(long, value_name = "SIZE", default_value = "512MiB")]
     max_row_size: ByteSize,
+
+    #[command(flatten, next_help_heading = "From a running server")]
+    pub live: LiveArgs,
+}
+
+#[derive(clap::Args)]
+#[group(conflicts_with_all = FILE_FLAGS, requires = "from")]
+pub struct LiveArgs {
+    /// Copy the strings of a Redis, Valkey or skipkv: redis://[USER:PASSWORD@]HOST[:PORT][/DB], or
+    /// rediss:// for TLS
+    // Parsed later, because clap would print a URL that it refuses, with its password.
+    #[arg(long, value_name = "URL")]
+    pub from: Option<String>,
+
+    /// Read the source's password from this file [default: the SKIPKV_FROM_PASSWORD variable, if set]
+    #[arg(long, value_name = "FILE")]
+    pub from_password_file: Option<PathBuf>,
+
+    /// Verify the source against the PEM certificates in this file, instead of the system's
+    #[arg(long, value_name = "FILE")]
+    pub from_cacert: Option<PathBuf>,
+
+    /// Only the keys that start with this
+    #[arg(long, allow_hyphen_values = true)]
+    pub prefix: Option<OsString>,
+
+    /// Succeed even if there are hashes, lists or other types, which are never copied
+    #[arg(long)]
+    pub skip_other_types: bool,
+
+    /// Accept a node of a cluster as the source, and copy only the keys that it holds
+    #[arg(long)]
+    pub one_node: bool,
 }
 
 impl Args {

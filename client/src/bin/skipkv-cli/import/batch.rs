@@ -1,9 +1,8 @@
 //! Records that travel to the server together, and what became of each.
 
-use std::fmt;
-
 use skipkv_client::{Client, Error, Pipeline, Replies, Reply, Ticket};
 
+use super::tally::Tally;
 use crate::failure::{Failure, say};
 use crate::records::{BadInput, Record};
 
@@ -58,7 +57,7 @@ impl Batch {
         let mut refusals: Vec<Refusal> = Vec::new();
         let mut follows_refusal = false;
         for row in &self.rows {
-            let refused = tally.count(row, &replies).err().map(|error| error.to_string());
+            let refused = row.count(&replies, tally).err().map(|error| error.to_string());
             match (&refused, refusals.last_mut()) {
                 (Some(cause), Some(run)) if follows_refusal && run.cause == *cause => {
                     run.last = row.line;
@@ -78,50 +77,12 @@ impl Batch {
     }
 }
 
-/// What became of the rows that the server accepted.
-#[derive(Default)]
-pub struct Tally {
-    added: u64,
-    replaced: u64,
-    kept: u64,
-    expired: u64,
-}
-
-impl Tally {
-    fn count(&mut self, row: &Row, replies: &Replies) -> Result<(), Error> {
+impl Row {
+    fn count(&self, replies: &Replies, tally: &mut Tally) -> Result<(), Error> {
         let answer = |ticket: Option<Ticket<bool>>| ticket.and_then(|t| replies.get(t).ok());
-        *match (replies.get(row.written)?, answer(row.alive), answer(row.existed)) {
-            (Reply::Nil, ..) => &mut self.kept,
-            (_, Some(false), _) => &mut self.expired,
-            (_, _, Some(true)) => &mut self.replaced,
-            _ => &mut self.added,
-        } += 1;
+        let written = replies.get(self.written)? != Reply::Nil;
+        tally.count(answer(self.existed), written, answer(self.alive));
         Ok(())
-    }
-
-    pub fn rows(&self) -> u64 {
-        self.added + self.replaced + self.kept + self.expired
-    }
-
-    pub fn json(&self) -> String {
-        let (rows, Self { added, replaced, kept, expired }) = (self.rows(), self);
-        format!(
-            r#"{{"rows":{rows},"added":{added},"replaced":{replaced},"kept":{kept},"expired":{expired}}}"#
-        )
-    }
-}
-
-impl fmt::Display for Tally {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let plural = if self.rows() == 1 { "" } else { "s" };
-        write!(f, "imported {} row{plural}: {} added", self.rows(), self.added)?;
-        let others = [
-            (self.replaced, "replaced"),
-            (self.kept, "already there and kept"),
-            (self.expired, "already expired"),
-        ];
-        let mut others = others.into_iter().filter(|(count, _)| *count > 0);
-        others.try_for_each(|(count, what)| write!(f, ", {count} {what}"))
     }
 }
 
@@ -149,7 +110,7 @@ impl Stop {
     /// Reports the cause, and ends with exactly which rows went in.
     pub fn into_failure(self, tally: &Tally) -> Failure {
         match self {
-            Self::Bad(bad) if tally.rows() == 0 => {
+            Self::Bad(bad) if tally.total() == 0 => {
                 Failure::Failed(format!("{bad}. Nothing was imported."))
             }
             Self::Bad(bad) => Failure::Failed(format!(

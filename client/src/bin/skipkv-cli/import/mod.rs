@@ -1,7 +1,10 @@
-//! `import`: records from a file to the server, with an account of every row.
+//! `import`: records from a file to the server, with an account of every row. `live` takes them
+//! from a running server instead.
 
 mod args;
 mod batch;
+mod live;
+mod tally;
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
@@ -10,12 +13,22 @@ use indicatif::{ProgressBar, ProgressStyle};
 use skipkv_client::{Client, Options};
 
 pub use self::args::Args;
-use self::batch::{Batch, Stop, Tally};
+use self::batch::{Batch, Stop};
+use self::tally::Tally;
 use crate::failure::{Failure, say};
 use crate::output::Output;
 use crate::records::Reader;
 
-pub async fn run(options: &Options, args: Args, output: &mut Output) -> Result<(), Failure> {
+/// `db` is the database that the user chose, if any. `options` selects it already.
+pub async fn run(
+    options: &Options,
+    db: Option<u32>,
+    args: Args,
+    output: &mut Output,
+) -> Result<(), Failure> {
+    if let Some(url) = &args.live.from {
+        return live::run(url, options, db, &args, output).await;
+    }
     let (input, size) = open(&args)?;
     let mut client = options.connect().await?;
     client.ping().await?;
@@ -29,10 +42,11 @@ pub async fn run(options: &Options, args: Args, output: &mut Output) -> Result<(
         Err(bad) => (Err(Stop::from(bad)), Vec::new()),
     };
     progress.finish_and_clear();
-    for note in notes.iter().filter(|_| tally.rows() > 0) {
+    for note in notes.iter().filter(|_| tally.total() > 0) {
         say("note", note);
     }
-    let summary = if output.json { tally.json() } else { tally.to_string() };
+    let summary =
+        if output.json { format!("{{{}}}", tally.json_fields("row")) } else { tally.text("row") };
     let written = writeln!(output, "{summary}").and_then(|()| output.flush());
     match outcome {
         Ok(()) => Ok(written?),
@@ -48,6 +62,10 @@ fn open(args: &Args) -> Result<(Box<dyn Read>, Option<u64>), Failure> {
         }
         return Ok((Box::new(io::stdin()), None));
     };
+    // The usual message would repeat the name, and with it any password.
+    if path.to_string_lossy().contains("://") && !path.exists() {
+        return Err(Failure::Unusable("to copy from a server, put --from before its URL".into()));
+    }
     let unreadable = |error| Failure::Unusable(format!("cannot read {}: {error}", path.display()));
     let file = File::open(path).map_err(unreadable)?;
     let metadata = file.metadata().map_err(unreadable)?;

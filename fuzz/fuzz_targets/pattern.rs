@@ -2,7 +2,7 @@
 #![no_main]
 
 #[allow(dead_code)]
-#[path = "../../server/src/command/pattern.rs"]
+#[path = "../../server/src/pattern.rs"]
 mod pattern;
 
 use std::ops::RangeInclusive;

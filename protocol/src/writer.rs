@@ -48,6 +48,12 @@ impl<'a> ReplyWriter<'a> {
         self.out.truncate(position);
     }
 
+    /// The buffer itself, to read replies back or to add some that are encoded already.
+    #[inline]
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        self.out
+    }
+
     /// The status `OK`.
     #[inline]
     pub fn ok(&mut self) {
@@ -60,11 +66,16 @@ impl<'a> ReplyWriter<'a> {
         push_line(self.out, b'+', text.as_bytes());
     }
 
+    /// A status with any text. Control characters become spaces.
+    pub fn status_text(&mut self, text: &str) {
+        push_text(self.out, b'+', text);
+    }
+
     /// An error, which starts with its code. Control characters become spaces, since the message
     /// may quote a client's bytes.
     #[cold]
     pub fn error(&mut self, message: &str) {
-        push_line(self.out, b'-', message.replace(char::is_control, " ").as_bytes());
+        push_text(self.out, b'-', message);
     }
 
     /// A number.
@@ -74,6 +85,31 @@ impl<'a> ReplyWriter<'a> {
             Ok(number) => push_header(self.out, b':', number),
             Err(_) => push_long_header(self.out, b':', number),
         }
+    }
+
+    /// True or false; 1 or 0 before RESP3.
+    pub fn boolean(&mut self, truth: bool) {
+        if self.is_resp3() {
+            push_line(self.out, b'#', if truth { b"t" } else { b"f" });
+        } else {
+            self.integer(truth.into());
+        }
+    }
+
+    /// A floating-point number, given as text; a string before RESP3.
+    pub fn double(&mut self, text: &[u8]) {
+        self.number_as(b',', text);
+    }
+
+    /// An integer of any size, given as text; a string before RESP3.
+    pub fn big_number(&mut self, text: &[u8]) {
+        self.number_as(b'(', text);
+    }
+
+    fn number_as(&mut self, kind: u8, text: &[u8]) {
+        let on_one_line = |&byte: &u8| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte };
+        let text: Vec<u8> = text.iter().map(on_one_line).collect();
+        if self.is_resp3() { push_line(self.out, kind, &text) } else { self.bulk(&text) }
     }
 
     /// A key, a value or any other bytes.
@@ -113,10 +149,15 @@ impl<'a> ReplyWriter<'a> {
 
     /// Text of several lines, which RESP3 marks as meant for people.
     pub fn text(&mut self, text: &str) {
-        if self.dialect == Dialect::Resp3 {
-            push_bulk_as(self.out, b'=', format!("txt:{text}").as_bytes());
+        self.verbatim(*b"txt", text.as_bytes());
+    }
+
+    /// Text that RESP3 marks as being of a format such as `txt`.
+    pub fn verbatim(&mut self, format: [u8; 3], text: &[u8]) {
+        if self.is_resp3() {
+            push_bulk_as(self.out, b'=', &[&format, b":".as_slice(), text].concat());
         } else {
-            self.bulk(text.as_bytes());
+            self.bulk(text);
         }
     }
 
@@ -140,6 +181,11 @@ impl<'a> ReplyWriter<'a> {
     /// The start of a set of `len` elements; an array before RESP3.
     pub fn set(&mut self, len: usize) {
         push_header(self.out, if self.is_resp3() { b'~' } else { b'*' }, len);
+    }
+
+    /// The start of a push of `len` elements, which answers no request; an array before RESP3.
+    pub fn push(&mut self, len: usize) {
+        push_header(self.out, if self.is_resp3() { b'>' } else { b'*' }, len);
     }
 
     /// The start of a map of `pairs` pairs; a flat array before RESP3.
@@ -169,6 +215,10 @@ impl<'a> ReplyWriter<'a> {
 
 fn is_printable(bytes: &[u8]) -> bool {
     str::from_utf8(bytes).is_ok_and(|text| !text.contains(char::is_control))
+}
+
+fn push_text(out: &mut Vec<u8>, kind: u8, text: &str) {
+    push_line(out, kind, text.replace(char::is_control, " ").as_bytes());
 }
 
 #[inline]

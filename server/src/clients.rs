@@ -3,11 +3,14 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize, Ordering::Relaxed,
+};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use skipkv_protocol::{Dialect, Form};
 
 #[derive(Default)]
 pub struct Clients {
@@ -37,6 +40,8 @@ pub struct Client {
     pub jammed: AtomicBool,
     /// It has given the password, though it may have sent `RESET` since.
     pub knows_password: AtomicBool,
+    /// How many channels, and how many patterns, it subscribes to.
+    pub subscriptions: [AtomicUsize; 2],
     connected_at: Instant,
     active_after_millis: AtomicU64,
     ending: AtomicU8,
@@ -73,6 +78,7 @@ impl Clients {
             last_command: AtomicU8::new(u8::MAX),
             jammed: AtomicBool::new(false),
             knows_password: AtomicBool::new(false),
+            subscriptions: Default::default(),
             connected_at: Instant::now(),
             active_after_millis: AtomicU64::new(0),
             ending: AtomicU8::new(0),
@@ -86,6 +92,11 @@ impl Clients {
         self.connected.lock().remove(&client.id);
     }
 
+    /// Another owner's handle on a client that is connected.
+    pub fn share(&self, client: &Client) -> Arc<Client> {
+        Arc::clone(&self.connected.lock()[&client.id])
+    }
+
     pub fn count(&self) -> usize {
         self.connected.lock().len()
     }
@@ -97,6 +108,20 @@ impl Clients {
 }
 
 impl Client {
+    /// How replies to a request of this form are spelled.
+    #[inline]
+    pub fn dialect(&self, form: Form) -> Dialect {
+        match form {
+            Form::Line => Dialect::Line,
+            Form::Array if self.resp3.load(Relaxed) => Dialect::Resp3,
+            Form::Array => Dialect::Resp2,
+        }
+    }
+
+    pub fn is_subscriber(&self) -> bool {
+        self.subscriptions.iter().any(|count| count.load(Relaxed) > 0)
+    }
+
     pub fn age(&self) -> Duration {
         self.connected_at.elapsed()
     }
@@ -122,6 +147,10 @@ impl Client {
 
     pub fn end(&self, ending: Ending) {
         self.ending.fetch_max(ending as u8, Relaxed);
+        self.wake();
+    }
+
+    pub fn wake(&self) {
         self.waker.lock().iter().for_each(Waker::wake_by_ref);
     }
 

@@ -83,6 +83,9 @@ pub struct Config {
     #[command(flatten)]
     pub limits: Limits,
 
+    #[command(flatten)]
+    pub scripts: Scripts,
+
     /// Connections served at once; more get an error
     #[arg(long, env = "SKIPKV_MAX_CLIENTS", default_value_t = 10_000, value_name = "N")]
     #[arg(help_heading = "Limits", value_parser = parse_count)]
@@ -176,10 +179,28 @@ pub struct Limits {
     #[arg(value_name = "SIZE", value_parser = parse_size)]
     pub reply: usize,
 
-    /// The most requests and replies held for a client that sends without reading
+    /// The most requests, replies or messages held for a client that does not read
     #[arg(long = "max-backlog", env = "SKIPKV_MAX_BACKLOG", default_value = "128MiB")]
     #[arg(value_name = "SIZE", value_parser = parse_size)]
     pub backlog: usize,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Scripts")]
+pub struct Scripts {
+    /// Stop and undo a script that runs for longer than this, in seconds or as in 500ms
+    #[arg(long = "script-timeout", env = "SKIPKV_SCRIPT_TIMEOUT", default_value = "5s")]
+    #[arg(value_name = "TIME", value_parser = parse_time)]
+    pub timeout: Duration,
+
+    /// Stop and undo a script that takes more memory than this, or adds more data
+    #[arg(id = "script_memory", long = "script-memory", env = "SKIPKV_SCRIPT_MEMORY")]
+    #[arg(default_value = "256MiB", value_name = "SIZE", value_parser = parse_size)]
+    pub memory: usize,
+
+    /// Refuse EVAL, EVALSHA and SCRIPT
+    #[arg(long, env = "SKIPKV_NO_SCRIPTS", value_parser = BoolishValueParser::new())]
+    pub no_scripts: bool,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
@@ -196,6 +217,11 @@ impl Config {
 }
 
 impl Limits {
+    /// A bound is a key and one byte more.
+    pub fn longest_argument(&self) -> usize {
+        self.value.max(self.key + 1)
+    }
+
     pub fn budget(&self) -> Budget {
         let within = |limit| Budget { limit: limit as u64, evict: self.evict };
         self.memory.map_or(Budget::UNLIMITED, within)
@@ -226,6 +252,19 @@ fn parse_ip(text: &str) -> Result<IpAddr, &'static str> {
 
 fn parse_count(text: &str) -> Result<usize, &'static str> {
     text.parse().map(NonZero::get).map_err(|_| "give a whole number above 0")
+}
+
+fn parse_time(text: &str) -> Result<Duration, &'static str> {
+    const A_DAY: f64 = 86_400.0;
+    let (number, unit) = match text.strip_suffix("ms") {
+        Some(millis) => (millis, 0.001),
+        None => (text.strip_suffix('s').unwrap_or(text), 1.0),
+    };
+    let seconds =
+        number.trim().parse::<f64>().map_err(|_| "give a time such as 5s or 500ms")? * unit;
+    let is_in_range = (0.001..=A_DAY).contains(&seconds);
+    let millis = is_in_range.then(|| (seconds * 1000.0).round() as u64);
+    millis.map(Duration::from_millis).ok_or("give a time from 1ms to 86400s")
 }
 
 /// Below 64 bytes, even the words of a command would not fit.

@@ -4,13 +4,14 @@
 //! - `net`: sockets, TLS and the worker threads.
 //! - `session`: one connection's requests, its `MULTI` queue, and replies that wait for the log.
 //! - `command`: the table of commands, and what each one means.
+//! - `script`: Lua scripts. `pubsub`: channels and their subscribers.
 //! - `persist`: the log and the snapshots of a data directory.
 //! - `keyspace`: key order, databases, locks, expiry and the stream of changes, above a backend.
 //! - `observe`: counters, the slow log and metrics.
 //!
 //! Beside them:
 //! - `config`: the flags. `program`: logs, signals and exit codes. `server`: the threads.
-//! - `clients`: who is connected.
+//! - `clients`: who is connected. `pattern`: Redis's glob patterns.
 
 mod clients;
 mod command;
@@ -19,8 +20,11 @@ mod error;
 mod keyspace;
 mod net;
 mod observe;
+mod pattern;
 mod persist;
 mod program;
+mod pubsub;
+mod script;
 mod server;
 mod session;
 #[cfg(test)]

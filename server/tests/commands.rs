@@ -223,7 +223,13 @@ fn no_short_request_ends_the_connection() {
                 client.ask_words(&name.split('|').chain(arguments).collect::<Vec<_>>());
             }
         }
-        client.check("reset => RESET\n set k 1 => OK");
+        // Subscribing has a reply for each name.
+        let mut reply = client.ask("reset").to_string();
+        while name.ends_with("subscribe") && reply != "RESET" {
+            reply = client.read().unwrap().to_string();
+        }
+        assert_eq!(reply, "RESET");
+        client.check("set k 1 => OK");
     }
 }
 

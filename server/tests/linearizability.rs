@@ -1,5 +1,5 @@
-//! Records racing commands, those on many keys and on ranges too, and has porcupine-rs look for an
-//! order that explains their replies.
+//! Records racing commands, those on many keys, on ranges and in scripts too, and has porcupine-rs
+//! look for an order that explains their replies.
 
 mod common;
 
@@ -48,7 +48,22 @@ enum Call {
     /// Finds nothing, and is too slow for a worker, which has to undo the transaction so far.
     SlowKeys,
     Transaction(Vec<Call>),
+    /// A script that declares these keys, whichever it touches.
+    Script(Vec<i64>, Vec<Call>),
+    /// A script that ends in a reply too deep to send, and so is undone.
+    Stopped(Vec<Call>),
 }
+
+/// Runs each of its arguments as a command, with a pause between them that lets others in.
+const SCRIPT: &str = "local replies = {} \
+    for at = 2, #ARGV do \
+        local words = {} \
+        for word in ARGV[at]:gmatch('%S+') do words[#words + 1] = word end \
+        replies[at - 1] = redis.pcall(unpack(words)) \
+        for _ = 1, 40 do end \
+    end \
+    if ARGV[1] == 'stop' then replies[1] = replies end \
+    return replies";
 
 /// Each key's value and expiry time.
 type Database = BTreeMap<i64, (Vec<u8>, Option<i64>)>;
@@ -67,10 +82,11 @@ struct Caller {
 }
 
 impl Caller {
-    fn call(&mut self, may_nest: bool) -> Call {
+    /// Transactions and scripts nest this deep in it, and only a script in a transaction.
+    fn call(&mut self, depth: u8) -> Call {
         let [key, other] = [(); 2].map(|()| KEYS[self.random.random_range(0..KEYS.len())]);
         let value = self.random.random_range(0..1_000_000);
-        match self.random.random_range(0..if may_nest { 34 } else { 28 }) {
+        match self.random.random_range(0..[28, 34, 40][usize::from(depth)]) {
             0 | 1 => Call::Get(key),
             2..=4 => Call::Set(key, value),
             5 => Call::SetExpired(key),
@@ -96,13 +112,27 @@ impl Caller {
                 self.db = usize::from(value % 3 == 0);
                 Call::Select(self.db)
             }
-            _ => Call::Transaction((0..4).map(|_| self.call(false)).collect()),
+            28..=33 => {
+                // A script's `SELECT` ends with the script.
+                let (db, calls) = (self.db, (0..4).map(|_| self.call(0)).collect());
+                self.db = db;
+                match value % 6 {
+                    0 => Call::Stopped(calls),
+                    kind => Call::Script([key, other][..kind as usize % 3].to_vec(), calls),
+                }
+            }
+            _ => Call::Transaction((0..4).map(|_| self.call(1)).collect()),
         }
     }
 }
 
 impl Call {
     fn lines(&self) -> Vec<String> {
+        let eval = |keys: &[i64], end: &str, calls: &[Call]| {
+            let declared: String = keys.iter().map(|key| format!(" {key}")).collect();
+            let lines = calls.iter().flat_map(Call::lines).map(|line| format!(" {line:?}"));
+            format!("eval {SCRIPT:?} {}{declared} {end}{}", keys.len(), String::from_iter(lines))
+        };
         vec![match self {
             Call::Select(db) => format!("select {db}"),
             Call::Get(key) => format!("get {key}"),
@@ -126,6 +156,8 @@ impl Call {
             Call::FlushDb => "flushdb".into(),
             Call::FlushAll => "flushall".into(),
             Call::SlowKeys => format!("keys {}", "?".repeat(20)),
+            Call::Script(keys, calls) => eval(keys, "return", calls),
+            Call::Stopped(calls) => eval(&[], "stop", calls),
             Call::Transaction(calls) => {
                 let queued = calls.iter().flat_map(Call::lines).collect();
                 return [vec!["multi".into()], queued, vec!["exec".into()]].concat();
@@ -200,6 +232,11 @@ impl Call {
             Call::FlushDb => keys.clear(),
             Call::FlushAll => *data = Data::default(),
             Call::SlowKeys => return Reply::Array(Vec::new()),
+            Call::Script(_, ref calls) => {
+                let mut own_db = *db;
+                return Reply::Array(calls.iter().map(|c| c.apply(&mut own_db, data)).collect());
+            }
+            Call::Stopped(_) => return Reply::Error("undone".into()),
             Call::Transaction(ref calls) => {
                 return Reply::Array(calls.iter().map(|call| call.apply(db, data)).collect());
             }
@@ -217,9 +254,14 @@ impl Call {
                 }
                 Reply::Array(items)
             }
-            (Call::Transaction(calls), Reply::Array(items)) => Reply::Array(
-                calls.iter().zip(items).map(|(c, item)| c.without_fillers(item)).collect(),
-            ),
+            (Call::Stopped(_), Reply::Error(text)) if text.ends_with("undone") => {
+                Reply::Error("undone".into())
+            }
+            (Call::Transaction(calls) | Call::Script(_, calls), Reply::Array(items)) => {
+                Reply::Array(
+                    calls.iter().zip(items).map(|(c, item)| c.without_fillers(item)).collect(),
+                )
+            }
             (_, reply) => reply,
         }
     }
@@ -256,7 +298,7 @@ fn assert_linearizable(server: &Server, has_fillers: bool) {
         let mut client = Connection::to(server.addr());
         let mut caller = Caller { random: SmallRng::seed_from_u64(seed), db: 0, has_fillers };
         let calls = (0..500).map(|_| {
-            let (db, call) = (caller.db, caller.call(true));
+            let (db, call) = (caller.db, caller.call(2));
             let called = clock.fetch_add(1, SeqCst);
             let reply = call.without_fillers(client.ask_all(call.lines()).pop().unwrap());
             operation((db, call, reply), called, clock.fetch_add(1, SeqCst))

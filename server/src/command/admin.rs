@@ -11,7 +11,7 @@ use super::prelude::*;
 pub const ROWS: &[Command] = &[
     Server.command("time", 1, FAST | REPEATABLE, time)
         .help("", "Get the Unix time as seconds and microseconds"),
-    Server.command("role", 1, FAST | REPEATABLE, role)
+    Server.command("role", 1, FAST | REPEATABLE | NO_SCRIPT, role)
         .help("", "Describe the server's part in replication, as Redis does"),
     Connection.command("readonly", 1, FAST | REPEATABLE, choose_reads)
         .help("", "Allow reads from a replica; a single server has none"),

@@ -3,6 +3,7 @@
 use skipkv_protocol::ReplyWriter;
 
 use super::prelude::*;
+use super::resolve::declared_keys;
 use super::table::{self, COMMANDS};
 
 #[rustfmt::skip]
@@ -101,9 +102,11 @@ fn write_info(reply: &mut ReplyWriter, command: &Command) {
         (READ, "readonly"),
         (GROWS, "denyoom"),
         (ADMIN, "admin"),
+        (NO_SCRIPT, "noscript"),
         (FAST, "fast"),
         (NO_AUTH, "no_auth"),
         (NO_MULTI, "no_multi"),
+        (RUNS_SCRIPT, "movablekeys"),
     ];
     let flags = || names.iter().filter(|(flag, _)| command.is(*flag));
     reply.array(10);
@@ -154,12 +157,15 @@ fn getkeys(cx: &mut Context, request: &Request) -> Outcome {
     });
     let command = command.ok_or_else(|| error("ERR Invalid command specified"))?;
     let words = request.len() - 2;
-    if command.keys == Keys::None {
+    if command.keys == Keys::None && !command.is(RUNS_SCRIPT) {
         return Err(error("ERR The command has no key arguments"));
     }
     if !command.accepts(words) {
         return Err(error("ERR Invalid number of arguments specified for command"));
     }
-    cx.reply.array(command.keys.positions(words).count());
-    command.keys.positions(words).try_for_each(|at| cx.reply.bytes(request.word(2 + at)))
+    let declared = command.is(RUNS_SCRIPT).then(|| declared_keys(request.word(4), words));
+    let keys: Vec<_> =
+        command.keys.positions(words).chain(declared.into_iter().flatten()).collect();
+    cx.reply.array(keys.len());
+    keys.into_iter().try_for_each(|at| cx.reply.bytes(request.word(2 + at)))
 }

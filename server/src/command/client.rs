@@ -14,18 +14,18 @@ use crate::clients::{Client, Ending};
 pub const ROWS: &[Command] = &[
     Connection.command("client", -2, 0, catalog::subcommands)
         .help("subcommand ...", "See, name and close connections").with(&[
-        Connection.command("client|id", 2, FAST, id)
+        Connection.command("client|id", 2, FAST | NO_SCRIPT, id)
             .help("", "Get this connection's number"),
-        Connection.command("client|setname", 3, FAST, setname)
+        Connection.command("client|setname", 3, FAST | NO_SCRIPT, setname)
             .help("name", "Name this connection"),
-        Connection.command("client|getname", 2, FAST, getname)
+        Connection.command("client|getname", 2, FAST | NO_SCRIPT, getname)
             .help("", "Get this connection's name"),
-        Connection.command("client|setinfo", 4, FAST, setinfo)
+        Connection.command("client|setinfo", 4, FAST | NO_SCRIPT, setinfo)
             .help("LIB-NAME|LIB-VER text", "Say which library this connection uses"),
         Connection.command("client|list", -2, ADMIN, list)
-            .help("[TYPE normal|ID id ...]", "Describe the connections"),
+            .help("[TYPE normal|pubsub|ID id ...]", "Describe the connections"),
         Connection.command("client|kill", -3, ADMIN, kill)
-            .help("addr|[ID id] [ADDR addr] [LADDR addr] [TYPE normal] [SKIPME yes|no]", "Close connections"),
+            .help("addr|[ID id] [ADDR addr] [LADDR addr] [TYPE normal|pubsub] [SKIPME yes|no]", "Close connections"),
         Connection.command("client|help", 2, 0, catalog::subcommands)
             .help("", "List these subcommands"),
     ]),
@@ -81,8 +81,10 @@ fn list(cx: &mut Context, request: &Request) -> Outcome {
     let (mut clients, mut words) = (cx.shared.clients.list(), request.words_from(2));
     match (words.next().map(keyword).as_deref(), words.len()) {
         (None, _) => {}
-        (Some(b"type"), 1) if is_normal(request.word(3))? => {}
-        (Some(b"type"), 1) => clients.clear(),
+        (Some(b"type"), 1) => {
+            let is_of_type = type_filter(request.word(3))?;
+            clients.retain(|client| is_of_type(client));
+        }
         (Some(b"id"), 1..) => {
             let ids: Option<Vec<_>> = words.map(parse_integer).collect();
             let mut ids = ids.ok_or_else(|| error("ERR Invalid client ID"))?;
@@ -102,12 +104,15 @@ fn describe(client: &Client, text: &mut String) {
     let command = COMMANDS.get(usize::from(client.last_command.load(Relaxed)));
     let _ = writeln!(
         text,
-        "id={id} addr={addr} laddr={local_addr} name={} age={} idle={} flags=N db={} cmd={} \
-         user=default resp={} lib-name={} lib-ver={}",
+        "id={id} addr={addr} laddr={local_addr} name={} age={} idle={} flags={} db={} sub={} \
+         psub={} cmd={} user=default resp={} lib-name={} lib-ver={}",
         labels.name,
         client.age().as_secs(),
         client.idle().as_secs(),
+        if client.is_subscriber() { 'P' } else { 'N' },
         client.db.load(Relaxed),
+        client.subscriptions[0].load(Relaxed),
+        client.subscriptions[1].load(Relaxed),
         command.map_or("NULL", |command| command.name),
         if client.resp3.load(Relaxed) { 3 } else { 2 },
         labels.library,
@@ -115,17 +120,18 @@ fn describe(client: &Client, text: &mut String) {
     );
 }
 
-/// Every connection here is of the type that Redis calls normal.
-fn is_normal(kind: &[u8]) -> Outcome<bool> {
+/// Picks out the clients of one of Redis's types.
+fn type_filter(kind: &[u8]) -> Outcome<fn(&Client) -> bool> {
     match &keyword(kind)[..] {
-        b"normal" => Ok(true),
-        b"master" | b"replica" | b"slave" | b"pubsub" => Ok(false),
+        b"normal" => Ok(|client| !client.is_subscriber()),
+        b"pubsub" => Ok(Client::is_subscriber),
+        b"master" | b"replica" | b"slave" => Ok(|_| false),
         _ => Err(error(format!("ERR Unknown client type '{}'", fail::excerpt(kind)))),
     }
 }
 
 fn kill(cx: &mut Context, request: &Request) -> Outcome {
-    let (mut id, mut addr, mut local_addr, mut normal) = (None, None, None, true);
+    let (mut id, mut addr, mut local_addr, mut is_of_type) = (None, None, None, None);
     let by_address_alone = request.len() == 3;
     let (mut skip_me, mut words) = (!by_address_alone, request.words_from(2));
     if by_address_alone {
@@ -139,7 +145,7 @@ fn kill(cx: &mut Context, request: &Request) -> Outcome {
             }
             (b"addr", word) => addr = Some(word),
             (b"laddr", word) => local_addr = Some(word),
-            (b"type", word) => normal = is_normal(word)?,
+            (b"type", word) => is_of_type = Some(type_filter(word)?),
             (b"skipme", word) if word.eq_ignore_ascii_case(b"yes") => skip_me = true,
             (b"skipme", word) if word.eq_ignore_ascii_case(b"no") => skip_me = false,
             _ => return Err(SYNTAX),
@@ -147,7 +153,7 @@ fn kill(cx: &mut Context, request: &Request) -> Outcome {
     }
     let mut clients = cx.shared.clients.list();
     clients.retain(|client| {
-        normal
+        is_of_type.is_none_or(|is_of_type| is_of_type(client))
             && !(skip_me && client.id == cx.client.id)
             && client.ending() != Some(Ending::Now)
             && id.is_none_or(|id| id == client.id as i64)

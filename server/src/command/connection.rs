@@ -9,17 +9,17 @@ use super::{client, databases};
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Connection.command("ping", -1, FAST | REPEATABLE, ping)
+    Connection.command("ping", -1, FAST | REPEATABLE | WHILE_SUBSCRIBED, ping)
         .help("[text]", "Check that the server answers"),
     Connection.command("echo", 2, FAST | REPEATABLE, echo)
         .help("text", "Return the text"),
-    Connection.command("quit", -1, FAST | NO_AUTH | UNQUEUED | ENDS_BATCH, quit)
+    Connection.command("quit", -1, FAST | NO_AUTH | UNQUEUED | ENDS_BATCH | NO_SCRIPT | WHILE_SUBSCRIBED, quit)
         .help("", "Close the connection"),
-    Connection.control("reset", 1, FAST | NO_AUTH | UNQUEUED | ENDS_BATCH, Control::Reset)
+    Connection.control("reset", 1, FAST | NO_AUTH | UNQUEUED | ENDS_BATCH | WHILE_SUBSCRIBED, Control::Reset)
         .help("", "Make the connection as new"),
-    Connection.command("hello", -1, FAST | NO_AUTH | SECRET, hello)
+    Connection.command("hello", -1, FAST | NO_AUTH | SECRET | NO_SCRIPT, hello)
         .help("[2|3 [AUTH user password] [SETNAME name]]", "Choose RESP2 or RESP3, and describe the server"),
-    Connection.command("auth", -2, FAST | NO_AUTH | SECRET, auth)
+    Connection.command("auth", -2, FAST | NO_AUTH | SECRET | NO_SCRIPT, auth)
         .help("[user] password", "Give the password"),
     Connection.command("select", 2, FAST | REPEATABLE | ENDS_BATCH, databases::select).locks(databases::follow_select)
         .help("database", "Choose a database by its number"),
@@ -27,6 +27,11 @@ pub const ROWS: &[Command] = &[
 
 fn ping(cx: &mut Context, request: &Request) -> Outcome {
     match request.len() {
+        1 | 2 if cx.is_only_subscriber() => {
+            cx.reply.array(2);
+            cx.reply.bulk(b"pong");
+            cx.reply.bytes(request.words_from(1).next().unwrap_or_default())?;
+        }
         1 => cx.reply.status("PONG"),
         2 => echo(cx, request)?,
         _ => return Err(error(fail::wrong_arity("ping"))),

@@ -1,29 +1,35 @@
 //! What a handler works with, and what happens around a call to it.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use skipkv_collections::Probe;
 use skipkv_protocol::{Dialect, Form};
 
+use super::deferred::Deferred;
 use super::fail::{Fail, Outcome, error};
 use super::reply::Reply;
 use super::request::Request;
+use super::rerun::Scripts;
 use super::shared::Shared;
 use super::spec::{Command, FAST, Flags, GROWS, Handler, NO_AUTH, WRITE};
 use crate::clients::Client;
 use crate::config::size_text;
 use crate::keyspace::{Access, Busy, Caller, Db, Interval, LockSet, Record, Scratch, Undoable};
-use crate::observe::Tally;
+use crate::observe::{Tally, Timer};
+use crate::pubsub::Subscriptions;
 
 /// What commands can change about their connection, besides what [`Client`] has.
 pub struct State {
     pub authenticated: bool,
     pub closing: bool,
+    /// `None` unless it subscribes to something.
+    pub subscriptions: Option<Box<Subscriptions>>,
 }
 
 impl State {
     pub fn new(shared: &Shared) -> State {
-        State { authenticated: shared.password.is_none(), closing: false }
+        State { authenticated: shared.password.is_none(), closing: false, subscriptions: None }
     }
 }
 
@@ -58,6 +64,8 @@ pub struct Context<'a> {
     pub reply: Reply<'a>,
     pub form: Form,
     pub tally: Tally,
+    pub(super) deferred: Deferred,
+    pub(super) scripts: Scripts,
 }
 
 impl<'a> Context<'a> {
@@ -71,7 +79,18 @@ impl<'a> Context<'a> {
     ) -> Self {
         let access = Access::new(&shared.keyspace, client.db.load(Relaxed), caller, scratch);
         let reply = Reply::new(output, shared.config.limits.reply, access.is_worker());
-        Context { shared, client, state, access, reply, form: Form::Array, tally: Tally::default() }
+        let (tally, deferred, scripts) = Default::default();
+        Context {
+            shared,
+            client,
+            state,
+            access,
+            reply,
+            form: Form::Array,
+            tally,
+            deferred,
+            scripts,
+        }
     }
 
     /// Gets ready to answer a request of this form, and says where its reply starts.
@@ -85,11 +104,13 @@ impl<'a> Context<'a> {
 
     #[inline]
     pub fn choose_dialect(&mut self) {
-        self.reply.set_dialect(match self.form {
-            Form::Line => Dialect::Line,
-            Form::Array if self.client.resp3.load(Relaxed) => Dialect::Resp3,
-            Form::Array => Dialect::Resp2,
-        });
+        self.reply.set_dialect(self.client.dialect(self.form));
+    }
+
+    /// Whether the client subscribes in a dialect where messages look like replies.
+    #[inline]
+    pub fn is_only_subscriber(&self) -> bool {
+        self.state.subscriptions.is_some() && self.client.dialect(self.form) != Dialect::Resp3
     }
 
     pub fn select(&mut self, db: Db) {
@@ -116,23 +137,54 @@ impl<'a> Context<'a> {
         {
             return Err(error(refusal));
         }
-        match keyspace.budget().max_memory() {
-            Some(limit) if flags & GROWS != 0 && !self.access.make_room(size)? => {
-                Err(out_of_memory(limit))
-            }
-            _ => Ok(()),
+        if flags & GROWS != 0 && !self.make_room(size)? {
+            return Err(out_of_memory(self.shared));
         }
+        Ok(())
     }
 
-    /// Calls a handler, and answers for it if it fails.
+    /// Whether `--max-memory` allows a write of this size, after any evictions.
     #[inline(always)]
-    pub fn run(&mut self, handler: Handler, request: &Request) -> Result<(), Busy> {
+    pub(super) fn make_room(&mut self, size: usize) -> Result<bool, Busy> {
+        let is_limited = self.shared.keyspace.budget().max_memory().is_some();
+        if is_limited { self.access.make_room(size) } else { Ok(true) }
+    }
+
+    /// Calls a handler, answers for it if it fails, and says whether it succeeded.
+    #[inline(always)]
+    pub fn run(&mut self, handler: Handler, request: &Request) -> Result<bool, Busy> {
         let start = self.reply.position();
         let outcome = handler(self, request).and_then(|()| match self.reply.room() {
             0 => self.at_reply_limit(request.command, start),
             _ => Ok(()),
         });
-        outcome.or_else(|fail| self.take_back_reply(start, fail))
+        self.conclude(start, outcome)
+    }
+
+    /// Answers for a command that has failed, and says whether it succeeded.
+    #[inline(always)]
+    pub fn conclude(&mut self, start: usize, outcome: Outcome) -> Result<bool, Busy> {
+        match outcome {
+            Ok(()) => Ok(true),
+            Err(fail) => self.take_back_reply(start, fail).map(|()| false),
+        }
+    }
+
+    /// [`run`](Self::run) for a command of a transaction or script. It is counted at the commit.
+    #[inline]
+    pub fn run_nested(
+        &mut self,
+        handler: Handler,
+        request: &Request,
+        counter: u8,
+    ) -> Result<(), Busy> {
+        let timer = Timer::start(request.command.is(FAST));
+        let has_succeeded = self.run(handler, request)?;
+        let calls = self.deferred.calls(counter);
+        calls.ran += 1;
+        calls.failed += i64::from(!has_succeeded);
+        calls.nanos += timer.map_or(0, |timer| timer.nanos_until(Instant::now()));
+        Ok(())
     }
 
     /// Refuses a long description such as `INFO`, of which a transaction can ask for millions.
@@ -213,7 +265,9 @@ impl<'a> Context<'a> {
             self.access.abort();
             self.select(db);
             self.tally = tally;
+            self.deferred.discard();
         } else {
+            self.deferred.commit(self.shared);
             self.access.commit();
         }
         outcome
@@ -256,7 +310,8 @@ impl<'a> Context<'a> {
 }
 
 #[cold]
-fn out_of_memory(limit: u64) -> Fail {
+pub(super) fn out_of_memory(shared: &Shared) -> Fail {
+    let limit = shared.keyspace.budget().max_memory().unwrap_or(0);
     error(format!(
         "OOM command not allowed when used memory > 'maxmemory'. The limit is {} (--max-memory).",
         size_text(limit as usize)

@@ -62,10 +62,14 @@ fn flushdb(cx: &mut Context, request: &Request) -> Outcome {
     flush(cx, request, |cx| cx.access.flush())
 }
 
+/// Whether some words are `SYNC`, `ASYNC` or nothing.
+pub fn is_flush_mode<'a>(mut words: impl ExactSizeIterator<Item = &'a [u8]>) -> bool {
+    words.len() <= 1 && words.all(|word| matches!(&keyword(word)[..], b"sync" | b"async"))
+}
+
 /// In either mode the keys go at once, and their memory afterwards.
 fn flush(cx: &mut Context, request: &Request, empty: fn(&mut Context)) -> Outcome {
-    let is_mode = |word| matches!(&keyword(word)[..], b"sync" | b"async");
-    if request.len() > 2 || !request.words_from(1).all(is_mode) {
+    if !is_flush_mode(request.words_from(1)) {
         return Err(SYNTAX);
     }
     cx.atomically(request, |cx| {

@@ -8,7 +8,8 @@ use bytesize::ByteSize;
 
 use super::prelude::*;
 use crate::keyspace::Census;
-use crate::observe::process;
+use crate::observe::{Calls, process};
+use crate::pubsub::Kind;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
@@ -40,7 +41,7 @@ fn stats(cx: &mut Context, _: &Request) -> Outcome {
         "uptime_seconds" => stats.uptime().as_secs(),
         "connections" => clients.count(),
         "connections_total" => stats.connections_accepted.exact(),
-        "commands" => stats.total_calls(),
+        "commands" => stats.commands.total_calls(),
         "errors" => stats.errors.exact(),
         "hits" => stats.hits.exact(),
         "misses" => stats.misses.exact(),
@@ -51,7 +52,7 @@ fn stats(cx: &mut Context, _: &Request) -> Outcome {
         "cpu_seconds" => seconds(process::cpu_time()),
         "evicted_keys" => keyspace.evicted(),
     };
-    let used = stats.calls().filter(|&(_, calls)| calls > 0);
+    let used = stats.commands.calls().filter(|&(_, calls)| calls > 0);
     fields.extend(used.map(|(name, calls)| (format!("cmd_{name}"), calls.to_string())));
     cx.reply.array(2 * fields.len());
     for (name, value) in fields {
@@ -113,20 +114,23 @@ fn server(Shared { config, addr, stats, uses_io_uring, .. }: &Shared) -> Fields 
     }
 }
 
-fn clients(Shared { clients, config, .. }: &Shared) -> Fields {
+fn clients(Shared { clients, config, running_scripts, .. }: &Shared) -> Fields {
     fields! {
         "connected_clients" => clients.count(),
         "maxclients" => config.max_clients,
         "blocked_clients" => 0,
+        "running_scripts" => running_scripts.count(),
     }
 }
 
-fn memory(Shared { keyspace, .. }: &Shared) -> Fields {
-    let budget = keyspace.budget();
+fn memory(Shared { keyspace, scripts, .. }: &Shared) -> Fields {
+    let (budget, (script_count, script_bytes)) = (keyspace.budget(), scripts.usage());
     fields! {
         "used_memory" => keyspace.data_bytes(),
         "used_memory_human" => ByteSize(keyspace.data_bytes()).display().iec_short(),
         "used_memory_rss" => process::resident_bytes(),
+        "used_memory_scripts" => script_bytes,
+        "number_of_cached_scripts" => script_count,
         "maxmemory" => budget.max_memory().unwrap_or(0),
         "maxmemory_policy" => budget.evict.redis_name(),
     }
@@ -156,10 +160,10 @@ fn persistence(shared: &Shared) -> Fields {
     }
 }
 
-fn traffic(Shared { stats, keyspace, .. }: &Shared) -> Fields {
+fn traffic(Shared { stats, keyspace, pubsub, .. }: &Shared) -> Fields {
     fields! {
         "total_connections_received" => stats.connections_accepted.exact(),
-        "total_commands_processed" => stats.total_calls(),
+        "total_commands_processed" => stats.commands.total_calls(),
         "total_net_input_bytes" => stats.bytes_in.exact(),
         "total_net_output_bytes" => stats.bytes_out.exact(),
         "total_error_replies" => stats.errors.exact(),
@@ -168,6 +172,8 @@ fn traffic(Shared { stats, keyspace, .. }: &Shared) -> Fields {
         "evicted_keys" => keyspace.evicted(),
         "keyspace_hits" => stats.hits.exact(),
         "keyspace_misses" => stats.misses.exact(),
+        "pubsub_channels" => pubsub.count(Kind::Channel),
+        "pubsub_patterns" => pubsub.count(Kind::Pattern),
     }
 }
 
@@ -177,8 +183,15 @@ fn cpu(_: &Shared) -> Fields {
 }
 
 fn calls(shared: &Shared) -> Fields {
-    let used = shared.stats.calls().filter(|&(_, calls)| calls > 0);
-    used.map(|(name, calls)| (format!("cmdstat_{name}"), format!("calls={calls}"))).collect()
+    let line = |Calls { ran, failed, rejected, nanos }| {
+        let (micros, each) = (nanos / 1000, nanos as f64 / 1000.0 / ran.max(1) as f64);
+        format!(
+            "calls={ran},usec={micros},usec_per_call={each:.2},rejected_calls={rejected},\
+             failed_calls={failed}"
+        )
+    };
+    let used = shared.stats.commands.all().filter(|(_, calls)| calls.ran + calls.rejected > 0);
+    used.map(|(name, calls)| (format!("cmdstat_{name}"), line(calls))).collect()
 }
 
 fn keyspace(Shared { keyspace, .. }: &Shared) -> Fields {

@@ -2,13 +2,15 @@
 //!
 //! A command is one row of the `table`, and `spec` says what a row holds. Its handler gets a
 //! `request` and a `context`, and writes a `reply` or gives a `fail`. It never sees the connection.
+//! `resolve` makes a request of some words, and what a transaction cannot undo is `deferred`.
 //!
 //! Each family has a file, with its rows above its handlers:
 //! - Keys: `ordered`, `strings`, `edit`, `bits`, `keys`, `scan`, `databases`, `expiry`.
+//! - Scripts: `eval`, which runs them through `script_host` and `rerun`. Messages: `pubsub`.
 //! - Connections: `transaction`, `connection`, `client`.
 //! - The server: `info`, `catalog`, `settings`, `admin`, `save`.
 //!
-//! They rest on `shared`, which all threads see, and on `cursors`, `float`, `pattern` and `password`.
+//! They rest on `shared`, which all threads see, and on `cursors`, `float` and `password`.
 
 mod admin;
 mod bits;
@@ -18,7 +20,9 @@ mod connection;
 mod context;
 mod cursors;
 mod databases;
+mod deferred;
 mod edit;
+mod eval;
 mod expiry;
 pub mod fail;
 mod float;
@@ -26,11 +30,14 @@ mod info;
 mod keys;
 mod ordered;
 mod password;
-mod pattern;
+mod pubsub;
 mod reply;
 mod request;
+mod rerun;
+mod resolve;
 mod save;
 mod scan;
+mod script_host;
 mod settings;
 mod shared;
 mod spec;
@@ -41,6 +48,8 @@ mod transaction;
 pub use context::{Context, LockPlan, State};
 pub use password::Password;
 pub use request::Request;
+pub use rerun::Scope;
+pub use resolve::{EncodedKeys, Unresolved, resolve};
 pub use shared::Shared;
 pub use spec::*;
 

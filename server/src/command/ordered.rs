@@ -5,10 +5,10 @@ use std::ops::ControlFlow::{Break, Continue};
 use skipkv_collections::Direction;
 use skipkv_protocol::parse_integer;
 
-use super::pattern::Pattern;
 use super::prelude::*;
 use super::{keys, strings};
 use crate::keyspace::{Cut, Interval, KeyOrder, KeyText, Selection};
+use crate::pattern::Pattern;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[

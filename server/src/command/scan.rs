@@ -6,10 +6,10 @@ use skipkv_collections::Direction::Forward;
 use skipkv_protocol::parse_integer;
 
 use super::ordered::{Listing, list};
-use super::pattern::Pattern;
 use super::prelude::*;
 use crate::config::Config;
 use crate::keyspace::{Interval, Intervals, Key, KeyText};
+use crate::pattern::Pattern;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[

@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use skipkv_protocol::parse_integer;
 
 use super::catalog;
-use super::pattern::Pattern;
 use super::prelude::*;
 use crate::config::KEEPALIVE;
 use crate::keyspace::{Budget, Evict};
 use crate::observe::SLOWLOG_LEN;
+use crate::pattern::Pattern;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[

@@ -15,6 +15,8 @@ use crate::config::Config;
 use crate::keyspace::{Keyspace, Settings};
 use crate::observe::{Slowlog, Stats};
 use crate::persist::Store;
+use crate::pubsub::Hub;
+use crate::script;
 
 pub struct Shared {
     pub config: Config,
@@ -29,6 +31,9 @@ pub struct Shared {
     /// In seconds, or 0 for none. `CONFIG SET` can change it.
     pub idle_timeout: AtomicU32,
     pub cursors: Cursors,
+    pub pubsub: Arc<Hub>,
+    pub scripts: script::Cache,
+    pub running_scripts: script::Running,
     pub stats: Stats,
     /// Notified to begin a clean stop.
     pub stop: Notify,
@@ -56,6 +61,9 @@ impl Shared {
             uses_io_uring: AtomicBool::new(false),
             idle_timeout: AtomicU32::new(config.idle_timeout.unwrap_or(0)),
             cursors: Cursors::new(),
+            pubsub: Arc::default(),
+            scripts: script::Cache::default(),
+            running_scripts: script::Running::default(),
             stats: Stats::new(COMMANDS.iter().map(|command| command.name), threshold, slowlog),
             stop: Notify::new(),
             config,

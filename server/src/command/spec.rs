@@ -9,7 +9,7 @@ pub type Handler = fn(&mut Context, &Request) -> Outcome;
 /// Adds all that a request may read or write to a plan. It may add nothing for one that will fail.
 pub type Locker = fn(&mut LockPlan, &Request);
 
-pub type Flags = u16;
+pub type Flags = u32;
 pub const READ: Flags = 1;
 pub const WRITE: Flags = 1 << 1;
 /// May add data, so it is refused at `--max-memory`.
@@ -34,6 +34,14 @@ pub const ENDS_BATCH: Flags = 1 << 10;
 pub const RUNS_QUEUE: Flags = 1 << 11;
 /// Does nothing that an undone transaction would leave behind. `READ` and `WRITE` say so too.
 pub const REPEATABLE: Flags = 1 << 12;
+/// Runs a script, which may read and write any key. Its third word counts the keys that follow.
+pub const RUNS_SCRIPT: Flags = 1 << 13;
+/// Refused in a script, as `ADMIN` commands are.
+pub const NO_SCRIPT: Flags = 1 << 14;
+/// Refused in a read-only script, though it writes no key.
+pub const PUBLISHES: Flags = 1 << 15;
+/// Served to a subscriber before RESP3, whose client could not tell other replies from messages.
+pub const WHILE_SUBSCRIBED: Flags = 1 << 16;
 
 #[derive(Clone, Copy)]
 pub struct Command {
@@ -89,6 +97,8 @@ pub enum Group {
     Bitmap,
     Generic,
     Transactions,
+    Scripting,
+    PubSub,
     Connection,
     Server,
 }
@@ -128,6 +138,8 @@ impl Group {
             Group::Bitmap => "bitmap",
             Group::Generic => "generic",
             Group::Transactions => "transactions",
+            Group::Scripting => "scripting",
+            Group::PubSub => "pubsub",
             Group::Connection => "connection",
             Group::Server => "server",
         }

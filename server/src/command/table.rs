@@ -4,8 +4,8 @@ use std::sync::LazyLock;
 
 use super::spec::Command;
 use super::{
-    admin, bits, catalog, client, connection, databases, edit, expiry, info, keys, ordered, save,
-    scan, settings, strings, transaction,
+    admin, bits, catalog, client, connection, databases, edit, eval, expiry, info, keys, ordered,
+    pubsub, save, scan, settings, strings, transaction,
 };
 
 /// In the order that `HELP` lists them.
@@ -19,6 +19,8 @@ const FAMILIES: &[&[Command]] = &[
     databases::ROWS,
     expiry::ROWS,
     transaction::ROWS,
+    eval::ROWS,
+    pubsub::ROWS,
     connection::ROWS,
     client::ROWS,
     info::ROWS,
@@ -84,7 +86,8 @@ pub fn find_at_start(input: &[u8], len: usize) -> Option<(&'static Command, u8)>
     }
 }
 
-/// Names are letters alone, and only a letter's two cases fold to that letter.
+/// Only a letter's two cases fold to that letter. The underscore, which no client spells as DEL, is
+/// the one other byte in a name.
 #[inline(always)]
 fn fold(input: &[u8], len: usize) -> u128 {
     // One load, where a loop over the name would mispredict its length.
@@ -112,7 +115,7 @@ mod tests {
     #[test]
     fn every_command_is_found_by_its_name_alone() {
         for command in COMMANDS {
-            assert!(command.name.bytes().all(|byte| byte.is_ascii_lowercase()));
+            assert!(command.name.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_'));
             let found = find(command.name.to_uppercase().as_bytes());
             assert_eq!(found.map(|(found, _)| found.name), Some(command.name));
             assert!(find(format!("\0{}", command.name).as_bytes()).is_none());

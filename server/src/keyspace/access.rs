@@ -8,7 +8,9 @@ use super::clock::Clock;
 use super::database::{Database, Db};
 use super::effect::Cause;
 use super::journal::Journal;
-use super::locks::{Holding, Lock, View};
+use super::lock::Lock;
+use super::lock_set::LockSet;
+use super::locks::{Holding, View};
 use super::undo::OldState;
 use super::{Keyspace, WORKER_BYTES, WORKER_KEYS};
 
@@ -31,6 +33,8 @@ pub struct Busy;
 #[derive(Default)]
 pub struct Scratch {
     pub blocker: Option<Arc<Lock>>,
+    /// What a transaction that could not lock more would have needed in all.
+    pub(super) wanted: Option<Box<LockSet>>,
     pub(super) changes: Changes,
     pub(super) old_state: OldState,
     /// The last revision made.
@@ -71,13 +75,15 @@ pub(super) enum Mode<'a> {
 }
 
 pub(super) struct Transaction<'a> {
-    pub _holding: Holding<'a>,
+    pub holding: Holding<'a>,
     /// Whether its changes are kept in [`Changes`].
     pub is_tracked: bool,
     pub has_written: bool,
     /// It has done more than remove expired keys.
     pub has_edited: bool,
     pub expired: i64,
+    /// How much larger its edits of single keys have made the data.
+    pub bytes_added: i64,
 }
 
 /// What passing one key counts as.

@@ -51,9 +51,19 @@ impl LockSet {
 
     pub fn add_intervals(&mut self, db: Db, intervals: &[Interval]) {
         for interval in intervals.iter().filter(|interval| !interval.is_empty()) {
-            let (start, end) = (self.store(&interval.start), self.store(&interval.end));
-            self.spans.push(Span { db, start, end });
+            self.add_span(db, &interval.start, &interval.end);
         }
+    }
+
+    #[inline]
+    pub(super) fn add_span(&mut self, db: Db, start: &[u8], end: &[u8]) {
+        let (start, end) = (self.store(start), self.store(end));
+        self.spans.push(Span { db, start, end });
+    }
+
+    pub(super) fn add_all(&mut self, other: &LockSet) {
+        self.everything |= other.everything;
+        other.spans().for_each(|(db, start, end)| self.add_span(db, start, end));
     }
 
     /// Adds every key of every database.
@@ -72,6 +82,20 @@ impl LockSet {
         self.spans.len()
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        !self.everything && self.spans.is_empty()
+    }
+
+    pub(super) fn is_everything(&self) -> bool {
+        self.everything
+    }
+
+    /// Each one's database, first key, and the key that it ends before.
+    #[inline]
+    pub(super) fn spans(&self) -> impl Iterator<Item = (Db, &[u8], &[u8])> {
+        self.spans.iter().map(|span| (span.db, self.start(span).1, self.end(span).1))
+    }
+
     /// Does the sorting now, so that it does not fall to the first thread that looks.
     pub(super) fn prepare(&self) {
         if self.len() > FEW {
@@ -85,12 +109,22 @@ impl LockSet {
 
     pub(super) fn overlaps(&self, other: &LockSet) -> bool {
         let (small, large) = if self.len() < other.len() { (self, other) } else { (other, self) };
-        let is_empty = |set: &LockSet| !set.everything && set.spans.is_empty();
         if self.everything || other.everything {
-            return !is_empty(self) && !is_empty(other);
+            return !self.is_empty() && !other.is_empty();
         }
         let meets = |span| large.has_span(small.start(span), |start| start < small.end(span));
         small.spans.iter().any(meets)
+    }
+
+    /// Whether one span, or a run of spans that overlap, holds all of this one.
+    #[inline]
+    pub(super) fn covers(&self, db: Db, start: &[u8], end: &[u8]) -> bool {
+        let holds = |span: &Span| self.start(span) <= (db, start) && self.end(span) >= (db, end);
+        if self.everything || self.len() <= FEW {
+            return self.everything || self.spans.iter().any(holds);
+        }
+        let sorted = self.sorted();
+        sorted.get(sorted.partition_point(|span| self.end(span) < (db, end))).is_some_and(holds)
     }
 
     /// Whether some span ends after `point` and has a start that is early enough.
@@ -131,7 +165,7 @@ impl LockSet {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use std::collections::BTreeSet;
 
     use proptest::prelude::*;
@@ -141,11 +175,11 @@ mod tests {
     use super::*;
 
     /// A database, a first key, and how many keys a range takes from there; 0 for the key alone.
-    fn parts() -> impl Strategy<Value = Vec<(Db, u8, u8)>> {
+    pub fn parts() -> impl Strategy<Value = Vec<(Db, u8, u8)>> {
         prop::collection::vec((0..2 as Db, 0..200u8, prop_oneof![Just(0), 0..9u8]), 0..24)
     }
 
-    fn build(parts: &[(Db, u8, u8)]) -> (LockSet, BTreeSet<(Db, u8)>) {
+    pub fn build(parts: &[(Db, u8, u8)]) -> (LockSet, BTreeSet<(Db, u8)>) {
         let (mut set, mut model) = (LockSet::default(), BTreeSet::new());
         for &(db, first, len) in parts {
             let [start, end] = [first, first + len].map(|byte| Key::from_slice(&[byte]));

@@ -15,14 +15,13 @@
 //!    It comes before all later writes, which hand it what they replace.
 //! 5. Every write happens in a marked slot or under a lock. So a reader that finds `state` and the
 //!    slots the same before and after its reads has overlapped none.
+//! 6. A lock that is held may [grow](Holding::extend), but only over keys that no other lock has,
+//!    unless that one is waiting for it. It counts as an addition to the list.
 
-use std::future::poll_fn;
 use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::task::{Poll, Wake, Waker};
-use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use crossbeam_utils::{Backoff, CachePadded};
@@ -30,6 +29,7 @@ use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::database::Db;
+use super::lock::{BRIEFLY, Lock};
 use super::lock_set::LockSet;
 use super::scan::Scan;
 
@@ -43,8 +43,6 @@ const READING: u64 = 1;
 const WRITING: u64 = 2;
 const ONE_WRITE: u64 = 4;
 
-/// How long a thread that has other work spins for a lock.
-const BRIEFLY: Duration = Duration::from_micros(100);
 /// How often a lock that may block gives up its place.
 const POLITE_TRIES: usize = 3;
 const LATCHES: usize = 256;
@@ -64,8 +62,10 @@ struct Latch(Mutex<()>);
 #[derive(Clone, Default)]
 pub(super) struct Lists {
     pub locks: SmallVec<[Arc<Lock>; 2]>,
-    pub scans: SmallVec<[Arc<Scan>; 2]>,
+    pub scans: Scans,
 }
+
+pub(super) type Scans = SmallVec<[Arc<Scan>; 2]>;
 
 /// One thread's copy of the lists.
 pub(super) struct View {
@@ -73,15 +73,6 @@ pub(super) struct View {
     /// `state` if the lists were empty then, and otherwise a value that it never has.
     idle_state: u64,
     pub lists: Lists,
-}
-
-/// A transaction's claim to its keys and ranges.
-pub struct Lock {
-    set: LockSet,
-    /// Its owner runs on the blocking pool, so spinning for it is no use.
-    is_long: bool,
-    is_released: AtomicBool,
-    waiters: Mutex<Vec<Waker>>,
 }
 
 impl Locks {
@@ -256,6 +247,10 @@ impl View {
         View { state: u64::MAX, idle_state: u64::MAX, lists }
     }
 
+    pub fn knows(&self, scan: &Arc<Scan>) -> bool {
+        self.lists.scans.iter().any(|known| Arc::ptr_eq(known, scan))
+    }
+
     #[inline]
     pub fn is_locked(&self, db: Db, key: &[u8]) -> bool {
         self.lock_on(db, key).is_some()
@@ -263,14 +258,14 @@ impl View {
 
     #[inline]
     pub fn lock_on(&self, db: Db, key: &[u8]) -> Option<&Arc<Lock>> {
-        self.lists.locks.iter().find(|lock| lock.set.contains(db, key))
+        self.lists.locks.iter().find(|lock| lock.contains(db, key))
     }
 }
 
 impl Lists {
     /// Waits for the locks that overlap `set`, or gives one that is not released soon.
     fn wait_for_locks(&mut self, set: &LockSet, blocking: bool) -> Result<(), Arc<Lock>> {
-        self.locks.retain(|lock| lock.set.overlaps(set));
+        self.locks.retain(|lock| lock.overlaps(set));
         // A long one first, so as not to spin for another and give up anyway.
         self.locks.sort_by_key(|lock| !lock.is_long);
         self.locks.drain(..).try_for_each(|lock| match blocking {
@@ -281,54 +276,6 @@ impl Lists {
             false if lock.is_released_soon() => Ok(()),
             false => Err(lock),
         })
-    }
-}
-
-impl Lock {
-    fn new(set: LockSet, is_long: bool) -> Arc<Lock> {
-        Arc::new(Lock {
-            set,
-            is_long,
-            is_released: AtomicBool::new(false),
-            waiters: Mutex::default(),
-        })
-    }
-
-    /// Waits for the release without holding a thread.
-    pub async fn released(&self) {
-        poll_fn(|cx| if self.check(cx.waker()) { Poll::Ready(()) } else { Poll::Pending }).await;
-    }
-
-    pub(super) fn wait(&self) {
-        struct Unpark(Thread);
-        impl Wake for Unpark {
-            fn wake(self: Arc<Self>) {
-                self.0.unpark();
-            }
-        }
-        let waker = Waker::from(Arc::new(Unpark(thread::current())));
-        while !self.check(&waker) {
-            thread::park();
-        }
-    }
-
-    /// Whether it has been released. If not, `waker` will hear of it.
-    fn check(&self, waker: &Waker) -> bool {
-        let mut waiters = self.waiters.lock();
-        let is_released = self.is_released.load(Acquire);
-        waiters.extend((!is_released).then(|| waker.clone()));
-        is_released
-    }
-
-    fn is_released_soon(&self) -> bool {
-        let (began, backoff) = (Instant::now(), Backoff::new());
-        while !self.is_released.load(Acquire) {
-            if self.is_long || began.elapsed() > BRIEFLY {
-                return false;
-            }
-            backoff.snooze();
-        }
-        true
     }
 }
 
@@ -348,15 +295,47 @@ impl Drop for Marked<'_> {
 /// A lock in the list.
 pub(super) struct Holding<'a> {
     locks: &'a Locks,
-    lock: Arc<Lock>,
+    pub lock: Arc<Lock>,
+}
+
+impl Holding<'_> {
+    /// Adds to the lock, and gives the scans that are under way. If another lock stays in the way
+    /// for longer than `patience`, or for longer than a spin without that, it gives that lock.
+    pub fn extend(&self, more: &LockSet, patience: Option<Duration>) -> Result<Scans, Arc<Lock>> {
+        let (own, mut deadline) = (&self.lock, None);
+        // Any other lock that overlaps this one came later, and waits for it.
+        let is_in_the_way = |other: &&Arc<Lock>| {
+            !Arc::ptr_eq(other, own) && other.overlaps(more) && !own.overlaps(&other.set)
+        };
+        loop {
+            let outcome = self.locks.change(|lists| match lists.locks.iter().find(is_in_the_way) {
+                Some(other) => Err(Arc::clone(other)),
+                None => {
+                    own.add(more);
+                    Ok(lists.scans.clone())
+                }
+            });
+            let Err(other) = &outcome else {
+                self.locks.wait_for_slots();
+                return outcome;
+            };
+            let now = Instant::now();
+            let deadline = *deadline.get_or_insert(now + patience.unwrap_or(BRIEFLY));
+            let wait = || match patience {
+                Some(_) => other.wait_until(Some(deadline)),
+                None => other.is_released_soon(),
+            };
+            if now > deadline || !wait() {
+                return outcome;
+            }
+        }
+    }
 }
 
 impl Drop for Holding<'_> {
     fn drop(&mut self) {
         self.locks.change(|lists| lists.locks.retain(|lock| !Arc::ptr_eq(lock, &self.lock)));
-        self.lock.is_released.store(true, Release);
-        let waiters = std::mem::take(&mut *self.lock.waiters.lock());
-        waiters.into_iter().for_each(Waker::wake);
+        self.lock.release();
     }
 }
 

@@ -11,12 +11,14 @@
 //! - `clock`: the time that keys expire by. `new_value`: a value on its way in.
 //!
 //! Who waits for whom:
-//! - `lock_set`, `locks`: locks on keys and ranges, and the fast path around them.
+//! - `lock_set`, `growing_set`, `lock`: a lock on keys and ranges. `locks`: all of them, and the fast
+//!   path around them.
 //! - `scan`, `watch`: what writers tell long reads and `WATCH`.
 //! - `changes`, `undo`, `journal`: a revision's effects, the way back from it, and where they go.
 //!
 //! The operations, all on an `access`:
 //! - `point`, `editor`: one key. `transaction`: locking, committing and undoing.
+//! - `growth`: locking more keys in the middle of a transaction.
 //! - `ranges`, `removal`: reading ranges at one instant, and removing them.
 //! - `sample`: a key at random.
 //! - `expiry`: removing expired keys. `snapshot`: saving and loading everything.
@@ -31,9 +33,12 @@ mod database;
 mod editor;
 mod effect;
 mod expiry;
+mod growing_set;
+mod growth;
 mod interval;
 mod journal;
 mod lazy_free;
+mod lock;
 mod lock_set;
 mod locks;
 mod memory;
@@ -66,8 +71,8 @@ pub use database::{Census, Db};
 pub use effect::{Cause, Effect, Op};
 pub use interval::{Interval, Intervals};
 pub use journal::Journal;
+pub use lock::Lock;
 pub use lock_set::LockSet;
-pub use locks::Lock;
 pub use memory::budget::{Budget, Evict};
 pub use new_value::NewValue;
 pub use order::{Decoded, Key, KeyOrder, KeyText};

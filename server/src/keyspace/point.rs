@@ -240,6 +240,9 @@ impl<'a> Access<'a> {
             (Some(place), None) => changes.amend(place, found, kind, latest),
             (None, _) => self.space.watchers.touch(db, key.key()),
         }
+        if let Mode::Locked(transaction) = &mut self.mode {
+            transaction.bytes_added += edited.after.bytes as i64 - edited.before.bytes as i64;
+        }
         self.spent += if has_journal { kind.bytes_set() } else { 0 };
         self.tally(found, is_edited, edited);
         Ok(is_edited)

@@ -22,6 +22,7 @@ use skipkv_collections::{Direction, pin};
 use super::database::{Database, Db, Table};
 use super::interval::{Interval, Intervals};
 use super::lock_set::LockSet;
+use super::undo::Step;
 
 /// Chunks start short, since most scans have a small limit.
 const FIRST_CHUNK: usize = 32;
@@ -103,6 +104,19 @@ impl Scan {
     /// Keeps a table that is about to be swapped out, if this is the first swap.
     pub fn preserve_table(&self, table: &Arc<Table>) {
         self.table.get_or_init(|| Arc::clone(table));
+    }
+
+    /// Keeps the old states from a transaction that began before the scan, and counts as later.
+    pub fn preserve_all(&self, steps: &[Step]) {
+        for step in steps {
+            match step {
+                Step::Key(db, old) if *db == self.db => {
+                    self.preserve(None, old.key(), || old.clone())
+                }
+                Step::Table(db, old) if *db == self.db => self.preserve_table(old),
+                _ => {}
+            }
+        }
     }
 
     /// Reads an open scan, once every transaction from before its instant has ended.

@@ -9,7 +9,6 @@ use super::access::{Access, Busy, Caller, Mode, Scratch, Transaction};
 use super::database::Table;
 use super::editor::save;
 use super::lock_set::LockSet;
-use super::scan::Scan;
 use super::undo::{Step, Undo, UndoLog};
 use super::watch::Watch;
 use super::{Keyspace, WORKER_KEYS};
@@ -28,14 +27,15 @@ impl Access<'_> {
             self.require_blocking()?;
         }
         let locked = self.space.locks.acquire(set, !self.is_worker(), self.may_block);
-        let _holding;
-        (_holding, self.view) = locked.map_err(|lock| self.blocked_by(lock))?;
+        let holding;
+        (holding, self.view) = locked.map_err(|lock| self.blocked_by(lock))?;
         self.mode = Mode::Locked(Transaction {
-            _holding,
+            holding,
             is_tracked: undoable == Undoable::Yes || self.journal.is_some(),
             has_written: false,
             has_edited: false,
             expired: 0,
+            bytes_added: 0,
         });
         self.clock.restart();
         Ok(())
@@ -106,19 +106,12 @@ impl Access<'_> {
     /// A snapshot that began during this transaction is cut before it. It waits for this lock, and
     /// then needs the old states.
     fn tell_later_snapshots(&self, revision: u64, steps: &[Step]) {
-        let is_known =
-            |scan: &Arc<Scan>| self.view.lists.scans.iter().any(|s| Arc::ptr_eq(s, scan));
-        for scan in self.space.locks.view().lists.scans.iter().filter(|scan| !is_known(scan)) {
+        for scan in self.space.locks.view().lists.scans.iter().filter(|scan| !self.view.knows(scan))
+        {
             let Some(cut) = &scan.revision else { continue };
             scan.wait_until_open();
-            for step in steps.iter().take_while(|_| cut.get().is_some_and(|&cut| cut < revision)) {
-                match step {
-                    Step::Key(db, old) if *db == scan.db => {
-                        scan.preserve(None, old.key(), || old.clone());
-                    }
-                    Step::Table(db, old) if *db == scan.db => scan.preserve_table(old),
-                    _ => {}
-                }
+            if cut.get().is_some_and(|&cut| cut < revision) {
+                scan.preserve_all(steps);
             }
         }
     }

@@ -27,6 +27,7 @@ use super::pool::Pool;
 use crate::clients::Ending;
 use crate::command::Shared;
 use crate::keyspace::Caller;
+use crate::pubsub::Inbox;
 use crate::session::{Buffers, Prefetcher, Session, Stop, Turn};
 
 /// Replies are sent, and must be taken, once there are this many bytes of them.
@@ -166,6 +167,9 @@ impl<S: Stream> Connection<S> {
         session: &Session,
     ) -> Poll<io::Result<bool>> {
         let flushed = self.poll_send(cx, &mut buffers.output, session)?;
+        if let Some(inbox) = session.inbox().filter(|_| self.input != Input::Over) {
+            self.send_messages(cx, inbox, &mut buffers.output, session)?;
+        }
         let (unsent, most) = (buffers.output.len() - self.sent, session.most_backlog());
         let may_answer = unsent < SEND_AT + self.credit.min(most);
         let jammed =
@@ -188,6 +192,26 @@ impl<S: Stream> Connection<S> {
         buffers.input_ended = read == 0;
         self.input = Input::Waiting;
         Poll::Ready(Ok(true))
+    }
+
+    /// Sends a subscriber the messages that have arrived, for as long as it takes them.
+    fn send_messages(
+        &mut self,
+        cx: &mut Context,
+        inbox: &Inbox,
+        output: &mut Vec<u8>,
+        session: &Session,
+    ) -> io::Result<()> {
+        let mut due = inbox.waiting();
+        while output.is_empty() && due > 0 {
+            due = due.saturating_sub(inbox.take(output, SEND_AT).max(1));
+            _ = self.poll_send(cx, output, session)?;
+            // Those that came meanwhile have woken nobody. They wait for the next turn.
+            if due == 0 && output.is_empty() && inbox.waiting() > 0 {
+                cx.waker().wake_by_ref();
+            }
+        }
+        Ok(())
     }
 
     /// The connection is done once the system has its last replies.

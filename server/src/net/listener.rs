@@ -164,7 +164,7 @@ impl Dealer {
                 let addr = client.addr;
                 tracing::warn!("closing {addr}: it sent --max-backlog and reads no replies");
                 client.end(Ending::Now);
-            } else if most.is_some_and(|most| client.idle() > most)
+            } else if most.is_some_and(|most| client.idle() > most && !client.is_subscriber())
                 || (login_is_due && is_unauthenticated)
             {
                 client.end(Ending::Now);
@@ -178,5 +178,7 @@ impl Dealer {
         while clients.count() > 0 && began.elapsed() < GRACE {
             sleep(Duration::from_millis(5)).await;
         }
+        // This stops their scripts, which the workers would wait for.
+        clients.list().iter().for_each(|client| client.end(Ending::Now));
     }
 }

@@ -63,7 +63,7 @@ async fn answer(requests: &[String], between: fn(&Shared)) -> (Vec<String>, usiz
 async fn all_read_before_any_answers() {
     let requests = ["incr n\n", "incr n\n", "exists n a b\n"].map(String::from);
     let (replies, queued) =
-        answer(&requests, |shared| assert_eq!(shared.stats.total_calls(), 0)).await;
+        answer(&requests, |shared| assert_eq!(shared.stats.commands.total_calls(), 0)).await;
     assert_eq!(replies, [":1\r\n", ":2\r\n", ":1\r\n"]);
     assert_eq!(queued, 5);
 }

@@ -14,6 +14,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::connection::{Home, serve};
+use crate::script::STACK_BYTES;
 use crate::session::Session;
 
 /// The most threads in one worker's blocking pool. They are started as long commands need them.
@@ -46,7 +47,11 @@ fn new_helper_runtime() -> io::Result<Runtime> {
 }
 
 fn build(builder: &mut Builder) -> io::Result<Runtime> {
-    builder.enable_all().max_blocking_threads(BLOCKING_THREADS).build()
+    builder
+        .enable_all()
+        .max_blocking_threads(BLOCKING_THREADS)
+        .thread_stack_size(STACK_BYTES)
+        .build()
 }
 
 impl EventLoop {

@@ -17,6 +17,7 @@ use super::connection::Home;
 use super::transport::{EventLoop, Transport};
 use super::trim::Trimmer;
 use crate::keyspace::Keyspace;
+use crate::script::STACK_BYTES;
 use crate::session::Session;
 
 pub struct Worker {
@@ -37,7 +38,9 @@ impl Worker {
         let trimmer = Trimmer::new(keyspace);
         let (arrivals, mut arrived) = mpsc::unbounded_channel();
         let (started, outcome) = std::sync::mpsc::channel();
-        let thread = thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
+        let builder =
+            thread::Builder::new().name(format!("worker-{index}")).stack_size(STACK_BYTES);
+        let thread = builder.spawn(move || {
             let ran = EventLoop::new(transport).map(|event_loop| {
                 let _ = started.send(Ok(()));
                 event_loop.run(async {

@@ -56,7 +56,7 @@ impl Page<'_> {
 pub fn commands(page: &mut Page, stats: &Stats) -> fmt::Result {
     let mut all =
         page.0.encode_descriptor("skipkv_commands_total", "Commands run.", None, Counter)?;
-    for (name, calls) in stats.calls() {
+    for (name, calls) in stats.commands.calls() {
         all.encode_family(&[("command", name)])?.encode_gauge(&calls)?;
     }
 

@@ -1,15 +1,18 @@
 //! What the server can say about itself. Every layer writes here, so this imports none of them.
 //!
 //! - `stats`: the counters. `latency`: a histogram of the time taken to answer.
+//! - `commands`: the counters of each command.
 //! - `slowlog`: the latest slow commands.
 //! - `process`: what the system says of this process.
 //! - `metrics`: all of it in Prometheus's format.
 
+mod commands;
 mod latency;
 pub mod metrics;
 pub mod process;
 mod slowlog;
 mod stats;
 
+pub use commands::{Calls, Timer};
 pub use slowlog::{SLOWLOG_LEN, Slowlog};
 pub use stats::{Stats, Tally};

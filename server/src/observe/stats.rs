@@ -4,13 +4,13 @@ use std::time::{Duration, Instant};
 
 use skipkv_collections::counter::SloppyCounter;
 
+use super::commands::CommandStats;
 use super::latency::Latency;
 use super::slowlog::Slowlog;
 
 pub struct Stats {
     started: Instant,
-    /// In the order of the command table.
-    commands: Box<[(&'static str, SloppyCounter)]>,
+    pub commands: CommandStats,
     pub errors: SloppyCounter,
     pub hits: SloppyCounter,
     pub misses: SloppyCounter,
@@ -49,7 +49,7 @@ impl Stats {
         let byte_counter = || SloppyCounter::new(threshold.saturating_mul(1024));
         Stats {
             started: Instant::now(),
-            commands: commands.map(|name| (name, counter())).collect(),
+            commands: CommandStats::new(commands, threshold),
             errors: counter(),
             hits: counter(),
             misses: counter(),
@@ -67,24 +67,10 @@ impl Stats {
     }
 
     #[inline]
-    pub fn count_command(&self, index: u8) {
-        self.commands[usize::from(index)].1.add(1);
-    }
-
-    #[inline]
     pub fn add(&self, Tally { errors, hits, lookups }: Tally) {
         let counts = [(&self.errors, errors), (&self.hits, hits), (&self.misses, lookups - hits)];
         for (counter, count) in counts.into_iter().filter(|&(_, count)| count > 0) {
             counter.add(count as i64);
         }
-    }
-
-    /// Each command's name, and how often it has run.
-    pub fn calls(&self) -> impl Iterator<Item = (&'static str, i64)> {
-        self.commands.iter().map(|(name, calls)| (*name, calls.exact()))
-    }
-
-    pub fn total_calls(&self) -> i64 {
-        self.calls().map(|(_, calls)| calls).sum()
     }
 }

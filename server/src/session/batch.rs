@@ -5,16 +5,14 @@ use std::ops::Range;
 use skipkv_collections::Probe;
 use skipkv_protocol::Form;
 
-use crate::command::{Command, RUNS_QUEUE, Request};
+use crate::command::{Command, EncodedKeys, RUNS_QUEUE, Request};
 
 #[derive(Default)]
 pub struct Batch {
     pub requests: Vec<Parsed>,
     /// Where each word lies in the input.
     pub words: Vec<Range<usize>>,
-    /// Where each encoded key lies in `key_bytes`.
-    pub keys: Vec<Range<usize>>,
-    pub key_bytes: Vec<u8>,
+    pub keys: EncodedKeys,
 }
 
 pub struct Parsed {
@@ -30,6 +28,8 @@ pub struct Parsed {
 pub struct Refusal {
     pub message: String,
     pub then: AfterRefusal,
+    /// The place of its command's counters, if it names one.
+    pub counter: Option<u8>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -51,16 +51,15 @@ impl Batch {
         self.requests.clear();
         self.words.clear();
         self.keys.clear();
-        self.key_bytes.clear();
     }
 
     /// The bytes taken by the parts that one request can make large.
     pub fn capacity(&self) -> usize {
-        self.words.capacity() * size_of::<Range<usize>>() + self.key_bytes.capacity()
+        self.words.capacity() * size_of::<Range<usize>>() + self.keys.bytes.capacity()
     }
 
     pub fn probes(&self, keys: Range<usize>) -> impl Iterator<Item = Probe<'_>> {
-        self.keys[keys].iter().map(|key| Probe::new(&self.key_bytes[key.clone()]))
+        self.keys.get(keys).map(Probe::new)
     }
 
     #[inline]
@@ -82,7 +81,8 @@ impl Batch {
             to.len() - bytes.len()..to.len()
         };
         self.words.extend(request.words_from(0).map(|word| append(input, word)));
-        self.keys.extend(request.keys.iter().map(|key| append(&mut self.key_bytes, key.key())));
+        let EncodedKeys { places, bytes } = &mut self.keys;
+        places.extend(request.keys.iter().map(|key| append(bytes, key.key())));
         let (words, keys) = (first_word..self.words.len(), first_key..self.keys.len());
         self.requests.push(Parsed { form, words, keys, command: Ok((request.command, counter)) });
     }

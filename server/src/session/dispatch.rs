@@ -3,11 +3,14 @@
 use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::batch::AfterRefusal;
+use super::batch::{AfterRefusal, Refusal};
 use super::transaction::{Transaction, discarded_because};
 use crate::command::fail::{Fail, Outcome, error};
-use crate::command::{Action, Context, Control, NO_MULTI, Request, State, UNQUEUED};
+use crate::command::{
+    Action, Context, Control, NO_MULTI, Request, State, UNQUEUED, WHILE_SUBSCRIBED,
+};
 use crate::keyspace::Busy;
+use crate::observe::Calls;
 
 /// What a connection has under way between requests.
 #[derive(Default)]
@@ -36,6 +39,9 @@ impl Dispatcher {
         if matches!(admitted, Err(Fail::Busy)) {
             return Err(Busy);
         }
+        if cx.is_only_subscriber() && !command.is(WHILE_SUBSCRIBED) {
+            admitted = Err(not_while_subscribed(command.name));
+        }
         if queued && command.is(NO_MULTI) {
             admitted = Err(error("ERR Command not allowed inside a transaction"));
         }
@@ -43,20 +49,30 @@ impl Dispatcher {
             admitted = self.transaction.enqueue(cx, request, counter);
         }
         if let Err(Fail::Error(message)) = admitted {
-            self.refuse(cx, &message, AfterRefusal::of(command));
+            self.refuse(
+                cx,
+                &Refusal {
+                    message: message.into(),
+                    then: AfterRefusal::of(command),
+                    counter: Some(counter),
+                },
+            );
         } else if !queued {
-            match command.action {
+            let has_succeeded = match command.action {
                 Action::Run(handler) => cx.run(handler, request)?,
                 Action::Control(control) => self.control(cx, control, request)?,
-            }
-            cx.shared.stats.count_command(counter);
+            };
+            let calls = Calls { ran: 1, failed: (!has_succeeded).into(), ..Calls::default() };
+            cx.shared.stats.commands.add(counter, &calls);
         }
         Ok(())
     }
 
     /// Answers a request that will not run. That dooms a transaction being queued.
     #[cold]
-    pub fn refuse(&mut self, cx: &mut Context, message: &str, then: AfterRefusal) {
+    pub fn refuse(&mut self, cx: &mut Context, refusal: &Refusal) {
+        let &Refusal { ref message, then, counter } = refusal;
+        counter.inspect(|&counter| cx.shared.stats.commands.add(counter, &Calls::REJECTED));
         cx.state.closing |= then == AfterRefusal::Close;
         if then == AfterRefusal::EndTransaction {
             self.transaction = Transaction::default();
@@ -72,7 +88,7 @@ impl Dispatcher {
         cx: &mut Context,
         control: Control,
         request: &Request,
-    ) -> Result<(), Busy> {
+    ) -> Result<bool, Busy> {
         let start = cx.reply.position();
         let outcome = match control {
             Control::Multi => self.transaction.multi(cx),
@@ -83,7 +99,7 @@ impl Dispatcher {
             Control::Reset => self.reset(cx),
             Control::Save => self.save(cx),
         };
-        outcome.or_else(|fail| cx.take_back_reply(start, fail))
+        cx.conclude(start, outcome)
     }
 
     fn reset(&mut self, cx: &mut Context) -> Outcome {
@@ -108,4 +124,12 @@ impl Dispatcher {
         self.saving = Some(Box::new(saving));
         Err(Fail::Busy)
     }
+}
+
+#[cold]
+fn not_while_subscribed(command: &str) -> Fail {
+    error(format!(
+        "ERR Can't execute '{command}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET \
+         are allowed in this context"
+    ))
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use skipkv_protocol::{Dialect, ReplyWriter};
 
-use crate::command::{Command, Context, READ, RUNS_QUEUE, WRITE};
+use crate::command::{Command, Context, READ, RUNS_QUEUE, RUNS_SCRIPT, WRITE};
 use crate::persist::{Log, Span};
 
 #[derive(Default)]
@@ -24,7 +24,7 @@ impl Held {
         log: &Log,
         before: u64,
     ) {
-        if command.is(READ | WRITE | RUNS_QUEUE) {
+        if command.is(READ | WRITE | RUNS_QUEUE | RUNS_SCRIPT) {
             // A write stands or falls with its own revision, whatever was appended after it.
             let own = cx.access.revision().filter(|_| !command.is(READ));
             let after = own.unwrap_or_else(|| log.revision());

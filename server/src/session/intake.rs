@@ -1,20 +1,18 @@
-//! Parses the next batch of requests, finds their commands, checks the limits and encodes the keys.
+//! Parses the next batch of requests, and words the refusals of those that cannot run.
 
 use std::ops::Range;
 
 use skipkv_protocol::{Form, Limit, Parser, RequestError};
 
-use super::batch::{AfterRefusal, Batch, Parsed, Refusal};
+use super::batch::{AfterRefusal, Parsed, Refusal};
 use super::buffers::Buffers;
 use crate::command::fail::{excerpt, too_large, wrong_arity};
-use crate::command::{Command, ENDS_BATCH, GROWS, Keys, table};
+use crate::command::{ENDS_BATCH, Unresolved, resolve};
 use crate::config::{Config, Limits, size_text};
 use crate::keyspace::LOCATED_AT_ONCE;
 
 /// The largest request before authentication.
 pub const UNAUTHENTICATED_LIMIT: usize = 16 << 10;
-
-type Checked<T> = Result<T, Box<Refusal>>;
 
 /// Fills the empty batch from the input. It stays empty if no whole request has arrived.
 #[inline(never)] // As with `run_batch`: in one function, the two loops run short of registers.
@@ -33,7 +31,11 @@ pub fn take_batch(buffers: &mut Buffers, parser: &mut Parser, config: &Config, t
                 *declared = parser.declared(&input[*parsed..]);
                 return;
             }
-            Ok(Some(form)) => (form, admit(batch, first_word, input, config)),
+            Ok(Some(form)) => {
+                let words = &batch.words[first_word..];
+                let resolved = resolve(input, words, config, &mut batch.keys);
+                (form, resolved.map_err(|unresolved| refusal(unresolved, words, input)))
+            }
             Err(error) => (Form::Line, Err(malformed(error, &config.limits, trusted))),
         };
         let last = !trusted || command.as_ref().map_or(true, |(command, _)| command.is(ENDS_BATCH));
@@ -48,89 +50,39 @@ pub fn take_batch(buffers: &mut Buffers, parser: &mut Parser, config: &Config, t
 fn parser_limits(limits: &Limits, trusted: bool) -> skipkv_protocol::Limits {
     let most = if trusted { usize::MAX } else { UNAUTHENTICATED_LIMIT };
     skipkv_protocol::Limits {
-        // A bound is a key and one byte more.
-        argument: limits.value.max(limits.key + 1),
+        argument: limits.longest_argument(),
         line: limits.line.min(most),
         arguments: limits.arguments,
         request: limits.request.min(most),
     }
 }
 
-/// Finds the command of the batch's last request, and adds its keys to the batch.
-#[inline]
-fn admit(
-    batch: &mut Batch,
-    first_word: usize,
-    input: &[u8],
-    config: &Config,
-) -> Checked<(&'static Command, u8)> {
-    let (words, limits) = (&batch.words[first_word..], &config.limits);
-    let word = |index: usize| &input[words[index].clone()];
-    let (mut command, counter) = table::find_at_start(&input[words[0].start..], words[0].len())
-        .ok_or_else(|| unknown(words, input))?;
-    if !command.subcommands.is_empty() && words.len() > 1 {
-        command =
-            command.subcommand(word(1)).ok_or_else(|| unknown_subcommand(command, word(1)))?;
-    }
-    if !command.accepts(words.len()) {
-        let then = AfterRefusal::of(command);
-        return Err(Box::new(Refusal { message: wrong_arity(command.name), then }));
-    }
-    // The usual case has a branch, so that its key is encoded without waiting for the table.
-    if command.keys == Keys::First {
-        add_key(word(1), &mut batch.keys, &mut batch.key_bytes, config)?;
-    } else {
-        for key in command.keys.positions(words.len()).map(word) {
-            add_key(key, &mut batch.keys, &mut batch.key_bytes, config)?;
-        }
-    }
-    // The parser has checked the values already, unless keys may be the longer.
-    if limits.value <= limits.key && command.is(GROWS) {
-        let mut keys = command.keys.positions(words.len()).peekable();
-        let mut values = (1..words.len()).filter(|index| keys.next_if_eq(index).is_none());
-        if values.any(|index| words[index].len() > limits.value) {
-            return Err(refuse(too_large("a value", limits.value, "--max-value-size")));
-        }
-    }
-    Ok((command, counter))
-}
-
-#[inline(always)]
-fn add_key(
-    key: &[u8],
-    keys: &mut Vec<Range<usize>>,
-    key_bytes: &mut Vec<u8>,
-    config: &Config,
-) -> Checked<()> {
-    if key.len() > config.limits.key {
-        return Err(refuse(too_large("a key", config.limits.key, "--max-key-size")));
-    }
-    let start = key_bytes.len();
-    config.key_order.encode_into(key, key_bytes);
-    keys.push(start..key_bytes.len());
-    Ok(())
-}
-
 #[cold]
-fn refuse(message: String) -> Box<Refusal> {
-    Box::new(Refusal { message, then: AfterRefusal::GoOn })
+fn refusal(unresolved: Unresolved, words: &[Range<usize>], input: &[u8]) -> Box<Refusal> {
+    let mut then = AfterRefusal::GoOn;
+    let (message, counter) = match unresolved {
+        Unresolved::Unknown => (unknown(words, input), None),
+        Unresolved::UnknownSubcommand(command) => {
+            let (name, word) = (command.name.to_uppercase(), excerpt(&input[words[1].clone()]));
+            (format!("ERR unknown subcommand '{word}'. Try {name} HELP."), None)
+        }
+        Unresolved::WrongArity((command, counter)) => {
+            then = AfterRefusal::of(command);
+            (wrong_arity(command.name), Some(counter))
+        }
+        Unresolved::TooLarge((_, counter), message) => (message, Some(counter)),
+    };
+    Box::new(Refusal { message, then, counter })
 }
 
-#[cold]
-fn unknown(words: &[Range<usize>], input: &[u8]) -> Box<Refusal> {
+fn unknown(words: &[Range<usize>], input: &[u8]) -> String {
     let mut quoted = Vec::new();
     for word in words[1..].iter().map(|word| &input[word.clone()]) {
         let Some(room @ 1..) = 128usize.checked_sub(quoted.len()) else { break };
         quoted.extend([b"'", &word[..word.len().min(room)], b"' "].concat());
     }
     let (name, quoted) = (excerpt(&input[words[0].clone()]), String::from_utf8_lossy(&quoted));
-    refuse(format!("ERR unknown command '{name}', with args beginning with: {quoted}"))
-}
-
-#[cold]
-fn unknown_subcommand(command: &Command, word: &[u8]) -> Box<Refusal> {
-    let name = command.name.to_uppercase();
-    refuse(format!("ERR unknown subcommand '{}'. Try {name} HELP.", excerpt(word)))
+    format!("ERR unknown command '{name}', with args beginning with: {quoted}")
 }
 
 #[cold]
@@ -162,5 +114,6 @@ fn malformed(error: RequestError, limits: &Limits, trusted: bool) -> Box<Refusal
     Box::new(Refusal {
         message,
         then: if goes_on { AfterRefusal::GoOn } else { AfterRefusal::Close },
+        counter: None,
     })
 }

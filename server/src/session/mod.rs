@@ -28,6 +28,8 @@ pub use self::prefetch::{Prefetcher, Ticket};
 use crate::clients::Client;
 use crate::command::{Context, FAST, Request, SECRET, Shared, State};
 use crate::keyspace::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
+use crate::observe::{Calls, Timer};
+use crate::pubsub::Inbox;
 
 /// A request that has found this many locks in its way goes to the blocking pool. There it keeps
 /// its place in line, so it cannot starve.
@@ -107,6 +109,12 @@ impl Session {
         }
     }
 
+    /// Where its messages wait, if it subscribes to any.
+    #[inline]
+    pub fn inbox(&self) -> Option<&Inbox> {
+        self.state.subscriptions.as_ref().map(|subscriptions| subscriptions.inbox())
+    }
+
     /// Tells the keyspace of the buffers that the connection holds, if they are large.
     #[inline]
     pub fn count_buffers(&self, held: Option<&Buffers>) {
@@ -146,6 +154,8 @@ impl Session {
             let (began, answered) = (clock, buffers.answered);
             let mut stop = Some(Stop::Starved);
             if answered < buffers.batch.requests.len() {
+                // A reply shows a subscriber that it has every message published before its request.
+                self.inbox().inspect(|inbox| inbox.take_all(&mut buffers.output));
                 stop = self.run_batch(buffers, turn, &mut clock);
                 clock = Instant::now();
                 self.shared.stats.latency.record(buffers.answered - answered, clock - began);
@@ -227,12 +237,13 @@ impl Session {
         let stop = waiting.iter().find_map(|parsed| {
             let reply_start = cx.begin(parsed.form);
             match &parsed.command {
-                Err(refusal) => dispatcher.refuse(&mut cx, &refusal.message, refusal.then),
+                Err(refusal) => dispatcher.refuse(&mut cx, refusal),
                 &Ok((command, counter)) => {
                     let keys = &probes[parsed.keys.start - first_key..parsed.keys.end - first_key];
                     let request = batch.request(command, parsed, input, keys);
                     let size = request.size();
                     client.last_command.store(counter, Relaxed);
+                    let timer = Timer::start(command.is(FAST));
                     if size > most_bytes || dispatcher.dispatch(&mut cx, &request, counter).is_err()
                     {
                         return Some(Stop::Busy);
@@ -243,8 +254,10 @@ impl Session {
                         held.note(&mut cx, command, reply_start, log, before);
                     }
                     let large = size + cx.reply.size() > LARGE;
-                    if large || !command.is(FAST) || shared.stats.slowlog.times_everything() {
+                    if timer.is_some() || large || shared.stats.slowlog.times_everything() {
                         note_time(shared, client, &request, clock);
+                        let nanos = timer.map_or(0, |timer| timer.nanos_until(*clock));
+                        shared.stats.commands.add(counter, &Calls { nanos, ..Calls::default() });
                     }
                 }
             }
@@ -278,6 +291,7 @@ fn note_time(shared: &Shared, client: &Client, request: &Request, clock: &mut In
 impl Drop for Session {
     fn drop(&mut self) {
         self.count_buffers(None);
+        self.state.subscriptions = None;
         self.shared.clients.remove(&self.client);
     }
 }

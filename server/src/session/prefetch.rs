@@ -35,10 +35,10 @@ impl Prefetcher {
     /// Queues the keys of a batch, unless it has nothing to gain.
     pub(super) fn add(&mut self, db: Db, batch: &Batch) -> Option<Ticket> {
         let is_small = (1..=MOST_BATCH_KEYS).contains(&batch.keys.len())
-            && batch.key_bytes.len() <= MOST_BATCH_BYTES;
+            && batch.keys.bytes.len() <= MOST_BATCH_BYTES;
         (is_small && self.queue.len() < MOST_QUEUED).then(|| {
-            for key in &batch.keys {
-                self.queue.push((db, Key::from_slice(&batch.key_bytes[key.clone()])));
+            for key in batch.keys.get(0..batch.keys.len()) {
+                self.queue.push((db, Key::from_slice(key)));
             }
             Ticket(self.located + self.queue.len() as u64)
         })

@@ -7,7 +7,9 @@ use smallvec::SmallVec;
 
 use super::batch::{Batch, Parsed};
 use crate::command::fail::{Fail, Outcome, error, too_large};
-use crate::command::{Action, Context, Flags, RANGE, READ, REPEATABLE, Request, WRITE};
+use crate::command::{
+    Action, Context, Flags, RANGE, READ, REPEATABLE, RUNS_SCRIPT, Request, Scope, WRITE,
+};
 use crate::keyspace::{LOCATED_AT_ONCE, Undoable, WORKER_BYTES, WORKER_KEYS, Watch};
 
 type Probes<'a> = SmallVec<[Probe<'a>; 16]>;
@@ -131,28 +133,28 @@ impl Queue {
         }
         watch.into_iter().flat_map(Watch::keys).for_each(|(db, key)| plan.set.add_key(db, key));
 
-        let may_give_up = cx.access.is_worker();
-        cx.transact(plan.set, if may_give_up { Undoable::Yes } else { Undoable::No }, |cx| {
+        let work = |cx: &mut Context| {
             if watch.is_some_and(|watch| watch.is_broken(cx.access.now())) {
                 cx.reply.null_array();
                 return Ok(());
             }
             cx.reply.array(self.batch.requests.len());
             let mut chunks = self.batch.requests.chunks(LOCATED_AT_ONCE);
-            chunks.try_for_each(|chunk| self.run_chunk(cx, chunk))?;
-            let commands = self.batch.requests.iter().flat_map(|parsed| &parsed.command);
-            for &(_, counter) in commands.filter(|_| may_give_up) {
-                cx.shared.stats.count_command(counter);
-            }
-            Ok(())
-        })
+            chunks.try_for_each(|chunk| self.run_chunk(cx, chunk))
+        };
+        if self.flags & RUNS_SCRIPT != 0 {
+            return cx.transact_scripts(plan.set, self.words.len(), Scope::Queue, work);
+        }
+        let may_give_up = cx.access.is_worker();
+        cx.transact(plan.set, if may_give_up { Undoable::Yes } else { Undoable::No }, work)
     }
 
     fn run_chunk(&self, cx: &mut Context, chunk: &[Parsed]) -> Outcome {
         let (shared, is_worker) = (cx.shared, cx.access.is_worker());
         let Range { start, end } = chunk[0].keys.start..chunk[chunk.len() - 1].keys.end;
         // Located keys need a pin, and a long pin would keep everyone's garbage alive.
-        let is_brief = is_worker || self.flags & RANGE == 0 && end - start <= WORKER_KEYS;
+        let is_brief =
+            is_worker || self.flags & (RANGE | RUNS_SCRIPT) == 0 && end - start <= WORKER_KEYS;
         let guard = is_brief.then(pin);
         let mut probes: Probes = self.batch.probes(start..end).collect();
         if let Some(guard) = &guard {
@@ -161,14 +163,12 @@ impl Queue {
         for parsed in chunk {
             let keys = &probes[parsed.keys.start - start..parsed.keys.end - start];
             let Some((request, counter)) = self.request(parsed, keys) else { continue };
-            match request.command.action {
-                Action::Run(handler) => cx.run(handler, &request)?,
+            let handler = match request.command.action {
+                Action::Run(handler) => handler,
                 // Only `UNWATCH` is queued, and `EXEC` does its work anyway.
-                Action::Control(_) => cx.reply.ok(),
-            }
-            if !is_worker {
-                shared.stats.count_command(counter);
-            }
+                Action::Control(_) => |cx: &mut Context, _: &Request| cx.reply_ok(),
+            };
+            cx.run_nested(handler, &request, counter)?;
         }
         Ok(())
     }

@@ -4,8 +4,10 @@ use std::fs;
 use std::path::Path;
 
 /// Lowest first. `config` names a keyspace's order and a log's syncing.
-const LAYERS: [&str; 8] =
-    ["observe", "keyspace", "persist", "config", "clients", "command", "session", "net"];
+const LAYERS: [&str; 11] = [
+    "observe", "keyspace", "persist", "config", "clients", "pattern", "pubsub", "script",
+    "command", "session", "net",
+];
 
 fn sources(path: &Path, all: &mut Vec<(String, String)>) {
     if path.file_stem().is_some_and(|name| name == "tests") {

@@ -16,7 +16,7 @@ pub enum Reply {
     Integer(i64),
     Bulk(Vec<u8>),
     Nil,
-    /// An array, a set, or a map made flat.
+    /// An array, a set, a push, or a map made flat.
     Array(Vec<Reply>),
 }
 
@@ -104,7 +104,7 @@ impl Connection {
                 assert_eq!(bytes.split_off(len), b"\r\n");
                 Reply::Bulk(bytes)
             }
-            ("*" | "~" | "%", Ok(len)) => {
+            ("*" | "~" | "%" | ">", Ok(len)) => {
                 let len = if kind == "%" { 2 * len } else { len };
                 Reply::Array((0..len).map(|_| self.read()).collect::<Result<_, _>>()?)
             }

@@ -36,6 +36,9 @@ fn the_data_stays_right_and_memory_flat() {
     operator.check("add a => :1\nflushdb => OK\nadd b => :1\nflushall => OK");
     operator.ask_all((0..ACCOUNTS).map(|account| format!("set account:{account} 0")));
 
+    let mut subscriber = Connection::to(addr);
+    subscriber.ask("psubscribe round*");
+
     let ends = Instant::now() + length;
     let clients: Vec<_> = (PREFIXES.into_iter().zip(0..))
         .map(|(prefix, seed)| thread::spawn(move || work(addr, Model::new(prefix, seed), ends)))
@@ -44,12 +47,15 @@ fn the_data_stays_right_and_memory_flat() {
     for left in (0..SAMPLES).rev() {
         sleep((ends - length / SAMPLES * left).saturating_duration_since(Instant::now()));
         look_around(&mut operator);
+        subscriber.send_bytes(b"*1\r\n$4\r\nping\r\n");
+        while subscriber.read().unwrap().texts()[0] != "pong" {}
         resident.push(operator.stat("resident_bytes"));
         let (commands, keys) = (operator.stat("commands"), operator.stat("keys"));
         println!("{commands} commands, {keys} keys, {} KiB", resident[resident.len() - 1] >> 10);
     }
     let models: Vec<_> = clients.into_iter().map(|client| client.join().unwrap()).collect();
 
+    drop(subscriber);
     eventually(|| operator.stat("connections") == 1);
     assert_data(&mut operator, &models);
     assert_every_command_ran(&mut operator);
@@ -71,7 +77,11 @@ fn work(addr: SocketAddr, mut model: Model, ends: Instant) -> Model {
         let mut steps: Vec<_> = alone.iter().map(|command| model.step(command)).collect();
         // Every other round has a short transaction, which locks only a few keys.
         let queued = together.iter().take(if round % 2 == 0 { usize::MAX } else { 3 });
-        check(&mut client, &steps);
+        if round % 3 == 0 {
+            check_script(&mut client, &steps)
+        } else {
+            check(&mut client, &steps)
+        }
         steps = queued.map(|command| model.step(command)).collect();
         check_transaction(&mut client, &model.any_key(), &steps);
         transfer(&mut client, &mut model);
@@ -98,6 +108,19 @@ fn assert_reply((request, expected): &Step, reply: String) {
         None => reply == *expected,
     };
     assert!(right, "{request:.200} gave {reply:.500}, not {expected:.500}");
+}
+
+/// Runs the steps in one script, which declares no key.
+fn check_script(client: &mut Connection, steps: &[Step]) {
+    const SCRIPT: &str = "local replies = {} for at, line in ipairs(ARGV) do \
+        local words = {} for word in line:gmatch('%S+') do words[#words + 1] = word end \
+        replies[at] = redis.pcall(unpack(words)) end \
+        redis.call('publish', 'rounds', #replies) return replies";
+    let requests = steps.iter().map(|(request, _)| request.as_str());
+    let replies =
+        client.ask_words(&Vec::from_iter(["eval", SCRIPT, "0"].into_iter().chain(requests)));
+    assert_eq!(replies.items().len(), steps.len());
+    steps.iter().zip(replies.texts()).for_each(|(step, reply)| assert_reply(step, reply));
 }
 
 fn check_transaction(client: &mut Connection, watched: &str, steps: &[Step]) {
@@ -177,6 +200,14 @@ fn look_around(operator: &mut Connection) {
          readonly => OK
          readwrite => OK
          slowlog get => [...
+         script flush => OK
+         eval_ro 'return 1' 0 => :1
+         evalsha e0e1f9fabfc9d4800c877a703b823ac0578ff8db 0 => :1
+         evalsha_ro e0e1f9fabfc9d4800c877a703b823ac0578ff8db 0 => :1
+         pubsub numpat => :1
+         subscribe a => [subscribe, a, :1]
+         punsubscribe => [punsubscribe, nil, :1]
+         unsubscribe => [unsubscribe, a, :0]
          dbsize => :...
          multi => OK
          flushall => QUEUED

@@ -12,7 +12,7 @@ use super::victims::Victims;
 use crate::keyspace::LOCATED_AT_ONCE;
 use crate::keyspace::access::{Access, BYTES_PER_KEY, Busy};
 use crate::keyspace::effect::Cause;
-use crate::keyspace::locks::Lock;
+use crate::keyspace::lock::Lock;
 
 /// A batch counts as this many keys, even if it has fewer.
 const KEYS_PER_STEP: usize = 8;

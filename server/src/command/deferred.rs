@@ -1,0 +1,55 @@
+//! What a transaction does outside the keyspace. It cannot be undone, so it waits for the commit.
+
+use smallvec::SmallVec;
+
+use super::shared::Shared;
+use crate::observe::Calls;
+
+#[derive(Default)]
+pub struct Deferred {
+    /// The commands that it has run, by their places in the table.
+    calls: SmallVec<[(u8, Calls); 3]>,
+    /// Channels and messages.
+    messages: Vec<[Box<[u8]>; 2]>,
+    bytes: usize,
+}
+
+impl Deferred {
+    /// The counts of one command.
+    #[inline]
+    pub fn calls(&mut self, counter: u8) -> &mut Calls {
+        let place = self.calls.iter().position(|&(known, _)| known == counter);
+        let place = place.unwrap_or_else(|| {
+            self.calls.push((counter, Calls::default()));
+            self.calls.len() - 1
+        });
+        &mut self.calls[place].1
+    }
+
+    pub fn publish(&mut self, channel: &[u8], message: &[u8]) {
+        self.messages.push([channel.into(), message.into()]);
+        self.bytes += channel.len() + message.len() + 2 * size_of::<[Box<[u8]>; 2]>();
+    }
+
+    /// Roughly the memory that the messages take.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Call it while the keys are still locked, so that transactions on one key publish in the order
+    /// in which they wrote.
+    #[inline]
+    pub fn commit(&mut self, shared: &Shared) {
+        self.calls.iter().for_each(|(counter, calls)| shared.stats.commands.add(*counter, calls));
+        for [channel, message] in &self.messages {
+            shared.pubsub.publish(channel, message);
+        }
+        self.discard();
+    }
+
+    #[inline]
+    pub fn discard(&mut self) {
+        self.calls.clear();
+        (self.messages, self.bytes) = (Vec::new(), 0);
+    }
+}

@@ -1,0 +1,87 @@
+//! Transactions with scripts in them, which may have to be undone and run again.
+//!
+//! That happens when a script needs keys that another transaction holds: the next try locks them
+//! from the start. It also happens when a script is stopped inside `MULTI`: the next try gives that
+//! script's error in its place, so the other commands stand and the script has left nothing.
+
+use super::context::Context;
+use super::fail::{Fail, Outcome, error};
+use super::resolve::EncodedKeys;
+use crate::keyspace::{LockSet, Undoable};
+
+/// After it has lacked keys this often, a transaction locks everything, so that it must finish.
+const MOST_CONFLICTS: usize = 16;
+
+/// What a transaction consists of.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scope {
+    OneScript,
+    Queue,
+}
+
+/// What the scripts of one transaction need to know.
+#[derive(Default)]
+pub struct Scripts {
+    /// The data was within `--max-memory` when the transaction began.
+    pub has_room: bool,
+    /// Lent to each script for the keys of its calls.
+    pub keys: EncodedKeys,
+    /// How many have begun in this try.
+    begun: usize,
+    /// The errors of those that earlier tries have stopped, by their numbers.
+    stopped: Vec<(usize, String)>,
+}
+
+impl Scripts {
+    /// Fails if the next script has been stopped before.
+    pub fn begin_next(&mut self) -> Outcome {
+        self.begun += 1;
+        let stopped = self.stopped.iter().find(|(number, _)| *number == self.begun);
+        stopped.map_or(Ok(()), |(_, message)| Err(error(message.clone())))
+    }
+
+    /// Notes the error of the script under way, which must now fail with [`Fail::Busy`].
+    pub fn stop_current(&mut self, message: String) {
+        self.stopped.push((self.begun, message));
+    }
+}
+
+impl Context<'_> {
+    /// As [`transact`](Self::transact), for requests of this size that may lock more as they go. A
+    /// worker tries once, and the blocking pool until it is done.
+    pub fn transact_scripts(
+        &mut self,
+        mut set: LockSet,
+        size: usize,
+        scope: Scope,
+        mut work: impl FnMut(&mut Self) -> Outcome,
+    ) -> Outcome {
+        // Nothing is evicted while the log refuses writes, and they all fail anyway.
+        self.scripts.has_room =
+            self.shared.keyspace.write_refusal().is_some() || self.make_room(size)?;
+        self.scripts.stopped.clear();
+        self.scripts.begun = 0;
+        if self.access.is_worker() {
+            return self.transact(set, Undoable::Yes, work);
+        }
+        let (start, mut conflicts) = (self.reply.position(), 0);
+        loop {
+            match self.transact(set.clone(), Undoable::Yes, &mut work) {
+                Err(Fail::Busy) => self.reply.rewind(start),
+                outcome => return outcome,
+            }
+            if let Some(wanted) = self.access.take_wanted() {
+                (set, conflicts) = (wanted, conflicts + 1);
+            }
+            if conflicts == MOST_CONFLICTS {
+                set.add_everything();
+            }
+            self.scripts.begun = 0;
+            if scope == Scope::OneScript
+                && let Some((_, message)) = self.scripts.stopped.pop()
+            {
+                return Err(error(message));
+            }
+        }
+    }
+}

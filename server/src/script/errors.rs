@@ -1,0 +1,176 @@
+//! Catching errors, for `pcall` and around a whole script.
+//!
+//! An error from a Rust function reaches Lua as an opaque object. Wherever one is caught, it is
+//! turned into the string or table that Redis would have raised. Running out of memory is noticed
+//! there too, and stops the script.
+
+use std::rc::Rc;
+
+use mlua::{Function, Lua, MultiValue, Table, Value};
+
+use super::compile::{CHUNK_NAME, Sha};
+use super::convert::{Fields, excerpt, number_text};
+use super::run::{Stop, stop, with_run};
+
+/// How the messages end that Luau gives for more memory than it may or can have.
+const OUT_OF_MEMORY: [&str; 4] =
+    ["not enough memory", "block too big", "resulting string too large", "string length overflow"];
+/// How far up the stack the script's own line is looked for.
+const MOST_LEVELS: usize = 16;
+
+/// An error reply that is raised as a table, `{err = text}`.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct ErrorReply(String);
+
+pub(super) fn raise(reply: impl Into<String>) -> mlua::Error {
+    mlua::Error::external(ErrorReply(reply.into()))
+}
+
+/// Calls functions through Luau's `xpcall`, with a handler that sees the stack before it unwinds.
+#[derive(Clone)]
+pub(super) struct Catcher {
+    xpcall: Function,
+    handler: Function,
+}
+
+impl Catcher {
+    pub fn new(lua: &Lua) -> mlua::Result<Catcher> {
+        let handler = lua.create_function(|lua, raised: Value| {
+            let line = current_line(lua);
+            with_run(|run| run.error_line = line);
+            as_scripts_see(lua, raised, line)
+        })?;
+        Ok(Catcher { xpcall: lua.globals().raw_get("xpcall")?, handler })
+    }
+
+    /// Gives what the script returned or what it raised.
+    #[inline]
+    pub fn call_script(
+        &self,
+        script: &Function,
+        keys: Table,
+        args: Table,
+    ) -> mlua::Result<Result<Value, Value>> {
+        let (is_ok, value): (bool, Value) =
+            self.xpcall.call((script, &self.handler, keys, args))?;
+        Ok(if is_ok { Ok(value) } else { Err(notice_memory(value)) })
+    }
+
+    /// Calls the first value with the others. Gives `true` and its results, or what it raised.
+    pub fn call(&self, mut values: MultiValue) -> mlua::Result<Result<MultiValue, Value>> {
+        if values.is_empty() {
+            return Err(mlua::Error::runtime("bad argument #1 to 'pcall' (value expected)"));
+        }
+        values.insert(1, Value::Function(self.handler.clone()));
+        let mut results: MultiValue = self.xpcall.call(values)?;
+        Ok(match results.front() {
+            Some(Value::Boolean(true)) => Ok(results),
+            _ => Err(notice_memory(results.pop_back().unwrap_or_default())),
+        })
+    }
+}
+
+/// Puts `pcall`, `xpcall` and `coroutine.resume` in place.
+pub(super) fn install(lua: &Lua, catcher: &Catcher, fields: &Rc<Fields>) -> mlua::Result<()> {
+    let failed = |raised| MultiValue::from_iter([Value::Boolean(false), raised]);
+    let (globals, own, fields) = (lua.globals(), catcher.clone(), Rc::clone(fields));
+    let pcall = lua.create_function(move |_, values: MultiValue| {
+        // Redis's `pcall` gives an error reply as its text.
+        let as_text = |raised| fields.error_text(&raised).map_or(raised, Value::String);
+        Ok(own.call(values)?.unwrap_or_else(|raised| failed(as_text(raised))))
+    })?;
+    globals.raw_set("pcall", pcall)?;
+
+    let own = catcher.clone();
+    let xpcall = lua.create_function(move |_, (function, handler): (Value, Value)| {
+        own.call(MultiValue::from_iter([function]))?.or_else(|raised| {
+            let handled = own.call(MultiValue::from_iter([handler, raised]))?;
+            Ok(failed(
+                handled.map_or_else(|again| again, |mut all| all.remove(1).unwrap_or_default()),
+            ))
+        })
+    })?;
+    globals.raw_set("xpcall", xpcall)?;
+
+    let coroutine: Table = globals.raw_get("coroutine")?;
+    let native: Function = coroutine.raw_get("resume")?;
+    let resume = lua.create_function(move |lua, values: MultiValue| {
+        let mut results: MultiValue = native.call(values)?;
+        match results.front() {
+            Some(Value::Boolean(true)) => Ok(results),
+            _ => Ok(failed(as_scripts_see(lua, results.pop_back().unwrap_or_default(), None)?)),
+        }
+    })?;
+    coroutine.raw_set("resume", resume)
+}
+
+fn current_line(lua: &Lua) -> Option<usize> {
+    let mut levels = (0..MOST_LEVELS).map_while(|level| {
+        lua.inspect_stack(level, |frame| {
+            frame.current_line().filter(|_| frame.source().short_src.as_deref() == Some(CHUNK_NAME))
+        })
+    });
+    levels.find_map(|line| line)
+}
+
+/// Stops the script if this is what running out of memory raises.
+fn notice_memory(raised: Value) -> Value {
+    let says_so = |text: &[u8]| OUT_OF_MEMORY.iter().any(|end| text.ends_with(end.as_bytes()));
+    if raised.as_string().is_some_and(|text| says_so(&text.as_bytes())) {
+        stop(Stop::Memory);
+    }
+    raised
+}
+
+fn as_scripts_see(lua: &Lua, raised: Value, line: Option<usize>) -> mlua::Result<Value> {
+    let Value::Error(error) = raised else { return Ok(notice_memory(raised)) };
+    let mut cause = &*error;
+    while let mlua::Error::CallbackError { cause: inner, .. } = cause {
+        cause = inner;
+    }
+    if let Some(ErrorReply(reply)) = cause.downcast_ref() {
+        return lua.create_table_from([("err", reply.as_str())]).map(Value::Table);
+    }
+    let text = match cause {
+        mlua::Error::MemoryError(_) => return Err(stop(Stop::Memory)),
+        // One that came from Lua through a Rust function has been given a traceback.
+        mlua::Error::RuntimeError(text) => {
+            text.rsplit_once("\nstack traceback:").map_or(&**text, |(text, _)| text).to_owned()
+        }
+        other => other.to_string(),
+    };
+    let text = match line.filter(|_| !text.starts_with(CHUNK_NAME)) {
+        Some(line) => format!("{CHUNK_NAME}:{line}: {text}"),
+        None => text,
+    };
+    Ok(notice_memory(Value::String(lua.create_string(text)?)))
+}
+
+/// What to take as raised, for an error that came before or after the script's own code.
+#[cold]
+pub(super) fn outside_script(lua: &Lua, error: &mlua::Error) -> Value {
+    let raised = as_scripts_see(lua, Value::Error(Box::new(error.clone())), None);
+    raised.inspect_err(|_| drop(stop(Stop::Memory))).unwrap_or_default()
+}
+
+/// The error reply of a script that has raised this value.
+#[cold]
+pub(super) fn reply(raised: &Value, fields: &Fields, sha: Sha, line: Option<usize>) -> String {
+    let message = fields.error_in(raised).unwrap_or_else(|| {
+        let text = match raised {
+            Value::String(text) => excerpt(&text.as_bytes()),
+            Value::Table(_) => "unknown error".to_owned(),
+            Value::Boolean(truth) => truth.to_string(),
+            other => number_text(other).map_or(other.type_name().to_owned(), |text| excerpt(&text)),
+        };
+        format!(
+            "ERR {}",
+            text.replacen("attempt to modify a readonly", "Attempt to modify a readonly", 1)
+        )
+    });
+    match line {
+        Some(line) => format!("{message} script: {sha}, on @{CHUNK_NAME}:{line}."),
+        None => format!("{message} script: {sha}"),
+    }
+}

@@ -1,0 +1,153 @@
+//! The state of the script that this thread is running, and the limits that stop it.
+//!
+//! Luau calls [`tick`] at every call, return, loop and step of a pattern match. Once a script has
+//! been stopped, every tick fails, so catching the error with `pcall` gets it nowhere.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use rustix::time::{ClockId, Timespec, clock_gettime};
+use scoped_tls_hkt::scoped_thread_local;
+use skipkv_protocol::{Dialect, ReplyWriter};
+
+const TICKS_PER_CHECK: u32 = 64;
+const MOST_LOG_LINES: usize = 1000;
+/// A clock that takes a few nanoseconds to read, and moves every few milliseconds.
+#[cfg(target_os = "linux")]
+const COARSE: ClockId = ClockId::MonotonicCoarse;
+#[cfg(not(target_os = "linux"))]
+const COARSE: ClockId = ClockId::Monotonic;
+
+/// What a script runs against.
+pub trait Host {
+    /// Runs the command whose words lie in `input`, and gives its reply.
+    fn call(
+        &mut self,
+        input: &[u8],
+        words: &[Range<usize>],
+        dialect: Dialect,
+    ) -> Result<&[u8], Stop>;
+
+    fn is_killed(&self) -> bool;
+
+    /// Where the script's own reply goes, once it has made its last call.
+    fn reply(&mut self) -> ReplyWriter<'_>;
+}
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub time: Duration,
+    /// Bytes, of Lua values and again of what a library function builds.
+    pub memory: usize,
+    pub reply: usize,
+    /// A script that passes them will not be run again with larger ones.
+    pub are_final: bool,
+}
+
+/// Why a script was stopped. Whatever it has written must be undone.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stop {
+    /// A command could not run now, or on this thread.
+    Busy,
+    Time,
+    Memory,
+    Killed,
+    ReplyTooLarge,
+    ReplyTooDeep,
+}
+
+pub(super) struct Run {
+    deadline: Instant,
+    memory: usize,
+    ticks: u32,
+    coarse_time: Timespec,
+    pub stop: Option<Stop>,
+    /// What `redis.setresp` has chosen.
+    pub dialect: Dialect,
+    /// The line of the latest error.
+    pub error_line: Option<usize>,
+    /// The state of `math.random`, once it has one.
+    pub random: Option<u64>,
+    /// Written once the script has ended, since it may yet be run again.
+    pub log: Vec<(tracing::Level, String)>,
+}
+
+scoped_thread_local!(static mut RUN: Run);
+scoped_thread_local!(static mut HOST: for<'a> &'a mut (dyn Host + 'a));
+
+impl Run {
+    pub fn new(limits: &Limits) -> Run {
+        Run {
+            deadline: Instant::now() + limits.time,
+            memory: limits.memory,
+            ticks: 0,
+            coarse_time: clock_gettime(COARSE),
+            stop: None,
+            dialect: Dialect::Resp2,
+            error_line: None,
+            random: None,
+            log: Vec::new(),
+        }
+    }
+
+    /// Makes this the thread's run while `work` goes on.
+    pub fn enter<T>(&mut self, host: &mut dyn Host, work: impl FnOnce() -> T) -> T {
+        RUN.set(self, || HOST.set(host, work))
+    }
+
+    /// One step of the script. A step can be long, so the coarse clock is watched as well.
+    #[inline]
+    pub fn tick(&mut self, is_killed: impl FnOnce() -> bool) -> Result<(), Stop> {
+        let now = clock_gettime(COARSE);
+        self.ticks += 1;
+        if self.ticks == TICKS_PER_CHECK || now != self.coarse_time {
+            (self.ticks, self.coarse_time) = (0, now);
+            let is_late = Instant::now() > self.deadline;
+            let stop = is_late.then_some(Stop::Time).or(is_killed().then_some(Stop::Killed));
+            self.stop = self.stop.or(stop);
+        }
+        self.stop.map_or(Ok(()), Err)
+    }
+
+    pub fn add_to_log(&mut self, level: tracing::Level, line: String) {
+        if self.log.len() < MOST_LOG_LINES {
+            self.log.push((level, line));
+        } else if self.log.len() == MOST_LOG_LINES {
+            self.log
+                .push((level, format!("its lines after the first {MOST_LOG_LINES} are left out")));
+        }
+    }
+}
+
+/// Gives `work` the run under way. It must not call into Lua.
+#[inline]
+pub(super) fn with_run<T>(work: impl FnOnce(&mut Run) -> T) -> T {
+    RUN.with(work)
+}
+
+/// As [`with_run`], for its host.
+#[inline]
+pub(super) fn with_host<T>(work: impl FnOnce(&mut dyn Host) -> T) -> T {
+    HOST.with(|host| work(host))
+}
+
+#[inline]
+pub(super) fn tick() -> mlua::Result<()> {
+    // Setting a machine up, and loading a script, are no part of a run.
+    if !RUN.is_set() {
+        return Ok(());
+    }
+    with_run(|run| run.tick(|| with_host(|host| host.is_killed()))).map_err(stop)
+}
+
+/// A [`tick`] by a library function that holds this many bytes outside the Lua heap.
+pub(super) fn checkpoint(bytes: usize) -> mlua::Result<()> {
+    if bytes > with_run(|run| run.memory) { Err(stop(Stop::Memory)) } else { tick() }
+}
+
+/// Stops the script, and gives the error that unwinds it.
+#[cold]
+pub(super) fn stop(why: Stop) -> mlua::Error {
+    with_run(|run| run.stop = run.stop.or(Some(why)));
+    mlua::Error::runtime("the script has been stopped")
+}

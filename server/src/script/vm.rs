@@ -1,0 +1,164 @@
+//! Each thread's virtual machine, the scripts loaded into it, and one run of a script.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use foldhash::fast::RandomState;
+use mlua::chunk::ChunkMode;
+use mlua::{Function, Lua, Table, Value};
+use tracing::Level;
+
+use super::compile::{CHUNK_NAME, Script, Sha};
+use super::convert::{Fields, Writer};
+use super::errors::{self, Catcher};
+use super::run::{Host, Limits, Run, Stop};
+use super::{libs, sandbox};
+
+/// A machine that has grown past this, in its heap or in bytecode, is replaced with a fresh one.
+const WORTH_KEEPING: usize = 16 << 20;
+const MOST_LOADED: usize = 4096;
+
+struct Vm {
+    lua: Lua,
+    catcher: Catcher,
+    fields: Rc<Fields>,
+}
+
+/// A script that is ready to run on this thread.
+pub struct Loaded {
+    pub script: Arc<Script>,
+    function: Function,
+    vm: Rc<Vm>,
+}
+
+/// Finding a script here touches nothing that other threads write to.
+struct Local {
+    loaded: HashMap<Sha, Rc<Loaded>, RandomState>,
+    bytecode: usize,
+    vm: Rc<Vm>,
+}
+
+thread_local!(static LOCAL: RefCell<Option<Local>> = const { RefCell::new(None) });
+
+/// How a script can end, other than with a reply.
+pub enum Failure {
+    /// It raised or returned this error. Its writes stand.
+    Error(String),
+    Stopped(Stop),
+}
+
+impl Vm {
+    fn new() -> mlua::Result<Vm> {
+        let lua = sandbox::new_lua()?;
+        let (catcher, fields) = (Catcher::new(&lua)?, Rc::new(Fields::new(&lua)?));
+        sandbox::furnish(&lua, &catcher, &fields)?;
+        Ok(Vm { lua, catcher, fields })
+    }
+}
+
+impl Loaded {
+    /// This thread's copy of a script that is in the cache.
+    #[inline]
+    pub fn find(sha: Sha) -> Option<Rc<Loaded>> {
+        let loaded = LOCAL.with_borrow(|local| local.as_ref()?.loaded.get(&sha).cloned());
+        let loaded = loaded.filter(|loaded| !loaded.script.is_forgotten.load(Relaxed));
+        loaded.inspect(|loaded| loaded.script.mark_used())
+    }
+
+    /// Loads a script into this thread's machine. Fails with the error to give.
+    pub fn new(script: Arc<Script>) -> Result<Rc<Loaded>, String> {
+        let load = |slot: &mut Option<Local>| -> mlua::Result<_> {
+            slot.take_if(|local| {
+                local.loaded.len() == MOST_LOADED || local.bytecode > WORTH_KEEPING
+            });
+            let local = match slot {
+                Some(local) => local,
+                None => slot.insert(Local {
+                    loaded: HashMap::default(),
+                    bytecode: 0,
+                    vm: Rc::new(Vm::new()?),
+                }),
+            };
+            let (lua, bytecode) = (&local.vm.lua, &script.bytecode[..]);
+            lua.set_memory_limit(0)?;
+            let chunk = lua.load(bytecode).set_name(format!("={CHUNK_NAME}"));
+            let function = chunk.set_mode(ChunkMode::Binary).into_function()?;
+            local.bytecode += bytecode.len();
+            let loaded = Rc::new(Loaded { script, function, vm: Rc::clone(&local.vm) });
+            local.loaded.insert(loaded.script.sha, Rc::clone(&loaded));
+            Ok(loaded)
+        };
+        LOCAL.with_borrow_mut(load).map_err(|cause| format!("ERR cannot load the script: {cause}"))
+    }
+
+    /// Runs the script, and writes its reply through the host.
+    pub fn run<'w>(
+        &self,
+        host: &mut dyn Host,
+        limits: &Limits,
+        keys: impl Iterator<Item = &'w [u8]>,
+        args: impl Iterator<Item = &'w [u8]>,
+    ) -> Result<(), Failure> {
+        let (Vm { lua, catcher, .. }, script) = (&*self.vm, &*self.script);
+        libs::reset(lua);
+        let mut run = Run::new(limits);
+        let result = run.enter(host, || {
+            let call = || {
+                lua.set_memory_limit(lua.used_memory() + limits.memory)?;
+                catcher.call_script(&self.function, strings(lua, keys)?, strings(lua, args)?)
+            };
+            call().unwrap_or_else(|error| Err(errors::outside_script(lua, &error)))
+        });
+        let outcome = self.reply(result, &mut run, host, limits);
+        if !run.log.is_empty()
+            && (run.stop.is_none() || limits.are_final && run.stop != Some(Stop::Busy))
+        {
+            run.log.iter().for_each(|(level, line)| log(*level, script.sha, line));
+        }
+        if lua.used_memory() > WORTH_KEEPING {
+            LOCAL.take();
+        }
+        run.stop.map_or(outcome.map_err(Failure::Error), |stop| Err(Failure::Stopped(stop)))
+    }
+
+    /// Writes the reply, or gives the error to reply with. It may stop the run.
+    fn reply(
+        &self,
+        result: Result<Value, Value>,
+        run: &mut Run,
+        host: &mut dyn Host,
+        limits: &Limits,
+    ) -> Result<(), String> {
+        let fields = &*self.vm.fields;
+        let value = match result {
+            _ if run.stop.is_some() => return Ok(()),
+            Ok(value) => value,
+            Err(raised) => {
+                return Err(errors::reply(&raised, fields, self.script.sha, run.error_line));
+            }
+        };
+        if let Some(message) = fields.error_in(&value) {
+            return Err(message);
+        }
+        let mut writer = Writer::new(host.reply(), fields, run, limits.reply);
+        if let Err(stop) = writer.write(&value, 0) {
+            run.stop = Some(stop);
+        }
+        Ok(())
+    }
+}
+
+fn strings<'w>(lua: &Lua, words: impl Iterator<Item = &'w [u8]>) -> mlua::Result<Table> {
+    lua.create_sequence_from(words.map(bstr::BStr::new))
+}
+
+fn log(level: Level, sha: Sha, line: &str) {
+    match level {
+        Level::WARN => tracing::warn!("script {sha}: {line}"),
+        Level::INFO => tracing::info!("script {sha}: {line}"),
+        _ => tracing::debug!("script {sha}: {line}"),
+    }
+}

@@ -1,0 +1,135 @@
+//! A script reaches nothing but the data, and leaves nothing for the next.
+
+use rustix::process::Signal;
+
+use crate::assert_has;
+use crate::common::{Connection, Process, start};
+
+#[test]
+fn these_are_all_the_globals() {
+    let server = start(&[]);
+    let script = "local names = {} for name in pairs(_G) do names[#names + 1] = name end \
+        table.sort(names) return table.concat(names, ' ')";
+    assert_eq!(
+        Connection::to(server.addr()).eval(script),
+        "_G _VERSION assert bit cjson cmsgpack collectgarbage coroutine error gcinfo getmetatable \
+         ipairs math next pairs pcall rawequal rawget rawset redis select server setmetatable \
+         string struct table tonumber tostring type unpack xpcall"
+    );
+}
+
+#[test]
+fn no_table_that_a_script_can_find_takes_a_change() {
+    let server = start(&[]);
+    let script = "local seen, changed = {}, {} \
+        local function try(t, path) \
+            if type(t) ~= 'table' or seen[t] then return end \
+            seen[t] = true \
+            for way, change in pairs{ \
+                assign = function() t.x = 1 end, raw = function() rawset(t, 'x', 1) end, \
+                insert = function() table.insert(t, 1) end, meta = function() setmetatable(t, {}) end, \
+            } do if pcall(change) then changed[#changed + 1] = path .. ' ' .. way end end \
+            try(getmetatable(t), path .. '^') \
+            for name, inner in pairs(t) do try(inner, path .. '.' .. name) end \
+        end \
+        try(_G, '_G') \
+        for _, value in pairs{'', 1, true, type, cjson.null, coroutine.create(function() end)} do \
+            try(getmetatable(value), type(value)) \
+        end \
+        local tables = 0 for _ in pairs(seen) do tables = tables + 1 end \
+        return {tables, changed}";
+    assert_eq!(Connection::to(server.addr()).eval(script), "[:12, []]");
+}
+
+#[test]
+fn settings_last_for_one_script() {
+    let server = start(&["--threads", "1"]);
+    let mut db = Connection::to(server.addr());
+    db.check("SET here 1 => OK");
+    let change = "math.randomseed(1) cjson.encode_number_precision(2) redis.setresp(3) \
+        KEYS[1], ARGV[1] = 1, 1 collectgarbage('stop') redis.call('SELECT', 1) \
+        return tostring(math.random())";
+    let look = "return {tostring(math.random()), cjson.encode(1.234), #KEYS + #ARGV, \
+        type(redis.call('GET', 'nothing')), redis.call('GET', 'here')}";
+    let seen = [(); 2].map(|()| (db.eval(change), db.ask_words(&["EVAL", look, "0"]).texts()));
+    assert_eq!(seen[0].0, seen[1].0);
+    assert_ne!(seen[0].1[0], seen[1].1[0]);
+    assert_eq!(seen[1].1[1..], ["1.234", ":0", "boolean", "1"]);
+}
+
+#[test]
+fn bytecode_and_text_that_is_no_script_are_errors() {
+    let server = start(&[]);
+    let mut db = Connection::to(server.addr());
+    let bytecode = mlua::chunk::Compiler::new().compile("return 7").unwrap();
+    let deep = |open: &str, close: &str| {
+        format!("return {}1{}", open.repeat(200_000), close.repeat(200_000)).into_bytes()
+    };
+    let texts = [deep("(", ")"), deep("{", "}"), deep("1+", ""), deep("1 ..", ""), deep("-", " ")];
+    for text in texts.into_iter().chain([deep("f", ".f"), bytecode, b"\x1bLuaQ\0".to_vec()]) {
+        let reply = db.ask_words(&[b"EVAL", &text[..], b"0"]).to_string();
+        assert!(reply.starts_with("-ERR Error compiling") || reply == "nil", "{reply:.200}");
+    }
+    assert_has(&db.eval(&" ".repeat(5 << 20)), "larger than the limit of 4 MiB");
+}
+
+#[test]
+fn recursion_ends_in_an_error() {
+    let server = start(&[]);
+    let mut db = Connection::to(server.addr());
+    for body in [
+        "return 1 + f()",
+        "return (('a'):gsub('a', f))",
+        "error(select(2, pcall(f)), 0)",
+        "return coroutine.wrap(f)()",
+        "table.sort({1, 2}, f)",
+        "return tostring(setmetatable({}, {__tostring = f}))",
+    ] {
+        assert_has(
+            &db.eval(&format!("local function f() {body} end return f()")),
+            "stack overflow",
+        );
+    }
+}
+
+#[test]
+fn commands_that_act_on_the_connection_or_the_server_are_refused() {
+    let server = start(&["--max-key-size", "64", "--max-value-size", "128"]);
+    let mut db = Connection::to(server.addr());
+    let call = "return redis.call(unpack(ARGV))";
+    for line in [
+        "SHUTDOWN",
+        "SAVE",
+        "BGSAVE",
+        "CONFIG SET timeout 1",
+        "CLIENT KILL ID 1",
+        "CLIENT SETNAME x",
+        "AUTH x",
+        "HELLO 3",
+        "QUIT",
+        "RESET",
+        "MULTI",
+        "WATCH k",
+        "SUBSCRIBE c",
+        "EVAL x 0",
+        "SCRIPT FLUSH",
+    ] {
+        assert_has(
+            &db.ask(&format!("EVAL {call:?} 0 {line}")).to_string(),
+            "not allowed from script",
+        );
+    }
+    assert_has(&db.eval("redis.call('SET', ('k'):rep(65), 1)"), "(--max-key-size)");
+    assert_has(&db.eval("redis.call('SET', 'k', ('v'):rep(129))"), "(--max-value-size)");
+    db.check("DBSIZE => :0");
+}
+
+#[test]
+fn a_logged_line_is_written_once_and_stays_text() {
+    let server = Process::start(&[]);
+    let script = r"redis.log(redis.LOG_WARNING, 'one\n\27[2Jtwo', 3) for _ = 1, 3e5 do end";
+    assert_eq!(Connection::to(server.addr).eval(script), "nil");
+    server.signal(Signal::TERM);
+    let logs = server.wait().1;
+    assert_eq!(logs.matches(r#": "one\n\u{1b}[2Jtwo 3""#).count(), 1, "{logs}");
+}

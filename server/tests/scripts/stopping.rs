@@ -1,0 +1,161 @@
+//! A script that passes a limit, or is killed, is stopped and leaves nothing.
+
+use crate::common::{Connection, Process, on_every_backend, start};
+use crate::{SPIN, assert_has};
+
+/// One write of each kind, and a message.
+const WRITES: &str = "redis.call('SET', 'new', 1) redis.call('APPEND', 'text', '!') \
+    redis.call('PERSIST', 'brief') redis.call('DEL', 'gone') redis.call('DELPREFIX', 'row:') \
+    redis.call('PUBLISH', 'news', 'x') redis.call('SELECT', 1) redis.call('FLUSHDB') ";
+
+/// Checks that each script, after [`WRITES`], is stopped with an error that has `cause` in it.
+#[track_caller]
+fn assert_undone(server: &skipkv_server::Server, cause: &str, scripts: &[&str]) {
+    let [mut db, mut watcher, mut subscriber] = [(); 3].map(|()| Connection::to(server.addr()));
+    let setup =
+        "SELECT 1;SET far 1;SELECT 0;MSET text a gone b row:1 c;SET brief d PXAT 9000000000000";
+    db.ask_all(setup.split(';'));
+    let dump = "RANGE - + WITHVALUES;PEXPIRETIME brief;SELECT 1;KEYS *;SELECT 0";
+    let before = db.ask_all(dump.split(';'));
+    watcher.check("WATCH new text row:1 => OK");
+    subscriber.ask("SUBSCRIBE news");
+    for script in scripts {
+        let reply = db.eval(&format!("{WRITES}{script}"));
+        assert!(reply.contains(cause) && reply.ends_with("undone"), "{script} gave {reply:.300}");
+        assert_eq!(db.ask_all(dump.split(';')), before, "{script}");
+    }
+    watcher.check("MULTI => OK\n EXEC => []");
+    subscriber.check("PING => [pong, ]");
+    assert_eq!(db.eval("return redis.call('GET', 'text')"), "a");
+}
+
+#[test]
+fn a_script_that_runs_too_long_is_undone_on_every_backend() {
+    on_every_backend(&["--script-timeout", "30ms"], |server| {
+        assert_undone(server, "longer than 30ms (--script-timeout)", &[SPIN]);
+    });
+}
+
+#[test]
+fn no_way_of_running_long_escapes_the_timeout() {
+    let scripts = [
+        "while true do pcall(function() while true do end end) end",
+        "pcall(function() while true do end end) return 'caught'",
+        "return xpcall(function() while true do end end, function() while true do end end)",
+        "return coroutine.resume(coroutine.create(function() while true do end end))",
+        "local function again() return pcall(again), pcall(again) end return again()",
+        "while true do redis.pcall('INCR', 'n') end",
+        "return pcall(string.find, ('a'):rep(9999), ('a*'):rep(30) .. 'b')",
+        "return ('a'):rep(9999):gsub(('a-'):rep(30) .. 'b', '')",
+        "return ('('):rep(9e6):match('%b()')",
+        "local long, all = ('a'):rep(2e7), {} local two = {long .. 1, long .. 2} \
+         for i = 1, 1e5 do all[i] = two[i % 2 + 1] end table.sort(all)",
+        "local both = {} for _ = 1, 100 do both = {both, both} end return both",
+        "local both = {} for _ = 1, 100 do both = {both, both} end return cjson.encode(both)",
+    ];
+    assert_undone(&start(&["--script-timeout", "100ms"]), "--script-timeout", &scripts);
+}
+
+#[test]
+fn a_search_that_could_not_be_interrupted_is_quick_or_refused() {
+    let server = start(&["--script-timeout", "600"]);
+    let mut db = Connection::to(server.addr());
+    let find = "return {(('a'):rep(4e6) .. 'b'):find(('a'):rep(2e6) .. 'b', -3e6)}";
+    assert_eq!(db.eval(find), "[:2000001, :4000001]");
+    let class = "return ('a'):rep(4e6):match('[' .. ('b'):rep(1e6) .. 'a]*')";
+    assert_has(&db.eval(class), "pattern too complex");
+}
+
+#[test]
+fn no_way_of_taking_memory_escapes_the_limit() {
+    let scripts = [
+        "local text = ('x'):rep(1e8)",
+        "pcall(string.rep, 'x', 1e8) return 'caught'",
+        "pcall(string.rep, 'xx', 2e9) return 'caught'",
+        "xpcall(function() return ('x'):rep(1e8) end, tostring) return 'caught'",
+        "coroutine.resume(coroutine.create(string.rep), 'x', 1e8) return 'caught'",
+        "pcall(coroutine.wrap(function() return ('x'):rep(1e8) end)) return 'caught'",
+        "pcall(string.gsub, 'a', 'a', function() return ('x'):rep(1e8) end) return 'caught'",
+        "pcall(function() local list while true do list = {list} end end) return 'caught'",
+        "local text, many = ('x'):rep(1e6), {} for i = 1, 999 do many[i] = text end \
+         pcall(redis.pcall, 'MGET', unpack(many)) return 'caught'",
+        "local text, many = ('x'):rep(1e6), {} for i = 1, 999 do many[i] = text end \
+         pcall(cmsgpack.pack, many) return 'caught'",
+        "redis.call('SETRANGE', 'big', 4e6, 'x') pcall(redis.call, 'MGET', 'big', 'big', 'big') \
+         local kept = {} for i = 1, 9 do redis.call('APPEND', 'big', i) \
+         kept[i] = select(2, pcall(redis.call, 'GET', 'big')) end return 'caught'",
+        "local text = ('x'):rep(1e5) for i = 1, 1e9 do redis.pcall('SET', i, text) end",
+        "local text = ('x'):rep(1e5) while true do redis.pcall('PUBLISH', 'news', text) end",
+    ];
+    let server = start(&["--script-memory", "8MiB", "--script-timeout", "600"]);
+    assert_undone(&server, "more than 8 MiB (--script-memory)", &scripts);
+    let garbage = "for i = 1, 1000 do local text = ('x'):rep(1e5) .. i end return 'collected'";
+    assert_eq!(Connection::to(server.addr()).eval(garbage), "collected");
+}
+
+#[test]
+fn a_reply_is_bounded_in_depth_and_size() {
+    let server = start(&["--max-reply-size", "64KiB"]);
+    let nested = |depth| format!("local t = 7 for _ = 1, {depth} do t = {{t}} end return t");
+    let cycle = "local t = {} t[1] = {map = {t}} return t";
+    assert_undone(&server, "nested more than 128 deep", &[&nested(129), cycle]);
+    let wide = "local t = {} for i = 1, 20000 do t[i] = i end return t";
+    assert_undone(&server, "64 KiB (--max-reply-size)", &["return ('x'):rep(65536)", wide]);
+    let deepest = Connection::to(server.addr()).eval(&nested(128));
+    assert_eq!(deepest, format!("{}:7{}", "[".repeat(128), "]".repeat(128)));
+}
+
+#[test]
+fn in_a_transaction_only_the_stopped_script_is_undone() {
+    let server = start(&["--script-timeout", "50ms"]);
+    let mut db = Connection::to(server.addr());
+    let incr = |then: &str| format!(r#"EVAL "local n = redis.call('INCR', 'n') {then}" 0"#);
+    let (stopped, sound) = (incr(SPIN), incr("return n"));
+    let replies = db.ask_all(["MULTI", "INCR n", &stopped, &sound, &stopped, "INCR n", "EXEC"]);
+    let replies = replies[6].texts();
+    assert_eq!([&replies[0], &replies[2], &replies[4]], [":1", ":2", ":3"]);
+    [1, 3].into_iter().for_each(|at| assert_has(&replies[at], "--script-timeout"));
+    assert_eq!(db.stat("cmd_incr"), 3);
+}
+
+#[test]
+fn a_script_that_has_written_can_be_killed_and_so_can_its_client() {
+    let server = start(&["--script-timeout", "600"]);
+    let (mut db, mut runner) = (Connection::to(server.addr()), Connection::to(server.addr()));
+    let (id, script) =
+        (runner.ask("CLIENT ID").integer(), format!("redis.call('INCR', 'n') {SPIN}"));
+    db.check("SCRIPT KILL => -NOTBUSY...");
+    runner.send_words(&["EVAL", &script, "0"]);
+    db.await_running(1);
+    db.check("SCRIPT KILL => OK\n GET n => nil");
+    assert_has(&runner.next_reply(), "-ERR Script killed by user with SCRIPT KILL");
+
+    runner.send_words(&["EVAL", &script, "0"]);
+    db.await_running(1);
+    db.check(&format!("CLIENT KILL ID {id} => :1\n GET n => nil\n SCRIPT KILL => -NOTBUSY..."));
+    assert_eq!(runner.read_to_end(), "");
+}
+
+#[test]
+fn a_stop_does_not_wait_for_an_endless_script() {
+    let server = Process::start(&["--script-timeout", "86400"]);
+    let (mut db, mut runner) = (Connection::to(server.addr), Connection::to(server.addr));
+    runner.send_words(&["EVAL", SPIN, "0"]);
+    db.await_running(1);
+    db.send_words(&["SHUTDOWN"]);
+    assert!(server.wait().0.success());
+}
+
+#[test]
+fn the_flags_are_checked() {
+    for time in ["0", "-1", "nan", "5m", "1e99", ""] {
+        let started = skipkv_server::Server::start([format!("--script-timeout={time}")]);
+        assert_has(&started.err().unwrap().to_string(), "give a time");
+    }
+    let server = start(&["--no-scripts"]);
+    let mut db = Connection::to(server.addr());
+    for request in ["EVAL x 0", "EVALSHA_RO x 0", "SCRIPT LOAD x", "SCRIPT EXISTS x", "SCRIPT KILL"]
+    {
+        assert_has(&db.ask(request).to_string(), "(--no-scripts)");
+    }
+}

@@ -65,7 +65,7 @@ pub struct Message {
 
 /// A connection that takes published messages.
 ///
-/// ```no_run
+/// ```
 /// # #[tokio::main(flavor = "current_thread")]
 /// # async fn main() -> Result<(), skipkv_client::Error> {
 /// # let server = skipkv_server::Server::start(["--port", "0"]).unwrap();

@@ -10,7 +10,7 @@ use crate::{Client, Error, Pipeline, Reply, Result, Ticket, ToBytes};
 
 /// A Lua script that is sent by its hash, and in full only when the server does not have it.
 ///
-/// ```no_run
+/// ```
 /// # #[tokio::main(flavor = "current_thread")]
 /// # async fn main() -> Result<(), skipkv_client::Error> {
 /// # let server = skipkv_server::Server::start(["--port", "0"]).unwrap();

@@ -2,11 +2,13 @@
 
 mod commands;
 mod live;
+mod lua;
 mod prompt;
 mod redis;
 mod scripts;
 mod security;
 mod servers;
+mod subscribe;
 mod transfer;
 mod words;
 

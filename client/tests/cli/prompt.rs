@@ -73,3 +73,28 @@ fn the_prompt_completes_escapes_and_remembers_all_but_the_password() {
 
     Terminal::open(&cli, folder.path(), "second").types(&["Up", "Up"], "> range - + withvalues");
 }
+
+#[test]
+#[ignore = "needs tmux"]
+fn ctrl_c_ends_a_subscription_and_returns_to_the_same_connection() {
+    let (cli, folder) = (Cli::start(&[]), tempfile::tempdir().unwrap());
+    let terminal = Terminal::open(&cli, folder.path(), "only");
+    terminal.types(&["client setname mine", "Enter"], "OK\n1");
+    for (command, channel) in [("subscribe", "a"), ("psubscribe", "b")] {
+        terminal.types(
+            &[&format!("{command} {channel}"), "Enter"],
+            &format!("{channel}\nskipkv: subscribed"),
+        );
+        assert_eq!(cli.ok(&format!("publish {channel} \x1b[2J")), "1\n");
+        let shown = format!("{channel}  \"\\x1b[2J\"\n");
+        terminal.shows(&shown);
+        terminal.types(&["C-c"], &format!("{shown}^C\n1"));
+        assert_eq!(cli.ok(&format!("publish {channel} unheard")), "0\n");
+    }
+    terminal.types(&["client getname", "Enter"], "getname\nmine\n1");
+
+    terminal.types(&["subscribe c", "Enter"], "c\nskipkv: subscribed");
+    assert_eq!(cli.ok("client kill skipme yes"), "1\n");
+    terminal.shows("typed here\n1");
+    terminal.types(&["client getname", "Enter"], "getname\n(nil)\n1");
+}

@@ -4,6 +4,8 @@ mod commands;
 mod connections;
 mod messages;
 mod paging;
+mod pubsub;
+mod scripts;
 mod transactions;
 
 use skipkv_client::Client;

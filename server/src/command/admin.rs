@@ -17,6 +17,13 @@ pub const ROWS: &[Command] = &[
         .help("", "Allow reads from a replica; a single server has none"),
     Connection.command("readwrite", 1, FAST | REPEATABLE, choose_reads)
         .help("", "Undo READONLY"),
+    Server.command("latency", -2, 0, catalog::subcommands)
+        .help("subcommand ...", "Answer monitoring tools as Redis does with its latency monitor off").with(&[
+        Server.command("latency|latest", 2, ADMIN, latency_latest)
+            .help("", "List no events; see SLOWLOG"),
+        Server.command("latency|help", 2, 0, catalog::subcommands)
+            .help("", "List these subcommands"),
+    ]),
     Server.command("slowlog", -2, 0, catalog::subcommands)
         .help("subcommand ...", "See the latest slow commands").with(&[
         Server.command("slowlog|get", -2, ADMIN, slowlog_get)
@@ -50,6 +57,12 @@ fn role(cx: &mut Context, _: &Request) -> Outcome {
 /// A single server's data is never behind, so both modes read the same.
 fn choose_reads(cx: &mut Context, _: &Request) -> Outcome {
     cx.reply_ok()
+}
+
+/// redis_exporter asks at every scrape, and logs an error if it is refused.
+fn latency_latest(cx: &mut Context, _: &Request) -> Outcome {
+    cx.reply.array(0);
+    Ok(())
 }
 
 fn slowlog_get(cx: &mut Context, request: &Request) -> Outcome {

@@ -189,22 +189,32 @@ impl<'a> Writer<'a> {
             let format = std::array::from_fn(|at| format.get(at).copied().unwrap_or(b' '));
             self.reply.verbatim(format, &text);
         } else if let Value::Table(map) = get(table, &fields.map) {
-            self.reply.map(pairs(&map).count());
-            for (key, value) in pairs(&map) {
-                self.write(&key, depth)?;
-                self.write(&value, depth)?;
-            }
+            self.write_all(pairs(&map).map(<[Value; 2]>::from), depth, ReplyWriter::map)?;
         } else if let Value::Table(set) = get(table, &fields.set) {
-            self.reply.set(pairs(&set).count());
-            pairs(&set).try_for_each(|(member, _)| self.write(&member, depth))?;
+            self.write_all(pairs(&set).map(|(member, _)| [member]), depth, ReplyWriter::set)?;
         } else {
-            let (array, mut len) = (self.reply.open_array(), 0);
-            for element in table.sequence_values().map_while(Result::ok) {
-                self.write(&element, depth)?;
-                len += 1;
-            }
-            self.reply.close_array(array, len);
+            let elements = table.sequence_values().map_while(Result::ok);
+            self.write_all(elements.map(|element| [element]), depth, ReplyWriter::array)?;
         }
+        Ok(())
+    }
+
+    /// The entries are counted as they are written, since a weak table can lose some meanwhile.
+    fn write_all<const N: usize>(
+        &mut self,
+        entries: impl Iterator<Item = [Value; N]>,
+        depth: usize,
+        header: fn(&mut ReplyWriter<'a>, usize),
+    ) -> Result<(), Stop> {
+        let (start, mut count) = (self.reply.position(), 0);
+        for entry in entries {
+            entry.iter().try_for_each(|value| self.write(value, depth))?;
+            count += 1;
+        }
+        let end = self.reply.position();
+        header(&mut self.reply, count);
+        let header_len = self.reply.position() - end;
+        self.reply.buffer()[start..].rotate_right(header_len);
         Ok(())
     }
 }

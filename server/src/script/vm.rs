@@ -83,7 +83,6 @@ impl Loaded {
                 }),
             };
             let (lua, bytecode) = (&local.vm.lua, &script.bytecode[..]);
-            lua.set_memory_limit(0)?;
             let chunk = lua.load(bytecode).set_name(format!("={CHUNK_NAME}"));
             let function = chunk.set_mode(ChunkMode::Binary).into_function()?;
             local.bytecode += bytecode.len();
@@ -112,6 +111,8 @@ impl Loaded {
             };
             call().unwrap_or_else(|error| Err(errors::outside_script(lua, &error)))
         });
+        // Reading the reply must not fail for lack of memory. Luau always has a limit to set.
+        _ = lua.set_memory_limit(0);
         let outcome = self.reply(result, &mut run, host, limits);
         if !run.log.is_empty()
             && (run.stop.is_none() || limits.are_final && run.stop != Some(Stop::Busy))

@@ -254,9 +254,13 @@ impl Session {
                         held.note(&mut cx, command, reply_start, log, before);
                     }
                     let large = size + cx.reply.size() > LARGE;
-                    if timer.is_some() || large || shared.stats.slowlog.times_everything() {
+                    let is_fast = command.is(FAST);
+                    if large || !is_fast || shared.stats.slowlog.times_everything() {
                         note_time(shared, client, &request, clock);
-                        let nanos = timer.map_or(0, |timer| timer.nanos_until(*clock));
+                    }
+                    if let Some(timer) = timer {
+                        let nanos =
+                            timer.nanos_until(if is_fast { Instant::now() } else { *clock });
                         shared.stats.commands.add(counter, &Calls { nanos, ..Calls::default() });
                     }
                 }

@@ -7,6 +7,7 @@ mod agreement;
 mod common;
 mod floats;
 mod generator;
+mod pubsub;
 mod redis;
 mod twins;
 mod wire;

@@ -78,7 +78,7 @@ impl Wire {
                 self.0.read_exact(&mut body).unwrap();
                 assert_eq!(body.split_off(len), b"\r\n");
             }
-            (b'*' | b'~', Some(len)) => items.resize_with(len, || self.read()),
+            (b'*' | b'~' | b'>', Some(len)) => items.resize_with(len, || self.read()),
             (b'%', Some(len)) => items.resize_with(2 * len, || self.read()),
             _ => {}
         }

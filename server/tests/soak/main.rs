@@ -199,6 +199,7 @@ fn look_around(operator: &mut Connection) {
          role => [master...
          readonly => OK
          readwrite => OK
+         latency latest => []
          slowlog get => [...
          script flush => OK
          eval_ro 'return 1' 0 => :1

@@ -1,6 +1,7 @@
 //! The keyspace by itself, where a test can stop any operation half way.
 
 mod eviction;
+mod growth;
 mod journal;
 
 use std::collections::BTreeMap;

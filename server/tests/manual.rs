@@ -44,8 +44,9 @@ fn every_command_is_listed_with_its_usage_reply_and_cost() {
 /// Each example gets a fresh server, with the flags that follow its opening fence.
 #[test]
 fn the_examples_for_redis_users_give_the_replies_shown() {
-    let page = page("from-redis.md");
-    let examples: Vec<_> = page.split("```").skip(1).step_by(2).collect();
+    let pages = page("from-redis.md") + &page("scripts.md");
+    let examples = pages.split("```").skip(1).step_by(2);
+    let examples: Vec<_> = examples.filter(|example| example.starts_with("text")).collect();
     assert!(!examples.is_empty());
     for example in examples {
         let (fence, script) = example.split_once('\n').unwrap();

@@ -4,7 +4,7 @@ use super::undo::Undo;
 
 /// Receives every revision, in an order that replays to the same data.
 ///
-/// A revision is one command, transaction or removal of expired keys that changed something.
+/// A revision is one command, transaction, script or removal of expired keys that changed something.
 pub trait Journal: Send + Sync {
     /// The error to give write commands, if they cannot be recorded.
     fn refusal(&self) -> Option<String>;

@@ -70,6 +70,20 @@ fn the_string_rows_work() {
 
 #[test]
 #[ignore = "needs redis-server and two cores"]
+fn the_script_rows_work() {
+    let rows = "script-lock script-lock-unpipelined script-lock-threads \
+                script-limiter script-limiter-unpipelined script-limiter-threads";
+    assert_eq!(lines(&assert_measures("scripts", rows)).len(), 8);
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
+fn the_pubsub_rows_work() {
+    assert_measures("pubsub", "fan-out fan-out-unpipelined");
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
 fn the_cache_rows_work_against_both_policies() {
     let table = assert_measures("cache", "cache-hits cache-set cache-memory cache-shift");
     let lines = lines(&table);

@@ -11,3 +11,6 @@ export const users: string[] = oneTo(250).map((id) => `user:${String(id).padStar
 
 /** Arguments for MSET: the users, and a key on each side of them. */
 export const usersAndNeighbours: string[] = ["user", "zebra", ...users].flatMap((key) => [key, ""]);
+
+/** Sets a key, and returns its old value and the length of the new one. */
+export const swapScript = "return {redis.call('SET', KEYS[1], ARGV[1], 'GET'), #ARGV[1]}";

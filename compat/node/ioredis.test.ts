@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import { after, beforeEach, test } from "node:test";
 import { type ChainableCommander, Redis } from "ioredis";
-import { oneTo, server, users, usersAndNeighbours } from "./fixtures.js";
+import { oneTo, server, swapScript, users, usersAndNeighbours } from "./fixtures.js";
 
 const client = new Redis(server);
 const other = client.duplicate();
@@ -44,3 +45,31 @@ test("ioredis calls RANGE", async () => {
   const reply = await client.call("RANGE", "[1", "(100", "WITHVALUES");
   assert.deepEqual(reply, ["9", "nine", "42", "answer"]);
 });
+
+for (const protocol of [2, 3] as const) {
+  test(`ioredis runs a script in RESP${protocol}`, async (t) => {
+    const caller = new Redis({ ...server, protocol });
+    t.after(() => caller.disconnect());
+    const sha = String(await caller.script("LOAD", swapScript));
+    assert.deepEqual(await caller.evalsha(sha, 1, "key", "old"), [null, 3]);
+    assert.deepEqual(await caller.eval(swapScript, 1, "key", "newer"), ["old", 5]);
+    await assert.rejects(caller.evalsha("0".repeat(40), 0), /NOSCRIPT/);
+  });
+
+  test(`ioredis subscribes in RESP${protocol}`, async (t) => {
+    const subscriber = new Redis({ ...server, protocol });
+    t.after(() => subscriber.disconnect());
+    const [channel, pattern] = [`ioredis:${protocol}`, `io*:${protocol}`];
+    await subscriber.subscribe(channel);
+    await subscriber.psubscribe(pattern);
+    const received = Promise.all([once(subscriber, "message"), once(subscriber, "pmessage")]);
+    assert.equal(await client.publish(channel, "hello"), 2);
+    assert.deepEqual(await received, [
+      [channel, "hello"],
+      [pattern, channel, "hello"],
+    ]);
+    await subscriber.unsubscribe();
+    await subscriber.punsubscribe();
+    assert.equal(await subscriber.publish(channel, "unheard"), 0);
+  });
+}

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { after, beforeEach, test } from "node:test";
 import { createClient, WatchError } from "redis";
-import { oneTo, server, users, usersAndNeighbours } from "./fixtures.js";
+import { oneTo, server, swapScript, users, usersAndNeighbours } from "./fixtures.js";
 
 const client = await createClient({ socket: server }).connect();
 const other = await client.duplicate().connect();
@@ -43,3 +43,30 @@ test("node-redis calls RANGE", async () => {
   const reply = await client.sendCommand(["RANGE", "[1", "(100", "WITHVALUES"]);
   assert.deepEqual(reply, ["9", "nine", "42", "answer"]);
 });
+
+for (const RESP of [2, 3] as const) {
+  test(`node-redis runs a script in RESP${RESP}`, async (t) => {
+    const caller = await createClient({ socket: server, RESP }).connect();
+    t.after(() => caller.destroy());
+    const sha = await caller.scriptLoad(swapScript);
+    const keys = ["key"];
+    assert.deepEqual(await caller.evalSha(sha, { keys, arguments: ["old"] }), [null, 3]);
+    assert.deepEqual(await caller.eval(swapScript, { keys, arguments: ["newer"] }), ["old", 5]);
+    await assert.rejects(caller.evalSha("0".repeat(40)), /NOSCRIPT/);
+  });
+
+  test(`node-redis subscribes in RESP${RESP}`, async (t) => {
+    const subscriber = await createClient({ socket: server, RESP }).connect();
+    t.after(() => subscriber.destroy());
+    const channel = `node-redis:${RESP}`;
+    const received: string[] = [];
+    await subscriber.subscribe(channel, (message) => received.push(`channel ${message}`));
+    await subscriber.pSubscribe(`node*:${RESP}`, (message) => received.push(`pattern ${message}`));
+    assert.equal(await client.publish(channel, "hello"), 2);
+    // The replies to these follow every message that was published before them.
+    await subscriber.unsubscribe();
+    await subscriber.pUnsubscribe();
+    assert.deepEqual(received, ["channel hello", "pattern hello"]);
+    assert.equal(await subscriber.publish(channel, "unheard"), 0);
+  });
+}

@@ -1,25 +1,14 @@
-"""redis-py with its default settings, against the skipkv on SKIPKV_TEST_PORT, which it empties."""
+"""redis-py with its default settings."""
 
-import os
 import unittest
 
 import redis
 import redis.asyncio
 
-HOST = "127.0.0.1"
-PORT = int(os.environ["SKIPKV_TEST_PORT"])
+from fixtures import HOST, PORT, ServerTest, on_threads
 
 
-class RedisPy(unittest.TestCase):
-    def connect(self) -> redis.Redis:
-        client = redis.Redis(host=HOST, port=PORT)
-        self.addCleanup(client.close)
-        return client
-
-    def setUp(self) -> None:
-        self.client = self.connect()
-        self.client.flushall()
-
+class RedisPy(ServerTest):
     def test_connects(self) -> None:
         self.assertTrue(self.client.ping())
         self.assertEqual(self.client.info()["server_name"], "skipkv")
@@ -73,6 +62,68 @@ class RedisPy(unittest.TestCase):
         with self.assertRaisesRegex(redis.ResponseError, "unknown command 'HSET'"):
             self.client.hset("hash", "field", "value")
         self.assertTrue(self.client.ping())
+
+
+class BothProtocols(ServerTest):
+    def test_runs_a_script_that_the_server_has_forgotten(self) -> None:
+        for protocol in (2, 3):
+            with self.subTest(protocol=protocol):
+                client = self.connect(protocol=protocol)
+                swap = client.register_script(
+                    "return {redis.call('SET', KEYS[1], ARGV[1], 'GET'), #ARGV[1]}"
+                )
+                self.assertEqual(swap([str(protocol)], [b"\x00\xff"]), [None, 2])
+                client.script_flush()
+                self.assertEqual(swap([str(protocol)], ["new"]), [b"\x00\xff", 3])
+                with self.assertRaisesRegex(redis.ResponseError, "not an integer"):
+                    client.eval("return redis.call('INCR', KEYS[1])", 1, protocol)
+
+    def test_subscribes_to_a_channel_and_a_pattern(self) -> None:
+        for protocol in (2, 3):
+            with self.subTest(protocol=protocol), self.connect(protocol=protocol).pubsub() as inbox:
+                channel, pattern = b"news:%d" % protocol, b"*:%d" % protocol
+                inbox.subscribe(channel)
+                inbox.psubscribe(pattern)
+                received = [inbox.get_message(timeout=60) for _ in range(2)]
+                self.assertEqual(self.client.publish(channel, b"\xff\r\n"), 2)
+                received += [inbox.get_message(timeout=60) for _ in range(2)]
+                self.assertEqual(
+                    [each and (each["type"], each["channel"], each["data"]) for each in received],
+                    [
+                        ("subscribe", channel, 1),
+                        ("psubscribe", pattern, 2),
+                        ("message", channel, b"\xff\r\n"),
+                        ("pmessage", channel, b"\xff\r\n"),
+                    ],
+                )
+
+
+class RedisPyLock(ServerTest):
+    def test_is_acquired_extended_and_released(self) -> None:
+        lock, rival = (self.client.lock("job", timeout=1000) for _ in range(2))
+        self.assertTrue(lock.acquire())
+        self.assertFalse(rival.acquire(blocking=False))
+        self.assertTrue(lock.extend(1000))
+        self.assertGreater(self.client.ttl("job"), 1000)
+        self.assertTrue(lock.reacquire())
+        self.assertLessEqual(self.client.ttl("job"), 1000)
+        lock.release()
+        self.assertTrue(rival.acquire(blocking=False))
+
+    def test_is_not_released_by_a_former_owner(self) -> None:
+        lock = self.client.lock("job")
+        lock.acquire()
+        self.client.set("job", "another token")
+        self.assertRaises(redis.exceptions.LockNotOwnedError, lock.release)
+        self.assertEqual(self.client.get("job"), b"another token")
+
+    def test_admits_one_thread_at_a_time(self) -> None:
+        def add_one() -> None:
+            with self.client.lock("job", blocking_timeout=60):
+                self.client.set("count", int(self.client.get("count") or 0) + 1)
+
+        on_threads(add_one, threads=4, calls=200)
+        self.assertEqual(self.client.mget("count", "job"), [b"200", None])
 
 
 class RedisPyAsyncio(unittest.IsolatedAsyncioTestCase):

@@ -1,6 +1,8 @@
 //! The redis crate with its default settings, and with RESP3.
 
-use redis::{Client, Commands, Connection, InfoDict, RedisResult};
+use std::time::Duration;
+
+use redis::{Client, Commands, Connection, InfoDict, RedisResult, Script};
 use skipkv_server::Server;
 
 /// Runs `test` with two connections to a fresh server, once for each protocol.
@@ -74,6 +76,37 @@ fn calls_range() {
         let pairs: Vec<(i64, String)> =
             redis::cmd("RANGE").arg(&["[1", "(100", "WITHVALUES"]).query(db)?;
         assert_eq!(pairs, [(9, "nine".into()), (42, "answer".into())]);
+        Ok(())
+    });
+}
+
+#[test]
+fn runs_a_script_that_the_server_does_not_know_yet() {
+    with_connections(|db, _| {
+        let swap = Script::new("return {redis.call('SET', KEYS[1], ARGV[1], 'GET'), #ARGV[1]}");
+        let mut set = |value| swap.key("key").arg(value).invoke::<(Option<String>, u8)>(db);
+        assert_eq!(set("old")?, (None, 3));
+        assert_eq!(set("newer")?, (Some("old".into()), 5));
+        Ok(())
+    });
+}
+
+#[test]
+fn subscribes_to_a_channel_and_a_pattern() {
+    with_connections(|db, other| {
+        let mut subscriber = db.as_pubsub();
+        subscriber.set_read_timeout(Some(Duration::from_secs(60)))?;
+        subscriber.subscribe("news")?;
+        subscriber.psubscribe("n*")?;
+        assert_eq!(other.publish::<_, _, u8>("news", "hello")?, 2);
+        for from_pattern in [false, true] {
+            let message = subscriber.get_message()?;
+            assert_eq!(message.from_pattern(), from_pattern);
+            assert_eq!(message.get_channel_name(), "news");
+            assert_eq!(message.get_payload_bytes(), b"hello");
+        }
+        drop(subscriber);
+        assert_eq!(db.publish::<_, _, u8>("news", "unheard")?, 0);
         Ok(())
     });
 }

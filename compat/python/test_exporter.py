@@ -73,3 +73,4 @@ class Exporter(ServerTest):
         self.assertEqual(growth("failed_calls_total"), 1)
         self.assertEqual(growth("rejected_calls_total"), 1)
         self.assertGreater(growth("duration_seconds_total"), 0)
+        self.assertNotIn("level=error", self.logged())

@@ -84,7 +84,8 @@ impl Fields {
 
     #[inline]
     pub fn error_in(&self, value: &Value) -> Option<String> {
-        self.error_text(value).map(|text| excerpt(&text.as_bytes()))
+        let text = excerpt(&self.error_text(value)?.as_bytes());
+        Some(text.trim_end_matches(['\r', '\n']).to_owned())
     }
 
     /// Takes one reply off the front of `reply`, which the server has written in this dialect.

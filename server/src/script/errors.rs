@@ -4,6 +4,7 @@
 //! turned into the string or table that Redis would have raised. Running out of memory is noticed
 //! there too, and stops the script.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use mlua::{Function, Lua, MultiValue, Table, Value};
@@ -23,6 +24,15 @@ const MOST_LEVELS: usize = 16;
 #[error("{0}")]
 struct ErrorReply(String);
 
+/// What Lua code raised, on its way through a Rust function. mlua would keep only its text.
+#[derive(Debug, thiserror::Error)]
+#[error("an error was raised")]
+struct Passing {
+    /// Taken once it has passed, so that garbage does not hold one of mlua's few references.
+    raised: RefCell<Value>,
+    line: Option<usize>,
+}
+
 pub(super) fn raise(reply: impl Into<String>) -> mlua::Error {
     mlua::Error::external(ErrorReply(reply.into()))
 }
@@ -39,7 +49,8 @@ impl Catcher {
         let handler = lua.create_function(|lua, raised: Value| {
             let line = current_line(lua);
             with_run(|run| run.error_line = line);
-            as_scripts_see(lua, raised, line)
+            // Level 1 has raised it. Lua gives a position only if the script itself called that.
+            as_scripts_see(lua, raised, line_at(lua, 2).flatten())
         })?;
         Ok(Catcher { xpcall: lua.globals().raw_get("xpcall")?, handler })
     }
@@ -68,6 +79,17 @@ impl Catcher {
             Some(Value::Boolean(true)) => Ok(results),
             _ => Err(notice_memory(results.pop_back().unwrap_or_default())),
         })
+    }
+
+    /// Calls a function that may call the script back, and passes on whatever is raised.
+    pub fn forward(&self, function: &Function, mut args: MultiValue) -> mlua::Result<MultiValue> {
+        args.push_front(Value::Function(function.clone()));
+        let mut results = self.call(args)?.map_err(|raised| {
+            let line = with_run(|run| run.error_line);
+            mlua::Error::external(Passing { raised: raised.into(), line })
+        })?;
+        results.pop_front();
+        Ok(results)
     }
 }
 
@@ -106,12 +128,14 @@ pub(super) fn install(lua: &Lua, catcher: &Catcher, fields: &Rc<Fields>) -> mlua
 }
 
 fn current_line(lua: &Lua) -> Option<usize> {
-    let mut levels = (0..MOST_LEVELS).map_while(|level| {
-        lua.inspect_stack(level, |frame| {
-            frame.current_line().filter(|_| frame.source().short_src.as_deref() == Some(CHUNK_NAME))
-        })
-    });
-    levels.find_map(|line| line)
+    (0..MOST_LEVELS).map_while(|level| line_at(lua, level)).find_map(|line| line)
+}
+
+/// `None` past the end of the stack, and `Some(None)` for a function that is not the script's.
+fn line_at(lua: &Lua, level: usize) -> Option<Option<usize>> {
+    lua.inspect_stack(level, |frame| {
+        frame.current_line().filter(|_| frame.source().short_src.as_deref() == Some(CHUNK_NAME))
+    })
 }
 
 /// Stops the script if this is what running out of memory raises.
@@ -131,6 +155,10 @@ fn as_scripts_see(lua: &Lua, raised: Value, line: Option<usize>) -> mlua::Result
     }
     if let Some(ErrorReply(reply)) = cause.downcast_ref() {
         return lua.create_table_from([("err", reply.as_str())]).map(Value::Table);
+    }
+    if let Some(Passing { raised, line }) = cause.downcast_ref() {
+        with_run(|run| run.error_line = *line);
+        return Ok(raised.take());
     }
     let text = match cause {
         mlua::Error::MemoryError(_) => return Err(stop(Stop::Memory)),

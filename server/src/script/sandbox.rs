@@ -46,7 +46,7 @@ fn keep_only(table: &Table, names: &str) -> mlua::Result<()> {
 /// Adds the rest, and makes it all read-only.
 pub(super) fn furnish(lua: &Lua, catcher: &Catcher, fields: &Rc<Fields>) -> mlua::Result<()> {
     let globals = lua.globals();
-    stdlib::install(lua)?;
+    stdlib::install(lua, catcher)?;
     errors::install(lua, catcher, fields)?;
     libs::install(lua, &globals, run::checkpoint)?;
     let redis = redis_api::create(lua, fields)?;

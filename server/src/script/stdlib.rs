@@ -4,14 +4,15 @@
 use mlua::{Function, IntoLuaMulti, Lua, LuaString, MultiValue, Table, Value};
 
 use super::convert::number_text;
-use super::run::with_run;
+use super::errors::Catcher;
+use super::run::{checkpoint, with_run};
 
 /// The most bytes that one step of a search may compare. Luau ticks only between steps.
 const LONGEST_STEP: usize = 1 << 30;
 /// With a pattern of up to this length, no step takes much longer than reading the text does.
 const SHORT_PATTERN: usize = 32;
 
-pub(super) fn install(lua: &Lua) -> mlua::Result<()> {
+pub(super) fn install(lua: &Lua, catcher: &Catcher) -> mlua::Result<()> {
     let globals = lua.globals();
     let [math, string, table] =
         ["math", "string", "table"].map(|name| globals.raw_get::<Table>(name));
@@ -23,6 +24,7 @@ pub(super) fn install(lua: &Lua) -> mlua::Result<()> {
     let tostring = lua.create_function(move |lua, value: Value| match number_text(&value) {
         Some(text) => lua.create_string(text).map(Value::String),
         None if value.is_string() => Ok(value),
+        None if value.is_null() => lua.create_string("userdata: (nil)").map(Value::String),
         None => native.call(value),
     })?;
     globals.raw_set("tostring", tostring)?;
@@ -33,7 +35,18 @@ pub(super) fn install(lua: &Lua) -> mlua::Result<()> {
 
     for name in ["find", "gmatch", "gsub", "match"] {
         let native: Function = string.raw_get(name)?;
-        let search = lua.create_function(move |lua, args| search(lua, name, &native, args))?;
+        let catcher = catcher.clone();
+        let search = lua.create_function(move |lua, mut args: MultiValue| {
+            if name == "gsub" {
+                drop_needless_escapes(lua, &mut args)?;
+            } else {
+                clamp_start(&mut args);
+            }
+            search(lua, name, args, |args| match args.get(2) {
+                Some(Value::Function(_) | Value::Table(_)) => catcher.forward(&native, args),
+                _ => native.call(args),
+            })
+        })?;
         string.raw_set(name, search)?;
     }
     string.raw_set("gfind", string.raw_get::<Function>("gmatch")?)?;
@@ -42,9 +55,10 @@ pub(super) fn install(lua: &Lua) -> mlua::Result<()> {
     let less: Function =
         lua.load("local a, b = ... return a < b").set_name("=sort").into_function()?;
     let native: Function = table.raw_get("sort")?;
+    let catcher = catcher.clone();
     let sort = lua.create_function(move |_, (list, order): (Value, Value)| match order {
-        Value::Nil => native.call::<()>((list, &less)),
-        order => native.call((list, order)),
+        Value::Nil => native.call((list, &less)),
+        order => catcher.forward(&native, MultiValue::from_iter([list, order])),
     })?;
     table.raw_set("sort", sort)
 }
@@ -105,8 +119,42 @@ fn random_seed(lua: &Lua, args: MultiValue) -> mlua::Result<()> {
     Ok(())
 }
 
+/// In a replacement, Lua 5.1 takes `%-` for `-`. Luau allows only a digit or `%` after a `%`.
+fn drop_needless_escapes(lua: &Lua, args: &mut MultiValue) -> mlua::Result<()> {
+    let Some(Value::String(replacement)) = args.get_mut(2) else { return Ok(()) };
+    let bytes = replacement.as_bytes();
+    if !bytes.contains(&b'%') {
+        return Ok(());
+    }
+    checkpoint(bytes.len())?;
+    let (mut kept, mut rest) = (Vec::with_capacity(bytes.len()), &bytes[..]);
+    while !rest.is_empty() {
+        let (skipped, end) = match rest {
+            [b'%', b'%' | b'0'..=b'9', ..] => (0, 2),
+            [b'%', _, ..] => (1, 2),
+            _ => (0, 1),
+        };
+        kept.extend_from_slice(&rest[skipped..end]);
+        rest = &rest[end..];
+    }
+    *replacement = lua.create_string(kept)?;
+    Ok(())
+}
+
+/// A search from past the end starts at the end in Lua 5.1. In Luau it finds nothing.
+fn clamp_start(args: &mut MultiValue) {
+    if let (Some(Value::String(text)), Some(&Value::Integer(start))) = (args.front(), args.get(2)) {
+        args[2] = Value::Integer(start.min(text.as_bytes().len() as i64 + 1));
+    }
+}
+
 /// Calls one of the functions that take a text and a pattern, unless a step would be too long.
-fn search(lua: &Lua, name: &str, native: &Function, args: MultiValue) -> mlua::Result<MultiValue> {
+fn search(
+    lua: &Lua,
+    name: &str,
+    args: MultiValue,
+    native: impl FnOnce(MultiValue) -> mlua::Result<MultiValue>,
+) -> mlua::Result<MultiValue> {
     if let (Some(Value::String(text)), Some(Value::String(pattern))) = (args.front(), args.get(1))
         && let pattern = pattern.as_bytes()
         && pattern.len() > SHORT_PATTERN
@@ -123,7 +171,7 @@ fn search(lua: &Lua, name: &str, native: &Function, args: MultiValue) -> mlua::R
             return Err(mlua::Error::runtime("pattern too complex for a text of this length"));
         }
     }
-    native.call(args)
+    native(args)
 }
 
 /// In linear time, where Luau's search can take the product of the lengths.

@@ -160,7 +160,7 @@ impl Reader<'_> {
 
     fn array(&mut self, marker: Marker, depth: usize) -> Result<Value> {
         let len = self.length(marker)?;
-        let table = self.table(len, 0, depth)?;
+        let table = self.table(len, depth)?;
         for index in 1..=len {
             table.raw_seti(index, self.value(depth + 1)?)?;
         }
@@ -169,7 +169,8 @@ impl Reader<'_> {
 
     fn map(&mut self, marker: Marker, depth: usize) -> Result<Value> {
         let len = self.length(marker)?;
-        let table = self.table(0, len, depth)?;
+        // Grown field by field, a table lists its fields in the same order as in Redis.
+        let table = self.table(0, depth)?;
         for _ in 0..len {
             match (self.value(depth + 1)?, self.value(depth + 1)?) {
                 (Value::Nil, _) => return Err(Error::runtime("table index is nil")),
@@ -182,12 +183,12 @@ impl Reader<'_> {
         Ok(Value::Table(table))
     }
 
-    fn table(&self, items: usize, fields: usize, depth: usize) -> Result<Table> {
+    fn table(&self, items: usize, depth: usize) -> Result<Table> {
         if depth == MAX_DEPTH {
             return Err(Error::runtime(format!("Input is nested more than {MAX_DEPTH} deep.")));
         }
         // A length may lie, so it is trusted only for a small table.
-        self.lua.create_table_with_capacity(items.min(32), fields.min(32))
+        self.lua.create_table_with_capacity(items.min(32), 0)
     }
 
     /// The length of the string, array or map that `marker` opens.

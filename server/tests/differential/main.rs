@@ -9,6 +9,7 @@ mod floats;
 mod generator;
 mod pubsub;
 mod redis;
+mod scripts;
 mod twins;
 mod wire;
 

@@ -92,6 +92,15 @@ fn each_dialect_gets_its_own_spelling() {
 }
 
 #[test]
+fn a_message_comes_ahead_of_the_reply_to_a_later_request() {
+    let server = start(&[]);
+    let mut db = Connection::to(server.addr());
+    db.ask_all(["HELLO 3", "SUBSCRIBE c"]);
+    assert_eq!(db.ask_all(["PUBLISH c m", "PING"])[1].to_string(), "[message, c, m]");
+    assert_eq!(db.next(), "PONG");
+}
+
+#[test]
 fn a_subscriber_that_does_not_read_is_closed_and_the_others_miss_nothing() {
     let server = Process::start(&["--threads", "1", "--max-backlog", "1MiB"]);
     let [mut deaf, mut reader, mut db] = [(); 3].map(|()| Connection::to(server.addr));

@@ -44,7 +44,10 @@ pub struct LockPlan<'a> {
 impl LockPlan<'_> {
     #[inline]
     pub fn add(&mut self, request: &Request) {
-        (request.command.locks)(self, request);
+        match request.command.locks {
+            Some(locker) => locker(self, request),
+            None => self.add_keys(request),
+        }
     }
 
     pub fn add_keys(&mut self, request: &Request) {
@@ -65,7 +68,7 @@ pub struct Context<'a> {
     pub form: Form,
     pub tally: Tally,
     pub(super) deferred: Deferred,
-    pub(super) scripts: Scripts,
+    pub scripts: Scripts,
 }
 
 impl<'a> Context<'a> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::catalog;
 use super::prelude::*;
 use super::reply::Reply;
-use crate::keyspace::{WORKER_BYTES, WORKER_KEYS};
+use crate::keyspace::WORKER_KEYS;
 use crate::pattern::Pattern;
 use crate::pubsub::{Kind, Subscriptions};
 
@@ -75,8 +75,7 @@ fn subscribe(cx: &mut Context, request: &Request, kind: Kind) -> Outcome {
 fn unsubscribe(cx: &mut Context, request: &Request, kind: Kind) -> Outcome {
     let held = cx.state.subscriptions.as_deref();
     let all = held.filter(|_| request.len() == 1).map(|held| held.names(kind));
-    let backlog = held.map_or(0, |held| held.inbox().waiting());
-    if all.map_or(request.len(), |all| all.len()) > WORKER_KEYS || backlog > WORKER_BYTES {
+    if all.map_or(request.len(), |all| all.len()) > WORKER_KEYS {
         cx.access.require_blocking()?;
     }
     let all: Vec<_> = all.into_iter().flatten().cloned().collect();

@@ -26,23 +26,22 @@ pub struct Scripts {
     pub has_room: bool,
     /// Lent to each script for the keys of its calls.
     pub keys: EncodedKeys,
-    /// How many have begun in this try.
-    begun: usize,
-    /// The errors of those that earlier tries have stopped, by their numbers.
+    /// The place in the queue of the command under way.
+    pub place: usize,
+    /// The errors of those that earlier tries have stopped, by their places.
     stopped: Vec<(usize, String)>,
 }
 
 impl Scripts {
-    /// Fails if the next script has been stopped before.
-    pub fn begin_next(&mut self) -> Outcome {
-        self.begun += 1;
-        let stopped = self.stopped.iter().find(|(number, _)| *number == self.begun);
+    /// Fails if an earlier try has stopped the script at this place.
+    pub fn check_not_stopped(&self) -> Outcome {
+        let stopped = self.stopped.iter().find(|(place, _)| *place == self.place);
         stopped.map_or(Ok(()), |(_, message)| Err(error(message.clone())))
     }
 
     /// Notes the error of the script under way, which must now fail with [`Fail::Busy`].
     pub fn stop_current(&mut self, message: String) {
-        self.stopped.push((self.begun, message));
+        self.stopped.push((self.place, message));
     }
 }
 
@@ -60,7 +59,6 @@ impl Context<'_> {
         self.scripts.has_room =
             self.shared.keyspace.write_refusal().is_some() || self.make_room(size)?;
         self.scripts.stopped.clear();
-        self.scripts.begun = 0;
         if self.access.is_worker() {
             return self.transact(set, Undoable::Yes, work);
         }
@@ -76,7 +74,6 @@ impl Context<'_> {
             if conflicts == MOST_CONFLICTS {
                 set.add_everything();
             }
-            self.scripts.begun = 0;
             if scope == Scope::OneScript
                 && let Some((_, message)) = self.scripts.stopped.pop()
             {

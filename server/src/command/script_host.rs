@@ -18,12 +18,12 @@ use super::rerun::Scope;
 use super::resolve::{EncodedKeys, Resolved, Unresolved, resolve};
 use crate::clients::Ending;
 use crate::config::size_text;
-use crate::keyspace::{Busy, WORKER_BYTES};
+use crate::keyspace::{Busy, Db, WORKER_BYTES};
 use crate::script::{Failure, Host, Killable, Limits, Loaded, MOST_DEPTH, Stop};
 
 const WORKER_TIME: Duration = Duration::from_millis(1);
 const WORKER_MEMORY: usize = 4 << 20;
-/// A call's keys are looked for among this many declared ones, which have been located.
+/// A call's keys are looked for among this many declared ones, which are locked and located.
 const LOCATED_KEYS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -48,7 +48,7 @@ pub fn run(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) -> 
 }
 
 fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) -> Outcome {
-    cx.scripts.begin_next()?;
+    cx.scripts.check_not_stopped()?;
     let (shared, db, script) = (cx.shared, cx.access.db(), &*loaded.script);
     let flags = script.flags.unwrap_or_default();
     if script.flags.is_some() && !flags.no_writes {
@@ -62,6 +62,7 @@ fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) 
     let (limits, began) = (limits(cx), (!cx.access.is_worker()).then(Instant::now));
     let mut host = Caller {
         declared: &request.keys[..request.keys.len().min(LOCATED_KEYS)],
+        db,
         keys: std::mem::take(&mut cx.scripts.keys),
         reply_start: cx.reply.position(),
         most_held: held(cx) + limits.memory,
@@ -140,15 +141,17 @@ fn reason(cx: &Context, stop: Stop) -> Option<String> {
     })
 }
 
-/// The memory that the transaction has added, in data and in messages.
+/// The memory that the transaction has taken outside Lua.
 fn held(cx: &Context) -> usize {
-    cx.access.bytes_added() + cx.deferred.bytes()
+    cx.access.bytes_taken() + cx.deferred.bytes()
 }
 
 /// Runs a script's commands. Each reply is written where the script's own will go.
 struct Caller<'c, 'a> {
     cx: &'c mut Context<'a>,
+    /// Some of the declared keys, and their database.
     declared: &'c [Probe<'c>],
+    db: Db,
     keys: EncodedKeys,
     reply_start: usize,
     most_held: usize,
@@ -169,7 +172,10 @@ impl Host for Caller<'_, '_> {
         self.cx.reply.set_dialect(dialect);
         self.keys.clear();
         let resolved = resolve(input, words, &self.cx.shared.config, &mut self.keys);
-        match resolved.map_err(refusal).and_then(|resolved| self.admit(resolved, words)) {
+        match resolved
+            .map_err(|unresolved| refusal(unresolved, &input[words[0].clone()]))
+            .and_then(|resolved| self.admit(resolved, words))
+        {
             Ok((resolved, handler)) => {
                 self.run(resolved, handler, input, words).map_err(|Busy| Stop::Busy)?;
             }
@@ -203,9 +209,11 @@ impl Host for Caller<'_, '_> {
 type Refusal = (Option<u8>, Fail);
 
 #[cold]
-fn refusal(unresolved: Unresolved) -> Refusal {
+fn refusal(unresolved: Unresolved, name: &[u8]) -> Refusal {
     match unresolved {
         Unresolved::Unknown | Unresolved::UnknownSubcommand(_) => {
+            // Redis's error does not name it.
+            tracing::debug!("a script has called the unknown command {:?}", fail::excerpt(name));
             (None, error("ERR Unknown Redis command called from script"))
         }
         Unresolved::WrongArity((_, counter)) => {
@@ -251,14 +259,20 @@ impl Caller<'_, '_> {
         input: &[u8],
         words: &[Range<usize>],
     ) -> Result<(), Busy> {
-        let located = |key| self.declared.iter().find(|probe| probe.key() == key).copied();
-        let keys =
-            self.keys.get(0..self.keys.len()).map(|key| located(key).unwrap_or(Probe::new(key)));
-        let keys: SmallVec<[Probe; 2]> = keys.collect();
+        let (mut keys, is_first_db) =
+            (SmallVec::<[Probe; 2]>::new(), self.cx.access.db() == self.db);
+        let mut is_locked = is_first_db && command.locks.is_none();
+        for key in self.keys.get(0..self.keys.len()) {
+            let declared = self.declared.iter().find(|declared| declared.key() == key);
+            is_locked &= declared.is_some();
+            keys.push(declared.copied().unwrap_or(Probe::new(key)));
+        }
         let request = Request { command, keys: &keys, input, words };
-        let mut plan = self.cx.lock_plan();
-        plan.add(&request);
-        self.cx.access.extend_lock(&plan.set)?;
+        if !is_locked {
+            let mut plan = self.cx.lock_plan();
+            plan.add(&request);
+            self.cx.access.extend_lock(&plan.set)?;
+        }
         self.cx.run_nested(handler, &request, counter)
     }
 }

@@ -53,7 +53,8 @@ pub struct Command {
     pub keys: Keys,
     pub flags: Flags,
     pub action: Action,
-    pub locks: Locker,
+    /// `None` if it touches just the keys that it names.
+    pub locks: Option<Locker>,
     pub arguments: &'static str,
     pub summary: &'static str,
     pub subcommands: &'static [Command],
@@ -126,7 +127,7 @@ impl Group {
 
     const fn row(self, name: &'static str, arity: i8, flags: Flags, action: Action) -> Command {
         let (group, keys, arguments, summary, subcommands) = (self, Keys::None, "", "", &[]);
-        let locks: Locker = |plan, request| plan.add_keys(request);
+        let locks = None;
         Command { name, group, arity, keys, flags, action, locks, arguments, summary, subcommands }
     }
 
@@ -153,7 +154,7 @@ impl Command {
 
     /// For a command that touches more than the keys it names.
     pub const fn locks(self, locks: Locker) -> Command {
-        Command { locks, ..self }
+        Command { locks: Some(locks), ..self }
     }
 
     pub const fn help(self, arguments: &'static str, summary: &'static str) -> Command {

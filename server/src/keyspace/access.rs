@@ -84,7 +84,12 @@ pub(super) struct Transaction<'a> {
     pub expired: i64,
     /// How much larger its edits of single keys have made the data.
     pub bytes_added: i64,
+    /// Roughly what it takes to note the keys that it has added to its lock, or changed.
+    pub bookkeeping: usize,
 }
+
+/// What noting one key counts as, besides its bytes.
+pub(super) const TRACKING_BYTES: usize = 32;
 
 /// What passing one key counts as.
 pub(super) const BYTES_PER_KEY: usize = WORKER_BYTES / WORKER_KEYS;

@@ -8,17 +8,15 @@
 
 use std::ops::Bound::{Excluded, Included};
 use std::ops::ControlFlow::{Break, Continue};
-use std::sync::Arc;
 use std::time::Duration;
 
 use skipkv_collections::record::Loaded;
 use skipkv_collections::{Direction, pin};
 
-use super::WORKER_KEYS;
-use super::access::{Access, BYTES_PER_KEY, Busy, Mode};
+use super::access::{Access, BYTES_PER_KEY, Busy, Mode, TRACKING_BYTES};
 use super::clock::Clock;
 use super::lock_set::LockSet;
-use super::scan::Scan;
+use super::undo::Step;
 
 /// How long a transaction on the blocking pool waits for more keys before it gives up.
 const PATIENCE: Duration = Duration::from_millis(10);
@@ -40,50 +38,69 @@ impl Access<'_> {
         self.scratch.wanted.take().map(|set| *set)
     }
 
-    /// How many more bytes the data takes than when the transaction began.
-    pub fn bytes_added(&self) -> usize {
+    /// Roughly how much memory the transaction has taken, in data and to keep track of its keys.
+    pub fn bytes_taken(&self) -> usize {
         let Mode::Locked(transaction) = &self.mode else { return 0 };
-        transaction.bytes_added.try_into().unwrap_or(0)
+        transaction.bookkeeping + transaction.bytes_added.try_into().unwrap_or(0)
     }
 
     fn grow(&mut self, set: &LockSet) -> Result<(), Busy> {
         self.spend(set.len() * BYTES_PER_KEY)?;
-        let Mode::Locked(transaction) = &self.mode else { return Err(Busy) };
+        let Mode::Locked(transaction) = &mut self.mode else { return Err(Busy) };
         let scans = match transaction.holding.extend(set, self.may_block.then_some(PATIENCE)) {
             Ok(scans) => scans,
             Err(in_the_way) => return Err(self.blocked_by(in_the_way)),
         };
+        let sizes = set.spans().map(|(_, start, end)| start.len() + end.len() + TRACKING_BYTES);
+        transaction.bookkeeping += sizes.sum::<usize>();
+
+        // A scan shows a key as gone before it removes it. Our clock stands still, so we might find
+        // that key alive, though we come after the scan. A snapshot shows nothing as gone.
+        let (lock, steps) = (&transaction.holding.lock, self.scratch.changes.steps());
+        let mut has_new_reader = false;
         for scan in scans.iter().filter(|scan| !self.view.knows(scan)) {
             scan.wait_until_open();
-            if transaction.holding.lock.overlaps(&scan.range) {
-                scan.preserve_all(self.scratch.changes.steps());
+            if lock.overlaps(&scan.range) {
+                scan.preserve_all(steps);
+                has_new_reader |= scan.revision.is_none();
             }
         }
-        // A scan shows a key as gone before it removes it. Our clock stands still, so we could find
-        // that key alive after the scan.
-        let is_reading = |scan: &Arc<Scan>| scan.revision.is_none() && scan.range.overlaps(set);
-        let is_in_doubt = scans.iter().any(is_reading) && self.may_have_expired_since_start(set);
+        let all = has_new_reader.then(|| lock.to_set());
+        let is_in_doubt = match &all {
+            Some(all) => self.has_lately_expired(all, steps),
+            None => {
+                scans.iter().any(|scan| scan.revision.is_none() && scan.range.overlaps(set))
+                    && self.has_lately_expired(set, &[])
+            }
+        };
         self.view.lists.scans = scans;
         if is_in_doubt { Err(Busy) } else { Ok(()) }
     }
 
-    fn may_have_expired_since_start(&self, set: &LockSet) -> bool {
+    /// Whether a key of the set, or an old state, may have expired since our clock stopped.
+    fn has_lately_expired(&self, set: &LockSet, steps: &[Step]) -> bool {
         let meanwhile = self.now()..Clock::new(&self.space.clock).now();
-        let (guard, mut seen) = (&pin(), 0);
-        let mut has_any = |(db, start, end)| {
-            let range = (Included(start), Excluded(end));
-            let (table, mut found) = (self.space.databases.get(db).table(guard), false);
+        let is_lately =
+            |loaded: Loaded| loaded.record().expires.is_some_and(|time| meanwhile.contains(&time));
+        let mut left = self.allowance() / BYTES_PER_KEY;
+        let in_span = |(db, start, end)| {
+            let (guard, range, mut found) = (&pin(), (Included(start), Excluded(end)), false);
+            let table = self.space.databases.get(db).table(guard);
             if table.census().expiring > 0 {
                 table.map().scan(range, Direction::Forward, guard, &mut |entry| {
-                    let expires = Loaded::new(entry).record().expires;
-                    seen += 1;
-                    found = seen > WORKER_KEYS || expires.is_some_and(|t| meanwhile.contains(&t));
+                    left = left.saturating_sub(1);
+                    found = left == 0 || is_lately(Loaded::new(entry));
                     if found { Break(()) } else { Continue(()) }
                 });
             }
             found
         };
-        !meanwhile.is_empty() && (set.is_everything() || set.spans().any(&mut has_any))
+        let in_step = |step: &Step| match step {
+            Step::Key(_, old) => old.load().is_some_and(is_lately),
+            Step::Table(_, old) => old.census().expiring > 0,
+        };
+        !meanwhile.is_empty()
+            && (set.is_everything() || steps.iter().any(in_step) || set.spans().any(in_span))
     }
 
     #[cold]

@@ -86,6 +86,11 @@ impl Lock {
         drop(self.added.get().map(|added| mem::take(&mut *added.write())));
     }
 
+    #[cfg(test)]
+    pub(super) fn has_waiters(&self) -> bool {
+        !self.waiters.lock().is_empty()
+    }
+
     /// Waits for the release without holding a thread.
     pub async fn released(&self) {
         poll_fn(|cx| if self.check(cx.waker()) { Poll::Ready(()) } else { Poll::Pending }).await;

@@ -12,7 +12,8 @@
 //! 3. A lock that would wait long leaves the list meanwhile, so that nobody queues behind it. Only
 //!    after a few such tries does it keep its place, so that it cannot starve.
 //! 4. A scan comes after the locks added before it, and waits for them without holding anyone up.
-//!    It comes before all later writes, which hand it what they replace.
+//!    It comes before all later writes, which hand it what they replace. A lock that was still
+//!    waiting, or that grows, counts as later.
 //! 5. Every write happens in a marked slot or under a lock. So a reader that finds `state` and the
 //!    slots the same before and after its reads has overlapped none.
 //! 6. A lock that is held may [grow](Holding::extend), but only over keys that no other lock has,
@@ -178,8 +179,13 @@ impl Locks {
             });
             let holding = Holding { locks: self, lock };
             let set = &holding.lock.set;
+            let had_company = !earlier.locks.is_empty();
             match earlier.wait_for_locks(set, tries == POLITE_TRIES) {
                 Ok(()) => {
+                    // One of those may have grown, and so come after scans that began since.
+                    if had_company && self.state.load(SeqCst) & HAS_SCANS != 0 {
+                        earlier.scans = self.lists.lock().scans.clone();
+                    }
                     earlier.scans.retain(|scan| scan.range.overlaps(set));
                     earlier.scans.iter().for_each(|scan| scan.wait_until_open());
                     self.wait_for_slots();

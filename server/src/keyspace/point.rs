@@ -3,7 +3,7 @@
 use skipkv_collections::record::{self, Edit, Edited, Loaded, Record, Saved};
 use skipkv_collections::{EntryRef, Guard, Probe, pin};
 
-use super::access::{Access, Busy, Caller, Mode, Scratch};
+use super::access::{Access, Busy, Caller, Mode, Scratch, TRACKING_BYTES};
 use super::changes::{Delta, Found};
 use super::editor::{Editor, Report, consult, save};
 use super::lock_set::LockSet;
@@ -242,6 +242,9 @@ impl<'a> Access<'a> {
         }
         if let Mode::Locked(transaction) = &mut self.mode {
             transaction.bytes_added += edited.after.bytes as i64 - edited.before.bytes as i64;
+            if place.is_some_and(|place| place.is_new()) {
+                transaction.bookkeeping += key.key().len() + TRACKING_BYTES;
+            }
         }
         self.spent += if has_journal { kind.bytes_set() } else { 0 };
         self.tally(found, is_edited, edited);

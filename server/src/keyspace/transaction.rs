@@ -36,6 +36,7 @@ impl Access<'_> {
             has_edited: false,
             expired: 0,
             bytes_added: 0,
+            bookkeeping: 0,
         });
         self.clock.restart();
         Ok(())

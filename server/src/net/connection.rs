@@ -204,7 +204,8 @@ impl<S: Stream> Connection<S> {
     ) -> io::Result<()> {
         let mut due = inbox.waiting();
         while output.is_empty() && due > 0 {
-            due = due.saturating_sub(inbox.take(output, SEND_AT).max(1));
+            // An overflow empties the inbox.
+            due = due.saturating_sub(inbox.take(output, SEND_AT)).min(inbox.waiting());
             _ = self.poll_send(cx, output, session)?;
             // Those that came meanwhile have woken nobody. They wait for the next turn.
             if due == 0 && output.is_empty() && inbox.waiting() > 0 {

@@ -89,6 +89,11 @@ pub struct Timer {
 }
 
 impl Timer {
+    /// For a call that began when the clock was last read.
+    pub fn since(began: Instant) -> Timer {
+        Timer { began, weight: 1 }
+    }
+
     /// Starts one for every slow command, and for a sample of the fast ones.
     #[inline(always)]
     pub fn start(is_fast: bool) -> Option<Timer> {

@@ -13,9 +13,13 @@ use super::compile::{CHUNK_NAME, Sha};
 use super::convert::{Fields, excerpt, number_text};
 use super::run::{Stop, stop, with_run};
 
-/// How the messages end that Luau gives for more memory than it may or can have.
-const OUT_OF_MEMORY: [&str; 4] =
-    ["not enough memory", "block too big", "resulting string too large", "string length overflow"];
+/// What Luau says when it needs more memory than it may or can have.
+const OUT_OF_MEMORY: [&str; 4] = [
+    "not enough memory",
+    "memory allocation error: block too big",
+    "resulting string too large",
+    "string length overflow",
+];
 /// How far up the stack the script's own line is looked for.
 const MOST_LEVELS: usize = 16;
 
@@ -140,11 +144,19 @@ fn line_at(lua: &Lua, level: usize) -> Option<Option<usize>> {
 
 /// Stops the script if this is what running out of memory raises.
 fn notice_memory(raised: Value) -> Value {
-    let says_so = |text: &[u8]| OUT_OF_MEMORY.iter().any(|end| text.ends_with(end.as_bytes()));
-    if raised.as_string().is_some_and(|text| says_so(&text.as_bytes())) {
+    let text = raised.as_string().and_then(|text| text.to_str().ok());
+    if text.is_some_and(|text| OUT_OF_MEMORY.contains(&without_positions(&text))) {
         stop(Stop::Memory);
     }
     raised
+}
+
+/// A message without the `user_script:7: ` that each level may have put before it.
+fn without_positions(mut message: &str) -> &str {
+    while let Some((_, rest)) = message.strip_prefix(CHUNK_NAME).and_then(|m| m.split_once(": ")) {
+        message = rest;
+    }
+    message
 }
 
 fn as_scripts_see(lua: &Lua, raised: Value, line: Option<usize>) -> mlua::Result<Value> {

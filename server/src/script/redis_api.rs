@@ -11,7 +11,7 @@ use tracing::Level;
 use super::compile::Sha;
 use super::convert::{EXACT_DIGITS, Fields, excerpt, number, number_text, wrap};
 use super::errors::raise;
-use super::libs::format_number;
+use super::libs::{build_from, format_number};
 use super::run::{checkpoint, stop, with_host, with_run};
 
 const CONSTANTS: [(&str, u32); 10] = [
@@ -80,7 +80,7 @@ impl Words {
                 let dialect = with_run(|run| run.dialect);
                 let reply = with_host(|host| {
                     let reply = host.call(&self.bytes, &self.places, dialect);
-                    reply.map(|mut reply| fields.read(lua, &mut reply, dialect))
+                    reply.map(|reply| read_reply(lua, fields, reply, dialect))
                 });
                 reply.unwrap_or_else(|why| Err(stop(why)))
             }
@@ -116,6 +116,13 @@ impl Words {
         }
         Ok(Ok(()))
     }
+}
+
+#[inline]
+fn read_reply(lua: &Lua, fields: &Fields, reply: &[u8], dialect: Dialect) -> mlua::Result<Value> {
+    let read = || fields.read(lua, &mut { reply }, dialect);
+    // A number takes no memory.
+    if reply.starts_with(b":") { read() } else { build_from(lua, reply, read) }
 }
 
 fn error_table(lua: &Lua, fields: &Fields, message: &str) -> mlua::Result<Value> {

@@ -11,6 +11,8 @@ use scoped_tls_hkt::scoped_thread_local;
 use skipkv_protocol::{Dialect, ReplyWriter};
 
 const TICKS_PER_CHECK: u32 = 64;
+/// Most scripts end within this many, and then a first try never reads a clock.
+const UNTIMED_TICKS: u32 = 12;
 const MOST_LOG_LINES: usize = 1000;
 /// A clock that takes a few nanoseconds to read, and moves every few milliseconds.
 #[cfg(target_os = "linux")]
@@ -57,8 +59,9 @@ pub enum Stop {
 }
 
 pub(super) struct Run {
-    deadline: Instant,
-    memory: usize,
+    limits: Limits,
+    /// `None` until the timing has begun.
+    deadline: Option<Instant>,
     ticks: u32,
     coarse_time: Timespec,
     pub stop: Option<Stop>,
@@ -78,10 +81,10 @@ scoped_thread_local!(static mut HOST: for<'a> &'a mut (dyn Host + 'a));
 impl Run {
     pub fn new(limits: &Limits) -> Run {
         Run {
-            deadline: Instant::now() + limits.time,
-            memory: limits.memory,
+            limits: *limits,
+            deadline: limits.are_final.then(|| Instant::now() + limits.time),
             ticks: 0,
-            coarse_time: clock_gettime(COARSE),
+            coarse_time: Timespec::default(),
             stop: None,
             dialect: Dialect::Resp2,
             error_line: None,
@@ -95,18 +98,27 @@ impl Run {
         RUN.set(self, || HOST.set(host, work))
     }
 
-    /// One step of the script. A step can be long, so the coarse clock is watched as well.
+    /// One step of the script.
     #[inline]
     pub fn tick(&mut self, is_killed: impl FnOnce() -> bool) -> Result<(), Stop> {
-        let now = clock_gettime(COARSE);
         self.ticks += 1;
-        if self.ticks == TICKS_PER_CHECK || now != self.coarse_time {
-            (self.ticks, self.coarse_time) = (0, now);
-            let is_late = Instant::now() > self.deadline;
+        if self.deadline.is_some() || self.ticks > UNTIMED_TICKS {
+            self.check(is_killed);
+        }
+        self.stop.map_or(Ok(()), Err)
+    }
+
+    /// A step can be long, so the coarse clock is watched as well as the number of steps.
+    #[inline]
+    fn check(&mut self, is_killed: impl FnOnce() -> bool) {
+        let coarse_time = clock_gettime(COARSE);
+        if self.ticks >= TICKS_PER_CHECK || coarse_time != self.coarse_time {
+            (self.ticks, self.coarse_time) = (0, coarse_time);
+            let now = Instant::now();
+            let is_late = now > *self.deadline.get_or_insert(now + self.limits.time);
             let stop = is_late.then_some(Stop::Time).or(is_killed().then_some(Stop::Killed));
             self.stop = self.stop.or(stop);
         }
-        self.stop.map_or(Ok(()), Err)
     }
 
     pub fn add_to_log(&mut self, level: tracing::Level, line: String) {
@@ -142,7 +154,12 @@ pub(super) fn tick() -> mlua::Result<()> {
 
 /// A [`tick`] by a library function that holds this many bytes outside the Lua heap.
 pub(super) fn checkpoint(bytes: usize) -> mlua::Result<()> {
-    if bytes > with_run(|run| run.memory) { Err(stop(Stop::Memory)) } else { tick() }
+    if bytes > with_run(|run| run.limits.memory) { Err(stop(Stop::Memory)) } else { tick() }
+}
+
+/// Call it before a step that may take long. That ends a try with small limits.
+pub(super) fn before_long_step() -> mlua::Result<()> {
+    if with_run(|run| run.limits.are_final) { Ok(()) } else { Err(stop(Stop::Time)) }
 }
 
 /// Stops the script, and gives the error that unwinds it.

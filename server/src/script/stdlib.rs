@@ -5,10 +5,11 @@ use mlua::{Function, IntoLuaMulti, Lua, LuaString, MultiValue, Table, Value};
 
 use super::convert::number_text;
 use super::errors::Catcher;
-use super::run::{checkpoint, with_run};
+use super::run::{before_long_step, checkpoint, with_run};
 
 /// The most bytes that one step of a search may compare. Luau ticks only between steps.
 const LONGEST_STEP: usize = 1 << 30;
+const SHORT_STEP: usize = 1 << 20;
 /// With a pattern of up to this length, no step takes much longer than reading the text does.
 const SHORT_PATTERN: usize = 32;
 
@@ -167,8 +168,10 @@ fn search(
             let from = from.map(|_| integer_argument(lua, &args, 2, name)).transpose()?;
             return find_plain(lua, text, &pattern, from.unwrap_or(1));
         }
-        if longest_class(&pattern).saturating_mul(text.as_bytes().len()) > LONGEST_STEP {
-            return Err(mlua::Error::runtime("pattern too complex for a text of this length"));
+        match longest_class(&pattern).saturating_mul(text.as_bytes().len()) {
+            ..SHORT_STEP => {}
+            SHORT_STEP..LONGEST_STEP => before_long_step()?,
+            _ => return Err(mlua::Error::runtime("pattern too complex for a text of this length")),
         }
     }
     native(args)

@@ -6,9 +6,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bstr::BStr;
 use foldhash::fast::RandomState;
 use mlua::chunk::ChunkMode;
-use mlua::{Function, Lua, Table, Value};
+use mlua::{Either, Function, Lua, Table, Value};
 use tracing::Level;
 
 use super::compile::{CHUNK_NAME, Script, Sha};
@@ -106,8 +107,11 @@ impl Loaded {
         let mut run = Run::new(limits);
         let result = run.enter(host, || {
             let call = || {
-                lua.set_memory_limit(lua.used_memory() + limits.memory)?;
-                catcher.call_script(&self.function, strings(lua, keys)?, strings(lua, args)?)
+                // Under a limit, mlua makes a protected call of each allocation that it asks for.
+                let limit = lua.used_memory() + limits.memory;
+                let (keys, args) = (strings(lua, keys)?, strings(lua, args)?);
+                lua.set_memory_limit(limit)?;
+                catcher.call_script(&self.function, keys, args)
             };
             call().unwrap_or_else(|error| Err(errors::outside_script(lua, &error)))
         });
@@ -153,7 +157,9 @@ impl Loaded {
 }
 
 fn strings<'w>(lua: &Lua, words: impl Iterator<Item = &'w [u8]>) -> mlua::Result<Table> {
-    lua.create_sequence_from(words.map(bstr::BStr::new))
+    // mlua has a quicker way for text.
+    let either = |word| str::from_utf8(word).map_or(Either::Right(BStr::new(word)), Either::Left);
+    lua.create_sequence_from(words.map(either))
 }
 
 fn log(level: Level, sha: Sha, line: &str) {

@@ -154,8 +154,6 @@ impl Session {
             let (began, answered) = (clock, buffers.answered);
             let mut stop = Some(Stop::Starved);
             if answered < buffers.batch.requests.len() {
-                // A reply shows a subscriber that it has every message published before its request.
-                self.inbox().inspect(|inbox| inbox.take_all(&mut buffers.output));
                 stop = self.run_batch(buffers, turn, &mut clock);
                 clock = Instant::now();
                 self.shared.stats.latency.record(buffers.answered - answered, clock - began);
@@ -234,7 +232,16 @@ impl Session {
         }
         let log = shared.store.as_ref().map(|store| (store.log(), store.log().revision()));
 
+        // The request after which the clock was last read.
+        let mut last_timed = None;
         let stop = waiting.iter().find_map(|parsed| {
+            // A subscriber gets what was published before a request ahead of the reply.
+            if let Some(subscriptions) = &cx.state.subscriptions {
+                if subscriptions.inbox().waiting() > most_bytes {
+                    return Some(Stop::Busy);
+                }
+                subscriptions.inbox().take_all(cx.reply.buffer());
+            }
             let reply_start = cx.begin(parsed.form);
             match &parsed.command {
                 Err(refusal) => dispatcher.refuse(&mut cx, refusal),
@@ -243,7 +250,11 @@ impl Session {
                     let request = batch.request(command, parsed, input, keys);
                     let size = request.size();
                     client.last_command.store(counter, Relaxed);
-                    let timer = Timer::start(command.is(FAST));
+                    let is_fast = command.is(FAST);
+                    let timer = match last_timed.filter(|&last| !is_fast && last + 1 == *answered) {
+                        Some(_) => Some(Timer::since(*clock)),
+                        None => Timer::start(is_fast),
+                    };
                     if size > most_bytes || dispatcher.dispatch(&mut cx, &request, counter).is_err()
                     {
                         return Some(Stop::Busy);
@@ -254,9 +265,9 @@ impl Session {
                         held.note(&mut cx, command, reply_start, log, before);
                     }
                     let large = size + cx.reply.size() > LARGE;
-                    let is_fast = command.is(FAST);
                     if large || !is_fast || shared.stats.slowlog.times_everything() {
                         note_time(shared, client, &request, clock);
+                        last_timed = Some(*answered);
                     }
                     if let Some(timer) = timer {
                         let nanos =

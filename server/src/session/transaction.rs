@@ -139,6 +139,7 @@ impl Queue {
                 return Ok(());
             }
             cx.reply.array(self.batch.requests.len());
+            cx.scripts.place = 0;
             let mut chunks = self.batch.requests.chunks(LOCATED_AT_ONCE);
             chunks.try_for_each(|chunk| self.run_chunk(cx, chunk))
         };
@@ -169,6 +170,7 @@ impl Queue {
                 Action::Control(_) => |cx: &mut Context, _: &Request| cx.reply_ok(),
             };
             cx.run_nested(handler, &request, counter)?;
+            cx.scripts.place += 1;
         }
         Ok(())
     }

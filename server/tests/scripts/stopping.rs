@@ -85,10 +85,16 @@ fn no_way_of_taking_memory_escapes_the_limit() {
          local kept = {} for i = 1, 9 do redis.call('APPEND', 'big', i) \
          kept[i] = select(2, pcall(redis.call, 'GET', 'big')) end return 'caught'",
         "local text = ('x'):rep(1e5) for i = 1, 1e9 do redis.pcall('SET', i, text) end",
+        "redis.call('SELECT', 2) local key = ('k'):rep(6e4) \
+         for i = 1, 1e9 do redis.pcall('GET', i .. key) end",
+        "local key = ('k'):rep(6e4) redis.call('DBSIZE') \
+         for i = 1, 1e9 do redis.call('SET', i .. key, 1) redis.call('DEL', i .. key) end",
         "local text = ('x'):rep(1e5) while true do redis.pcall('PUBLISH', 'news', text) end",
     ];
     let server = start(&["--script-memory", "8MiB", "--script-timeout", "600"]);
     assert_undone(&server, "more than 8 MiB (--script-memory)", &scripts);
+    let quota = "return select(2, pcall(error, 'quota: not enough memory'))";
+    assert_eq!(Connection::to(server.addr()).eval(quota), "quota: not enough memory");
     let garbage = "for i = 1, 1000 do local text = ('x'):rep(1e5) .. i end return 'collected'";
     assert_eq!(Connection::to(server.addr()).eval(garbage), "collected");
 }
@@ -116,6 +122,12 @@ fn in_a_transaction_only_the_stopped_script_is_undone() {
     assert_eq!([&replies[0], &replies[2], &replies[4]], [":1", ":2", ":3"]);
     [1, 3].into_iter().for_each(|at| assert_has(&replies[at], "--script-timeout"));
     assert_eq!(db.stat("cmd_incr"), 3);
+
+    // The first script is known only to the second try.
+    let run = "EVALSHA e0e1f9fabfc9d4800c877a703b823ac0578ff8db 0";
+    let replies = db.ask_all(["MULTI", run, "SCRIPT LOAD 'return 1'", &stopped, "EXEC"])[4].texts();
+    assert!(!replies[0].contains("--script-timeout"), "{replies:?}");
+    assert_has(&replies[2], "--script-timeout");
 }
 
 #[test]

@@ -93,3 +93,66 @@ fn a_key_that_a_scan_has_shown_as_expired_is_not_found_alive_by_an_older_clock()
         assert_eq!(read(&space, &within, Direction::Forward, during_scan).len(), 1);
     });
 }
+
+#[test]
+fn nor_is_a_key_that_it_held_before_the_scan() {
+    for extends_life in [true, false] {
+        let space = default_keyspace();
+        as_worker(&space, 0, |script| {
+            set(script, "lease", b"-", Some(unix_millis() + HOUR));
+            script.lock(keys(&["lease"]), Undoable::Yes).unwrap();
+            assert!(exists(script, "lease").unwrap());
+            if extends_life {
+                set(script, "lease", b"-", None);
+            }
+            space.skew_clock(2 * HOUR as i64);
+            thread::scope(|scope| {
+                let scan = scope.spawn(|| contents(&space));
+                eventually(|| !space.locks.view().lists.scans.is_empty());
+                let grown = script.extend_lock(&keys(&["other"]));
+                script.abort();
+                assert!(grown.is_err() && scan.join().unwrap().is_empty());
+            });
+        });
+    }
+}
+
+#[test]
+fn a_lock_that_waits_for_it_moves_after_the_scan_too() {
+    let (space, mut scratches) = (default_keyspace(), <[Scratch; 3]>::default());
+    let mut numbered = scratches.iter_mut().zip(0..);
+    let [mut script, mut holder, mut next] = [(); 3].map(|()| {
+        let (scratch, number) = numbered.next().unwrap();
+        Access::new(&space, 0, Caller::Worker(number), scratch)
+    });
+    let await_waiter = || eventually(|| space.locks.view().lists.locks[0].has_waiters());
+    ["a", "b"].iter().for_each(|key| set(&mut script, key, b"0", None));
+    holder.lock(keys(&["x"]), Undoable::No).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut scratch = Scratch::default();
+            let mut waiter = Access::new(&space, 0, Caller::Blocking, &mut scratch);
+            waiter.lock(keys(&["a", "b", "x", "y"]), Undoable::No).unwrap();
+            ["a", "b"].iter().for_each(|key| set(&mut waiter, key, b"2", None));
+            waiter.commit();
+        });
+        // It keeps its place in the list only after it has given way three times.
+        for key in ["y", "x"] {
+            await_waiter();
+            next.lock(keys(&[key]), Undoable::No).unwrap();
+            holder.commit();
+            std::mem::swap(&mut holder, &mut next);
+        }
+        await_waiter();
+        script.lock(keys(&["a"]), Undoable::Yes).unwrap();
+        set(&mut script, "a", b"1", None);
+        holder.commit();
+        await_waiter();
+
+        let scan = scope.spawn(|| contents(&space));
+        eventually(|| !space.locks.view().lists.scans.is_empty());
+        script.extend_lock(&keys(&["other"])).unwrap();
+        script.commit();
+        assert_eq!(values(scan.join().unwrap()), "00");
+    });
+}

@@ -1,13 +1,27 @@
 //! Keeps a library function within the script's limits, which the Lua VM cannot enforce while Rust
 //! code runs.
 
-use mlua::Result;
+use mlua::{Error, Lua, Result};
 
 /// Fails if the script has to stop, or cannot afford this many bytes outside the Lua heap.
 pub type Checkpoint = fn(usize) -> Result<()>;
 
 const STEPS_PER_CHECK: u32 = 128;
 const BYTES_PER_CHECK: usize = 16 * 1024;
+
+/// Makes Lua values of `input`. Under a memory limit, mlua makes a protected call of each
+/// allocation. So a short input, which cannot make much, is checked against the limit afterwards.
+#[inline]
+pub fn build_from<T>(lua: &Lua, input: &[u8], build: impl FnOnce() -> Result<T>) -> Result<T> {
+    if input.len() > BYTES_PER_CHECK {
+        return build();
+    }
+    let limit = lua.set_memory_limit(0)?;
+    let built = build();
+    lua.set_memory_limit(limit)?;
+    let is_over = limit > 0 && lua.used_memory() > limit;
+    if is_over { Err(Error::MemoryError(String::new())) } else { built }
+}
 
 /// The work and the buffer of one call.
 pub struct Budget {

@@ -107,7 +107,7 @@ fn unpack(args: &Args, limit: i64, offset: i64) -> Result<MultiValue> {
                  use unpack_one or unpack_limit instead.)",
             ));
         }
-        values.push_back(reader.value(0)?);
+        values.push_back(super::build_from(args.lua, reader.rest, || reader.value(0))?);
     }
     if !wants_all {
         let next = if reader.rest.is_empty() { -1.0 } else { (len - reader.rest.len()) as f64 };

@@ -20,6 +20,7 @@ use mlua::{IntoLuaMulti, Lua, MultiValue, Result, Table};
 
 use args::Args;
 use budget::Checkpoint;
+pub use budget::build_from;
 pub use number::format_number;
 
 /// How deep tables may nest. Encoding and decoding recurse, so this bounds their use of the stack.

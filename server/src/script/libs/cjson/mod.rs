@@ -26,7 +26,8 @@ pub fn fill(library: &Library) -> Result<()> {
     library.function("decode", |args| {
         expect_one(args)?;
         let json = args.string(1)?.as_bytes();
-        decode::decode(args.lua, &json, Settings::of(args.lua), args.budget())
+        let decode = || decode::decode(args.lua, &json, Settings::of(args.lua), args.budget());
+        super::build_from(args.lua, &json, decode)
     })?;
     settings::fill(library)
 }

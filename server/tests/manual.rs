@@ -41,17 +41,23 @@ fn every_command_is_listed_with_its_usage_reply_and_cost() {
     assert!(unmatched.is_empty(), "in only one of docs/commands.md and HELP: {unmatched:#?}");
 }
 
-/// Each example gets a fresh server, with the flags that follow its opening fence.
+/// Each example gets a fresh server, with the flags that follow its opening fence and the scripts
+/// that are shown before it.
 #[test]
 fn the_examples_for_redis_users_give_the_replies_shown() {
-    let pages = page("from-redis.md") + &page("scripts.md");
-    let examples = pages.split("```").skip(1).step_by(2);
-    let examples: Vec<_> = examples.filter(|example| example.starts_with("text")).collect();
+    let (pages, mut scripts) = (page("from-redis.md") + &page("scripts.md"), Vec::new());
+    let examples: Vec<_> = pages.split("```").skip(1).step_by(2).collect();
     assert!(!examples.is_empty());
     for example in examples {
-        let (fence, script) = example.split_once('\n').unwrap();
+        let (fence, text) = example.split_once('\n').unwrap();
+        if fence == "lua" {
+            scripts.push(text);
+            continue;
+        }
         let server = start(&fence.split(' ').skip(1).collect::<Vec<_>>());
-        Connection::to(server.addr()).check(script);
+        let mut db = Connection::to(server.addr());
+        scripts.iter().for_each(|script| drop(db.ask_words(&["SCRIPT", "LOAD", script])));
+        db.check(text);
     }
 }
 

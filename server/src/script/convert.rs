@@ -89,21 +89,34 @@ impl Fields {
     }
 
     /// Takes one reply off the front of `reply`, which the server has written in this dialect.
+    #[inline(always)]
     pub fn read(&self, lua: &Lua, reply: &mut &[u8], dialect: Dialect) -> mlua::Result<Value> {
-        let unreadable = || mlua::Error::runtime("a command's reply has no Lua value");
         let (token, size) = read_token(reply).ok().flatten().ok_or_else(unreadable)?;
         let kind = std::mem::replace(reply, &reply[size..])[0];
+        match token {
+            Token::Integer(number) => Ok(Value::Number(number as f64)),
+            Token::Bulk(bytes) if kind == b'$' => lua.create_string(bytes).map(Value::String),
+            Token::Null if dialect == Dialect::Resp3 => Ok(Value::Nil),
+            Token::Null => Ok(Value::Boolean(false)),
+            _ => self.read_table(lua, (kind, token), reply, dialect),
+        }
+    }
+
+    /// Makes the table for a reply that starts with this byte and token.
+    fn read_table(
+        &self,
+        lua: &Lua,
+        (kind, token): (u8, Token),
+        reply: &mut &[u8],
+        dialect: Dialect,
+    ) -> mlua::Result<Value> {
         let string = |bytes: &[u8]| lua.create_string(bytes).map(Value::String);
         let mut next = || self.read(lua, reply, dialect);
         match token {
-            Token::Integer(number) => Ok(Value::Number(number as f64)),
-            Token::Bulk(text) if kind == b'=' => {
+            Token::Bulk(text) => {
                 let parts = [(&self.format, string(b"txt")?), (&self.string, string(text)?)];
                 wrap(lua, &self.verbatim_string, Value::Table(lua.create_table_from(parts)?))
             }
-            Token::Bulk(bytes) => string(bytes),
-            Token::Null if dialect == Dialect::Resp3 => Ok(Value::Nil),
-            Token::Null => Ok(Value::Boolean(false)),
             Token::Simple(status) => wrap(lua, &self.ok, string(status)?),
             Token::Error(message) => wrap(lua, &self.err, string(message)?),
             Token::Array(len) if kind == b'~' => {
@@ -124,6 +137,11 @@ impl Fields {
             _ => Err(unreadable()),
         }
     }
+}
+
+#[cold]
+fn unreadable() -> mlua::Error {
+    mlua::Error::runtime("a command's reply has no Lua value")
 }
 
 /// Writes a script's reply. It reads tables raw, so none of the script's code runs meanwhile.

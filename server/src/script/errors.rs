@@ -59,17 +59,15 @@ impl Catcher {
         Ok(Catcher { xpcall: lua.globals().raw_get("xpcall")?, handler })
     }
 
-    /// Gives what the script returned or what it raised.
-    #[inline]
+    /// Gives `true` and what the script returned, or `false` and what it raised.
+    #[inline(always)]
     pub fn call_script(
         &self,
         script: &Function,
-        keys: Table,
-        args: Table,
-    ) -> mlua::Result<Result<Value, Value>> {
-        let (is_ok, value): (bool, Value) =
-            self.xpcall.call((script, &self.handler, keys, args))?;
-        Ok(if is_ok { Ok(value) } else { Err(notice_memory(value)) })
+        keys: &Table,
+        args: &Table,
+    ) -> mlua::Result<(bool, Value)> {
+        self.xpcall.call((script, &self.handler, keys, args))
     }
 
     /// Calls the first value with the others. Gives `true` and its results, or what it raised.
@@ -142,10 +140,15 @@ fn line_at(lua: &Lua, level: usize) -> Option<Option<usize>> {
     })
 }
 
-/// Stops the script if this is what running out of memory raises.
-fn notice_memory(raised: Value) -> Value {
+/// Whether this is what running out of memory raises.
+pub(super) fn is_out_of_memory(raised: &Value) -> bool {
     let text = raised.as_string().and_then(|text| text.to_str().ok());
-    if text.is_some_and(|text| OUT_OF_MEMORY.contains(&without_positions(&text))) {
+    text.is_some_and(|text| OUT_OF_MEMORY.contains(&without_positions(&text)))
+}
+
+/// Stops the script if it has run out of memory.
+fn notice_memory(raised: Value) -> Value {
+    if is_out_of_memory(&raised) {
         stop(Stop::Memory);
     }
     raised
@@ -185,13 +188,6 @@ fn as_scripts_see(lua: &Lua, raised: Value, line: Option<usize>) -> mlua::Result
         None => text,
     };
     Ok(notice_memory(Value::String(lua.create_string(text)?)))
-}
-
-/// What to take as raised, for an error that came before or after the script's own code.
-#[cold]
-pub(super) fn outside_script(lua: &Lua, error: &mlua::Error) -> Value {
-    let raised = as_scripts_see(lua, Value::Error(Box::new(error.clone())), None);
-    raised.inspect_err(|_| drop(stop(Stop::Memory))).unwrap_or_default()
 }
 
 /// The error reply of a script that has raised this value.

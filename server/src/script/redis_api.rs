@@ -36,8 +36,7 @@ pub(super) fn create(lua: &Lua, fields: &Rc<Fields>) -> mlua::Result<Table> {
     for (name, raises) in [("call", true), ("pcall", false)] {
         let (fields, words) = (Rc::clone(fields), RefCell::new(Words::default()));
         let call = lua.create_function(move |lua, args: MultiValue| {
-            let reply = words.borrow_mut().call(lua, &fields, args)?;
-            fields.error_in(&reply).filter(|_| raises).map_or(Ok(reply), |error| Err(raise(error)))
+            words.borrow_mut().call(lua, &fields, &args, raises)
         })?;
         redis.raw_set(name, call)?;
     }
@@ -73,56 +72,62 @@ struct Words {
 }
 
 impl Words {
-    /// Gives the reply, which may be an error.
-    fn call(&mut self, lua: &Lua, fields: &Fields, args: MultiValue) -> mlua::Result<Value> {
-        let reply = match self.fill(args) {
-            Ok(Ok(())) => {
-                let dialect = with_run(|run| run.dialect);
-                let reply = with_host(|host| {
-                    let reply = host.call(&self.bytes, &self.places, dialect);
-                    reply.map(|reply| read_reply(lua, fields, reply, dialect))
-                });
-                reply.unwrap_or_else(|why| Err(stop(why)))
-            }
-            Ok(Err(refusal)) => error_table(lua, fields, refusal),
-            Err(stopped) => Err(stopped),
+    /// Runs a command and gives its reply. An error reply is raised, or else is a table.
+    #[inline]
+    fn call(
+        &mut self,
+        lua: &Lua,
+        fields: &Fields,
+        args: &MultiValue,
+        raises: bool,
+    ) -> mlua::Result<Value> {
+        let fail = |message: &str| match raises {
+            true => Err(raise(message)),
+            false => error_table(lua, fields, message),
         };
-        if self.bytes.capacity().max(self.places.capacity()) > SMALL_CALL {
-            *self = Words::default();
+        if let Some(refusal) = self.fill(args)? {
+            return fail(refusal);
         }
-        reply
+        let dialect = with_run(|run| run.dialect);
+        with_host(|host| {
+            let reply = host.call(&self.bytes, &self.places, dialect);
+            if self.bytes.capacity().max(self.places.capacity()) > SMALL_CALL {
+                *self = Words::default();
+            }
+            match reply.map_err(stop)? {
+                [b'-', message @ .., _, _] => fail(&String::from_utf8_lossy(message)),
+                // A number takes no memory.
+                mut reply @ [b':', ..] => fields.read(lua, &mut reply, dialect),
+                reply => build_from(lua, reply, || fields.read(lua, &mut { reply }, dialect)),
+            }
+        })
     }
 
-    fn fill(&mut self, args: MultiValue) -> mlua::Result<Result<(), &'static str>> {
+    /// Takes the words from the arguments, or gives the error for some that are none.
+    #[inline]
+    fn fill(&mut self, args: &MultiValue) -> mlua::Result<Option<&'static str>> {
         self.bytes.clear();
         self.places.clear();
         if args.is_empty() {
-            return Ok(Err("ERR Please specify at least one argument for this redis lib call"));
+            return Ok(Some("ERR Please specify at least one argument for this redis lib call"));
         }
         for arg in args {
             let start = self.bytes.len();
-            if let Value::String(word) = &arg {
+            if let Value::String(word) = arg {
                 let word = word.as_bytes();
                 if start + word.len() > SMALL_CALL {
                     checkpoint(start + word.len())?;
                 }
                 self.bytes.extend_from_slice(&word);
-            } else if let Some(number) = number(&arg) {
+            } else if let Some(number) = number(arg) {
                 format_number(number, EXACT_DIGITS, &mut self.bytes);
             } else {
-                return Ok(Err("ERR Lua redis lib command arguments must be strings or integers"));
+                return Ok(Some("ERR Lua redis lib command arguments must be strings or integers"));
             }
             self.places.push(start..self.bytes.len());
         }
-        Ok(Ok(()))
+        Ok(None)
     }
-}
-
-#[inline]
-fn read_reply(lua: &Lua, fields: &Fields, reply: &[u8], dialect: Dialect) -> mlua::Result<Value> {
-    let read = || fields.read(lua, &mut { reply }, dialect);
-    // A number takes no memory.
-    if reply.starts_with(b":") { read() } else { build_from(lua, reply, read) }
 }
 
 fn error_table(lua: &Lua, fields: &Fields, message: &str) -> mlua::Result<Value> {

@@ -105,54 +105,57 @@ impl Loaded {
         let (Vm { lua, catcher, .. }, script) = (&*self.vm, &*self.script);
         libs::reset(lua);
         let mut run = Run::new(limits);
+        // Under a limit, mlua makes a protected call of each allocation that it asks for.
+        let limit = lua.used_memory() + limits.memory;
         let result = run.enter(host, || {
-            let call = || {
-                // Under a limit, mlua makes a protected call of each allocation that it asks for.
-                let limit = lua.used_memory() + limits.memory;
-                let (keys, args) = (strings(lua, keys)?, strings(lua, args)?);
-                lua.set_memory_limit(limit)?;
-                catcher.call_script(&self.function, keys, args)
-            };
-            call().unwrap_or_else(|error| Err(errors::outside_script(lua, &error)))
+            let (keys, args) = (strings(lua, keys)?, strings(lua, args)?);
+            lua.set_memory_limit(limit)?;
+            catcher.call_script(&self.function, &keys, &args)
         });
         // Reading the reply must not fail for lack of memory. Luau always has a limit to set.
         _ = lua.set_memory_limit(0);
-        let outcome = self.reply(result, &mut run, host, limits);
-        if !run.log.is_empty()
-            && (run.stop.is_none() || limits.are_final && run.stop != Some(Stop::Busy))
-        {
+        let outcome = match run.stop {
+            Some(stop) => Err(Failure::Stopped(stop)),
+            None => self.reply(&result, &mut run, host, limits),
+        };
+        let is_last_try = match outcome {
+            Err(Failure::Stopped(stop)) => limits.are_final && stop != Stop::Busy,
+            _ => true,
+        };
+        if is_last_try {
             run.log.iter().for_each(|(level, line)| log(*level, script.sha, line));
         }
         if lua.used_memory() > WORTH_KEEPING {
             LOCAL.take();
         }
-        run.stop.map_or(outcome.map_err(Failure::Error), |stop| Err(Failure::Stopped(stop)))
+        outcome
     }
 
-    /// Writes the reply, or gives the error to reply with. It may stop the run.
+    /// Writes the reply of a script that has ended by itself.
+    #[inline]
     fn reply(
         &self,
-        result: Result<Value, Value>,
+        result: &mlua::Result<(bool, Value)>,
         run: &mut Run,
         host: &mut dyn Host,
         limits: &Limits,
-    ) -> Result<(), String> {
-        let fields = &*self.vm.fields;
-        let value = match result {
-            _ if run.stop.is_some() => return Ok(()),
-            Ok(value) => value,
-            Err(raised) => {
-                return Err(errors::reply(&raised, fields, self.script.sha, run.error_line));
+    ) -> Result<(), Failure> {
+        let (fields, sha) = (&*self.vm.fields, self.script.sha);
+        let message = match result {
+            Ok((true, value)) => match fields.error_in(value) {
+                Some(message) => message,
+                None => {
+                    let mut writer = Writer::new(host.reply(), fields, run, limits.reply);
+                    return writer.write(value, 0).map_err(Failure::Stopped);
+                }
+            },
+            Ok((false, raised)) if !errors::is_out_of_memory(raised) => {
+                errors::reply(raised, fields, sha, run.error_line)
             }
+            // Around the script's own code, mlua fails only for lack of memory or stack.
+            _ => return Err(Failure::Stopped(Stop::Memory)),
         };
-        if let Some(message) = fields.error_in(&value) {
-            return Err(message);
-        }
-        let mut writer = Writer::new(host.reply(), fields, run, limits.reply);
-        if let Err(stop) = writer.write(&value, 0) {
-            run.stop = Some(stop);
-        }
-        Ok(())
+        Err(Failure::Error(message))
     }
 }
 

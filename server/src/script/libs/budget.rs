@@ -19,8 +19,10 @@ pub fn build_from<T>(lua: &Lua, input: &[u8], build: impl FnOnce() -> Result<T>)
     let limit = lua.set_memory_limit(0)?;
     let built = build();
     lua.set_memory_limit(limit)?;
-    let is_over = limit > 0 && lua.used_memory() > limit;
-    if is_over { Err(Error::MemoryError(String::new())) } else { built }
+    if limit > 0 && lua.used_memory() > limit {
+        return Err(Error::MemoryError(String::new()));
+    }
+    built
 }
 
 /// The work and the buffer of one call.

@@ -10,7 +10,7 @@ use super::speeds::Speeds;
 use super::table::{Better, Line};
 use crate::output::grouped;
 use crate::race::unwatched;
-use crate::store::{Records, Script, Store};
+use crate::store::{Script, Store};
 use crate::workload::{Distribution, Mix, Op, Plan, Workload};
 
 #[derive(Clone, Copy)]
@@ -22,20 +22,20 @@ pub enum Job {
 impl Job {
     /// Names the keys. None of them is loaded beforehand.
     fn data(self, bench: &Bench) -> Data {
-        match self {
-            Job::Lock => Data { kind: Kind::Sessions, keys: Records::MAX_KEYS },
-            Job::Limiter => Data { kind: Kind::Counters, keys: bench.args.keys / 10 },
-        }
+        let kind = match self {
+            Job::Lock => Kind::Sessions,
+            Job::Limiter => Kind::Counters,
+        };
+        Data { kind, keys: bench.args.keys / 10 }
     }
 
     fn describe(self, bench: &Bench, pipeline: usize) -> String {
-        let what = match self {
-            Job::Lock => "set nx px/evalsha of a lock release".into(),
-            Job::Limiter => {
-                format!("evalsha of a rate limiter, {} counters", grouped(self.data(bench).keys))
-            }
+        let (script, things) = match self {
+            Job::Lock => ("a lock release", "locks"),
+            Job::Limiter => ("a rate limiter", "counters"),
         };
-        format!("{what}, pipeline {pipeline}")
+        let keys = grouped(self.data(bench).keys);
+        format!("evalsha of {script}, {keys} {things}, pipeline {pipeline}")
     }
 }
 
@@ -73,17 +73,22 @@ fn measure(bench: &Bench, job: Job, pipeline: usize, two_threads: bool) -> Resul
     })
 }
 
+/// Only the releases are timed.
 fn take_and_release(server: &Contender, plan: &Plan) -> Result<Turn> {
     Script::RELEASE.load(&mut server.connect()?)?;
-    // No name comes up twice, so every lock must be granted.
-    let names = Workload::new(Mix::only(Op::Acquire), server.data.keys, Distribution::Sequential);
-    let turn = server.timed(|store| store.drive(&names, plan, &mut unwatched))?;
-    let [taken, released] = [Op::Acquire, Op::Release].map(|op| turn.0.tally(op));
-    ensure!(taken.hits == taken.count, "check failed: a free lock was refused");
+    let locks = server.data.keys;
+    let each_once = |op| Workload::new(Mix::only(op), locks, Distribution::Sequential);
+    let taking = Plan { ops: Some(locks), ..Plan::new(plan.clients, 64) };
+    let taken = server.store.drive(&each_once(Op::Acquire), &taking, &mut unwatched)?;
+    ensure!(taken.tally(Op::Acquire).hits == locks, "check failed: a free lock was refused");
+    server.settle()?;
+
+    let (releases, plan) = (each_once(Op::Release), Plan { ops: Some(locks), ..*plan });
+    let turn = server.timed(|store| store.drive(&releases, &plan, &mut unwatched))?;
+    let released = turn.0.tally(Op::Release);
     let all_released = released.hits == released.count && released.sum == released.count;
     ensure!(all_released, "check failed: the release of a lock did not return 1");
-    // A client may have been stopped between the two.
-    let (held, keys) = (taken.count - released.count, server.store.count_keys()?);
+    let (held, keys) = (locks - released.count, server.store.count_keys()?);
     ensure!(keys == held, "check failed: {keys} locks are left instead of {held}");
     Ok(turn)
 }

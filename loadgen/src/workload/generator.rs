@@ -19,8 +19,6 @@ pub struct Generator<'w> {
     zipf: Zipf<f64>,
     rng: SmallRng,
     salt: u64,
-    /// The lock that the last request took.
-    held: Option<u64>,
 }
 
 impl<'w> Generator<'w> {
@@ -34,7 +32,6 @@ impl<'w> Generator<'w> {
                 .expect("there is at least one key"),
             rng: SmallRng::seed_from_u64(scramble(salt.wrapping_add(client as u64))),
             salt,
-            held: None,
         }
     }
 
@@ -51,9 +48,6 @@ impl<'w> Generator<'w> {
 
     #[inline]
     fn request(&mut self, position: u64) -> Request {
-        if let Some(key) = self.held.take() {
-            return Request { op: Op::Release, key, length: 0, draw: 0 };
-        }
         // The high bits choose the operation, which leaves the low ones for the draw.
         let random = self.rng.random::<u64>();
         let ticket = scale(random, self.lottery.len() as u64);
@@ -62,7 +56,6 @@ impl<'w> Generator<'w> {
             Op::Insert => self.workload.next_new.fetch_add(1, Relaxed),
             _ => self.key(position),
         };
-        self.held = (op == Op::Acquire).then_some(key);
         let length = match op {
             Op::Range => self.rng.random_range(self.workload.range_lengths.clone()),
             _ => 0,
@@ -173,17 +166,6 @@ mod tests {
     #[test]
     fn sequential_keys_climb_and_wrap() {
         assert_eq!(keys(&adding(3, Distribution::Sequential), 1, 0, 5), [0, 1, 2, 0, 1]);
-    }
-
-    #[test]
-    fn each_lock_is_released_by_the_next_request_even_in_another_batch() {
-        let workload = Workload::new(Mix::only(Op::Acquire), 100, Distribution::Sequential);
-        let (mut generator, mut requests) = (Generator::new(&workload, 1, 0), Vec::new());
-        for count in [1, 3] {
-            requests.extend(generator.batch(count).map(|request| (request.op, request.key)));
-        }
-        let cycle = |key| [(Op::Acquire, key), (Op::Release, key)];
-        assert_eq!(requests, [cycle(0), cycle(2)].concat());
     }
 
     #[test]

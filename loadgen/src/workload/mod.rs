@@ -49,7 +49,7 @@ pub enum Op {
     MultiGet,
     /// Takes a lock that is named after the key, and releases it.
     Lock,
-    /// Takes the key as a lock. The client's next request is its [`Op::Release`].
+    /// Takes the key as a lock.
     Acquire,
     /// Releases a lock with a script that checks who holds it.
     Release,

@@ -4,7 +4,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::prelude::*;
-use super::resolve::declared_keys;
 use super::script_host::{self, Mode};
 use super::{catalog, databases};
 use crate::script::{Loaded, Origin, Script, Sha};
@@ -45,7 +44,7 @@ fn require_scripts(cx: &Context) -> Outcome {
 
 fn check_key_count(request: &Request) -> Outcome {
     match usize::try_from(request.integer(2)?) {
-        Ok(count) if count == declared_keys(request.word(2), request.len()).len() => Ok(()),
+        Ok(count) if count == request.keys.len() => Ok(()),
         Ok(_) => Err(error("ERR Number of keys can't be greater than number of args")),
         Err(_) => Err(error("ERR Number of keys can't be negative")),
     }
@@ -62,10 +61,9 @@ fn eval(cx: &mut Context, request: &Request, mode: Mode) -> Outcome {
 fn evalsha(cx: &mut Context, request: &Request, mode: Mode) -> Outcome {
     let unknown = || error("NOSCRIPT No matching script. Please use EVAL.");
     require_scripts(cx)?;
-    if request.word(1).len() == Sha::HEX_LEN {
-        check_key_count(request)?;
-    }
-    let loaded = find(cx, Sha::parse(request.word(1)).ok_or_else(unknown)?, || Err(unknown()))?;
+    let sha = Sha::parse(request.word(1)).ok_or_else(unknown)?;
+    check_key_count(request)?;
+    let loaded = find(cx, sha, || Err(unknown()))?;
     script_host::run(cx, request, &loaded, mode)
 }
 

@@ -16,32 +16,29 @@ const LONGEST_SOURCE: usize = 4 << 20;
 /// It also keeps a script from being taken for bytecode.
 const PROLOGUE: &[u8] = b"local KEYS, ARGV = ...; ";
 
-/// A script's name: the SHA-1 of its text.
+/// A script's name: the SHA-1 of its text, in lower-case hexadecimal digits.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Sha([u8; 20]);
+pub struct Sha([u8; 40]);
 
 impl Sha {
-    pub const HEX_LEN: usize = 40;
-
     pub fn of(text: &[u8]) -> Sha {
-        Sha(Sha1::digest(text).into())
+        let digest = Sha1::digest(text);
+        let digit = |at: usize| digest[at / 2] >> (4 - at % 2 * 4) & 0xf;
+        Sha(std::array::from_fn(|at| b"0123456789abcdef"[usize::from(digit(at))]))
     }
 
-    /// Reads hexadecimal digits in either case.
+    /// Takes any word of the right length, in either case. One that is no hash names no script.
     #[inline]
-    pub fn parse(hex: &[u8]) -> Option<Sha> {
-        let hex: &[u8; Sha::HEX_LEN] = hex.try_into().ok()?;
-        // No branch for each digit, since letters and numbers come in no order.
-        let is_hex = hex.iter().fold(true, |all, digit| all & digit.is_ascii_hexdigit());
-        let value = |digit: u8| (digit & 0xf) + 9 * (digit >> 6);
-        let byte = |at: usize| value(hex[2 * at]) << 4 | value(hex[2 * at + 1]);
-        is_hex.then(|| Sha(std::array::from_fn(byte)))
+    pub fn parse(word: &[u8]) -> Option<Sha> {
+        let mut digits: [u8; 40] = word.try_into().ok()?;
+        digits.make_ascii_lowercase();
+        Some(Sha(digits))
     }
 }
 
 impl fmt::Display for Sha {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+        self.0.escape_ascii().fmt(f)
     }
 }
 

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bstr::BStr;
+use bstr::{BStr, BString};
 use foldhash::fast::RandomState;
 use mlua::chunk::ChunkMode;
 use mlua::{Either, Function, Lua, Table, Value};
@@ -160,8 +160,12 @@ impl Loaded {
 }
 
 fn strings<'w>(lua: &Lua, words: impl Iterator<Item = &'w [u8]>) -> mlua::Result<Table> {
-    // mlua has a quicker way for text.
-    let either = |word| str::from_utf8(word).map_or(Either::Right(BStr::new(word)), Either::Left);
+    const QUICK_TO_COPY: usize = 256;
+    // mlua pushes an owned string directly, and takes a longer way for a borrowed one.
+    let either = |word: &'w [u8]| match word.len() {
+        ..QUICK_TO_COPY => Either::Left(BString::from(word)),
+        _ => Either::Right(BStr::new(word)),
+    };
     lua.create_sequence_from(words.map(either))
 }
 

@@ -2,6 +2,8 @@
 //!
 //! Nothing in the list reaches files, the process or the network, loads code, or changes another
 //! function's environment. Whatever Luau or mlua may add is removed, since it is not in the list.
+//! The compiler still turns calls to a few of Luau's pure functions, such as `bit32.band`, into
+//! instructions, so those work without their globals.
 
 use std::rc::Rc;
 

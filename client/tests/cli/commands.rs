@@ -90,6 +90,9 @@ fn a_misplaced_flag_is_not_sent_as_data() {
     let cli = Cli::start(&[]);
     cli.run(&["add", "a", "--json"], "").fails(2, "--json goes before the command");
     assert_eq!(cli.ok("-- add a --json") + &cli.ok("get a"), "1\n--json\n");
+    for word in ["--db", "--db=1", "-n", "--eval"] {
+        assert_eq!(cli.ok(&format!("echo {word}")), format!("{word}\n"));
+    }
 }
 
 #[test]

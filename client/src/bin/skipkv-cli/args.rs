@@ -112,10 +112,11 @@ impl Args {
     }
 }
 
+/// This list must not grow: scripts send any other word after a command as data.
 fn own_flag(word: &OsString) -> Option<String> {
+    const CAUGHT: [&str; 7] = ["addr", "cacert", "help", "json", "password-file", "timeout", "tls"];
     let name = word.to_str()?.strip_prefix("--")?.split('=').next()?;
-    let is_own = Args::command().get_arguments().any(|flag| flag.get_long() == Some(name));
-    (is_own || name == "help").then(|| name.into())
+    CAUGHT.contains(&name).then(|| name.into())
 }
 
 pub fn parse_seconds(text: &str) -> Result<Duration, &'static str> {

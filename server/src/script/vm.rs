@@ -125,7 +125,10 @@ impl Loaded {
         if is_last_try {
             run.log.iter().for_each(|(level, line)| log(*level, script.sha, line));
         }
-        if lua.used_memory() > WORTH_KEEPING {
+        // The collector waits for the heap to double, so a large one would leave the next script
+        // no room for its garbage.
+        let most = if limits.are_final { limits.memory / 2 } else { usize::MAX };
+        if lua.used_memory() > most.min(WORTH_KEEPING) {
             LOCAL.take();
         }
         outcome

@@ -95,8 +95,6 @@ fn no_way_of_taking_memory_escapes_the_limit() {
     assert_undone(&server, "more than 8 MiB (--script-memory)", &scripts);
     let quota = "return select(2, pcall(error, 'quota: not enough memory'))";
     assert_eq!(Connection::to(server.addr()).eval(quota), "quota: not enough memory");
-    let garbage = "for i = 1, 1000 do local text = ('x'):rep(1e5) .. i end return 'collected'";
-    assert_eq!(Connection::to(server.addr()).eval(garbage), "collected");
 }
 
 #[test]
@@ -169,5 +167,17 @@ fn the_flags_are_checked() {
     for request in ["EVAL x 0", "EVALSHA_RO x 0", "SCRIPT LOAD x", "SCRIPT EXISTS x", "SCRIPT KILL"]
     {
         assert_has(&db.ask(request).to_string(), "(--no-scripts)");
+    }
+}
+
+#[test]
+fn a_script_that_held_much_leaves_the_next_one_room_for_garbage() {
+    let server = start(&["--threads", "1", "--script-memory", "8MiB", "--script-timeout", "600"]);
+    let mut db = Connection::to(server.addr());
+    let hoard = "local list while true do list = {list} end";
+    let litter = "for i = 1, 1000 do local text = ('x'):rep(1e5) .. i end return 'collected'";
+    for _ in 0..5 {
+        assert_has(&db.eval(hoard), "--script-memory");
+        assert_eq!(db.eval(litter), "collected");
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use skipkv_collections::Probe;
 use skipkv_protocol::parse_integer;
 
-use super::edit::{edit, length, within};
+use super::edit::{between, edit, length, within};
 use super::prelude::*;
 use crate::keyspace::{Access, Edit, NewValue, Record, Saved, Value};
 
@@ -98,11 +98,10 @@ fn unit(request: &Request, index: usize) -> Outcome<usize> {
     }
 }
 
-/// The bits of a value from `start` to `end`, both included. A negative one counts from the back.
+/// [`between`] in a value's bits, where `start` and `end` count `unit` bits each.
 fn bits_between(value: Value, start: i64, end: i64, unit: usize) -> Range<usize> {
-    let len = 8 * value.len() / unit;
-    let from_front = |at: i64| if at < 0 { (len as i64 + at).max(0) } else { at } as usize;
-    unit * len.min(from_front(start))..unit * len.min(from_front(end) + 1)
+    let units = between(8 * value.len() / unit, start, end);
+    unit * units.start..unit * units.end
 }
 
 /// The bytes that hold some bits, of which there is at least one.

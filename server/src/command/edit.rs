@@ -1,5 +1,7 @@
 //! Commands on part of a value, or on the number it holds. They keep the key's expiry time.
 
+use std::ops::Range;
+
 use skipkv_collections::Probe;
 use skipkv_protocol::parse_integer;
 
@@ -41,12 +43,17 @@ fn strlen(cx: &mut Context, request: &Request) -> Outcome {
     cx.reply_integer(len)
 }
 
+/// The places from `start` to `end`, both included, among `len`. A negative one counts from the back.
+pub fn between(len: usize, start: i64, end: i64) -> Range<usize> {
+    let from_front = |at: i64| if at < 0 { (len as i64 + at).max(0) } else { at } as usize;
+    len.min(from_front(start))..len.min(from_front(end) + 1)
+}
+
 fn getrange(cx: &mut Context, request: &Request) -> Outcome {
     let (start, end) = (request.integer(2)?, request.integer(3)?);
     cx.lookup(request.key(), |reply, record| {
         let (len, backwards) = (length(record), start < 0 && end < start);
-        let from_front = |at: i64| if at < 0 { (len as i64 + at).max(0) } else { at } as usize;
-        let part = from_front(start)..len.min(from_front(end) + 1);
+        let part = between(len, start, end);
         match record.filter(|_| !backwards && !part.is_empty()) {
             Some(record) => reply.part(record.value, part),
             None => reply.bytes(b""),

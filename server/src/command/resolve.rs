@@ -71,11 +71,14 @@ pub fn resolve(
     Ok((command, counter))
 }
 
+/// The place of the word after the script and the number of keys.
+pub const FIRST_DECLARED_KEY: usize = 3;
+
 /// Where the keys are among the words of an `EVAL`. There are none if their count is wrong.
 pub fn declared_keys(count: &[u8], words: usize) -> Range<usize> {
-    const FIRST: usize = 3;
     let count = parse_integer(count).and_then(|count| usize::try_from(count).ok());
-    FIRST..FIRST + count.filter(|&count| count <= words - FIRST).unwrap_or(0)
+    let count = count.filter(|&count| count <= words - FIRST_DECLARED_KEY).unwrap_or(0);
+    FIRST_DECLARED_KEY..FIRST_DECLARED_KEY + count
 }
 
 impl EncodedKeys {

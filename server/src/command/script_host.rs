@@ -15,7 +15,7 @@ use super::context::out_of_memory;
 use super::fail::Fail;
 use super::prelude::*;
 use super::rerun::Scope;
-use super::resolve::{EncodedKeys, Resolved, Unresolved, resolve};
+use super::resolve::{EncodedKeys, FIRST_DECLARED_KEY, Resolved, Unresolved, resolve};
 use crate::clients::Ending;
 use crate::config::size_text;
 use crate::keyspace::{Busy, Db, WORKER_BYTES};
@@ -71,9 +71,9 @@ fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) 
         killable: began.map(|_| shared.running_scripts.enter()),
         cx,
     };
-    let first_arg = 3 + request.keys.len();
-    let keys = request.words_from(3).take(request.keys.len());
-    let outcome = loaded.run(&mut host, &limits, keys, request.words_from(first_arg));
+    let keys = request.words_from(FIRST_DECLARED_KEY).take(request.keys.len());
+    let args = request.words_from(FIRST_DECLARED_KEY + request.keys.len());
+    let outcome = loaded.run(&mut host, &limits, keys, args);
     cx.scripts.keys = { host }.keys;
     cx.select(db);
     cx.choose_dialect();

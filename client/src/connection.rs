@@ -155,7 +155,11 @@ impl Connection {
     }
 }
 
-async fn within(limit: Option<Duration>, step: impl Future<Output = io::Result<()>>) -> Result<()> {
+/// One step of I/O, with its time-out.
+pub async fn within<T>(
+    limit: Option<Duration>,
+    step: impl Future<Output = io::Result<T>>,
+) -> Result<T> {
     let outcome = match limit {
         Some(limit) => tokio::time::timeout(limit, step).await.or(Err(Error::Timeout(limit)))?,
         None => step.await,

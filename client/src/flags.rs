@@ -7,8 +7,9 @@ use std::time::Duration;
 use tokio_rustls::rustls::ClientConfig;
 use tokio_rustls::rustls::pki_types::ServerName;
 
-pub use crate::connection::Socket;
+pub use crate::connection::{Socket, within};
 use crate::tls::server_name;
+pub use crate::url::{URL_FORM, Url, parse_url};
 use crate::{Error, Options, Result, Tls};
 
 #[derive(Clone, Debug, Default, clap::Args)]

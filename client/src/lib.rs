@@ -47,6 +47,8 @@ mod query;
 mod reply;
 mod scripts;
 mod tls;
+#[cfg(feature = "flags")]
+mod url;
 
 pub use args::{ExpireIf, SetOptions, ToBytes};
 pub use bits::{BitOp, BitRange};

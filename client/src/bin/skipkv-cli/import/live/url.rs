@@ -1,33 +1,18 @@
 //! The source's URL and flags, as the options of a connection.
-//!
-//! No message here quotes any part of the URL, since a mistyped one can have its password anywhere.
-//! A general URL parser would end the password at a `/`, `?` or `#` that was left unescaped, and
-//! take its start for the host.
 
 use std::env;
 
-use percent_encoding::percent_decode_str;
-use skipkv_client::{Options, Tls, flags};
+use skipkv_client::flags::{self, URL_FORM, Url, parse_url};
+use skipkv_client::{Options, Tls};
 
 use crate::failure::Failure;
 use crate::import::args::LiveArgs;
-
-const FORM: &str = "write it as redis://[USER:PASSWORD@]HOST[:PORT][/DB], or rediss:// for TLS";
-
-#[cfg_attr(test, derive(Debug, PartialEq))]
-struct Url {
-    tls: bool,
-    user: Vec<u8>,
-    password: Option<Vec<u8>>,
-    addr: String,
-    db: u32,
-}
 
 /// The options and the database. Of the target's options only the time-out carries over.
 pub fn options(url: &str, args: &LiveArgs, target: &Options) -> Result<(Options, u32), Failure> {
     let usage = |message: &str| Failure::Unusable(message.into());
     let Url { tls, mut user, password, addr, db } =
-        parse(url).map_err(|cause| usage(&format!("the URL of --from {cause}; {FORM}")))?;
+        parse_url(url).map_err(|cause| usage(&format!("the URL of --from {cause}; {URL_FORM}")))?;
     let password = match (password, &args.from_password_file) {
         (Some(_), Some(_)) => {
             return Err(usage("give the source's password in its URL or in a file, not in both"));
@@ -54,82 +39,4 @@ pub fn options(url: &str, args: &LiveArgs, target: &Options) -> Result<(Options,
         (false, None) => options,
     };
     Ok((options, db))
-}
-
-fn parse(url: &str) -> Result<Url, &'static str> {
-    let (scheme, rest) = url.trim().split_once("://").ok_or("has no scheme")?;
-    let tls = match &*scheme.to_ascii_lowercase() {
-        "redis" | "valkey" => false,
-        "rediss" | "valkeys" => true,
-        _ => return Err("has an unknown scheme"),
-    };
-    let (credentials, place) = rest.rsplit_once('@').unwrap_or(("", rest));
-    let (user, password) = match credentials.split_once(':') {
-        Some(("", "")) => ("", None),
-        Some((user, password)) => (user, Some(password)),
-        None => (credentials, None),
-    };
-    if place.contains(['?', '#']) {
-        return Err("has a query or a fragment");
-    }
-    let (server, db) = place.split_once('/').unwrap_or((place, ""));
-    let db =
-        if db.is_empty() { 0 } else { db.parse().or(Err("has a database that is no number"))? };
-    let (host, port) = match server.rsplit_once(':') {
-        Some((host, port)) if !server.ends_with(']') => {
-            (host, port.parse::<u16>().or(Err("has a port that is no number up to 65535"))?)
-        }
-        _ => (server, 6379),
-    };
-    if host.is_empty() || (host.contains(':') && !(host.starts_with('[') && host.ends_with(']'))) {
-        return Err("has no host, or an IPv6 address without its brackets");
-    }
-    let decode = |text| percent_decode_str(text).collect();
-    let addr = format!("{host}:{port}");
-    Ok(Url { tls, user: decode(user), password: password.map(decode), addr, db })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_part_is_found_and_decoded() {
-        let url = |tls, user: &str, password: Option<&[u8]>, addr: &str, db| {
-            Ok(Url {
-                tls,
-                user: user.into(),
-                password: password.map(Vec::from),
-                addr: addr.into(),
-                db,
-            })
-        };
-        assert_eq!(parse("redis://h"), url(false, "", None, "h:6379", 0));
-        assert_eq!(parse("REDISS://:@[::1]/"), url(true, "", None, "[::1]:6379", 0));
-        assert_eq!(parse("valkey://me@[::1]:7/15"), url(false, "me", None, "[::1]:7", 15));
-        assert_eq!(
-            parse("redis://a%3Ab:%40%ff+@h:1"),
-            url(false, "a:b", Some(b"@\xff+"), "h:1", 0)
-        );
-        assert_eq!(
-            parse("redis://:p/a?s#s:@%@h/2"),
-            url(false, "", Some(b"p/a?s#s:@%"), "h:6379", 2)
-        );
-    }
-
-    #[test]
-    fn what_is_wrong_is_named() {
-        for (url, cause) in [
-            ("h:6379", "no scheme"),
-            ("http://h", "unknown scheme"),
-            ("redis://", "no host"),
-            ("redis://::1", "brackets"),
-            ("redis://user:secret", "port"),
-            ("redis://h:65536", "port"),
-            ("redis://h/-1", "database"),
-            ("redis://h/0?ssl=true", "query"),
-        ] {
-            assert!(parse(url).unwrap_err().contains(cause), "{url}");
-        }
-    }
 }

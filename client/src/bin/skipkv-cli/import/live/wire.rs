@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use skipkv_client::flags::{self, Socket};
+use skipkv_client::flags::{self, Socket, within};
 use skipkv_client::{Error, Options, Result};
 use skipkv_protocol::{Token, parse_integer, read_token};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, ReadHalf, WriteHalf};
@@ -108,15 +108,4 @@ impl Writer {
 
 pub fn unexpected(wanted: &str) -> Error {
     Error::Protocol(format!("expected {wanted}"))
-}
-
-async fn within<T>(
-    limit: Option<Duration>,
-    step: impl Future<Output = io::Result<T>>,
-) -> Result<T> {
-    let outcome = match limit {
-        Some(limit) => tokio::time::timeout(limit, step).await.or(Err(Error::Timeout(limit)))?,
-        None => step.await,
-    };
-    outcome.map_err(Error::Io)
 }

@@ -33,6 +33,10 @@ pub struct Results {
 }
 
 impl Results {
+    /// From the machine's description, which starts with them unless someone has edited it.
+    pub fn cores(&self) -> Option<u64> {
+        self.machine.split_once(" core")?.0.parse().ok().filter(|&cores| cores > 0)
+    }
     pub fn save(&self, folder: &Path, study: &Study) -> Result<()> {
         replace_file(&path(folder, study), &self.to_csv()?)
     }
@@ -134,6 +138,14 @@ mod tests {
         assert_eq!((results.rows[0].setting, results.rows[0].value), (4, 12.5));
         assert_eq!(results.machine, "2 cores, 8 GiB");
         assert_eq!(results.to_csv().unwrap(), file(LINE));
+    }
+
+    #[test]
+    fn the_cores_are_read_from_the_description_of_the_machine() {
+        let cores = |machine| Results { size: Size::Full, machine, rows: Vec::new() }.cores();
+        let here = std::thread::available_parallelism().unwrap().get() as u64;
+        assert_eq!(cores(crate::host::describe()), Some(here));
+        assert_eq!(["my laptop", "0 cores"].map(String::from).map(cores), [None, None]);
     }
 
     #[test]

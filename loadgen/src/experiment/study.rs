@@ -1,16 +1,40 @@
-//! What a study is made of: trials to run, and plots of what they measure.
+//! What a study is made of: trials to run, plots of what they measure, and earlier findings.
 
 use anyhow::Result;
 
+use crate::output::grouped;
 use crate::race::Watch;
 
 pub struct Study {
     pub name: &'static str,
     pub title: &'static str,
-    /// What earlier runs on other machines found.
-    pub classic: &'static str,
+    pub earlier: Earlier,
     pub design: fn(Size) -> Design,
     pub plots: &'static [Plot],
+}
+
+/// What earlier runs on other machines found.
+pub struct Earlier {
+    /// `None` if it is not recorded.
+    pub hardware: Option<&'static str>,
+    pub findings: &'static [Finding],
+}
+
+pub struct Finding {
+    pub text: &'static str,
+    /// The suffix of the plot that has this run's counterpart.
+    pub plot: &'static str,
+    pub here: Counterpart,
+}
+
+/// Figures of some structures, or of all if none is named.
+#[derive(Clone, Copy)]
+pub enum Counterpart {
+    /// From the first setting to the last.
+    Change(&'static [&'static str]),
+    At(u64, &'static [&'static str]),
+    /// For a parameter whose settings depend on the study's size.
+    AtLast(&'static [&'static str]),
 }
 
 /// A study at one size.
@@ -100,6 +124,41 @@ pub struct Parameter {
     pub name: &'static str,
     pub label: &'static str,
     pub spacing: Spacing,
+    pub varies: Varies,
+}
+
+/// What a parameter's settings mean.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Varies {
+    /// Threads that share the work, or the time.
+    Threads,
+    /// Threads that each bring work of their own.
+    ThreadsAndWork,
+    Adders,
+    WritePercent,
+    Keys,
+    Threshold,
+}
+
+impl Varies {
+    /// A setting in words, such as `4 threads`.
+    pub fn phrase(self, setting: u64, mode: Mode) -> String {
+        let number = grouped(setting);
+        let noun = match (self, mode) {
+            (Varies::WritePercent, _) => return format!("{number} % writes"),
+            (Varies::Threshold, _) => return format!("threshold {number}"),
+            (Varies::Adders, _) => "adder",
+            (Varies::Keys, _) => "key",
+            (Varies::Threads | Varies::ThreadsAndWork, Mode::InProcess) => "thread",
+            (Varies::Threads | Varies::ThreadsAndWork, Mode::Sockets) => "connection",
+        };
+        counted(setting, noun)
+    }
+}
+
+/// `1 core` or `2 cores`.
+pub fn counted(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", grouped(number), if number == 1 { "" } else { "s" })
 }
 
 /// How a parameter's settings are laid out.
@@ -116,16 +175,24 @@ pub struct Measure {
     pub name: &'static str,
     /// With its unit.
     pub label: &'static str,
-    /// Whether it counts events, and so may be anything from none to millions.
-    pub is_count: bool,
+    /// What follows a value in a sentence.
+    pub unit: &'static str,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Time,
+    Rate,
+    Memory,
+    /// It counts events, and so may be anything from none to millions.
+    Count {
+        why_flat: &'static str,
+    },
 }
 
 impl Measure {
-    pub const fn amount(name: &'static str, label: &'static str) -> Measure {
-        Measure { name, label, is_count: false }
-    }
-
-    pub const fn count(name: &'static str, label: &'static str) -> Measure {
-        Measure { name, label, is_count: true }
+    pub const fn milliseconds(name: &'static str) -> Measure {
+        Measure { name, label: "Time (ms)", unit: "ms", kind: Kind::Time }
     }
 }

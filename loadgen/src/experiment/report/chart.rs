@@ -10,7 +10,7 @@ use skipkv_collections::stack::STACKS;
 
 use super::axis::Axis;
 use super::summary::{Panel, Summary};
-use crate::experiment::study::{Mode, Plot, Size, Spacing, Study};
+use crate::experiment::study::{Kind, Mode, Plot, Size, Spacing, Study};
 use crate::output::figure;
 
 type Area<'s> = DrawingArea<SVGBackend<'s>, Shift>;
@@ -93,8 +93,9 @@ fn draw_curves(
     };
     let multiplying = plot.parameter.spacing == Spacing::Multiplying;
     let x = Axis::settings(&label, summary.settings.iter().copied(), multiplying);
+    let is_count = matches!(plot.measure.kind, Kind::Count { .. });
     // The panels share their scale, so that they can be compared by eye.
-    let y = Axis::values(plot.measure.label, summary.extremes(), plot.measure.is_count);
+    let y = Axis::values(plot.measure.label, summary.extremes(), is_count);
     let chart = frame(area, caption, x, y, 76)?;
     for (name, curve) in summary.structures.iter().zip(&panel.curves) {
         let look = Look::of(name);

@@ -1,12 +1,16 @@
 //! The page and the plots, made from the CSV files in a folder and nothing else.
 //!
 //! [`summary`] reduces the runs to medians and ranges. [`chart`] draws those on an [`axis`] or
-//! two, and [`page`] sets them among the text.
+//! two. [`findings`] puts them in words, [`flat`] explains what is flat, and [`page`] lays it all out.
 
 mod axis;
 mod chart;
+mod findings;
+mod flat;
 mod page;
 mod summary;
+#[cfg(test)]
+mod tests;
 
 use std::fs;
 use std::path::Path;

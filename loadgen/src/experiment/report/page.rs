@@ -3,9 +3,11 @@
 use std::collections::BTreeSet;
 use std::fmt::{self, Write};
 
+use super::findings::View;
+use super::flat;
 use super::summary::Summary;
 use crate::experiment::results::Results;
-use crate::experiment::study::{Mode, Plot, Size, Study};
+use crate::experiment::study::{Mode, Plot, Size, Study, Varies, counted};
 use crate::experiment::venue::PIPELINE;
 use crate::output::{figure, grouped};
 
@@ -21,6 +23,13 @@ pub struct Figure {
     pub plot: &'static Plot,
     pub summary: Summary,
     pub svg: String,
+}
+
+impl Figure {
+    fn views(&self) -> impl Iterator<Item = View<'_>> {
+        let Figure { plot, summary, .. } = self;
+        summary.panels.iter().map(move |panel| View { plot, summary, panel })
+    }
 }
 
 pub fn render(sections: &[Section]) -> Result<String, fmt::Error> {
@@ -60,7 +69,8 @@ fn introduce(page: &mut String, sections: &[Section], machines: &BTreeSet<&str>)
     writeln!(
         page,
         "<p>A point is the median of its runs, and its whisker spans the least to the most. Each \
-         run starts with a new structure and ends with a check of its contents.</p>"
+         run starts with a new structure and ends with a check of its contents. A speed is called flat \
+         where its points differ by no more than a third, since noise alone can do that.</p>"
     )?;
     if sections.iter().flat_map(|s| &s.results.rows).any(|row| row.mode == Mode::Sockets) {
         writeln!(
@@ -79,11 +89,11 @@ fn introduce(page: &mut String, sections: &[Section], machines: &BTreeSet<&str>)
 }
 
 fn write_section(page: &mut String, section: &Section, name_machine: bool) -> fmt::Result {
-    let Section { study: Study { name, title, classic, design, .. }, results, figures } = section;
+    let Section { study: Study { name, title, design, .. }, results, figures } = section;
     writeln!(page, "<h2 id=\"{name}\">{name}: {title}</h2>")?;
     let scaled = if results.size == Size::Full { "" } else { "<b>Scaled down.</b> " };
     writeln!(page, "<p>{scaled}{}</p>", design(results.size).setup)?;
-    writeln!(page, "<p><b>The classic finding, on other machines:</b> {classic}</p>")?;
+    write_comparison(page, section)?;
     let runs = match results.rows.iter().map(|row| row.run).collect::<BTreeSet<_>>().len() {
         1 => "One run of each point, so there is no spread to show".into(),
         runs => format!("{runs} runs of each point"),
@@ -92,13 +102,59 @@ fn write_section(page: &mut String, section: &Section, name_machine: bool) -> fm
         if name_machine { format!(", on {}", escape(&results.machine)) } else { "".into() };
     writeln!(page, "<p class=\"note\">{runs}{machine}. Every value is in {name}.csv.</p>")?;
     writeln!(page, "<div class=\"figures\">")?;
-    for Figure { plot, summary, svg } in figures {
+    for figure @ Figure { plot, summary, svg } in figures {
         writeln!(page, "<figure aria-label=\"{}\">\n{svg}", plot.title)?;
         writeln!(page, "<details><summary>The numbers</summary>")?;
         write_tables(page, plot, summary)?;
-        writeln!(page, "</details>\n</figure>")?;
+        writeln!(page, "</details>\n<figcaption>")?;
+        for view in figure.views() {
+            let sentences =
+                Vec::from_iter(view.headline().into_iter().chain(flat::explain(view, results)));
+            let (mode, text) = (view.panel.mode.phrase(), escape(&sentences.join(" ")));
+            writeln!(page, "<p><b>This run, {mode}.</b> {text}</p>")?;
+        }
+        writeln!(page, "</figcaption>\n</figure>")?;
     }
     writeln!(page, "</div>")
+}
+
+/// Each earlier finding, and beside it the same figures from this run.
+fn write_comparison(
+    page: &mut String,
+    Section { study, results, figures }: &Section,
+) -> fmt::Result {
+    let hardware = study.earlier.hardware.unwrap_or("hardware that is not recorded");
+    let cores = results.cores().map(|cores| format!(", on {}", counted(cores, "core")));
+    let scaled = if results.size == Size::Full { "" } else { ", scaled down" };
+    writeln!(
+        page,
+        "<table class=\"findings\">\n\
+         <tr><th>Found earlier, on {hardware}</th><th>This run, in process{}{scaled}</th></tr>",
+        cores.unwrap_or_default()
+    )?;
+    for finding in study.earlier.findings {
+        let here = (figures.iter().flat_map(Figure::views))
+            .find(|view| view.plot.suffix == finding.plot && view.panel.mode == Mode::InProcess)
+            .and_then(|view| view.counterpart(finding.here));
+        let here = escape(here.as_deref().unwrap_or("Not measured."));
+        writeln!(page, "<tr><td>{}</td><td>{here}</td></tr>", finding.text)?;
+    }
+    writeln!(page, "</table>")?;
+    let most_threads = (figures.iter())
+        .filter(|it| matches!(it.plot.parameter.varies, Varies::Threads | Varies::ThreadsAndWork))
+        .filter_map(|figure| figure.summary.settings.last())
+        .max();
+    if let (Some(&threads), Some(cores)) = (most_threads, results.cores())
+        && threads > cores
+    {
+        writeln!(
+            page,
+            "<p class=\"note\">Up to {threads} threads shared {} here, so this run cannot show \
+             what they would gain on more.</p>",
+            counted(cores, "core")
+        )?;
+    }
+    Ok(())
 }
 
 fn write_tables(page: &mut String, plot: &Plot, summary: &Summary) -> fmt::Result {

@@ -59,6 +59,13 @@ impl Summary {
     }
 }
 
+/// Whether the values differ by no more than a third, as two runs of one trial can.
+pub fn are_close(values: impl IntoIterator<Item = f64>) -> bool {
+    let widen = |(low, high): (f64, f64), value| (low.min(value), high.max(value));
+    let (low, high) = values.into_iter().fold((f64::MAX, 0.0), widen);
+    3.0 * high <= 4.0 * low
+}
+
 fn curve<'r>(rows: impl Iterator<Item = &'r &'r Row>) -> Curve {
     let mut runs = BTreeMap::<u64, Vec<f64>>::new();
     rows.for_each(|row| runs.entry(row.setting).or_default().push(row.value));

@@ -5,9 +5,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use skipkv_collections::counter::{COUNTERS, Counter, CounterKind, SloppyCounter};
 
-use super::{ONE_TO_SIXTEEN, THREADS, TIME, milliseconds};
+use super::{ONE_TO_SIXTEEN, TIME, earlier, milliseconds};
 use crate::experiment::study::{
-    Design, Measure, Mode, Parameter, Plot, Size, Spacing, Study, Trial,
+    Design, Kind, Measure, Mode, Parameter, Plot, Size, Spacing, Study, Trial, Varies,
 };
 use crate::output::grouped;
 use crate::race::{Watch, race};
@@ -17,17 +17,35 @@ const SLOPPY_THREADS: u64 = 4;
 const SAMPLE_EVERY: u64 = 97;
 const INCREMENT_COST: f64 = 12e-9;
 
-const THRESHOLD: Parameter =
-    Parameter { name: "threshold", label: "Threshold S", spacing: Spacing::Multiplying };
-const COUNTED: Measure = Measure::amount("percent_counted", "Increments counted (%)");
-const LAG: Measure = Measure::count("mean_lag", "Mean lag (increments)");
+const THREADS: Parameter = Parameter { varies: Varies::ThreadsAndWork, ..super::THREADS };
+const THRESHOLD: Parameter = Parameter {
+    name: "threshold",
+    label: "Threshold S",
+    spacing: Spacing::Multiplying,
+    varies: Varies::Threshold,
+};
+const COUNTED: Measure = Measure {
+    name: "percent_counted",
+    label: "Increments counted (%)",
+    unit: "%",
+    kind: Kind::Count {
+        why_flat: "An exact counter never loses an increment, and the unsynchronised one loses \
+                   them only while threads overlap.",
+    },
+};
+const LAG: Measure = Measure {
+    name: "mean_lag",
+    label: "Mean lag (increments)",
+    unit: "increments",
+    kind: Kind::Count {
+        why_flat: "The threshold matters only if a thread adds enough to reach it.",
+    },
+};
 
 pub const STUDY: Study = Study {
     name: "counters",
     title: "Unsynchronised, locked, atomic and sloppy counters",
-    classic: "The unsynchronised counter loses most of its increments. The locked one is exact, and \
-              slows down as threads are added. The sloppy one is slow and close with a small \
-              threshold, and fast and behind with a large one.",
+    earlier: earlier::COUNTERS,
     design,
     plots: &[
         Plot {

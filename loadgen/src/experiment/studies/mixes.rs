@@ -5,9 +5,11 @@ use std::time::Duration;
 use anyhow::Result;
 use skipkv_collections::{BACKENDS, Backend};
 
-use super::{EVEN_THREADS, ONE_TO_SIXTEEN, REQUEST_COST, SERVER_COST, THREADS, TIME, milliseconds};
+use super::{
+    EVEN_THREADS, ONE_TO_SIXTEEN, REQUEST_COST, SERVER_COST, THREADS, TIME, earlier, milliseconds,
+};
 use crate::experiment::study::{
-    Design, Measure, Measures, Mode, Parameter, Plot, Size, Spacing, Study, Trial,
+    Design, Kind, Measure, Measures, Mode, Parameter, Plot, Size, Spacing, Study, Trial, Varies,
 };
 use crate::experiment::venue::{Venue, plan};
 use crate::output::grouped;
@@ -19,12 +21,25 @@ const HAND_OVER_HAND: &str = "finegrained-list";
 const THREE_LISTS: [&str; 3] = [HAND_OVER_HAND, "optimistic-list", "lockfree-list"];
 const TWO_TO_TEN: [u64; 5] = [2, 4, 6, 8, 10];
 
-const ADDERS: Parameter =
-    Parameter { name: "adders", label: "Adding threads, of 10", spacing: Spacing::Even };
-const WRITES: Parameter =
-    Parameter { name: "write_percent", label: "Writes (% of operations)", spacing: Spacing::Even };
-const THROUGHPUT: Measure =
-    Measure::amount("thousand_operations_per_second", "Thousand operations/s");
+const ADDERS: Parameter = Parameter {
+    name: "adders",
+    label: "Adding threads, of 10",
+    spacing: Spacing::Even,
+    varies: Varies::Adders,
+};
+const BUSY_THREADS: Parameter = Parameter { varies: Varies::ThreadsAndWork, ..EVEN_THREADS };
+const WRITES: Parameter = Parameter {
+    name: "write_percent",
+    label: "Writes (% of operations)",
+    spacing: Spacing::Even,
+    varies: Varies::WritePercent,
+};
+const THROUGHPUT: Measure = Measure {
+    name: "thousand_operations_per_second",
+    label: "Thousand operations/s",
+    unit: "thousand operations/s",
+    kind: Kind::Rate,
+};
 
 const fn plot(title: &'static str, parameter: Parameter, measure: Measure) -> Plot {
     Plot { suffix: "", title, parameter, measure }
@@ -33,8 +48,7 @@ const fn plot(title: &'static str, parameter: Parameter, measure: Measure) -> Pl
 pub const MIXED: Study = Study {
     name: "mixed",
     title: "Every backend on equal shares of add, remove and contains",
-    classic: "Skip lists beat lists. The lazy and lock-free structures gain from threads, and those \
-              under one lock do not. Hand-over-hand locking is many times slower than one lock.",
+    earlier: earlier::MIXED,
     design: mixed,
     plots: &[plot("Time for all operations (lower is better)", THREADS, TIME)],
 };
@@ -61,8 +75,7 @@ fn mixed(size: Size) -> Design {
 pub const DENSITY: Study = Study {
     name: "list-density",
     title: "Three lists as more of the threads add",
-    classic: "Time grows in step with the adders, because the list gets longer. Hand-over-hand is \
-              far the slowest, and lock-free a little ahead of optimistic.",
+    earlier: earlier::LIST_DENSITY,
     design: density,
     plots: &[plot("Time for all operations (lower is better)", ADDERS, TIME)],
 };
@@ -83,8 +96,7 @@ fn density(size: Size) -> Design {
 pub const FIXED_TOTAL: Study = Study {
     name: "list-fixed-total",
     title: "Three lists as more threads share the same work",
-    classic: "All gain from threads, with falling returns. Hand-over-hand beats optimistic at two \
-              threads and is last from six on. Optimistic varies most.",
+    earlier: earlier::LIST_FIXED_TOTAL,
     design: fixed_total,
     plots: &[plot("Time for all operations (lower is better)", EVEN_THREADS, TIME)],
 };
@@ -107,9 +119,9 @@ fn fixed_total(size: Size) -> Design {
 pub const FIXED_EACH: Study = Study {
     name: "list-fixed-each",
     title: "Three lists as each thread brings its own work",
-    classic: "Hand-over-hand slows down about twice as steeply as optimistic and lock-free.",
+    earlier: earlier::LIST_FIXED_EACH,
     design: fixed_each,
-    plots: &[plot("Time for all operations (lower is better)", EVEN_THREADS, TIME)],
+    plots: &[plot("Time for all operations (lower is better)", BUSY_THREADS, TIME)],
 };
 
 fn fixed_each(size: Size) -> Design {
@@ -121,15 +133,14 @@ fn fixed_each(size: Size) -> Design {
              only remove. The list starts empty.",
             grouped(each)
         ),
-        trials: trials(is_one_of_three, EVEN_THREADS, &TWO_TO_TEN, load),
+        trials: trials(is_one_of_three, BUSY_THREADS, &TWO_TO_TEN, load),
     }
 }
 
 pub const BY_WRITES: Study = Study {
     name: "list-writes",
     title: "Every list as the share of writes grows",
-    classic: "Lazy leads, then lock-free, optimistic and the global locks, with hand-over-hand \
-              last. The read-write lock does not pay for operations this short.",
+    earlier: earlier::LIST_WRITES,
     design: by_writes,
     plots: &[plot("Throughput at 16 threads (higher is better)", WRITES, THROUGHPUT)],
 };
@@ -145,7 +156,7 @@ fn by_writes(size: Size) -> Design {
 pub const BY_THREADS: Study = Study {
     name: "list-threads",
     title: "Every list as threads are added",
-    classic: "Lazy and lock-free lead from two threads on.",
+    earlier: earlier::LIST_THREADS,
     design: by_threads,
     plots: &[plot("Throughput at 50 % writes (higher is better)", THREADS, THROUGHPUT)],
 };

@@ -1,13 +1,14 @@
 //! The one list of studies, and the parameters and measures that several of them share.
 
 mod counters;
+mod earlier;
 mod mixes;
 mod skiplists;
 mod stacks;
 
 use std::time::Duration;
 
-use super::study::{Measure, Parameter, Spacing, Study};
+use super::study::{Measure, Parameter, Spacing, Study, Varies};
 
 pub static STUDIES: &[Study] = &[
     mixes::MIXED,
@@ -25,11 +26,15 @@ pub static STUDIES: &[Study] = &[
 
 const ONE_TO_SIXTEEN: [u64; 5] = [1, 2, 4, 8, 16];
 
-const THREADS: Parameter =
-    Parameter { name: "threads", label: "Threads", spacing: Spacing::Multiplying };
+const THREADS: Parameter = Parameter {
+    name: "threads",
+    label: "Threads",
+    spacing: Spacing::Multiplying,
+    varies: Varies::Threads,
+};
 const EVEN_THREADS: Parameter = Parameter { spacing: Spacing::Even, ..THREADS };
 
-const TIME: Measure = Measure::amount("milliseconds", "Time (ms)");
+const TIME: Measure = Measure::milliseconds("milliseconds");
 
 /// Roughly the seconds that starting a server adds to a trial, and that a socket adds to a request.
 const SERVER_COST: f64 = 0.01;
@@ -44,7 +49,28 @@ mod tests {
     use skipkv_collections::BACKENDS;
 
     use super::*;
-    use crate::experiment::study::Size;
+    use crate::experiment::study::{Counterpart, Size};
+
+    #[test]
+    fn each_earlier_finding_points_at_something_that_its_study_measures() {
+        for study in STUDIES {
+            let trials = (study.design)(Size::Full).trials;
+            for finding in study.earlier.findings {
+                let plot = study.plots.iter().find(|plot| plot.suffix == finding.plot).unwrap();
+                let (setting, names) = match finding.here {
+                    Counterpart::At(setting, names) => (Some(setting), names),
+                    Counterpart::Change(names) | Counterpart::AtLast(names) => (None, names),
+                };
+                let measured: Vec<_> = (trials.iter())
+                    .filter(|trial| trial.parameter == plot.parameter.name)
+                    .filter(|trial| setting.is_none_or(|setting| setting == trial.setting))
+                    .map(|trial| trial.structure)
+                    .collect();
+                let has_all = names.iter().all(|name| measured.contains(name));
+                assert!(!measured.is_empty() && has_all, "{}", finding.text);
+            }
+        }
+    }
 
     #[test]
     fn each_study_has_its_full_number_of_trials() {

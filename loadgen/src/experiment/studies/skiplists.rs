@@ -3,9 +3,9 @@
 use anyhow::Result;
 use skipkv_collections::{BACKENDS, Backend};
 
-use super::{EVEN_THREADS, REQUEST_COST, SERVER_COST, milliseconds};
+use super::{EVEN_THREADS, REQUEST_COST, SERVER_COST, earlier, milliseconds};
 use crate::experiment::study::{
-    Design, Measure, Measures, Mode, Parameter, Plot, Size, Spacing, Study, Trial,
+    Design, Kind, Measure, Measures, Mode, Parameter, Plot, Size, Spacing, Study, Trial, Varies,
 };
 use crate::experiment::venue::{Venue, plan};
 use crate::experiment::weigh::{self, weigh};
@@ -19,23 +19,38 @@ const MANY_THREADS: u64 = 12;
 /// Each thread has a heap of its own, and a dozen of those would outweigh a small set.
 const WEIGHING_THREADS: u64 = 2;
 
-const KEYS: Parameter = Parameter { name: "keys", label: "Keys", spacing: Spacing::Multiplying };
+const KEYS: Parameter =
+    Parameter { name: "keys", label: "Keys", spacing: Spacing::Multiplying, varies: Varies::Keys };
 const FIXED_KEYS: Parameter = Parameter { spacing: Spacing::Single, ..KEYS };
 
 /// Inserting, searching and removing.
 const PHASE_TIMES: [Measure; 3] = [
-    Measure::amount("insert_milliseconds", "Time (ms)"),
-    Measure::amount("search_milliseconds", "Time (ms)"),
-    Measure::amount("remove_milliseconds", "Time (ms)"),
+    Measure::milliseconds("insert_milliseconds"),
+    Measure::milliseconds("search_milliseconds"),
+    Measure::milliseconds("remove_milliseconds"),
 ];
 /// Over a thousandfold range of sizes, whole times would leave the curves lying on each other.
 const PHASE_TIMES_PER_KEY: [Measure; 3] = [
-    Measure::amount("insert_nanoseconds_per_key", "Time per key (ns)"),
-    Measure::amount("search_nanoseconds_per_key", "Time per key (ns)"),
-    Measure::amount("remove_nanoseconds_per_key", "Time per key (ns)"),
+    time_per_key("insert_nanoseconds_per_key"),
+    time_per_key("search_nanoseconds_per_key"),
+    time_per_key("remove_nanoseconds_per_key"),
 ];
-const RESIDENT: Measure = Measure::amount("resident_megabytes", "Resident memory (MB)");
-const PER_KEY: Measure = Measure::amount("bytes_per_key", "Growth (bytes per key)");
+const RESIDENT: Measure = Measure {
+    name: "resident_megabytes",
+    label: "Resident memory (MB)",
+    unit: "MB",
+    kind: Kind::Memory,
+};
+const PER_KEY: Measure = Measure {
+    name: "bytes_per_key",
+    label: "Growth (bytes per key)",
+    unit: "bytes per key",
+    kind: Kind::Memory,
+};
+
+const fn time_per_key(name: &'static str) -> Measure {
+    Measure { name, label: "Time per key (ns)", unit: "ns per key", kind: Kind::Time }
+}
 
 const fn phase_plots(parameter: Parameter, [insert, search, remove]: [Measure; 3]) -> [Plot; 3] {
     [
@@ -58,8 +73,7 @@ const fn phase_plots(parameter: Parameter, [insert, search, remove]: [Measure; 3
 pub const BY_THREADS: Study = Study {
     name: "skiplist-threads",
     title: "Skip lists inserting, searching and removing as threads are added",
-    classic: "On the lazy skip list only searching gains from more threads. Inserting and removing \
-              get slower.",
+    earlier: earlier::SKIPLIST_THREADS,
     design: by_threads,
     plots: &phase_plots(EVEN_THREADS, PHASE_TIMES),
 };
@@ -88,8 +102,7 @@ fn by_threads(size: Size) -> Design {
 pub const BY_SIZE: Study = Study {
     name: "skiplist-sizes",
     title: "The sequential skip list against the concurrent ones as they grow",
-    classic: "With millions of keys the lazy skip list at 12 threads is well ahead of the \
-              sequential one, and furthest ahead in searching.",
+    earlier: earlier::SKIPLIST_SIZES,
     design: by_size,
     plots: &phase_plots(KEYS, PHASE_TIMES_PER_KEY),
 };
@@ -119,7 +132,7 @@ fn by_size(size: Size) -> Design {
 pub const MEMORY: Study = Study {
     name: "skiplist-memory",
     title: "The memory that each skip list takes",
-    classic: "The lazy skip list takes about a quarter more than the sequential one.",
+    earlier: earlier::SKIPLIST_MEMORY,
     design: memory,
     plots: &[
         Plot {

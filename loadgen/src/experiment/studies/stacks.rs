@@ -7,18 +7,26 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use skipkv_collections::stack::{STACKS, Stack, StackKind};
 
-use super::{THREADS, TIME, milliseconds};
-use crate::experiment::study::{Design, Measure, Measures, Mode, Plot, Size, Study, Trial};
+use super::{THREADS, TIME, earlier, milliseconds};
+use crate::experiment::study::{Design, Kind, Measure, Measures, Mode, Plot, Size, Study, Trial};
 use crate::output::grouped;
 use crate::race::{Watch, race, share};
 
 const OPENING_PUSHES: u64 = 1000;
-const ELIMINATIONS: Measure = Measure::count("eliminations", "Eliminations (pairs)");
+const ELIMINATIONS: Measure = Measure {
+    name: "eliminations",
+    label: "Eliminations (pairs)",
+    unit: "pairs",
+    kind: Kind::Count {
+        why_flat: "A push and a pop can meet only if both back off at the same moment, which \
+                   takes several cores.",
+    },
+};
 
 pub const STUDY: Study = Study {
     name: "stacks",
     title: "Locked, lock-free, backoff and elimination stacks",
-    classic: "No stack gains from threads. The locked one loses most, and sleeping backoff least.",
+    earlier: earlier::STACKS,
     design,
     plots: &[
         Plot {

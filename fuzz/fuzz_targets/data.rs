@@ -12,6 +12,8 @@ mod error;
 mod format;
 #[path = "../../server/src/keyspace/mod.rs"]
 mod keyspace;
+#[path = "../../server/src/observe/threads.rs"]
+mod observe;
 #[path = "../../server/src/persist/reader.rs"]
 mod reader;
 #[path = "../../server/src/persist/record.rs"]

@@ -1,7 +1,9 @@
 //! Who is connected, and the way to tell a connection to end.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{
     AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize, Ordering::Relaxed,
@@ -25,11 +27,42 @@ pub enum Ending {
     Now = 2,
 }
 
+/// One end of a connection.
+#[derive(Clone)]
+pub enum Address {
+    Tcp(SocketAddr),
+    /// The socket's path, as one printable word.
+    Unix(Box<str>),
+}
+
+impl Address {
+    pub fn unix(path: &Path) -> Address {
+        let breaks_word = |c: char| c.is_control() || c.is_whitespace();
+        Address::Unix(path.to_string_lossy().replace(breaks_word, "?").into())
+    }
+}
+
+impl From<SocketAddr> for Address {
+    fn from(addr: SocketAddr) -> Address {
+        Address::Tcp(addr)
+    }
+}
+
+/// Redis gives a Unix socket the port 0, and clients expect one.
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Address::Tcp(addr) => addr.fmt(f),
+            Address::Unix(path) => write!(f, "{path}:0"),
+        }
+    }
+}
+
 /// The part of a connection that other threads can see.
 pub struct Client {
     pub id: u64,
-    pub addr: SocketAddr,
-    pub local_addr: SocketAddr,
+    pub addr: Address,
+    pub local_addr: Address,
     pub labels: Mutex<Labels>,
     pub resp3: AtomicBool,
     /// The database it has selected.
@@ -58,12 +91,7 @@ pub struct Labels {
 
 impl Clients {
     /// Adds a client unless there are `most` already.
-    pub fn admit(
-        &self,
-        addr: SocketAddr,
-        local_addr: SocketAddr,
-        most: usize,
-    ) -> Option<Arc<Client>> {
+    pub fn admit(&self, addr: Address, local_addr: Address, most: usize) -> Option<Arc<Client>> {
         let mut connected = self.connected.lock();
         if connected.len() >= most {
             return None;

@@ -10,7 +10,7 @@
 //! - `observe`: counters, the slow log and metrics.
 //!
 //! Beside them:
-//! - `config`: the flags. `program`: logs, signals and exit codes. `server`: the threads.
+//! - `config`: the flags. `server`: the threads. `program`: logs, signals, reloads and exit codes.
 //! - `clients`: who is connected. `pattern`: Redis's glob patterns.
 
 mod clients;

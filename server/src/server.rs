@@ -6,17 +6,14 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
-
-use clap::Parser;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::StartError;
 use crate::command::{Password, Shared};
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::keyspace::{Caller, Keyspace};
-use crate::net::{self, Listener, Metrics};
+use crate::net::{Listener, Metrics, Port, RuntimeThread, Tls, UnixSocket, descriptors};
 use crate::persist::{self, Fsync, Store};
 
 /// A running server. Dropping it finishes the requests under way and stops it.
@@ -32,14 +29,65 @@ use crate::persist::{self, Fsync, Store};
 /// ```
 pub struct Server {
     pub(crate) shared: Arc<Shared>,
-    control: Option<JoinHandle<()>>,
+    pub(crate) tls: Option<Arc<Tls>>,
+    control: Option<RuntimeThread>,
+    /// It runs until the sender is dropped.
+    sweeper: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    metrics: Option<Metrics>,
 }
 
-/// What SIGINT and SIGTERM do.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Signals {
-    Stop,
-    LeaveAlone,
+/// A server that has its sockets and its data, and has not yet taken a client.
+pub(crate) struct Loaded {
+    pub shared: Arc<Shared>,
+    listener: Listener,
+    metrics: Option<Metrics>,
+}
+
+impl Loaded {
+    /// Tests give a store on a disk that they can break.
+    pub fn open(
+        config: Config,
+        open_store: impl FnOnce(&Path, Fsync, &Arc<Keyspace>) -> Result<Store, persist::Error>,
+    ) -> Result<Loaded, StartError> {
+        let (password, hosts) = (Password::load(&config)?, config.hosts());
+        let listener = Listener {
+            tls: Tls::load(&config.security)?,
+            port: Port::bind(&hosts, config.port, "--port")?,
+            unix: config.unix_socket.as_deref().map(UnixSocket::bind).transpose()?,
+        };
+        let metrics = config.metrics_port.map(|port| Port::bind(&hosts, port, "--metrics-port"));
+        let mut shared = Shared::new(config, listener.port.addrs.clone(), password);
+        let metrics =
+            metrics.transpose()?.map(|port| Metrics::start(port, shared.keyspace.threads()));
+        let metrics = metrics.transpose().map_err(cannot_start)?;
+        if let Some(folder) = &shared.config.data_dir {
+            let store = open_store(folder, shared.config.fsync, &shared.keyspace);
+            shared.store = Some(store.map_err(|error| StartError(error.with_remedy()))?);
+        }
+        Ok(Loaded { shared: Arc::new(shared), listener, metrics })
+    }
+
+    /// `on_stop` is called when the server stops accepting.
+    pub fn serve(self, on_stop: impl FnOnce() + Send + 'static) -> Result<Server, StartError> {
+        let Loaded { shared, listener, metrics } = self;
+        let mut server =
+            Server { shared, tls: listener.tls.clone(), control: None, sweeper: None, metrics };
+        let (shared, config) = (&server.shared, &server.shared.config);
+        server.sweeper = Some(spawn_sweeper(shared).map_err(cannot_start)?);
+        server.control = Some(listener.start(shared, on_stop).map_err(cannot_start)?);
+        server.metrics.iter().for_each(|metrics| metrics.set_ready(shared));
+
+        descriptors::warn_if_too_few(config.max_clients);
+        let (backend, threads) = (config.backend.name, config.threads());
+        tracing::info!("skipkv {} with {backend}, threads: {threads}", env!("CARGO_PKG_VERSION"));
+        shared.addrs.iter().for_each(|addr| tracing::info!("listening on {addr}"));
+        config.unix_socket.iter().for_each(|path| tracing::info!("listening at {path:?}"));
+        Ok(server)
+    }
+}
+
+fn cannot_start(cause: io::Error) -> StartError {
+    StartError(format!("cannot start: {cause}; try fewer --threads"))
 }
 
 impl Server {
@@ -47,61 +95,40 @@ impl Server {
     /// connections by the time this returns.
     pub fn start(flags: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Self, StartError> {
         let args = ["skipkv-server".into()].into_iter().chain(flags.into_iter().map(Into::into));
-        let config =
-            Config::try_parse_from(args).map_err(|error| StartError::from_usage(&error))?;
-        Server::launch(config, Signals::LeaveAlone)
+        let config = config::parse::<Config>(args).map_err(|error| config::explain(&error))?;
+        Loaded::open(config, Store::open)?.serve(|| ())
     }
 
-    /// Where it listens.
+    /// Where it listens: the first address, if there are several.
     pub fn addr(&self) -> SocketAddr {
-        self.shared.addr
+        self.shared.addr()
     }
 
-    pub(crate) fn launch(config: Config, signals: Signals) -> Result<Server, StartError> {
-        Server::launch_with(config, signals, Store::open)
+    pub(crate) fn is_running(&self) -> bool {
+        self.control.as_ref().is_some_and(RuntimeThread::is_running)
     }
 
-    /// Tests give a store on a disk that they can break.
-    pub(crate) fn launch_with(
-        config: Config,
-        signals: Signals,
-        open_store: impl FnOnce(&Path, Fsync, &Arc<Keyspace>) -> Result<Store, persist::Error>,
-    ) -> Result<Server, StartError> {
-        let password = Password::load(&config)?;
-        let tls = net::load_tls(&config.security)?;
-        let (socket, addr) = net::bind(SocketAddr::new(config.bind, config.port), "--port")?;
-        let metrics = Metrics::bind(&config)?;
-        let mut shared = Shared::new(config, addr, password);
-        if let Some(folder) = &shared.config.data_dir {
-            let store = open_store(folder, shared.config.fsync, &shared.keyspace);
-            shared.store = Some(store.map_err(|error| StartError(error.with_remedy()))?);
-        }
-        let shared = Arc::new(shared);
-
-        let control = Listener::start(&shared, socket, tls)
-            .and_then(|listener| spawn_control(Arc::clone(&shared), listener, metrics, signals))
-            .map_err(|cause| StartError(format!("cannot start: {cause}; try fewer --threads")))?;
-        let (backend, threads) = (shared.config.backend.name, shared.config.threads());
-        tracing::info!("skipkv {} with {backend}, threads: {threads}", env!("CARGO_PKG_VERSION"));
-        tracing::info!("listening on {addr}");
-        Ok(Server { shared, control: Some(control) })
-    }
-
-    /// Waits for a signal or `SHUTDOWN` to stop the server. Fails with the cause if the log has.
+    /// Waits for a signal or `SHUTDOWN` to stop the server. Fails if the log had, or a thread.
     pub(crate) fn wait(mut self) -> Result<(), String> {
         self.join();
         tracing::info!("stopped");
         let failure = self.shared.store.as_ref().and_then(|store| store.status().log_failure);
+        let failure = failure.map(|cause| format!("stopped unable to write the log: {cause}"));
+        let death = self.shared.keyspace.threads().death();
+        let failure = failure.or(death.map(|death| format!("stopped after {death}")));
         // The process is about to end, which frees millions of keys sooner than dropping them.
         std::mem::forget(self);
         failure.map_or(Ok(()), Err)
     }
 
     fn join(&mut self) {
-        if let Some(control) = self.control.take() {
-            // A panic has been reported already, where it happened.
-            let _ = control.join();
+        self.control = None;
+        if let Some((keep_sweeping, sweeper)) = self.sweeper.take() {
+            drop(keep_sweeping);
+            let _ = sweeper.join();
         }
+        self.shared.store.iter().for_each(Store::close);
+        self.metrics = None;
     }
 }
 
@@ -112,55 +139,12 @@ impl Drop for Server {
     }
 }
 
-/// The thread that accepts connections until told to stop, and then stops all the others.
-fn spawn_control(
-    shared: Arc<Shared>,
-    listener: Listener,
-    metrics: Option<Metrics>,
-    signals: Signals,
-) -> io::Result<JoinHandle<()>> {
-    let (keep_sweeping, sweeper) = spawn_sweeper(&shared)?;
-    let (started, outcome) = mpsc::channel();
-    // The runtime is made on its own thread, since the caller may be inside another one.
-    let control = thread::Builder::new().name("control".into()).spawn(move || {
-        let served = net::new_runtime().and_then(|runtime| {
-            runtime.block_on(async {
-                let stop = stop_requested(&shared, signals)?;
-                metrics.map_or(Ok(()), |metrics| metrics.spawn(&shared))?;
-                listener.serve_until(stop, || drop(started.send(Ok(())))).await
-            })
-        });
-        drop(keep_sweeping);
-        let _ = sweeper.join();
-        shared.store.iter().for_each(Store::close);
-        let _ = started.send(served);
-    })?;
-    outcome.recv().map_err(io::Error::other)?.map(|()| control)
-}
-
-fn stop_requested(shared: &Shared, signals: Signals) -> io::Result<impl Future<Output = ()>> {
-    let listen = |kind| (signals == Signals::Stop).then(|| signal(kind)).transpose();
-    let (interrupt, terminate) =
-        (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
-    // Once this is caught, a log that reaches `ulimit -f` is a failed write and not the end.
-    listen(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-    let received = async |signal: Option<Signal>| signal?.recv().await;
-    Ok(async move {
-        tokio::select! {
-            () = shared.stop.notified() => {}
-            Some(()) = received(interrupt) => {}
-            Some(()) = received(terminate) => {}
-        }
-        tracing::info!("stopping once the requests under way are answered");
-    })
-}
-
-/// The thread that removes expired keys and frees garbage, until the sender is dropped.
+/// The thread that removes expired keys and frees garbage.
 fn spawn_sweeper(shared: &Shared) -> io::Result<(mpsc::Sender<()>, JoinHandle<()>)> {
     let keyspace: Arc<Keyspace> = Arc::clone(&shared.keyspace);
     let caller = Caller::Worker(shared.config.threads());
     let (keep_sweeping, stopped) = mpsc::channel();
-    let sweeper = thread::Builder::new().name("sweeper".into()).spawn(move || {
+    let sweeper = shared.keyspace.threads().spawn("sweeper", move || {
         let mut rest = Duration::ZERO;
         while stopped.recv_timeout(rest) == Err(RecvTimeoutError::Timeout) {
             rest = keyspace.sweep(caller);

@@ -4,46 +4,9 @@ mod common;
 
 use std::fs::File;
 use std::io::{Read, Write};
-use std::net::SocketAddr;
 use std::process::Command;
 
-use common::{Connection, Process, start};
-
-struct Watched {
-    server: Process,
-    http: SocketAddr,
-}
-
-impl Watched {
-    fn start(flags: &[&str]) -> Watched {
-        Watched::new(Process::start(&[&["--metrics-port", "0"], flags].concat()))
-    }
-
-    fn new(server: Process) -> Watched {
-        let (_, url) = server.first_logs.split_once("metrics at http://").unwrap();
-        Watched { http: url.split('/').next().unwrap().parse().unwrap(), server }
-    }
-
-    fn send(&self, request: &str) -> String {
-        let mut connection = Connection::to(self.http);
-        connection.send_bytes(request.as_bytes());
-        connection.read_to_end()
-    }
-
-    fn get(&self, path: &str) -> String {
-        let response = self.send(&format!("GET {path} HTTP/1.1\r\nHost: test\r\n\r\n"));
-        let (head, body) = response.split_once("\r\n\r\n").unwrap();
-        assert!(head.starts_with("HTTP/1.1 200 OK"), "{response}");
-        assert!(head.contains(&format!("Content-Length: {}\r\n", body.len())), "{head}");
-        body.into()
-    }
-}
-
-#[track_caller]
-fn figure(page: &str, name: &str) -> f64 {
-    let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
-    value.unwrap_or_else(|| panic!("no {name} in {page}")).parse().unwrap()
-}
+use common::{Connection, Process, Watched, figure, start};
 
 #[test]
 fn metrics_show_a_changed_limit() {
@@ -99,7 +62,7 @@ fn the_log_and_snapshots_are_shown_and_a_failing_disk_is_unhealthy() {
     let value = "v".repeat(10_000);
     (0..8).for_each(|key| drop(client.ask_all(["save".into(), format!("set {key} {value}")])));
     client.check(&format!("set c {} => -MISCONF...", value.repeat(7)));
-    assert!(watched.send("GET /health HTTP/1.1\r\n\r\n").starts_with("HTTP/1.1 503 "));
+    assert_eq!((watched.status("/health"), watched.status("/live")), (503, 200));
     assert_eq!(figure(&watched.get("/metrics"), "skipkv_log_failing"), 1.0);
 }
 

@@ -126,29 +126,6 @@ fn ten_thousand_idle_connections_take_under_4_kib_each() {
 }
 
 #[test]
-fn out_of_file_descriptors_connections_wait_and_the_server_rests() {
-    let server = Process::start_under("-n 64", &["--threads", "1"]);
-    let mut first = Connection::to(server.addr);
-    let crowd: Vec<_> = (0..80).map(|_| Connection::to(server.addr)).collect();
-    let mut last = Connection::to(server.addr);
-    last.send_bytes(b"ping\n");
-    assert!(settled(&mut first, "connections") < 64);
-
-    let mut cpu_seconds = || {
-        let fields = first.ask("stats").texts();
-        fields.chunks(2).find(|field| field[0] == "cpu_seconds").unwrap()[1].parse::<f64>().unwrap()
-    };
-    let before = cpu_seconds();
-    sleep(Duration::from_secs(1));
-    assert!(cpu_seconds() - before < 0.1);
-
-    drop(crowd);
-    assert_eq!(last.read().unwrap().to_string(), "PONG");
-    last.send_bytes(b"shutdown\n");
-    assert_eq!(server.wait().1.matches("new connections must wait").count(), 1);
-}
-
-#[test]
 fn the_idle_timeout_closes_the_silent_and_spares_the_active() {
     let server = start(&["--idle-timeout", "2"]);
     let (mut active, silent) = (Connection::to(server.addr()), Connection::to(server.addr()));

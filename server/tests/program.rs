@@ -8,7 +8,7 @@ use common::{Connection, Process, Reply, start};
 
 #[test]
 fn a_signal_finishes_the_requests_under_way_and_exits_0() {
-    for signal in [Signal::INT, Signal::TERM] {
+    for signal in [Signal::INT, Signal::TERM, Signal::QUIT, Signal::XCPU] {
         let server = Process::start(&[]);
         let [mut idle, mut sending, mut reading] = [(); 3].map(|()| Connection::to(server.addr));
         let value = vec![0; 16 << 20];
@@ -59,13 +59,21 @@ fn a_failure_to_start_is_one_line_that_says_what_to_do() {
         (&["--bind", "127.0.0.1:1"], 2, "without a port"),
         (&["--threads", "0"], 2, "1..=512"),
         (&["--key-order", "a\nb"], 2, "numeric, bytes"),
+        (&["--unix-socket", &"long".repeat(30)], 1, "choose another --unix-socket"),
+        (&["--requirepass", "sesame"], 2, "no --requirepass: use --password-file"),
+        (&["--requirepass=sesame"], 2, "no --requirepass: use --password-file"),
+        (&["--dir", "d"], 2, "use --data-dir"),
+        (&["--threads", "1", "--appendonly", "yes"], 2, "--data-dir turns on the log"),
+        (&["--maxmemory-policy", "allkeys-lru"], 2, "use --evict"),
+        (&["redis.conf"], 2, "reads no file such as redis.conf"),
+        (&["--threads", "1", "redis.conf"], 2, "reads no file such as redis.conf"),
     ] {
         let mut command = Process::command();
         let output = command.env("SKIPKV_PORT", "0").args(flags).output().unwrap();
         let said = String::from_utf8(output.stderr).unwrap();
         assert!(said.starts_with("error: ") && said.contains(advice), "{flags:?}: {said}");
         assert_eq!((said.lines().count(), output.status.code()), (1, Some(code)), "{said}");
-        assert!(output.stdout.is_empty());
+        assert!(output.stdout.is_empty() && !said.contains("sesame"));
     }
 }
 
@@ -80,4 +88,27 @@ fn every_flag_has_an_environment_variable() {
     }
     let server = Process::spawn(Process::command().env("SKIPKV_MAX_MEMORY", "2mb").arg("--port=0"));
     Connection::to(server.addr).check("config get maxmemory => [maxmemory, 2000000]");
+}
+
+#[test]
+fn a_port_variable_that_kubernetes_sets_is_passed_over() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = Process::command();
+    command.envs(["SKIPKV_PORT", "SKIPKV_METRICS_PORT"].map(|name| (name, "tcp://10.0.0.1:1")));
+    // The start fails after the flags are read and before the default port is taken.
+    let output = command.arg("--password-file").arg(folder.path()).output().unwrap();
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(said.contains("cannot read --password-file"), "{said}");
+
+    let mut command = Process::command();
+    let server =
+        Process::spawn(command.env("SKIPKV_METRICS_PORT", "udp://[::1]:1").arg("--port=0"));
+    assert!(!server.first_logs.contains("metrics"));
+}
+
+#[test]
+fn a_bad_variable_is_named() {
+    let output = Process::command().env("SKIPKV_PORT", "lots").output().unwrap();
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(said.contains("(set by SKIPKV_PORT)") && output.status.code() == Some(2), "{said}");
 }

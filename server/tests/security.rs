@@ -3,49 +3,17 @@
 mod common;
 
 use std::fs;
-use std::io::{self, Read, Write};
-use std::net::SocketAddr;
 use std::process::Command;
-use std::sync::Arc;
 
 use rustix::process::Signal;
 use skipkv_server::Server;
-use tempfile::TempDir;
-use tokio_rustls::rustls::pki_types::CertificateDer;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
-use common::{Connection, Process, eventually, start};
+use common::{Connection, Files, Process, eventually, over_tls, refusal, start};
 
 const PASSWORD: &str = "open-sesame";
 
-struct Files(TempDir);
-
-impl Files {
-    fn new() -> Files {
-        Files(TempDir::new().unwrap())
-    }
-
-    fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
-        let path = self.0.path().join(name);
-        fs::write(&path, content).unwrap();
-        path.to_str().unwrap().into()
-    }
-
-    /// A new certificate for 127.0.0.1, and its key.
-    fn identity(&self, name: &str) -> (String, String) {
-        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-        let key = self.write(&format!("{name}.key"), made.signing_key.serialize_pem());
-        (self.write(&format!("{name}.pem"), made.cert.pem()), key)
-    }
-}
-
 fn guarded() -> Server {
     start(&["--password-file", &Files::new().write("password", PASSWORD)])
-}
-
-fn refusal(flags: &[&str]) -> String {
-    Server::start(["--port", "0"].iter().chain(flags)).err().expect("it started").to_string()
 }
 
 #[test]
@@ -162,7 +130,7 @@ fn a_password_file_is_read_as_an_editor_saves_it() {
 
 #[test]
 fn listening_beyond_loopback_without_a_password_is_refused() {
-    for ip in ["0.0.0.0", "::"] {
+    for ip in ["0.0.0.0", "::", "localhost,192.0.2.1"] {
         let refusal = refusal(&["--bind", ip]);
         assert!(refusal.contains("--password-file") && refusal.contains("--allow-no-password"));
     }
@@ -186,22 +154,6 @@ fn an_http_request_is_closed_before_its_body_runs() {
         assert!(page.read_to_end().ends_with("does not speak HTTP\r\n"), "{head}");
     }
     Connection::to(server.addr()).check("dbsize => :0");
-}
-
-/// Sends everything, then reads until the server closes.
-fn over_tls(addr: SocketAddr, trusted: &str, requests: &str) -> io::Result<String> {
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(trusted).unwrap()).unwrap();
-    #[allow(deprecated, reason = "the provider that the server uses")]
-    let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());
-    let config =
-        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-    let config = config.unwrap().with_root_certificates(roots).with_no_client_auth();
-    let tls = ClientConnection::new(Arc::new(config), addr.ip().into()).unwrap();
-    let mut stream = StreamOwned::new(tls, Connection::to(addr).socket().try_clone()?);
-    stream.write_all(requests.as_bytes())?;
-    let mut replies = String::new();
-    stream.read_to_string(&mut replies).map(|_| replies)
 }
 
 #[test]
@@ -242,6 +194,48 @@ fn an_unusable_certificate_or_key_is_named() {
         assert!(refusal.contains(cause), "{refusal}");
     }
     assert!(refusal(&["--tls-cert", &cert]).contains("--tls-key"));
+}
+
+#[test]
+fn a_byte_order_mark_hides_no_certificate_or_key() {
+    let files = Files::new();
+    let (cert, key) = files.identity("server");
+    let marked =
+        |name, path| files.write(name, format!("\u{feff}{}", fs::read_to_string(path).unwrap()));
+    let server = start(&["--tls-cert", &marked("c", &cert), "--tls-key", &marked("k", &key)]);
+    assert_eq!(over_tls(server.addr(), &cert, "quit\n").unwrap(), "+OK\r\n");
+}
+
+#[test]
+#[ignore = "needs openssl"]
+fn what_openssl_makes_is_served_or_refused_with_the_true_cause() {
+    let files = Files::new();
+    let (cert, key, request) = (files.path("cert"), files.path("key"), files.path("request"));
+    let openssl = |words: String| {
+        let output = Command::new("openssl").args(words.split(' ')).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+    };
+    let make = |kind| {
+        openssl(format!("req -x509 -newkey {kind} -noenc -subj /CN=a -keyout {key} -out {cert}"))
+    };
+    let flags = ["--tls-cert", &cert, "--tls-key", &key];
+    for kind in ["ec -pkeyopt ec_paramgen_curve:P-521", "ed448", "rsa:1024"] {
+        make(kind);
+        assert!(refusal(&flags).contains("unsupported kind, such as P-521; use ECDSA"), "{kind}");
+    }
+    for kind in ["ec -pkeyopt ec_paramgen_curve:P-384", "ed25519", "rsa:2048"] {
+        make(kind);
+        start(&flags);
+    }
+    // OpenSSL makes version 1 when it adds no extension, and from 3.2 on only when told to.
+    let help = Command::new("openssl").args(["req", "-help"]).output().unwrap();
+    if String::from_utf8_lossy(&[help.stdout, help.stderr].concat()).contains("-x509v1") {
+        openssl(format!("req -x509v1 -config /dev/null -key {key} -subj /CN=a -out {cert}"));
+    } else {
+        openssl(format!("req -new -key {key} -subj /CN=a -out {request}"));
+        openssl(format!("x509 -req -in {request} -key {key} -out {cert}"));
+    }
+    assert!(refusal(&flags).contains("is an X.509 version 1 certificate"));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use skipkv_protocol::parse_integer;
 use super::catalog;
 use super::prelude::*;
 use super::table::COMMANDS;
-use crate::clients::{Client, Ending};
+use crate::clients::{Address, Client, Ending};
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
@@ -109,7 +109,12 @@ fn describe(client: &Client, text: &mut String) {
         labels.name,
         client.age().as_secs(),
         client.idle().as_secs(),
-        if client.is_subscriber() { 'P' } else { 'N' },
+        match (client.is_subscriber(), addr) {
+            (true, Address::Tcp(_)) => "P",
+            (true, Address::Unix(_)) => "PU",
+            (false, Address::Tcp(_)) => "N",
+            (false, Address::Unix(_)) => "U",
+        },
         client.db.load(Relaxed),
         client.subscriptions[0].load(Relaxed),
         client.subscriptions[1].load(Relaxed),

@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 
 use super::prelude::*;
 use crate::keyspace::Census;
-use crate::observe::{Calls, process};
+use crate::observe::{Calls, process, stderr};
 use crate::pubsub::Kind;
 
 #[rustfmt::skip]
@@ -93,7 +93,7 @@ fn info(cx: &mut Context, request: &Request) -> Outcome {
     Ok(())
 }
 
-fn server(Shared { config, addr, stats, uses_io_uring, .. }: &Shared) -> Fields {
+fn server(shared @ Shared { config, stats, uses_io_uring, .. }: &Shared) -> Fields {
     let poller = if cfg!(target_os = "linux") { "epoll" } else { "kqueue" };
     fields! {
         "server_name" => "skipkv",
@@ -108,7 +108,7 @@ fn server(Shared { config, addr, stats, uses_io_uring, .. }: &Shared) -> Fields 
         "arch_bits" => usize::BITS,
         "multiplexing_api" => if uses_io_uring.load(Relaxed) { "io_uring" } else { poller },
         "process_id" => std::process::id(),
-        "tcp_port" => addr.port(),
+        "tcp_port" => shared.addr().port(),
         "uptime_in_seconds" => stats.uptime().as_secs(),
         "uptime_in_days" => stats.uptime().as_secs() / 86_400,
     }
@@ -174,6 +174,7 @@ fn traffic(Shared { stats, keyspace, pubsub, .. }: &Shared) -> Fields {
         "keyspace_misses" => stats.misses.exact(),
         "pubsub_channels" => pubsub.count(Kind::Channel),
         "pubsub_patterns" => pubsub.count(Kind::Pattern),
+        "dropped_log_lines" => stderr::dropped_lines(),
     }
 }
 

@@ -1,6 +1,7 @@
 //! `CONFIG`: the settings, and the few that can change while the server runs.
 
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
 use skipkv_protocol::parse_integer;
@@ -66,19 +67,23 @@ fn config_get(cx: &mut Context, request: &Request) -> Outcome {
 
 /// Under Redis's name wherever Redis has the same setting.
 fn settings(shared: &Shared) -> Vec<(&'static str, String)> {
-    let (Shared { config, addr, stats, .. }, budget) = (shared, shared.keyspace.budget());
-    let folder = config.data_dir.as_ref().and_then(|path| std::path::absolute(path).ok());
+    let (Shared { config, addrs, stats, .. }, budget) = (shared, shared.keyspace.budget());
+    let absolute = |path: &Option<PathBuf>| {
+        let path = path.as_ref().and_then(|path| std::path::absolute(path).ok());
+        path.map(|path| path.display().to_string()).unwrap_or_default()
+    };
     vec![
         ("backend", config.backend.name.into()),
         ("key-order", config.key_order.name().into()),
         ("threads", config.threads().to_string()),
-        ("bind", addr.ip().to_string()),
-        ("port", addr.port().to_string()),
+        ("bind", addrs.iter().map(|addr| addr.ip().to_string()).collect::<Vec<_>>().join(" ")),
+        ("port", shared.addr().port().to_string()),
+        ("unixsocket", absolute(&config.unix_socket)),
         ("databases", config.databases.to_string()),
         ("save", String::new()),
         ("appendonly", if config.data_dir.is_some() { "yes" } else { "no" }.into()),
         ("appendfsync", config.fsync.redis_name().into()),
-        ("dir", folder.map(|path| path.display().to_string()).unwrap_or_default()),
+        ("dir", absolute(&config.data_dir)),
         ("maxmemory", budget.max_memory().unwrap_or(0).to_string()),
         ("maxmemory-policy", budget.evict.redis_name().into()),
         ("maxclients", config.max_clients.to_string()),

@@ -20,7 +20,8 @@ use crate::script;
 
 pub struct Shared {
     pub config: Config,
-    pub addr: SocketAddr,
+    /// Where it listens for TCP: one port, on one address or more.
+    pub addrs: Vec<SocketAddr>,
     pub password: Option<Password>,
     pub keyspace: Arc<Keyspace>,
     /// The data directory, unless the data is in memory only.
@@ -37,10 +38,11 @@ pub struct Shared {
     pub stats: Stats,
     /// Notified to begin a clean stop.
     pub stop: Notify,
+    pub is_stopping: AtomicBool,
 }
 
 impl Shared {
-    pub fn new(config: Config, addr: SocketAddr, password: Option<Password>) -> Shared {
+    pub fn new(config: Config, addrs: Vec<SocketAddr>, password: Option<Password>) -> Shared {
         // The thread that removes expired keys counts as one more worker.
         let (workers, threshold) = (config.threads() + 1, config.stats_threshold);
         let (backend, order, databases) =
@@ -66,10 +68,15 @@ impl Shared {
             running_scripts: script::Running::default(),
             stats: Stats::new(COMMANDS.iter().map(|command| command.name), threshold, slowlog),
             stop: Notify::new(),
+            is_stopping: AtomicBool::new(false),
             config,
-            addr,
+            addrs,
             password,
         }
+    }
+
+    pub fn addr(&self) -> SocketAddr {
+        self.addrs[0]
     }
 
     pub fn require_store(&self) -> Outcome<&Store> {

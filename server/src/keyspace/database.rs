@@ -80,6 +80,7 @@ impl Databases {
         count: usize,
         budget: Budget,
         workers: usize,
+        lazy_free: LazyFree,
     ) -> Databases {
         Databases {
             all: (0..count).map(|_| OnceLock::new()).collect(),
@@ -90,7 +91,7 @@ impl Databases {
             probation: Probation::default(),
             buffer_bytes: BufferBytes::default(),
             backend,
-            lazy_free: LazyFree::start(),
+            lazy_free,
         }
     }
 

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, Sender};
-use std::thread;
+
+use crate::observe::Threads;
 
 /// The thread ends when the last clone is dropped.
 #[derive(Clone)]
@@ -15,12 +16,12 @@ struct Handle {
 }
 
 impl LazyFree {
-    pub fn start() -> LazyFree {
+    pub fn start(threads: &Threads) -> LazyFree {
         let (sender, garbage) = mpsc::channel::<Box<dyn Send>>();
         let is_busy = Arc::new(AtomicBool::new(false));
         let handle = Handle { sender, is_busy: Arc::clone(&is_busy) };
         // Without the thread, sending fails and the garbage is freed on the spot.
-        let _ = thread::Builder::new().name("lazy-free".into()).spawn(move || {
+        let _ = threads.spawn("lazy-free", move || {
             for garbage in garbage {
                 is_busy.store(true, Relaxed);
                 drop(garbage);

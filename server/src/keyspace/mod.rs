@@ -81,6 +81,8 @@ pub use transaction::Undoable;
 pub use undo::{Undo, UndoLog};
 pub use watch::Watch;
 
+use crate::observe::Threads;
+
 /// The most keys that a worker thread handles for one command. Larger work goes to the blocking
 /// pool, so that the worker's other connections carry on.
 pub const WORKER_KEYS: usize = 4096;
@@ -116,14 +118,17 @@ pub struct Keyspace {
     evicted: SloppyCounter,
     chooser: Mutex<memory::victims::Chooser>,
     compactor: memory::compaction::Compactor,
+    threads: Threads,
 }
 
 impl Keyspace {
     pub fn new(settings: Settings) -> Self {
         let Settings { backend, order, databases, workers, threshold, budget } = settings;
+        let threads = Threads::default();
+        let lazy_free = lazy_free::LazyFree::start(&threads);
         Keyspace {
             order,
-            databases: database::Databases::new(backend, databases, budget, workers),
+            databases: database::Databases::new(backend, databases, budget, workers, lazy_free),
             locks: locks::Locks::new(workers),
             watchers: watch::Watchers::default(),
             journal: OnceLock::new(),
@@ -133,6 +138,7 @@ impl Keyspace {
             evicted: SloppyCounter::new(threshold),
             chooser: Mutex::default(),
             compactor: Default::default(),
+            threads,
         }
     }
 
@@ -199,6 +205,11 @@ impl Keyspace {
     /// Sends all later changes to `journal`. Call it once, before serving.
     pub fn set_journal(&self, journal: Arc<dyn Journal>) {
         assert!(self.journal.set(journal).is_ok(), "a keyspace has one journal");
+    }
+
+    /// Every thread that serves this keyspace is started here.
+    pub fn threads(&self) -> &Threads {
+        &self.threads
     }
 
     /// The error to give write commands, if the journal cannot record them.

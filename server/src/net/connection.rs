@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use skipkv_uring::Socket;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
@@ -46,6 +46,8 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin {
 }
 
 impl Stream for TcpStream {}
+
+impl Stream for UnixStream {}
 
 impl Stream for Socket {
     async fn yield_now(&self) {
@@ -334,7 +336,7 @@ async fn after_ready_tasks() {
 }
 
 /// Closing with input unread resets the connection, and the client could lose its last replies.
-async fn linger(mut stream: impl Stream) {
+pub async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
     const SILENCE: Duration = Duration::from_millis(100);
     let drain = async {
         let _ = stream.shutdown().await;

@@ -1,20 +1,27 @@
 //! Accepts connections and deals them to the workers; ends those that are idle or stuck.
 
+use std::future::pending;
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::pin::pin;
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
-use tokio::time::{interval, sleep};
-use tokio_rustls::TlsAcceptor;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::time::{interval, sleep, timeout};
 
-use super::transport::Transport;
+use super::connection::linger;
+use super::descriptors;
+use super::short_lived::ShortLived;
+use super::tcp::{self, Port};
+use super::thread::RuntimeThread;
+use super::tls::Tls;
+use super::transport::{Accepted, HANDSHAKE_TIME, Transport};
+use super::unix::{self, UnixSocket};
 use super::worker::Worker;
-use crate::StartError;
-use crate::clients::Ending;
+use crate::clients::{Address, Client, Ending};
 use crate::command::Shared;
 use crate::config::KEEPALIVE;
 use crate::session::Session;
@@ -26,77 +33,54 @@ const LOGIN_TIME: Duration = Duration::from_secs(2);
 /// How long connections get to finish when the server stops.
 const GRACE: Duration = Duration::from_secs(5);
 
-/// Listens on `addr`, whose port `flag` sets, and gives the address it got.
-pub fn bind(addr: SocketAddr, flag: &str) -> Result<(TcpListener, SocketAddr), StartError> {
-    let listen = || {
-        let socket = Socket::new(Domain::for_address(addr), Type::STREAM, None)?;
-        socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
-        socket.bind(&addr.into())?;
-        socket.listen(4096)?;
-        let listener = TcpListener::from(socket);
-        listener.local_addr().map(|addr| (listener, addr))
-    };
-    listen().map_err(|cause| {
-        StartError(match cause.kind() {
-            ErrorKind::AddrInUse => {
-                format!("{addr} is in use; stop what listens there, or choose another {flag}")
-            }
-            _ => format!("cannot listen on {addr}: {cause}; choose another --bind or {flag}"),
-        })
-    })
-}
-
+/// Where clients come in.
 pub struct Listener {
-    socket: TcpListener,
-    dealer: Dealer,
+    pub port: Port,
+    pub unix: Option<UnixSocket>,
+    pub tls: Option<Arc<Tls>>,
 }
 
 struct Dealer {
     shared: Arc<Shared>,
     workers: Vec<Worker>,
+    tls: Option<Arc<Tls>>,
+    tls_refusals: ShortLived,
     last_warning: Option<Instant>,
     /// A connection was refused or had to wait since the last look at idle ones.
     crowded: bool,
 }
 
 impl Listener {
-    /// Starts the workers.
+    /// Starts the workers, and the thread that accepts until `shared.stop` is notified. That one
+    /// then calls `on_stop`, lets the connections finish, and stops the workers.
     pub fn start(
+        self,
         shared: &Arc<Shared>,
-        socket: TcpListener,
-        tls: Option<TlsAcceptor>,
-    ) -> io::Result<Listener> {
-        let workers = start_workers(shared, tls)?;
-        let shared = Arc::clone(shared);
-        let dealer = Dealer { shared, workers, last_warning: None, crowded: false };
-        Ok(Listener { socket, dealer })
-    }
-
-    /// Calls `ready`, accepts until `stop`, lets the connections finish, and stops the workers.
-    pub async fn serve_until(self, stop: impl Future, ready: impl FnOnce()) -> io::Result<()> {
-        let (socket, mut dealer) = (tokio::net::TcpListener::from_std(self.socket)?, self.dealer);
-        let (mut stop, mut each_second) = (pin!(stop), interval(Duration::from_secs(1)));
-        ready();
-        loop {
-            tokio::select! {
-                _ = &mut stop => break,
-                _ = each_second.tick() => dealer.end_idle_connections(),
-                accepted = socket.accept() => match accepted {
-                    // An error here is a client that has gone already.
-                    Ok((socket, _)) => drop(socket.into_std().and_then(|socket| dealer.deal(socket))),
-                    Err(cause) => dealer.back_off(&cause).await,
-                },
-            }
-        }
-        drop(socket);
-        dealer.finish().await;
-        Ok(())
+        on_stop: impl FnOnce() + Send + 'static,
+    ) -> io::Result<RuntimeThread> {
+        let Listener { port, unix, tls } = self;
+        let mut dealer = Dealer {
+            shared: Arc::clone(shared),
+            workers: start_workers(shared, tls.clone())?,
+            tls,
+            tls_refusals: ShortLived::default(),
+            last_warning: None,
+            crowded: false,
+        };
+        RuntimeThread::start(shared.keyspace.threads(), "control", move || {
+            let tcp = port.into_acceptor()?;
+            let unix = unix.map(UnixSocket::into_acceptor).transpose()?;
+            Ok(async move {
+                dealer.accept_until_stopped(tcp, unix).await;
+                on_stop();
+                dealer.finish().await;
+            })
+        })
     }
 }
 
 /// All use io_uring, or none does.
-fn start_workers(shared: &Shared, tls: Option<TlsAcceptor>) -> io::Result<Vec<Worker>> {
+fn start_workers(shared: &Shared, tls: Option<Arc<Tls>>) -> io::Result<Vec<Worker>> {
     let start = |transport: Transport| -> io::Result<Vec<Worker>> {
         let start = |index| Worker::start(index, &shared.keyspace, transport.clone());
         (0..shared.config.threads()).map(start).collect()
@@ -116,24 +100,90 @@ fn start_workers(shared: &Shared, tls: Option<TlsAcceptor>) -> io::Result<Vec<Wo
     }
 }
 
+async fn accept_if_any(unix: &Option<unix::Acceptor>) -> io::Result<UnixStream> {
+    let Some(unix) = unix else { return pending().await };
+    unix.accept().await
+}
+
 impl Dealer {
-    fn deal(&mut self, mut socket: TcpStream) -> io::Result<()> {
-        let Shared { clients, config, stats, .. } = &*self.shared;
+    async fn accept_until_stopped(
+        &mut self,
+        mut tcp: tcp::Acceptor,
+        mut unix: Option<unix::Acceptor>,
+    ) {
+        let (shared, mut each_second) =
+            (Arc::clone(&self.shared), interval(Duration::from_secs(1)));
+        loop {
+            tokio::select! {
+                () = shared.stop.notified() => break,
+                _ = each_second.tick() => {
+                    self.end_idle_connections();
+                    unix.iter_mut().for_each(unix::Acceptor::restore_file);
+                }
+                // An error in dealing is a client that has gone already.
+                accepted = tcp.accept() => match accepted {
+                    Ok(socket) => drop(self.deal_tcp(socket).await),
+                    Err(cause) => self.back_off(&cause).await,
+                },
+                accepted = accept_if_any(&unix) => match accepted {
+                    Ok(socket) => drop(self.deal_unix(socket)),
+                    Err(cause) => self.back_off(&cause).await,
+                },
+            }
+        }
+        shared.is_stopping.store(true, Relaxed);
+        tracing::info!("stopping once the requests under way are answered");
+    }
+
+    async fn deal_tcp(&mut self, socket: TcpStream) -> io::Result<()> {
         socket.set_nodelay(true)?;
         SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
-        let most = config.max_clients;
-        let Some(client) = clients.admit(socket.peer_addr()?, socket.local_addr()?, most) else {
-            stats.connections_refused.add(1);
-            self.no_room(format_args!("refusing connections: there are {most} (--max-clients)"));
-            // Closing with a request unread would reset the connection and lose the error.
-            let _ = socket.read(&mut [0; 4096]);
-            let error = format!("-ERR max number of clients reached ({most}, --max-clients)\r\n");
-            return socket.write_all(error.as_bytes());
+        let (addr, local_addr) = (socket.peer_addr()?.into(), socket.local_addr()?.into());
+        let (is_reserved, socket) = (descriptors::is_reserved(&socket), socket.into_std()?);
+        match (self.admit(addr, local_addr, is_reserved), self.tls.clone()) {
+            (Ok(client), _) => self.deal(Accepted::Tcp(socket), client),
+            (Err(error), None) => refuse(socket, &error)?,
+            (Err(error), Some(tls)) => {
+                let refuse = |socket| refuse_over_tls(tls, socket, error);
+                self.tls_refusals.spawn(TcpStream::from_std(socket)?, refuse).await;
+            }
+        }
+        Ok(())
+    }
+
+    fn deal_unix(&mut self, socket: UnixStream) -> io::Result<()> {
+        let addr = Address::unix(self.shared.config.unix_socket.as_deref().unwrap_or("".as_ref()));
+        match self.admit(addr.clone(), addr, descriptors::is_reserved(&socket)) {
+            Ok(client) => self.deal(Accepted::Unix(socket), client),
+            Err(error) => refuse(socket, &error)?,
+        }
+        Ok(())
+    }
+
+    /// Fails with the reply for a client that there is no room for.
+    fn admit(
+        &mut self,
+        addr: Address,
+        local_addr: Address,
+        has_reserved_descriptor: bool,
+    ) -> Result<Arc<Client>, String> {
+        let Shared { clients, config, stats, .. } = &*self.shared;
+        let (most, limit) = match has_reserved_descriptor {
+            true => (clients.count(), "the limit on open files"),
+            false => match clients.admit(addr, local_addr, config.max_clients) {
+                Some(client) => return Ok(client),
+                None => (config.max_clients, "--max-clients"),
+            },
         };
-        stats.connections_accepted.add(1);
+        stats.connections_refused.add(1);
+        self.no_room(format_args!("refusing connections: there are {most} ({limit})"));
+        Err(format!("-ERR max number of clients reached ({most}, {limit})\r\n"))
+    }
+
+    fn deal(&self, socket: Accepted, client: Arc<Client>) {
+        self.shared.stats.connections_accepted.add(1);
         let worker = &self.workers[client.id as usize % self.workers.len()];
         worker.serve(socket, Session::new(Arc::clone(&self.shared), client));
-        Ok(())
     }
 
     /// Out of file descriptors, the socket stays readable, and trying again at once would spin.
@@ -161,7 +211,7 @@ impl Dealer {
             let is_unauthenticated =
                 !client.knows_password.load(Relaxed) && client.age() > LOGIN_TIME;
             if client.jammed.load(Relaxed) && client.idle() > JAM_TIME {
-                let addr = client.addr;
+                let addr = &client.addr;
                 tracing::warn!("closing {addr}: it sent --max-backlog and reads no replies");
                 client.end(Ending::Now);
             } else if most.is_some_and(|most| client.idle() > most && !client.is_subscriber())
@@ -180,5 +230,20 @@ impl Dealer {
         }
         // This stops their scripts, which the workers would wait for.
         clients.list().iter().for_each(|client| client.end(Ending::Now));
+    }
+}
+
+fn refuse(mut socket: impl Read + Write, error: &str) -> io::Result<()> {
+    // Closing with a request unread would reset the connection and lose the error.
+    let _ = socket.read(&mut [0; 4096]);
+    socket.write_all(error.as_bytes())
+}
+
+/// A TLS client can read the error only after a handshake.
+async fn refuse_over_tls(tls: Arc<Tls>, socket: TcpStream, error: String) {
+    if let Ok(Ok(mut stream)) = timeout(HANDSHAKE_TIME, tls.accept(socket)).await
+        && stream.write_all(error.as_bytes()).await.is_ok()
+    {
+        linger(stream).await;
     }
 }

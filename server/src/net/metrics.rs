@@ -1,82 +1,120 @@
-//! `--metrics-port`: Prometheus metrics at `/metrics` and a health check at `/health`.
+//! `--metrics-port`: Prometheus metrics at `/metrics`, and the probes `/health` and `/live`.
+//!
+//! It has a thread of its own, so that it answers while the data loads, while the server stops,
+//! and after another thread has died.
 
-use std::collections::VecDeque;
 use std::io;
-use std::net::{SocketAddr, TcpListener};
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use tokio::task::JoinHandle;
+use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::figures;
 use super::http::{self, Response};
-use super::listener::bind;
-use crate::StartError;
+use super::short_lived::ShortLived;
+use super::tcp::{Acceptor, Port};
+use super::thread::RuntimeThread;
 use crate::command::Shared;
-use crate::config::Config;
-use crate::observe::metrics;
+use crate::observe::{Threads, metrics};
 
-/// One more closes the oldest, so that silent connections cannot keep a health check out.
-const MOST_CONNECTIONS: usize = 32;
+/// Serves until it is dropped.
+pub struct Metrics {
+    pages: Arc<Pages>,
+    // In this order: the thread is told to end, and then waited for.
+    _keep_serving: oneshot::Sender<()>,
+    _thread: RuntimeThread,
+}
 
-pub struct Metrics(TcpListener);
+struct Pages {
+    threads: Threads,
+    /// Set once the server takes clients.
+    shared: OnceLock<Arc<Shared>>,
+}
 
 impl Metrics {
-    /// Takes the port, if one was asked for.
-    pub fn bind(config: &Config) -> Result<Option<Metrics>, StartError> {
-        let Some(port) = config.metrics_port else { return Ok(None) };
-        let (socket, _) = bind(SocketAddr::new(config.bind, port), "--metrics-port")?;
-        Ok(Some(Metrics(socket)))
+    pub fn start(port: Port, threads: &Threads) -> io::Result<Metrics> {
+        port.addrs.iter().for_each(|addr| tracing::info!("metrics at http://{addr}/metrics"));
+        let pages = Arc::new(Pages { threads: threads.clone(), shared: OnceLock::new() });
+        let ((keep_serving, dropped), served) = (oneshot::channel(), Arc::clone(&pages));
+        let thread = RuntimeThread::start(threads, "metrics", move || {
+            let acceptor = port.into_acceptor()?;
+            Ok(async move {
+                tokio::select! {
+                    _ = dropped => {}
+                    () = accept(acceptor, served) => {}
+                }
+            })
+        })?;
+        Ok(Metrics { pages, _keep_serving: keep_serving, _thread: thread })
     }
 
-    /// Serves on the current runtime for as long as that lives.
-    pub fn spawn(self, shared: &Arc<Shared>) -> io::Result<()> {
-        let socket = tokio::net::TcpListener::from_std(self.0)?;
-        tracing::info!("metrics at http://{}/metrics", socket.local_addr()?);
-        tokio::spawn(accept(socket, Arc::clone(shared)));
-        Ok(())
+    pub fn set_ready(&self, shared: &Arc<Shared>) {
+        let _ = self.pages.shared.set(Arc::clone(shared));
     }
 }
 
-async fn accept(socket: tokio::net::TcpListener, shared: Arc<Shared>) {
-    let mut open = VecDeque::<JoinHandle<()>>::new();
+async fn accept(mut acceptor: Acceptor, pages: Arc<Pages>) {
+    let mut exchanges = ShortLived::default();
     loop {
-        let Ok((stream, _)) = socket.accept().await else {
+        let Ok(socket) = acceptor.accept().await else {
             // Out of file descriptors, trying again at once would spin.
             sleep(Duration::from_millis(50)).await;
             continue;
         };
-        open.retain(|exchange| !exchange.is_finished());
-        if open.len() == MOST_CONNECTIONS
-            && let Some(oldest) = open.pop_front()
-        {
-            oldest.abort();
-            let _ = oldest.await;
-        }
-        let shared = Arc::clone(&shared);
-        open.push_back(tokio::spawn(http::exchange(stream, move |path| page(&shared, path))));
+        let pages = Arc::clone(&pages);
+        exchanges.spawn(socket, |socket| http::exchange(socket, move |path| pages.at(path))).await;
     }
 }
 
-fn page(shared: &Arc<Shared>, path: &str) -> Response {
-    match path {
-        "/metrics" => {
-            let shared = Arc::clone(shared);
-            let text = metrics::render(move |page| figures::fill(page, &shared));
-            Response { media_type: metrics::MEDIA_TYPE, ..ok(text) }
-        }
-        "/health" => match shared.keyspace.write_refusal() {
-            None => ok("ok\n"),
-            // The cause may name files, and this port asks for no password.
-            Some(_) => {
-                Response::text("503 Service Unavailable", "writes are refused; see the log\n")
+impl Pages {
+    /// A fault's cause stays in the log: it may name files, and this port asks for no password.
+    fn at(&self, path: &str) -> Response {
+        let unavailable = |why| Response::text("503 Service Unavailable", why);
+        match (path, self.shared.get()) {
+            ("/health" | "/live", _) if self.threads.death().is_some() => {
+                unavailable("a thread has died; see the log\n")
             }
-        },
-        _ => Response::text("404 Not Found", "there are /metrics and /health\n"),
+            ("/health" | "/metrics", None) => unavailable("loading\n"),
+            ("/health", Some(shared)) if shared.is_stopping.load(Relaxed) => {
+                unavailable("stopping\n")
+            }
+            ("/health", Some(shared)) if shared.keyspace.write_refusal().is_some() => {
+                unavailable("writes are refused; see the log\n")
+            }
+            ("/health" | "/live", _) => ok("ok\n"),
+            ("/metrics", Some(shared)) => {
+                let shared = Arc::clone(shared);
+                let text = metrics::render(move |page| figures::fill(page, &shared));
+                Response { media_type: metrics::MEDIA_TYPE, ..ok(text) }
+            }
+            _ => Response::text("404 Not Found", "there are /metrics, /health and /live\n"),
+        }
     }
 }
 
 fn ok(body: impl Into<String>) -> Response {
     Response::text("200 OK", body)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Server;
+
+    #[test]
+    fn a_dead_thread_fails_both_probes_and_the_exit() {
+        let server = Server::start(["--port", "0"]).unwrap();
+        let threads = server.shared.keyspace.threads().clone();
+        let pages = Pages { threads, shared: Arc::clone(&server.shared).into() };
+        let statuses = || ["/health", "/live", "/metrics"].map(|path| &pages.at(path).status[..3]);
+        pages.threads.spawn("finished", || ()).unwrap().join().unwrap();
+        assert_eq!(statuses(), ["200", "200", "200"]);
+
+        pages.threads.spawn("sweeper", || panic!("a {}", "bug".len())).unwrap().join().unwrap();
+        assert_eq!(statuses(), ["503", "503", "200"]);
+        server.shared.stop.notify_one();
+        assert_eq!(server.wait().unwrap_err(), r#"stopped after the sweeper thread died of "a 3""#);
+    }
 }

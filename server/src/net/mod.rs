@@ -1,5 +1,6 @@
 //! Sockets: who gets in, which thread serves them, and when bytes are read and written.
 //!
+//! - `tcp`, `unix`: the sockets that listen. `descriptors`: how many clients there is room for.
 //! - `listener`: accepts connections, and ends those that are idle or stuck.
 //! - `worker`: a thread with an event loop of its own; a connection stays on one for life.
 //! - `transport`: io_uring, tokio's sockets or TLS, whichever carries the bytes.
@@ -7,22 +8,30 @@
 //! - `pool`: the buffers of connections that have nothing under way.
 //! - `tls`: the certificate and key.
 //! - `metrics`, `http`, `figures`: the port for Prometheus and health checks, and what it shows.
+//! - `short_lived`: connections that get one answer. `thread`: a thread with its own runtime.
 //! - `trim`: when a worker gives freed memory back to the system.
 
 mod connection;
+pub mod descriptors;
 mod figures;
 mod http;
 mod listener;
 mod metrics;
 mod pool;
+mod short_lived;
+mod tcp;
 #[cfg(test)]
 mod tests;
+mod thread;
 mod tls;
 mod transport;
 mod trim;
+mod unix;
 mod worker;
 
-pub use listener::{Listener, bind};
+pub use listener::Listener;
 pub use metrics::Metrics;
-pub use tls::load_tls;
-pub use transport::new_runtime;
+pub use tcp::Port;
+pub use thread::RuntimeThread;
+pub use tls::Tls;
+pub use unix::UnixSocket;

@@ -18,11 +18,12 @@ impl Stream for BufWriter<DuplexStream> {}
 
 fn shared() -> Arc<Shared> {
     let addr = ([127, 0, 0, 1], 0).into();
-    Arc::new(Shared::new(Config::parse_from(["skipkv-server"]), addr, None))
+    Arc::new(Shared::new(Config::parse_from(["skipkv-server"]), vec![addr], None))
 }
 
 fn session(shared: &Arc<Shared>) -> Box<Session> {
-    let client = shared.clients.admit(shared.addr, shared.addr, usize::MAX).unwrap();
+    let client =
+        shared.clients.admit(shared.addr().into(), shared.addr().into(), usize::MAX).unwrap();
     Session::new(Arc::clone(shared), client)
 }
 

@@ -1,42 +1,123 @@
-//! Loads the certificate and its key.
+//! The certificate and its key, which can be replaced while the server runs.
 
 use std::fmt::Display;
-use std::path::Path;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio_rustls::rustls::client::verify_server_cert_signed_by_trust_anchor;
 use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use tokio_rustls::rustls::{CertificateError, Error, RootCertStore, ServerConfig};
+use tokio_rustls::{Accept, TlsAcceptor};
 
 use crate::StartError;
 use crate::config::Security;
 
-pub fn load_tls(security: &Security) -> Result<Option<TlsAcceptor>, StartError> {
-    let (Some(cert_path), Some(key_path)) = (&security.tls_cert, &security.tls_key) else {
-        return Ok(None);
-    };
-    let chain: Vec<_> = CertificateDer::pem_file_iter(cert_path)
-        .and_then(Iterator::collect)
-        .map_err(|cause| unusable("--tls-cert", cert_path, "certificate", cause))?;
-    if chain.is_empty() {
-        return Err(unusable("--tls-cert", cert_path, "certificate", "it holds none"));
+/// Far more than any chain, and an end to a file such as `/dev/zero`.
+const LONGEST_FILE: u64 = 16 << 20;
+
+pub struct Tls {
+    paths: [PathBuf; 2],
+    current: Mutex<TlsAcceptor>,
+}
+
+impl Tls {
+    pub fn load(security: &Security) -> Result<Option<Arc<Tls>>, StartError> {
+        let (Some(cert), Some(key)) = (&security.tls_cert, &security.tls_key) else {
+            return Ok(None);
+        };
+        let (acceptor, has_expired) = read_identity(cert, key)?;
+        if has_expired {
+            tracing::warn!("--tls-cert {cert:?} has expired, so clients will not trust it");
+        }
+        Ok(Some(Arc::new(Tls { paths: [cert.clone(), key.clone()], current: acceptor.into() })))
     }
-    let key = PrivateKeyDer::from_pem_file(key_path).map_err(|cause| {
-        unusable("--tls-key", key_path, "private key without a passphrase", cause)
-    })?;
+
+    /// Of the certificate and the key.
+    pub fn paths(&self) -> [&Path; 2] {
+        self.paths.each_ref().map(PathBuf::as_path)
+    }
+
+    /// Reads the files again, for new connections. A failure changes nothing.
+    pub fn reload(&self) -> Result<(), StartError> {
+        let [cert, key] = self.paths();
+        let (acceptor, has_expired) = read_identity(cert, key)?;
+        if has_expired {
+            return Err(StartError(format!("--tls-cert {cert:?} has expired")));
+        }
+        *self.current.lock() = acceptor;
+        Ok(())
+    }
+
+    pub fn accept(&self, socket: TcpStream) -> Accept<TcpStream> {
+        self.current.lock().accept(socket)
+    }
+}
+
+/// Also says whether the certificate has expired.
+fn read_identity(cert_path: &Path, key_path: &Path) -> Result<(TlsAcceptor, bool), StartError> {
+    let bad_cert = |cause: &dyn Display| unreadable("--tls-cert", cert_path, "certificate", cause);
+    let bad_key = |cause: &dyn Display| {
+        unreadable("--tls-key", key_path, "private key without a passphrase", cause)
+    };
+    let pem = read_pem(cert_path).map_err(|cause| bad_cert(&cause))?;
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem).collect();
+    let chain = chain.map_err(|cause| bad_cert(&cause))?;
+    let has_expired = has_expired(chain.first().ok_or_else(|| bad_cert(&"it holds none"))?);
+    let pem = read_pem(key_path).map_err(|cause| bad_key(&cause))?;
+    let key = PrivateKeyDer::from_pem_slice(&pem).map_err(|cause| bad_key(&cause))?;
+
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds quickly")]
     let provider = Arc::new(ring::default_provider());
     let config = ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-        .map_err(|cause| {
-            StartError(format!("cannot use --tls-cert with --tls-key: {cause}; are they a pair?"))
-        })?;
-    Ok(Some(TlsAcceptor::from(Arc::new(config))))
+        .map_err(|cause| unusable(cert_path, key_path, &cause))?;
+    Ok((TlsAcceptor::from(Arc::new(config)), has_expired))
 }
 
-fn unusable(flag: &str, path: &Path, wanted: &str, cause: impl Display) -> StartError {
+/// A byte-order mark would hide the first section.
+fn read_pem(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(LONGEST_FILE).read_to_end(&mut bytes)?;
+    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
+}
+
+/// Verification looks at the dates before it looks for an issuer, so it needs no roots.
+fn has_expired(cert: &CertificateDer) -> bool {
+    let verified = cert.try_into().and_then(|cert| {
+        let (roots, now) = (RootCertStore::empty(), UnixTime::now());
+        verify_server_cert_signed_by_trust_anchor(&cert, &roots, &[], now, &[])
+    });
+    matches!(verified, Err(Error::InvalidCertificate(CertificateError::ExpiredContext { .. })))
+}
+
+fn unreadable(flag: &str, path: &Path, wanted: &str, cause: &dyn Display) -> StartError {
     StartError(format!("cannot read {flag} {path:?}: {cause}; give a PEM {wanted}"))
+}
+
+fn unusable(cert: &Path, key: &Path, cause: &Error) -> StartError {
+    StartError(match cause {
+        Error::InconsistentKeys(_) => format!(
+            "--tls-key {key:?} is not the key of the first certificate in --tls-cert {cert:?}; \
+             are they a pair?"
+        ),
+        // rustls passes on this error of its parser's without a type of its own.
+        Error::InvalidCertificate(_) if cause.to_string().contains("UnsupportedCertVersion") => {
+            format!(
+                "--tls-cert {cert:?} is an X.509 version 1 certificate; make one of version 3, \
+                 with a subjectAltName"
+            )
+        }
+        Error::InvalidCertificate(_) => format!("cannot use --tls-cert {cert:?}: {cause}"),
+        _ => format!(
+            "--tls-key {key:?} is damaged or of an unsupported kind, such as P-521; use ECDSA \
+             P-256 or P-384, Ed25519, or RSA of 2048 to 4096 bits"
+        ),
+    })
 }

@@ -1,8 +1,11 @@
 //! How a worker's bytes come and go: through io_uring, tokio's sockets, or TLS on those.
 
 use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -11,21 +14,28 @@ use tokio::net::TcpStream;
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::{LocalSet, spawn_local};
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 
 use super::connection::{Home, serve};
+use super::tls::Tls;
 use crate::script::STACK_BYTES;
 use crate::session::Session;
 
 /// The most threads in one worker's blocking pool. They are started as long commands need them.
 const BLOCKING_THREADS: usize = 512;
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+pub const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub enum Transport {
     Uring,
     Tokio,
-    Tls(TlsAcceptor),
+    /// For TCP. The Unix socket's clients get tokio's plain sockets.
+    Tls(Arc<Tls>),
+}
+
+/// A client's socket, on its way to a worker.
+pub enum Accepted {
+    Tcp(std::net::TcpStream),
+    Unix(UnixStream),
 }
 
 /// Runs one worker's tasks.
@@ -74,25 +84,38 @@ impl EventLoop {
         }
     }
 
-    /// Starts a connection's task. There are three kinds, so that a plain connection is not as
-    /// large as one with TLS.
-    pub fn spawn(&self, socket: std::net::TcpStream, session: Box<Session>, home: Rc<Home>) {
-        if let Some(ring) = &self.ring {
-            spawn_local(serve(ring.adopt(socket.into()), session, home));
-        } else if let Ok(socket) = TcpStream::from_std(socket) {
-            match &self.transport {
-                Transport::Tls(tls) => spawn_local(serve_tls(tls.clone(), socket, session, home)),
-                _ => spawn_local(serve(socket, session, home)),
-            };
+    /// Starts a connection's task. Each kind of stream has its own, so that a plain connection is
+    /// not as large as one with TLS. An error is a socket that the runtime would not take.
+    pub fn spawn(&self, socket: Accepted, session: Box<Session>, home: Rc<Home>) -> io::Result<()> {
+        match (socket, &self.ring, &self.transport) {
+            (socket, Some(ring), _) => spawn_local(serve(ring.adopt(socket.into()), session, home)),
+            (Accepted::Tcp(socket), _, Transport::Tls(tls)) => {
+                spawn_local(serve_tls(tls.clone(), TcpStream::from_std(socket)?, session, home))
+            }
+            (Accepted::Tcp(socket), ..) => {
+                spawn_local(serve(TcpStream::from_std(socket)?, session, home))
+            }
+            (Accepted::Unix(socket), ..) => {
+                spawn_local(serve(tokio::net::UnixStream::from_std(socket)?, session, home))
+            }
+        };
+        Ok(())
+    }
+}
+
+impl From<Accepted> for OwnedFd {
+    fn from(socket: Accepted) -> OwnedFd {
+        match socket {
+            Accepted::Tcp(socket) => socket.into(),
+            Accepted::Unix(socket) => socket.into(),
         }
     }
 }
 
-async fn serve_tls(tls: TlsAcceptor, socket: TcpStream, session: Box<Session>, home: Rc<Home>) {
-    let addr = session.client.addr;
+async fn serve_tls(tls: Arc<Tls>, socket: TcpStream, session: Box<Session>, home: Rc<Home>) {
     match Box::pin(timeout(HANDSHAKE_TIME, tls.accept(socket))).await {
         Ok(Ok(stream)) => serve(Box::new(stream), session, home).await,
-        Ok(Err(cause)) => tracing::debug!("no TLS with {addr}: {cause}"),
-        Err(_) => tracing::debug!("no TLS with {addr} after {HANDSHAKE_TIME:?}"),
+        Ok(Err(cause)) => tracing::debug!("no TLS with {}: {cause}", session.client.addr),
+        Err(_) => tracing::debug!("no TLS with {} after {HANDSHAKE_TIME:?}", session.client.addr),
     }
 }

@@ -4,7 +4,6 @@
 //! allocations stay in one core's cache, and no thread is woken only to steal work.
 
 use std::io;
-use std::net::TcpStream;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -14,7 +13,7 @@ use tokio::task::spawn_local;
 use tokio::time::sleep;
 
 use super::connection::Home;
-use super::transport::{EventLoop, Transport};
+use super::transport::{Accepted, EventLoop, Transport};
 use super::trim::Trimmer;
 use crate::keyspace::Keyspace;
 use crate::script::STACK_BYTES;
@@ -27,7 +26,7 @@ pub struct Worker {
 }
 
 /// A connection on its way to a worker.
-type Arrival = (TcpStream, Box<Session>);
+type Arrival = (Accepted, Box<Session>);
 
 impl Worker {
     pub fn start(
@@ -38,26 +37,26 @@ impl Worker {
         let trimmer = Trimmer::new(keyspace);
         let (arrivals, mut arrived) = mpsc::unbounded_channel();
         let (started, outcome) = std::sync::mpsc::channel();
-        let builder =
-            thread::Builder::new().name(format!("worker-{index}")).stack_size(STACK_BYTES);
-        let thread = builder.spawn(move || {
-            let ran = EventLoop::new(transport).map(|event_loop| {
-                let _ = started.send(Ok(()));
-                event_loop.run(async {
-                    let home = Rc::new(Home { index, ..Home::default() });
-                    spawn_local(tidy(trimmer, Rc::clone(&home)));
-                    while let Some((socket, session)) = arrived.recv().await {
-                        event_loop.spawn(socket, session, Rc::clone(&home));
-                    }
+        let builder = thread::Builder::new().stack_size(STACK_BYTES);
+        let thread =
+            keyspace.threads().spawn_with(builder, &format!("worker-{index}"), move || {
+                let ran = EventLoop::new(transport).map(|event_loop| {
+                    let _ = started.send(Ok(()));
+                    event_loop.run(async {
+                        let home = Rc::new(Home { index, ..Home::default() });
+                        spawn_local(tidy(trimmer, Rc::clone(&home)));
+                        while let Some((socket, session)) = arrived.recv().await {
+                            let _ = event_loop.spawn(socket, session, Rc::clone(&home));
+                        }
+                    });
                 });
-            });
-            let _ = started.send(ran);
-        })?;
+                let _ = started.send(ran);
+            })?;
         let worker = Worker { arrivals: Some(arrivals), thread: Some(thread) };
         outcome.recv().map_err(io::Error::other)?.map(|()| worker)
     }
 
-    pub fn serve(&self, socket: TcpStream, session: Box<Session>) {
+    pub fn serve(&self, socket: Accepted, session: Box<Session>) {
         if let Some(arrivals) = &self.arrivals {
             let _ = arrivals.send((socket, session));
         }

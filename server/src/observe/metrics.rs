@@ -11,7 +11,7 @@ use prometheus_client::encoding::{DescriptorEncoder, EncodeGaugeValue, NoLabelSe
 use prometheus_client::metrics::MetricType::{Counter, Gauge, Histogram};
 use prometheus_client::registry::Registry;
 
-use super::{Stats, process};
+use super::{Stats, process, stderr};
 
 pub const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -74,6 +74,8 @@ pub fn commands(page: &mut Page, stats: &Stats) -> fmt::Result {
 }
 
 pub fn resources(page: &mut Page) -> fmt::Result {
+    let dropped = stderr::dropped_lines();
+    page.put("skipkv_dropped_log_lines_total", "Lines that standard error did not take.", dropped)?;
     let cpu_seconds = process::cpu_time().as_secs_f64();
     page.put("process_resident_memory_bytes", "Resident memory.", process::resident_bytes())?;
     page.put("process_cpu_seconds_total", "User and system time.", cpu_seconds)

@@ -4,6 +4,7 @@
 //! - `commands`: the counters of each command.
 //! - `slowlog`: the latest slow commands.
 //! - `process`: what the system says of this process.
+//! - `threads`: which background thread has died. `stderr`: the queue of log lines.
 //! - `metrics`: all of it in Prometheus's format.
 
 mod commands;
@@ -12,7 +13,10 @@ pub mod metrics;
 pub mod process;
 mod slowlog;
 mod stats;
+pub mod stderr;
+mod threads;
 
 pub use commands::{Calls, Timer};
 pub use slowlog::{SLOWLOG_LEN, Slowlog};
 pub use stats::{Stats, Tally};
+pub use threads::Threads;

@@ -1,7 +1,6 @@
 //! The latest slow commands.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
@@ -26,7 +25,7 @@ pub struct SlowCommand {
     pub unix_seconds: u64,
     pub took: Duration,
     pub args: Vec<Vec<u8>>,
-    pub addr: SocketAddr,
+    pub addr: String,
     pub client_name: Box<str>,
 }
 
@@ -62,7 +61,7 @@ impl Slowlog {
         &self,
         all_args: impl ExactSizeIterator<Item = &'a [u8]>,
         took: Duration,
-        addr: SocketAddr,
+        addr: String,
         client_name: Box<str>,
     ) {
         let count = all_args.len();

@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -78,8 +78,7 @@ impl Store {
         keyspace.set_journal(store.log.clone());
 
         let spawn = |name: &str, work: Box<dyn FnOnce() + Send>| {
-            let thread = thread::Builder::new().name(name.into()).spawn(work);
-            thread.map(Some).during("start a thread for", &path)
+            keyspace.threads().spawn(name, work).map(Some).during("start a thread for", &path)
         };
         let shared = (keyspace.clone(), store.log.clone(), disk);
         let (keyspace, log, disk) = shared.clone();

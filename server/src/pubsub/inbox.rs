@@ -77,7 +77,7 @@ impl Inbox {
             let unsent =
                 mem::replace(&mut *queue, Queue { has_overflowed: true, ..Queue::default() });
             drop((queue, unsent));
-            let (addr, limit) = (self.client.addr, size_text(self.limit));
+            let (addr, limit) = (&self.client.addr, size_text(self.limit));
             tracing::warn!("closing {addr}: over {limit} of messages wait for it (--max-backlog)");
             return self.client.end(Ending::Now);
         }

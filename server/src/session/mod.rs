@@ -298,8 +298,8 @@ fn note_time(shared: &Shared, client: &Client, request: &Request, clock: &mut In
         let secret = request.command.is(SECRET);
         let redact =
             |(index, word)| if secret && index > 0 { b"(redacted)".as_slice() } else { word };
-        let name = client.labels.lock().name.clone();
-        slowlog.record(request.words_from(0).enumerate().map(redact), took, client.addr, name);
+        let (addr, name) = (client.addr.to_string(), client.labels.lock().name.clone());
+        slowlog.record(request.words_from(0).enumerate().map(redact), took, addr, name);
     }
 }
 

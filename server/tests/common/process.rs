@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -13,7 +14,8 @@ pub struct Process {
     /// What it logged up to `listening on`.
     pub first_logs: String,
     child: Child,
-    later_logs: Option<JoinHandle<String>>,
+    logs: Arc<Mutex<String>>,
+    log_reader: Option<JoinHandle<()>>,
 }
 
 impl Process {
@@ -27,16 +29,29 @@ impl Process {
     }
 
     pub fn spawn(command: &mut Command) -> Process {
+        Process::spawn_until(command, "listening on ")
+    }
+
+    /// Waits for the log line in which an address follows `words`.
+    pub fn spawn_until(command: &mut Command, words: &str) -> Process {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stderr.take().unwrap()).lines().map_while(Result::ok);
         let mut first_logs = String::new();
         let addr = lines.find_map(|line| {
             first_logs += &format!("{line}\n");
-            line.split_once("listening on ")?.1.split('"').next()?.parse().ok()
+            line.split_once(words)?.1.split(['"', '/']).next()?.parse().ok()
         });
         let addr = addr.unwrap_or_else(|| panic!("the server did not start: {first_logs}"));
-        let later_logs = Some(thread::spawn(|| lines.map(|line| line + "\n").collect()));
-        Process { addr, first_logs, child, later_logs }
+        let logs = Arc::new(Mutex::new(first_logs.clone()));
+        let all = Arc::clone(&logs);
+        let read = move || lines.for_each(|line| *all.lock().unwrap() += &format!("{line}\n"));
+        Process { addr, first_logs, child, logs, log_reader: Some(thread::spawn(read)) }
+    }
+
+    /// Waits until it has logged `text` this many times.
+    #[track_caller]
+    pub fn await_log(&self, text: &str, times: usize) {
+        super::eventually(|| self.logs.lock().unwrap().matches(text).count() >= times);
     }
 
     pub fn id(&self) -> u32 {
@@ -50,7 +65,8 @@ impl Process {
     /// Waits for it to end, and gives all its logs too.
     pub fn wait(mut self) -> (ExitStatus, String) {
         let status = self.child.wait().unwrap();
-        (status, self.first_logs.clone() + &self.later_logs.take().unwrap().join().unwrap())
+        self.log_reader.take().unwrap().join().unwrap();
+        (status, self.logs.lock().unwrap().clone())
     }
 }
 

@@ -26,7 +26,7 @@ use super::snapshot::Policy;
 use super::{Error, Store, record};
 use crate::config::Config;
 use crate::keyspace::{Cut, Db, Effect, Op, Selection, unix_millis};
-use crate::server::Signals;
+use crate::server::Loaded;
 use crate::tests::{Connection, Reply, eventually};
 use crate::{Server, StartError};
 
@@ -115,10 +115,11 @@ fn serve_skewed(
     skew: i64,
 ) -> Result<Server, StartError> {
     let flags = ["", "--port", "0", "--threads", "2", "--data-dir", "simulated", "--fsync", fsync];
-    Server::launch_with(Config::parse_from(flags), Signals::LeaveAlone, |_, fsync, keyspace| {
+    Loaded::open(Config::parse_from(flags), |_, fsync, keyspace| {
         keyspace.skew_clock(skew);
         Store::open_on(Arc::new(disk.clone()), fsync, policy, keyspace)
-    })
+    })?
+    .serve(|| ())
 }
 
 /// Holds up one kind of step until it is dropped, and counts those steps for good.

@@ -1,8 +1,13 @@
 //! The flags, each of which is also an environment variable.
+//!
+//! `hosts` reads the value of `--bind`, and `usage` words the errors.
 
-use std::net::IpAddr;
+mod hosts;
+mod usage;
+
 use std::num::NonZero;
 use std::path::PathBuf;
+use std::sync::OnceLock;
 use std::thread;
 use std::time::Duration;
 
@@ -11,6 +16,9 @@ use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, Typ
 use clap::{Parser, ValueEnum, value_parser};
 use skipkv_collections::{BACKENDS, Backend};
 
+pub use self::hosts::Host;
+use self::hosts::Hosts;
+pub use self::usage::{explain, parse};
 use crate::keyspace::{Budget, Evict, KeyOrder};
 use crate::persist::Fsync;
 
@@ -31,14 +39,18 @@ Examples:
 #[derive(Debug, Parser)]
 #[command(name = "skipkv-server", bin_name = "skipkv-server", version, after_help = EXAMPLES)]
 pub struct Config {
-    /// The address to listen on
+    /// The addresses to listen on, separated by commas; localhost is 127.0.0.1 and ::1
     #[arg(long, env = "SKIPKV_BIND", default_value = "127.0.0.1", value_name = "IP")]
-    #[arg(value_parser = parse_ip)]
-    pub bind: IpAddr,
+    #[arg(value_parser = Hosts::parse, num_args = 1..)]
+    bind: Vec<Hosts>,
 
     /// The port to listen on; 0 picks a free one
     #[arg(long, env = "SKIPKV_PORT", default_value_t = 7379)]
     pub port: u16,
+
+    /// Listen on this Unix socket too, which only its owner can open; it has no TLS
+    #[arg(long, env = "SKIPKV_UNIX_SOCKET", value_name = "PATH")]
+    pub unix_socket: Option<PathBuf>,
 
     /// The structure that holds the keys
     #[arg(long, env = "SKIPKV_BACKEND", value_name = "NAME", value_parser = backend_parser())]
@@ -49,6 +61,8 @@ pub struct Config {
     #[arg(long, env = "SKIPKV_THREADS", value_name = "N")]
     #[arg(value_parser = value_parser!(u16).range(1..=512))]
     threads: Option<u16>,
+    #[arg(skip)]
+    cores: OnceLock<usize>,
 
     /// Use ordinary sockets, even where the system offers io_uring
     #[arg(long, env = "SKIPKV_NO_IO_URING", value_parser = BoolishValueParser::new())]
@@ -96,7 +110,7 @@ pub struct Config {
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub idle_timeout: Option<u32>,
 
-    /// Serve /metrics for Prometheus and /health on this port of --bind, with no password or TLS
+    /// Serve /metrics for Prometheus, /health and /live on this port, with no password or TLS
     #[arg(long, env = "SKIPKV_METRICS_PORT", value_name = "PORT", help_heading = "Monitoring")]
     pub metrics_port: Option<u16>,
 
@@ -119,7 +133,7 @@ pub struct Config {
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Security")]
 pub struct Security {
-    /// A file that holds the password clients must give; or set SKIPKV_PASSWORD
+    /// A file that holds the password clients must give, read again on SIGHUP; or set SKIPKV_PASSWORD
     #[arg(long, env = "SKIPKV_PASSWORD_FILE", value_name = "FILE")]
     pub password_file: Option<PathBuf>,
 
@@ -127,7 +141,7 @@ pub struct Security {
     #[arg(long, env = "SKIPKV_ALLOW_NO_PASSWORD", value_parser = BoolishValueParser::new())]
     pub allow_no_password: bool,
 
-    /// Speak only TLS, with this PEM certificate chain
+    /// Speak only TLS on the port, with this PEM certificate chain, read again when it changes
     #[arg(long, env = "SKIPKV_TLS_CERT", value_name = "FILE", requires = "tls_key")]
     pub tls_cert: Option<PathBuf>,
 
@@ -210,9 +224,14 @@ pub enum LogFormat {
 }
 
 impl Config {
+    pub fn hosts(&self) -> Vec<Host> {
+        Hosts::merge(&self.bind)
+    }
+
+    /// Always the same, though the cores available can change: arrays are sized by it.
     pub fn threads(&self) -> usize {
         let cores = || thread::available_parallelism().map_or(1, NonZero::get).min(512);
-        self.threads.map_or_else(cores, usize::from)
+        self.threads.map_or_else(|| *self.cores.get_or_init(cores), usize::from)
     }
 }
 
@@ -245,11 +264,6 @@ fn backend_parser() -> impl TypedValueParser<Value = &'static Backend> {
         .try_map(|name| Backend::named(&name).ok_or("no such backend"))
 }
 
-fn parse_ip(text: &str) -> Result<IpAddr, &'static str> {
-    let text = if text == "localhost" { "127.0.0.1" } else { text };
-    text.parse().map_err(|_| "give an IP address without a port, such as 127.0.0.1 or ::1")
-}
-
 fn parse_count(text: &str) -> Result<usize, &'static str> {
     text.parse().map(NonZero::get).map_err(|_| "give a whole number above 0")
 }
@@ -276,4 +290,22 @@ fn parse_size(text: &str) -> Result<usize, &'static str> {
 
 fn parse_entry_size(text: &str) -> Result<usize, &'static str> {
     Some(parse_size(text)?).filter(|&bytes| bytes <= 1 << 30).ok_or("the most is 1GiB")
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use rustix::thread::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+
+    use super::*;
+
+    #[test]
+    fn the_number_of_threads_stays_when_the_cores_change() {
+        let (all, mut one) = (sched_getaffinity(None).unwrap(), CpuSet::new());
+        one.set(sched_getcpu());
+        let config = Config::parse_from(["skipkv-server"]);
+        sched_setaffinity(None, &one).unwrap();
+        let first = config.threads();
+        sched_setaffinity(None, &all).unwrap();
+        assert_eq!((first, config.threads()), (1, 1));
+    }
 }

@@ -1,0 +1,104 @@
+//! The server as a process: what it owes to the system around it.
+//!
+//! - `logging`: log lines and panics. `signals`: what each signal does.
+//! - `reload`: a new certificate or password. `systemd`: readiness.
+//! - `cgroup`: the container's limit on memory.
+
+mod cgroup;
+mod logging;
+mod reload;
+mod signals;
+mod systemd;
+
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use clap::Parser;
+
+use self::reload::Reloader;
+use self::signals::Signals;
+use crate::config::{self, Config};
+use crate::net::descriptors;
+use crate::observe::stderr::Stderr;
+use crate::persist::{Check, Store};
+use crate::server::Loaded;
+use crate::{Server, StartError};
+
+#[derive(Parser)]
+#[command(name = "skipkv-server", args_conflicts_with_subcommands = true)]
+#[command(subcommand_negates_reqs = true, disable_help_subcommand = true)]
+struct Program {
+    #[command(subcommand)]
+    tool: Option<Tool>,
+    #[command(flatten)]
+    config: Config,
+}
+
+#[derive(clap::Subcommand)]
+enum Tool {
+    Check(Check),
+}
+
+/// What the main thread waits for while the server runs.
+enum Event {
+    Reload,
+    Stopping,
+}
+
+/// Runs `skipkv-server` with these arguments, the program's name first, until it is told to stop.
+///
+/// The exit code is 0 after a clean stop and 2 for a bad flag. It is 1 if the server could not
+/// start, or stopped with a log that it could not write or with a thread that had died. A signal
+/// to stop that comes while the data loads ends the process at once, with 0.
+pub fn run(args: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> ExitCode {
+    let code = match config::parse(args) {
+        Ok(Program { tool: Some(Tool::Check(check)), config }) => {
+            logging::start(&config);
+            check.run()
+        }
+        Ok(Program { tool: None, config }) => {
+            logging::start(&config);
+            serve(config).map_or_else(|cause| fail(&cause, 1), |()| ExitCode::SUCCESS)
+        }
+        Err(error) if error.use_stderr() => fail(&config::explain(&error), 2),
+        Err(help) => {
+            let _ = help.print();
+            ExitCode::SUCCESS
+        }
+    };
+    let _ = Stderr.flush();
+    code
+}
+
+fn fail(error: &dyn Display, code: u8) -> ExitCode {
+    let _ = Stderr.write_all(format!("error: {error}\n").as_bytes());
+    ExitCode::from(code)
+}
+
+fn serve(config: Config) -> Result<(), Box<dyn std::error::Error>> {
+    let (events, next_event) = mpsc::channel();
+    let signals = Signals::catch(events.clone())
+        .map_err(|cause| StartError(format!("cannot catch signals: {cause}")))?;
+    descriptors::raise_limit();
+    cgroup::warn_of_limit(config.limits.memory);
+    let mut reloader = Reloader::new(&config.security);
+
+    let loaded = Loaded::open(config, Store::open)?;
+    signals.stop_cleanly(&loaded.shared);
+    let server: Server = loaded.serve(move || drop(events.send(Event::Stopping)))?;
+    systemd::notify("READY=1");
+    // This thread has nothing else to do, so it can afford to wait for a file.
+    while server.is_running() {
+        match next_event.recv_timeout(Duration::from_secs(1)) {
+            Ok(Event::Reload) => systemd::while_reloading(|| reloader.reload_all(&server)),
+            Err(RecvTimeoutError::Timeout) => reloader.follow_certificate(&server),
+            Ok(Event::Stopping) | Err(RecvTimeoutError::Disconnected) => break,
+        }
+    }
+    systemd::notify("STOPPING=1");
+    Ok(server.wait()?)
+}

@@ -1,0 +1,9 @@
+//! The server among what surrounds it in production: signals, pipes, limits, sockets and systemd.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod descriptors;
+mod lifecycle;
+mod logs;
+mod reload;
+mod sockets;

@@ -1,0 +1,110 @@
+//! A certificate or password that is replaced while the server runs.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::os::unix::fs::symlink;
+
+use rcgen::{CertificateParams, KeyPair, date_time_ymd};
+use rustix::fs::{CWD, FileType, Mode, mknodat};
+use rustix::process::Signal;
+
+use crate::common::{Connection, Files, Process, over_tls, tls_client};
+
+#[test]
+fn sighup_puts_a_good_password_in_force_and_no_other() {
+    let files = Files::new();
+    let path = files.write("password", "first-secret");
+    let server = Process::start(&["--password-file", &path]);
+    let mut known = Connection::to(server.addr);
+    files.write("password", "second-secret\n");
+    known.check("auth first-secret => OK");
+    server.signal(Signal::HUP);
+    server.await_log("reloaded the password", 1);
+    known.check("ping => PONG");
+
+    let spoil: [&dyn Fn(); 4] = [
+        &|| drop(files.write("password", "")),
+        &|| drop(files.write("password", "first-secret\nand more")),
+        &|| fs::remove_file(&path).unwrap(),
+        &|| mknodat(CWD, &path, FileType::Fifo, Mode::RWXU, 0).unwrap(),
+    ];
+    for (times, spoil) in (1..).zip(spoil) {
+        spoil();
+        server.signal(Signal::HUP);
+        server.await_log("WARN keeping the old password", times);
+        Connection::to(server.addr).check(
+            "ping => -NOAUTH...
+             auth first-secret => -WRONGPASS...
+             auth second-secret => OK",
+        );
+    }
+    server.signal(Signal::TERM);
+    assert!(!server.wait().1.contains("secret"));
+}
+
+fn expired_identity(files: &Files) -> (String, String) {
+    let (key, mut params) =
+        (KeyPair::generate().unwrap(), CertificateParams::new(["127.0.0.1".to_owned()]).unwrap());
+    params.not_after = date_time_ymd(2001, 1, 1);
+    let cert = files.write("expired.pem", params.self_signed(&key).unwrap().pem());
+    (cert, files.write("expired.key", key.serialize_pem()))
+}
+
+#[test]
+fn sighup_puts_a_good_certificate_in_force_and_no_other() {
+    let files = Files::new();
+    let [old, new] = ["old", "new"].map(|name| files.identity(name));
+    let (cert, key) = (files.path("cert"), files.path("key"));
+    let install = |new_cert: &str, new_key: &str| {
+        fs::copy(new_cert, &cert).and_then(|_| fs::copy(new_key, &key)).unwrap();
+    };
+    install(&old.0, &old.1);
+    let server = Process::start(&["--tls-cert", &cert, "--tls-key", &key]);
+    let is_served = |cert: &str| over_tls(server.addr, cert, "quit\n").is_ok();
+    let mut connected = tls_client(server.addr, &old.0);
+    connected.write_all(b"ping\n").unwrap();
+
+    let expired = expired_identity(&files);
+    let half = files.write("half", &fs::read(&new.0).unwrap()[..200]);
+    for (cert, key, cause) in [
+        (&new.0, &old.1, "are they a pair?"),
+        (&half, &new.1, "cannot read --tls-cert"),
+        (&expired.0, &expired.1, "has expired"),
+    ] {
+        install(cert, key);
+        server.signal(Signal::HUP);
+        server.await_log(cause, 1);
+        assert!(is_served(&old.0), "{cause}");
+    }
+    server.await_log("WARN keeping the old certificate", 3);
+
+    install(&new.0, &new.1);
+    server.signal(Signal::HUP);
+    server.await_log("reloaded the certificate", 1);
+    assert!(is_served(&new.0) && !is_served(&old.0));
+    let mut replies = String::new();
+    connected.write_all(b"quit\n").and_then(|()| connected.read_to_string(&mut replies)).unwrap();
+    assert_eq!(replies, "+PONG\r\n+OK\r\n");
+}
+
+/// Kubernetes and certbot both renew by pointing a link at new files.
+#[test]
+fn a_renewed_certificate_is_served_without_a_signal() {
+    let (files, old, new) = (Files::new(), Files::new(), Files::new());
+    let (_, (new_cert, _)) = (old.identity("tls"), new.identity("tls"));
+    symlink(old.path(""), files.path("live")).unwrap();
+    let (cert, key) = (files.path("live/tls.pem"), files.path("live/tls.key"));
+    let server = Process::start(&["--tls-cert", &cert, "--tls-key", &key]);
+    symlink(new.path(""), files.path("next")).unwrap();
+    fs::rename(files.path("next"), files.path("live")).unwrap();
+    server.await_log("reloaded the certificate", 1);
+    assert_eq!(over_tls(server.addr, &new_cert, "quit\n").unwrap(), "+OK\r\n");
+}
+
+#[test]
+fn an_expired_certificate_at_the_start_is_a_warning() {
+    let files = Files::new();
+    let (cert, key) = expired_identity(&files);
+    let server = Process::start(&["--tls-cert", &cert, "--tls-key", &key]);
+    assert!(server.first_logs.contains("has expired"), "{}", server.first_logs);
+}

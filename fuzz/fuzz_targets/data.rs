@@ -235,6 +235,12 @@ impl Disk for Folder {
     fn path(&self) -> &Path {
         Path::new("")
     }
+    fn reclaim(&self) -> io::Result<bool> {
+        read_only()
+    }
+    fn free_bytes(&self) -> Option<u64> {
+        None
+    }
     fn names(&self) -> io::Result<Vec<String>> {
         Ok(self.0.keys().cloned().collect())
     }
@@ -262,6 +268,9 @@ impl Disk for Folder {
 }
 
 impl DiskFile for Vec<u8> {
+    fn identity(&self) -> io::Result<(u64, u64)> {
+        Ok((0, self.as_ptr() as u64))
+    }
     fn size(&self) -> io::Result<u64> {
         Ok(self.len() as u64)
     }

@@ -39,24 +39,11 @@ fn a_flag_turns_io_uring_off() {
 #[test]
 #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
 fn a_server_that_may_not_use_io_uring_says_so_once_and_serves() {
-    use seccompiler::{BpfProgram, SeccompAction, SeccompFilter, apply_filter};
-
     const SETUP_ENTER_AND_REGISTER: [i64; 3] = [425, 426, 427];
-    const EPERM: u32 = 1;
     for call in SETUP_ENTER_AND_REGISTER {
-        // The filter binds this one thread, and the process that it starts.
-        let confined = std::thread::spawn(move || {
-            let (rules, arch) =
-                ([(call, vec![])].into(), std::env::consts::ARCH.try_into().unwrap());
-            let filter =
-                SeccompFilter::new(rules, SeccompAction::Allow, SeccompAction::Errno(EPERM), arch);
-            apply_filter(&BpfProgram::try_from(filter.unwrap()).unwrap()).unwrap();
-            let mut command = Process::command();
-            Process::spawn(
-                command.env_remove("SKIPKV_NO_IO_URING").args(["--port=0", "--threads=3"]),
-            )
-        });
-        let server = confined.join().unwrap();
+        let mut command = Process::command();
+        command.env_remove("SKIPKV_NO_IO_URING").args(["--port=0", "--threads=3"]);
+        let server = Process::spawn_without(call, rustix::io::Errno::PERM, &mut command);
         assert_eq!(api(&server), "epoll");
         assert_eq!(server.first_logs.matches("io_uring").count(), 1, "{}", server.first_logs);
     }

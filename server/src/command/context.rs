@@ -12,7 +12,7 @@ use super::reply::Reply;
 use super::request::Request;
 use super::rerun::Scripts;
 use super::shared::Shared;
-use super::spec::{Command, FAST, Flags, GROWS, Handler, NO_AUTH, WRITE};
+use super::spec::{Command, EMPTIES, FAST, Flags, GROWS, Handler, NO_AUTH, WRITE};
 use crate::clients::Client;
 use crate::config::size_text;
 use crate::keyspace::{Access, Busy, Caller, Db, Interval, LockSet, Record, Scratch, Undoable};
@@ -137,6 +137,7 @@ impl<'a> Context<'a> {
         }
         if flags & WRITE != 0
             && let Some(refusal) = keyspace.write_refusal()
+            && !(flags & EMPTIES != 0 && keyspace.takes_flush_all())
         {
             return Err(error(refusal));
         }

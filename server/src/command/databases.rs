@@ -9,7 +9,7 @@ pub const ROWS: &[Command] = &[
         .help("", "Count the keys of this database"),
     Generic.command("randomkey", 1, READ | RANGE, randomkey).locks(lock_database)
         .help("", "Get one of this database's keys at random"),
-    Generic.command("flushall", -1, WRITE | RANGE, flushall).locks(lock_everything)
+    Generic.command("flushall", -1, WRITE | RANGE | EMPTIES, flushall).locks(lock_everything)
         .help("[ASYNC|SYNC]", "Remove the keys of every database"),
     Generic.command("flushdb", -1, WRITE | RANGE, flushdb).locks(lock_database)
         .help("[ASYNC|SYNC]", "Remove the keys of this database"),
@@ -55,6 +55,15 @@ fn randomkey(cx: &mut Context, _: &Request) -> Outcome {
 }
 
 fn flushall(cx: &mut Context, request: &Request) -> Outcome {
+    if let Some(store) = &cx.shared.store
+        && store.log().is_about_to_fill()
+        && !cx.access.is_locked()
+        && is_flush_mode(request.words_from(1))
+        && cx.shared.keyspace.totals().keys > 0
+    {
+        cx.access.require_blocking()?;
+        store.log().expect_flush_all();
+    }
     flush(cx, request, |cx| cx.access.flush_all())
 }
 

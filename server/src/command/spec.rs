@@ -42,6 +42,8 @@ pub const NO_SCRIPT: Flags = 1 << 14;
 pub const PUBLISHES: Flags = 1 << 15;
 /// Served to a subscriber before RESP3, whose client could not tell other replies from messages.
 pub const WHILE_SUBSCRIBED: Flags = 1 << 16;
+/// Removes every key, so it is served when the disk is full.
+pub const EMPTIES: Flags = 1 << 17;
 
 #[derive(Clone, Copy)]
 pub struct Command {

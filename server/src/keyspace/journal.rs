@@ -9,6 +9,11 @@ pub trait Journal: Send + Sync {
     /// The error to give write commands, if they cannot be recorded.
     fn refusal(&self) -> Option<String>;
 
+    /// Whether it can record the removal of every key, in spite of its refusal.
+    fn takes_flush_all(&self) -> bool {
+        false
+    }
+
     /// Takes a revision's encoded effects, and gives it the next number. Its keys are still locked,
     /// so this must not wait for I/O. The journal keeps `undo` until the revision cannot be lost.
     ///

@@ -218,6 +218,11 @@ impl Keyspace {
         self.journal.get()?.refusal()
     }
 
+    /// Whether `FLUSHALL` may run in spite of a [refusal](Self::write_refusal).
+    pub fn takes_flush_all(&self) -> bool {
+        self.journal.get().is_some_and(|journal| journal.takes_flush_all())
+    }
+
     /// Makes the clock wrong by this many milliseconds.
     #[cfg(test)]
     pub fn skew_clock(&self, millis: i64) {

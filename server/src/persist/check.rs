@@ -1,10 +1,11 @@
-//! `skipkv-server check`: reports on a data folder, and salvages what precedes any damage.
+//! `skipkv-server check`: reports on a data directory, and salvages what precedes any damage.
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::disk::{Disk, Folder};
+use super::directory::Directory;
+use super::disk::Disk;
 use super::error::{During, Error};
 use super::format::{FIRST_GENERATION, FileId, Kind};
 use super::reader::Ending;
@@ -12,25 +13,25 @@ use super::record::{Checkpoint, Record};
 use super::replay::{Contents, Findings};
 use super::writer::{Frame, Writer};
 
-/// Verify every checksum in a data folder, without changing it
+/// Verify every checksum in a data directory, without changing it
 #[derive(Clone, Debug, clap::Args)]
 #[command(after_help = "\
-Exits 0 if a server would open the folder or the salvage was written, 1 if the folder
-is damaged, and 2 if the work could not be done. With --backup, damage always gives 1.
+Exits 0 if a server would open the directory or the salvage was written, 1 if it is
+damaged, and 2 if the work could not be done. With --backup, damage always gives 1.
 
 Examples:
   skipkv-server check /var/lib/skipkv
   skipkv-server check /var/lib/skipkv --salvage /var/lib/skipkv-salvaged
   skipkv-server check backup --backup --salvage /var/lib/skipkv-restored")]
 pub(crate) struct Check {
-    /// The folder that was the server's --data-dir; no server may be using it
-    folder: PathBuf,
+    /// The directory that was the server's --data-dir; no server may be using it
+    directory: PathBuf,
 
-    /// Copy everything that precedes the first damage into this new data folder
-    #[arg(long, value_name = "NEW_FOLDER")]
+    /// Copy everything that precedes the first damage into this new data directory
+    #[arg(long, value_name = "NEW_DIRECTORY")]
     salvage: Option<PathBuf>,
 
-    /// The folder is a backup: a snapshot needs no log, and nothing is salvaged from a damaged one
+    /// Read a backup: a snapshot needs no log, and nothing is salvaged from a damaged one
     #[arg(long)]
     backup: bool,
 }
@@ -51,7 +52,7 @@ impl Check {
     }
 
     fn examine(&self) -> Result<Report, Error> {
-        let source = Folder::inspect(&self.folder)?;
+        let source = Directory::inspect(&self.directory)?;
         let mut contents = Contents::list(&source)?;
         contents.is_backup = self.backup;
         let verify = || Report::of(&source, &contents, |_| Ok(()));
@@ -63,8 +64,8 @@ impl Check {
         {
             return Ok(report);
         }
-        let target = Folder::claim(target).map_err(|error| match error {
-            // Perhaps by this very process, if both paths lead to one folder.
+        let target = Directory::claim(target).map_err(|error| match error {
+            // Perhaps by this very process, if both paths lead to one directory.
             Error::InUse(path) => Error::Occupied(path),
             other => other,
         })?;

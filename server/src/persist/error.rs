@@ -10,8 +10,11 @@ pub(crate) enum Error {
     #[error("cannot {action} {path:?}: {cause}")]
     Io { action: &'static str, path: PathBuf, cause: io::Error },
 
-    #[error("{0:?} is in use by another skipkv process; stop that one or use another folder")]
+    #[error("{0:?} is in use by another skipkv process; stop that one or use another directory")]
     InUse(PathBuf),
+
+    #[error("{0:?} was replaced by a directory that holds other skipkv files")]
+    Replaced(PathBuf),
 
     #[error("{path:?} is damaged at offset {offset}: {fault}")]
     Damaged { path: PathBuf, offset: u64, fault: &'static str },
@@ -28,15 +31,15 @@ pub(crate) enum Error {
     #[error("{path:?} uses database {db}; start with --databases {} or more", u32::from(*db) + 1)]
     TooFewDatabases { path: PathBuf, db: u16 },
 
-    #[error("{0:?} holds no skipkv data; give the folder that was the server's --data-dir")]
+    #[error("{0:?} holds no skipkv data; give the directory that was the server's --data-dir")]
     NoData(PathBuf),
 
-    #[error("{0:?} already holds skipkv data; salvage into a new folder")]
+    #[error("{0:?} already holds skipkv data; salvage into a new directory")]
     Occupied(PathBuf),
 }
 
 impl Error {
-    /// Whether the folder's own contents are at fault.
+    /// Whether the directory's own contents are at fault.
     pub(super) fn is_damage(&self) -> bool {
         matches!(self, Self::Damaged { .. } | Self::Missing(_))
     }
@@ -48,7 +51,7 @@ impl Error {
         }
         format!(
             "{self}. Nothing was changed. Restore a backup, or keep what comes before it with \
-             `skipkv-server check FOLDER --salvage NEW_FOLDER`"
+             `skipkv-server check DIRECTORY --salvage NEW_DIRECTORY`"
         )
     }
 }

@@ -62,6 +62,15 @@ impl FileId {
         name.strip_suffix(".tmp").and_then(Self::parse).is_some()
     }
 
+    /// The name of an erasure's marker, which is to become this file.
+    pub fn marker_name(self) -> String {
+        format!("{self}.flush")
+    }
+
+    pub fn parse_marker(name: &str) -> Option<Self> {
+        name.strip_suffix(".flush").and_then(Self::parse)
+    }
+
     pub fn header(self, version: u32) -> [u8; FILE_HEADER_LEN] {
         let mut header = [0; FILE_HEADER_LEN];
         header[..8].copy_from_slice(match self.kind {
@@ -104,7 +113,7 @@ impl fmt::Display for FileId {
 
 /// Where a frame starts. It enters the header's checksum, so a frame is valid nowhere else:
 /// not inside a user's value, and not in a stale block of an older file.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Place {
     pub generation: u64,
     pub offset: u64,

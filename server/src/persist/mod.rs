@@ -4,19 +4,24 @@
 //! - [`record`]: revisions, keys and checkpoints. [`version1`]: the older frames, read as those
 //! - [`format`]: file names, file headers and checksummed frames
 //! - [`writer`] and [`reader`]: one file; the reader tells a torn tail from damage
-//! - [`disk`]: the folder, behind a trait so that tests can cut the power
+//! - [`disk`]: the directory, behind a trait so that tests can cut the power
+//! - [`directory`]: that trait on a real file system
 //!
 //! The work:
-//! - [`replay`]: reads a whole folder and changes nothing
+//! - [`replay`]: reads a whole directory and changes nothing
 //! - [`log`]: group commit, and going back to the safe point when the disk fails
+//! - [`inventory`] and [`fingerprint`]: noticing files that are removed or replaced from outside
 //! - [`snapshot`]: when and how a snapshot is taken
-//! - [`store`]: opens a folder, runs the two threads, and is what the server holds
+//! - [`store`]: opens a directory, runs the two threads, and is what the server holds
 //! - [`check`]: `skipkv-server check`
 
 mod check;
+mod directory;
 mod disk;
 mod error;
+mod fingerprint;
 mod format;
+mod inventory;
 mod log;
 mod reader;
 mod record;

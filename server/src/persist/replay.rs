@@ -1,4 +1,4 @@
-//! Reads a folder's newest snapshot and the logs after it. Nothing here changes the folder.
+//! Reads a directory's newest snapshot and the logs after it. Nothing here changes the directory.
 
 use std::borrow::Cow;
 use std::io::Read;
@@ -17,11 +17,13 @@ use super::version1;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
-/// The files that hold a folder's data, in the order they are read, and their sizes.
+/// The files that hold a directory's data, in the order they are read, and their sizes.
 pub(super) struct Contents {
     files: Vec<(FileId, u64)>,
     /// A snapshot with no log after it is whole.
     pub is_backup: bool,
+    /// The directory has an erasure's marker, so none of its files count.
+    is_erased: bool,
 }
 
 /// What was found in one file.
@@ -38,15 +40,12 @@ pub(super) struct Findings {
     pub position: Position,
 }
 
-/// Files older than the newest snapshot, and drafts that were never finished, are of no use.
-pub(super) fn is_leftover(name: &str, newest_snapshot: u64) -> bool {
-    FileId::is_draft_name(name)
-        || FileId::parse(name).is_some_and(|id| id.generation < newest_snapshot)
-}
-
 impl Contents {
     pub fn list(disk: &dyn Disk) -> Result<Self, Error> {
         let names = disk.names().during("list", disk.path())?;
+        if names.iter().any(|name| FileId::parse_marker(name).is_some()) {
+            return Ok(Self { files: Vec::new(), is_backup: false, is_erased: true });
+        }
         let mut ids: Vec<_> = names.iter().filter_map(|name| FileId::parse(name)).collect();
         ids.sort_unstable();
         let first = ids.iter().rposition(|id| id.kind == Kind::Snapshot).unwrap_or(0);
@@ -54,11 +53,11 @@ impl Contents {
             let size = disk.open_to_read(&id.name()).and_then(|file| file.size());
             Ok((id, size.during("open", disk.path().join(id.name()))?))
         });
-        Ok(Self { files: sized.collect::<Result<_, Error>>()?, is_backup: false })
+        Ok(Self { files: sized.collect::<Result<_, Error>>()?, is_backup: false, is_erased: false })
     }
 
     pub fn is_empty(&self) -> bool {
-        self.files.is_empty()
+        self.files.is_empty() && !self.is_erased
     }
 
     /// Gives `visit` the payload of each good frame, oldest first and in the current format, and
@@ -73,6 +72,7 @@ impl Contents {
         let missing = |id: FileId| Err(Error::Missing(disk.path().join(id.name())));
         let mut progress = Progress::new(self.files.iter().map(|(_, size)| size).sum());
         let mut expected = match self.files.first() {
+            None if self.is_erased => return Ok(()),
             None => return Err(Error::NoData(disk.path().into())),
             Some((id, _)) if id.generation == FIRST_GENERATION => *id,
             Some((id, _)) => FileId::snapshot(id.generation),

@@ -1,4 +1,4 @@
-//! Takes snapshots, when asked and when the folder has outgrown the data.
+//! Takes snapshots, when asked and when the directory has outgrown the data.
 
 use std::io;
 use std::ops::ControlFlow;
@@ -7,14 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use super::disk::Disk;
 use super::format::{FILE_HEADER_LEN, FileId};
-use super::log::{Cut, Log};
+use super::inventory::{Condition, Inventory};
+use super::log::{Cut, Log, OnPanic};
 use super::record::Record;
-use super::replay::is_leftover;
 use super::writer::{Frame, Writer};
 use crate::keyspace::{Keyspace, unix_millis};
 
@@ -27,10 +26,12 @@ const BYTES_PER_KEY: u64 = 12;
 const LOOK_INTERVAL: Duration = Duration::from_millis(200);
 const LONGEST_RETRY_DELAY: Duration = Duration::from_secs(60);
 
+const DEATH: &str = "the snapshot thread has died";
+
 /// When snapshots are taken unasked.
 #[derive(Clone, Copy)]
 pub(super) struct Policy {
-    /// How far the folder may grow beyond twice the data.
+    /// How far the directory may grow beyond twice the data.
     pub slack: u64,
     /// The wait after a failure; it doubles with each further one.
     pub retry_delay: Duration,
@@ -67,11 +68,13 @@ pub(super) struct Snapshots {
 
 struct State {
     status: SnapshotStatus,
+    /// Oldest first, with those that the snapshot under way is for.
     requests: Vec<oneshot::Sender<Outcome>>,
+    is_dead: bool,
 }
 
 impl Snapshots {
-    /// `bytes` is the size of the snapshot that the folder has now.
+    /// `bytes` is the size of the snapshot that the directory has now.
     pub fn new(bytes: u64) -> Self {
         let status = SnapshotStatus {
             in_progress: false,
@@ -82,7 +85,7 @@ impl Snapshots {
             last_duration: None,
             last_failure: None,
         };
-        let state = Mutex::new(State { status, requests: Vec::new() });
+        let state = Mutex::new(State { status, requests: Vec::new(), is_dead: false });
         Self { state, work: Condvar::new(), closing: AtomicBool::new(false) }
     }
 
@@ -94,7 +97,9 @@ impl Snapshots {
     pub fn request(&self) -> oneshot::Receiver<Outcome> {
         let (sender, receiver) = oneshot::channel();
         let mut state = self.state.lock();
-        if !self.closing.load(Relaxed) {
+        if state.is_dead {
+            let _ = sender.send(Err(DEATH.into()));
+        } else if !self.closing.load(Relaxed) {
             state.requests.push(sender);
             state.status.in_progress = true;
             self.work.notify_one();
@@ -102,7 +107,7 @@ impl Snapshots {
         receiver
     }
 
-    /// Ends the thread, giving up any snapshot under way: the log has all of it.
+    /// Ends the thread, giving up any snapshot under way if the files have all of it.
     pub fn close(&self) {
         let mut state = self.state.lock();
         self.closing.store(true, Relaxed);
@@ -111,63 +116,111 @@ impl Snapshots {
     }
 
     /// The snapshot thread, until [`Snapshots::close`].
-    pub fn run(&self, keyspace: &Keyspace, log: &Log, disk: &dyn Disk, policy: Policy) {
+    pub fn run(&self, keyspace: &Keyspace, log: &Log, files: &Mutex<Inventory>, policy: Policy) {
+        let _guard = OnPanic(|| {
+            log.halt(DEATH);
+            let mut state = self.state.lock();
+            state.is_dead = true;
+            state.note(&Err(DEATH.into()), Duration::ZERO, usize::MAX);
+        });
         let mut delay = policy.retry_delay;
         let mut quiet_until = Instant::now();
-        let mut log_was_failed = false;
+        let (mut log_was_failed, mut last_condition) = (false, Condition::Sound);
         let mut state = self.state.lock();
         while !self.closing.load(Relaxed) {
+            let condition = MutexGuard::unlocked(&mut state, || {
+                let mut files = files.lock();
+                files.check_if_due(keyspace, log);
+                files.condition().clone()
+            });
             let log_is_failed = log.is_failed();
-            if log_is_failed && !log_was_failed {
+            if condition != last_condition {
+                // Some of the data may be in memory alone.
+                (quiet_until, delay) = (Instant::now(), policy.retry_delay);
+            } else if log_is_failed && !log_was_failed {
                 quiet_until = Instant::now() + delay;
             }
-            log_was_failed = log_is_failed;
-            let folder_bytes = state.status.bytes + log.counters.bytes.load(Relaxed);
+            (log_was_failed, last_condition) = (log_is_failed, condition);
+            let directory_bytes = state.status.bytes + log.counters.bytes.load(Relaxed);
             let data_bytes = keyspace.data_bytes() + BYTES_PER_KEY * keyspace.totals().keys;
-            let is_due = log_is_failed || folder_bytes > 2 * data_bytes + policy.slack;
-            if state.requests.is_empty() && !(is_due && Instant::now() >= quiet_until) {
-                self.work.wait_for(&mut state, LOOK_INTERVAL);
+            let is_due = (log_is_failed || directory_bytes > 2 * data_bytes + policy.slack)
+                && !matches!(last_condition, Condition::Blocked(_))
+                && Instant::now() >= quiet_until;
+            if state.requests.is_empty() && !is_due {
+                let is_idle =
+                    |state: &mut State| state.requests.is_empty() && !self.closing.load(Relaxed);
+                self.work.wait_while_for(&mut state, is_idle, LOOK_INTERVAL);
                 continue;
             }
 
-            let requests = std::mem::take(&mut state.requests);
+            let requests = state.requests.len();
             state.status.in_progress = true;
             drop(state);
             let started = Instant::now();
-            let taken = self.take(keyspace, log, disk).map_err(|cause| cause.to_string());
-            match &taken {
-                Ok(bytes) => {
-                    tracing::info!("saved {} in {:.2?}", ByteSize(*bytes), started.elapsed());
-                    (quiet_until, delay) = (started, policy.retry_delay);
-                    log_was_failed = false;
-                }
-                Err(cause) => {
-                    tracing::warn!("no snapshot was saved: {cause}");
-                    quiet_until = Instant::now() + delay;
-                    delay = (2 * delay).min(LONGEST_RETRY_DELAY).max(policy.retry_delay);
-                }
+            let taken = self.attempt(keyspace, log, &mut files.lock());
+            if taken.is_ok() {
+                (quiet_until, delay) = (started, policy.retry_delay);
+                (log_was_failed, last_condition) = (false, Condition::Sound);
+            } else {
+                quiet_until = Instant::now() + delay;
+                delay = (2 * delay).min(LONGEST_RETRY_DELAY).max(policy.retry_delay);
             }
             state = self.state.lock();
-            state.note(&taken, started.elapsed());
-            for request in requests {
-                let _ = request.send(taken.clone().map(drop));
+            state.note(&taken, started.elapsed(), requests);
+        }
+        drop(state);
+
+        let files = &mut files.lock();
+        files.check(keyspace, log);
+        if *files.condition() == Condition::Incomplete && self.attempt(keyspace, log, files).is_ok()
+        {
+            files.check(keyspace, log);
+        }
+    }
+
+    /// For the log's thread: makes a `FLUSHALL` safe on a full disk, or has it undone.
+    pub fn erase(&self, keyspace: &Keyspace, log: &Log, files: &mut Inventory) {
+        // A snapshot may have ended the failure while this thread waited for the inventory.
+        if log.awaits_erasure(keyspace) {
+            match files.erase(keyspace, log) {
+                Ok(bytes) => self.state.lock().status.bytes = bytes,
+                Err(cause) => tracing::warn!("cannot empty the data directory: {cause}"),
             }
         }
     }
 
-    /// Returns the snapshot's size.
-    fn take(&self, keyspace: &Keyspace, log: &Log, disk: &dyn Disk) -> io::Result<u64> {
-        let generation = log.generation() + 1;
+    /// Logs how it went, and returns the snapshot's size.
+    fn attempt(
+        &self,
+        keyspace: &Keyspace,
+        log: &Log,
+        files: &mut Inventory,
+    ) -> Result<u64, String> {
+        let started = Instant::now();
+        self.take(keyspace, log, files)
+            .inspect(|&bytes| {
+                tracing::info!("saved {} in {:.2?}", ByteSize(bytes), started.elapsed())
+            })
+            .inspect_err(|cause| tracing::warn!("no snapshot was saved: {cause}"))
+            .map_err(|cause| cause.to_string())
+    }
+
+    fn take(&self, keyspace: &Keyspace, log: &Log, files: &mut Inventory) -> io::Result<u64> {
+        files.check_writable(keyspace, log)?;
+        if files.is_to_erase(keyspace, log) {
+            return files.erase(keyspace, log);
+        }
+        let id = FileId::snapshot(log.live_file().end.generation + 1);
         let mut cut = None;
-        let snapshot = Writer::create(disk, FileId::snapshot(generation), |snapshot| {
-            let next_log = Writer::create_log(disk, generation)?;
+        let snapshot = files.create(id, |files, snapshot| {
+            let next_log = files.create(FileId::log(id.generation), |_, _| Ok(()))?;
             // Replies wait while the old log is finished, so leave little to sync then.
             log.sync();
-            cut = Some(self.fill(snapshot, keyspace, log, next_log)?);
+            cut = Some(self.fill(snapshot, keyspace, log, next_log, files)?);
             snapshot.seal()
         })?;
         log.supersede(cut.expect("a snapshot that was created was filled"));
-        remove_leftovers(disk, generation);
+        files.start_from(id);
         Ok(snapshot.end.offset)
     }
 
@@ -177,13 +230,15 @@ impl Snapshots {
         keyspace: &Keyspace,
         log: &Log,
         next_log: Writer,
+        files: &mut Inventory,
     ) -> io::Result<Cut> {
         let log_failed = || io::Error::other(log.failure().unwrap_or_default());
         let cut = std::cell::OnceCell::new();
         let mut frame = Frame::default();
         let mut next_sync = SYNC_EVERY;
         let mut write = |effects: &[u8]| {
-            if self.closing.load(Relaxed) {
+            files.check_if_due(keyspace, log);
+            if self.closing.load(Relaxed) && *files.condition() == Condition::Sound {
                 return Err(io::Error::other("the server is stopping"));
             }
             let cut = cut.get().filter(|cut| !log.has_failed_since(cut)).ok_or_else(log_failed)?;
@@ -208,6 +263,8 @@ impl Snapshots {
                 if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
             },
         );
+        // Renaming the snapshot would replace any file that has been given its name meanwhile.
+        files.check(keyspace, log);
         // Even after a failure, so that the next attempt finds the switch done.
         let confirmed = cut.into_inner().filter(|cut| log.confirm(cut));
         written.and_then(|()| confirmed.ok_or_else(log_failed))
@@ -215,7 +272,11 @@ impl Snapshots {
 }
 
 impl State {
-    fn note(&mut self, taken: &Result<u64, String>, duration: Duration) {
+    /// Records an attempt, and answers the `requests` that came before it.
+    fn note(&mut self, taken: &Result<u64, String>, duration: Duration, requests: usize) {
+        for request in self.requests.drain(..requests.min(self.requests.len())) {
+            let _ = request.send(taken.clone().map(drop));
+        }
         let status = &mut self.status;
         status.in_progress = !self.requests.is_empty();
         status.last_duration = Some(duration);
@@ -227,16 +288,6 @@ impl State {
                 status.last_saved = unix_millis() / 1000;
             }
             Err(_) => status.failed += 1,
-        }
-    }
-}
-
-/// What cannot be removed does no harm, and is tried again after the next snapshot.
-pub(super) fn remove_leftovers(disk: &dyn Disk, newest_snapshot: u64) {
-    let names = disk.names().unwrap_or_default();
-    for name in names.iter().filter(|name| is_leftover(name, newest_snapshot)) {
-        if let Err(cause) = disk.remove(name) {
-            tracing::warn!("cannot remove {:?}: {cause}", disk.path().join(name));
         }
     }
 }

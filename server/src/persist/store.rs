@@ -9,14 +9,16 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 
-use super::disk::{Disk, Folder};
+use super::directory::Directory;
+use super::disk::Disk;
 use super::error::{During, Error};
-use super::format::{FIRST_GENERATION, Kind, Place, VERSION};
+use super::format::{FIRST_GENERATION, FileId, Kind, Place, VERSION};
+use super::inventory::Inventory;
 use super::log::{Fsync, Log};
 use super::reader::Ending;
 use super::record::{self, Checkpoint};
 use super::replay::{Contents, Findings};
-use super::snapshot::{Outcome, Policy, SnapshotStatus, Snapshots, remove_leftovers};
+use super::snapshot::{Outcome, Policy, SnapshotStatus, Snapshots};
 use super::writer::Writer;
 use crate::keyspace::Keyspace;
 
@@ -25,7 +27,7 @@ const GATHERED_BYTES: usize = 64 << 10;
 pub(crate) struct Store {
     log: Arc<Log>,
     snapshots: Arc<Snapshots>,
-    /// They own the folder, so its lock ends with them.
+    /// They own the directory, so its lock ends with them.
     log_thread: Mutex<Option<JoinHandle<()>>>,
     snapshot_thread: Mutex<Option<JoinHandle<()>>>,
 }
@@ -44,9 +46,9 @@ pub(crate) struct Status {
 }
 
 impl Store {
-    /// Loads the folder, which is created if need be, into an empty keyspace and becomes its journal.
+    /// Loads the directory into an empty keyspace, and becomes its journal. Creates it if need be.
     pub fn open(path: &Path, fsync: Fsync, keyspace: &Arc<Keyspace>) -> Result<Self, Error> {
-        Self::open_on(Arc::new(Folder::claim(path)?), fsync, Policy::default(), keyspace)
+        Self::open_on(Arc::new(Directory::claim(path)?), fsync, Policy::default(), keyspace)
     }
 
     pub(super) fn open_on(
@@ -56,10 +58,17 @@ impl Store {
         keyspace: &Arc<Keyspace>,
     ) -> Result<Self, Error> {
         let path = disk.path().to_owned();
+        let mut inventory = Inventory::new(disk.clone())?;
+        inventory.finish_erasing()?;
         let files = load(&*disk, keyspace)?;
-        let mut writer = reopen(&*disk, &files)?;
+        let mut writer = reopen(&*disk, &files, &mut inventory)?;
         let is_old = files.last().is_some_and(|log| log.version < VERSION);
         let upgraded = if is_old { upgrade(&*disk, &mut writer) } else { Ok(()) };
+        if let Some(old) = files.last().filter(|_| is_old) {
+            inventory.adopt(old.id)?;
+            inventory.adopt(FileId::log(old.id.generation + 1))?;
+        }
+        inventory.adopt_live(&writer).during("read", &path)?;
         let position = files.last().map(|file| file.position).unwrap_or_default();
         let checkpoint = Checkpoint::start(position.history, position.revision);
         let size_of = |kind| {
@@ -75,21 +84,23 @@ impl Store {
         if let Err(cause) = upgraded {
             store.log.fail_at_start(&cause);
         }
+        inventory.measure_room(&store.log);
         keyspace.set_journal(store.log.clone());
 
         let spawn = |name: &str, work: Box<dyn FnOnce() + Send>| {
             keyspace.threads().spawn(name, work).map(Some).during("start a thread for", &path)
         };
-        let shared = (keyspace.clone(), store.log.clone(), disk);
-        let (keyspace, log, disk) = shared.clone();
-        let run_log = move || {
-            log.run(&keyspace);
-            drop(disk);
-        };
+        let inventory = Arc::new(Mutex::new(inventory));
+        let shared = (keyspace.clone(), store.log.clone(), store.snapshots.clone(), inventory);
+        let (keyspace, log, snapshots, inventory) = shared.clone();
+        let run_log =
+            move || log.run(&keyspace, || snapshots.erase(&keyspace, &log, &mut inventory.lock()));
         *store.log_thread.lock() = spawn("log", Box::new(run_log))?;
-        let ((keyspace, log, disk), snapshots) = (shared, store.snapshots.clone());
-        *store.snapshot_thread.lock() =
-            spawn("snapshot", Box::new(move || snapshots.run(&keyspace, &log, &*disk, policy)))?;
+        let (keyspace, log, snapshots, inventory) = shared;
+        *store.snapshot_thread.lock() = spawn(
+            "snapshot",
+            Box::new(move || snapshots.run(&keyspace, &log, &inventory, policy)),
+        )?;
         Ok(store)
     }
 
@@ -116,7 +127,7 @@ impl Store {
         }
     }
 
-    /// Syncs the log and lets go of the folder. No command may run after this.
+    /// Puts all the data on disk, and lets go of the directory. No command may run after this.
     pub fn close(&self) {
         self.snapshots.close();
         join(&self.snapshot_thread);
@@ -143,7 +154,7 @@ fn load(disk: &dyn Disk, keyspace: &Keyspace) -> Result<Vec<Findings>, Error> {
     let contents = Contents::list(disk)?;
     let mut files = Vec::new();
     if contents.is_empty() {
-        tracing::info!("starting a new data folder in {:?}", disk.path());
+        tracing::info!("starting a new data directory in {:?}", disk.path());
         return Ok(files);
     }
     let apply = |records: &[u8]| {
@@ -179,23 +190,28 @@ fn upgrade(disk: &dyn Disk, log: &mut Writer) -> io::Result<()> {
     Ok(())
 }
 
-/// Readies a folder that has been read without fault for more writes.
-fn reopen(disk: &dyn Disk, files: &[Findings]) -> Result<Writer, Error> {
+/// Readies a directory that has been read without fault for more writes.
+fn reopen(disk: &dyn Disk, files: &[Findings], inventory: &mut Inventory) -> Result<Writer, Error> {
     let (Some(first), Some(last)) = (files.first(), files.last()) else {
         return Writer::create_log(disk, FIRST_GENERATION).during("write to", disk.path());
     };
+    let mut public = None;
     // After a killed process, some of what was just loaded may not be on disk yet. It has to
     // be before a reply shows it, a later log builds on it or an older file is removed.
     for file in files {
         let name = file.id.name();
         let path = disk.path().join(&name);
         disk.open_to_read(&name).and_then(|file| file.sync()).during("sync", &path)?;
-        if let Err(cause) = disk.make_private(&name) {
-            tracing::warn!("cannot make {path:?} private to its owner: {cause}");
-        }
+        public = disk.make_private(&name).err().or(public);
+    }
+    if let Some(cause) = public {
+        tracing::warn!(
+            "cannot make the files in {:?} private to their owner: {cause}",
+            disk.path()
+        );
     }
     disk.sync().during("sync", disk.path())?;
-    remove_leftovers(disk, first.id.generation);
+    inventory.start_from(first.id);
 
     let path = disk.path().join(last.id.name());
     let file = disk.open_to_write(&last.id.name()).during("write to", &path)?;

@@ -75,20 +75,28 @@ impl Writer {
     ) -> io::Result<Self> {
         let draft = id.draft_name();
         let created = disk.create(&draft).and_then(|file| {
-            file.write(&id.header(VERSION), 0)?;
-            let end = Place { generation: id.generation, offset: FILE_HEADER_LEN as u64 };
-            let mut writer = Self::new(file, end);
+            let mut writer = Self::begin(file, id)?;
             fill(&mut writer)?;
-            writer.file.sync()?;
-            disk.rename(&draft, &id.name())?;
-            disk.sync()?;
-            Ok(writer)
+            writer.publish(disk, &draft, id).map(|()| writer)
         });
         if created.is_err() {
             // The space may be badly needed. If this fails too, the next start removes it.
             let _ = disk.remove(&draft);
         }
         created
+    }
+
+    /// Gives an empty file its header.
+    pub fn begin(file: Arc<dyn DiskFile>, id: FileId) -> io::Result<Self> {
+        file.write(&id.header(VERSION), 0)?;
+        Ok(Self::new(file, Place { generation: id.generation, offset: FILE_HEADER_LEN as u64 }))
+    }
+
+    /// Puts the file on disk, and then gives it its name in place of `draft`.
+    pub fn publish(&self, disk: &dyn Disk, draft: &str, id: FileId) -> io::Result<()> {
+        self.file.sync()?;
+        disk.rename(draft, &id.name())?;
+        disk.sync()
     }
 
     pub fn create_log(disk: &dyn Disk, generation: u64) -> io::Result<Self> {

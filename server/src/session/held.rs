@@ -25,10 +25,13 @@ impl Held {
         before: u64,
     ) {
         if command.is(READ | WRITE | RUNS_QUEUE | RUNS_SCRIPT) {
-            // A write stands or falls with its own revision, whatever was appended after it.
+            // A write stands or falls with its own revision, whatever came before or after it.
             let own = cx.access.revision().filter(|_| !command.is(READ));
-            let after = own.unwrap_or_else(|| log.revision());
-            self.replies.push((start..cx.reply.position(), Span { before, after }));
+            let span = match own {
+                Some(own) => Span { before: own - 1, after: own },
+                None => Span { before, after: log.revision() },
+            };
+            self.replies.push((start..cx.reply.position(), span));
         }
     }
 

@@ -4,6 +4,9 @@ mod check;
 #[path = "../common/mod.rs"]
 mod common;
 mod crashes;
+#[cfg(target_os = "linux")]
+mod file_systems;
+mod interference;
 mod ledger;
 mod restarts;
 

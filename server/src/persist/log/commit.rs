@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use super::{Fsync, Log};
+use super::{Fsync, Log, OnPanic};
 use crate::keyspace::Keyspace;
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -74,14 +74,16 @@ impl Log {
         } else {
             let group = self.take_group(&mut queue, &mut tail);
             drop(queue);
-            self.write_group(&mut tail, group);
+            self.or_halt(&mut tail, |tail| self.write_group(tail, group));
             drop(tail);
             self.progress.notify_waiters();
         }
     }
 
-    /// The log's thread, until [`Log::close`].
-    pub(in crate::persist) fn run(&self, keyspace: &Keyspace) {
+    /// The log's thread, until [`Log::close`]. `erase` must lead to [`Log::erase`], if writes still
+    /// [await](Log::awaits_erasure) that.
+    pub(in crate::persist) fn run(&self, keyspace: &Keyspace, erase: impl Fn()) {
+        let _guard = OnPanic(|| self.with_tail(|tail| self.release_everyone(tail)));
         let mut next_sync = Instant::now() + SYNC_INTERVAL;
         let mut patience = Duration::ZERO;
         loop {
@@ -95,6 +97,9 @@ impl Log {
                 let mut queue = self.queue.lock();
                 queue.full_group = served + queue.waiters;
             });
+            if self.awaits_erasure(keyspace) {
+                erase();
+            }
             let now = Instant::now();
             // A client that misses a sync waits for two.
             patience = (2 * (now - started)).min(LONGEST_GATHERING);
@@ -102,8 +107,10 @@ impl Log {
                 self.sync();
                 return self.with_tail(|tail| {
                     self.cut_failed_file(tail);
-                    // Padding that stays does no harm.
-                    let _ = tail.writer.trim();
+                    // Padding that stays does no harm, and an abandoned file may be someone else's.
+                    if !self.is_failed() {
+                        let _ = tail.writer.trim();
+                    }
                 });
             }
             if now >= next_sync {

@@ -4,15 +4,16 @@
 //! file is cut at the safe revision, and the later ones are undone from their undo records. Replies
 //! that may reflect them become errors, and writes are refused until a snapshot has succeeded.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::mem;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
-use super::{Log, Tail};
-use crate::keyspace::Keyspace;
+use super::{Batch, Log, Tail};
+use crate::keyspace::{Keyspace, UndoLog};
+use crate::persist::writer::Writer;
 
 /// The log's last revision at some time before a command began, and at some time after it ended.
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +32,9 @@ struct Loss {
 #[derive(Default)]
 pub(super) struct Failures {
     latest_cause: Mutex<String>,
+    lacks_room: AtomicBool,
+    /// A thread has died, and only a restart helps.
+    pub is_permanent: AtomicBool,
     losses: Mutex<Vec<Loss>>,
     /// `repaired` of the last loss: a command that began there or later is in the clear.
     clear_from: AtomicU64,
@@ -40,11 +44,22 @@ pub(super) struct Failures {
 
 impl Failures {
     pub fn reply(&self) -> String {
-        format!(
-            "MISCONF cannot write to the data folder: {}. Writes are refused until a snapshot \
-             succeeds, which SAVE tries at once",
-            self.latest_cause.lock()
-        )
+        let (cause, end) = (self.latest_cause.lock(), self.end());
+        let hint = if self.is_permanent() { "" } else { ", which SAVE tries at once" };
+        format!("MISCONF cannot write to the data folder: {cause}. Writes are refused {end}{hint}")
+    }
+
+    fn end(&self) -> &'static str {
+        if self.is_permanent() { "until a restart" } else { "until a snapshot succeeds" }
+    }
+
+    pub fn is_permanent(&self) -> bool {
+        self.is_permanent.load(SeqCst)
+    }
+
+    /// Whether writes are being refused because the disk, a quota or the file is full.
+    pub fn is_for_lack_of_room(&self) -> bool {
+        self.lacks_room.load(SeqCst)
     }
 
     /// Changes whenever memory may hold, or has just been rid of, lost writes.
@@ -52,8 +67,9 @@ impl Failures {
         self.count.load(SeqCst) + self.rollbacks.load(SeqCst)
     }
 
-    fn record(&self, loss: Loss) {
-        self.clear_from.fetch_max(loss.repaired, Release);
+    pub fn record_loss(&self, last_safe: u64, repaired: u64) {
+        let loss = Loss { last_safe, repaired, reply: self.reply() };
+        self.clear_from.fetch_max(repaired, Release);
         self.losses.lock().push(loss);
     }
 }
@@ -85,32 +101,61 @@ impl Log {
 
     /// Starts out refusing writes, since the file that it was given must take no more.
     pub(in crate::persist) fn fail_at_start(&self, cause: &io::Error) {
-        self.with_tail(|tail| self.fail(tail, cause));
+        self.with_tail(|tail| self.fail_write(tail, cause));
+    }
+
+    /// Stops writing to a file that a restart would not read, and leaves that file as it is.
+    pub(in crate::persist) fn abandon_file(&self, keyspace: &Keyspace, cause: &str) {
+        self.with_tail(|tail| {
+            self.fail(tail, &io::Error::other(cause));
+            // At once, since a later rollback would spoil the snapshot that comes next.
+            self.roll_back(tail, keyspace);
+        });
+    }
+
+    pub(super) fn fail_write(&self, tail: &mut Tail, cause: &io::Error) {
+        (tail.has_failed, tail.needs_cut) = (true, true);
+        self.fail(tail, cause);
     }
 
     /// A failed sync is never tried again: the system may have dropped the pages, and would
     /// then report success.
     pub(super) fn fail(&self, tail: &mut Tail, cause: &io::Error) {
+        if !self.failures.is_permanent() {
+            self.refuse_writes(tail, cause);
+        }
+    }
+
+    pub(super) fn refuse_writes(&self, tail: &mut Tail, cause: &io::Error) {
+        use ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         *self.failures.latest_cause.lock() = cause.to_string();
+        let lacks_room = matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge);
+        self.failures.lacks_room.store(lacks_room, SeqCst);
         tail.needs_rollback = true;
         // In this order: a cut that finds the log sound has read the count before it changed.
         self.failed.store(true, SeqCst);
         self.failures.count.fetch_add(1, SeqCst);
-        tracing::error!("cannot write the log: {cause}; refusing writes until a snapshot succeeds");
+        tracing::error!("cannot write the log: {cause}; refusing writes {}", self.failures.end());
         self.wake_thread();
     }
 
-    /// The first revision removes the keys that expired while the snapshot was being written.
-    pub(super) fn resume(&self) {
+    /// Goes on in `next`. The first revision removes the keys that expired while the snapshot was
+    /// being written.
+    pub(super) fn resume(&self, tail: &mut Tail, next: Writer) {
+        *tail = Tail::new(next);
+        if self.failures.is_permanent() {
+            return;
+        }
         let mut queue = self.queue.lock();
         let expired = mem::take(&mut queue.set_aside);
         if !expired.is_empty() {
             self.push_revision(&mut queue, &expired);
         }
         self.failed.store(false, SeqCst);
+        self.failures.lacks_room.store(false, SeqCst);
         drop(queue);
         self.wake_thread();
-        tracing::info!("the data folder works again; accepting writes");
+        tracing::info!("the data directory works again; accepting writes");
     }
 
     /// Does nothing unless the log has failed. Runs again if a write that had been let in
@@ -124,34 +169,49 @@ impl Log {
         self.failures.rollbacks.fetch_add(1, SeqCst);
         self.cut_failed_file(tail);
         keyspace.roll_back(|undo| {
-            let mut queue = self.queue.lock();
-            let lost = [
-                mem::take(&mut tail.batch),
-                queue.switch.take().map(|switch| switch.batch).unwrap_or_default(),
-                mem::take(&mut queue.batch),
-            ];
-            (queue.waiters, queue.has_checkpoint) = (0, false);
-            let (last_safe, end) = (self.safe.load(Relaxed), self.revision());
-            drop(queue);
-            lost.iter().rev().for_each(|batch| undo(&batch.undo));
-            if last_safe < end {
-                // One past the end, to tell commands that run from now on from those before.
-                let repaired = end + 1;
-                self.failures.record(Loss { last_safe, repaired, reply: self.failures.reply() });
-                self.queue.lock().taken = repaired;
-                self.appended.store(repaired, Release);
-                self.safe.store(repaired, Release);
+            if !self.awaits_erasure(keyspace) {
+                self.undo_unsafe(tail, undo);
             }
         });
     }
 
+    /// The whole keyspace must be locked.
+    pub(super) fn undo_unsafe(&self, tail: &mut Tail, undo: &mut dyn FnMut(&UndoLog)) {
+        let (last_safe, end) = (self.safe.load(Relaxed), self.revision());
+        // After a writer's panic, the undo records may be incomplete.
+        if last_safe > end {
+            return;
+        }
+        self.take_unsafe(tail).iter().rev().for_each(|batch| undo(&batch.undo));
+        if last_safe < end {
+            // One past the end, to tell commands that run from now on from those before.
+            let repaired = end + 1;
+            self.failures.record_loss(last_safe, repaired);
+            self.queue.lock().taken = repaired;
+            self.appended.store(repaired, Release);
+            self.safe.store(repaired, Release);
+        }
+    }
+
+    /// The revisions that are not safe, oldest first.
+    pub(super) fn take_unsafe(&self, tail: &mut Tail) -> [Batch; 3] {
+        let mut queue = self.queue.lock();
+        (queue.waiters, queue.has_checkpoint, queue.taken) = (0, false, self.revision());
+        [
+            mem::take(&mut tail.batch),
+            queue.switch.take().map(|switch| switch.batch).unwrap_or_default(),
+            mem::take(&mut queue.batch),
+        ]
+    }
+
     /// Keeps refused writes from coming back at the next start.
-    pub(super) fn cut_failed_file(&self, tail: &Tail) {
+    pub(super) fn cut_failed_file(&self, tail: &mut Tail) {
         let file = &tail.writer.file;
-        if self.is_failed()
-            && let Err(cause) = file.truncate(tail.writer.end.offset).and_then(|()| file.sync())
-        {
-            tracing::error!("cannot cut refused writes off the log: {cause}");
+        if tail.needs_cut {
+            match file.truncate(tail.writer.end.offset).and_then(|()| file.sync()) {
+                Ok(()) => tail.needs_cut = false,
+                Err(cause) => tracing::error!("cannot cut refused writes off the log: {cause}"),
+            }
         }
     }
 }

@@ -7,11 +7,15 @@
 //! - [`commit`]: who writes the queue, and when
 //! - [`switch`]: going on in a new file at the instant of a snapshot
 //! - [`failure`]: taking back what a failed write left unsafe
+//! - [`full`]: letting `FLUSHALL` through when the disk is full
+//! - [`halt`]: leaving nobody waiting when a thread dies
 //!
-//! Locks are taken in this order: the tail, the keyspace's, the queue.
+//! Locks are taken in this order: the inventory's, the tail, the keyspace's, the queue.
 
 mod commit;
 mod failure;
+mod full;
+mod halt;
 mod switch;
 
 use std::io;
@@ -24,8 +28,9 @@ use tokio::sync::Notify;
 
 use self::failure::Failures;
 pub(crate) use self::failure::Span;
-pub(super) use self::switch::Cut;
+pub(super) use self::halt::OnPanic;
 use self::switch::Switch;
+pub(super) use self::switch::{Cut, LiveFile};
 use super::record::{Checkpoint, Record};
 use super::writer::{Frame, Writer};
 use crate::keyspace::{Journal, Undo, UndoLog};
@@ -69,6 +74,8 @@ pub(crate) struct Log {
     /// While set, writes are refused and nothing is written. Changes only under the tail's lock.
     failed: AtomicBool,
     failures: Failures,
+    /// The disk was full or nearly so when it was last measured.
+    is_disk_full: AtomicBool,
     pub(super) counters: Counters,
 }
 
@@ -116,8 +123,25 @@ struct Tail {
     /// Taken from the queue and not yet safe.
     batch: Batch,
     unsynced: bool,
+    /// A write to this file or a sync of it has failed.
+    has_failed: bool,
+    /// The file may hold part of a failed write.
+    needs_cut: bool,
     /// A failure has yet to be rolled back.
     needs_rollback: bool,
+}
+
+impl Tail {
+    fn new(writer: Writer) -> Self {
+        Self {
+            writer,
+            batch: Batch::default(),
+            unsynced: false,
+            has_failed: false,
+            needs_cut: false,
+            needs_rollback: false,
+        }
+    }
 }
 
 /// What goes with the batch that the tail has taken.
@@ -134,18 +158,18 @@ impl Log {
         fsync: Fsync,
         bytes: u64,
     ) -> Self {
-        let tail = Tail { writer, batch: Batch::default(), unsynced: false, needs_rollback: false };
         Self {
             fsync,
             checkpoint,
             queue: Mutex::new(Queue { taken: checkpoint.revision, ..Queue::default() }),
-            tail: Mutex::new(tail),
+            tail: Mutex::new(Tail::new(writer)),
             appended: checkpoint.revision.into(),
             safe: checkpoint.revision.into(),
             work: Condvar::new(),
             progress: Notify::new(),
             failed: AtomicBool::new(false),
             failures: Failures::default(),
+            is_disk_full: AtomicBool::new(false),
             counters: Counters { bytes: bytes.into(), ..Counters::default() },
         }
     }
@@ -165,7 +189,7 @@ impl Log {
 
     /// Runs `work` as the one writer. Whoever found the tail taken is then told to look again.
     fn with_tail<T>(&self, work: impl FnOnce(&mut Tail) -> T) -> T {
-        let result = work(&mut self.tail.lock());
+        let result = self.or_halt(&mut self.tail.lock(), work);
         self.progress.notify_waiters();
         result
     }
@@ -193,7 +217,7 @@ impl Log {
         let switched = group.switch.map_or(Ok(()), |switch| self.finish_file(tail, switch));
         match switched.and_then(|()| self.write_frame(tail)) {
             Ok(()) => self.safe.store(group.end, Release),
-            Err(cause) => self.fail(tail, &cause),
+            Err(cause) => self.fail_write(tail, &cause),
         }
     }
 
@@ -238,7 +262,10 @@ impl Log {
         let Some(file) = unsynced else { return };
         self.counters.syncs.fetch_add(1, Relaxed);
         if let Err(cause) = file.sync() {
-            self.with_tail(|tail| self.fail(tail, &cause));
+            self.with_tail(|tail| {
+                tail.has_failed = true;
+                self.fail(tail, &cause);
+            });
         }
     }
 
@@ -265,6 +292,10 @@ impl Log {
 impl Journal for Log {
     fn refusal(&self) -> Option<String> {
         self.is_failed().then(|| self.failures.reply())
+    }
+
+    fn takes_flush_all(&self) -> bool {
+        self.failures.is_for_lack_of_room()
     }
 
     fn append(&self, effects: &[u8], undo: Undo, has_edits: bool) -> Option<u64> {

@@ -5,9 +5,12 @@
 
 use std::io;
 use std::mem;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::{Batch, Log, Tail};
+use crate::persist::disk::DiskFile;
+use crate::persist::format::Place;
 use crate::persist::writer::Writer;
 
 pub(super) struct Switch {
@@ -26,9 +29,21 @@ pub(in crate::persist) struct Cut {
     resume_with: Option<Writer>,
 }
 
+/// The file that the log writes to, between two writes.
+pub(in crate::persist) struct LiveFile {
+    pub file: Arc<dyn DiskFile>,
+    pub end: Place,
+    /// A write to it or a sync of it has failed.
+    pub has_failed: bool,
+}
+
 impl Log {
-    pub(in crate::persist) fn generation(&self) -> u64 {
-        self.with_tail(|tail| tail.writer.end.generation)
+    pub(in crate::persist) fn live_file(&self) -> LiveFile {
+        self.with_tail(|Tail { writer, has_failed, .. }| LiveFile {
+            file: writer.file.clone(),
+            end: writer.end,
+            has_failed: *has_failed,
+        })
     }
 
     /// Sends all later revisions to `next`. Does no I/O.
@@ -39,7 +54,8 @@ impl Log {
         let revision = self.revision();
         (queue.has_checkpoint, queue.set_aside) = (false, Vec::new());
         if self.is_failed() {
-            let rolled_back = self.is_safe(revision) && queue.switch.is_none();
+            let rolled_back =
+                self.is_safe(revision) && queue.switch.is_none() && !self.failures.is_permanent();
             return rolled_back.then_some(Cut { revision, failures, resume_with: Some(next) });
         }
         queue.switch = Some(Switch { batch: mem::take(&mut queue.batch), revision, next });
@@ -68,9 +84,7 @@ impl Log {
     pub(in crate::persist) fn supersede(&self, cut: Cut) {
         self.with_tail(|tail| {
             if let Some(next) = cut.resume_with {
-                tail.writer = next;
-                (tail.unsynced, tail.needs_rollback) = (false, false);
-                self.resume();
+                self.resume(tail, next);
             }
             self.counters.bytes.store(tail.writer.end.offset, Relaxed);
         });

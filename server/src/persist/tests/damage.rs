@@ -116,7 +116,7 @@ impl Sample {
     }
 }
 
-/// Opens the folder as a server does, and gives the data that it then has in memory.
+/// Opens the directory as a server does, and gives the data that it then has in memory.
 fn recover(disk: &Simulated) -> Result<Data, Error> {
     let (backend, order) = (&BACKENDS[0], KeyOrder::Numeric);
     let budget = crate::keyspace::Budget::UNLIMITED;

@@ -1,4 +1,4 @@
-//! A disk that fills up or fails: nothing is acknowledged falsely, and the folder still opens.
+//! A disk that fills up or fails: nothing is acknowledged falsely, and the directory still opens.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -60,7 +60,7 @@ fn survives(fsync: &str, first: usize, count: usize) -> bool {
     eventually(|| matches!(connect().ask("DBSIZE"), Reply::Integer(_)));
     let reached = steps.load(SeqCst) > first;
 
-    // Exactly what was acknowledged, in memory and in the folder.
+    // Exactly what was acknowledged, in memory and in the directory.
     let (mut server, promised) = (connect(), ledger.promised());
     verify(&everything(&mut server), promised, promised, &context);
     verify(&texts(read(&disk.image()).expect(&context)), promised, promised, &context);
@@ -102,7 +102,7 @@ fn only_the_replies_that_rest_on_a_lost_write_become_errors() {
             "MGET a b c => [old, old, nil]
              PEXPIRETIME b => :9000000000000
              DBSIZE => :2
-             FLUSHALL => -MISCONF cannot write to the data folder: the disk is full...",
+             DEL a => -MISCONF cannot write to the data folder: the disk is full...",
         );
     }
 }
@@ -154,7 +154,7 @@ fn every_kind_of_lost_write_is_undone_without_reading_the_disk() {
                  MOVE other 1 => :1"
             ));
             let (before, bytes) = (everything(&mut server), server.stat("memory_bytes"));
-            fail_at(&disk, &[Step::Write, Step::Read]);
+            fail_at(&disk, &[Step::Write, Step::Read, Step::Rename]);
             let replies = Reply::Array(server.ask_all(writes.split(';'))).to_string();
             assert!(replies.contains("-MISCONF"), "{replies}");
             assert!(everything(&mut server) == before, "{writes}");
@@ -200,4 +200,24 @@ fn a_start_needs_no_room() {
     drop(running);
     let running = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();
     Connection::to(running.addr()).check("GET a => 1");
+}
+
+#[test]
+fn hundreds_of_logs_are_written_loaded_and_removed_with_a_few_open_files() {
+    let disk = Simulated::default();
+    let running = serve(&disk, "everysec", ONLY_WHEN_ASKED).unwrap();
+    let mut server = Connection::to(running.addr());
+    // Each snapshot fails at its last rename, after the log has moved on to a new file.
+    disk.before_each_step(|disk, step| {
+        let is_log_draft = |name: &String| name.starts_with("log") && name.ends_with(".tmp");
+        fail_if(step == Step::Rename && !disk.image().keys().any(is_log_draft))
+    });
+    (0..200).for_each(|_| drop(server.ask_all(["INCR n", "SAVE"])));
+    drop(running);
+    assert_eq!(disk.image().len(), 201);
+    fail_at(&disk, &[]);
+    let running = serve(&disk, "everysec", ONLY_WHEN_ASKED).unwrap();
+    Connection::to(running.addr()).check("GET n => 200\n SAVE => OK");
+    assert_eq!(disk.image().len(), 2);
+    assert!(disk.most_open_files() <= 5, "{}", disk.most_open_files());
 }

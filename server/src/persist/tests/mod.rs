@@ -2,7 +2,9 @@
 
 mod costs;
 mod damage;
+mod deaths;
 mod faults;
+mod full;
 #[path = "../../../tests/persistence/ledger.rs"]
 mod ledger;
 mod power;
@@ -74,7 +76,7 @@ fn selects(selection: Selection, key: &[u8]) -> bool {
     }
 }
 
-/// The data that a folder holds.
+/// The data that a directory holds.
 fn read(image: &Image) -> Result<Data, Error> {
     let (disk, mut data) = (Simulated::holding(image), Data::new());
     Contents::list(&disk)?.replay(&disk, &mut Vec::new(), |payload| {
@@ -95,7 +97,7 @@ fn texts(mut data: Data) -> Texts {
     pairs.collect()
 }
 
-/// The data that salvage gets out of a folder.
+/// The data that salvage gets out of a directory.
 fn salvaged(image: &Image) -> Data {
     let (source, target) = (Simulated::holding(image), Simulated::default());
     super::check::salvage(&source, &Contents::list(&source).unwrap(), &target).unwrap();

@@ -1,6 +1,6 @@
-//! A folder in memory that knows what has been synced, and can fail or lose power at any step.
+//! A directory in memory that knows what has been synced, and can fail or lose power at any step.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::RangeInclusive;
 use std::path::Path;
@@ -13,7 +13,7 @@ use rand::rngs::SmallRng;
 use crate::persist::disk::{Disk, DiskFile};
 use crate::persist::format::{SECTOR, is_blank};
 
-/// The files of a folder, by name.
+/// The files of a directory, by name.
 pub type Image = BTreeMap<String, Vec<u8>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +47,22 @@ type Hook = dyn Fn(&Simulated, Step) -> io::Result<()> + Send + Sync;
 pub struct Simulated {
     state: Arc<Mutex<State>>,
     hook: Arc<RwLock<Option<Arc<Hook>>>>,
+    open: Arc<Mutex<OpenFiles>>,
+}
+
+#[derive(Default)]
+struct OpenFiles {
+    now: Vec<usize>,
+    most: usize,
+}
+
+/// The unit in which files take up room.
+pub const BLOCK: usize = 4096;
+
+#[derive(Clone, Copy)]
+pub struct Room {
+    pub blocks: usize,
+    pub inodes: usize,
 }
 
 #[derive(Clone, Default)]
@@ -55,6 +71,7 @@ pub struct State {
     names: BTreeMap<String, usize>,
     synced_names: BTreeMap<String, usize>,
     unsynced_changes: Vec<NameChange>,
+    capacity: Option<Room>,
 }
 
 #[derive(Clone, Default)]
@@ -158,7 +175,7 @@ impl Simulated {
     }
 
     pub fn in_state(state: State) -> Self {
-        Self { state: Arc::new(Mutex::new(state)), hook: Arc::default() }
+        Self { state: Arc::new(Mutex::new(state)), ..Self::default() }
     }
 
     pub fn state(&self) -> State {
@@ -181,7 +198,34 @@ impl Simulated {
         hook.map_or(Ok(()), |hook| hook(self, step))
     }
 
+    pub fn set_capacity(&self, capacity: Room) {
+        self.state.lock().capacity = Some(capacity);
+    }
+
+    /// A removed file keeps its room while it is open.
+    pub fn used(&self) -> Room {
+        let state = self.state.lock();
+        let files: BTreeSet<_> =
+            state.names.values().chain(&self.open.lock().now).copied().collect();
+        let blocks = files.iter().map(|&file| state.files[file].bytes.len().div_ceil(BLOCK));
+        Room { blocks: blocks.sum(), inodes: files.len() }
+    }
+
+    fn free(&self) -> Option<Room> {
+        let capacity = self.state.lock().capacity?;
+        let used = self.used();
+        let blocks = capacity.blocks.saturating_sub(used.blocks);
+        Some(Room { blocks, inodes: capacity.inodes.saturating_sub(used.inodes) })
+    }
+
+    pub fn most_open_files(&self) -> usize {
+        self.open.lock().most
+    }
+
     fn handle(&self, file: usize) -> Arc<dyn DiskFile> {
+        let mut open = self.open.lock();
+        open.now.push(file);
+        open.most = open.most.max(open.now.len());
         Arc::new(Handle { disk: self.clone(), file })
     }
 }
@@ -189,6 +233,14 @@ impl Simulated {
 impl Disk for Simulated {
     fn path(&self) -> &Path {
         Path::new("simulated")
+    }
+
+    fn reclaim(&self) -> io::Result<bool> {
+        Ok(false)
+    }
+
+    fn free_bytes(&self) -> Option<u64> {
+        self.free().map(|free| (free.blocks * BLOCK) as u64)
     }
 
     fn names(&self) -> io::Result<Vec<String>> {
@@ -205,6 +257,10 @@ impl Disk for Simulated {
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
         self.step(Step::Create)?;
+        let is_new = self.state.lock().find(name).is_err();
+        if is_new && self.free().is_some_and(|free| free.inodes == 0) {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         let mut state = self.state.lock();
         let file = state.files.len();
         state.files.push(Content::default());
@@ -252,7 +308,18 @@ impl Handle {
     }
 }
 
+impl Drop for Handle {
+    fn drop(&mut self) {
+        let open = &mut self.disk.open.lock().now;
+        open.swap_remove(open.iter().position(|&file| file == self.file).unwrap());
+    }
+}
+
 impl DiskFile for Handle {
+    fn identity(&self) -> io::Result<(u64, u64)> {
+        Ok((0, self.file as u64))
+    }
+
     fn size(&self) -> io::Result<u64> {
         Ok(self.with(|content| content.bytes.len() as u64))
     }
@@ -264,10 +331,17 @@ impl DiskFile for Handle {
         })
     }
 
-    /// A write that fails leaves half of its bytes, as on a disk that fills up.
+    /// A write that fails leaves half of its bytes, or as many as fit.
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let outcome = self.disk.step(Step::Write);
-        let len = if outcome.is_ok() { bytes.len() } else { bytes.len() / 2 };
+        let mut outcome = self.disk.step(Step::Write);
+        let mut len = if outcome.is_ok() { bytes.len() } else { bytes.len() / 2 };
+        if let Some(free) = self.disk.free() {
+            let blocks = (self.size()? as usize).div_ceil(BLOCK) + free.blocks;
+            let room = blocks * BLOCK - offset as usize;
+            if room < len {
+                (outcome, len) = (Err(io::ErrorKind::StorageFull.into()), room);
+            }
+        }
         self.with(|content| {
             let (start, end) = (offset as usize, offset as usize + len);
             let overlap = len.min(content.bytes.len() - start);

@@ -1,4 +1,4 @@
-//! A folder of format version 1, opened by this version with a crash or a failure at any step.
+//! A directory of format version 1, opened by this version with a crash or a failure at any step.
 
 use std::io;
 use std::sync::Arc;

@@ -1,0 +1,99 @@
+//! Storing an empty keyspace on a full disk, where not even an empty snapshot fits.
+//!
+//! A rename needs no room. So the live log is renamed to a *marker*, and a directory with a marker
+//! holds no data, whatever else is in it. The other files are then removed, and the marker is
+//! rewritten and renamed as the first file of the new data. A start that finds a marker does the same.
+
+use std::io;
+
+use super::{Condition, Inventory};
+use crate::keyspace::Keyspace;
+use crate::persist::disk::if_present;
+use crate::persist::error::{During, Error};
+use crate::persist::fingerprint::Fingerprint;
+use crate::persist::format::{FIRST_GENERATION, FileId, Kind};
+use crate::persist::log::Log;
+use crate::persist::record::{Checkpoint, Record};
+use crate::persist::writer::{Frame, Writer};
+
+impl Inventory {
+    /// Whether the way out of the log's failure is to erase the files, rather than a snapshot.
+    pub fn is_to_erase(&self, keyspace: &Keyspace, log: &Log) -> bool {
+        self.erasing.is_some() || self.condition == Condition::Sound && log.may_erase(keyspace)
+    }
+
+    /// Gives the size of the new snapshot. Unless the marker is made, the writes that have emptied
+    /// the keyspace are undone.
+    pub fn erase(&mut self, keyspace: &Keyspace, log: &Log) -> io::Result<u64> {
+        let writable = self.check_writable(keyspace, log);
+        let live = FileId::log(log.live_file().end.generation);
+        log.erase(keyspace, |checkpoint| {
+            writable?;
+            let first = self.erasing.map_or_else(|| self.mark(live), Ok)?;
+            Ok(self.rebuild(first, checkpoint).inspect(|_| self.measure_room(log)))
+        })?;
+        tracing::info!("emptied {:?}", self.disk.path());
+        let snapshot = self.files.get(&self.first).filter(|_| self.first.kind == Kind::Snapshot);
+        Ok(snapshot.map_or(0, |snapshot| snapshot.len))
+    }
+
+    /// Finishes an erasure that a crash has interrupted, if there is one. That starts a new history.
+    pub fn finish_erasing(&mut self) -> Result<(), Error> {
+        let Some(first) = self.erasing else { return Ok(()) };
+        tracing::warn!("finishing a FLUSHALL in {:?}", self.disk.path());
+        let checkpoint = Record::Checkpoint(Checkpoint::start(None, 0));
+        // After a killed process, the marker may not be on disk yet.
+        let rebuilt = self.disk.sync().and_then(|()| self.rebuild(first, checkpoint));
+        rebuilt.map(drop).during("write to", self.disk.path())
+    }
+
+    /// Makes the marker, and gives the file that it is to become.
+    fn mark(&mut self, live: FileId) -> io::Result<FileId> {
+        if self.condition != Condition::Sound {
+            return Err(io::Error::other("the data directory has changed"));
+        }
+        // Numbers go on growing, since the highest counts among backups. But a lone first log may
+        // free just one inode, which is too few for a snapshot and a log.
+        let is_lone = live.generation == FIRST_GENERATION;
+        let first = if is_lone { live } else { FileId::snapshot(live.generation + 1) };
+        self.disk.rename(&live.name(), &first.marker_name())?;
+        self.disk.sync().inspect_err(|_| {
+            let _ = self.disk.rename(&first.marker_name(), &live.name());
+        })?;
+        self.files.remove(&live);
+        self.erasing = Some(first);
+        Ok(first)
+    }
+
+    /// Gives the new log. It can be repeated after a failure at any step.
+    fn rebuild(&mut self, first: FileId, checkpoint: Record) -> io::Result<Writer> {
+        let (disk, marker) = (self.disk.clone(), first.marker_name());
+        let file = match if_present(disk.open_to_write(&marker))? {
+            Some(file) => file,
+            None => disk.create(&marker).and_then(|file| disk.sync().map(|()| file))?,
+        };
+        file.truncate(0)?;
+        while let Some(&id) = self.files.keys().next() {
+            self.remove(id)?;
+        }
+        // Some file systems hand out freed blocks only after a sync.
+        file.sync().and_then(|()| disk.sync())?;
+
+        let (mut writer, mut frame) = (Writer::begin(file, first)?, Frame::default());
+        frame.push(checkpoint);
+        writer.write(&mut frame)?;
+        let next = match first.kind {
+            Kind::Log => None,
+            Kind::Snapshot => {
+                writer.seal()?;
+                Some(self.create(FileId::log(first.generation), |_, _| Ok(()))?)
+            }
+        };
+        let fingerprint = Fingerprint::of(&writer, first)?;
+        writer.publish(&*disk, &marker, first)?;
+        self.files.insert(first, fingerprint);
+        self.erasing = None;
+        self.start_from(first);
+        Ok(next.unwrap_or(writer))
+    }
+}

@@ -10,40 +10,70 @@ use std::io::{self, Read};
 use encoding_rs::{SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use libfuzzer_sys::fuzz_target;
 
-use records::{Column, Format, Reader, Record, Settings};
+use records::{Column, ExpiryKind, Format, Place, Reader, Record, Settings, Zero, exported};
+
+const FORMATS: [Format; 7] = [
+    Format::Jsonl,
+    Format::Json,
+    Format::JsonObject,
+    Format::Csv,
+    Format::Tsv,
+    Format::Env,
+    Format::Lines,
+];
+const KINDS: [ExpiryKind; 2] = [ExpiryKind::Ttl, ExpiryKind::Moment];
+const NAMES: [&str; 7] =
+    ["a.csv", "a.tsv", "a.txt", "a.jsonl", "a.json.gz", ".env", "a.properties"];
 
 fuzz_target!(|data: &[u8]| {
-    let Some((&[piece, ref choices @ ..], file)) = data.split_first_chunk::<11>() else { return };
+    let Some((&[piece, ref choices @ ..], file)) = data.split_first_chunk::<12>() else { return };
     let settings = settings(choices);
     let whole = read(file, settings.clone());
-    assert!(whole.0.is_sorted_by(|earlier, later| earlier.line < later.line));
-    assert_eq!(whole, read(Pieces { file, size: usize::from(piece) + 1 }, settings));
+    assert!(whole.0.is_sorted_by(|earlier, later| earlier.place <= later.place));
+    let pieces = read(Pieces { file, size: usize::from(piece) + 1 }, settings);
+    // How much is unpacked before damage shows depends on the pieces.
+    let is_damaged_gzip = file.starts_with(b"\x1f\x8b") && whole.1.is_err() && pieces.1.is_err();
+    assert!(whole == pieces || is_damaged_gzip);
+    check_export(file.split_at(usize::from(piece).min(file.len())));
 });
 
-fn settings(choices: &[u8; 10]) -> Settings {
+/// Any key and value come back from the CSV that `export` writes.
+fn check_export((key, value): (&[u8], &[u8])) {
+    let mut file = format!("{}\n", exported::HEADING).into_bytes();
+    exported::write_row(&mut file, key, value, None).unwrap();
+    let (key, value) = (key.into(), Some(value.into()));
+    let record = Record { place: Place::Line(2), key, value, expiry: None };
+    let (records, notes) = read(&file[..], Settings::default());
+    assert_eq!((records, notes.err()), (vec![record], None));
+}
+
+fn settings(choices: &[u8; 11]) -> Settings {
     fn pick<T: Clone>(choice: u8, options: &[T]) -> Option<T> {
         options.get(usize::from(choice) % (2 * options.len())).cloned()
     }
-    let [format, extension, encoding, delimiter, header, skip, key, value, switches, row] =
+    let [format, name, encoding, delimiter, header, skip, key, value, expiry, switches, row] =
         *choices;
     let named = |name: &str| Column::Named(name.into());
     let columns = [Column::At(0), Column::At(1), Column::At(usize::MAX - 1), named("a"), named("")];
     Settings {
-        format: pick(format, &[Format::Jsonl, Format::Csv, Format::Tsv, Format::Lines]),
-        extension: pick(extension, &["csv", "tsv", "txt", "jsonl"]).unwrap_or_default().into(),
+        format: pick(format, &FORMATS),
+        name: pick(name, &NAMES).unwrap_or_default().into(),
         encoding: pick(encoding, &[UTF_8, UTF_16LE, UTF_16BE, WINDOWS_1252, SHIFT_JIS]),
         delimiter: pick(delimiter, &[',', ';', '\t', '|', ' ', '"', '§']),
         header: pick(header, &[false, true]),
         skip_lines: pick(skip, &[1, 2, u64::MAX]).unwrap_or(0),
         columns: pick(key, &columns).map(|key| (key, pick(value, &columns))),
+        expiry: pick(expiry, &columns).zip(pick(switches >> 3 & 1, &KINDS)),
+        zero: pick(switches >> 4, &[Zero::Never, Zero::Expired]),
+        keep_variables: switches & 64 != 0,
         keep_spaces: switches & 1 != 0,
         no_quotes: switches & 2 != 0,
         max_row_size: (switches & 4 != 0).then_some(row.into()),
     }
 }
 
-/// The records, then the notes or the line at fault. A line with two faults may name either.
-fn read(file: impl Read, settings: Settings) -> (Vec<Record>, Result<Vec<String>, u64>) {
+/// The records, then the notes or the place at fault. A row with two faults may name either.
+fn read(file: impl Read, settings: Settings) -> (Vec<Record>, Result<Vec<String>, Option<Place>>) {
     let mut records = Vec::new();
     let notes = Reader::new(file, settings).and_then(|mut reader| {
         while let Some(record) = reader.read()? {
@@ -51,7 +81,7 @@ fn read(file: impl Read, settings: Settings) -> (Vec<Record>, Result<Vec<String>
         }
         Ok(reader.notes())
     });
-    (records, notes.map_err(|bad| bad.line))
+    (records, notes.map_err(|bad| bad.place))
 }
 
 struct Pieces<'a> {

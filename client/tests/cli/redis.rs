@@ -1,5 +1,6 @@
 //! The program against a real Redis.
 
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use crate::servers::Redis;
@@ -120,4 +121,25 @@ fn every_type_that_redis_sends_is_read() {
         r#""This is a verbatim\nstring""#,
     ];
     assert_eq!(out.lines().skip(1).collect::<Vec<_>>(), expected);
+}
+
+#[test]
+#[ignore = "needs redis-server and redis-cli"]
+fn the_files_of_a_redis_are_named_and_its_commands_can_be_piped() {
+    let (redis, to) = (Redis::start("--appendonly yes --appendfsync always"), Cli::start(&[]));
+    redis.ok(&format!("{DATA}\nsave"));
+    let dir = redis.dir.path().to_str().unwrap();
+    let refuse =
+        |file: &str, advice| to.run(&["import", &format!("{dir}/{file}")], "").fails(1, advice);
+    refuse("dump.rdb", "--dbfilename");
+    for part in ["manifest", "1.base.rdb", "1.incr.aof"] {
+        refuse(&format!("appendonlydir/appendonly.aof.{part}"), "--appendonly yes");
+    }
+    let commands = std::fs::read(format!("{dir}/appendonlydir/appendonly.aof.1.incr.aof")).unwrap();
+    to.run(&["import"], &commands).fails(1, "redis-cli -p 7379 --pipe");
+    assert_eq!(to.ok("dbsize"), "0\n");
+    let mut pipe = Command::new("redis-cli");
+    pipe.args(["-p", &to.server.addr().port().to_string(), "--pipe"]);
+    run(pipe.stdin(Stdio::piped()).stdout(Stdio::piped()), &commands).ok();
+    has_data(&to);
 }

@@ -46,7 +46,7 @@ fn serve(mut socket: TcpStream, answer: impl Fn(&str) -> String) {
 pub struct Redis {
     pub addr: String,
     child: Child,
-    dir: TempDir,
+    pub dir: TempDir,
 }
 
 impl Redis {

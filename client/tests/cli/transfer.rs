@@ -1,9 +1,18 @@
+use std::io::Write;
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use skipkv_client::{Client, Result};
 
 use crate::Cli;
 
 #[tokio::test]
 async fn an_export_imports_to_the_same_data() -> Result<()> {
+    round_trip("export").await?;
+    round_trip("export --format csv").await
+}
+
+async fn round_trip(export: &str) -> Result<()> {
     let (from, to) = (Cli::start(&[]), Cli::start(&[]));
     let mut source = Client::connect(from.server.addr().to_string()).await?;
     source.mset((0..=255).map(|byte| ([byte], [b' ', byte, b'\n']))).await?;
@@ -11,7 +20,7 @@ async fn an_export_imports_to_the_same_data() -> Result<()> {
     source.mset([("", "\u{feff}é\u{2028}"), ("007", &"long".repeat(100_000))]).await?;
     from.ok("pexpireat 007 4102444800123");
 
-    let exported = from.ok("export");
+    let exported = from.ok(export);
     let rows = source.db_size().await?;
     assert_eq!(
         to.run(&["import"], &exported).ok(),
@@ -93,4 +102,62 @@ fn rows_that_the_server_refuses_are_named() {
         .fails(1, "the other rows up to line 3 were imported");
     assert_eq!(cli.ok("range - +"), "1\n3\n");
     cli.run(&["import", "no-such-file.csv"], "").fails(2, "cannot read no-such-file.csv");
+}
+
+#[test]
+fn a_formula_is_exported_as_text() {
+    let cli = Cli::start(&[]);
+    cli.run(&[], "mset -5 =1+1 a \"\\t@x\" b \"\\xff\"\npexpireat b 4102444800000\n").ok();
+    assert_eq!(
+        cli.ok("export --format csv"),
+        "key,value,expires_at_ms,base64\n\"'-5\",\"'=1+1\",,\n\"a\",\"'\t@x\",,\n\
+         \"b\",\"/w==\",4102444800000,value\n"
+    );
+}
+
+#[test]
+fn a_column_sets_expiry_times() {
+    let cli = Cli::start(&[]);
+    let file = "key,value,ttl\na,1,86400\nb,2,\n";
+    cli.run(&["import", "--header"], file).fails(1, "--ttl-column");
+    cli.run(&["import", "--ttl-column", "ttl"], file).ok();
+    assert!((80_000..=86_400).contains(&cli.ok("ttl a").trim().parse().unwrap()));
+    let flags = ["import", "--expires-column", "3", "--zero-means", "never"];
+    cli.run(&flags, "a,1,2100-01-01T00:00:00Z\nc,3,0\n").ok();
+    assert_eq!(cli.run(&[], "expiretime a\nttl b\nttl c\n").ok(), "4102444800\n-1\n-1\n");
+}
+
+#[test]
+fn rows_of_a_document_are_named_by_their_number() {
+    let cli = Cli::start(&["--max-value-size", "64"]);
+    cli.run(&["import"], format!(r#"{{"a":1,"b":"{}","c":3}}"#, "x".repeat(65)))
+        .fails(1, "entry 2: ERR");
+    cli.run(&["import"], r#"[{"key":"d"},7]"#).fails(1, "The rows before entry 2 were imported");
+    assert_eq!(cli.ok("range - +"), "a\nc\nd\n");
+}
+
+#[test]
+fn nothing_is_imported_from_a_damaged_gzip_file() {
+    let cli = Cli::start(&[]);
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::none());
+    (0..20_000).for_each(|n| writeln!(encoder, "{n},v").unwrap());
+    let mut packed = encoder.finish().unwrap();
+    assert_eq!(cli.run(&["import"], &packed).ok(), "imported 20000 rows: 20000 added\n");
+    let first_value = packed.iter().position(|&byte| byte == b'v').unwrap();
+    packed[first_value] = b'w';
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, packed).unwrap();
+    cli.run(&["import", file.path().to_str().unwrap()], "").fails(1, "damaged");
+    assert_eq!(cli.ok("get 0"), "v\n");
+}
+
+#[test]
+fn the_files_of_a_data_directory_are_named() {
+    let dir = tempfile::tempdir().unwrap();
+    let cli = Cli::start(&["--data-dir", dir.path().to_str().unwrap()]);
+    cli.run(&[], "set a 1\nsave\nset b 2\n").ok();
+    for kind in ["snapshot", "log"] {
+        let file = dir.path().join(format!("{kind}-00000002.skv"));
+        cli.run(&["import", file.to_str().unwrap()], "").fails(1, &format!("a skipkv {kind}"));
+    }
 }

@@ -70,9 +70,9 @@ pub struct Args {
 
 #[derive(Subcommand)]
 pub enum Action {
-    /// Write keys, values and deadlines to standard output as JSON Lines
+    /// Write keys, values and expiry times to standard output as JSON Lines or CSV
     Export(export::Args),
-    /// Load JSON Lines, CSV, TSV, or one key a line, or copy a running Redis's strings
+    /// Load JSON, CSV, TSV, a .env file or one key a line, or copy a running Redis's strings
     Import(Box<import::Args>),
     /// Show the server's figures, once or as they change
     Stats(watch::Args),

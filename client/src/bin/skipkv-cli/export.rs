@@ -1,7 +1,7 @@
-//! `export`: keys, values and deadlines as JSON Lines.
+//! `export`: keys, values and expiry times as JSON Lines or CSV.
 
 use std::ffi::OsString;
-use std::io::Write;
+use std::io::{self, Write};
 use std::ops::Bound;
 
 use futures_util::{StreamExt, TryStreamExt};
@@ -11,6 +11,7 @@ use skipkv_client::{Bytes, Client, Error, Options, Pipeline, Query, Reply};
 use crate::escape;
 use crate::failure::Failure;
 use crate::output::Output;
+use crate::records::exported;
 
 const BATCH_KEYS: usize = 512;
 
@@ -18,6 +19,7 @@ const EXAMPLES: &str = "\
 Examples:
   skipkv-cli export > all.jsonl
   skipkv-cli export --prefix user: > users.jsonl
+  skipkv-cli export --format csv > all.csv
   skipkv-cli export --from 100 --to '(200'";
 
 #[derive(clap::Args)]
@@ -35,6 +37,16 @@ pub struct Args {
     /// The high end of a range
     #[arg(long, value_name = "BOUND", allow_hyphen_values = true, default_value = "+")]
     to: OsString,
+
+    /// What to write; import reads both
+    #[arg(long, default_value = "jsonl")]
+    format: Format,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Format {
+    Jsonl,
+    Csv,
 }
 
 impl Args {
@@ -69,22 +81,26 @@ pub async fn run(options: &Options, args: Args, output: &mut Output) -> Result<(
     let progress = progress
         .with_style(style.expect("the template is valid"))
         .with_finish(ProgressFinish::AndClear);
+    if args.format == Format::Csv {
+        writeln!(output, "{}", exported::HEADING)?;
+    }
     let mut keys = lister.stream_keys(query).fuse();
     loop {
         let batch: Vec<Bytes> = keys.by_ref().take(BATCH_KEYS).try_collect().await?;
         if batch.is_empty() {
             return Ok(());
         }
-        write_entries(&mut reader, &batch, output).await?;
+        write_entries(&mut reader, &batch, args.format, output).await?;
         progress.inc(batch.len() as u64);
     }
 }
 
-/// Each key has a transaction of its own, so that its value and deadline belong together and only
+/// Each key has a transaction of its own, so that its value and expiry time belong together and only
 /// one value is in memory at a time.
 async fn write_entries(
     client: &mut Client,
     keys: &[Bytes],
+    format: Format,
     output: &mut Output,
 ) -> Result<(), Failure> {
     let mut pipeline = Pipeline::new();
@@ -101,20 +117,33 @@ async fn write_entries(
             Reply::Array(parts) => parts,
             _ => Vec::new(),
         };
-        let (key, value, deadline) = match (keys.next(), &parts[..]) {
+        let (key, value, expiry) = match (keys.next(), &parts[..]) {
             // The key was removed, or expired, after it was listed.
             (_, [Reply::Nil, _] | [_, Reply::Integer(-2)]) => return Ok(()),
-            (Some(key), [Reply::Bytes(value), Reply::Integer(deadline)]) => (key, value, *deadline),
+            (Some(key), [Reply::Bytes(value), Reply::Integer(ms)]) => (key, value, *ms),
             (_, [Reply::Error(text), _] | [_, Reply::Error(text)]) => {
                 return Err(Error::Server(text.clone()).into());
             }
-            _ => return Err(Error::Protocol("expected a value and a deadline".into()).into()),
+            _ => return Err(Error::Protocol("expected a value and an expiry time".into()).into()),
         };
-        write!(output, "{{\"key\":{},\"value\":{}", escape::json(key), escape::json(value))?;
-        if deadline >= 0 {
-            write!(output, ",\"expires_at_ms\":{deadline}")?;
-        }
-        Ok(writeln!(output, "}}")?)
+        let expires_at_ms = (expiry >= 0).then_some(expiry);
+        Ok(match format {
+            Format::Jsonl => write_json(output, key, value, expires_at_ms),
+            Format::Csv => exported::write_row(output, key, value, expires_at_ms),
+        }?)
     };
     client.run_each(&pipeline, write).await
+}
+
+fn write_json(
+    output: &mut Output,
+    key: &[u8],
+    value: &[u8],
+    expires_at_ms: Option<i64>,
+) -> io::Result<()> {
+    write!(output, "{{\"key\":{},\"value\":{}", escape::json(key), escape::json(value))?;
+    if let Some(ms) = expires_at_ms {
+        write!(output, ",\"expires_at_ms\":{ms}")?;
+    }
+    writeln!(output, "}}")
 }

@@ -7,18 +7,21 @@ use bytesize::ByteSize;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use encoding_rs::Encoding;
 
-use crate::records::{Column, Format, Settings};
+use crate::records::{Column, ExpiryKind, Format, Settings, Zero};
 
 const EXAMPLES: &str = "\
 Examples:
   skipkv-cli import all.jsonl
   skipkv-cli import < /usr/share/dict/words
-  skipkv-cli import --header prices.csv
+  skipkv-cli import .env
+  skipkv-cli import --header prices.csv.gz
+  skipkv-cli import --ttl-column ttl sessions.csv
+  etcdctl get --prefix /app/ -w json | skipkv-cli import
   skipkv-cli import --skip-lines 2 --columns sku,price --encoding windows-1252 stock.csv
   skipkv-cli import --from redis://127.0.0.1:6379/0
   skipkv-cli import --from rediss://reader@cache.example.com:6380/1 --from-password-file pw --db 1";
 
-const FILE_FLAGS: [&str; 11] = [
+const FILE_FLAGS: [&str; 15] = [
     "file",
     "format",
     "encoding",
@@ -27,7 +30,11 @@ const FILE_FLAGS: [&str; 11] = [
     "no_header",
     "skip_lines",
     "columns",
+    "ttl_column",
+    "expires_column",
+    "zero_means",
     "keep_spaces",
+    "keep_variables",
     "no_quotes",
     "max_row_size",
 ];
@@ -44,7 +51,7 @@ pub struct Args {
     pub keep_existing: bool,
 
     /// How the file is laid out [default: from its name and first lines]
-    #[arg(long, value_parser = format_parser())]
+    #[arg(long, value_parser = one_of(&FORMATS))]
     format: Option<Format>,
 
     /// The encoding of a file with no byte-order mark, such as windows-1252 [default: UTF-8]
@@ -70,6 +77,23 @@ pub struct Args {
     /// The columns or JSON fields to take, by number from 1 or by name; the others are left out
     #[arg(long, value_name = "KEY[,VALUE]", value_parser = parse_columns)]
     columns: Option<(Column, Option<Column>)>,
+
+    /// The column or JSON field with each key's seconds to live; -1 or nothing means for ever
+    #[arg(long, value_name = "COLUMN", value_parser = parse_column, group = "expiry")]
+    ttl_column: Option<Column>,
+
+    /// The column or JSON field with each key's expiry time: seconds or milliseconds since 1970, or
+    /// a time such as 2030-01-31T12:00:00Z
+    #[arg(long, value_name = "COLUMN", value_parser = parse_column, group = "expiry")]
+    expires_column: Option<Column>,
+
+    /// What 0 means in that column
+    #[arg(long, value_name = "MEANING", value_parser = one_of(&ZEROS), requires = "expiry")]
+    zero_means: Option<Zero>,
+
+    /// Store $NAME and ${NAME} in a .env file as they are written
+    #[arg(long)]
+    keep_variables: bool,
 
     /// Keep the spaces at the ends of unquoted fields
     #[arg(long)]
@@ -119,28 +143,43 @@ pub struct LiveArgs {
 
 impl Args {
     pub fn settings(&self) -> Settings {
-        let extension = self.file.as_ref().and_then(|file| file.extension()).unwrap_or_default();
+        let name = self.file.as_ref().and_then(|file| file.file_name()).unwrap_or_default();
+        let ttl = self.ttl_column.clone().map(|column| (column, ExpiryKind::Ttl));
+        let moment = self.expires_column.clone().map(|column| (column, ExpiryKind::Moment));
         Settings {
             format: self.format,
-            extension: extension.to_string_lossy().to_lowercase(),
+            name: name.to_string_lossy().to_lowercase(),
             encoding: self.encoding,
             delimiter: self.delimiter,
             header: (self.header || self.no_header).then_some(self.header),
             skip_lines: self.skip_lines,
             columns: self.columns.clone(),
+            expiry: ttl.or(moment),
+            zero: self.zero_means,
             keep_spaces: self.keep_spaces,
+            keep_variables: self.keep_variables,
             no_quotes: self.no_quotes,
             max_row_size: self.max_row_size.0.try_into().ok(),
         }
     }
 }
 
-fn format_parser() -> impl TypedValueParser<Value = Format> {
-    PossibleValuesParser::new(["jsonl", "csv", "tsv", "lines"]).map(|name| match &*name {
-        "jsonl" => Format::Jsonl,
-        "csv" => Format::Csv,
-        "tsv" => Format::Tsv,
-        _ => Format::Lines,
+const FORMATS: [(&str, Format); 7] = [
+    ("jsonl", Format::Jsonl),
+    ("json", Format::Json),
+    ("json-object", Format::JsonObject),
+    ("csv", Format::Csv),
+    ("tsv", Format::Tsv),
+    ("env", Format::Env),
+    ("lines", Format::Lines),
+];
+const ZEROS: [(&str, Zero); 2] = [("never", Zero::Never), ("expired", Zero::Expired)];
+
+fn one_of<T: Copy + Send + Sync>(
+    choices: &'static [(&'static str, T)],
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(choices.iter().map(|(name, _)| name)).map(|given| {
+        choices.iter().find(|(name, _)| *name == given).expect("clap has checked the name").1
     })
 }
 
@@ -154,15 +193,19 @@ fn parse_delimiter(text: &str) -> Result<char, &'static str> {
     delimiter.filter(|c| !"\"\r\n".contains(*c)).ok_or("give one character other than a quote")
 }
 
-fn parse_columns(text: &str) -> Result<(Column, Option<Column>), &'static str> {
-    let column = |text: &str| match (text.trim(), text.trim().parse::<usize>()) {
+fn parse_column(text: &str) -> Result<Column, &'static str> {
+    match (text.trim(), text.trim().parse::<usize>()) {
         ("", _) | (_, Ok(0)) => Err("give a column's name, or its number counted from 1"),
         (_, Ok(number)) => Ok(Column::At(number - 1)),
         (name, Err(_)) => Ok(Column::Named(name.into())),
-    };
+    }
+}
+
+fn parse_columns(text: &str) -> Result<(Column, Option<Column>), &'static str> {
     match text.split(',').collect::<Vec<_>>()[..] {
-        [key] => Ok((column(key)?, None)),
-        [key, value] => Ok((column(key)?, Some(column(value)?))),
-        _ => Err("give the key's column and at most one for the value, such as 1,3"),
+        [key] => Ok((parse_column(key)?, None)),
+        [key, value] => Ok((parse_column(key)?, Some(parse_column(value)?))),
+        _ => Err("give the key's column and at most one for the value, such as 1,3; a column of \
+                  expiry times is named with --ttl-column or --expires-column"),
     }
 }

@@ -4,7 +4,7 @@ use skipkv_client::{Client, Error, Pipeline, Replies, Reply, Ticket};
 
 use super::tally::Tally;
 use crate::failure::{Failure, say};
-use crate::records::{BadInput, Record};
+use crate::records::{BadInput, Expiry, Place, Record};
 
 const MAX_ROWS: usize = 1000;
 const MAX_BYTES: usize = 1 << 20;
@@ -17,29 +17,32 @@ pub struct Batch {
 }
 
 struct Row {
-    line: u64,
+    place: Place,
     /// Asked only if the write could replace a value.
     existed: Option<Ticket<bool>>,
     written: Ticket<Reply>,
-    /// Asked only if there is a deadline, which the server's clock may have passed.
+    /// Asked only if there is an expiry time, which the server's clock may have passed.
     alive: Option<Ticket<bool>>,
 }
 
 impl Batch {
     pub fn add(&mut self, record: Record, keep_existing: bool) {
-        let Record { line, key, value, expires_at_ms } = record;
+        let Record { place, key, value, expiry } = record;
         // A key by itself is no reason to empty the value that it has.
         let replaces = value.is_some() && !keep_existing;
         let value = value.unwrap_or_default();
-        let deadline = expires_at_ms.map(|ms| ms.to_string());
+        let option = expiry.map(|expiry| match expiry {
+            Expiry::At(ms) => ("PXAT", ms.to_string()),
+            Expiry::After(ms) => ("PX", ms.to_string()),
+        });
         let mut words = vec![&b"SET"[..], &key, &value];
         words.extend((!replaces).then_some(&b"NX"[..]));
-        words.extend(deadline.iter().flat_map(|ms| [b"PXAT", ms.as_bytes()]));
+        words.extend(option.iter().flat_map(|(name, ms)| [name.as_bytes(), ms.as_bytes()]));
 
         let existed = replaces.then(|| self.pipeline.contains(&key));
         let written = self.pipeline.raw(words);
-        let alive = expires_at_ms.map(|_| self.pipeline.contains(&key));
-        self.rows.push(Row { line, existed, written, alive });
+        let alive = expiry.map(|_| self.pipeline.contains(&key));
+        self.rows.push(Row { place, existed, written, alive });
         self.bytes += key.len() + value.len();
     }
 
@@ -51,7 +54,7 @@ impl Batch {
         let (Some(first), Some(last)) = (self.rows.first(), self.rows.last()) else {
             return Ok(());
         };
-        let (first, last) = (first.line, last.line);
+        let (first, last) = (first.place, last.place);
         let replies =
             client.run(&self.pipeline).await.map_err(|error| Stop::Lost { error, first, last })?;
         let mut refusals: Vec<Refusal> = Vec::new();
@@ -60,12 +63,12 @@ impl Batch {
             let refused = row.count(&replies, tally).err().map(|error| error.to_string());
             match (&refused, refusals.last_mut()) {
                 (Some(cause), Some(run)) if follows_refusal && run.cause == *cause => {
-                    run.last = row.line;
+                    run.last = row.place;
                 }
                 (Some(cause), _) => {
                     refusals.push(Refusal {
-                        first: row.line,
-                        last: row.line,
+                        first: row.place,
+                        last: row.place,
                         cause: cause.clone(),
                     });
                 }
@@ -88,16 +91,16 @@ impl Row {
 
 /// Neighbouring rows that the server refused for one reason.
 pub struct Refusal {
-    first: u64,
-    last: u64,
+    first: Place,
+    last: Place,
     cause: String,
 }
 
-/// Why an import ended early. `first` and `last` are the lines of the batch under way.
+/// Why an import ended early. `first` and `last` are the ends of the batch under way.
 pub enum Stop {
     Bad(BadInput),
-    Refused { refusals: Vec<Refusal>, last: u64 },
-    Lost { error: Error, first: u64, last: u64 },
+    Refused { refusals: Vec<Refusal>, last: Place },
+    Lost { error: Error, first: Place, last: Place },
 }
 
 impl From<BadInput> for Stop {
@@ -110,29 +113,32 @@ impl Stop {
     /// Reports the cause, and ends with exactly which rows went in.
     pub fn into_failure(self, tally: &Tally) -> Failure {
         match self {
-            Self::Bad(bad) if tally.total() == 0 => {
-                Failure::Failed(format!("{bad}. Nothing was imported."))
-            }
-            Self::Bad(bad) => Failure::Failed(format!(
-                "{bad}. The rows before line {} were imported, and none from there on.",
-                bad.line
-            )),
+            Self::Bad(bad) => Failure::Failed(match bad.place.filter(|_| tally.total() > 0) {
+                Some(place) => {
+                    format!("{bad}. The rows before {place} were imported, and none from there on.")
+                }
+                None => format!("{bad}. Nothing was imported."),
+            }),
             Self::Refused { refusals, last } => {
                 for Refusal { first, last, cause } in refusals {
-                    say("error", format!("{}: {cause}", lines(first, last)));
+                    say("error", format!("{}: {cause}", span(first, last)));
                 }
                 Failure::Failed(format!(
-                    "the other rows up to line {last} were imported, and none after it"
+                    "the other rows up to {last} were imported, and none after it"
                 ))
             }
             Self::Lost { error, first, last } => Failure::Unusable(format!(
-                "{error}. The rows before line {first} were imported, and {} may have been.",
-                lines(first, last)
+                "{error}. The rows before {first} were imported, and {} may have been.",
+                span(first, last)
             )),
         }
     }
 }
 
-fn lines(first: u64, last: u64) -> String {
-    if first == last { format!("line {first}") } else { format!("lines {first} to {last}") }
+fn span(first: Place, last: Place) -> String {
+    match (first, last) {
+        _ if first == last => first.to_string(),
+        (Place::Line(first), Place::Line(last)) => format!("lines {first} to {last}"),
+        _ => format!("{first} to {last}"),
+    }
 }

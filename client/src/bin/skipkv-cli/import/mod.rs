@@ -7,7 +7,7 @@ mod live;
 mod tally;
 
 use std::fs::File;
-use std::io::{self, IsTerminal, Read, Write};
+use std::io::{self, IsTerminal, Read, Seek, SeekFrom, Write};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use skipkv_client::{Client, Options};
@@ -17,7 +17,7 @@ use self::batch::{Batch, Stop};
 use self::tally::Tally;
 use crate::failure::{Failure, say};
 use crate::output::Output;
-use crate::records::Reader;
+use crate::records::{Reader, gzip};
 
 /// `db` is the database that the user chose, if any. `options` selects it already.
 pub async fn run(
@@ -67,10 +67,16 @@ fn open(args: &Args) -> Result<(Box<dyn Read>, Option<u64>), Failure> {
         return Err(Failure::Unusable("to copy from a server, put --from before its URL".into()));
     }
     let unreadable = |error| Failure::Unusable(format!("cannot read {}: {error}", path.display()));
-    let file = File::open(path).map_err(unreadable)?;
+    let mut file = File::open(path).map_err(unreadable)?;
     let metadata = file.metadata().map_err(unreadable)?;
     if metadata.is_dir() {
         return Err(unreadable(io::ErrorKind::IsADirectory.into()));
+    }
+    // Damage shows only at the end of gzip data, when wrong rows would be in already.
+    if metadata.is_file() {
+        let start = file.stream_position().map_err(unreadable)?;
+        gzip::verify(&file).map_err(|bad| Stop::from(bad).into_failure(&Tally::default()))?;
+        file.seek(SeekFrom::Start(start)).map_err(unreadable)?;
     }
     Ok((Box::new(file), metadata.is_file().then_some(metadata.len())))
 }
@@ -85,7 +91,7 @@ fn progress_bar(size: Option<u64>) -> ProgressBar {
 }
 
 async fn load(
-    reader: &mut Reader<impl Read>,
+    reader: &mut Reader<'_>,
     client: &mut Client,
     keep_existing: bool,
     tally: &mut Tally,

@@ -3,7 +3,7 @@
 //! The csv crate never fails: it drops stray quotes, and lets an open one swallow the rest of the
 //! file. Here both must be errors, and only unquoted cells may be trimmed.
 
-use super::text::Line;
+use super::lines::Line;
 use super::{Result, Settings, bad};
 
 #[derive(Clone, Copy)]
@@ -46,7 +46,7 @@ impl Syntax {
             delimiter,
             quotes: delimiter.is_some() && !settings.no_quotes,
             trim: !settings.keep_spaces,
-            max_size: settings.max_row_size.unwrap_or(usize::MAX),
+            max_size: settings.max_size(),
         }
     }
 

@@ -1,25 +1,31 @@
 //! Which format the first lines of a file are in.
 
-use std::io::Read;
+use std::collections::HashSet;
+
+use serde_core::de::IgnoredAny;
 
 use super::cells::Syntax;
-use super::text::{Line, Lines};
-use super::{Format, Result, Settings, bad};
+use super::lines::{Line, Lines};
+use super::{Format, Result, Settings, bad, env, foreign};
+
+pub const USUAL_DELIMITERS: [char; 3] = ['\t', ',', ';'];
+/// These are never assumed, because keys often hold them.
+const OTHER_DELIMITERS: [char; 6] = ['|', '¦', '^', '~', '\x01', '\x1f'];
 
 pub enum Layout {
-    Jsonl,
+    Env {
+        guessed: bool,
+    },
     /// With this delimiter, or with none for one key a line.
     Table(Option<char>),
 }
 
 /// Takes the `sep=;` line with which a file can tell a spreadsheet its delimiter.
-pub fn declared_delimiter(
-    lines: &mut Lines<impl Read>,
-    settings: &Settings,
-) -> Result<Option<char>> {
-    let declared = lines.peek()?.and_then(|line| {
+pub fn declared_delimiter(lines: &mut Lines, settings: &Settings) -> Result<Option<char>> {
+    let may_have = !matches!(named_format(settings, None), Some(Format::Lines | Format::Env));
+    let declared = lines.glance().and_then(|line| {
         let delimiter = line.text.trim_matches('"').strip_prefix("sep=")?.parse().ok();
-        delimiter.filter(|c| ",;\t|".contains(*c) && settings.format != Some(Format::Lines))
+        delimiter.filter(|c| ",;\t|".contains(*c) && may_have)
     });
     if declared.is_some() {
         lines.next()?;
@@ -27,32 +33,96 @@ pub fn declared_delimiter(
     Ok(declared)
 }
 
-pub fn layout(sample: &[Line], settings: &Settings, declared: Option<char>) -> Result<Layout> {
-    let delimiter = settings.delimiter.or(declared);
-    let format = settings.format.or(match &*settings.extension {
-        _ if delimiter.is_some() => Some(Format::Csv),
+/// The format that the flags or the file's name give.
+pub fn named_format(settings: &Settings, declared: Option<char>) -> Option<Format> {
+    settings.format.or(match settings.extension() {
+        _ if settings.delimiter.or(declared).is_some() => Some(Format::Csv),
         "csv" | "tsv" | "tab" => Some(Format::Csv),
-        "jsonl" | "ndjson" | "json" => Some(Format::Jsonl),
-        _ => looks_like_json(sample).then_some(Format::Jsonl),
-    });
-    let delimiter = match (format, delimiter) {
-        (Some(Format::Jsonl), _) => return Ok(Layout::Jsonl),
+        "jsonl" | "ndjson" => Some(Format::Jsonl),
+        "json" => Some(Format::Json),
+        "yaml" | "yml" | "toml" | "ini" | "txt" => None,
+        // Such as `.env`, `app.env` and `.env.local`.
+        _ => settings.name.split('.').skip(1).any(|part| part == "env").then_some(Format::Env),
+    })
+}
+
+/// It looks at the start of the text and not at lines, since a whole document may be on one.
+pub fn is_json(head: &str, settings: &Settings, declared: Option<char>) -> bool {
+    if let Some(format) = named_format(settings, declared) {
+        let is_misnamed = settings.format.is_none() && settings.delimiter.is_none();
+        return matches!(format, Format::Jsonl | Format::Json | Format::JsonObject)
+            || (is_misnamed && starts_document(head));
+    }
+    // A brace is not enough: `{user}:1` is a common kind of key.
+    let opens_json = |line: &str| {
+        let text = line.trim_start_matches('\u{feff}').trim_ascii();
+        let inside = text.trim_start_matches(['[', ' ']).strip_prefix('{');
+        inside.map(str::trim_ascii_start).is_some_and(|it| it.is_empty() || it.starts_with('"'))
+    };
+    starts_document(head)
+        || head.starts_with("[\"")
+        || head.lines().flat_map(|line| line.split('\r')).take(3).any(opens_json)
+}
+
+/// Whether the text is one array or object, or the start of one.
+fn starts_document(head: &str) -> bool {
+    head.trim_ascii_start().starts_with(['[', '{'])
+        && serde_json::from_str::<IgnoredAny>(head).err().is_none_or(|error| error.is_eof())
+}
+
+/// For a file that is not JSON.
+pub fn layout(sample: &[Line], settings: &Settings, declared: Option<char>) -> Result<Layout> {
+    let format = named_format(settings, declared);
+    let delimiter = match (format, settings.delimiter.or(declared)) {
+        (Some(Format::Env), _) => return Ok(Layout::Env { guessed: false }),
         (Some(Format::Lines), _) => None,
         (_, Some(delimiter)) => Some(delimiter),
         (Some(Format::Tsv), _) => Some('\t'),
-        (Some(Format::Csv), _) => Some(table_delimiter(sample, settings)?),
-        (None, _) => table_or_keys(sample, settings)?,
+        (Some(_), _) => {
+            check_other_delimiters(sample, settings)?;
+            Some(table_delimiter(sample, settings)?)
+        }
+        (None, _) => {
+            if !settings.names_columns() {
+                foreign::check_name(sample, settings)?;
+                if env::is_typical(sample, settings) {
+                    return Ok(Layout::Env { guessed: true });
+                }
+                foreign::check_lines(sample, settings)?;
+            }
+            check_other_delimiters(sample, settings)?;
+            table_or_keys(sample, settings)?
+        }
     };
     Ok(Layout::Table(delimiter))
 }
 
-/// A brace is not enough: `{user}:1` is a common kind of key.
-fn looks_like_json(sample: &[Line]) -> bool {
-    sample.iter().take(3).any(|line| {
-        let text = line.unmarked().trim_ascii().trim_start_matches(['[', ' ']);
-        let inside = text.strip_prefix('{').map(str::trim_ascii_start);
-        inside.is_some_and(|inside| inside.is_empty() || inside.starts_with('"'))
-    })
+/// Fails if most rows start with a key of their own and then a delimiter that is never assumed.
+/// Keys such as `user|1` and `user|2` pass, since as columns they would be one key.
+fn check_other_delimiters(sample: &[Line], settings: &Settings) -> Result<()> {
+    for delimiter in OTHER_DELIMITERS {
+        let mut rows = Syntax::new(Some(delimiter), settings).rows(sample);
+        // Rows that are malformed under this delimiter count against it.
+        let total = sample.iter().filter(|line| !line.is_blank()).count();
+        rows.retain(|row| match &row.cells[..] {
+            [first, ..] if first.text.is_empty() => false,
+            [first, _, ..] => first.quoted || !first.text.contains(USUAL_DELIMITERS),
+            _ => false,
+        });
+        let keys: HashSet<_> = rows.iter().map(|row| row.text(0)).collect();
+        if keys.len() * 2 > total {
+            let spelt = match delimiter.is_control() {
+                true => format!("$'\\x{:02x}'", u32::from(delimiter)),
+                false => format!("'{delimiter}'"),
+            };
+            let cause = format!(
+                "the columns seem to be separated by {delimiter:?}; give --delimiter {spelt}. If it \
+                 is part of the keys, give the true delimiter, or --format lines if there is none"
+            );
+            return bad(rows[0].line, cause);
+        }
+    }
+    Ok(())
 }
 
 struct Candidate {
@@ -82,12 +152,12 @@ fn likeliest_delimiter(sample: &[Line], settings: &Settings) -> Result<Option<Ca
             first_line: rows.first()?.line,
         })
     };
-    let mut found: Vec<_> = ['\t', ',', ';'].into_iter().filter_map(candidate).collect();
+    let mut found: Vec<_> = USUAL_DELIMITERS.into_iter().filter_map(candidate).collect();
     found.sort_by_key(|candidate| std::cmp::Reverse(candidate.split));
     // Values often hold commas and seldom tabs, so a tab wins a tie.
     if let [best, second, ..] = &found[..]
         && best.split == second.split
-        && (best.delimiter != '\t' || settings.extension == "csv")
+        && (best.delimiter != '\t' || settings.extension() == "csv")
     {
         let (one, other) = (best.delimiter, second.delimiter);
         let cause = format!(
@@ -100,8 +170,11 @@ fn likeliest_delimiter(sample: &[Line], settings: &Settings) -> Result<Option<Ca
 
 /// For a file that is known to be a table.
 fn table_delimiter(sample: &[Line], settings: &Settings) -> Result<char> {
-    let named_for_tabs = matches!(&*settings.extension, "tsv" | "tab");
+    let named_for_tabs = matches!(settings.extension(), "tsv" | "tab");
     let Some(found) = likeliest_delimiter(sample, settings)? else {
+        if settings.format.is_none() {
+            foreign::check_lines(sample, settings)?;
+        }
         return Ok(if named_for_tabs { '\t' } else { ',' });
     };
     // One column of a real TSV holds commas as prose does; a misnamed CSV has one in every row.
@@ -132,7 +205,7 @@ fn table_or_keys(sample: &[Line], settings: &Settings) -> Result<Option<char>> {
         };
     };
     let splits_most = found.split * 2 > found.rows;
-    let named_as_text = settings.extension == "txt" && found.delimiter != '\t';
+    let named_as_text = settings.extension() == "txt" && found.delimiter != '\t';
     match (splits_most, named_as_text) {
         (true, false) => Ok(Some(found.delimiter)),
         (false, true) => Ok(None),

@@ -1,20 +1,21 @@
-//! Rows to records: which cell is the key, which the value, and that nothing else is left over.
-
-use std::io::Read;
-use std::mem;
+//! Rows to records, with an account of what was assumed or tidied.
 
 use super::cells::{Row, Syntax};
-use super::text::{Line, Lines};
-use super::{Column, Record, Result, Settings, bad, excerpt, heading};
+use super::columns::Columns;
+use super::exported::{self, Heading};
+use super::lines::{Line, Lines};
+use super::{Column, Expiry, Place, Record, Result, Settings, bad, bad_file};
+use super::{excerpt, heading};
 
 pub struct Table {
     syntax: Syntax,
-    chosen: Option<(Column, Option<Column>)>,
+    settings: Settings,
     has_header: bool,
-    header_was_settled: bool,
+    /// The heading, if `export` wrote the file.
+    exported: Option<Heading>,
     /// Known once the first row is read.
     columns: Option<Columns>,
-    assumption: Option<String>,
+    assumptions: Vec<String>,
     blank_rows: u64,
     trimmed_cells: u64,
     first_trimmed_line: u64,
@@ -22,30 +23,30 @@ pub struct Table {
     total_line: Option<u64>,
 }
 
-#[derive(Clone, Copy)]
-struct Columns {
-    key: usize,
-    value: Option<usize>,
-    /// Anything in a cell past these is an error.
-    width: usize,
-}
-
 impl Table {
     pub fn new(sample: &[Line], syntax: Syntax, settings: &Settings) -> Result<Self> {
         let by_name =
-            matches!(settings.columns, Some((Column::Named(_), _) | (_, Some(Column::Named(_)))));
+            matches!(settings.columns, Some((Column::Named(_), _) | (_, Some(Column::Named(_)))))
+                || matches!(settings.expiry, Some((Column::Named(_), _)));
         let header = settings.header.or(by_name.then_some(true));
+        let rows = syntax.rows(sample);
         // Whoever skips lines and announces a header has said where the table starts.
         if header.is_none() || (header == Some(true) && settings.skip_lines == 0) {
-            heading::check(&syntax.rows(sample), header.is_some())?;
+            heading::check(&rows, header.is_some())?;
+        }
+        // A row may end before its expiry time, but not every row.
+        if let Some((Column::At(at), _)) = settings.expiry
+            && rows.iter().map(|row| row.cells.len()).max().is_some_and(|width| width <= at)
+        {
+            return bad_file(format!("there is no column {} for the expiry times", at + 1));
         }
         Ok(Self {
             syntax,
-            chosen: settings.columns.clone(),
+            settings: Settings { header, ..settings.clone() },
             has_header: header == Some(true),
-            header_was_settled: header.is_some(),
+            exported: None,
             columns: None,
-            assumption: None,
+            assumptions: Vec::new(),
             blank_rows: 0,
             trimmed_cells: 0,
             first_trimmed_line: 0,
@@ -53,20 +54,28 @@ impl Table {
         })
     }
 
-    pub fn read(&mut self, lines: &mut Lines<impl Read>) -> Result<Option<Record>> {
+    /// For the rows below the heading that `export` writes.
+    pub(super) fn exported(heading: Heading, settings: &Settings) -> Result<Self> {
+        let columns = Some(Columns::exported(&heading, settings)?);
+        let table = Self::new(&[], heading.syntax, settings)?;
+        Ok(Self { exported: Some(heading), columns, ..table })
+    }
+
+    pub fn read(&mut self, lines: &mut Lines) -> Result<Option<Record>> {
         while let Some(row) = self.syntax.read_row(|| lines.next())? {
-            if row.filled() == 0 {
+            if row.filled() == 0 && !(self.exported.is_some() && exported::is_empty_key(&row)) {
                 self.blank_rows += 1;
                 continue;
             }
-            if let Some(columns) = self.columns {
-                return self.record(row, columns).map(Some);
-            }
-            let columns = self.find_columns(&row)?;
+            let is_header = self.columns.is_none() && self.has_header;
+            let columns = match self.columns.take() {
+                Some(columns) => columns,
+                None => self.find_columns(&row)?,
+            };
+            let record = (!is_header).then(|| self.record(&row, &columns));
             self.columns = Some(columns);
-            self.assumption = self.describe(&row, columns);
-            if !self.has_header {
-                return self.record(row, columns).map(Some);
+            if record.is_some() {
+                return record.transpose();
             }
         }
         Ok(None)
@@ -84,14 +93,23 @@ impl Table {
         let total = self.total_line.map(|line| {
             format!("line {line} looks like a row of totals, and was read like any other")
         });
-        self.assumption.iter().cloned().chain(counted).chain(total).collect()
+        self.assumptions.iter().cloned().chain(counted).chain(total).collect()
+    }
+
+    fn find_columns(&mut self, first: &Row) -> Result<Columns> {
+        let columns = Columns::find(first, self.has_header, &self.settings)?;
+        self.assumptions.extend(self.describe(first, &columns));
+        if let Some(flag) = columns.unused_expiry().filter(|_| self.settings.columns.is_some()) {
+            self.assumptions.push(format!("no expiry times were set; {flag} would keep them"));
+        }
+        Ok(columns)
     }
 
     /// What was taken for granted about the first row.
-    fn describe(&self, first: &Row, columns: Columns) -> Option<String> {
+    fn describe(&self, first: &Row, columns: &Columns) -> Option<String> {
         let key = excerpt(first.text(columns.key));
         if self.has_header {
-            let is_plain = self.chosen.is_some() || key.eq_ignore_ascii_case("\"key\"");
+            let is_plain = self.settings.columns.is_some() || key.eq_ignore_ascii_case("\"key\"");
             return (!is_plain)
                 .then(|| format!("the keys are column {key}; --columns picks another"));
         }
@@ -99,72 +117,49 @@ impl Table {
             Some(delimiter) => format!("columns separated by {delimiter:?}"),
             None => "one key a line".into(),
         };
-        (!self.header_was_settled)
+        (self.settings.header.is_none())
             .then(|| format!("read as {layout}, with no header: the first key is {key}"))
     }
 
-    fn find_columns(&self, first: &Row) -> Result<Columns> {
-        let named = |name: &str| {
-            let is_it = |at: &usize| first.text(*at).trim().to_lowercase() == name.to_lowercase();
-            (0..first.cells.len()).filter(|_| self.has_header).filter(is_it).collect::<Vec<_>>()
-        };
-        let Some((key, value)) = &self.chosen else {
-            let width = first.cells.len().min(2);
-            let reversed = width == 2 && (named("key") == [1] || named("value") == [0]);
-            let (key, value) = if reversed { (1, 0) } else { (0, 1) };
-            return Ok(Columns { key, value: (width == 2).then_some(value), width });
-        };
-        let place = |column: &Column| match column {
-            Column::At(at) => Ok(*at),
-            Column::Named(name) => match named(name)[..] {
-                [at] => Ok(at),
-                [] => bad(first.line, format!("no header names the column {name:?} of --columns")),
-                _ => bad(first.line, format!("several columns are named {name:?}; give a number")),
-            },
-        };
-        let (key, value) = (place(key)?, value.as_ref().map(place).transpose()?);
-        Ok(Columns { key, value, width: first.cells.len() })
-    }
-
-    fn record(&mut self, mut row: Row, columns: Columns) -> Result<Record> {
+    fn record(&mut self, row: &Row, columns: &Columns) -> Result<Record> {
         let line = row.line;
-        if row.filled() > columns.width {
-            let extra = excerpt(row.text(row.filled() - 1));
-            let advice = match self.chosen {
-                None if columns.width == 2 => {
-                    "choose the key and value with --columns, such as --columns 1,2"
-                }
-                _ => "pass over a title with --skip-lines",
-            };
-            let cause = format!(
-                "{extra} is in an extra column, number {}; {advice}, or quote a field that holds \
-                 the delimiter",
-                row.filled()
-            );
-            return bad(line, cause);
-        }
-        let mut take = |at: usize, role: &str| {
-            let Some(cell) = row.cells.get_mut(at) else {
-                return bad(line, format!("the row has no column {} for the {role}", at + 1));
-            };
-            if cell.trimmed {
-                self.trimmed_cells += 1;
-                if self.trimmed_cells == 1 {
-                    self.first_trimmed_line = line;
-                }
-            }
-            Ok((mem::take(&mut cell.text).into_bytes(), cell.quoted))
-        };
-        let (key, quoted) = take(columns.key, "key")?;
-        if key.is_empty() && !quoted {
+        columns.check_extra(row)?;
+        let key = self.cell(row, columns.key, "key")?;
+        if key.is_empty() && !row.cells[columns.key].quoted {
             return bad(line, "the key is missing; write \"\" if the empty key is meant");
         }
         let value = match columns.value {
             Some(at) if at == columns.key => Some(key.clone()),
-            Some(at) => Some(take(at, "value")?.0),
+            Some(at) => Some(self.cell(row, at, "value")?),
             None => None,
         };
-        self.total_line = (value.is_some() && heading::is_total(&key)).then_some(line);
-        Ok(Record { line, key, value, expires_at_ms: None })
+        let is_total = value.is_some() && heading::is_total(&key);
+        self.total_line = is_total.then_some(line);
+        Ok(Record { place: Place::Line(line), key, value, expiry: self.expiry(row, columns)? })
+    }
+
+    fn cell(&mut self, row: &Row, at: usize, role: &str) -> Result<Vec<u8>> {
+        let Some(cell) = row.cells.get(at) else {
+            return bad(row.line, format!("the row has no column {} for the {role}", at + 1));
+        };
+        if cell.trimmed {
+            self.trimmed_cells += 1;
+            if self.trimmed_cells == 1 {
+                self.first_trimmed_line = row.line;
+            }
+        }
+        if let Some(heading) = &self.exported {
+            return heading.restore(row, at).or_else(|cause| bad(row.line, cause));
+        }
+        Ok(cell.text.clone().into_bytes())
+    }
+
+    fn expiry(&self, row: &Row, columns: &Columns) -> Result<Option<Expiry>> {
+        let parsed = match (columns.expiry, &self.exported) {
+            (Some((at, parser)), _) => parser.parse(row.text(at)),
+            (None, Some(heading)) => heading.expiry(row),
+            (None, None) => Ok(None),
+        };
+        parsed.or_else(|cause| bad(row.line, cause))
     }
 }

@@ -1,166 +1,129 @@
-//! Bytes in any encoding to numbered lines.
+//! Bytes in any encoding to text, of which the reader may look ahead as far as it needs.
 
-use std::collections::VecDeque;
-use std::io::{ErrorKind, Read};
+use std::io::{self, ErrorKind, Read};
 
-use encoding_rs::{Decoder, DecoderResult, UTF_8};
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
 
-use super::{Result, Settings, bad};
+use super::{Parsed, Result, bad_file};
 
 const CHUNK: usize = 16 << 10;
-const SAMPLE_LINES: usize = 200;
-const SAMPLE_BYTES: usize = 1 << 20;
 
-#[derive(Clone)]
-pub struct Line {
-    pub number: u64,
-    pub text: String,
-    /// LF, CRLF, CR, or nothing at the end of the file.
-    pub ending: &'static str,
+pub type Input<'a> = Box<dyn Read + 'a>;
+
+/// The first `len` bytes, and an input that still starts with them.
+pub fn peek(mut input: Input<'_>, len: u64) -> Result<(Vec<u8>, Input<'_>)> {
+    let mut head = Vec::new();
+    match input.by_ref().take(len).read_to_end(&mut head) {
+        Ok(_) => Ok((head.clone(), Box::new(io::Cursor::new(head).chain(input)))),
+        Err(error) => bad_file(unreadable(&error)),
+    }
 }
 
-impl Line {
-    /// Files that were joined together have a byte-order mark where each began.
-    pub fn unmarked(&self) -> &str {
-        self.text.trim_start_matches('\u{feff}')
-    }
-
-    pub fn is_blank(&self) -> bool {
-        self.unmarked().trim_ascii().is_empty()
-    }
+pub fn unreadable(error: &io::Error) -> String {
+    format!("cannot read the input: {error}")
 }
 
 /// What comes after the text decoded so far.
-#[derive(PartialEq)]
 enum Next {
     More,
     End,
     Malformed,
+    Unreadable(io::Error),
 }
 
-pub struct Lines<R> {
-    input: R,
+pub struct Text<'a> {
+    input: Input<'a>,
     decoder: Decoder,
-    encoding_was_given: bool,
-    max_size: usize,
     decoded: String,
     position: usize,
     next: Next,
-    lines_split: u64,
-    /// Lines that were looked at but not yet taken.
-    ahead: VecDeque<Line>,
+    /// Whether all the text taken so far was ASCII, which says nothing about the encoding.
+    only_ascii: bool,
 }
 
-impl<R: Read> Lines<R> {
-    pub fn new(input: R, settings: &Settings) -> Self {
+impl<'a> Text<'a> {
+    pub fn new(input: Input<'a>, encoding: Option<&'static Encoding>) -> Self {
         Self {
             input,
             // This decoder follows a byte-order mark, whatever encoding it starts with.
-            decoder: settings.encoding.unwrap_or(UTF_8).new_decoder(),
-            encoding_was_given: settings.encoding.is_some(),
-            max_size: settings.max_row_size.unwrap_or(usize::MAX),
+            decoder: encoding.unwrap_or(UTF_8).new_decoder(),
             decoded: String::new(),
             position: 0,
             next: Next::More,
-            lines_split: 0,
-            ahead: VecDeque::new(),
+            only_ascii: true,
         }
     }
 
-    pub fn next(&mut self) -> Result<Option<Line>> {
-        self.ahead.pop_front().map_or_else(|| self.split(), |line| Ok(Some(line)))
+    /// The text that is decoded and not yet taken.
+    pub fn rest(&self) -> &str {
+        &self.decoded[self.position..]
     }
 
-    pub fn taken(&self) -> u64 {
-        self.lines_split - self.ahead.len() as u64
-    }
-
-    pub fn peek(&mut self) -> Result<Option<&Line>> {
-        if self.ahead.is_empty() {
-            let line = self.split()?;
-            self.ahead.extend(line);
+    /// Decodes until `rest` has at least `len` bytes, or there is no more.
+    pub fn fill(&mut self, len: usize) -> &str {
+        while self.rest().len() < len && self.has_more() {
+            self.decode_more();
         }
-        Ok(self.ahead.front())
+        self.rest()
     }
 
-    /// Passes over blank lines, and copies the lines after them without taking them.
-    pub fn sample(&mut self) -> Result<Vec<Line>> {
-        while self.peek()?.is_some_and(Line::is_blank) {
-            self.ahead.pop_front();
+    /// The next `len` bytes or so, which do not depend on how the input arrives.
+    pub fn head(&mut self, len: usize) -> &str {
+        let rest = self.fill(len);
+        &rest[..rest.floor_char_boundary(len)]
+    }
+
+    pub fn take(&mut self, len: usize) -> &str {
+        let taken = &self.decoded[self.position..][..len];
+        self.position += len;
+        self.only_ascii = self.only_ascii && taken.is_ascii();
+        taken
+    }
+
+    /// Whether `rest` can still grow.
+    pub fn has_more(&self) -> bool {
+        matches!(self.next, Next::More)
+    }
+
+    /// Fails if `rest` ends at a fault, and not at the end of the file.
+    pub fn check_end(&self) -> Parsed<()> {
+        let encoding = self.decoder.encoding();
+        match &self.next {
+            Next::More | Next::End => Ok(()),
+            Next::Unreadable(error) => Err(unreadable(error)),
+            // Another encoding would garble the earlier text.
+            Next::Malformed if encoding == UTF_8 && !self.only_ascii => Err(
+                "the text is not valid UTF-8, though the text before it is; the file is damaged or \
+                 mixes two encodings, so mend it here"
+                    .into(),
+            ),
+            Next::Malformed => Err(format!(
+                "the text is not valid {}; if the file is in a legacy code page, name it with \
+                 --encoding, such as --encoding windows-1252",
+                encoding.name()
+            )),
         }
-        let mut size = 0;
-        while self.ahead.len() < SAMPLE_LINES
-            && size < SAMPLE_BYTES
-            && let Some(line) = self.split()?
-        {
-            size += line.text.len();
-            self.ahead.push_back(line);
-        }
-        Ok(self.ahead.iter().cloned().collect())
     }
 
-    fn split(&mut self) -> Result<Option<Line>> {
-        let number = self.lines_split + 1;
-        let mut text = String::new();
-        let ending = loop {
-            let rest = &self.decoded[self.position..];
-            let len = rest.bytes().position(|b| b == b'\n' || b == b'\r').unwrap_or(rest.len());
-            if !self.encoding_was_given && rest[..len].contains('\0') {
-                return bad(number, NUL_BYTE);
-            }
-            if text.len() + len > self.max_size {
-                return bad(number, "the line is longer than --max-row-size allows");
-            }
-            text.push_str(&rest[..len]);
-            self.position += len;
-            match (&rest.as_bytes()[len..], &self.next) {
-                ([] | [b'\r'], Next::More) => self.decode_more(number)?,
-                ([], Next::End) if text.is_empty() => return Ok(None),
-                ([], Next::End) => break "",
-                ([], Next::Malformed) => return bad(number, self.malformed()),
-                ([b'\r', b'\n', ..], _) => break "\r\n",
-                ([b'\r', ..], _) => break "\r",
-                _ => break "\n",
-            }
-        };
-        self.position += ending.len();
-        self.lines_split = number;
-        Ok(Some(Line { number, text, ending }))
-    }
-
-    fn decode_more(&mut self, line: u64) -> Result<()> {
+    fn decode_more(&mut self) {
         let mut chunk = [0; CHUNK];
         let len = match self.input.read(&mut chunk) {
             Ok(len) => len,
-            Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(()),
-            Err(error) => return bad(line, format!("cannot read the input: {error}")),
+            Err(error) if error.kind() == ErrorKind::Interrupted => return,
+            Err(error) => return self.next = Next::Unreadable(error),
         };
         self.decoded.drain(..self.position);
         self.position = 0;
+        // The decoder touches all the spare room of its output, so it gets a small one.
         let room = self.decoder.max_utf8_buffer_length_without_replacement(len);
-        self.decoded.reserve(room.expect("a chunk is too small to overflow"));
-        let (outcome, _) = self.decoder.decode_to_string_without_replacement(
-            &chunk[..len],
-            &mut self.decoded,
-            len == 0,
-        );
+        let mut piece = String::with_capacity(room.expect("a chunk is too small to overflow"));
+        let (outcome, _) =
+            self.decoder.decode_to_string_without_replacement(&chunk[..len], &mut piece, len == 0);
+        self.decoded.push_str(&piece);
         if outcome != DecoderResult::InputEmpty {
             self.next = Next::Malformed;
         } else if len == 0 {
             self.next = Next::End;
         }
-        Ok(())
-    }
-
-    fn malformed(&self) -> String {
-        format!(
-            "the text is not valid {}; if the file is in a legacy code page, name it with \
-             --encoding, such as --encoding windows-1252",
-            self.decoder.encoding().name()
-        )
     }
 }
-
-const NUL_BYTE: &str = "there is a NUL byte, as in a workbook, an archive, or UTF-16 without a \
-    byte-order mark; save the file as CSV, give --encoding utf-16le, or keep the byte with \
-    --encoding utf-8";

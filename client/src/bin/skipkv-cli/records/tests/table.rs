@@ -1,55 +1,4 @@
-use std::io;
-
 use super::*;
-
-/// Gives one byte at a time, so that every character and line end is split.
-struct Trickle<'a>(&'a [u8]);
-
-impl Read for Trickle<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(&mut buffer[..1])
-    }
-}
-
-/// The records as `key=value` or `key`, or else the error.
-fn outcome(input: impl Read, settings: &Settings) -> String {
-    let all = Reader::new(input, settings.clone()).and_then(|mut reader| {
-        std::iter::from_fn(|| reader.read().transpose()).collect::<Result<Vec<_>>>()
-    });
-    let show = |record: Record| {
-        let parts: Vec<_> = [Some(record.key), record.value].into_iter().flatten().collect();
-        String::from_utf8_lossy(&parts.join(&b'=')).into_owned()
-    };
-    match all {
-        Ok(records) => records.into_iter().map(show).collect::<Vec<_>>().join("|"),
-        Err(error) => error.to_string(),
-    }
-}
-
-fn read(input: impl AsRef<[u8]>, change: impl FnOnce(&mut Settings)) -> String {
-    let mut settings = Settings::default();
-    change(&mut settings);
-    let whole = outcome(input.as_ref(), &settings);
-    assert_eq!(outcome(Trickle(input.as_ref()), &settings), whole);
-    whole
-}
-
-fn plain(input: impl AsRef<[u8]>) -> String {
-    read(input, |_| {})
-}
-
-#[track_caller]
-fn assert_stops(outcome: String, line: u64, advice: &str) {
-    assert!(
-        outcome.starts_with(&format!("line {line}: ")) && outcome.contains(advice),
-        "{outcome}"
-    );
-}
-
-fn columns(key: &str, value: &str) -> Option<(Column, Option<Column>)> {
-    let column = |name: &str| name.parse().map_or(Column::Named(name.into()), Column::At);
-    Some((column(key), Some(column(value))))
-}
 
 #[test]
 fn a_table_reads_the_same_however_it_was_saved() {
@@ -89,7 +38,7 @@ fn quoted_text_is_kept_exactly() {
 fn keys_come_one_a_line() {
     assert_eq!(plain("A's\r\n\r\nnew york \r\n{user}:1"), "A's|new york|{user}:1");
     assert_eq!(read("a,b\n\"c\"\n", |s| s.format = Some(Format::Lines)), "a,b|\"c\"");
-    assert_eq!(read("a\n\"b,c\"\n", |s| s.extension = "csv".into()), "a|b,c");
+    assert_eq!(read("a\n\"b,c\"\n", |s| s.name = "a.csv".into()), "a|b,c");
     assert_eq!(plain(""), "");
 }
 
@@ -97,8 +46,8 @@ fn keys_come_one_a_line() {
 fn a_doubtful_format_is_put_to_the_user() {
     assert_stops(plain("a\nb,c\nd\n"), 2, "--format lines");
     assert_stops(plain("\"a\"\n\"b\"\n"), 1, "--format csv");
-    assert_stops(read("Doe, J\nRoe, R\n", |s| s.extension = "txt".into()), 1, "--format lines");
-    let named_tsv = |file| read(file, |s| s.extension = "tsv".into());
+    assert_stops(read("Doe, J\nRoe, R\n", |s| s.name = "a.txt".into()), 1, "--format lines");
+    let named_tsv = |file| read(file, |s| s.name = "a.tsv".into());
     assert_stops(named_tsv("Doe, J\nRoe, R\n"), 1, "--format tsv");
     assert_stops(named_tsv("a\nb,c\n"), 2, "--format tsv");
     assert_eq!(named_tsv("a,1\nb,2\n"), "a=1|b=2");
@@ -154,7 +103,11 @@ fn a_code_page_is_put_to_the_user() {
     let file = b"a,b\ncaf\xe9,c\n";
     assert_stops(plain(file), 2, "--encoding");
     assert_eq!(read(file, |s| s.encoding = Some(encoding_rs::WINDOWS_1252)), "a=b|café=c");
-    assert_stops(plain(b"a\0\n\0"), 1, "--encoding utf-16le");
+    assert_says(plain(b"a\0\n\0"), "--encoding utf-16le");
+    assert_says(plain(b"\0a\0\n"), "--encoding utf-16be");
+    assert_stops(plain(b"one\0two\0"), 1, "`tr ");
+    assert_eq!(read(b"a\0b", |s| s.encoding = Some(encoding_rs::UTF_8)), "a\0b");
+    assert_stops(plain(b"caf\xc3\xa9\ncaf\xe9\n"), 2, "mixes two encodings");
     assert_eq!(read(b"a\0\n\0", |s| s.encoding = Some(encoding_rs::UTF_16LE)), "a");
     assert_stops(plain(b"a\n\xc3"), 2, "not valid UTF-8");
 }
@@ -190,35 +143,63 @@ fn a_row_is_bounded() {
 }
 
 #[test]
-fn json_lines_carry_bytes_and_deadlines() {
-    let file = br#"{"expires_at_ms": 5, "value": {"base64": "/wA="}, "key": -7}"#;
-    let record = Reader::new(&file[..], Settings::default()).unwrap().read().unwrap().unwrap();
-    let (key, value) = (b"-7".to_vec(), Some(vec![255, 0]));
-    assert_eq!(record, Record { line: 1, key, value, expires_at_ms: Some(5) });
-    assert_eq!(read(r#"{"id":"a","n":1,"x":[]}"#, |s| s.columns = columns("id", "n")), "a=1");
-}
-
-#[test]
-fn json_that_would_lose_something_is_refused() {
-    for (line, cause) in [
-        (r#"{"key":"b","ttl":5}"#, "--columns"),
-        (r#"{"key":"b","key":"c"}"#, "twice"),
-        (r#"{"value":"b"}"#, "missing"),
-        (r#"{"key":1.50}"#, "must be a string"),
-        (r#"{"key":"b","value":null}"#, "must be a string"),
-        (r#"{"key":{"base64":"!"}}"#, "base64"),
-        (r#"{"key":"b","expires_at_ms":"soon"}"#, "milliseconds"),
-        (r#"{"key":"b","val"#, "invalid JSON"),
-        (r#"[{"key":"b"}]"#, "jq"),
-    ] {
-        assert_stops(plain(format!("{{\"key\":\"a\"}}\n\n{line}\n")), 3, cause);
-    }
-}
-
-#[test]
 fn every_short_mix_of_syntax_reads_alike_whole_and_split() {
     let parts: [&[u8]; 8] = [b"\"", b",", b"\t", b"\r", b"\n", b" ", "é".as_bytes(), b"\xff"];
     for mix in 0..parts.len().pow(4) {
         plain([0, 3, 6, 9].map(|shift| parts[mix >> shift & 7]).concat());
     }
+}
+
+#[test]
+fn another_delimiter_is_put_to_the_user() {
+    for name in ["a.csv", "a.tsv", "a.txt", ""] {
+        for file in ["a|1\n", "a|1,5\nb|2,5\n", "\"a\"|\"1\"\n", "key|value\na|x, y\n"] {
+            assert_stops(named(name, file), 1, "--delimiter '|'");
+        }
+        assert_stops(named(name, "a\x011\n"), 1, r"--delimiter $'\x01'");
+        assert_eq!(named(name, "user|1\nuser|2\n"), "user|1|user|2");
+    }
+    assert_eq!(read("a|1,5\n", |s| s.delimiter = Some('|')), "a=1,5");
+    assert_eq!(plain("~/notes\n"), "~/notes");
+    assert_eq!(named("a.csv", "a,x|y\nb,z|w\n"), "a=x|y|b=z|w");
+}
+
+fn exported(rows: &[(&[u8], &[u8])]) -> String {
+    let mut file = format!("{}\n", exported::HEADING).into_bytes();
+    for (key, value) in rows {
+        exported::write_row(&mut file, key, value, None).unwrap();
+    }
+    String::from_utf8(file).unwrap()
+}
+
+#[test]
+fn every_short_value_comes_back_from_an_exported_table() {
+    let parts: [&[u8]; 12] =
+        [b"", b"'", b"=", b"\"", b",", b"\t", b"\r", b"\n", b" ", b"\0", b"\xfb", b"\xef\xbb\xbf"];
+    let mixes =
+        parts.iter().flat_map(|a| parts.iter().flat_map(move |b| parts.map(|c| [*a, b, c])));
+    let values: Vec<_> = mixes.map(|mix| mix.concat()).collect();
+    let rows: Vec<(&[u8], &[u8])> =
+        values.iter().flat_map(|value| [(&value[..], &b""[..]), (b"k", value)]).collect();
+    let file = exported(&rows);
+    let mut reader = Reader::new(file.as_bytes(), Settings::default()).unwrap();
+    for (key, value) in rows {
+        let record = reader.read().unwrap().unwrap();
+        assert_eq!((&record.key[..], record.value.as_deref()), (key, Some(value)));
+    }
+    assert_eq!((reader.read().unwrap(), reader.notes()), (None, vec![]));
+}
+
+#[test]
+fn an_apostrophe_is_a_guard_only_under_the_exported_heading() {
+    let file = exported(&[(b"a", b"1"), (b"-b", b"=2")]);
+    assert!(file.ends_with("\"'-b\",\"'=2\",,\n"), "{file}");
+    assert_eq!(plain(file.replace(',', ";").replace('"', "")), "a=1|-b==2");
+    assert_eq!(read(&file, |s| s.skip_lines = 2), "-b==2");
+    assert_eq!(read(&file, |s| s.columns = columns("value", "key")), "1=a|=2=-b");
+    assert_eq!(read("key,value\n'-b,'=2\n", |s| s.header = Some(true)), "'-b='=2");
+    let edited = "note,base64,value,key,expires_at_ms\n,value,MQ==,'-a,5\n";
+    assert_eq!(plain(edited), "-a=1@5");
+    assert_stops(plain(format!("{edited}checked,,2,b,\n")), 3, "--columns");
+    assert_stops(plain(file + "c,3,4.10244E+12,\n"), 4, "whole number");
 }

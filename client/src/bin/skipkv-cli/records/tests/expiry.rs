@@ -1,0 +1,59 @@
+use super::*;
+
+fn with(kind: ExpiryKind, name: &str, file: &str) -> String {
+    read(file, |s| s.expiry = Some((column(name), kind)))
+}
+
+#[test]
+fn a_column_of_expiry_times_is_never_dropped_unasked() {
+    let headed = |file| read(file, |s| s.header = Some(true));
+    assert_stops(headed("key,value,ttl\na,1,60\n"), 2, "--ttl-column ttl");
+    assert_stops(headed("key,value,expiresAt\na,1,60\n"), 2, "--expires-column expiresAt");
+    assert_stops(plain("a,1,60\n"), 1, "--ttl-column");
+    assert_stops(plain(r#"{"key":"a","ttl":60}"#), 1, "--ttl-column ttl");
+    assert_says(with(ExpiryKind::Ttl, "2", "a,1\n"), "no column 3");
+    assert_says(with(ExpiryKind::Ttl, "ttl", r#"{"key":"a","tll":1}"#), "extra field");
+    assert_stops(with(ExpiryKind::Ttl, "2", "a,1,60,x\n"), 1, "extra column");
+}
+
+#[test]
+fn a_time_to_live_is_read_from_any_column_or_field() {
+    let ttl = |name, file| with(ExpiryKind::Ttl, name, file);
+    assert_eq!(ttl("2", "a,1,60\nb,2,\nc,3,-1\nd,4\ne,5,1.5\n"), "a=1+60000|b=2|c=3|d=4|e=5+1500");
+    assert_eq!(ttl("ttl", "TTL,value,key\n60,1,a\n"), "a=1+60000");
+    assert_eq!(ttl("ttl", "key,ttl\na,60\n"), "a+60000");
+    assert_eq!(ttl("ttlMs", "key,value,ttlMs\na,1,60\n"), "a=1+60");
+    assert_eq!(
+        ttl("t", r#"[{"key":"a","t":6},{"key":"b","t":"7"},{"key":"c"}]"#),
+        "a+6000|b+7000|c"
+    );
+    for (cell, advice) in [
+        ("1900000000", "--expires-column"),
+        ("1h", "seconds"),
+        ("86.400", "thousands"),
+        ("-2", "-1"),
+    ] {
+        assert_stops(with(ExpiryKind::Ttl, "2", &format!("a,1,{cell}\n")), 1, advice);
+    }
+}
+
+#[test]
+fn zero_is_put_to_the_user() {
+    let zero = |zero| {
+        read("a,1,0\n", |s| (s.expiry, s.zero) = (Some((Column::At(2), ExpiryKind::Ttl)), zero))
+    };
+    assert_stops(zero(None), 1, "--zero-means");
+    assert_eq!([zero(Some(Zero::Never)), zero(Some(Zero::Expired))], ["a=1", "a=1@1"]);
+}
+
+#[test]
+fn a_moment_may_be_spelt_in_several_ways() {
+    let moment = |cell| with(ExpiryKind::Moment, "2", &format!("a,1,{cell}\n"));
+    for cell in ["4102444800", "4102444800000", "2100-01-01T00:00:00Z", "2100-01-01 02:00:00+02"] {
+        assert_eq!(moment(cell), "a=1@4102444800000");
+    }
+    assert_stops(moment("3600"), 1, "--ttl-column");
+    for cell in ["2100-01-01 00:00:00", "01/02/2100", "4.1E+12"] {
+        assert_stops(moment(cell), 1, "its zone");
+    }
+}

@@ -19,7 +19,7 @@ const READ_SIZE: usize = 16 << 10;
 /// The largest buffer that is kept between calls.
 const IDLE_BUFFER: usize = 1 << 20;
 
-/// A TCP stream, with or without TLS.
+/// A Unix socket, or a TCP stream with or without TLS.
 pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send + Sync {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Socket for T {}

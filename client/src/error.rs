@@ -20,7 +20,7 @@ pub enum Error {
     #[error("cannot connect to {addr}: {cause}")]
     #[non_exhaustive]
     Connect {
-        /// The address that was tried.
+        /// The address that was tried, or the path of the Unix socket.
         addr: String,
         /// What stood in the way.
         cause: io::Error,

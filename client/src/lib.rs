@@ -1,6 +1,6 @@
 //! An async client for skipkv, on tokio.
 //!
-//! - `options`: where and how to connect ([`Options`]); `tls`: whom to trust ([`Tls`]).
+//! - `options`: how to connect ([`Options`]); `address`: where to; `tls`: whom to trust ([`Tls`]).
 //! - `client`: a [`Client`] runs commands, pipelines and transactions; `paging` adds its streams.
 //! - `commands`: the typed commands, declared once for a [`Client`] and for a [`Pipeline`].
 //!   `bits` has those on bits, and `scripts` those that run Lua ([`Script`]).
@@ -8,6 +8,7 @@
 //! - `args`, `query`: what goes into a command ([`ToBytes`], [`SetOptions`], [`Span`], [`Query`]).
 //! - `reply`, `error`: what comes back ([`Reply`], [`Error`]).
 //! - `connection`: one socket, written and read at the same time; `decoder`: its bytes as replies.
+//! - `flags`, `url`: how skipkv's own programs find their server.
 //!
 //! ```
 //! # #[tokio::main(flavor = "current_thread")]
@@ -29,6 +30,7 @@
 //! # Ok(()) }
 //! ```
 
+mod address;
 mod args;
 mod bits;
 mod client;

@@ -1,12 +1,13 @@
 //! Where and how to connect.
 
+use std::path::PathBuf;
 use std::time::Duration;
 use std::{fmt, io};
 
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use crate::args::command;
+use crate::address::Address;
+use crate::args::{Words, command};
 use crate::connection::{Connection, Socket};
 use crate::tls::server_name;
 use crate::{Client, Error, Pipeline, Reply, Result, Tls, ToBytes};
@@ -29,7 +30,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// ```
 #[derive(Clone)]
 pub struct Options {
-    pub(crate) addr: String,
+    pub(crate) address: Address,
     pub(crate) user: Option<Vec<u8>>,
     pub(crate) password: Option<Vec<u8>>,
     pub(crate) name: Option<String>,
@@ -41,8 +42,18 @@ pub struct Options {
 impl Options {
     /// Plain TCP to `HOST:PORT`, with no password and a time-out of 30 seconds.
     pub fn new(addr: impl Into<String>) -> Self {
+        Self::at(Address::Tcp(addr.into()))
+    }
+
+    /// Like [`new`](Self::new), for the Unix socket at `path`. It cannot be used with
+    /// [TLS](Self::tls).
+    pub fn unix_socket(path: impl Into<PathBuf>) -> Self {
+        Self::at(Address::Unix(path.into()))
+    }
+
+    fn at(address: Address) -> Self {
         Self {
-            addr: addr.into(),
+            address,
             user: None,
             password: None,
             name: None,
@@ -105,14 +116,8 @@ impl Options {
             })?;
         let mut connection = Connection::new(socket);
         let mut greeting = Pipeline::new();
-        if let Some(password) = &self.password {
-            greeting.push::<()>(command("AUTH").args(&self.user).arg(password));
-        }
-        if let Some(name) = &self.name {
-            greeting.raw(["CLIENT", "SETNAME", name]);
-        }
-        if self.database != 0 {
-            greeting.push::<()>(command("SELECT").arg(self.database));
+        for words in self.greeting() {
+            greeting.push::<()>(words);
         }
         let check = |reply| match reply {
             // A server that does not know `AUTH` quotes its arguments back.
@@ -126,17 +131,20 @@ impl Options {
         Ok(connection)
     }
 
+    /// The commands that start each connection.
+    pub(crate) fn greeting(&self) -> impl Iterator<Item = Words> {
+        let auth = self.password.as_ref().map(|word| command("AUTH").args(&self.user).arg(word));
+        let name = self.name.as_ref().map(|name| command("CLIENT").arg("SETNAME").arg(name));
+        let select = (self.database != 0).then(|| command("SELECT").arg(self.database));
+        [auth, name, select].into_iter().flatten()
+    }
+
     async fn open_socket(&self) -> Result<Box<dyn Socket>> {
-        if self.addr.rsplit_once(':').is_none_or(|(_host, port)| port.parse::<u16>().is_err()) {
-            let addr = &self.addr;
-            return Err(Error::Invalid(format!(
-                "the address {addr:?} is not HOST:PORT, such as 127.0.0.1:7379"
-            )));
-        }
-        let tcp = TcpStream::connect(&self.addr).await.map_err(|e| self.unreachable(e))?;
-        tcp.set_nodelay(true).map_err(|e| self.unreachable(e))?;
-        let Some(tls) = &self.tls else { return Ok(Box::new(tcp)) };
-        match TlsConnector::from(tls.config.clone()).connect(server_name(&self.addr)?, tcp).await {
+        self.address.check()?;
+        let plain = async { self.address.open().await.map_err(|e| self.unreachable(e)) };
+        let Some(tls) = &self.tls else { return plain.await };
+        let name = server_name(&self.address)?;
+        match TlsConnector::from(tls.config.clone()).connect(name, plain.await?).await {
             Ok(socket) => Ok(Box::new(socket)),
             Err(error) => {
                 let cause = format!("the TLS handshake failed: {error}");
@@ -146,14 +154,14 @@ impl Options {
     }
 
     fn unreachable(&self, cause: io::Error) -> Error {
-        Error::Connect { addr: self.addr.clone(), cause }
+        Error::Connect { addr: self.address.to_string(), cause }
     }
 }
 
 impl fmt::Debug for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Options")
-            .field("addr", &self.addr)
+            .field("addr", &self.address.to_string())
             .field("user", &self.user.as_deref().map(String::from_utf8_lossy))
             .field("password", &self.password.as_ref().map(|_| "hidden"))
             .field("name", &self.name)

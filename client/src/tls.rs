@@ -8,6 +8,7 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
+use crate::address::Address;
 use crate::{Error, Result};
 
 /// The authorities that a server's certificate is verified against.
@@ -68,9 +69,12 @@ impl fmt::Debug for Tls {
     }
 }
 
-/// The name that the certificate of the server at `HOST:PORT` must carry.
-pub(crate) fn server_name(addr: &str) -> Result<ServerName<'static>> {
-    let host = addr.rsplit_once(':').map_or(addr, |(host, _port)| host).trim_matches(['[', ']']);
+/// The name that the certificate of the server at this address must carry.
+pub(crate) fn server_name(address: &Address) -> Result<ServerName<'static>> {
+    let Address::Tcp(addr) = address else {
+        return Err(Error::Invalid("a Unix socket cannot be used with TLS".into()));
+    };
+    let host = addr.rsplit_once(':').map_or(&**addr, |(host, _port)| host).trim_matches(['[', ']']);
     ServerName::try_from(host.to_owned())
         .map_err(|_| Error::Invalid(format!("{host:?} is not a name that a certificate can carry")))
 }
@@ -84,8 +88,8 @@ mod tests {
         for (addr, name) in
             [("db.test:1", "db.test"), ("[::1]:1", "::1"), ("10.0.0.1:1", "10.0.0.1")]
         {
-            assert_eq!(server_name(addr).unwrap().to_str(), name);
+            assert_eq!(server_name(&Address::Tcp(addr.into())).unwrap().to_str(), name);
         }
-        assert!(server_name("a b:1").is_err());
+        assert!(server_name(&Address::Tcp("a b:1".into())).is_err());
     }
 }

@@ -4,11 +4,16 @@
 //! A general URL parser would end the password at a `/`, `?` or `#` that was left unescaped, and
 //! take its start for the host.
 
+#![allow(missing_docs, reason = "public only through the hidden `flags` module")]
+
 use percent_encoding::percent_decode_str;
+
+use crate::Options;
 
 pub const URL_FORM: &str =
     "write it as redis://[USER:PASSWORD@]HOST[:PORT][/DB], or rediss:// for TLS";
 
+#[derive(Default)]
 #[cfg_attr(test, derive(Debug, PartialEq))]
 pub struct Url {
     pub tls: bool,
@@ -16,6 +21,16 @@ pub struct Url {
     pub password: Option<Vec<u8>>,
     pub addr: String,
     pub db: u32,
+}
+
+impl Url {
+    /// All but TLS. The caller chooses between the URL's password and one given in another way.
+    pub fn options(self, password: Option<Vec<u8>>) -> Options {
+        let user = Some(self.user).filter(|user| !user.is_empty());
+        // As in redis-cli, a word alone before the `@` is the password if there is no other.
+        let (user, password) = if password.is_some() { (user, password) } else { (None, user) };
+        Options { user, password, database: self.db, ..Options::new(self.addr) }
+    }
 }
 
 /// An error completes a sentence that starts "the URL".

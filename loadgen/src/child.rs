@@ -68,9 +68,10 @@ impl Child {
             command.arg("--program").arg(program);
         }
         command.arg("--").args(arguments);
-        // The user's settings are for their own server, and may name its data folder.
+        // The user's settings are for their own server, and may name its data directory.
         for (name, _) in env::vars_os() {
-            if name.as_encoded_bytes().starts_with(b"SKIPKV_") || name == "RUST_LOG" {
+            let is_setting = name.as_encoded_bytes().starts_with(b"SKIPKV_");
+            if is_setting || name == "RUST_LOG" || name == "NOTIFY_SOCKET" {
                 command.env_remove(name);
             }
         }

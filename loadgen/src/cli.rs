@@ -5,6 +5,9 @@ use clap::{Parser, Subcommand};
 use crate::{child, compare, experiment, run};
 
 const EXAMPLES: &str = "\
+If neither a flag nor SKIPKV_ADDR names a server, and none answers at the default address, loadgen
+starts its own.
+
 Examples:
   loadgen --clients 12 --mix 33/33/34
   loadgen --backend lazy-skiplist --keys 1000000 --pipeline 64 --duration 10
@@ -18,7 +21,7 @@ Examples:
 /// Puts load on skipkv or Redis, reports throughput and latency, and checks the set afterwards.
 #[derive(Debug, Parser)]
 #[command(name = "loadgen", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
-// The password and TLS flags are for a running server, and most subcommands start their own.
+// The connection flags are for a running server, and most subcommands start their own.
 #[command(mut_args(|arg| arg.global(false)))]
 pub struct Cli {
     #[command(subcommand)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{ValueEnum, value_parser};
-use skipkv_client::flags::SecurityFlags;
+use skipkv_client::flags::{SecurityFlags, ServerFlags};
 use skipkv_collections::{BACKENDS, Backend};
 
 use crate::flags::{UsageError, backend_parser, parse_duration};
@@ -44,20 +44,20 @@ enum KeyFormat {
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The server to load [default: the one on the default port if it answers, else a new one]
-    #[arg(long, value_name = "HOST:PORT", value_parser = parse_addr)]
-    pub addr: Option<String>,
+    #[command(flatten)]
+    pub server: ServerFlags,
 
     /// The kind of server
     #[arg(long, value_enum, default_value = "skipkv")]
     pub target: Target,
 
     /// Start a server with this backend, or use it with --in-process [default: the fastest]
-    #[arg(long, value_parser = backend_parser(), conflicts_with = "addr")]
+    #[arg(long, value_parser = backend_parser(), conflicts_with_all = ["addr", "unix_socket"])]
     pub backend: Option<&'static Backend>,
 
     /// Call the structure directly, without sockets; each client is a thread
-    #[arg(long, conflicts_with_all = ["addr", "target", "pipeline", "rate", "threads", "tls"])]
+    #[arg(long, conflicts_with_all = ["addr", "unix_socket", "target", "tls"])]
+    #[arg(conflicts_with_all = ["pipeline", "rate", "threads"])]
     pub in_process: bool,
 
     /// Connections
@@ -236,12 +236,5 @@ fn parse_lifetime(text: &str) -> Result<Lifetime, String> {
             Ok(Lifetime::Seconds(low / 1000..=high / 1000))
         }
         (low, high) => Ok(Lifetime::Millis(low..=high)),
-    }
-}
-
-fn parse_addr(text: &str) -> Result<String, &'static str> {
-    match text.rsplit_once(':') {
-        Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(text.into()),
-        _ => Err("expected HOST:PORT, such as 127.0.0.1:7379"),
     }
 }

@@ -1,4 +1,4 @@
-//! Chooses the server for a run: the one named, the one on the default port, or a new one.
+//! Chooses the server for a run: the one named, the one at the default address, or a new one.
 
 use std::env;
 use std::io::{self, ErrorKind};
@@ -6,17 +6,16 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use skipkv_client::flags;
+use skipkv_client::flags::Address;
 
 use super::args::{Args, Target};
 use super::report::Subject;
 use crate::child::Server;
 use crate::flags::UsageError;
 use crate::output::note;
-use crate::store::{Dialect, Endpoint, Records, Refusal, Remote, Tls};
+use crate::store::{Dialect, Endpoint, Records, Refusal, Remote};
 
-const SKIPKV_PORT: u16 = 7379;
-const REDIS_PORT: u16 = 6379;
+const REDIS_ADDR: &str = "127.0.0.1:6379";
 const RETRY_GAP: Duration = Duration::from_millis(250);
 
 pub struct Chosen {
@@ -70,46 +69,32 @@ pub fn find_or_start(args: &Args) -> Result<(Chosen, Subject)> {
     Ok((Chosen { store: Remote { endpoint, dialect, records }, own }, subject))
 }
 
-/// The running server that the flags mean, if there is one.
+/// The running server that the flags or the environment mean, if there is one.
 fn find(args: &Args) -> Result<Option<Endpoint>> {
-    if let Some(addr) = &args.addr {
-        return endpoint(args, addr).map(Some);
-    }
     if args.backend.is_some() {
         if args.target == Target::Redis {
             bail!("--backend chooses skipkv's structure, so it does not go with --target redis");
         }
         return Ok(None);
     }
-    let endpoint = endpoint(args, &format!("127.0.0.1:{}", default_port(args.target)?))?;
-    let nobody_there = |error: anyhow::Error| {
-        error.downcast_ref::<io::Error>().is_some_and(|e| e.kind() == ErrorKind::ConnectionRefused)
+    let given = args.server.any_given();
+    let (options, named) = match args.target {
+        // The variables say where skipkv is, not Redis.
+        Target::Redis if !given => (args.security.options(REDIS_ADDR)?, false),
+        _ => (args.server.options(&args.security)?, given || env::var_os("SKIPKV_ADDR").is_some()),
     };
-    Ok((!endpoint.connect().is_err_and(nobody_there)).then_some(endpoint))
-}
-
-fn endpoint(args: &Args, addr: &str) -> Result<Endpoint> {
-    let options = args.security.options(addr)?;
-    Ok(Endpoint {
-        addr: addr.into(),
-        password: flags::password(&options).map(<[u8]>::to_vec),
-        tls: flags::tls_settings(&options)?.map(|(config, name)| Tls { config, name }),
-    })
-}
-
-/// The port that the server would listen on if it were started here with no flags.
-fn default_port(target: Target) -> Result<u16> {
-    match (target, env::var("SKIPKV_PORT")) {
-        (Target::Redis, _) => Ok(REDIS_PORT),
-        (Target::Skipkv, Ok(port)) => port.parse().context("SKIPKV_PORT is not a port number"),
-        (Target::Skipkv, Err(_)) => Ok(SKIPKV_PORT),
-    }
+    let endpoint = Endpoint::new(&options)?;
+    let nobody_there = |error: anyhow::Error| {
+        let kind = error.downcast_ref().map(io::Error::kind);
+        matches!(kind, Some(ErrorKind::ConnectionRefused | ErrorKind::NotFound))
+    };
+    Ok((named || !endpoint.connect().is_err_and(nobody_there)).then_some(endpoint))
 }
 
 fn start(args: &Args) -> Result<Server> {
     if args.security.tls || args.security.cacert.is_some() {
         let advice = "a server that loadgen starts has no TLS; name a running one with --addr, \
-                      or leave out --tls, --cacert and SKIPKV_CACERT";
+                      or leave out --tls and --cacert";
         bail!(UsageError(advice.into()));
     }
     match (args.target, args.backend) {
@@ -131,7 +116,7 @@ fn identify(endpoint: &Endpoint, target: Target) -> Result<Subject> {
         (Target::Skipkv, false) => bail!("{addr} is not skipkv; for Redis, add --target redis"),
         (Target::Redis, true) => bail!("{addr} is skipkv; leave out --target redis"),
     };
-    Ok(Subject { server: Some(server), backend, addr: Some(addr.clone()) })
+    Ok(Subject { server: Some(server), backend, addr: Some(addr.to_string()) })
 }
 
 /// Says which flag may be missing, given how the first command failed.
@@ -140,7 +125,9 @@ fn explain(error: anyhow::Error, endpoint: &Endpoint) -> anyhow::Error {
         Some(Refusal(reply)) if reply.starts_with("NOAUTH") => {
             " (give --password-file, or set SKIPKV_PASSWORD)"
         }
-        None if endpoint.tls.is_none() => " (if it expects TLS, give --tls or --cacert)",
+        None if endpoint.tls.is_none() && matches!(endpoint.addr, Address::Tcp(_)) => {
+            " (if it expects TLS, give --tls or --cacert)"
+        }
         _ => "",
     };
     anyhow!("cannot use the server at {}: {error:#}{advice}", endpoint.addr)

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 
 pub use local::Local;
 pub use records::{Lifetime, Records, Spelling};
-pub use remote::{Connection, Dialect, Endpoint, FanOut, Refusal, Remote, Script, Tls};
+pub use remote::{Connection, Dialect, Endpoint, FanOut, Refusal, Remote, Script};
 
 use crate::outcome::Outcome;
 use crate::race::Watch;

@@ -1,5 +1,6 @@
 //! `loadgen` as a user runs it, against servers that the tests start on loopback.
 
+mod addresses;
 mod compare;
 mod guest;
 mod pace;

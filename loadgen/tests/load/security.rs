@@ -6,14 +6,14 @@ use tempfile::TempDir;
 
 use crate::support::{Visitor, exits, loadgen, server};
 
-fn file(folder: &TempDir, name: &str, text: &str) -> String {
+pub fn file(folder: &TempDir, name: &str, text: &str) -> String {
     let path = folder.path().join(name);
     fs::write(&path, text).unwrap();
     path.to_str().unwrap().into()
 }
 
 /// The files of a self-signed certificate for `host` and of its key.
-fn certificate(folder: &TempDir, label: &str, host: &str) -> (String, String) {
+pub fn certificate(folder: &TempDir, label: &str, host: &str) -> (String, String) {
     let made = rcgen::generate_simple_self_signed([host.to_owned()]).unwrap();
     let key = file(folder, &format!("{label}.key"), &made.signing_key.serialize_pem());
     (file(folder, &format!("{label}.pem"), &made.cert.pem()), key)

@@ -29,8 +29,8 @@ pub fn closed_addr() -> SocketAddr {
 pub fn loadgen(flags: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_loadgen"));
     command.args(flags.split_whitespace()).env("SKIPKV_PORT", closed_addr().port().to_string());
-    for name in ["SKIPKV_PASSWORD", "SKIPKV_PASSWORD_FILE", "SKIPKV_CACERT"] {
-        command.env_remove(name);
+    for name in ["ADDR", "UNIX_SOCKET", "PASSWORD", "PASSWORD_FILE", "CACERT"] {
+        command.env_remove(format!("SKIPKV_{name}"));
     }
     command
 }

@@ -16,6 +16,7 @@ fn wrong_usage_exits_2_and_names_the_cause() {
         ("--preset ycsb-a --mix 33/33/34", "cannot be used with"),
         ("--in-process --pipeline 8", "cannot be used with"),
         ("--backend lazy-list --target redis", "does not go with --target redis"),
+        ("--backend lazy-list --unix-socket s", "cannot be used with"),
         ("--backend lazy-list --tls", "has no TLS"),
         ("--value-size 60000000 --pipeline 1000", "in flight"),
         ("--ratio 10", "SETS:GETS"),

@@ -4,10 +4,14 @@ use std::collections::HashMap;
 use std::fmt;
 use std::io;
 use std::net::{TcpStream, ToSocketAddrs};
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use skipkv_client::Options;
+use skipkv_client::flags::{self, Address};
 use skipkv_protocol::{Token, encode_request, read_token};
+use socket2::Socket;
 
 use super::stream::{Stream, Tls};
 use crate::output::printable;
@@ -32,37 +36,54 @@ impl std::error::Error for Refusal {}
 /// A server's address and the way in.
 #[derive(Clone)]
 pub struct Endpoint {
-    pub addr: String,
-    pub password: Option<Vec<u8>>,
+    pub addr: Address,
+    /// The commands that give the password and select the database.
+    greeting: Vec<Vec<Vec<u8>>>,
     pub tls: Option<Tls>,
 }
 
 impl Endpoint {
     pub fn plain(addr: impl ToString) -> Endpoint {
-        Endpoint { addr: addr.to_string(), password: None, tls: None }
+        Endpoint { addr: Address::Tcp(addr.to_string()), greeting: Vec::new(), tls: None }
+    }
+
+    pub fn new(options: &Options) -> Result<Endpoint> {
+        Ok(Endpoint {
+            addr: flags::address(options).clone(),
+            greeting: flags::greeting(options),
+            tls: flags::tls_settings(options)?.map(|(config, name)| Tls { config, name }),
+        })
     }
 
     pub fn connect(&self) -> Result<Connection> {
         let stream = self.open().with_context(|| format!("cannot connect to {}", self.addr))?;
         let mut connection =
             Connection { stream, buffer: vec![0; FIRST_BUFFER_SIZE], parsed: 0, filled: 0 };
-        if let Some(password) = &self.password {
-            connection.call(&[b"AUTH", &password[..]]).context("cannot log in")?;
+        for command in &self.greeting {
+            connection.call(command).context("cannot log in")?;
         }
         Ok(connection)
     }
 
     fn open(&self) -> io::Result<Stream> {
-        let mut socket = Err(io::Error::other("the name has no address"));
-        for addr in self.addr.to_socket_addrs()? {
-            socket = socket.or_else(|_| TcpStream::connect_timeout(&addr, CONNECT_PATIENCE));
-        }
-        let socket = socket?;
-        socket.set_nodelay(true)?;
+        let socket: Socket = match &self.addr {
+            Address::Tcp(addr) => open_tcp(addr)?.into(),
+            Address::Unix(path) => UnixStream::connect(path)?.into(),
+        };
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         Stream::new(socket, self.tls.as_ref())
     }
+}
+
+fn open_tcp(addr: &str) -> io::Result<TcpStream> {
+    let mut socket = Err(io::Error::other("the name has no address"));
+    for addr in addr.to_socket_addrs()? {
+        socket = socket.or_else(|_| TcpStream::connect_timeout(&addr, CONNECT_PATIENCE));
+    }
+    let socket = socket?;
+    socket.set_nodelay(true)?;
+    Ok(socket)
 }
 
 pub struct Connection {

@@ -21,7 +21,6 @@ pub use connection::{Connection, Endpoint, Refusal};
 pub use dialect::Dialect;
 pub use fan_out::FanOut;
 pub use script::Script;
-pub use stream::Tls;
 
 use super::{Records, Store};
 use crate::interrupt;

@@ -1,9 +1,9 @@
 //! A socket, plain or under TLS, that works the same whether it blocks or not.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::TcpStream;
 use std::sync::Arc;
 
+use socket2::Socket;
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, ClientConnection};
 
@@ -15,13 +15,13 @@ pub struct Tls {
 }
 
 pub struct Stream {
-    pub socket: TcpStream,
+    pub socket: Socket,
     session: Option<Box<ClientConnection>>,
 }
 
 impl Stream {
     /// Shakes hands, if there is TLS. The socket must still be blocking.
-    pub fn new(mut socket: TcpStream, tls: Option<&Tls>) -> io::Result<Stream> {
+    pub fn new(mut socket: Socket, tls: Option<&Tls>) -> io::Result<Stream> {
         let Some(tls) = tls else { return Ok(Stream { socket, session: None }) };
         let session = ClientConnection::new(Arc::clone(&tls.config), tls.name.clone());
         let mut session = Box::new(session.map_err(io::Error::other)?);

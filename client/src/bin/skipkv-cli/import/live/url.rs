@@ -2,7 +2,7 @@
 
 use std::env;
 
-use skipkv_client::flags::{self, URL_FORM, Url, parse_url};
+use skipkv_client::flags::{self, URL_FORM, parse_url};
 use skipkv_client::{Options, Tls};
 
 use crate::failure::Failure;
@@ -11,27 +11,20 @@ use crate::import::args::LiveArgs;
 /// The options and the database. Of the target's options only the time-out carries over.
 pub fn options(url: &str, args: &LiveArgs, target: &Options) -> Result<(Options, u32), Failure> {
     let usage = |message: &str| Failure::Unusable(message.into());
-    let Url { tls, mut user, password, addr, db } =
+    let mut url =
         parse_url(url).map_err(|cause| usage(&format!("the URL of --from {cause}; {URL_FORM}")))?;
-    let password = match (password, &args.from_password_file) {
+    let password = match (url.password.take(), &args.from_password_file) {
         (Some(_), Some(_)) => {
             return Err(usage("give the source's password in its URL or in a file, not in both"));
         }
         (Some(password), None) => Some(password),
         (None, Some(file)) => Some(flags::read_password(file)?),
-        (None, None) => match env::var_os("SKIPKV_FROM_PASSWORD").filter(|set| !set.is_empty()) {
-            Some(password) => Some(password.into_encoded_bytes()),
-            // As in redis-cli, a word alone before the `@` is then the password.
-            None => Some(std::mem::take(&mut user)).filter(|word| !word.is_empty()),
-        },
+        (None, None) => env::var_os("SKIPKV_FROM_PASSWORD")
+            .filter(|set| !set.is_empty())
+            .map(|password| password.into_encoded_bytes()),
     };
-    let mut options = Options::new(addr).database(db).timeout(flags::timeout(target));
-    if let Some(password) = password {
-        options = options.password(password);
-    }
-    if !user.is_empty() {
-        options = options.user(user);
-    }
+    let (tls, db) = (url.tls, url.db);
+    let options = url.options(password).timeout(flags::timeout(target));
     let options = match (tls, &args.from_cacert) {
         (true, Some(file)) => options.tls(Tls::ca_file(file)?),
         (true, None) => options.tls(Tls::system_roots()?),

@@ -2,7 +2,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use crate::servers::mock;
+use crate::servers::{Closed, mock};
 use crate::{Cli, command, run};
 
 #[test]
@@ -72,11 +72,8 @@ fn exit_codes_tell_a_refusal_from_wrong_usage() {
 
 #[test]
 fn no_connection_and_no_answer_exit_with_2() {
-    // A port that is bound but not listening refuses connections, and nobody else can take it.
-    let closed = tokio::net::TcpSocket::new_v4().unwrap();
-    closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let addr = closed.local_addr().unwrap().to_string();
-    run(&mut command(&addr, &["ping"]), b"").fails(2, &format!("cannot connect to {addr}"));
+    let Closed { addr, .. } = &Closed::new();
+    run(&mut command(addr, &["ping"]), b"").fails(2, &format!("cannot connect to {addr}"));
 
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let addr = silent.local_addr().unwrap().to_string();
@@ -158,6 +155,8 @@ fn bash_completes_commands_and_their_flags() {
         String::from_utf8(bash.stdout).unwrap()
     };
     assert_eq!(complete("delp"), "delprefix\n");
+    assert_eq!(complete("--unix") + &complete("export --unix"), "--unix-socket\n".repeat(2));
+    assert_eq!(complete("--no-"), "--no-raw\n");
     assert_eq!(complete("import --keep-e"), "--keep-existing\n");
     assert_eq!(complete("import --format j"), "jsonl\n");
 }

@@ -1,6 +1,8 @@
 //! `skipkv-cli` against an embedded server.
 
 mod commands;
+mod habits;
+mod help;
 mod live;
 mod lua;
 mod prompt;

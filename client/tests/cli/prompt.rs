@@ -3,6 +3,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
+use crate::servers::Closed;
 use crate::{Cli, PROGRAM};
 
 /// The program in a tmux of its own.
@@ -13,9 +14,13 @@ struct Terminal<'a> {
 
 impl<'a> Terminal<'a> {
     fn open(cli: &Cli, folder: &'a Path, socket: &'a str) -> Self {
+        Self::at(&cli.server.addr().to_string(), &[], folder, socket)
+    }
+
+    fn at(addr: &str, flags: &[&str], folder: &'a Path, socket: &'a str) -> Self {
         let terminal = Self { folder, socket };
-        let addr = cli.server.addr().to_string();
-        terminal.tmux(&["-f", "/dev/null", "new-session", "-d", PROGRAM, "--addr", &addr]);
+        let session = ["-f", "/dev/null", "new-session", "-d", PROGRAM, "--addr", addr];
+        terminal.tmux(&[&session, flags].concat());
         terminal.shows(&format!("{addr}>"));
         terminal
     }
@@ -97,4 +102,24 @@ fn ctrl_c_ends_a_subscription_and_returns_to_the_same_connection() {
     assert_eq!(cli.ok("client kill skipme yes"), "1\n");
     terminal.shows("typed here\n1");
     terminal.types(&["client getname", "Enter"], "getname\n(nil)\n1");
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn the_prompt_gives_help_without_a_server() {
+    let (closed, folder) = (Closed::new(), tempfile::tempdir().unwrap());
+    let terminal = Terminal::at(&closed.addr, &[], folder.path(), "only");
+    terminal.types(&["help count", "Enter"], "Count the keys of a range\n1");
+    terminal.types(&["help rnage", "Enter"], "did you mean `range`?\n1");
+    terminal.types(&["ping", "Enter"], "ping\nerror: cannot connect");
+    terminal.types(&["help export", "Enter"], "Examples:");
+}
+
+#[test]
+#[ignore = "needs tmux"]
+fn raw_output_on_a_terminal_has_no_quotes_or_numbers() {
+    let (cli, folder) = (Cli::start(&[]), tempfile::tempdir().unwrap());
+    cli.ok("set a it's");
+    let terminal = Terminal::at(&cli.server.addr().to_string(), &["--raw"], folder.path(), "only");
+    terminal.types(&["mget a a", "Enter"], "\nit's\nit's\n1");
 }

@@ -18,6 +18,15 @@ fn marks_blank_lines_and_quotes_are_understood() {
 }
 
 #[test]
+fn a_line_that_starts_with_a_hash_is_a_comment() {
+    let cli = Cli::start(&[]);
+    let script = "\u{feff}# it's a note\r\nmulti\n  #another\nset # #\nexec\nget #\n# the end";
+    assert_eq!(cli.run(&[], script).ok(), "OK\nQUEUED\nOK\n#\n");
+    cli.run(&[], "# a note\nget\n").fails(1, "line 2: ERR");
+    cli.run(&[], "# a note\radd 1\r").fails(1, "no line end");
+}
+
+#[test]
 fn an_error_reply_has_its_line_and_the_script_goes_on() {
     let cli = Cli::start(&[]);
     assert_eq!(cli.run(&[], "add 1\n\nget\nadd 2\n").fails(1, "line 3: ERR wrong").out, "1\n1\n");

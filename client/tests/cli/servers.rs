@@ -9,6 +9,7 @@ use std::{fs, thread};
 
 use skipkv_protocol::{Limits, Parser};
 use tempfile::TempDir;
+use tokio::net::TcpSocket;
 
 use crate::{command, run};
 
@@ -39,6 +40,20 @@ fn serve(mut socket: TcpStream, answer: impl Fn(&str) -> String) {
                 return;
             }
         }
+    }
+}
+
+/// A port that is bound but not listening. It refuses connections, and nobody else can take it.
+pub struct Closed {
+    pub addr: String,
+    _socket: TcpSocket,
+}
+
+impl Closed {
+    pub fn new() -> Self {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        Self { addr: socket.local_addr().unwrap().to_string(), _socket: socket }
     }
 }
 

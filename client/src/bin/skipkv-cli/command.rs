@@ -1,19 +1,62 @@
 //! One command.
 
+use std::io::{self, Read, Write};
+
 use skipkv_client::{Client, Error, Options, Reply};
 
+use crate::args::{Action, Args};
 use crate::failure::Failure;
-use crate::names::is_command;
-use crate::output::{Output, Shape};
-use crate::subscribe;
+use crate::output::Output;
+use crate::{eval, subscribe};
 
-pub async fn run(options: &Options, words: &[Vec<u8>], output: &mut Output) -> Result<(), Failure> {
+/// The server's default limit on a request. It keeps input without end from filling the memory.
+const MAX_SIZE: u64 = 512 << 20;
+
+/// The command that the command line asks for.
+pub fn words(args: &Args) -> Result<Vec<Vec<u8>>, Failure> {
+    let given = args.words.iter().map(|word| word.as_encoded_bytes().into()).collect();
+    let mut words = match (&args.action, &args.eval) {
+        (Some(Action::Stats(_)), _) => vec!["stats".into()],
+        (_, Some(file)) => eval::command(file, given)?,
+        (_, None) => given,
+    };
+    if args.last_from_stdin {
+        let unreadable = |cause| Failure::Failed(format!("cannot read standard input: {cause}"));
+        words.push(read_argument(io::stdin()).map_err(unreadable)?);
+    }
+    Ok(words)
+}
+
+pub fn read_argument(input: impl Read) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    input.take(MAX_SIZE).read_to_end(&mut bytes).map_err(|error| error.to_string())?;
+    if bytes.len() as u64 == MAX_SIZE {
+        return Err(format!("it is longer than {} MiB", MAX_SIZE >> 20));
+    }
+    Ok(bytes)
+}
+
+pub async fn run(
+    options: &Options,
+    words: &[Vec<u8>],
+    args: &Args,
+    output: &mut Output,
+) -> Result<(), Failure> {
     let mut client = options.connect().await?;
     if subscribe::starts(words) {
         return subscribe::run(client, options, words, output).await;
     }
-    let reply = ask(&mut client, words).await?;
-    Ok(output.reply(&reply, Shape::of(words), None)?)
+    for done in 0..args.times() {
+        if let Some(pause) = args.pause.filter(|_| done > 0) {
+            tokio::time::sleep(pause).await;
+        }
+        output.reply(words, &ask(&mut client, words).await?, None)?;
+        output.flush()?;
+        if is_last(words) {
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// The reply to a command, which may be an error reply.
@@ -36,4 +79,8 @@ pub async fn ask(client: &mut Client, words: &[Vec<u8>]) -> Result<Reply, Error>
 /// Whether the connection ends if this command succeeds.
 pub fn is_last(words: &[Vec<u8>]) -> bool {
     is_command(words, "quit") || is_command(words, "shutdown")
+}
+
+pub fn is_command(words: &[Vec<u8>], name: &str) -> bool {
+    words.first().is_some_and(|first| first.eq_ignore_ascii_case(name.as_bytes()))
 }

@@ -9,7 +9,7 @@ use rustyline::history::MemHistory;
 use rustyline::validate::Validator;
 use rustyline::{Behavior, CompletionType, Config, Context, Editor, Helper};
 
-use crate::{escape, names};
+use crate::help;
 
 pub fn config() -> Config {
     let config = Config::builder().completion_type(CompletionType::List);
@@ -18,19 +18,18 @@ pub fn config() -> Config {
 }
 
 pub fn open() -> rustyline::Result<Editor<Usages, MemHistory>> {
-    Editor::with_history(config(), MemHistory::with_config(&config()))
+    let mut editor = Editor::with_history(config(), MemHistory::with_config(&config()))?;
+    editor.set_helper(Some(Usages));
+    Ok(editor)
 }
 
-/// The lines of the server's `HELP`.
-pub struct Usages(pub Vec<String>);
+/// Completes and hints from the usage lines of `help`.
+pub struct Usages;
 
 impl Usages {
     /// What follows the command's name in its usage, without the description.
-    fn arguments(&self, command: &str) -> Option<String> {
-        self.0.iter().find_map(|line| {
-            let (name, rest) = line.split(" -- ").next()?.split_once(' ')?;
-            name.eq_ignore_ascii_case(command).then(|| escape::text(rest.as_bytes()))
-        })
+    fn arguments(&self, command: &str) -> Option<&'static str> {
+        Some(help::find(command.as_bytes())?.split(" -- ").next()?.split_once(' ')?.1)
     }
 
     /// Where the last word of `typed` starts, and what it could become.
@@ -44,7 +43,7 @@ impl Usages {
                 let words = usage.split(|c: char| !c.is_ascii_alphabetic());
                 words.filter(is_option).map(str::to_lowercase).collect()
             }
-            _ => names::all().map(String::from).collect(),
+            _ => help::names().map(String::from).collect(),
         };
         words.retain(|word| word.starts_with(&partial.to_lowercase()));
         words.sort();
@@ -73,11 +72,11 @@ impl Completer for Usages {
 }
 
 /// Shown after the cursor. Unlike a plain string, the right arrow does not insert it.
-pub struct Arguments(String);
+pub struct Arguments(&'static str);
 
 impl Hint for Arguments {
     fn display(&self) -> &str {
-        &self.0
+        self.0
     }
 
     fn completion(&self) -> Option<&str> {
@@ -110,15 +109,14 @@ mod tests {
 
     #[test]
     fn commands_and_their_options_complete_in_the_case_typed() {
-        let usages = Usages(vec!["RANGE from to [LIMIT n] [REV] -- the keys IN order".into()]);
         let complete = |typed| {
-            let (start, words) = usages.candidates(typed);
+            let (start, words) = Usages.candidates(typed);
             (start, words.join("|"))
         };
         assert_eq!(complete("rang"), (0, "range ".into()));
         assert_eq!(complete("DELP"), (0, "DELPREFIX ".into()));
         assert_eq!(complete("help mse"), (5, "mset|msetnx".into()));
-        assert_eq!(complete("range é + "), (11, "limit|rev".into()));
+        assert_eq!(complete("range é + "), (11, "limit|rev|withvalues".into()));
         assert_eq!(complete("get r"), (4, String::new()));
     }
 }

@@ -1,13 +1,10 @@
 //! `--eval`: a Lua file as an `EVAL` command.
 
 use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 
+use crate::command::read_argument;
 use crate::failure::Failure;
-
-/// The server's default limit on a request. It keeps a file without end from filling the memory.
-const MAX_SIZE: u64 = 512 << 20;
 
 /// `words` are the keys and, after a comma that stands alone, the arguments.
 pub fn command(file: &Path, mut words: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>, Failure> {
@@ -23,11 +20,7 @@ pub fn command(file: &Path, mut words: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>, Fai
 }
 
 fn read(file: &Path) -> Result<Vec<u8>, String> {
-    let mut source = Vec::new();
-    let read = File::open(file).and_then(|file| file.take(MAX_SIZE).read_to_end(&mut source));
-    if read.map_err(|error| error.to_string())? as u64 == MAX_SIZE {
-        return Err(format!("it is longer than {} MiB", MAX_SIZE >> 20));
-    }
+    let source = read_argument(File::open(file).map_err(|error| error.to_string())?)?;
     match &source[..] {
         [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => {
             Err("it is in UTF-16 and must be saved as UTF-8".into())

@@ -9,7 +9,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use skipkv_client::{Bytes, Client, Error, Options, Pipeline, Query, Reply};
 
 use crate::escape;
-use crate::failure::Failure;
+use crate::failure::{Failure, say};
+use crate::hint;
 use crate::output::Output;
 use crate::records::exported;
 
@@ -55,6 +56,10 @@ impl Args {
             return Err(Failure::Unusable(
                 "--from is the low end (-) and --to the high (+)".into(),
             ));
+        }
+        let bounds = [&self.from, &self.to];
+        if let Some(hint) = bounds.iter().find_map(|end| hint::for_bound(end.as_encoded_bytes())) {
+            say("hint", hint);
         }
         Ok(match &self.prefix {
             Some(prefix) => Query::prefix(prefix.as_encoded_bytes()),

@@ -1,6 +1,7 @@
 //! Messages on standard error, and exit codes.
 
 use std::fmt::Display;
+use std::io::ErrorKind::{ConnectionRefused, NotFound};
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -37,7 +38,9 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match &error {
             Error::Server(message) => Self::Failed(with_advice(message)),
-            Error::Connect { cause, .. } if cause.kind() == io::ErrorKind::ConnectionRefused => {
+            Error::Connect { cause, .. }
+                if matches!(cause.kind(), ConnectionRefused | NotFound) =>
+            {
                 Self::Unusable(format!("{error}; start skipkv-server, or name another with --addr"))
             }
             Error::Connect { cause, .. } if cause.to_string().contains("UnknownIssuer") => {
@@ -61,7 +64,10 @@ impl From<io::Error> for Failure {
 /// An error reply, with what to do about it where the server cannot know.
 pub fn with_advice(message: &str) -> String {
     if message.starts_with("NOAUTH") {
-        return format!("{message} Give --password-file, or set SKIPKV_PASSWORD.");
+        // That password is for another server, so it is never sent.
+        let unused =
+            std::env::var_os("REDISCLI_AUTH").map_or("", |_| " REDISCLI_AUTH is not read.");
+        return format!("{message} Give --password-file, or set SKIPKV_PASSWORD.{unused}");
     }
     message.into()
 }

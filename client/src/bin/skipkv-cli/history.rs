@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use rustyline::history::{FileHistory, History};
 
 use crate::failure::say;
-use crate::{editor, names};
+use crate::{editor, help};
 
 pub struct HistoryFile {
     /// `None` if history is turned off or cannot be written.
@@ -35,7 +35,7 @@ impl HistoryFile {
     /// Saves a line that starts with a command. Any other may be a misspelt `AUTH`, or a password
     /// pasted by itself.
     pub fn add(&mut self, line: &str) {
-        let is_known = words(line).first().is_some_and(|first| names::all().any(|n| n == first));
+        let is_known = words(line).first().is_some_and(|first| help::names().any(|n| n == first));
         if is_known
             && let Some(path) = &self.path
             && let Err(error) = self.saved.add(line).and_then(|_| self.saved.append(path))

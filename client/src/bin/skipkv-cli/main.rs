@@ -1,33 +1,41 @@
 //! `skipkv-cli`.
 //!
-//! - `args`: the flags; `completions`: their completion in a shell.
+//! - `args`: the flags, with those for the connection in `connect`; `redis_flags`: advice for the
+//!   flags that only redis-cli has; `completions`: completion in a shell.
 //! - `command`, `script`, `prompt`: the three ways to run the server's commands. `editor` and
-//!   `history` serve the prompt, and `names` lists the commands. `subscribe` prints messages
-//!   for all three, and `eval` makes a command of a Lua file.
-//! - `export`, `import`, `watch`: the program's own commands. `records` reads what `import` takes.
+//!   `history` serve the prompt. `subscribe` prints messages for all three, and `eval` makes a
+//!   command of a Lua file.
+//! - `help`: the server's commands and their usage; `hint`: advice after a mistake.
+//! - `export`, `import`, `scan`, `watch`: the program's own commands. `records` reads
+//!   what `import` takes.
 //! - `output`: replies as text; `escape`: bytes that are safe to show; `failure`: exit codes.
 
 mod args;
 mod command;
 mod completions;
+mod connect;
 mod editor;
 mod escape;
 mod eval;
 mod export;
 mod failure;
+mod help;
+mod hint;
 mod history;
 mod import;
-mod names;
 mod output;
 mod prompt;
 mod records;
+mod redis_flags;
+mod scan;
 mod script;
 mod subscribe;
 mod watch;
 
-use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
+
+use skipkv_client::flags;
 
 use crate::args::{Action, Args};
 use crate::failure::Failure;
@@ -44,26 +52,35 @@ fn main() -> ExitCode {
 }
 
 async fn run(args: Args) -> Result<(), Failure> {
-    let options = args.options();
-    let mut output = Output::new(args.json);
-    let words: Vec<_> = args.words.into_iter().map(OsString::into_encoded_bytes).collect();
-    let words = match &args.eval {
-        Some(file) => eval::command(file, words)?,
-        None => words,
-    };
+    let options = args.connect.options();
+    let mut output = Output::new(args.json, args.readable());
     match args.action {
         Some(Action::Completions { shell }) => completions::run(shell, &mut output)?,
         Some(Action::Export(which)) => export::run(&options?, which, &mut output).await?,
         Some(Action::Import(source)) => {
-            import::run(&options?, args.db, *source, &mut output).await?
+            let options = options?;
+            let db = args.connect.db.or(Some(flags::database(&options)).filter(|&db| db != 0));
+            import::run(&options, db, *source, &mut output).await?
         }
         Some(Action::Stats(pace)) if pace.watch => watch::run(&options?, pace, &mut output).await?,
-        Some(Action::Stats(_)) => command::run(&options?, &["stats".into()], &mut output).await?,
-        None if !words.is_empty() => command::run(&options?, &words, &mut output).await?,
-        None if io::stdin().is_terminal() => {
-            prompt::run(&options?, &args.addr, &mut output).await?
+        None if args.stat => {
+            watch::run(&options?, watch::Args::every(args.pause), &mut output).await?
         }
-        None => script::run(&options?, &mut output).await?,
+        None if args.scan.scan => scan::run(&options?, &args.scan, args.pause, &mut output).await?,
+        None if args.words.is_empty() && args.eval.is_none() => {
+            if io::stdin().is_terminal() {
+                prompt::run(&options?, &mut output).await?
+            } else {
+                script::run(&options?, &mut output).await?
+            }
+        }
+        Some(Action::Stats(_)) | None => {
+            let words = command::words(&args)?;
+            match help::answer(&words) {
+                Some(help) => output.reply(&words, &help, None)?,
+                None => command::run(&options?, &words, &args, &mut output).await?,
+            }
+        }
     }
     output.finish()
 }

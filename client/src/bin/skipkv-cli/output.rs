@@ -1,16 +1,17 @@
 //! Replies as text: for a person, for a pipe, or as JSON.
 
+use std::collections::HashSet;
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 
 use skipkv_client::{Message, Reply};
 
-use crate::escape;
+use crate::command::is_command;
 use crate::failure::{Failure, say, with_advice};
-use crate::names::is_command;
+use crate::{escape, hint};
 
 /// What a command's reply means, where that changes how it is best shown.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Shape {
+enum Shape {
     Data,
     /// Key, value, key, value.
     Entries,
@@ -21,7 +22,7 @@ pub enum Shape {
 }
 
 impl Shape {
-    pub fn of(words: &[Vec<u8>]) -> Self {
+    fn of(words: &[Vec<u8>]) -> Self {
         let is = |name| is_command(words, name);
         let has = |from: usize, word: &str| {
             words.iter().skip(from).any(|given| given.eq_ignore_ascii_case(word.as_bytes()))
@@ -44,28 +45,50 @@ pub struct Output {
     stdout: BufWriter<StdoutLock<'static>>,
     pub json: bool,
     pub terminal: bool,
+    /// Whether replies are laid out for a person, and not given as bare bytes.
+    readable: bool,
     /// Whether any reply was an error.
-    pub refused: bool,
+    refused: bool,
+    /// Each hint is given once, however many lines of a script earn it.
+    hinted: HashSet<String>,
 }
 
 impl Output {
-    pub fn new(json: bool) -> Self {
+    pub fn new(json: bool, readable: Option<bool>) -> Self {
         let stdout = io::stdout().lock();
         let terminal = stdout.is_terminal();
-        Self { stdout: BufWriter::with_capacity(64 << 10, stdout), json, terminal, refused: false }
+        Self {
+            stdout: BufWriter::with_capacity(64 << 10, stdout),
+            json,
+            terminal,
+            readable: readable.unwrap_or(terminal),
+            refused: false,
+            hinted: HashSet::new(),
+        }
     }
 
-    /// Shows a reply. Errors go to standard error, with the script's `line` if there is one.
-    pub fn reply(&mut self, reply: &Reply, shape: Shape, line: Option<u64>) -> io::Result<()> {
+    /// Shows the reply to the command in `words`. Errors and hints go to standard error, with the
+    /// script's `line` if there is one.
+    pub fn reply(&mut self, words: &[Vec<u8>], reply: &Reply, line: Option<u64>) -> io::Result<()> {
         self.refused |= has_error(reply);
         match reply {
-            _ if self.json => writeln!(self, "{}", json(reply, shape)),
+            _ if self.json => writeln!(self, "{}", json(reply, Shape::of(words))),
             Reply::Error(message) => self.error(message, line),
-            _ if self.terminal => {
-                readable(reply, shape).iter().try_for_each(|line| writeln!(self, "{line}"))
-            }
+            _ if self.readable => readable(reply, Shape::of(words))
+                .iter()
+                .try_for_each(|line| writeln!(self, "{line}")),
             _ => self.bare(reply, line),
+        }?;
+        match hint::for_reply(words, reply) {
+            Some(hint) if self.hinted.insert(hint.clone()) => self.aside("hint", &hint, line),
+            _ => Ok(()),
         }
+    }
+
+    /// Forgets the errors and hints so far, which the person at the prompt has seen.
+    pub fn start_afresh(&mut self) {
+        self.refused = false;
+        self.hinted.clear();
     }
 
     /// Shows a published message.
@@ -79,7 +102,7 @@ impl Output {
                 write!(self, ",\"pattern\":{}", escape::json(pattern))?;
             }
             writeln!(self, ",\"message\":{}}}", escape::json(payload))
-        } else if self.terminal {
+        } else if self.readable {
             writeln!(self, "{}  {}", escape::word(channel), escape::word(payload))
         } else {
             [channel, &b"\n"[..], payload, b"\n"].iter().try_for_each(|part| self.write_all(part))
@@ -103,10 +126,14 @@ impl Output {
     }
 
     fn error(&mut self, message: &str, line: Option<u64>) -> io::Result<()> {
+        self.aside("error", &with_advice(message), line)
+    }
+
+    fn aside(&mut self, label: &str, message: &str, line: Option<u64>) -> io::Result<()> {
         // Keeps the order when both streams go to one place.
         self.flush()?;
         let place = line.map(|line| format!("line {line}: ")).unwrap_or_default();
-        say("error", place + &with_advice(message));
+        say(label, place + message);
         Ok(())
     }
 }

@@ -3,23 +3,42 @@
 use std::io::Write;
 
 use rustyline::error::ReadlineError;
-use skipkv_client::{Error, Options, Reply};
-use skipkv_protocol::split_line;
+use skipkv_client::{Client, Error, Options, Reply, flags};
 
+use crate::command::{self, is_command};
 use crate::failure::{Failure, say};
 use crate::history::{HistoryFile, may_hold_password};
-use crate::names::is_command;
-use crate::output::{Output, Shape};
-use crate::script::UNBALANCED;
+use crate::output::Output;
 use crate::subscribe::{self, Interrupt};
-use crate::{command, editor};
+use crate::{editor, escape, help, script};
 
 const RECONNECTS: &str = "connects again, without any MULTI, WATCH, SELECT or AUTH typed here";
 
-pub async fn run(options: &Options, addr: &str, output: &mut Output) -> Result<(), Failure> {
-    let mut client = options.connect().await?;
+/// The prompt opens without a server too, so that `help` can be read. If it never reaches one, the
+/// program fails at the end.
+pub async fn run(options: &Options, output: &mut Output) -> Result<(), Failure> {
+    let (connected, mut unreached) = match options.connect().await {
+        Ok(client) => (Some(client), None),
+        Err(error @ Error::Connect { .. }) => {
+            say("error", &error);
+            say("note", "`help` works without a server, and any other command tries again");
+            (None, Some(error))
+        }
+        Err(error) => return Err(error.into()),
+    };
+    converse(options, connected, &mut unreached, output).await?;
+    unreached.map_or(Ok(()), |error| Err(error.into()))
+}
+
+/// `connected` is `None` until the server is reached, and after a subscription has lost it.
+async fn converse(
+    options: &Options,
+    mut connected: Option<Client>,
+    unreached: &mut Option<Error>,
+    output: &mut Output,
+) -> Result<(), Failure> {
+    let addr = escape::text(flags::address(options).to_string().as_bytes());
     let mut editor = editor::open().map_err(no_terminal)?;
-    editor.set_helper(Some(editor::Usages(client.help().await.unwrap_or_default())));
     let mut history = HistoryFile::open();
     for line in history.lines() {
         let _ = editor.add_history_entry(line);
@@ -27,8 +46,6 @@ pub async fn run(options: &Options, addr: &str, output: &mut Output) -> Result<(
     say("skipkv", "`help` lists the commands, Tab completes them, and Ctrl-D leaves");
     let mut in_transaction = false;
     let mut interrupt = Interrupt::default();
-    // `None` after a subscription has lost its connection.
-    let mut connected = Some(client);
     loop {
         let prompt = format!("{addr}{}> ", if in_transaction { " (multi)" } else { "" });
         let text = match editor.readline(&prompt) {
@@ -43,17 +60,21 @@ pub async fn run(options: &Options, addr: &str, output: &mut Output) -> Result<(
                 let _ = editor.add_history_entry(line);
                 history.add(line);
             }
-            let words = match split_line(line.as_bytes()) {
+            let words = match script::split(line.as_bytes()) {
                 Ok(words) if words.is_empty() => continue,
                 Ok(words) if is_command(&words, "exit") || is_command(&words, "quit") => {
                     return Ok(());
                 }
                 Ok(words) => words,
-                Err(_) => {
-                    say("error", UNBALANCED);
+                Err(cause) => {
+                    say("error", cause);
                     break;
                 }
             };
+            if let Some(help) = help::answer(&words) {
+                show(&words, &help, output)?;
+                continue;
+            }
             let client = match &mut connected {
                 Some(client) => client,
                 None => match options.connect().await {
@@ -64,6 +85,7 @@ pub async fn run(options: &Options, addr: &str, output: &mut Output) -> Result<(
                     }
                 },
             };
+            *unreached = None;
             if subscribe::starts(&words) {
                 if in_transaction {
                     say("error", "a transaction cannot subscribe; end it with exec or discard");
@@ -83,10 +105,7 @@ pub async fn run(options: &Options, addr: &str, output: &mut Output) -> Result<(
                     break;
                 }
             };
-            output.reply(&reply, Shape::of(&words), None)?;
-            output.flush()?;
-            // The person has seen the error, so it is no reason for the program to fail.
-            output.refused = false;
+            show(&words, &reply, output)?;
 
             let is_any = |names: &[&str]| names.iter().any(|name| is_command(&words, name));
             let accepted = !matches!(reply, Reply::Error(_));
@@ -94,13 +113,17 @@ pub async fn run(options: &Options, addr: &str, output: &mut Output) -> Result<(
                 in_transaction = true;
             } else if is_any(&["exec", "discard", "reset"]) {
                 in_transaction = false;
-            } else if accepted && !in_transaction && is_any(&["auth", "hello"]) {
-                editor.set_helper(Some(editor::Usages(client.help().await.unwrap_or_default())));
             } else if accepted && !in_transaction && command::is_last(&words) {
                 return Ok(());
             }
         }
     }
+}
+
+fn show(words: &[Vec<u8>], reply: &Reply, output: &mut Output) -> Result<(), Failure> {
+    output.reply(words, reply, None)?;
+    output.start_afresh();
+    Ok(output.flush()?)
 }
 
 fn report_lost(error: &Error) {

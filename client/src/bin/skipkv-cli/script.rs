@@ -6,8 +6,8 @@ use skipkv_client::{Client, Options, Pipeline, Reply};
 use skipkv_protocol::split_line;
 
 use crate::failure::{Failure, say};
-use crate::output::{Output, Shape};
-use crate::{command, subscribe};
+use crate::output::Output;
+use crate::{command, help, subscribe};
 
 /// At most about this much input is sent before its replies are shown.
 const BATCH_BYTES: usize = 64 << 10;
@@ -39,15 +39,21 @@ pub async fn run(options: &Options, output: &mut Output) -> Result<(), Failure> 
             Ok(Some(words)) if command::is_last(&words) || subscribe::refusal(&words).is_some() => {
                 batch.send(&mut client, output).await?;
                 let reply = command::ask(&mut client, &words).await?;
-                output.reply(&reply, Shape::Data, Some(line))?;
+                output.reply(&words, &reply, Some(line))?;
                 if !matches!(reply, Reply::Error(_)) {
                     break;
                 }
             }
-            Ok(Some(words)) => {
-                batch.pipeline.raw(&words);
-                batch.lines.push((line, Shape::of(&words)));
-            }
+            Ok(Some(words)) => match help::own_answer(&words) {
+                Some(help) => {
+                    batch.send(&mut client, output).await?;
+                    output.reply(&words, &help, Some(line))?;
+                }
+                None => {
+                    batch.pipeline.raw(&words);
+                    batch.lines.push((line, words));
+                }
+            },
             // Going on could commit a transaction that lacks this line.
             Err(cause) => {
                 batch.send(&mut client, output).await?;
@@ -70,7 +76,7 @@ fn read_words(input: &mut impl BufRead) -> Result<Option<Vec<Vec<u8>>>, String> 
     if len as u64 == MAX_LINE {
         return Err(format!("the line is longer than {} MiB", MAX_LINE >> 20));
     }
-    let words = split_line(&line).or(Err(UNBALANCED))?;
+    let words = split(&line)?;
     match (line.ends_with(b"\n"), words.is_empty()) {
         (true, _) => Ok(Some(words)),
         (false, true) => Ok(None),
@@ -78,12 +84,21 @@ fn read_words(input: &mut impl BufRead) -> Result<Option<Vec<Vec<u8>>>, String> 
     }
 }
 
-pub const UNBALANCED: &str = "unbalanced quotes (write a word that holds a quote like \"it's\")";
+/// The words of a line. A blank line has none, and nor has a comment.
+pub fn split(line: &[u8]) -> Result<Vec<Vec<u8>>, &'static str> {
+    let text = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii();
+    // A whole file whose lines end in carriage returns must not pass for one comment.
+    if text.starts_with(b"#") && !text.contains(&b'\r') {
+        return Ok(Vec::new());
+    }
+    split_line(line).or(Err("unbalanced quotes (write a word that holds a quote like \"it's\")"))
+}
 
 #[derive(Default)]
 struct Batch {
     pipeline: Pipeline,
-    lines: Vec<(u64, Shape)>,
+    /// The number and the words of each line.
+    lines: Vec<(u64, Vec<Vec<u8>>)>,
 }
 
 impl Batch {
@@ -91,7 +106,7 @@ impl Batch {
         let Self { pipeline, lines } = std::mem::take(self);
         let mut awaited = lines.into_iter();
         let show = |reply| match awaited.next() {
-            Some((line, shape)) => Ok(output.reply(&reply, shape, Some(line))?),
+            Some((line, words)) => Ok(output.reply(&words, &reply, Some(line))?),
             None => Ok(()),
         };
         let outcome = client.run_each(&pipeline, show).await;

@@ -11,8 +11,8 @@ use futures_util::FutureExt;
 use signal_hook::consts::SIGINT;
 use skipkv_client::{Client, Error, Options, Subscriber, flags};
 
+use crate::command::is_command;
 use crate::failure::{Failure, say};
-use crate::names::is_command;
 use crate::output::Output;
 
 /// How long a subscription may be quiet before the connection is checked, without `--timeout`.

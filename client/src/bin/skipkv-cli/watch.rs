@@ -32,6 +32,12 @@ pub struct Args {
     count: Option<u64>,
 }
 
+impl Args {
+    pub fn every(interval: Option<Duration>) -> Self {
+        Self { watch: true, interval: interval.unwrap_or(Duration::from_secs(1)), count: None }
+    }
+}
+
 struct Sample {
     taken: Instant,
     figures: BTreeMap<String, String>,

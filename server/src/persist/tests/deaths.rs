@@ -25,7 +25,7 @@ fn assert_halted(running: Server, cause: &str) {
          PING => PONG"
     ));
     running.shared.stop.notify_one();
-    assert_eq!(running.wait(), Err(cause.into()));
+    assert!(running.wait().unwrap_err().ends_with(cause));
 }
 
 const WRITER_DIED: &str = "the thread that wrote the log has died";

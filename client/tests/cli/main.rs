@@ -10,6 +10,7 @@ mod redis;
 mod scripts;
 mod security;
 mod servers;
+mod sockets;
 mod subscribe;
 mod transfer;
 mod words;

@@ -6,6 +6,7 @@ mod messages;
 mod paging;
 mod pubsub;
 mod scripts;
+mod sockets;
 mod transactions;
 
 use skipkv_client::Client;

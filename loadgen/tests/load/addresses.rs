@@ -2,7 +2,7 @@
 
 use tempfile::TempDir;
 
-use crate::security::file;
+use crate::security::{certificate, file};
 use crate::support::{Tap, closed_addr, exits, loadgen, server};
 
 #[test]
@@ -42,6 +42,24 @@ fn a_url_gives_the_password_and_the_database() {
     let said = exits(0, loadgen("--ops 10 --json").env("SKIPKV_ADDR", url));
     assert!(!(said.stdout + &said.stderr).contains("sesame"));
     assert_eq!(tap.requests()[..2], [&["AUTH", "default", "sesame"][..], &["SELECT", "3"]]);
+}
+
+#[test]
+fn a_unix_socket_carries_every_kind_of_workload() {
+    let folder = TempDir::new().unwrap();
+    let (cert, key) = certificate(&folder, "server", "127.0.0.1");
+    let socket = format!("{}/socket", folder.path().display());
+    let _server = server(&["--unix-socket", &socket, "--tls-cert", &cert, "--tls-key", &key]);
+    for workload in [
+        "--ops 500 --mix 30/30/30/10",
+        "--ops 50 --ratio 1:1 --keys 20 --rate 5000",
+        "--preset ycsb-f --keys 8 --value-size 300000 --clients 2 --pipeline 32 --ops 64",
+    ] {
+        let mut run = loadgen(&format!("--unix-socket {socket} --json {workload}"));
+        assert_eq!(exits(0, run.env("SKIPKV_CACERT", &cert)).json()["addr"], socket);
+    }
+    let said = exits(0, loadgen("--ops 10 --json").env("SKIPKV_UNIX_SOCKET", &socket));
+    assert_eq!(said.json()["addr"], socket);
 }
 
 #[test]

@@ -158,5 +158,5 @@ fn bash_completes_commands_and_their_flags() {
     assert_eq!(complete("--unix") + &complete("export --unix"), "--unix-socket\n".repeat(2));
     assert_eq!(complete("--no-"), "--no-raw\n");
     assert_eq!(complete("import --keep-e"), "--keep-existing\n");
-    assert_eq!(complete("import --format j"), "jsonl\n");
+    assert_eq!(complete("import --format ts"), "tsv\n");
 }

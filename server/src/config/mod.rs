@@ -82,8 +82,8 @@ pub struct Config {
     #[arg(value_parser = value_parser!(u64).range(1..))]
     pub stats_threshold: u64,
 
-    /// Keep the data in this folder, which is created if need be [default: memory only]
-    #[arg(long, env = "SKIPKV_DATA_DIR", value_name = "FOLDER", help_heading = "Persistence")]
+    /// Keep the data in this directory, which is created if need be [default: memory only]
+    #[arg(long, env = "SKIPKV_DATA_DIR", value_name = "DIRECTORY", help_heading = "Persistence")]
     pub data_dir: Option<PathBuf>,
 
     /// When the log is synced to disk

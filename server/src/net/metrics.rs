@@ -97,24 +97,3 @@ impl Pages {
 fn ok(body: impl Into<String>) -> Response {
     Response::text("200 OK", body)
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::Server;
-
-    #[test]
-    fn a_dead_thread_fails_both_probes_and_the_exit() {
-        let server = Server::start(["--port", "0"]).unwrap();
-        let threads = server.shared.keyspace.threads().clone();
-        let pages = Pages { threads, shared: Arc::clone(&server.shared).into() };
-        let statuses = || ["/health", "/live", "/metrics"].map(|path| &pages.at(path).status[..3]);
-        pages.threads.spawn("finished", || ()).unwrap().join().unwrap();
-        assert_eq!(statuses(), ["200", "200", "200"]);
-
-        pages.threads.spawn("sweeper", || panic!("a {}", "bug".len())).unwrap().join().unwrap();
-        assert_eq!(statuses(), ["503", "503", "200"]);
-        server.shared.stop.notify_one();
-        assert_eq!(server.wait().unwrap_err(), r#"stopped after the sweeper thread died of "a 3""#);
-    }
-}

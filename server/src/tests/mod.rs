@@ -4,6 +4,7 @@
 #[path = "../../tests/common/connection.rs"]
 mod connection;
 mod layers;
+mod probes;
 mod waiting;
 
 use std::io::ErrorKind;

@@ -29,17 +29,12 @@ impl Process {
     }
 
     pub fn spawn(command: &mut Command) -> Process {
-        Process::spawn_until(command, "listening on ")
-    }
-
-    /// Waits for the log line in which an address follows `words`.
-    pub fn spawn_until(command: &mut Command, words: &str) -> Process {
         let mut child = command.stderr(Stdio::piped()).spawn().unwrap();
         let mut lines = BufReader::new(child.stderr.take().unwrap()).lines().map_while(Result::ok);
         let mut first_logs = String::new();
         let addr = lines.find_map(|line| {
             first_logs += &format!("{line}\n");
-            line.split_once(words)?.1.split(['"', '/']).next()?.parse().ok()
+            line.split_once("listening on ")?.1.split('"').next()?.parse().ok()
         });
         let addr = addr.unwrap_or_else(|| panic!("the server did not start: {first_logs}"));
         let logs = Arc::new(Mutex::new(first_logs.clone()));

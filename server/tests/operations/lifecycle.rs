@@ -1,13 +1,15 @@
 //! Signals, and what probes and systemd are told from the start to the stop.
 
+use std::fs::File;
 use std::io::{Read, Write};
 #[cfg(target_os = "linux")]
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::process::Stdio;
 use std::time::Duration;
 
 use rustix::fs::{CWD, FileType, Mode, mknodat};
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::common::{Connection, Files, Process, Watched, eventually, tls_client};
 
@@ -36,18 +38,20 @@ fn a_signal_that_is_not_meant_to_stop_it_is_logged_and_survived() {
 }
 
 #[test]
-fn while_the_data_loads_it_is_live_and_not_healthy_and_heeds_signals() {
-    let files = Files::new();
-    // Opening a pipe waits for a writer, so the load never ends.
-    mknodat(CWD, files.path("log-00000001.skv"), FileType::Fifo, Mode::RWXU, 0).unwrap();
-    let mut command = Process::command();
-    command.args(["--port=0", "--metrics-port=0", "--data-dir", &files.path("")]);
-    let watched = Watched::new(Process::spawn_until(&mut command, "metrics at http://"));
-    watched.server.signal(Signal::HUP);
-    assert_eq!(["/live", "/health", "/metrics"].map(|path| watched.status(path)), [200, 503, 503]);
-    watched.server.signal(Signal::TERM);
-    let (status, logs) = watched.server.wait();
-    assert!(status.success() && logs.contains("before the data had loaded"), "{logs}");
+fn before_it_is_ready_sighup_is_survived_and_sigterm_stops_it_at_once() {
+    let (files, mut command) = (Files::new(), Process::command());
+    let pipe = files.path("password");
+    mknodat(CWD, &pipe, FileType::Fifo, Mode::RWXU, 0).unwrap();
+    command.args(["--port=0", "--password-file", &pipe]).stderr(Stdio::piped());
+    let server = command.spawn().unwrap();
+    // This returns once the server has opened the pipe, where it then waits for the password.
+    let _writer = File::create(&pipe).unwrap();
+    for signal in [Signal::HUP, Signal::TERM] {
+        kill_process(Pid::from_child(&server), signal).unwrap();
+    }
+    let output = server.wait_with_output().unwrap();
+    let logs = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success() && logs.contains("before the data had loaded"), "{logs}");
 }
 
 #[test]

@@ -184,6 +184,11 @@ pub fn greeting(options: &Options) -> Vec<Vec<Vec<u8>>> {
     options.greeting().map(|words| words.0).collect()
 }
 
+/// The password that [`greeting`] sends.
+pub fn password(options: &Options) -> Option<&[u8]> {
+    options.password.as_deref()
+}
+
 pub fn database(options: &Options) -> u32 {
     options.database
 }

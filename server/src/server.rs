@@ -50,13 +50,10 @@ impl Loaded {
         open_store: impl FnOnce(&Path, Fsync, &Arc<Keyspace>) -> Result<Store, persist::Error>,
     ) -> Result<Loaded, StartError> {
         let (password, hosts) = (Password::load(&config)?, config.hosts());
-        let listener = Listener {
-            tls: Tls::load(&config.security)?,
-            port: Port::bind(&hosts, config.port, "--port")?,
-            unix: config.unix_socket.as_deref().map(UnixSocket::bind).transpose()?,
-        };
+        let (tls, port) =
+            (Tls::load(&config.security)?, Port::bind(&hosts, config.port, "--port")?);
         let metrics = config.metrics_port.map(|port| Port::bind(&hosts, port, "--metrics-port"));
-        let mut shared = Shared::new(config, listener.port.addrs.clone(), password);
+        let mut shared = Shared::new(config, port.addrs.clone(), password);
         let metrics =
             metrics.transpose()?.map(|port| Metrics::start(port, shared.keyspace.threads()));
         let metrics = metrics.transpose().map_err(cannot_start)?;
@@ -64,7 +61,9 @@ impl Loaded {
             let store = open_store(folder, shared.config.fsync, &shared.keyspace);
             shared.store = Some(store.map_err(|error| StartError(error.with_remedy()))?);
         }
-        Ok(Loaded { shared: Arc::new(shared), listener, metrics })
+        // After the data directory has been made, since the socket may be in it.
+        let unix = shared.config.unix_socket.as_deref().map(UnixSocket::bind).transpose()?;
+        Ok(Loaded { shared: Arc::new(shared), listener: Listener { port, unix, tls }, metrics })
     }
 
     /// `on_stop` is called when the server stops accepting.
@@ -75,9 +74,9 @@ impl Loaded {
         let (shared, config) = (&server.shared, &server.shared.config);
         server.sweeper = Some(spawn_sweeper(shared).map_err(cannot_start)?);
         server.control = Some(listener.start(shared, on_stop).map_err(cannot_start)?);
+        descriptors::check_room(config.max_clients)?;
         server.metrics.iter().for_each(|metrics| metrics.set_ready(shared));
 
-        descriptors::warn_if_too_few(config.max_clients);
         let (backend, threads) = (config.backend.name, config.threads());
         tracing::info!("skipkv {} with {backend}, threads: {threads}", env!("CARGO_PKG_VERSION"));
         shared.addrs.iter().for_each(|addr| tracing::info!("listening on {addr}"));
@@ -102,10 +101,6 @@ impl Server {
     /// Where it listens: the first address, if there are several.
     pub fn addr(&self) -> SocketAddr {
         self.shared.addr()
-    }
-
-    pub(crate) fn is_running(&self) -> bool {
-        self.control.as_ref().is_some_and(RuntimeThread::is_running)
     }
 
     /// Waits for a signal or `SHUTDOWN` to stop the server. Fails if the log had, or a thread.

@@ -8,6 +8,8 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use crate::StartError;
+
 /// How many are reserved, unless that is over a quarter of the limit.
 const RESERVED: u64 = 32;
 
@@ -17,7 +19,7 @@ pub fn raise_limit() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
-pub fn limit() -> u64 {
+fn limit() -> u64 {
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
@@ -30,15 +32,22 @@ pub fn is_reserved(socket: impl AsFd) -> bool {
     socket.as_fd().as_raw_fd() as u64 >= first_reserved()
 }
 
+/// About how many more clients would be admitted now.
+pub fn room() -> u64 {
+    let lowest_free = io::stderr().as_fd().try_clone_to_owned();
+    lowest_free.map_or(0, |free| first_reserved().saturating_sub(free.as_raw_fd() as u64))
+}
+
 /// Call this once the server has opened all that it keeps open.
-pub fn warn_if_too_few(max_clients: usize) {
-    let Ok(lowest_free) = io::stderr().as_fd().try_clone_to_owned() else { return };
-    let room = first_reserved().saturating_sub(lowest_free.as_raw_fd() as u64);
-    if room < max_clients as u64 {
-        tracing::warn!(
-            "only {} files may be open, which leaves room for {room} clients and not \
-             --max-clients {max_clients}; see `ulimit -n`",
-            limit()
-        );
+pub fn check_room(max_clients: usize) -> Result<(), StartError> {
+    let room = room();
+    let shortage =
+        format!("only {} files may be open, which leaves room for {room} clients", limit());
+    if room == 0 {
+        return Err(StartError(format!("{shortage}; raise `ulimit -n`, or try fewer --threads")));
     }
+    if room < max_clients as u64 {
+        tracing::warn!("{shortage} and not --max-clients {max_clients}; see `ulimit -n`");
+    }
+    Ok(())
 }

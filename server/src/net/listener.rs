@@ -88,7 +88,7 @@ fn start_workers(shared: &Shared, tls: Option<Arc<Tls>>) -> io::Result<Vec<Worke
     match tls {
         Some(tls) => start(Transport::Tls(tls)),
         None if shared.config.no_io_uring => start(Transport::Tokio),
-        None => match start(Transport::Uring) {
+        None => match start(Transport::Uring).and_then(leave_room) {
             Ok(workers) => {
                 shared.uses_io_uring.store(true, Relaxed);
                 Ok(workers)
@@ -98,6 +98,13 @@ fn start_workers(shared: &Shared, tls: Option<Arc<Tls>>) -> io::Result<Vec<Worke
             }),
         },
     }
+}
+
+/// A worker takes nearly twice as many descriptors with io_uring.
+fn leave_room(workers: Vec<Worker>) -> io::Result<Vec<Worker>> {
+    const LEAST_ROOM: u64 = 12;
+    let has_room = descriptors::room() >= LEAST_ROOM;
+    has_room.then_some(workers).ok_or_else(|| io::Error::other("too few files may be open"))
 }
 
 async fn accept_if_any(unix: &Option<unix::Acceptor>) -> io::Result<UnixStream> {

@@ -32,10 +32,6 @@ impl RuntimeThread {
         let thread = RuntimeThread(Some(thread));
         outcome.recv().map_err(io::Error::other)?.map(|()| thread)
     }
-
-    pub fn is_running(&self) -> bool {
-        self.0.as_ref().is_some_and(|thread| !thread.is_finished())
-    }
 }
 
 impl Drop for RuntimeThread {

@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
+use tokio_rustls::rustls::CertificateError::{BadEncoding, ExpiredContext, NotValidYetContext};
 use tokio_rustls::rustls::client::verify_server_cert_signed_by_trust_anchor;
 use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
-use tokio_rustls::rustls::{CertificateError, Error, RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{Error, RootCertStore, ServerConfig};
 use tokio_rustls::{Accept, TlsAcceptor};
 
 use crate::StartError;
@@ -20,6 +21,9 @@ use crate::config::Security;
 
 /// Far more than any chain, and an end to a file such as `/dev/zero`.
 const LONGEST_FILE: u64 = 16 << 20;
+
+/// What is wrong with a chain that can be served all the same.
+type Flaw = Option<&'static str>;
 
 pub struct Tls {
     paths: [PathBuf; 2],
@@ -31,9 +35,9 @@ impl Tls {
         let (Some(cert), Some(key)) = (&security.tls_cert, &security.tls_key) else {
             return Ok(None);
         };
-        let (acceptor, has_expired) = read_identity(cert, key)?;
-        if has_expired {
-            tracing::warn!("--tls-cert {cert:?} has expired, so clients will not trust it");
+        let (acceptor, flaw) = read_identity(cert, key)?;
+        if let Some(flaw) = flaw {
+            tracing::warn!("--tls-cert {cert:?} {flaw}, so clients may refuse it");
         }
         Ok(Some(Arc::new(Tls { paths: [cert.clone(), key.clone()], current: acceptor.into() })))
     }
@@ -46,9 +50,9 @@ impl Tls {
     /// Reads the files again, for new connections. A failure changes nothing.
     pub fn reload(&self) -> Result<(), StartError> {
         let [cert, key] = self.paths();
-        let (acceptor, has_expired) = read_identity(cert, key)?;
-        if has_expired {
-            return Err(StartError(format!("--tls-cert {cert:?} has expired")));
+        let (acceptor, flaw) = read_identity(cert, key)?;
+        if let Some(flaw) = flaw {
+            return Err(StartError(format!("--tls-cert {cert:?} {flaw}")));
         }
         *self.current.lock() = acceptor;
         Ok(())
@@ -59,8 +63,7 @@ impl Tls {
     }
 }
 
-/// Also says whether the certificate has expired.
-fn read_identity(cert_path: &Path, key_path: &Path) -> Result<(TlsAcceptor, bool), StartError> {
+fn read_identity(cert_path: &Path, key_path: &Path) -> Result<(TlsAcceptor, Flaw), StartError> {
     let bad_cert = |cause: &dyn Display| unreadable("--tls-cert", cert_path, "certificate", cause);
     let bad_key = |cause: &dyn Display| {
         unreadable("--tls-key", key_path, "private key without a passphrase", cause)
@@ -68,7 +71,8 @@ fn read_identity(cert_path: &Path, key_path: &Path) -> Result<(TlsAcceptor, bool
     let pem = read_pem(cert_path).map_err(|cause| bad_cert(&cause))?;
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem).collect();
     let chain = chain.map_err(|cause| bad_cert(&cause))?;
-    let has_expired = has_expired(chain.first().ok_or_else(|| bad_cert(&"it holds none"))?);
+    let (own, issuers) = chain.split_first().ok_or_else(|| bad_cert(&"it holds none"))?;
+    let flaw = find_flaw(own, issuers);
     let pem = read_pem(key_path).map_err(|cause| bad_key(&cause))?;
     let key = PrivateKeyDer::from_pem_slice(&pem).map_err(|cause| bad_key(&cause))?;
 
@@ -78,7 +82,7 @@ fn read_identity(cert_path: &Path, key_path: &Path) -> Result<(TlsAcceptor, bool
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
         .map_err(|cause| unusable(cert_path, key_path, &cause))?;
-    Ok((TlsAcceptor::from(Arc::new(config)), has_expired))
+    Ok((TlsAcceptor::from(Arc::new(config)), flaw))
 }
 
 /// A byte-order mark would hide the first section.
@@ -88,13 +92,20 @@ fn read_pem(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
 }
 
-/// Verification looks at the dates before it looks for an issuer, so it needs no roots.
-fn has_expired(cert: &CertificateDer) -> bool {
-    let verified = cert.try_into().and_then(|cert| {
+fn find_flaw(own: &CertificateDer, issuers: &[CertificateDer]) -> Flaw {
+    // Verification looks at the dates before it looks for an issuer, so it needs no roots.
+    let verified = own.try_into().and_then(|own| {
         let (roots, now) = (RootCertStore::empty(), UnixTime::now());
-        verify_server_cert_signed_by_trust_anchor(&cert, &roots, &[], now, &[])
+        verify_server_cert_signed_by_trust_anchor(&own, &roots, &[], now, &[])
     });
-    matches!(verified, Err(Error::InvalidCertificate(CertificateError::ExpiredContext { .. })))
+    // As roots, they may be of X.509 version 1.
+    let parsed = issuers.iter().map(|issuer| RootCertStore::empty().add(issuer.clone()));
+    parsed.chain([verified]).find_map(|outcome| match outcome.err()? {
+        Error::InvalidCertificate(ExpiredContext { .. }) => Some("has expired"),
+        Error::InvalidCertificate(NotValidYetContext { .. }) => Some("is not valid yet"),
+        Error::InvalidCertificate(BadEncoding) => Some("holds a damaged certificate"),
+        _ => None,
+    })
 }
 
 fn unreadable(flag: &str, path: &Path, wanted: &str, cause: &dyn Display) -> StartError {

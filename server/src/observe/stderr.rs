@@ -8,13 +8,15 @@ use std::io::{self, ErrorKind, Write};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 /// Lines are dropped while this many bytes wait.
 const MOST_BYTES: usize = 1 << 20;
-const FLUSH_TIME: Duration = Duration::from_secs(1);
+/// How long a flush waits for the next line to be taken, and for all of them.
+const STALL_TIME: Duration = Duration::from_secs(1);
+const FLUSH_TIME: Duration = Duration::from_secs(5);
 
 static QUEUE: Mutex<Queue> = Mutex::new(Queue { lines: VecDeque::new(), bytes: 0 });
 static CHANGED: Condvar = Condvar::new();
@@ -48,10 +50,16 @@ impl Write for Stderr {
         Ok(line.len())
     }
 
-    /// Waits for the queue to empty, for a second at most.
+    /// Waits for the queue to empty, unless the reader is too slow.
     fn flush(&mut self) -> io::Result<()> {
-        let waited = CHANGED.wait_while_for(&mut QUEUE.lock(), |queue| queue.bytes > 0, FLUSH_TIME);
-        if waited.timed_out() { Err(ErrorKind::TimedOut.into()) } else { Ok(()) }
+        let (mut queue, began) = (QUEUE.lock(), Instant::now());
+        while queue.bytes > 0 {
+            if CHANGED.wait_for(&mut queue, STALL_TIME).timed_out() || began.elapsed() > FLUSH_TIME
+            {
+                return Err(ErrorKind::TimedOut.into());
+            }
+        }
+        Ok(())
     }
 }
 

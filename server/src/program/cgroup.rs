@@ -7,6 +7,8 @@ use bytesize::ByteSize;
 
 /// Version 1 shows "no limit" as the largest number of pages.
 const NO_LIMIT: u64 = 1 << 60;
+/// Unlike `memory.limit_in_bytes`, this covers the groups above that a container cannot see.
+const VERSION_1_FIELD: &str = "hierarchical_memory_limit ";
 
 /// Past its group's limit the kernel kills the process, which then has no chance to say why.
 pub fn warn_of_limit(max_memory: Option<usize>) {
@@ -34,7 +36,10 @@ fn warning(limit: u64, max_memory: Option<usize>) -> Option<String> {
 /// The lowest limit of the group and of those above it, as far as they are mounted.
 fn memory_limit(groups: &str, mounts: &str) -> Option<u64> {
     let files = mounts.lines().filter_map(|mount| limit_files(groups, mount)).flatten();
-    let limits = files.filter_map(|file| fs::read_to_string(file).ok()?.trim().parse().ok());
+    let limits = files.filter_map(|file| {
+        let text = fs::read_to_string(file).ok()?;
+        text.lines().find_map(|line| line.trim_start_matches(VERSION_1_FIELD).parse().ok())
+    });
     limits.filter(|&limit| limit < NO_LIMIT).min()
 }
 
@@ -44,7 +49,7 @@ fn limit_files(groups: &str, mount: &str) -> Option<Vec<PathBuf>> {
     let has = |list: &str, wanted| list.split(',').any(|item| item == wanted);
     let (controller, file) = match kind.split(' ').collect::<Vec<_>>()[..] {
         ["cgroup2", ..] => ("", "memory.max"),
-        ["cgroup", _, options] if has(options, "memory") => ("memory", "memory.limit_in_bytes"),
+        ["cgroup", _, options] if has(options, "memory") => ("memory", "memory.stat"),
         _ => return None,
     };
     let group = groups.lines().find_map(|line| {
@@ -94,13 +99,16 @@ mod tests {
 
     #[test]
     fn version_1_finds_the_group_under_the_root_of_its_mount() {
-        let (groups, file) =
-            ("5:cpu:/x\n4:memory:/docker/a\\x2db\n0::/\n", "memory.limit_in_bytes");
+        let (groups, file) = ("5:cpu:/x\n4:memory:/docker/a\\x2db\n0::/\n", "memory.stat");
+        let (limited, unlimited) = (
+            "cache 7\nhierarchical_memory_limit 4096\nhierarchical_memsw_limit 9",
+            "hierarchical_memory_limit 9223372036854771712",
+        );
         let mount = r"/docker/a\134x2db DIR ro - cgroup cgroup rw,memory";
-        assert_eq!(limit(groups, mount, &[(file, "4096")]), Some(4096));
-        assert_eq!(limit(groups, mount, &[(file, "9223372036854771712")]), None);
-        assert_eq!(limit(groups, "/ DIR ro - cgroup cgroup rw,cpu", &[(file, "4096")]), None);
-        assert_eq!(limit("", mount, &[(file, "4096")]), None);
+        assert_eq!(limit(groups, mount, &[(file, limited)]), Some(4096));
+        assert_eq!(limit(groups, mount, &[(file, unlimited)]), None);
+        assert_eq!(limit(groups, "/ DIR ro - cgroup cgroup rw,cpu", &[(file, limited)]), None);
+        assert_eq!(limit("", mount, &[(file, limited)]), None);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Sends log lines and panics to standard error, without ever waiting for it.
 
 use std::backtrace::{Backtrace, BacktraceStatus};
+use std::io::Write;
 use std::panic::{self, PanicHookInfo};
 use std::thread;
 
@@ -34,8 +35,6 @@ fn log_panic(panic: &PanicHookInfo) {
     if backtrace.status() == BacktraceStatus::Captured {
         tracing::error!("{backtrace}");
     }
-    if name == "main" {
-        // The process ends before `run` can flush.
-        let _ = std::io::Write::flush(&mut Stderr);
-    }
+    // The process may be about to end.
+    let _ = Stderr.flush();
 }

@@ -14,8 +14,7 @@ use std::ffi::OsString;
 use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
+use std::sync::mpsc;
 
 use clap::Parser;
 
@@ -26,7 +25,6 @@ use crate::net::descriptors;
 use crate::observe::stderr::Stderr;
 use crate::persist::{Check, Store};
 use crate::server::Loaded;
-use crate::{Server, StartError};
 
 #[derive(Parser)]
 #[command(name = "skipkv-server", args_conflicts_with_subcommands = true)]
@@ -41,12 +39,6 @@ struct Program {
 #[derive(clap::Subcommand)]
 enum Tool {
     Check(Check),
-}
-
-/// What the main thread waits for while the server runs.
-enum Event {
-    Reload,
-    Stopping,
 }
 
 /// Runs `skipkv-server` with these arguments, the program's name first, until it is told to stop.
@@ -80,25 +72,17 @@ fn fail(error: &dyn Display, code: u8) -> ExitCode {
 }
 
 fn serve(config: Config) -> Result<(), Box<dyn std::error::Error>> {
-    let (events, next_event) = mpsc::channel();
-    let signals = Signals::catch(events.clone())
-        .map_err(|cause| StartError(format!("cannot catch signals: {cause}")))?;
+    let (hangup, hangups) = mpsc::channel();
+    let signals =
+        Signals::catch(hangup).map_err(|cause| format!("cannot catch signals: {cause}"))?;
     descriptors::raise_limit();
     cgroup::warn_of_limit(config.limits.memory);
-    let mut reloader = Reloader::new(&config.security);
+    let reloader = Reloader::new(&config.security);
 
     let loaded = Loaded::open(config, Store::open)?;
     signals.stop_cleanly(&loaded.shared);
-    let server: Server = loaded.serve(move || drop(events.send(Event::Stopping)))?;
+    let server = loaded.serve(|| systemd::notify("STOPPING=1"))?;
     systemd::notify("READY=1");
-    // This thread has nothing else to do, so it can afford to wait for a file.
-    while server.is_running() {
-        match next_event.recv_timeout(Duration::from_secs(1)) {
-            Ok(Event::Reload) => systemd::while_reloading(|| reloader.reload_all(&server)),
-            Err(RecvTimeoutError::Timeout) => reloader.follow_certificate(&server),
-            Ok(Event::Stopping) | Err(RecvTimeoutError::Disconnected) => break,
-        }
-    }
-    systemd::notify("STOPPING=1");
+    reloader.spawn(&server, hangups).map_err(|cause| format!("cannot start a thread: {cause}"))?;
     Ok(server.wait()?)
 }

@@ -3,53 +3,83 @@
 //! Certificates are renewed by programs that cannot always send a signal, so their files are
 //! watched. A new password locks clients out, so it waits for SIGHUP.
 
-use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::Duration;
+use std::{fs, io};
 
+use super::systemd;
+use crate::command::Shared;
 use crate::config::Security;
+use crate::net::Tls;
 use crate::{Server, StartError};
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What changes when a file is written or replaced: its inode, its size, and its change time.
 type Stamp = Option<(u64, u64, i64, i64)>;
 
+/// The certificate's two files at three moments.
 pub struct Reloader {
-    /// The certificate's files when they were last read, and when they were last looked at.
-    read: [Stamp; 2],
-    seen: [Stamp; 2],
+    in_force: [Stamp; 2],
+    last_seen: [Stamp; 2],
+    last_reported: [Stamp; 2],
 }
 
 impl Reloader {
     /// Call this before the files are first read, so that no change is missed.
     pub fn new(security: &Security) -> Reloader {
         let now = stamps(security);
-        Reloader { read: now, seen: now }
+        Reloader { in_force: now, last_seen: now, last_reported: now }
     }
 
-    pub fn reload_all(&mut self, server: &Server) {
-        let security = &server.shared.config.security;
-        if let (Some(password), Some(path)) = (&server.shared.password, &security.password_file) {
+    /// Nothing waits for this thread, since a file can keep it waiting for ever.
+    pub fn spawn(mut self, server: &Server, hangups: Receiver<()>) -> io::Result<()> {
+        let (shared, tls) = (Arc::clone(&server.shared), server.tls.clone());
+        let run = move || {
+            loop {
+                match (hangups.recv_timeout(WATCH_INTERVAL), tls.as_deref()) {
+                    (Ok(()), tls) => systemd::while_reloading(|| self.reload_all(&shared, tls)),
+                    (Err(RecvTimeoutError::Timeout), Some(tls)) => self.watch(&shared, tls),
+                    (Err(RecvTimeoutError::Timeout), None) => {}
+                    (Err(RecvTimeoutError::Disconnected), _) => return,
+                }
+            }
+        };
+        server.shared.keyspace.threads().spawn("reload", run).map(drop)
+    }
+
+    fn reload_all(&mut self, shared: &Shared, tls: Option<&Tls>) {
+        let security = &shared.config.security;
+        if let (Some(password), Some(path)) = (&shared.password, &security.password_file) {
             report("password", require_file(path).and_then(|()| password.reload(path)));
-        } else if server.tls.is_none() {
+        } else if tls.is_none() {
             tracing::info!("SIGHUP: there is no --password-file or --tls-cert to reload");
         }
-        self.reload_certificate(server);
-    }
-
-    /// Reloads once the files have changed and then stayed the same from one call to the next,
-    /// since the certificate and its key are seldom replaced at the same instant.
-    pub fn follow_certificate(&mut self, server: &Server) {
-        let now = stamps(&server.shared.config.security);
-        if std::mem::replace(&mut self.seen, now) == now && now != self.read {
-            self.reload_certificate(server);
+        if let Some(tls) = tls {
+            self.last_reported = stamps(security);
+            report("certificate", self.reload_certificate(tls, self.last_reported));
         }
     }
 
-    fn reload_certificate(&mut self, server: &Server) {
-        let Some(tls) = &server.tls else { return };
-        self.read = stamps(&server.shared.config.security);
-        let are_files = tls.paths().into_iter().try_for_each(require_file);
-        report("certificate", are_files.and_then(|()| tls.reload()));
+    /// Reloads once the files have changed and then stayed the same from one look to the next,
+    /// since the certificate and its key are seldom replaced at the same instant. A failure is
+    /// reported once and tried again, as its cause may pass.
+    fn watch(&mut self, shared: &Shared, tls: &Tls) {
+        let now = stamps(&shared.config.security);
+        if std::mem::replace(&mut self.last_seen, now) == now && now != self.in_force {
+            let outcome = self.reload_certificate(tls, now);
+            if std::mem::replace(&mut self.last_reported, now) != now || outcome.is_ok() {
+                report("certificate", outcome);
+            }
+        }
+    }
+
+    fn reload_certificate(&mut self, tls: &Tls, stamps: [Stamp; 2]) -> Result<(), StartError> {
+        tls.paths().into_iter().try_for_each(require_file)?;
+        tls.reload().map(|()| self.in_force = stamps)
     }
 }
 

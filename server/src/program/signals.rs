@@ -10,9 +10,9 @@ use std::{process, thread};
 
 use parking_lot::Mutex;
 use signal_hook::consts::*;
+use signal_hook::iterator::Handle;
 use signal_hook::low_level::signal_name;
 
-use super::Event;
 use crate::command::Shared;
 use crate::observe::stderr::Stderr;
 
@@ -22,14 +22,15 @@ const STOP: [c_int; 4] = [SIGINT, SIGTERM, SIGQUIT, SIGXCPU];
 pub struct Signals {
     /// `None` while the data loads.
     server: Arc<Mutex<Option<Weak<Shared>>>>,
+    arrivals: Handle,
 }
 
 impl Signals {
-    /// Starts the thread that acts on signals for the rest of the process's life.
-    pub fn catch(events: Sender<Event>) -> io::Result<Signals> {
+    /// Starts the thread that acts on signals until this is dropped.
+    pub fn catch(hangups: Sender<()>) -> io::Result<Signals> {
         let caught = STOP.into_iter().chain([SIGHUP]).chain(ignored());
         let mut arrivals = signal_hook::iterator::Signals::new(caught)?;
-        let signals = Signals { server: Arc::default() };
+        let signals = Signals { server: Arc::default(), arrivals: arrivals.handle() };
         let server = Arc::clone(&signals.server);
         thread::Builder::new().name("signals".into()).spawn(move || {
             let mut mentioned = HashSet::new();
@@ -37,7 +38,7 @@ impl Signals {
                 let name =
                     signal_name(signal).map_or_else(|| format!("signal {signal}"), Into::into);
                 if signal == SIGHUP {
-                    let _ = events.send(Event::Reload);
+                    let _ = hangups.send(());
                 } else if STOP.contains(&signal) {
                     stop(&server.lock(), &name);
                 } else if mentioned.insert(signal) {
@@ -54,12 +55,20 @@ impl Signals {
     }
 }
 
+impl Drop for Signals {
+    fn drop(&mut self) {
+        self.arrivals.close();
+    }
+}
+
 /// The other signals that end a process by default. Once SIGXFSZ is caught, a log that reaches
 /// `ulimit -f` is a failed write.
 fn ignored() -> impl Iterator<Item = c_int> {
     let everywhere = [SIGUSR1, SIGUSR2, SIGALRM, SIGVTALRM, SIGPROF, SIGIO, SIGXFSZ].into_iter();
     #[cfg(target_os = "linux")]
     let everywhere = everywhere.chain([libc::SIGPWR]).chain(libc::SIGRTMIN()..=libc::SIGRTMAX());
+    #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let everywhere = everywhere.chain([libc::SIGSTKFLT]);
     everywhere
 }
 

@@ -36,32 +36,37 @@ fn a_crowd_is_refused_before_it_takes_the_descriptors_that_the_server_needs() {
 #[test]
 #[cfg(target_os = "linux")]
 fn with_no_descriptor_at_all_connections_wait_and_the_server_rests() {
-    use rustix::process::{Pid, Resource, Rlimit, prlimit};
-
-    let server = Process::start_under("-n 64", &["--threads", "1"]);
-    let limit = |files| {
-        let limit = Rlimit { current: Some(files), maximum: Some(64) };
-        prlimit(Pid::from_raw(server.id() as i32), Resource::Nofile, limit).unwrap()
-    };
-    let mut first = Connection::to(server.addr);
+    let server = Process::start(&["--threads", "1"]);
+    let (mut first, mut last) = (Connection::to(server.addr), None);
     first.check("ping => PONG");
-    limit(3);
-    let mut last = Connection::to(server.addr);
-    last.send_bytes(b"ping\n");
-    server.await_log("new connections must wait", 1);
-
     let mut cpu_seconds = || {
         let fields = first.ask("stats").texts();
         fields.chunks(2).find(|field| field[0] == "cpu_seconds").unwrap()[1].parse::<f64>().unwrap()
     };
-    let before = cpu_seconds();
-    thread::sleep(std::time::Duration::from_secs(1));
-    assert!(cpu_seconds() - before < 0.1);
+    server.without_descriptors(|| {
+        last.insert(Connection::to(server.addr)).send_bytes(b"ping\n");
+        server.await_log("new connections must wait", 1);
+        let before = cpu_seconds();
+        thread::sleep(std::time::Duration::from_secs(1));
+        assert!(cpu_seconds() - before < 0.1);
+    });
 
-    limit(64);
+    let mut last = last.unwrap();
     assert_eq!(last.read().unwrap().to_string(), "PONG");
     last.send_bytes(b"shutdown\n");
     assert_eq!(server.wait().1.matches("new connections must wait").count(), 1);
+}
+
+#[test]
+fn whatever_its_threads_take_it_serves_clients_or_does_not_start() {
+    let server = Process::start_under("-n 64", &["--threads=5"]);
+    Connection::to(server.addr).check("ping => PONG");
+    for threads in 11..15 {
+        let mut command = Process::command_under("-n 64");
+        let output = command.arg(format!("--threads={threads}")).output().unwrap();
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.code() == Some(1) && said.contains("fewer --threads"), "{said}");
+    }
 }
 
 #[test]

@@ -97,7 +97,7 @@ fn a_pipe_without_a_reader_holds_up_nothing() {
 #[test]
 fn log_lines_never_reach_a_file_that_took_the_place_of_a_closed_standard_error() {
     let files = Files::new();
-    let (socket, data) = (files.path("socket"), files.path("data"));
+    let (socket, data) = (files.path("data/socket"), files.path("data"));
     let mut shell = Command::new("sh");
     shell.args(["-c", r#"exec "$0" "$@" <&- >&- 2>&-"#]).arg(Process::command().get_program());
     let child = shell.args(["--port=0", "--unix-socket", &socket, "--data-dir", &data]).spawn();

@@ -42,12 +42,12 @@ fn sighup_puts_a_good_password_in_force_and_no_other() {
     assert!(!server.wait().1.contains("secret"));
 }
 
-fn expired_identity(files: &Files) -> (String, String) {
+fn dated_identity(files: &Files, year: i32) -> (String, String) {
     let (key, mut params) =
         (KeyPair::generate().unwrap(), CertificateParams::new(["127.0.0.1".to_owned()]).unwrap());
-    params.not_after = date_time_ymd(2001, 1, 1);
-    let cert = files.write("expired.pem", params.self_signed(&key).unwrap().pem());
-    (cert, files.write("expired.key", key.serialize_pem()))
+    (params.not_before, params.not_after) = (date_time_ymd(year, 1, 1), date_time_ymd(year, 2, 1));
+    let cert = files.write(&format!("{year}.pem"), params.self_signed(&key).unwrap().pem());
+    (cert, files.write(&format!("{year}.key"), key.serialize_pem()))
 }
 
 #[test]
@@ -64,21 +64,26 @@ fn sighup_puts_a_good_certificate_in_force_and_no_other() {
     let mut connected = tls_client(server.addr, &old.0);
     connected.write_all(b"ping\n").unwrap();
 
-    let expired = expired_identity(&files);
+    let [expired, early] = [2001, 3001].map(|year| dated_identity(&files, year));
+    let junk = "-----BEGIN CERTIFICATE-----\nAAAAAAAA\n-----END CERTIFICATE-----\n";
+    let damaged = files.write("damaged", fs::read_to_string(&new.0).unwrap() + junk);
     let half = files.write("half", &fs::read(&new.0).unwrap()[..200]);
     for (cert, key, cause) in [
         (&new.0, &old.1, "are they a pair?"),
         (&half, &new.1, "cannot read --tls-cert"),
         (&expired.0, &expired.1, "has expired"),
+        (&early.0, &early.1, "is not valid yet"),
+        (&damaged, &new.1, "holds a damaged certificate"),
     ] {
         install(cert, key);
         server.signal(Signal::HUP);
         server.await_log(cause, 1);
         assert!(is_served(&old.0), "{cause}");
     }
-    server.await_log("WARN keeping the old certificate", 3);
+    server.await_log("WARN keeping the old certificate", 5);
 
-    install(&new.0, &new.1);
+    let chain = [&new.0, &early.0].map(|cert| fs::read_to_string(cert).unwrap()).concat();
+    install(&files.write("chain", chain), &new.1);
     server.signal(Signal::HUP);
     server.await_log("reloaded the certificate", 1);
     assert!(is_served(&new.0) && !is_served(&old.0));
@@ -102,9 +107,23 @@ fn a_renewed_certificate_is_served_without_a_signal() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn a_renewal_that_fails_for_a_passing_reason_is_tried_again() {
+    let files = Files::new();
+    let (cert, key) = files.identity("tls");
+    let server = Process::start(&["--tls-cert", &cert, "--tls-key", &key]);
+    server.without_descriptors(|| {
+        files.identity("tls");
+        server.await_log("keeping the old certificate", 1);
+    });
+    server.await_log("reloaded the certificate", 1);
+    assert_eq!(over_tls(server.addr, &cert, "quit\n").unwrap(), "+OK\r\n");
+}
+
+#[test]
 fn an_expired_certificate_at_the_start_is_a_warning() {
     let files = Files::new();
-    let (cert, key) = expired_identity(&files);
+    let (cert, key) = dated_identity(&files, 2001);
     let server = Process::start(&["--tls-cert", &cert, "--tls-key", &key]);
     assert!(server.first_logs.contains("has expired"), "{}", server.first_logs);
 }

@@ -31,6 +31,22 @@ impl Process {
         shell
     }
 
+    /// Starts it so that one system call always fails.
+    #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+    pub fn spawn_without(call: i64, error: rustix::io::Errno, command: &mut Command) -> Process {
+        use seccompiler::{BpfProgram, SeccompAction, SeccompFilter, apply_filter};
+
+        let (rules, arch) = ([(call, vec![])].into(), std::env::consts::ARCH.try_into().unwrap());
+        let refusal = SeccompAction::Errno(error.raw_os_error() as u32);
+        let filter = SeccompFilter::new(rules, SeccompAction::Allow, refusal, arch).unwrap();
+        // The filter binds this one thread, and the process that it starts.
+        let confined = || {
+            apply_filter(&BpfProgram::try_from(filter).unwrap()).unwrap();
+            Process::spawn(command)
+        };
+        std::thread::scope(|scope| scope.spawn(confined).join().unwrap())
+    }
+
     /// Lets it open no file or socket during `work`.
     #[cfg(target_os = "linux")]
     pub fn without_descriptors(&self, work: impl FnOnce()) {

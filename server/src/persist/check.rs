@@ -114,6 +114,7 @@ pub(super) fn salvage(
 pub(super) struct Report {
     findings: Vec<Findings>,
     damage: Option<Error>,
+    is_erased: bool,
 }
 
 impl Report {
@@ -128,7 +129,7 @@ impl Report {
             Err(error) if error.is_damage() => Some(error),
             Err(error) => return Err(error),
         };
-        Ok(Self { findings, damage })
+        Ok(Self { findings, damage, is_erased: contents.is_erased })
     }
 
     fn print(&self, check: &Check, out: &mut impl Write) -> io::Result<()> {
@@ -143,6 +144,9 @@ impl Report {
                 Ending::Damaged(_) if rest == 0 => writeln!(out, ", then it breaks off")?,
                 Ending::Damaged(_) => writeln!(out, ", then damage in the last {rest} bytes")?,
             }
+        }
+        if self.is_erased {
+            writeln!(out, "no data: a .flush file marks an unfinished FLUSHALL")?;
         }
         match (&self.damage, salvaged_to) {
             (None, _) if check.backup => writeln!(out, "ok: the backup is whole")?,

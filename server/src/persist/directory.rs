@@ -3,7 +3,7 @@
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Once};
 
 use parking_lot::RwLock;
@@ -22,6 +22,8 @@ const PRIVATE_DIRECTORY: u32 = 0o700;
 /// so nothing is written to a directory that has taken this one's place.
 pub(super) struct Directory {
     path: PathBuf,
+    /// The path as it was meant at the start, whatever happens to the working directory.
+    absolute: PathBuf,
     handle: RwLock<File>,
 }
 
@@ -39,7 +41,8 @@ impl Directory {
 
     fn open(path: &Path) -> Result<Self, Error> {
         let handle = open_directory(path).during("open the directory", path)?;
-        Ok(Self { path: path.into(), handle: handle.into() })
+        let absolute = make_absolute(path).during("open the directory", path)?;
+        Ok(Self { path: path.into(), absolute, handle: handle.into() })
     }
 
     fn lock(self, lock: fn(&File) -> Result<(), TryLockError>) -> Result<Self, Error> {
@@ -74,6 +77,27 @@ impl Drop for Directory {
 fn open_directory(path: &Path) -> io::Result<File> {
     // The trailing dot makes anything but a directory fail to open.
     File::open(path.join("."))
+}
+
+/// Leading `..`s are resolved, so that the path does not lead through the working directory.
+fn make_absolute(path: &Path) -> io::Result<PathBuf> {
+    let is_dots = |part: &Component| matches!(part, Component::CurDir | Component::ParentDir);
+    let dots: PathBuf = path.components().take_while(is_dots).collect();
+    let start = if path.is_absolute() { dots } else { Path::new(".").join(dots).canonicalize()? };
+    Ok(start.components().chain(path.components().skip_while(is_dots)).collect())
+}
+
+/// Where a directory must be made for `path` to lead to it.
+fn follow_broken_links(path: &Path) -> PathBuf {
+    const MOST_LINKS: usize = 40;
+    let follow = |path: &PathBuf| {
+        path.ancestors().take_while(|part| !part.exists()).find_map(|link| {
+            let target = link.parent()?.join(link.read_link().ok()?);
+            Some(target.components().chain(path.strip_prefix(link).ok()?.components()).collect())
+        })
+    };
+    let steps = std::iter::successors(Some(path.to_owned()), follow);
+    steps.take(MOST_LINKS).last().unwrap_or_default()
 }
 
 /// Each new directory's name must be synced too, or a power cut takes it with all it holds.
@@ -127,9 +151,13 @@ impl Disk for Directory {
     }
 
     fn reclaim(&self) -> io::Result<bool> {
-        let (path, handle) = (std::path::absolute(&self.path)?, &mut *self.handle.write());
+        let (path, handle) = (follow_broken_links(&self.absolute), &mut *self.handle.write());
         let find = |path| if_present(open_directory(path)).transpose();
-        let nearest = path.ancestors().find_map(find).ok_or(io::ErrorKind::NotFound)??;
+        let nearest = match path.ancestors().find_map(find).ok_or(io::ErrorKind::NotFound)? {
+            // That says nothing of the files, which are checked through the handle.
+            Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => return Ok(false),
+            nearest => nearest?,
+        };
         if nearest.identity()? == handle.identity()? {
             return Ok(false);
         }
@@ -196,6 +224,10 @@ impl Disk for Directory {
 impl DiskFile for File {
     fn identity(&self) -> io::Result<(u64, u64)> {
         self.metadata().map(|file| (file.dev(), file.ino()))
+    }
+
+    fn is_removed(&self) -> bool {
+        self.metadata().is_ok_and(|file| file.nlink() == 0)
     }
 
     fn size(&self) -> io::Result<u64> {

@@ -27,6 +27,10 @@ pub(super) trait Disk: Send + Sync {
 pub(super) trait DiskFile: Send + Sync {
     /// Its device and inode. Two open files are the same one if these are equal.
     fn identity(&self) -> io::Result<(u64, u64)>;
+    /// It has been removed, and takes up room only because it is open.
+    fn is_removed(&self) -> bool {
+        false
+    }
     fn size(&self) -> io::Result<u64>;
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()>;

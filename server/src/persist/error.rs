@@ -16,6 +16,12 @@ pub(crate) enum Error {
     #[error("{0:?} was replaced by a directory that holds other skipkv files")]
     Replaced(PathBuf),
 
+    #[error(
+        "{marker:?} marks an unfinished FLUSHALL, but {file} was put beside it; remove the marker \
+         to load that data, or the other files to start empty"
+    )]
+    BesideMarker { marker: PathBuf, file: String },
+
     #[error("{path:?} is damaged at offset {offset}: {fault}")]
     Damaged { path: PathBuf, offset: u64, fault: &'static str },
 

@@ -23,7 +23,7 @@ pub(super) struct Contents {
     /// A snapshot with no log after it is whole.
     pub is_backup: bool,
     /// The directory has an erasure's marker, so none of its files count.
-    is_erased: bool,
+    pub is_erased: bool,
 }
 
 /// What was found in one file.
@@ -43,16 +43,14 @@ pub(super) struct Findings {
 impl Contents {
     pub fn list(disk: &dyn Disk) -> Result<Self, Error> {
         let names = disk.names().during("list", disk.path())?;
-        if names.iter().any(|name| FileId::parse_marker(name).is_some()) {
-            return Ok(Self { files: Vec::new(), is_backup: false, is_erased: true });
-        }
         let mut ids: Vec<_> = names.iter().filter_map(|name| FileId::parse(name)).collect();
         ids.sort_unstable();
+        if let Some(marker) = names.iter().find_map(|name| FileId::parse_marker(name)) {
+            refuse_restored_files(disk, marker, &ids)?;
+            return Ok(Self { files: Vec::new(), is_backup: false, is_erased: true });
+        }
         let first = ids.iter().rposition(|id| id.kind == Kind::Snapshot).unwrap_or(0);
-        let sized = ids[first..].iter().map(|&id| {
-            let size = disk.open_to_read(&id.name()).and_then(|file| file.size());
-            Ok((id, size.during("open", disk.path().join(id.name()))?))
-        });
+        let sized = ids[first..].iter().map(|&id| Ok((id, size_of(disk, id)?)));
         Ok(Self { files: sized.collect::<Result<_, Error>>()?, is_backup: false, is_erased: false })
     }
 
@@ -111,6 +109,28 @@ impl Contents {
             _ => missing(expected),
         }
     }
+}
+
+fn size_of(disk: &dyn Disk, id: FileId) -> Result<u64, Error> {
+    let size = disk.open_to_read(&id.name()).and_then(|file| file.size());
+    size.during("open", disk.path().join(id.name()))
+}
+
+/// A marker keeps the header of the log that it was until the older files are gone. So once it has
+/// lost that, any data beside it was put there later, and may be a restored backup.
+fn refuse_restored_files(disk: &dyn Disk, first: FileId, ids: &[FileId]) -> Result<(), Error> {
+    let (marker, mut header) = (disk.path().join(first.marker_name()), [0; FILE_HEADER_LEN]);
+    let file = disk.open_to_read(&first.marker_name()).during("open", &marker)?;
+    file.read(&mut header, 0).during("read", &marker)?;
+    let was = FileId::log(first.generation.saturating_sub(1));
+    let is_intact = first.kind == Kind::Snapshot && was.check_header(&header).is_ok();
+    for &id in ids {
+        let is_erased = is_intact && id != was;
+        if !is_erased && size_of(disk, id)? > FILE_HEADER_LEN as u64 {
+            return Err(Error::BesideMarker { marker, file: id.name() });
+        }
+    }
+    Ok(())
 }
 
 fn read_file(

@@ -202,6 +202,7 @@ impl Snapshots {
                 tracing::info!("saved {} in {:.2?}", ByteSize(bytes), started.elapsed())
             })
             .inspect_err(|cause| tracing::warn!("no snapshot was saved: {cause}"))
+            .inspect_err(|cause| log.note_failed_snapshot(cause))
             .map_err(|cause| cause.to_string())
     }
 

@@ -211,6 +211,9 @@ fn reopen(disk: &dyn Disk, files: &[Findings], inventory: &mut Inventory) -> Res
         );
     }
     disk.sync().during("sync", disk.path())?;
+    for id in inventory.older_than(first.id) {
+        tracing::warn!("removing {id} from {:?}, since {} is newer", disk.path(), first.id);
+    }
     inventory.start_from(first.id);
 
     let path = disk.path().join(last.id.name());

@@ -73,6 +73,22 @@ fn flushall_gets_a_server_off_a_full_tmpfs() {
 
 #[test]
 #[ignore = "needs root, unshare and nsenter"]
+fn so_it_does_after_someone_has_removed_the_log_to_make_room() {
+    // The keys that are saved first stay in the snapshot, and leave too little room for another.
+    let tmpfs = Tmpfs::mount("size=1m");
+    let (process, mut server) = tmpfs.spawn();
+    server.check(&format!("SET saved {} => OK\n SAVE => OK", "v".repeat(300_000)));
+    fill(&mut server);
+    let removed = tmpfs.enter().arg("rm").arg(tmpfs.folder.file("log-00000002.skv")).status();
+    assert!(removed.unwrap().success());
+    server.check("SAVE => -ERR no snapshot was saved: No space...\n FLUSHALL => OK");
+    server.check(&format!("SET after {} => OK", "v".repeat(900_000)));
+    drop(process);
+    tmpfs.spawn().1.check("RANGE - + => [after]");
+}
+
+#[test]
+#[ignore = "needs root, unshare and nsenter"]
 fn nothing_is_written_where_a_volume_was_mounted() {
     let tmpfs = Tmpfs::mount("size=1m");
     let (process, mut server) = tmpfs.spawn();

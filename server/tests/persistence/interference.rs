@@ -64,7 +64,8 @@ fn for_each<T: Sync>(cases: &[T], test: impl Fn(&T) + Sync) {
     thread::scope(|scope| cases.iter().for_each(|case| drop(scope.spawn(|| test(case)))));
 }
 
-const LOSSES: [(&str, &str); 10] = [
+const LOSSES: [(&str, &str); 11] = [
+    (r#"rm -r "$DIR"; ln -s gone/too "$DIR""#, "was removed, renamed or replaced"),
     (r#"rm "$LOG""#, "log-00000002.skv\" was removed or renamed"),
     (r#"rm "$SNAPSHOT""#, "snapshot-00000002.skv\" was removed or renamed"),
     (r#"mv "$LOG" "$LOG.1""#, "was removed or renamed"),
@@ -237,4 +238,38 @@ fn harmless_changes_go_unremarked() {
     );
     let (code, logs, _) = scene.stop(Signal::TERM);
     assert!(code == Some(0) && !logs.contains("refusing"), "{logs}");
+}
+
+#[test]
+fn a_relative_path_keeps_its_meaning_when_the_working_directory_goes() {
+    for (path, is_lost) in [("../data", false), ("data", true), (".", true)] {
+        let (folder, mut command) = (Folder::new(), Process::command());
+        let work = folder.file("work");
+        fs::create_dir_all(&work).unwrap();
+        let process =
+            Process::spawn(command.args(["--port=0", "--data-dir", path]).current_dir(&work));
+        Connection::to(process.addr).check("SET k v => OK");
+        process.frozen(|| fs::remove_dir_all(&work).unwrap());
+        process.signal(Signal::TERM);
+        let (status, logs) = process.wait();
+        assert!(status.success() && logs.contains("refusing") == is_lost, "{path}: {logs}");
+        fs::create_dir_all(&work).unwrap();
+        Connection::to(Process::spawn(&mut command).addr).check("GET k => v");
+    }
+}
+
+#[test]
+fn a_backup_that_is_restored_beside_the_marker_of_a_flushall_is_kept() {
+    for marker in ["snapshot-00000003.skv.flush", "log-00000001.skv.flush"] {
+        let folder = Folder::of_version(2);
+        fs::write(folder.file(marker), "").unwrap();
+        let files = folder.files();
+        assert_says(&folder.refusal(), &[marker, "remove the marker"]);
+        assert_says(&crate::run(&["check", &folder.path]).1, &[marker]);
+        assert!(folder.files() == files);
+
+        [LOG, SNAPSHOT].iter().for_each(|name| fs::remove_file(folder.file(name)).unwrap());
+        assert_says(&crate::run(&["check", &folder.path]).1, &["no data"]);
+        folder.serve(&[]).1.check("DBSIZE => :0");
+    }
 }

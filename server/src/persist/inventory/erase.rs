@@ -6,7 +6,7 @@
 
 use std::io;
 
-use super::{Condition, Inventory};
+use super::Inventory;
 use crate::keyspace::Keyspace;
 use crate::persist::disk::if_present;
 use crate::persist::error::{During, Error};
@@ -14,12 +14,13 @@ use crate::persist::fingerprint::Fingerprint;
 use crate::persist::format::{FIRST_GENERATION, FileId, Kind};
 use crate::persist::log::Log;
 use crate::persist::record::{Checkpoint, Record};
+use crate::persist::replay::Contents;
 use crate::persist::writer::{Frame, Writer};
 
 impl Inventory {
     /// Whether the way out of the log's failure is to erase the files, rather than a snapshot.
     pub fn is_to_erase(&self, keyspace: &Keyspace, log: &Log) -> bool {
-        self.erasing.is_some() || self.condition == Condition::Sound && log.may_erase(keyspace)
+        self.erasing.is_some() || log.may_erase(keyspace)
     }
 
     /// Gives the size of the new snapshot. Unless the marker is made, the writes that have emptied
@@ -40,26 +41,30 @@ impl Inventory {
     /// Finishes an erasure that a crash has interrupted, if there is one. That starts a new history.
     pub fn finish_erasing(&mut self) -> Result<(), Error> {
         let Some(first) = self.erasing else { return Ok(()) };
-        tracing::warn!("finishing a FLUSHALL in {:?}", self.disk.path());
+        // It fails if the marker stands beside files that the erasure cannot have left.
+        Contents::list(&*self.disk)?;
+        let names: Vec<_> = self.files.keys().map(|id| id.name()).collect();
+        tracing::warn!("finishing a FLUSHALL in {:?}, which removes {names:?}", self.disk.path());
         let checkpoint = Record::Checkpoint(Checkpoint::start(None, 0));
         // After a killed process, the marker may not be on disk yet.
         let rebuilt = self.disk.sync().and_then(|()| self.rebuild(first, checkpoint));
-        rebuilt.map(drop).during("write to", self.disk.path())
+        rebuilt.map(drop).during("finish a FLUSHALL in", self.disk.path())
     }
 
     /// Makes the marker, and gives the file that it is to become.
     fn mark(&mut self, live: FileId) -> io::Result<FileId> {
-        if self.condition != Condition::Sound {
-            return Err(io::Error::other("the data directory has changed"));
-        }
         // Numbers go on growing, since the highest counts among backups. But a lone first log may
         // free just one inode, which is too few for a snapshot and a log.
         let is_lone = live.generation == FIRST_GENERATION;
         let first = if is_lone { live } else { FileId::snapshot(live.generation + 1) };
-        self.disk.rename(&live.name(), &first.marker_name())?;
-        self.disk.sync().inspect_err(|_| {
-            let _ = self.disk.rename(&first.marker_name(), &live.name());
-        })?;
+        let (disk, marker) = (&self.disk, first.marker_name());
+        if if_present(disk.rename(&live.name(), &marker))?.is_some() {
+            disk.sync().inspect_err(|_| drop(disk.rename(&marker, &live.name())))?;
+        } else {
+            // Someone has removed the log.
+            disk.create(&marker)?;
+            disk.sync().inspect_err(|_| drop(disk.remove(&marker)))?;
+        }
         self.files.remove(&live);
         self.erasing = Some(first);
         Ok(first)
@@ -72,12 +77,13 @@ impl Inventory {
             Some(file) => file,
             None => disk.create(&marker).and_then(|file| disk.sync().map(|()| file))?,
         };
-        file.truncate(0)?;
         while let Some(&id) = self.files.keys().next() {
             self.remove(id)?;
         }
+        // In this order, so that a start can tell a leftover from a file that was put there later.
+        disk.sync().and_then(|()| file.truncate(0))?;
         // Some file systems hand out freed blocks only after a sync.
-        file.sync().and_then(|()| disk.sync())?;
+        file.sync()?;
 
         let (mut writer, mut frame) = (Writer::begin(file, first)?, Frame::default());
         frame.push(checkpoint);

@@ -113,11 +113,15 @@ impl Inventory {
         Some(fingerprint.compare(&*file).unwrap_or(Found::Emptied))
     }
 
+    pub fn older_than(&self, first: FileId) -> impl Iterator<Item = FileId> {
+        self.files.range(..first).map(|(&id, _)| id)
+    }
+
     /// The data now starts with `first`, so drafts and older files go. What cannot be removed does
     /// no harm, and is tried again after the next snapshot.
     pub fn start_from(&mut self, first: FileId) {
         (self.first, self.condition) = (first, Condition::Sound);
-        let older: Vec<_> = self.files.range(..first).map(|(id, _)| id.name()).collect();
+        let older: Vec<_> = self.older_than(first).map(|id| id.name()).collect();
         let mut drafts = self.disk.names().unwrap_or_default();
         drafts.retain(|name| FileId::is_draft_name(name));
         for name in older.iter().chain(&drafts) {

@@ -42,11 +42,21 @@ pub(super) struct Failures {
     rollbacks: AtomicU64,
 }
 
+pub(super) fn is_lack_of_room(cause: &io::Error) -> bool {
+    use ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+}
+
 impl Failures {
     pub fn reply(&self) -> String {
         let (cause, end) = (self.latest_cause.lock(), self.end());
         let hint = if self.is_permanent() { "" } else { ", which SAVE tries at once" };
         format!("MISCONF cannot write to the data folder: {cause}. Writes are refused {end}{hint}")
+    }
+
+    pub fn set_cause(&self, cause: &io::Error) {
+        *self.latest_cause.lock() = cause.to_string();
+        self.lacks_room.store(is_lack_of_room(cause), SeqCst);
     }
 
     fn end(&self) -> &'static str {
@@ -127,10 +137,7 @@ impl Log {
     }
 
     pub(super) fn refuse_writes(&self, tail: &mut Tail, cause: &io::Error) {
-        use ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-        *self.failures.latest_cause.lock() = cause.to_string();
-        let lacks_room = matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge);
-        self.failures.lacks_room.store(lacks_room, SeqCst);
+        self.failures.set_cause(cause);
         tail.needs_rollback = true;
         // In this order: a cut that finds the log sound has read the count before it changed.
         self.failed.store(true, SeqCst);

@@ -7,6 +7,7 @@ use std::io;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::Log;
+use super::failure::is_lack_of_room;
 use crate::keyspace::Keyspace;
 use crate::persist::record::Record;
 use crate::persist::writer::Writer;
@@ -28,6 +29,19 @@ impl Log {
             self.flush(tail);
             if !self.is_failed() {
                 self.fail(tail, &io::Error::new(io::ErrorKind::StorageFull, "the disk is full"));
+            }
+        });
+    }
+
+    /// If a lack of room is what keeps a failed log from recovering, `FLUSHALL` is let through,
+    /// whatever made it fail. A log that someone has removed to make room gives that room back.
+    pub(in crate::persist) fn note_failed_snapshot(&self, cause: &io::Error) {
+        self.with_tail(|tail| {
+            if is_lack_of_room(cause) && self.is_failed() && !self.failures.is_permanent() {
+                if tail.writer.file.is_removed() {
+                    let _ = tail.writer.file.truncate(0);
+                }
+                self.failures.set_cause(cause);
             }
         });
     }

@@ -1,6 +1,9 @@
 //! The top of the command line.
 
-use clap::{Parser, Subcommand};
+use std::ffi::OsString;
+
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::{child, compare, experiment, run};
 
@@ -28,6 +31,24 @@ pub struct Cli {
     pub command: Option<Command>,
     #[command(flatten)]
     pub run: run::Args,
+}
+
+impl Cli {
+    /// Exits on wrong usage. redis-benchmark's `-h HOST` must not pass for a request for help.
+    pub fn from_command_line() -> Cli {
+        let words: Vec<_> = std::env::args_os().skip(1).collect();
+        let names_server = |pair: &[OsString]| {
+            let is_value = !pair[1].as_encoded_bytes().starts_with(b"-");
+            let is_command = Cli::command().find_subcommand(&pair[1]).is_some();
+            (pair[0] == "-h" || pair[0] == "-p") && is_value && !is_command
+        };
+        // What follows `--` is for a server that loadgen starts.
+        if words.split(|word| word == "--").take(1).any(|own| own.windows(2).any(names_server)) {
+            let advice = "there is no -h HOST or -p PORT here: give --addr HOST:PORT";
+            Cli::command().error(ErrorKind::UnknownArgument, advice).exit();
+        }
+        Cli::parse()
+    }
 }
 
 #[derive(Debug, Subcommand)]

@@ -28,8 +28,6 @@ mod workload;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-
 use crate::cli::{Cli, Command};
 use crate::flags::UsageError;
 use crate::interrupt::Interrupted;
@@ -39,7 +37,7 @@ use crate::interrupt::Interrupted;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::from_command_line();
     let result = match cli.command {
         None => interrupt::watch().and_then(|()| run::main(&cli.run)),
         Some(Command::Run(args)) => interrupt::watch().and_then(|()| run::main(&args)),

@@ -136,7 +136,7 @@ fn the_files_of_a_redis_are_named_and_its_commands_can_be_piped() {
         refuse(&format!("appendonlydir/appendonly.aof.{part}"), "--appendonly yes");
     }
     let commands = std::fs::read(format!("{dir}/appendonlydir/appendonly.aof.1.incr.aof")).unwrap();
-    to.run(&["import"], &commands).fails(1, "redis-cli -p 7379 --pipe");
+    to.run(&["import"], &commands).fails(1, "-n DB --pipe < FILE");
     assert_eq!(to.ok("dbsize"), "0\n");
     let mut pipe = Command::new("redis-cli");
     pipe.args(["-p", &to.server.addr().port().to_string(), "--pipe"]);

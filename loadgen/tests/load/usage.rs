@@ -12,6 +12,7 @@ fn wrong_usage_exits_2_and_names_the_cause() {
         ("--rate 0", "--rate"),
         ("--duration soon", "500ms"),
         ("--backend lazy-skiplst", "lazy-skiplist"),
+        ("-h 127.0.0.1 -p 1", "give --addr HOST:PORT"),
         ("--addr localhost", "HOST:PORT"),
         ("--preset ycsb-a --mix 33/33/34", "cannot be used with"),
         ("--in-process --pipeline 8", "cannot be used with"),

@@ -64,7 +64,8 @@ async fn run(args: Args) -> Result<(), Failure> {
         }
         Some(Action::Stats(pace)) if pace.watch => watch::run(&options?, pace, &mut output).await?,
         None if args.stat => {
-            watch::run(&options?, watch::Args::every(args.pause), &mut output).await?
+            watch::run(&options?, watch::Args::every(args.pause, args.scan.count), &mut output)
+                .await?
         }
         None if args.scan.scan => scan::run(&options?, &args.scan, args.pause, &mut output).await?,
         None if args.words.is_empty() && args.eval.is_none() => {

@@ -8,7 +8,7 @@ pub fn advice(flag: &str) -> Option<&'static str> {
         "-a" | "--pass" | "--password" | "--askpass" => PASSWORD,
         "--pipe" | "--pipe-timeout" => {
             "`skipkv-cli < FILE` pipelines a file with a command on each line; for a file in RESP, \
-             use `redis-cli -p 7379 --pipe`"
+             use `redis-cli -p PORT --pipe`"
         }
         "--csv" => "use --json for a reply, or `skipkv-cli export --format csv` for the data",
         "--quoted-json" => "use --json",

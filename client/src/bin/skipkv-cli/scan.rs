@@ -17,13 +17,14 @@ pub struct Args {
     pub scan: bool,
 
     /// With --scan: only the keys that match this glob pattern
-    #[arg(long, requires = "scan", allow_hyphen_values = true)]
+    #[arg(long, requires = "scan", conflicts_with = "stat", allow_hyphen_values = true)]
     pattern: Option<OsString>,
 
-    /// With --scan: about how many keys to look at in each request [default: 1000]
+    /// With --scan: about how many keys to look at in each request [default: 1000]; with --stat:
+    /// how many rows to print
     #[arg(long, requires = "scan", value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u64).range(1..))]
-    count: Option<u64>,
+    pub count: Option<u64>,
 }
 
 pub async fn run(

@@ -33,8 +33,8 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn every(interval: Option<Duration>) -> Self {
-        Self { watch: true, interval: interval.unwrap_or(Duration::from_secs(1)), count: None }
+    pub fn every(interval: Option<Duration>, count: Option<u64>) -> Self {
+        Self { watch: true, interval: interval.unwrap_or(Duration::from_secs(1)), count }
     }
 }
 

@@ -16,7 +16,7 @@ pub const AOF: &str = "a part of a Redis append-only file (AOF); start a Redis o
     directory with `redis-server --bind 127.0.0.1 --port 6390 --dir DIR --appendonly yes`, then run \
     `skipkv-cli import --from redis://127.0.0.1:6390`";
 const RESP: &str = "commands in the Redis protocol (RESP), as in an append-only file; send them to \
-    skipkv with `redis-cli -p 7379 --pipe < FILE`";
+    skipkv with `redis-cli -h HOST -p PORT -n DB --pipe < FILE`";
 const SNAPSHOT: &str = "a skipkv snapshot; make a data directory from it with `skipkv-server check \
     DIR --backup --salvage NEW_DIR`, start `skipkv-server --data-dir NEW_DIR`, and copy from that \
     server with `skipkv-cli import --from`";

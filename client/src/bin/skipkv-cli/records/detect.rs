@@ -98,9 +98,17 @@ pub fn layout(sample: &[Line], settings: &Settings, declared: Option<char>) -> R
 }
 
 /// Fails if most rows start with a key of their own and then a delimiter that is never assumed.
-/// Keys such as `user|1` and `user|2` pass, since as columns they would be one key.
+/// Keys such as `user|1` and `user|2` pass, since as columns they would be one key. So does a table
+/// in which every row has a usual delimiter, unless that may be the decimal comma of `a|1,5`.
 fn check_other_delimiters(sample: &[Line], settings: &Settings) -> Result<()> {
-    for delimiter in OTHER_DELIMITERS {
+    let usual = likeliest_delimiter(sample, settings).ok().flatten();
+    let is_doubtful = settings.format.is_none() && sample.iter().all(may_have_decimal_comma);
+    if usual.is_some_and(|usual| usual.split == usual.rows) && !is_doubtful {
+        return Ok(());
+    }
+    // URLs and version ranges hold these.
+    let is_table = named_format(settings, None).is_some();
+    for delimiter in OTHER_DELIMITERS.into_iter().filter(|c| is_table || !"^~".contains(*c)) {
         let mut rows = Syntax::new(Some(delimiter), settings).rows(sample);
         // Rows that are malformed under this delimiter count against it.
         let total = sample.iter().filter(|line| !line.is_blank()).count();
@@ -123,6 +131,12 @@ fn check_other_delimiters(sample: &[Line], settings: &Settings) -> Result<()> {
         }
     }
     Ok(())
+}
+
+fn may_have_decimal_comma(line: &Line) -> bool {
+    let is_digit = |c: char| c.is_ascii_digit();
+    let parts = line.text.split_once(',');
+    line.is_blank() || parts.is_some_and(|(a, b)| a.ends_with(is_digit) && b.starts_with(is_digit))
 }
 
 struct Candidate {

@@ -57,7 +57,17 @@ impl Env {
                     inside
                 }
             }
-            _ => self.unquoted(line.number, rest)?,
+            _ => {
+                let value = self.unquoted(line.number, rest)?;
+                let is_exported = line.unmarked().trim_ascii_start().starts_with("export ");
+                let sets_more = is_exported && value.split(' ').skip(1).any(is_assignment);
+                if sets_more || value.contains("; export ") {
+                    let cause = "the line seems to hold several shell statements or names; give \
+                        each NAME=value a line, or put the value in single quotes";
+                    return bad(line.number, cause);
+                }
+                value
+            }
         };
         let (place, value) = (Place::Line(line.number), Some(value.into_bytes()));
         Ok(Some(Record { place, key: name.into(), value, expiry: None }))
@@ -171,11 +181,14 @@ fn is_upper_case(name: &str) -> bool {
         && name.chars().all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_')
 }
 
-/// Whether the line is `name=value`, and not a key in base64 with `=` as its padding.
+/// Whether the line is `name=value`, and not a key in base64 or base32 with `=` as its padding.
 pub fn is_assignment(text: &str) -> bool {
     split_name(text).is_some_and(|(name, rest)| {
         let padding = rest.split([',', ';', '\t']).next().unwrap_or_default().trim_ascii_end();
-        !matches!((name.len() % 4, padding), (3, "") | (2, "="))
+        !matches!(
+            (name.len() % 8, padding),
+            (3 | 7, "") | (2 | 6, "=") | (5, "==") | (4, "===") | (2, "=====")
+        )
     })
 }
 
@@ -194,6 +207,14 @@ pub fn names(sample: &[Line], settings: &Settings) -> Option<Vec<String>> {
         }
     }
     sample.iter().any(|line| is_assignment(line.unmarked())).then_some(names)
+}
+
+/// Whether the lines are keys such as `year=2020/a`, which repeat their names, or rows with tabs.
+pub fn is_data(sample: &[Line]) -> bool {
+    let names: Vec<_> =
+        sample.iter().filter_map(|line| Some(split_name(line.unmarked())?.0)).collect();
+    names.iter().collect::<HashSet<_>>().len() * 2 <= names.len()
+        || sample.iter().all(|line| line.is_blank() || line.text.trim_ascii().contains('\t'))
 }
 
 /// Whether a sample is beyond doubt: a list of keys such as `ID=7` would repeat its names.

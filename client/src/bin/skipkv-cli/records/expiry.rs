@@ -34,26 +34,43 @@ const SECOND: f64 = 1000.0;
 /// As a moment this is in 2001, and as a time to live it is 31 years.
 const FIRST_LIKELY_MOMENT_MS: f64 = 1e12;
 
+/// How a column's name can spell a unit, and that unit in milliseconds.
+const UNITS: [(&str, f64); 7] = [
+    ("ns nsec nanos nanosecond nanoseconds", 1e-6),
+    ("us µs usec micros microsecond microseconds", 1e-3),
+    ("ms msec msecs milli millis millisec millisecs millisecond milliseconds pttl", 1.0),
+    ("min mins minute minutes", 60.0 * SECOND),
+    ("h hr hrs hour hours", 3600.0 * SECOND),
+    ("d day days", 86400.0 * SECOND),
+    ("w wk wks week weeks", 7.0 * 86400.0 * SECOND),
+];
+const UNCLEAR_UNITS: &str = "m mo month months y yr yrs year years";
+
 /// Reads one column or field.
 #[derive(Clone, Copy)]
 pub struct Parser {
     kind: ExpiryKind,
     /// In milliseconds, if the column's name says it.
     unit: Option<f64>,
+    has_unclear_unit: bool,
     zero: Option<Zero>,
 }
 
 impl Parser {
     /// `name` is empty if the column has none.
     pub fn new(kind: ExpiryKind, name: &str, zero: Option<Zero>) -> Self {
-        let unit = words(name).iter().find_map(|word| match &**word {
-            "ms" | "msec" | "millis" | "milliseconds" | "pttl" => Some(1.0),
-            "min" | "mins" | "minutes" => Some(60.0 * SECOND),
-            "hours" => Some(3600.0 * SECOND),
-            "days" => Some(86400.0 * SECOND),
-            _ => None,
+        let mut words = words(name);
+        // In `min_ttl`, that is not a unit.
+        if words.len() > 1 && words[0] == "min" {
+            words.remove(0);
+        }
+        let words = || words.iter().map(|word| word.trim_start_matches("ttl"));
+        let unit = words().find_map(|word| {
+            UNITS.iter().find(|(names, _)| names.split(' ').any(|name| name == word))
         });
-        Self { kind, unit, zero }
+        let has_unclear_unit =
+            words().any(|word| UNCLEAR_UNITS.split(' ').any(|name| name == word));
+        Self { kind, unit: unit.map(|&(_, millis)| millis), has_unclear_unit, zero }
     }
 
     pub fn parse(self, text: &str) -> Parsed<Option<Expiry>> {
@@ -80,6 +97,10 @@ impl Parser {
             (Some(_), _) if may_be_thousands => {
                 refuse("may have a decimal point or a thousands separator; write it without")
             }
+            (Some(_), ExpiryKind::Ttl) if self.has_unclear_unit => refuse(
+                "is in a unit of no fixed length, to judge by its column's name; convert the column \
+                 to one such as ttl_days",
+            ),
             (Some(number), ExpiryKind::Ttl) => match number * self.unit.unwrap_or(SECOND) {
                 FIRST_LIKELY_MOMENT_MS.. => refuse(
                     "is over 31 years to live; if it is a time since 1970, give --expires-column",

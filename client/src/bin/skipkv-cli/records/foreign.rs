@@ -1,5 +1,7 @@
 //! Text that is neither keys nor a table, though each of its lines could pass for a key.
 
+use serde_core::de::IgnoredAny;
+
 use super::lines::Line;
 use super::{Result, Settings, bad_file, binary, env};
 
@@ -10,6 +12,7 @@ const COMMANDS: &str = "add append auth copy decr decrby del eval exec expire ex
     setbit setex setnx setrange unlink xadd zadd";
 
 const CONVERT: &str = "convert it to a JSON object, and import that";
+const LOAD_SQL: &str = "load it into its database, and export a table as CSV or JSON";
 
 /// Fails if the file's name is that of a format that cannot be imported.
 pub fn check_name(sample: &[Line], settings: &Settings) -> Result<()> {
@@ -18,6 +21,7 @@ pub fn check_name(sample: &[Line], settings: &Settings) -> Result<()> {
         "toml" => refuse("TOML", CONVERT),
         "ini" => refuse("an INI file", CONVERT),
         "xml" | "html" => refuse("XML or HTML", CONVERT),
+        "sql" => refuse("SQL", LOAD_SQL),
         "properties" => refuse_settings(sample, settings),
         _ => Ok(()),
     }
@@ -34,11 +38,18 @@ pub fn check_lines(sample: &[Line], settings: &Settings) -> Result<()> {
     if first.starts_with("file ") && first.contains(" seq ") && first.contains(" type ") {
         return bad_file(format!("this is {}", binary::AOF));
     }
-    if any(|text| text.starts_with("INSERT INTO ") || text.starts_with("CREATE TABLE ")) {
-        return refuse("SQL", "load it into its database, and export a table as CSV or JSON");
+    if any(is_sql) {
+        return refuse("SQL", LOAD_SQL);
     }
-    if most(lines.iter().copied(), is_command) && any(|text| text.contains(' ')) {
-        return refuse("a list of commands", "run them with `skipkv-cli < FILE`");
+    if most(lines.iter().copied(), is_command) && any(|text| is_command(text) && !is_phrase(text)) {
+        let advice = "run them with `skipkv-cli < FILE` and the same connection flags";
+        return refuse("a list of commands", advice);
+    }
+    if most(lines.iter().copied(), |text| text.starts_with("redis-cli ")) {
+        return refuse("a shell script", "point its redis-cli at skipkv, and run it with sh");
+    }
+    if most(lines.iter().copied(), is_json_row) {
+        return refuse("JSON arrays", "make rows of them with `jq '{key: .[0], value: .[1]}'`");
     }
     if first.starts_with("<?xml") || (first.starts_with('<') && any(|text| text.contains("</"))) {
         return refuse("XML or HTML", CONVERT);
@@ -50,7 +61,8 @@ pub fn check_lines(sample: &[Line], settings: &Settings) -> Result<()> {
     if most(outermost, is_yaml) && any(|text| text.contains(": ") || text.contains("- ")) {
         return refuse("YAML", CONVERT);
     }
-    if most(lines.iter().copied(), env::is_assignment) || env::names(sample, settings).is_some() {
+    let assigns = most(lines.iter().copied(), env::is_assignment);
+    if (assigns || env::names(sample, settings).is_some()) && !env::is_data(sample) {
         return refuse_settings(sample, settings);
     }
     Ok(())
@@ -64,9 +76,14 @@ fn refuse(kind: &str, advice: &str) -> Result<()> {
 }
 
 fn refuse_settings(sample: &[Line], settings: &Settings) -> Result<()> {
-    // A backslash means one thing in a .properties file, and another in a .env file.
-    let reads_as_env = env::names(sample, settings).is_some()
-        && !sample.iter().any(|line| line.text.contains('\\'));
+    // These mean one thing in a .properties file, and another in a .env file.
+    let differs = |line: &Line| {
+        let value = line.text.split_once('=').map_or("", |(_, value)| value);
+        line.text.contains('\\')
+            || value.contains(" #")
+            || value.trim_ascii().starts_with(['"', '\''])
+    };
+    let reads_as_env = env::names(sample, settings).is_some() && !sample.iter().any(differs);
     let advice = match (reads_as_env, settings.extension()) {
         (true, _) => "give --format env to store each value under its name",
         (false, "properties") => CONVERT,
@@ -81,7 +98,23 @@ fn most<'a>(lines: impl Iterator<Item = &'a str> + Clone, test: fn(&str) -> bool
 
 fn is_command(text: &str) -> bool {
     let word = text.trim_ascii_start().split(' ').next().unwrap_or_default().trim_matches('"');
-    COMMANDS.split(' ').any(|name| name.eq_ignore_ascii_case(word))
+    COMMANDS.split(' ').any(|name| name == word || name.to_ascii_uppercase() == word)
+}
+
+/// A word or two of plain English, such as `set up`, and any word alone.
+fn is_phrase(text: &str) -> bool {
+    let is_word = |word: &str| word.chars().all(char::is_lowercase);
+    text.trim_ascii().split_once(' ').is_none_or(|(first, rest)| is_word(first) && is_word(rest))
+}
+
+fn is_sql(text: &str) -> bool {
+    let lower = text.to_ascii_lowercase();
+    (lower.starts_with("insert into ") || lower.starts_with("create table "))
+        && (text.contains('(') || text.starts_with("INSERT") || text.starts_with("CREATE"))
+}
+
+fn is_json_row(text: &str) -> bool {
+    serde_json::from_str::<Vec<IgnoredAny>>(text).is_ok_and(|cells| cells.len() > 1)
 }
 
 fn is_section(text: &str) -> bool {

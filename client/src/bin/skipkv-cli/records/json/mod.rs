@@ -10,7 +10,7 @@ use self::row::Rows;
 use self::scanner::Scanner;
 use self::shape::FirstObject;
 use super::lines::Lines;
-use super::{BadInput, Format, Parsed, Place, Record, Result, Settings, bad, detect};
+use super::{BadInput, Format, Parsed, Place, Record, Result, Settings, bad, bad_file, detect};
 
 const HEAD_BYTES: usize = 1 << 20;
 
@@ -62,7 +62,11 @@ impl<'a> Json<'a> {
             _ => Place::Entry(self.entries + 1),
         };
         let record = found.and_then(|found| found.then(|| self.record(place)).transpose());
-        record.map_err(|cause| BadInput { place: Some(place), cause })
+        let record = record.map_err(|cause| BadInput { place: Some(place), cause })?;
+        if record.is_none() && self.entries > 0 {
+            self.rows.finish().or_else(bad_file)?;
+        }
+        Ok(record)
     }
 
     pub fn notes(&self) -> Vec<String> {
@@ -198,6 +202,7 @@ fn find_shape(scanner: &mut Scanner, settings: &Settings, rows: &mut Rows) -> Pa
         if settings.columns.is_some() {
             return Err("this is the output of etcdctl, which is read without --columns".into());
         }
+        rows.is_etcd = true;
         return Ok(Shape::Etcd);
     }
     if first.is_row() || format == Some(Format::Jsonl) || settings.names_columns() {

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 
 use super::scanner::{describe, string};
 use crate::records::expiry::{self, EXPORTED_NAME, Parser};
-use crate::records::{Column, Expiry, Parsed, Place, Record, Settings, excerpt};
+use crate::records::{Column, Expiry, Parsed, Place, Record, Settings, excerpt, shell_word};
 
 /// Turns objects into records, and counts what the user should know about.
 #[derive(Default)]
@@ -19,6 +19,11 @@ pub struct Rows {
     expiry: Option<(String, Parser)>,
     /// The file is one object, whose fields might be keys.
     pub is_alone: bool,
+    /// The rows are inside etcdctl's output.
+    pub is_etcd: bool,
+    has_seen_expiry: bool,
+    /// The flag that would keep a field of expiry times that `--columns` leaves out.
+    unused_expiry: Option<String>,
     kept_as_json: u64,
     leased: u64,
 }
@@ -50,7 +55,7 @@ impl Rows {
             ));
         }
         let fields = Fields::parse(text)?;
-        if self.chosen.is_none() && fields.get("mod_revision")?.is_some() {
+        if self.is_etcd || self.chosen.is_none() && fields.get("mod_revision")?.is_some() {
             return self.etcd_record(place, &fields);
         }
         let (key, value) = match &self.chosen {
@@ -72,7 +77,33 @@ impl Rows {
             Some(text) => Some(base64_object(text)?.map_or_else(|| self.value(text), Ok)?),
             None => None,
         };
+        if matches!(place, Place::Line(1) | Place::Entry(1)) {
+            self.unused_expiry = self.find_unused_expiry(&fields);
+        }
         Ok(Record { place, key, value, expiry: self.expiry(&fields)? })
+    }
+
+    fn find_unused_expiry(&self, fields: &Fields) -> Option<String> {
+        let (key, value) = self.chosen.as_ref().filter(|_| self.expiry.is_none())?;
+        let is_used =
+            |name: &String| name == key || Some(name) == value.as_ref() || name == EXPORTED_NAME;
+        fields
+            .0
+            .iter()
+            .filter(|(name, _)| !is_used(name))
+            .find_map(|(name, _)| expiry::flag_for(name))
+    }
+
+    /// Any one row may lack the field of expiry times, so a wrong name shows only at the end.
+    pub fn finish(&self) -> Parsed<()> {
+        match &self.expiry {
+            Some((name, _)) if !self.has_seen_expiry => Err(format!(
+                "no row has a field {}, so no expiry times were set; mend the name, whose case \
+                 counts, and import again",
+                excerpt(name)
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// A string's own text, or the JSON text of anything else.
@@ -90,7 +121,9 @@ impl Rows {
             (self.leased, "keys that had a lease in etcd, and now never expire"),
         ];
         let counts = counts.into_iter().filter(|(count, _)| *count > 0);
-        counts.map(|(count, what)| format!("{what}: {count}")).collect()
+        let unused = self.unused_expiry.iter();
+        let unused = unused.map(|flag| format!("no expiry times were set; {flag} would keep them"));
+        counts.map(|(count, what)| format!("{what}: {count}")).chain(unused).collect()
     }
 
     /// etcd writes keys and values in base64, and leaves out a value that is empty.
@@ -102,9 +135,11 @@ impl Rows {
         Ok(Record { place, key, value: Some(value), expiry: self.expiry(fields)? })
     }
 
-    fn expiry(&self, fields: &Fields) -> Parsed<Option<Expiry>> {
+    fn expiry(&mut self, fields: &Fields) -> Parsed<Option<Expiry>> {
         let name = self.expiry.as_ref().map_or(EXPORTED_NAME, |(name, _)| name);
-        match (fields.get(name)?, &self.expiry) {
+        let text = fields.get(name)?;
+        self.has_seen_expiry |= text.is_some();
+        match (text, &self.expiry) {
             (None | Some("null"), _) => Ok(None),
             (Some(text), Some((_, parser))) if text.starts_with('"') => {
                 parser.parse(&string(text)?)
@@ -127,9 +162,14 @@ impl Rows {
         };
         let last =
             if self.is_alone { ". If each field is a key, give --format json-object" } else { "" };
+        let example = |usual: &'static str, at: usize| {
+            let same = fields.0.iter().find(|(name, _)| name.eq_ignore_ascii_case(usual));
+            same.or(fields.0.get(at)).map_or("FIELD", |(name, _)| shell_word(name, "FIELD"))
+        };
+        let (key, value) = (example("key", 0), example("value", 1));
         Err(format!(
             "{} is an extra field; {first}choose the key and value with --columns, such as \
-             --columns key,value{last}",
+             --columns {key},{value}{last}",
             excerpt(extra)
         ))
     }

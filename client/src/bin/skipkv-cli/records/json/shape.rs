@@ -15,6 +15,8 @@ pub struct FirstObject {
     has_etcd_header: bool,
     /// A field that holds an array of rows.
     wrapper: Option<String>,
+    /// The first field holds an array of objects.
+    starts_with_objects: bool,
     /// The object ends within the head.
     is_closed: bool,
     /// Another object follows this one.
@@ -36,9 +38,11 @@ impl FirstObject {
             let name = scanner.name()?;
             self.names.push(name.clone());
             if scanner.peek()? == Some('[') {
-                let start = scanner.head(256)[1..].trim_ascii_start();
-                let first_item = start.split(['}', ']']).next().unwrap_or_default();
-                if first_item.starts_with('{') && first_item.contains("\"key\"") {
+                let items = scanner.head(4096)[1..].trim_ascii_start();
+                let items = &items[..items.floor_char_boundary(4096)];
+                let first_items = items.split("}]").next().unwrap_or_default().to_lowercase();
+                self.starts_with_objects |= items.starts_with('{') && self.names.len() == 1;
+                if items.starts_with('{') && first_items.contains("\"key\"") {
                     self.wrapper.get_or_insert(name.clone());
                 }
             }
@@ -67,7 +71,8 @@ impl FirstObject {
 
     /// Fails if storing each field as a key would put all the rows in one value.
     pub fn check_wrapper(&self) -> Parsed<()> {
-        let Some(name) = &self.wrapper else { return Ok(()) };
+        let only = self.names.first().filter(|_| self.names.len() == 1 && self.starts_with_objects);
+        let Some(name) = self.wrapper.as_ref().or(only) else { return Ok(()) };
         let (shown, field) = (excerpt(name), shell_word(name, "FIELD"));
         Err(format!(
             "the rows seem to be inside the field {shown}; take them out with `jq .{field}`. If \

@@ -15,12 +15,19 @@ fn a_file_is_known_by_its_name_or_its_lines() {
 
 #[test]
 fn lines_that_may_be_keys_are_put_to_the_user() {
-    for file in ["host=a,b\n", "ID=1\nID=2\n", "A=1\tx\nB=2\ty\n", "A=1\nB=2\noops\n"] {
+    for file in ["host=a,b\n", "A=1\nB=2\noops\n"] {
         assert_says(plain(file), "--format env");
     }
     assert_eq!(read_as(Format::Env, "host=a,b\n"), "host=a,b");
     assert_eq!(plain("YQ==\nYWI=\n/p?q=1\n"), "YQ==|YWI=|/p?q=1");
     assert_eq!(plain("YQ==,1\nYWI=,2\n"), "YQ===1|YWI==2");
+    for keys in ["MFRGG===\nMZXW6YQ=\nME======\n", "ID=1\nID=2\n", "year=2020/a\nyear=2021/b\n"] {
+        assert_eq!(plain(keys), keys.trim_end().replace('\n', "|"));
+    }
+    assert_eq!(plain("A=1\tx\nB=2\ty\n"), "A=1=x|B=2=y");
+    for file in ["c=\"q\"\n", "d=Price #1\n"] {
+        assert!(!named("a.properties", file).contains("--format env"));
+    }
 }
 
 #[test]
@@ -55,6 +62,8 @@ fn a_bad_line_is_named_but_not_shown() {
     for (line, cause) in [
         ("secret", "not NAME=value"),
         ("B=\"secret\nC=3", "never closed"),
+        ("B=secret; export B", "several"),
+        ("export B=secret C=3", "several"),
         ("B='x'secret", "closing quote"),
         ("B=secret\\\nC=3", "backslash"),
     ] {

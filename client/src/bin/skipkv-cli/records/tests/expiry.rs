@@ -38,6 +38,30 @@ fn a_time_to_live_is_read_from_any_column_or_field() {
 }
 
 #[test]
+fn a_unit_in_the_name_is_used_or_refused() {
+    let ttl = |name| with(ExpiryKind::Ttl, name, &format!("key,value,{name}\na,1,2000\n"));
+    for (name, millis) in [
+        ("ttl_us", 2_u64),
+        ("ttlms", 2000),
+        ("min_ttl", 2_000_000),
+        ("TTL (minute)", 120_000_000),
+        ("ttl_h", 7_200_000_000),
+        ("days_to_live", 172_800_000_000),
+    ] {
+        assert_eq!(ttl(name), format!("a=1+{millis}"));
+    }
+    assert_stops(ttl("ttl_months"), 2, "no fixed length");
+}
+
+#[test]
+fn a_field_that_no_row_has_is_an_error() {
+    let outcome = read(r#"{"key":"a","value":"1","TTL":50}"#, |s| {
+        (s.columns, s.expiry) = (columns("key", "value"), Some((column("ttl"), ExpiryKind::Ttl)));
+    });
+    assert_says(outcome, "no row has a field \"ttl\"");
+}
+
+#[test]
 fn zero_is_put_to_the_user() {
     let zero = |zero| {
         read("a,1,0\n", |s| (s.expiry, s.zero) = (Some((Column::At(2), ExpiryKind::Ttl)), zero))

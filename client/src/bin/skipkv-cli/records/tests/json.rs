@@ -66,9 +66,16 @@ fn a_row_is_not_taken_for_a_map_of_keys() {
     let value_first = format!(r#"{{"value":"{long}","key":"a"}}"#);
     assert!(outcome(value_first.as_bytes(), &Settings::default()) == format!("a={long}"));
     assert_stops(plain("{\"id\":\"a\"}\n{\"id\":\"b\"}\n"), 1, "--columns");
-    for file in [r#"{"key":"a","colour":"red"}"#, r#"{"n":1,"rows":[{"key":"a"}]}"#] {
+    for file in [
+        r#"{"key":"a","colour":"red"}"#,
+        r#"{"n":1,"rows":[{"key":"a"}]}"#,
+        r#"{"n":1,"Tags":[{"meta":{},"Key":"a"}]}"#,
+        r#"{"data":[{"id":1}]}"#,
+    ] {
         assert_stops(plain(file), 1, "--format json-object");
     }
+    assert_says(plain(r#"[{"Value":"1","Key":"a"}]"#), "--columns Key,Value");
+    assert_says(plain(r#"[{"name":"a","value":"1"}]"#), "--columns name,value");
     assert_stops(named("a.jsonl", r#"{"id":"a"}"#), 1, "--format json-object");
     assert_eq!(read_as(Format::JsonObject, r#"{"key":"a","value":"1"}"#), "key=a|value=1");
     assert_eq!(plain("[1]\n[2]\n{user}:1\n"), "[1]|[2]|{user}:1");
@@ -95,6 +102,7 @@ const ETCD: &str = r#"{"header":{"cluster_id":15875391935852295136,"member_id":7
 #[test]
 fn etcd_output_is_decoded() {
     assert_eq!(plain(ETCD), "/app/a=1|/app/empty=");
+    assert_eq!(plain(ETCD.replace("mod_revision", "x")), "/app/a=1|/app/empty=");
     let kvs = &ETCD[ETCD.find('[').unwrap()..=ETCD.find(']').unwrap()];
     assert_eq!(plain(kvs), "/app/a=1|/app/empty=");
     assert_eq!(plain(format!("{}}}", &ETCD[..=ETCD.find('}').unwrap()])), "");

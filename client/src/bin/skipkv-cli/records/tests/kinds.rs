@@ -76,6 +76,10 @@ fn text_of_another_kind_is_not_stored_as_keys() {
         ("db.url=jdbc:x\ndb.user = ada\n", "settings"),
         ("<?xml version=\"1.0\"?>\n<a/>\n", "XML"),
         ("INSERT INTO t VALUES ('a','1');\n", "SQL"),
+        ("insert into t values ('a');\n", "SQL"),
+        ("add 1\nadd 2\n", "skipkv-cli < FILE"),
+        ("redis-cli SET a 1\n", "shell script"),
+        ("[1,2]\n[3,4]\n", "JSON arrays"),
     ] {
         assert_says(plain(file), kind);
         assert_says(named("a.txt", file), kind);
@@ -94,4 +98,9 @@ fn keys_that_only_resemble_those_kinds_are_keys() {
         assert_eq!(plain(file), file.trim_end().replace('\n', "|"));
     }
     assert_eq!(plain("set,a b\nget,c d\n"), "set=a b|get=c d");
+    assert_eq!(plain("Add to cart,A\nSelect all,T\n"), "Add to cart=A|Select all=T");
+    assert_eq!(named("a.csv", "auth0|1,x\ngoogle|2,y\n"), "auth0|1=x|google|2=y");
+    for file in ["get started\nset up\n", "a.edu/~x\nb.edu/~y\n", "lodash@^4\nreact@^18\n"] {
+        assert_eq!(plain(file), file.trim_end().replace('\n', "|"));
+    }
 }

@@ -1,7 +1,5 @@
 //! The password, of which only a digest is kept.
 
-use std::fs::File;
-use std::io::Read;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
@@ -10,7 +8,7 @@ use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 
 use crate::StartError;
-use crate::config::Config;
+use crate::config::{Config, read_text};
 
 /// Well within what a client may send before it has authenticated.
 const LONGEST: usize = 4096;
@@ -67,10 +65,8 @@ fn checked_digest(source: &str, password: &[u8]) -> Result<Digest, StartError> {
 
 /// The file without the byte-order mark and line endings that an editor adds.
 fn read_file(path: &Path) -> Result<Vec<u8>, StartError> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(2 * LONGEST as u64).read_to_end(&mut bytes))
+    let mut bytes = read_text(path, 2 * LONGEST as u64)
         .map_err(|cause| StartError(format!("cannot read --password-file {path:?}: {cause}")))?;
     while bytes.pop_if(|byte| b"\r\n".contains(byte)).is_some() {}
-    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
+    Ok(bytes)
 }

@@ -1,7 +1,9 @@
 //! The flags, each of which is also an environment variable.
 //!
-//! `hosts` reads the value of `--bind`, and `usage` words the errors.
+//! `hosts` reads the value of `--bind`, `file` the files that flags name, and `usage` words the
+//! errors.
 
+mod file;
 mod hosts;
 mod usage;
 
@@ -16,6 +18,7 @@ use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, Typ
 use clap::{Parser, ValueEnum, value_parser};
 use skipkv_collections::{BACKENDS, Backend};
 
+pub use self::file::read_text;
 pub use self::hosts::Host;
 use self::hosts::Hosts;
 pub use self::usage::{explain, parse};

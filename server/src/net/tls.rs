@@ -1,8 +1,6 @@
 //! The certificate and its key, which can be replaced while the server runs.
 
 use std::fmt::Display;
-use std::fs::File;
-use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -17,7 +15,7 @@ use tokio_rustls::rustls::{Error, RootCertStore, ServerConfig};
 use tokio_rustls::{Accept, TlsAcceptor};
 
 use crate::StartError;
-use crate::config::Security;
+use crate::config::{Security, read_text};
 
 /// Far more than any chain, and an end to a file such as `/dev/zero`.
 const LONGEST_FILE: u64 = 16 << 20;
@@ -68,12 +66,12 @@ fn read_identity(cert_path: &Path, key_path: &Path) -> Result<(TlsAcceptor, Flaw
     let bad_key = |cause: &dyn Display| {
         unreadable("--tls-key", key_path, "private key without a passphrase", cause)
     };
-    let pem = read_pem(cert_path).map_err(|cause| bad_cert(&cause))?;
+    let pem = read_text(cert_path, LONGEST_FILE).map_err(|cause| bad_cert(&cause))?;
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem).collect();
     let chain = chain.map_err(|cause| bad_cert(&cause))?;
     let (own, issuers) = chain.split_first().ok_or_else(|| bad_cert(&"it holds none"))?;
     let flaw = find_flaw(own, issuers);
-    let pem = read_pem(key_path).map_err(|cause| bad_key(&cause))?;
+    let pem = read_text(key_path, LONGEST_FILE).map_err(|cause| bad_key(&cause))?;
     let key = PrivateKeyDer::from_pem_slice(&pem).map_err(|cause| bad_key(&cause))?;
 
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds quickly")]
@@ -83,13 +81,6 @@ fn read_identity(cert_path: &Path, key_path: &Path) -> Result<(TlsAcceptor, Flaw
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
         .map_err(|cause| unusable(cert_path, key_path, &cause))?;
     Ok((TlsAcceptor::from(Arc::new(config)), flaw))
-}
-
-/// A byte-order mark would hide the first section.
-fn read_pem(path: &Path) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(LONGEST_FILE).read_to_end(&mut bytes)?;
-    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
 }
 
 fn find_flaw(own: &CertificateDer, issuers: &[CertificateDer]) -> Flaw {

@@ -70,7 +70,9 @@ impl Child {
         command.arg("--").args(arguments);
         // The user's settings are for their own server, and may name its data directory.
         for (name, _) in env::vars_os() {
-            let is_setting = name.as_encoded_bytes().starts_with(b"SKIPKV_");
+            let is_setting = ["SKIPKV_", "ETCD_"]
+                .iter()
+                .any(|start| name.as_encoded_bytes().starts_with(start.as_bytes()));
             if is_setting || name == "RUST_LOG" || name == "NOTIFY_SOCKET" {
                 command.env_remove(name);
             }
@@ -87,7 +89,7 @@ impl Child {
     }
 
     /// Waits until `find` finds what it wants in the child's output.
-    fn wait_for<T>(&mut self, find: impl Fn(&str) -> Option<T>) -> Result<T> {
+    pub fn wait_for<T>(&mut self, find: impl Fn(&str) -> Option<T>) -> Result<T> {
         let started = Instant::now();
         loop {
             interrupt::check()?;
@@ -143,6 +145,10 @@ impl Drop for Child {
     }
 }
 
+pub fn did_not_start(program: &Path) -> String {
+    format!("{} did not start (is it installed?)", program.display())
+}
+
 fn last_words(log: &str) -> String {
     let lines: Vec<_> = log.lines().filter(|line| !line.trim().is_empty()).collect();
     printable(lines[lines.len().saturating_sub(3)..].join(" ").as_bytes())
@@ -178,9 +184,7 @@ impl Server {
         let program = program.unwrap_or(Path::new("redis-server"));
         let mut child = Child::spawn(Some(program), cores, &arguments)?;
         let ready = |log: &str| log.contains("Ready to accept connections").then_some(());
-        child
-            .wait_for(ready)
-            .with_context(|| format!("{} did not start (is it installed?)", program.display()))?;
+        child.wait_for(ready).with_context(|| did_not_start(program))?;
         Ok(Server { child, addr })
     }
 }

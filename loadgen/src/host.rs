@@ -1,6 +1,7 @@
 //! What the operating system knows about this machine and about the processes we start.
 
 use std::fs;
+use std::path::Path;
 use std::thread::available_parallelism;
 
 use anyhow::{Context, Result};
@@ -26,6 +27,15 @@ pub fn allow_many_files() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     // If this fails, a connection past the limit says so.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+/// A directory in memory with a gibibyte to spare, if there is one. A container's may be smaller.
+pub fn tmpfs() -> Option<&'static Path> {
+    const PATH: &str = "/dev/shm";
+    let is_it = |mount: &str| mount.split(' ').skip(1).take(2).eq([PATH, "tmpfs"]);
+    let space = rustix::fs::statvfs(PATH).ok()?;
+    let has_room = space.f_bavail.saturating_mul(space.f_frsize) >= 1 << 30;
+    (has_room && read("/proc/mounts").ok()?.lines().any(is_it)).then(|| Path::new(PATH))
 }
 
 pub fn resident_bytes(pid: u32) -> Result<u64> {

@@ -10,11 +10,13 @@
 //! - [`store`] carries operations out, over sockets or in process, and checks the set afterwards.
 //! - [`race`] runs threads against the clock, and [`outcome`] holds what they measured.
 //! - [`child`] starts and stops servers, and [`host`] asks the operating system about them.
+//! - [`etcd`] starts etcd and talks to it.
 //! - [`flags`], [`output`] and [`interrupt`] are shared flag values, the terminal and Ctrl-C.
 
 mod child;
 mod cli;
 mod compare;
+mod etcd;
 mod experiment;
 mod flags;
 mod host;

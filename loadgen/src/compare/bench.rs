@@ -48,6 +48,10 @@ impl<'a> Bench<'a> {
         iter::once(Side::Skipkv).chain(peers).collect()
     }
 
+    pub fn server_cores(&self, count: usize) -> &[usize] {
+        &self.cores[..count]
+    }
+
     /// A data set of the size that `--keys` asks for.
     pub fn data(&self, kind: Kind) -> Data {
         Data { kind, keys: if kind == Kind::Pages { self.args.keys / 10 } else { self.args.keys } }
@@ -70,7 +74,7 @@ impl<'a> Bench<'a> {
 
     /// A server that is ready for `data`, and holds only what its log may have had.
     pub fn start(&self, side: Side, data: Data, setup: Setup) -> Result<Contender> {
-        let (cores, mut flags) = (&self.cores[..setup.threads()], setup.flags(side));
+        let (cores, mut flags) = (self.server_cores(setup.threads()), setup.flags(side));
         let server = match side {
             Side::Skipkv => {
                 if let Some(backend) = self.args.backend {
@@ -90,6 +94,11 @@ impl<'a> Bench<'a> {
         let store =
             Remote { endpoint: Endpoint::plain(server.addr), dialect, records: data.records() };
         Contender::new(side, server, store, data, setup)
+    }
+
+    /// An empty server of each side.
+    pub fn start_all(&self, data: Data) -> Result<Vec<Contender>> {
+        self.sides().into_iter().map(|side| self.start(side, data, Setup::default())).collect()
     }
 
     /// A new server that holds `data`.

@@ -155,18 +155,9 @@ impl Contender {
 
     /// Waits until the server has finished what it does in the background.
     pub fn settle(&self) -> Result<()> {
-        let started = Instant::now();
-        loop {
-            interrupt::check()?;
-            let before = host::cpu_seconds(self.pid())?;
-            sleep(REST);
-            let used = host::cpu_seconds(self.pid())? - before;
-            let idle = used < IDLE_SHARE * REST.as_secs_f64();
-            if idle && !(self.setup.log.is_some() && is_saving(&mut self.connect()?)?) {
-                return Ok(());
-            }
-            ensure!(started.elapsed() < PATIENCE, "the server is still busy after {PATIENCE:?}");
-        }
+        wait_until_idle(self.pid(), || {
+            Ok(self.setup.log.is_some() && is_saving(&mut self.connect()?)?)
+        })
     }
 
     /// The resident bytes that it has gained since it started.
@@ -178,6 +169,21 @@ impl Contender {
     pub fn stop(self) -> Result<Setup> {
         self.server.child.terminate()?;
         Ok(self.setup)
+    }
+}
+
+/// Waits until a server uses next to no CPU time, and is not busy in some other way.
+pub fn wait_until_idle(pid: u32, is_busy: impl Fn() -> Result<bool>) -> Result<()> {
+    let started = Instant::now();
+    loop {
+        interrupt::check()?;
+        let before = host::cpu_seconds(pid)?;
+        sleep(REST);
+        let used = host::cpu_seconds(pid)? - before;
+        if used < IDLE_SHARE * REST.as_secs_f64() && !is_busy()? {
+            return Ok(());
+        }
+        ensure!(started.elapsed() < PATIENCE, "the server is still busy after {PATIENCE:?}");
     }
 }
 

@@ -4,18 +4,20 @@
 //! - [`bench`] starts the servers, each a [`contender`] with its own core and CPU clock. It goes by
 //!   the [`settings`], the [`peers`], and a row's [`setup`] and [`data`].
 //! - [`throughput`], [`scaling`], [`latency`], [`stall`], [`edits`], [`memory`], [`cache`],
-//!   [`recovery`], [`scripts`] and [`pubsub`] measure. Those that count operations share
-//!   [`speeds`].
+//!   [`recovery`], [`scripts`], [`pubsub`], [`feed`] and [`queue`] measure. Those that count
+//!   operations share [`speeds`].
 
 mod bench;
 mod cache;
 mod contender;
 mod data;
 mod edits;
+mod feed;
 mod latency;
 mod memory;
 mod peers;
 mod pubsub;
+mod queue;
 mod recovery;
 mod rows;
 mod scaling;
@@ -31,7 +33,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::interrupt::Interrupted;
 use crate::output::{self, Progress, grouped};
-use crate::{host, interrupt};
+use crate::{etcd, host, interrupt};
 use bench::Bench;
 use rows::Row;
 use settings::{STANDARD_KEYS, Settings};
@@ -42,6 +44,7 @@ Examples:
   loadgen compare all > ratios.md
   loadgen compare mix-small mix --backend lockfree-skiplist
   loadgen compare sessions --redis redis-server --redis valkey-server
+  loadgen compare feed --etcd etcd
   loadgen compare durable --keys 10000 --duration 200ms --repeat 1";
 
 #[derive(Debug, clap::Args)]
@@ -60,6 +63,7 @@ pub fn main(Args { rows, settings: args }: &Args) -> Result<()> {
     let machine = host::describe();
     let mut bench = Bench::new(args)?;
     let (backend, peers) = bench.identify()?;
+    let etcd = args.etcd.as_deref().map(etcd::describe).transpose()?;
     output::print(format_args!(
         "skipkv with `{backend}` beside {peers}, on {machine}.\n\
          {} connections, {} keys, turns of {:?}, median of {}.\n",
@@ -68,6 +72,9 @@ pub fn main(Args { rows, settings: args }: &Args) -> Result<()> {
         args.duration,
         args.repeat,
     ))?;
+    if let Some(etcd) = etcd {
+        output::print(format_args!("The change feed is measured beside {etcd}.\n"))?;
+    }
     if cfg!(debug_assertions) {
         output::print("This is a debug build, so its figures mean nothing.\n")?;
     }

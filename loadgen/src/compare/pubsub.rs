@@ -7,7 +7,6 @@ use anyhow::Result;
 use super::bench::Bench;
 use super::contender::CLIENTS;
 use super::data::Data;
-use super::setup::Setup;
 use super::table::{Better, Line};
 use crate::host;
 use crate::store::FanOut;
@@ -15,8 +14,7 @@ use crate::store::FanOut;
 const SUBSCRIBERS: usize = 100;
 
 pub fn fan_out(bench: &mut Bench, pipeline: usize) -> Result<Vec<Line>> {
-    let start = |side| bench.start(side, Data::SMALL, Setup::default());
-    let mut servers = bench.sides().into_iter().map(start).collect::<Result<Vec<_>>>()?;
+    let mut servers = bench.start_all(Data::SMALL)?;
     let [per_cpu_second, per_second, busy, own_busy] =
         bench.take_turns(&mut servers, |server, _| {
             let mut clients = FanOut::connect(&server.store.endpoint, CLIENTS, SUBSCRIBERS)?;

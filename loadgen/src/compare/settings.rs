@@ -40,4 +40,8 @@ pub struct Settings {
     /// Give it several times to have them all take turns. Each line is then against the best.
     #[arg(long, value_name = "PROGRAM")]
     pub redis: Vec<PathBuf>,
+
+    /// Also measure this etcd program in the rows of the change feed
+    #[arg(long, value_name = "PROGRAM")]
+    pub etcd: Option<PathBuf>,
 }

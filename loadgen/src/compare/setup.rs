@@ -19,6 +19,8 @@ pub struct Setup {
     pub two_threads: bool,
     pub log: Option<Log>,
     pub eviction: Option<Eviction>,
+    /// For skipkv only.
+    pub max_clients: Option<u64>,
 }
 
 #[derive(Clone, Copy)]
@@ -56,6 +58,9 @@ impl Setup {
         let mut add = |words: &[&str]| flags.extend(words.iter().map(OsString::from));
         if side == Side::Skipkv {
             add(&["--threads", &self.threads().to_string()]);
+            if let Some(count) = self.max_clients {
+                add(&["--max-clients", &count.to_string()]);
+            }
         }
         if let Some(Eviction { limit, policy }) = self.eviction {
             match side {

@@ -12,6 +12,8 @@ pub const HEADER: &str = "\
 pub enum Target {
     RatioAtLeast(f64),
     RatioAtMost(f64),
+    /// A floor for skipkv's own figure.
+    AtLeast(f64),
     /// A limit on skipkv's own figure.
     AtMost(f64),
     /// How far skipkv's figure may fall short of the other.
@@ -47,12 +49,16 @@ pub struct Line {
     /// What was measured, and its unit.
     measure: String,
     ours: f64,
-    /// Whose figure skipkv's is divided by, and that figure.
-    against: (String, f64),
+    /// Whose figure skipkv's is divided by, and that figure, if there is one.
+    against: Option<(String, f64)>,
     beside: String,
 }
 
 impl Line {
+    pub fn new(measure: String, ours: f64, against: Option<(String, f64)>, beside: String) -> Line {
+        Line { measure, ours, against, beside }
+    }
+
     /// `figures` has skipkv's and then one for each of the `rivals`, of which there is at least one.
     pub fn against_best(
         rivals: &[String],
@@ -73,7 +79,7 @@ impl Line {
         let mut notes: Vec<_> =
             others.map(|at| format!("{} {}", rivals[at - 1], figure(figures[at]))).collect();
         notes.extend(Some(beside(Versus(best))).filter(|note| !note.is_empty()));
-        let against = (rivals[best - 1].clone(), figures[best]);
+        let against = Some((rivals[best - 1].clone(), figures[best]));
         Line { measure, ours: figures[0], against, beside: notes.join("; ") }
     }
 
@@ -84,25 +90,36 @@ impl Line {
         [ours, other]: [f64; 2],
         beside: String,
     ) -> Line {
-        Line { measure, ours, against: (conditions.into(), other), beside }
+        Line { measure, ours, against: Some((conditions.into(), other)), beside }
+    }
+
+    /// Adds to the details beside it.
+    pub fn note(&mut self, note: &str) {
+        self.beside = format!("{}; {note}", self.beside);
     }
 
     pub fn markdown(&self, row: &str, target: Option<Target>) -> String {
-        let Line { measure, ours, against: (whose, theirs), beside } = self;
+        let Line { measure, ours, against, beside } = self;
+        let theirs = against.as_ref().map_or(f64::NAN, |&(_, theirs)| theirs);
         let ratio = ours / theirs;
         let verdict = |met| if met { "yes" } else { "**no**" };
         let (target, met) = match target {
             None => (String::new(), ""),
             Some(Target::RatioAtLeast(low)) => (format!("ratio ≥ {low}"), verdict(ratio >= low)),
             Some(Target::RatioAtMost(high)) => (format!("ratio ≤ {high}"), verdict(ratio <= high)),
+            Some(Target::AtLeast(low)) => (format!("≥ {}", figure(low)), verdict(*ours >= low)),
             Some(Target::AtMost(high)) => (format!("≤ {high}"), verdict(*ours <= high)),
             Some(Target::ShortByAtMost(gap)) => {
                 (format!("short by ≤ {gap}"), verdict(theirs - ours <= gap))
             }
         };
-        let [ours, theirs, ratio] = [*ours, *theirs, ratio].map(figure);
+        let [ours, theirs, ratio] = [*ours, theirs, ratio].map(figure);
+        let (against, ratio) = against
+            .as_ref()
+            .map(|(whose, _)| (format!("{whose} {theirs}"), ratio))
+            .unwrap_or_default();
         format!(
-            "| {row} | {measure} | {ours} | {whose} {theirs} | {ratio} | {target} | {met} | {beside} |"
+            "| {row} | {measure} | {ours} | {against} | {ratio} | {target} | {met} | {beside} |"
         )
     }
 }
@@ -147,10 +164,18 @@ mod tests {
     }
 
     #[test]
+    fn a_line_with_no_rival_has_no_ratio() {
+        let line = Line::new("m".into(), 2000.0, None, "b".into());
+        let text = line.markdown("r", Some(Target::AtLeast(2000.0)));
+        assert_eq!(text, "| r | m | 2,000 |  |  | ≥ 2,000 | yes | b |");
+    }
+
+    #[test]
     fn a_near_miss_or_a_missing_figure_does_not_meet_its_target() {
         for (figures, target) in [
             ([2999.0, 1000.0], Target::RatioAtLeast(3.0)),
             ([1001.0, 1000.0], Target::RatioAtMost(1.0)),
+            ([99.9, 1.0], Target::AtLeast(100.0)),
             ([56.1, 112.0], Target::AtMost(56.0)),
             ([68.9, 70.0], Target::ShortByAtMost(1.0)),
             ([f64::NAN, 1.0], Target::RatioAtMost(1.0)),

@@ -57,8 +57,7 @@ fn in_memory(
 /// A turn lasts until its last key has gone, so a server gains nothing by expiring keys late.
 pub fn short_lived(bench: &mut Bench) -> Result<Vec<Line>> {
     let (data, mix) = (bench.data(Kind::ShortLived), Mix::only(Op::Set));
-    let start = |side| bench.start(side, data, Setup::default());
-    let mut servers = bench.sides().into_iter().map(start).collect::<Result<Vec<_>>>()?;
+    let mut servers = bench.start_all(data)?;
     let speeds = Speeds::of_turns(bench, &mut servers, |server, round| {
         let mut connection = server.connect()?;
         let before = connection.statistic("expired_keys")?;

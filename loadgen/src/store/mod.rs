@@ -2,6 +2,7 @@
 
 mod digits;
 mod local;
+mod pace;
 mod records;
 mod remote;
 mod url;
@@ -12,8 +13,12 @@ use std::ops::Range;
 use anyhow::{Context, Result, ensure};
 
 pub use local::Local;
+pub use pace::Pace;
 pub use records::{Lifetime, Records, Spelling};
-pub use remote::{Connection, Dialect, Endpoint, FanOut, Refusal, Remote, Script};
+pub use remote::{
+    BlockedReaders, Connection, Dialect, Endpoint, FanOut, Follower, PATIENCE, Refusal, Remote,
+    Script,
+};
 
 use crate::outcome::Outcome;
 use crate::race::Watch;

@@ -1,9 +1,9 @@
-//! The rows for scripts and pub/sub.
+//! The rows for scripts, pub/sub and the change feed.
 
 use super::row::Row;
-use crate::compare::pubsub;
 use crate::compare::scripts::{self, Job};
-use crate::compare::table::Target::{self, RatioAtLeast};
+use crate::compare::table::Target::{self, AtLeast, AtMost, RatioAtLeast};
+use crate::compare::{feed, pubsub, queue};
 
 const NO_SLOWER: &[Target] = &[RatioAtLeast(1.0)];
 
@@ -58,5 +58,44 @@ pub const PUBSUB: &[Row] = &[
         about: "The same at pipeline 1",
         targets: NO_SLOWER,
         measure: |bench| pubsub::fan_out(bench, 1),
+    },
+];
+
+pub const FEED: &[Row] = &[
+    Row {
+        name: "set-followed",
+        about: "SET while a reader follows every change, against SET with no reader",
+        targets: &[RatioAtLeast(0.7)],
+        measure: feed::followed,
+    },
+    Row {
+        name: "set-blocked",
+        about: "The same with 10,000 blocked readers of other ranges",
+        targets: &[RatioAtLeast(0.8)],
+        measure: feed::blocked,
+    },
+    Row {
+        name: "bytes-reader",
+        about: "Resident bytes for a blocked reader and its connection",
+        targets: &[AtMost(8192.0)],
+        measure: feed::bytes_per_reader,
+    },
+    Row {
+        name: "change-latency",
+        about: "p99 from a write to its waiting reader, at 10,000 writes a second",
+        targets: &[AtMost(1000.0)],
+        measure: feed::latency,
+    },
+    Row {
+        name: "catch-up",
+        about: "Changes a second to a reader that is far behind",
+        targets: &[AtLeast(1_000_000.0)],
+        measure: feed::catch_up,
+    },
+    Row {
+        name: "queue",
+        about: "Jobs through SET and a blocking POP, against RPUSH and BLPOP",
+        targets: &[],
+        measure: queue::jobs,
     },
 ];

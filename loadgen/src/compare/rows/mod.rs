@@ -18,6 +18,7 @@ const GROUPS: &[(&str, &[Row])] = &[
     ("strings", everyday::STRINGS),
     ("scripts", features::SCRIPTS),
     ("pubsub", features::PUBSUB),
+    ("feed", features::FEED),
     ("cache", demanding::CACHE),
     ("keyspace", demanding::KEYSPACE),
     ("cliffs", demanding::CLIFFS),

@@ -5,8 +5,10 @@
 //! - [`driver`] keeps many connections busy from one thread.
 //! - [`aside`] is a client whose next request depends on the last reply.
 //! - [`script`] has the Lua scripts, and [`fan_out`] the publishers and subscribers.
+//! - [`changes`] has the readers of the change feed.
 
 mod aside;
+mod changes;
 mod connection;
 mod dialect;
 mod driver;
@@ -17,7 +19,8 @@ mod stream;
 
 use anyhow::{Context, Result, ensure};
 
-pub use connection::{Connection, Endpoint, Refusal};
+pub use changes::{BlockedReaders, Follower};
+pub use connection::{Connection, Endpoint, PATIENCE, Refusal};
 pub use dialect::Dialect;
 pub use fan_out::FanOut;
 pub use script::Script;

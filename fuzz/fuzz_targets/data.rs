@@ -50,7 +50,7 @@ static KEYSPACES: LazyLock<[Keyspace; 2]> = LazyLock::new(|| {
     let (backend, databases) = (skipkv_collections::BACKENDS.last().unwrap(), DATABASES.into());
     [KeyOrder::Numeric, KeyOrder::Bytes].map(|order| {
         let budget = keyspace::Budget::UNLIMITED;
-        Keyspace::new(Settings { backend, order, databases, workers: 0, threshold: 1, budget })
+        Keyspace::new(Settings { backend, order, databases, workers: 0, threshold: 1, budget, history_bytes: 4096 })
     })
 });
 

@@ -18,6 +18,17 @@ use skipkv_protocol::{Dialect, Form};
 pub struct Clients {
     connected: Mutex<BTreeMap<u64, Arc<Client>>>,
     last_id: AtomicU64,
+    blocked: AtomicUsize,
+}
+
+/// A client counts as blocked until this is dropped.
+pub struct CountedAsBlocked<'a>(&'a Clients, &'a Client);
+
+impl Drop for CountedAsBlocked<'_> {
+    fn drop(&mut self) {
+        self.1.is_blocked.store(false, Relaxed);
+        self.0.blocked.fetch_sub(1, Relaxed);
+    }
 }
 
 /// How a connection has been told to end.
@@ -75,10 +86,11 @@ pub struct Client {
     pub knows_password: AtomicBool,
     /// How many channels, and how many patterns, it subscribes to.
     pub subscriptions: [AtomicUsize; 2],
+    is_blocked: AtomicBool,
     connected_at: Instant,
     active_after_millis: AtomicU64,
     ending: AtomicU8,
-    waker: Mutex<Option<Waker>>,
+    waker: Mutex<Waker>,
 }
 
 /// What a client says about itself: printable ASCII without spaces.
@@ -107,10 +119,11 @@ impl Clients {
             jammed: AtomicBool::new(false),
             knows_password: AtomicBool::new(false),
             subscriptions: Default::default(),
+            is_blocked: AtomicBool::new(false),
             connected_at: Instant::now(),
             active_after_millis: AtomicU64::new(0),
             ending: AtomicU8::new(0),
-            waker: Mutex::default(),
+            waker: Mutex::new(Waker::noop().clone()),
         });
         connected.insert(client.id, Arc::clone(&client));
         Some(client)
@@ -127,6 +140,17 @@ impl Clients {
 
     pub fn count(&self) -> usize {
         self.connected.lock().len()
+    }
+
+    /// How many wait in a command with `BLOCK`.
+    pub fn blocked(&self) -> usize {
+        self.blocked.load(Relaxed)
+    }
+
+    pub fn count_as_blocked<'a>(&'a self, client: &'a Client) -> CountedAsBlocked<'a> {
+        client.is_blocked.store(true, Relaxed);
+        self.blocked.fetch_add(1, Relaxed);
+        CountedAsBlocked(self, client)
     }
 
     /// Oldest first.
@@ -150,6 +174,10 @@ impl Client {
         self.subscriptions.iter().any(|count| count.load(Relaxed) > 0)
     }
 
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked.load(Relaxed)
+    }
+
     pub fn age(&self) -> Duration {
         self.connected_at.elapsed()
     }
@@ -170,7 +198,12 @@ impl Client {
 
     /// Gives the waker of the connection's task, before it first looks at [`ending`](Self::ending).
     pub fn attach(&self, waker: Waker) {
-        *self.waker.lock() = Some(waker);
+        *self.waker.lock() = waker;
+    }
+
+    /// Wakes the connection's task.
+    pub fn waker(&self) -> Waker {
+        self.waker.lock().clone()
     }
 
     pub fn end(&self, ending: Ending) {
@@ -179,7 +212,7 @@ impl Client {
     }
 
     pub fn wake(&self) {
-        self.waker.lock().iter().for_each(Waker::wake_by_ref);
+        self.waker.lock().wake_by_ref();
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -34,6 +34,11 @@ impl Ring {
 impl Socket {
     /// Lets the ring do its I/O and other tasks run.
     pub async fn yield_now(&self) {
+        match self.0 {}
+    }
+
+    /// Lends the descriptor.
+    pub fn with_fd<T>(&self, _: impl FnOnce(BorrowedFd) -> T) -> T {
         match self.0 {}
     }
 }

@@ -103,6 +103,7 @@ fn write_info(reply: &mut ReplyWriter, command: &Command) {
         (GROWS, "denyoom"),
         (ADMIN, "admin"),
         (NO_SCRIPT, "noscript"),
+        (BLOCKS, "blocking"),
         (FAST, "fast"),
         (NO_AUTH, "no_auth"),
         (NO_MULTI, "no_multi"),

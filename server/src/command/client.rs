@@ -109,12 +109,7 @@ fn describe(client: &Client, text: &mut String) {
         labels.name,
         client.age().as_secs(),
         client.idle().as_secs(),
-        match (client.is_subscriber(), addr) {
-            (true, Address::Tcp(_)) => "P",
-            (true, Address::Unix(_)) => "PU",
-            (false, Address::Tcp(_)) => "N",
-            (false, Address::Unix(_)) => "U",
-        },
+        flags(client),
         client.db.load(Relaxed),
         client.subscriptions[0].load(Relaxed),
         client.subscriptions[1].load(Relaxed),
@@ -123,6 +118,14 @@ fn describe(client: &Client, text: &mut String) {
         labels.library,
         labels.library_version,
     );
+}
+
+/// Redis's letters, in its order.
+fn flags(client: &Client) -> String {
+    let is_unix = matches!(client.addr, Address::Unix(_));
+    let all = [('P', client.is_subscriber()), ('b', client.is_blocked()), ('U', is_unix)];
+    let flags: String = all.into_iter().filter_map(|(flag, has)| has.then_some(flag)).collect();
+    if flags.is_empty() { "N".into() } else { flags }
 }
 
 /// Picks out the clients of one of Redis's types.

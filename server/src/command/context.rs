@@ -6,6 +6,7 @@ use std::time::Instant;
 use skipkv_collections::Probe;
 use skipkv_protocol::{Dialect, Form};
 
+use super::blocking::Blocked;
 use super::deferred::Deferred;
 use super::fail::{Fail, Outcome, error};
 use super::reply::Reply;
@@ -25,11 +26,14 @@ pub struct State {
     pub closing: bool,
     /// `None` unless it subscribes to something.
     pub subscriptions: Option<Box<Subscriptions>>,
+    /// `None` unless its next request has `BLOCK`, and has had a try.
+    pub blocked: Option<Box<Blocked>>,
 }
 
 impl State {
     pub fn new(shared: &Shared) -> State {
-        State { authenticated: shared.password.is_none(), closing: false, subscriptions: None }
+        let authenticated = shared.password.is_none();
+        State { authenticated, closing: false, subscriptions: None, blocked: None }
     }
 }
 

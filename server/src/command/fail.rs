@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use super::spec::Command;
 use crate::config::size_text;
 use crate::keyspace::Busy;
 
@@ -33,6 +34,10 @@ pub fn error(message: impl Into<Cow<'static, str>>) -> Fail {
 
 pub fn wrong_arity(command: &str) -> String {
     format!("ERR wrong number of arguments for '{command}' command")
+}
+
+pub fn unknown_option(word: &[u8], command: &Command) -> Fail {
+    error(format!("ERR syntax error at '{}'; use {}", excerpt(word), command.usage()))
 }
 
 pub fn too_large(what: &str, limit: usize, flag: &str) -> String {

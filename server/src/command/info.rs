@@ -118,7 +118,7 @@ fn clients(Shared { clients, config, running_scripts, .. }: &Shared) -> Fields {
     fields! {
         "connected_clients" => clients.count(),
         "maxclients" => config.max_clients,
-        "blocked_clients" => 0,
+        "blocked_clients" => clients.blocked(),
         "running_scripts" => running_scripts.count(),
     }
 }
@@ -131,6 +131,7 @@ fn memory(Shared { keyspace, scripts, .. }: &Shared) -> Fields {
         "used_memory_rss" => process::resident_bytes(),
         "used_memory_scripts" => script_bytes,
         "number_of_cached_scripts" => script_count,
+        "history_bytes" => keyspace.feed().bytes(),
         "maxmemory" => budget.max_memory().unwrap_or(0),
         "maxmemory_policy" => budget.evict.redis_name(),
     }

@@ -5,16 +5,18 @@
 //! `resolve` makes a request of some words, and what a transaction cannot undo is `deferred`.
 //!
 //! Each family has a file, with its rows above its handlers:
-//! - Keys: `ordered`, `strings`, `edit`, `bits`, `keys`, `scan`, `databases`, `expiry`.
+//! - Keys: `ordered`, `changes`, `strings`, `edit`, `bits`, `keys`, `scan`, `databases`, `expiry`.
 //! - Scripts: `eval`, which runs them through `script_host` and `rerun`. Messages: `pubsub`.
 //! - Connections: `transaction`, `connection`, `client`.
 //! - The server: `info`, `catalog`, `settings`, `admin`, `save`.
 //!
-//! They rest on `shared`, which all threads see, and on `cursors`, `float` and `password`.
+//! They rest on `shared`, which all threads see, and on `blocking`, `cursors`, `float` and `password`.
 
 mod admin;
 mod bits;
+mod blocking;
 mod catalog;
+mod changes;
 mod client;
 mod connection;
 mod context;
@@ -45,6 +47,7 @@ mod strings;
 pub mod table;
 mod transaction;
 
+pub use blocking::{Blocked, Release};
 pub use context::{Context, LockPlan, State};
 pub use password::Password;
 pub use request::Request;

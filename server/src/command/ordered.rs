@@ -1,13 +1,15 @@
 //! The commands that make use of key order.
 
 use std::ops::ControlFlow::{Break, Continue};
+use std::time::Duration;
 
 use skipkv_collections::Direction;
 use skipkv_protocol::parse_integer;
 
+use super::blocking::{self, Blocked, Release};
 use super::prelude::*;
 use super::{keys, strings};
-use crate::keyspace::{Cut, Interval, KeyOrder, KeyText, Selection};
+use crate::keyspace::{Cut, Interval, KeyOrder, KeyText, Place, Selection};
 use crate::pattern::Pattern;
 
 #[rustfmt::skip]
@@ -24,8 +26,8 @@ pub const ROWS: &[Command] = &[
         .help("prefix [AFTER key] [LIMIT n] [REV] [WITHVALUES]", "List the keys that start with a prefix"),
     Ordered.command("count", 3, READ | RANGE, count).locks(lock_range)
         .help("from to", "Count the keys of a range"),
-    Ordered.command("pop", -3, WRITE | RANGE, pop).locks(lock_range)
-        .help("from to [LIMIT n] [REV] [WITHVALUES]", "Remove and return the first keys of a range"),
+    Ordered.command("pop", -3, WRITE | RANGE | BLOCKS, pop).locks(lock_range)
+        .help("from to [LIMIT n] [REV] [WITHVALUES] [BLOCK ms]", "Remove and return the first keys of a range"),
     Ordered.command("delrange", 3, WRITE | RANGE, delrange).locks(lock_range)
         .help("from to", "Remove the keys of a range"),
     Ordered.command("delprefix", 2, WRITE | RANGE, delprefix).locks(lock_prefix)
@@ -38,6 +40,7 @@ pub struct Listing<'a> {
     direction: Direction,
     with_values: bool,
     after: Option<&'a [u8]>,
+    block: Option<Duration>,
 }
 
 fn lock_range(plan: &mut LockPlan, request: &Request) {
@@ -72,10 +75,47 @@ fn count(cx: &mut Context, request: &Request) -> Outcome {
 fn pop(cx: &mut Context, request: &Request) -> Outcome {
     let (listing, order) = (Listing::parse(request, 3, 1)?, cx.shared.config.key_order);
     let intervals = between(order, request).intervals(order);
+    if let Some(time) = listing.block.filter(|_| listing.limit > 0 && !cx.access.is_locked()) {
+        return cx.try_or_block(time, |cx, blocked| {
+            let is_answered =
+                cx.atomically(request, |cx| pop_in_turn(cx, &intervals[0], &listing, blocked))?;
+            if is_answered { Ok(()) } else { blocked.park() }
+        });
+    }
     cx.atomically(request, |cx| {
         let listed = list(cx, &intervals, &listing, None)?;
         Ok(cx.access.remove_first(&intervals, listing.direction, listed)?)
     })
+}
+
+/// Takes keys from a locked interval, or a place in its line. Says whether it has replied.
+fn pop_in_turn(
+    cx: &mut Context,
+    interval: &Interval,
+    listing: &Listing,
+    Blocked { place, release, .. }: &mut Blocked,
+) -> Outcome<bool> {
+    let intervals = std::slice::from_ref(interval);
+    let has_turn = match release {
+        Some(Release::Disconnected) => return list(cx, &[], listing, None).map(|_| true),
+        Some(Release::TimedOut) => true,
+        None => cx.access.may_pop(interval, listing.limit, place.as_ref())?,
+    };
+    if !has_turn || release.is_none() && !cx.access.has_keys(interval, 1)? {
+        let place = place.get_or_insert_with(|| cx.access.join_line(interval, cx.client.waker()));
+        if has_turn {
+            place.found_empty()
+        } else {
+            place.give_way()
+        }
+        return Ok(false);
+    }
+    let listed = list(cx, intervals, listing, None)?;
+    // The next in line is woken only if there is something left for it.
+    let takes_all = place.is_some() && !cx.access.has_keys(interval, listed + 1)?;
+    cx.access.remove_first(intervals, listing.direction, listed)?;
+    place.iter().filter(|_| takes_all).for_each(Place::found_empty);
+    Ok(true)
 }
 
 fn delrange(cx: &mut Context, request: &Request) -> Outcome {
@@ -138,6 +178,7 @@ impl<'a> Listing<'a> {
         direction: Direction::Forward,
         with_values: false,
         after: None,
+        block: None,
     };
 
     fn parse(request: &Request<'a>, first: usize, limit: usize) -> Outcome<Listing<'a>> {
@@ -157,10 +198,10 @@ impl<'a> Listing<'a> {
                     listing.after =
                         Some(words.next().ok_or_else(|| error("ERR AFTER needs a key"))?);
                 }
-                _ => {
-                    let (word, usage) = (fail::excerpt(word), request.command.usage());
-                    return Err(error(format!("ERR syntax error at '{word}'; use {usage}")));
+                b"block" if request.command.is(BLOCKS) => {
+                    listing.block = Some(blocking::parse_time(words.next())?);
                 }
+                _ => return Err(fail::unknown_option(word, request.command)),
             }
         }
         Ok(listing)
@@ -169,7 +210,7 @@ impl<'a> Listing<'a> {
 
 /// The range between a request's first two arguments.
 #[inline]
-fn between<'a>(order: KeyOrder, request: &Request<'a>) -> Selection<'a> {
+pub fn between<'a>(order: KeyOrder, request: &Request<'a>) -> Selection<'a> {
     Selection::Between(order, cut(request.word(1), false), cut(request.word(2), true))
 }
 

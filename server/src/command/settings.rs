@@ -86,6 +86,7 @@ fn settings(shared: &Shared) -> Vec<(&'static str, String)> {
         ("dir", absolute(&config.data_dir)),
         ("maxmemory", budget.max_memory().unwrap_or(0).to_string()),
         ("maxmemory-policy", budget.evict.redis_name().into()),
+        ("history-size", config.limits.history.to_string()),
         ("maxclients", config.max_clients.to_string()),
         ("proto-max-bulk-len", config.limits.value.to_string()),
         ("timeout", shared.idle_timeout.load(Relaxed).to_string()),

@@ -57,6 +57,7 @@ impl Shared {
                 workers,
                 threshold,
                 budget: config.limits.budget(),
+                history_bytes: config.limits.history,
             })),
             store: None,
             clients: Clients::default(),

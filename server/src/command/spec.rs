@@ -44,6 +44,10 @@ pub const PUBLISHES: Flags = 1 << 15;
 pub const WHILE_SUBSCRIBED: Flags = 1 << 16;
 /// Removes every key, so it is served when the disk is full.
 pub const EMPTIES: Flags = 1 << 17;
+/// Reads the change feed, so a transaction with it must record its own writes there.
+pub const FOLLOWS: Flags = 1 << 18;
+/// Takes `BLOCK`.
+pub const BLOCKS: Flags = 1 << 19;
 
 #[derive(Clone, Copy)]
 pub struct Command {

@@ -4,13 +4,14 @@ use std::sync::LazyLock;
 
 use super::spec::Command;
 use super::{
-    admin, bits, catalog, client, connection, databases, edit, eval, expiry, info, keys, ordered,
-    pubsub, save, scan, settings, strings, transaction,
+    admin, bits, catalog, changes, client, connection, databases, edit, eval, expiry, info, keys,
+    ordered, pubsub, save, scan, settings, strings, transaction,
 };
 
 /// In the order that `HELP` lists them.
 const FAMILIES: &[&[Command]] = &[
     ordered::ROWS,
+    changes::ROWS,
     strings::ROWS,
     edit::ROWS,
     bits::ROWS,

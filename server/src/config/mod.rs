@@ -166,6 +166,11 @@ pub struct Limits {
     #[arg(requires_ifs = [("all", "memory"), ("expiring", "memory")])]
     pub evict: Evict,
 
+    /// The most memory for the changes that CHANGES remembers; none is used until a client asks
+    #[arg(long = "history-size", env = "SKIPKV_HISTORY_SIZE", default_value = "64MiB")]
+    #[arg(value_name = "SIZE", value_parser = parse_size)]
+    pub history: usize,
+
     /// The longest key
     #[arg(long = "max-key-size", env = "SKIPKV_MAX_KEY_SIZE", default_value = "64KiB")]
     #[arg(value_name = "SIZE", value_parser = parse_entry_size)]

@@ -96,14 +96,16 @@ pub(super) const BYTES_PER_KEY: usize = WORKER_BYTES / WORKER_KEYS;
 
 impl<'a> Access<'a> {
     pub fn new(space: &'a Keyspace, db: Db, caller: Caller, scratch: &'a mut Scratch) -> Self {
+        // The view first: it goes out of date if the journal changes after this.
+        let view = space.locks.view();
         Access {
             space,
-            journal: space.journal.get().map(|journal| &**journal),
+            journal: space.journal(),
             database: space.databases.get(db),
             caller,
             may_block: caller == Caller::Blocking,
             clock: Clock::new(&space.clock),
-            view: space.locks.view(),
+            view,
             mode: Mode::Free,
             spent: 0,
             removal_cause: Cause::Deleted,
@@ -208,6 +210,7 @@ impl<'a> Access<'a> {
     pub(super) fn refresh_view(&mut self) {
         if self.space.locks.refresh(&mut self.view) {
             self.clock.restart();
+            self.journal = self.space.journal();
         }
     }
 }

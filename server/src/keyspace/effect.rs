@@ -72,6 +72,11 @@ impl<'a> Op<'a> {
             Op::RemoveRange(_) | Op::Flush => None,
         }
     }
+
+    /// The keys that it removes, if it is for many.
+    pub fn selection(self) -> Selection<'a> {
+        if let Op::RemoveRange(selection) = self { selection } else { Selection::ALL }
+    }
 }
 
 impl<'a> Effect<'a> {

@@ -74,7 +74,7 @@ impl Access<'_> {
             }
         };
         self.view.lists.scans = scans;
-        if is_in_doubt { Err(Busy) } else { Ok(()) }
+        if is_in_doubt { Err(Busy) } else { self.join_journal() }
     }
 
     /// Whether a key of the set, or an old state, may have expired since our clock stopped.

@@ -68,8 +68,13 @@ impl Interval {
         }
     }
 
-    pub(super) fn contains(&self, key: &[u8]) -> bool {
+    #[inline]
+    pub fn contains(&self, key: &[u8]) -> bool {
         &self.start[..] <= key && key < &self.end[..]
+    }
+
+    pub fn overlaps(&self, other: &Interval) -> bool {
+        (&self.start).max(&other.start) < (&self.end).min(&other.end)
     }
 
     pub(super) fn is_empty(&self) -> bool {

@@ -21,6 +21,9 @@ pub trait Journal: Send + Sync {
     /// journal then sets the effects aside, and gives no number.
     fn append(&self, effects: &[u8], undo: Undo, has_edits: bool) -> Option<u64>;
 
+    /// Has the [feed](super::Feed) keep the revisions from now on, and passes them to it.
+    fn start_history(&self) {}
+
     /// Asks for what has been appended to be written soon, though no reply waits for it.
     fn hurry(&self);
 }

@@ -226,6 +226,13 @@ impl Locks {
         scanning
     }
 
+    /// Once this returns, every operation on a single key that is under way has refreshed its view
+    /// since the call.
+    pub fn outdate_views(&self) {
+        self.change(|_| ());
+        self.wait_for_slots();
+    }
+
     fn change<T>(&self, change: impl FnOnce(&mut Lists) -> T) -> T {
         let lists = &mut *self.lists.lock();
         let result = change(lists);

@@ -15,6 +15,7 @@
 //!   path around them.
 //! - `scan`, `watch`: what writers tell long reads and `WATCH`.
 //! - `changes`, `undo`, `journal`: a revision's effects, the way back from it, and where they go.
+//! - `feed`: the latest revisions, for clients. `waiting`: clients that are blocked on a range.
 //!
 //! The operations, all on an `access`:
 //! - `point`, `editor`: one key. `transaction`: locking, committing and undoing.
@@ -33,6 +34,7 @@ mod database;
 mod editor;
 mod effect;
 mod expiry;
+mod feed;
 mod growing_set;
 mod growth;
 mod interval;
@@ -56,6 +58,7 @@ mod tests;
 mod transaction;
 mod undo;
 mod upkeep;
+mod waiting;
 mod watch;
 
 use std::sync::{Arc, OnceLock};
@@ -69,6 +72,7 @@ pub use access::{Access, Busy, Caller, Scratch};
 pub use clock::unix_millis;
 pub use database::{Census, Db};
 pub use effect::{Cause, Effect, Op};
+pub use feed::{Compacted, Cursor, Feed, Progress, Run, SavedHistory, Ticket};
 pub use interval::{Interval, Intervals};
 pub use journal::Journal;
 pub use lock::Lock;
@@ -79,6 +83,7 @@ pub use order::{Decoded, Key, KeyOrder, KeyText};
 pub use selection::{Cut, Selection};
 pub use transaction::Undoable;
 pub use undo::{Undo, UndoLog};
+pub use waiting::{Place, Woken};
 pub use watch::Watch;
 
 use crate::observe::Threads;
@@ -103,6 +108,8 @@ pub struct Settings {
     /// The sloppy counters' threshold.
     pub threshold: u64,
     pub budget: Budget,
+    /// The most that the change feed remembers.
+    pub history_bytes: usize,
 }
 
 /// All the keys of one server.
@@ -112,6 +119,8 @@ pub struct Keyspace {
     locks: locks::Locks,
     watchers: watch::Watchers,
     journal: OnceLock<Arc<dyn Journal>>,
+    feed: Arc<Feed>,
+    pops: waiting::Pops,
     sweep: expiry::Sweep,
     clock: clock::WallClock,
     expired: SloppyCounter,
@@ -123,7 +132,8 @@ pub struct Keyspace {
 
 impl Keyspace {
     pub fn new(settings: Settings) -> Self {
-        let Settings { backend, order, databases, workers, threshold, budget } = settings;
+        let Settings { backend, order, databases, workers, threshold, budget, history_bytes } =
+            settings;
         let threads = Threads::default();
         let lazy_free = lazy_free::LazyFree::start(&threads);
         Keyspace {
@@ -132,6 +142,8 @@ impl Keyspace {
             locks: locks::Locks::new(workers),
             watchers: watch::Watchers::default(),
             journal: OnceLock::new(),
+            feed: Arc::new(Feed::new(order, history_bytes)),
+            pops: waiting::Pops::default(),
             sweep: expiry::Sweep::default(),
             clock: clock::WallClock::default(),
             expired: SloppyCounter::new(threshold),
@@ -205,6 +217,26 @@ impl Keyspace {
     /// Sends all later changes to `journal`. Call it once, before serving.
     pub fn set_journal(&self, journal: Arc<dyn Journal>) {
         assert!(self.journal.set(journal).is_ok(), "a keyspace has one journal");
+    }
+
+    /// Where changes go now: to the log if there is one, or else to the feed if that wants them.
+    #[inline]
+    fn journal(&self) -> Option<&dyn Journal> {
+        match self.journal.get() {
+            Some(log) => Some(&**log),
+            None if self.feed.is_recording() => Some(&*self.feed),
+            None => None,
+        }
+    }
+
+    /// Whether the journal may lose revisions, and so needs the way back from each.
+    #[inline]
+    fn has_log(&self) -> bool {
+        self.journal.get().is_some()
+    }
+
+    pub fn feed(&self) -> &Arc<Feed> {
+        &self.feed
     }
 
     /// Every thread that serves this keyspace is started here.

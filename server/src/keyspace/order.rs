@@ -57,6 +57,17 @@ impl KeyOrder {
         self.integer(key).map_or_else(|| encode_text(key), encode_integer)
     }
 
+    /// The encoding of `key`. Most text is its own, and the rest is put in `room`.
+    #[inline(always)]
+    pub fn encode_in<'a>(self, key: &'a [u8], room: &'a mut Key) -> &'a [u8] {
+        match self.integer(key) {
+            None if text_tag(key).is_none() => return key,
+            None => *room = encode_text(key),
+            Some(number) => *room = encode_integer(number),
+        }
+        room
+    }
+
     #[inline]
     fn integer(self, key: &[u8]) -> Option<i64> {
         if self == KeyOrder::Numeric { parse_integer(key) } else { None }

@@ -136,7 +136,7 @@ impl<'a> Access<'a> {
             let (found, is_edited) = outcome;
             if let Some(edited) = edited {
                 space.watchers.touch(self.db(), key.key());
-                self.tally(found, is_edited, edited);
+                self.tally(key, found, is_edited, edited);
             }
             return Ok(is_edited);
         }
@@ -190,7 +190,7 @@ impl<'a> Access<'a> {
             }
         };
         let keep_old = |old: Option<Record>| {
-            if journal.is_some() {
+            if space.has_log() {
                 old_state.keep(db, key.key(), old);
             }
         };
@@ -212,7 +212,7 @@ impl<'a> Access<'a> {
             self.scratch.revision = revision;
             self.spent += report.kind.bytes_set();
         }
-        self.tally(report.found, report.is_edited, edited);
+        self.tally(key, report.found, report.is_edited, edited);
         Ok(report.is_edited)
     }
 
@@ -247,7 +247,7 @@ impl<'a> Access<'a> {
             }
         }
         self.spent += if has_journal { kind.bytes_set() } else { 0 };
-        self.tally(found, is_edited, edited);
+        self.tally(key, found, is_edited, edited);
         Ok(is_edited)
     }
 
@@ -269,7 +269,10 @@ impl<'a> Access<'a> {
     }
 
     #[inline]
-    fn tally(&mut self, found: Found, is_edited: bool, edited: Edited) {
+    fn tally(&mut self, key: &Probe, found: Found, is_edited: bool, edited: Edited) {
+        if found != Found::Live && is_edited {
+            self.space.pops.key_added(self.db(), key.key());
+        }
         self.scratch.sweep_debt += usize::from(edited.after.expires.is_some());
         self.count_write(is_edited, i64::from(found == Found::Expired));
     }

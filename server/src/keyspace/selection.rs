@@ -36,6 +36,8 @@ impl Cut<'_> {
 }
 
 impl Selection<'_> {
+    pub const ALL: Selection<'static> = Selection::Prefix(b"");
+
     /// Where the keys lie under `order`. For a range of the other order, the intervals may hold
     /// more keys, which [`filter`](Self::filter) tells apart.
     #[inline]
@@ -50,6 +52,39 @@ impl Selection<'_> {
             KeyOrder::Bytes => bytes_to_numeric(interval),
             KeyOrder::Numeric => numeric_to_bytes(interval, from, to),
         }
+    }
+
+    /// Shows `visit` the ends of some ranges in `order` that together hold just these keys. A range of
+    /// the other order has no such ends, and gives `None`.
+    pub fn for_each_range(self, order: KeyOrder, mut visit: impl FnMut(Cut, Cut)) -> Option<()> {
+        let prefix = match self {
+            Selection::Between(own, from, to) => return (own == order).then(|| visit(from, to)),
+            Selection::Prefix(prefix) => prefix,
+        };
+        if prefix.is_empty() {
+            visit(Cut::Lowest, Cut::Highest);
+            return Some(());
+        }
+        let (mut integers, mut texts) = (Intervals::new(), <[KeyText; 2]>::default());
+        if order == KeyOrder::Numeric {
+            push_integers_with_prefix(prefix, &mut integers);
+        }
+        for Interval { start, end } in &integers {
+            let ([low, high], last) = (&mut texts, &end[..end.len() - 1]);
+            visit(Cut::Before(low.decode(start)), Cut::After(high.decode(last)));
+        }
+        // An integer would stand among the integers. This is the first text from there on.
+        let as_text = |mut key: Vec<u8>| {
+            key.extend((order == KeyOrder::Numeric && parse_integer(&key).is_some()).then_some(0));
+            key
+        };
+        let past = prefix.iter().rposition(|&byte| byte < 0xff);
+        let past = past.map(|last| as_text([&prefix[..last], &[prefix[last] + 1]].concat()));
+        visit(
+            Cut::Before(&as_text(prefix.into())),
+            past.as_deref().map_or(Cut::Highest, Cut::Before),
+        );
+        Some(())
     }
 
     /// Says whether a key in the intervals for `order`, and encoded in it, is really selected.
@@ -115,6 +150,23 @@ mod tests {
 
     proptest! {
         #![proptest_config(seeded())]
+
+        #[test]
+        fn the_ranges_of_a_prefix_hold_just_its_keys(
+            keys in prop::collection::vec(awkward_key(), 12), cut in 0..22usize,
+        ) {
+            let prefix = &keys[0][..cut.min(keys[0].len())];
+            for order in [KeyOrder::Numeric, KeyOrder::Bytes] {
+                let mut intervals = Vec::new();
+                Selection::Prefix(prefix).for_each_range(order, |from, to| {
+                    intervals.extend(Selection::Between(order, from, to).intervals(order));
+                });
+                for key in &keys {
+                    let holding = intervals.iter().filter(|i| i.contains(&order.encode(key)));
+                    prop_assert_eq!(holding.count(), usize::from(key.starts_with(prefix)));
+                }
+            }
+        }
 
         #[test]
         fn a_range_selects_the_same_keys_under_the_other_order(

@@ -29,6 +29,7 @@ impl Access<'_> {
         let locked = self.space.locks.acquire(set, !self.is_worker(), self.may_block);
         let holding;
         (holding, self.view) = locked.map_err(|lock| self.blocked_by(lock))?;
+        self.journal = self.space.journal();
         self.mode = Mode::Locked(Transaction {
             holding,
             is_tracked: undoable == Undoable::Yes || self.journal.is_some(),
@@ -82,7 +83,7 @@ impl Access<'_> {
     }
 
     /// Tells watchers and the journal of the changes so far.
-    fn publish(&mut self) {
+    pub(super) fn publish(&mut self) {
         let Mode::Locked(transaction @ Transaction { has_written: true, .. }) = &mut self.mode
         else {
             return;
@@ -94,13 +95,15 @@ impl Access<'_> {
         let Some(journal) = self.journal else { return };
         let changes = &mut self.scratch.changes;
         changes.encode();
-        if !changes.effects.is_empty() {
-            let steps = changes.take_steps(&self.space.databases.lazy_free);
-            let undo = Undo::of_transaction(Arc::clone(&steps));
-            if let Some(revision) = journal.append(&changes.effects, undo, has_edited) {
-                self.scratch.revision = Some(revision);
-                self.tell_later_snapshots(revision, &steps.steps);
-            }
+        if changes.effects.is_empty() {
+            return;
+        }
+        let lazy_free = &self.space.databases.lazy_free;
+        let steps = self.space.has_log().then(|| changes.take_steps(lazy_free));
+        let undo = Undo::of_transaction(steps.clone());
+        if let Some(revision) = journal.append(&changes.effects, undo, has_edited) {
+            self.scratch.revision = Some(revision);
+            steps.inspect(|steps| self.tell_later_snapshots(revision, &steps.steps));
         }
     }
 
@@ -204,6 +207,7 @@ impl Keyspace {
             });
         });
         access.unlock();
+        self.databases.in_use().iter().for_each(|&db| self.pops.wake_all(db));
     }
 
     pub(super) fn tell_watchers(&self, steps: &[Step]) {

@@ -79,8 +79,8 @@ impl OldState {
 }
 
 impl Undo<'_> {
-    pub(super) fn of_transaction(steps: Arc<Steps>) -> Self {
-        Undo { copy: &[], shared: Some(Shared::Many(steps)) }
+    pub(super) fn of_transaction(steps: Option<Arc<Steps>>) -> Self {
+        Undo { copy: &[], shared: steps.map(Shared::Many) }
     }
 }
 

@@ -16,6 +16,7 @@ impl Keyspace {
     pub fn sweep(&self, caller: Caller) -> Duration {
         let slice = || Instant::now() + SLICE;
         self.databases.buffer_bytes.age();
+        self.feed.stop_if_unused();
         let expiry = self.expire(caller, slice() + SLICE);
         let is_over = Access::new(self, 0, caller, &mut Scratch::default()).evict_excess(slice());
         let is_compacting = self.compact(slice());

@@ -16,16 +16,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use skipkv_uring::Socket;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpStream, UnixStream};
-use tokio::task::{spawn_blocking, yield_now};
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
-use tokio_rustls::server::TlsStream;
 
 use super::pool::Pool;
+use super::stream::Stream;
 use crate::clients::Ending;
-use crate::command::Shared;
+use crate::command::{Blocked, Release, Shared};
 use crate::keyspace::Caller;
 use crate::pubsub::Inbox;
 use crate::session::{Buffers, Prefetcher, Session, Stop, Turn};
@@ -34,30 +32,6 @@ use crate::session::{Buffers, Prefetcher, Session, Stop, Turn};
 const SEND_AT: usize = 64 << 10;
 /// How long one connection may keep its thread from the others.
 const TIME_SLICE: Duration = Duration::from_micros(500);
-
-pub trait Stream: AsyncRead + AsyncWrite + Unpin {
-    /// What is written may stay in the stream until it is flushed.
-    const NEEDS_FLUSH: bool = false;
-
-    /// Lets the worker look for requests on its other sockets.
-    async fn yield_now(&self) {
-        yield_now().await;
-    }
-}
-
-impl Stream for TcpStream {}
-
-impl Stream for UnixStream {}
-
-impl Stream for Socket {
-    async fn yield_now(&self) {
-        Socket::yield_now(self).await;
-    }
-}
-
-impl Stream for Box<TlsStream<TcpStream>> {
-    const NEEDS_FLUSH: bool = true;
-}
 
 /// What a worker's connections share.
 #[derive(Default)]
@@ -69,18 +43,18 @@ pub struct Home {
     pub active: Cell<bool>,
 }
 
-struct Connection<S> {
-    stream: S,
-    home: Rc<Home>,
+pub(super) struct Connection<S> {
+    pub stream: S,
+    pub home: Rc<Home>,
     /// `None` while nothing is under way.
-    buffers: Option<Box<Buffers>>,
+    pub buffers: Option<Box<Buffers>>,
     /// How much of the output has been written.
     sent: usize,
     /// Request bytes answered, less reply bytes written since.
     credit: usize,
     input: Input,
     /// When this task last began to run without a break.
-    running_since: Option<Instant>,
+    pub running_since: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -118,19 +92,26 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
         if session.client.ending() == Some(Ending::Now) {
             return;
         }
-        match connection.answer(&mut session) {
+        if session.blocked().is_some_and(Blocked::takes_keys) && connection.stream.has_hung_up() {
+            session.release(Release::Disconnected);
+        }
+        let mut stop = connection.answer(&mut session);
+        match stop {
             Stop::Waiting => {
                 session.wait().await;
                 connection.running_since = None;
             }
             Stop::Busy => {
                 let Some(returned) = connection.answer_on_pool(session).await else { return };
-                session = returned;
+                (session, stop) = returned;
             }
-            Stop::Starved | Stop::Paused | Stop::Close => {}
+            Stop::Starved | Stop::Paused | Stop::Blocked | Stop::Close => {}
         }
         if session.shared.store.is_some() {
             connection.await_log(&session.shared).await;
+        }
+        if stop == Stop::Blocked && Box::pin(connection.block(&mut session)).await.is_err() {
+            return;
         }
     }
     drop(session);
@@ -168,10 +149,7 @@ impl<S: Stream> Connection<S> {
         buffers: &mut Buffers,
         session: &Session,
     ) -> Poll<io::Result<bool>> {
-        let flushed = self.poll_send(cx, &mut buffers.output, session)?;
-        if let Some(inbox) = session.inbox().filter(|_| self.input != Input::Over) {
-            self.send_messages(cx, inbox, &mut buffers.output, session)?;
-        }
+        let flushed = self.poll_output(cx, &mut buffers.output, session)?;
         let (unsent, most) = (buffers.output.len() - self.sent, session.most_backlog());
         let may_answer = unsent < SEND_AT + self.credit.min(most);
         let jammed =
@@ -181,19 +159,32 @@ impl<S: Stream> Connection<S> {
             Input::Over => {
                 return if flushed.is_ready() { self.poll_finish(cx) } else { Poll::Pending };
             }
-            Input::Waiting if may_answer => return Poll::Ready(Ok(true)),
+            // Others may be in line behind a blocked request, so it does not wait for its client.
+            Input::Waiting if may_answer || session.blocked().is_some() => {
+                return Poll::Ready(Ok(true));
+            }
             _ if jammed || buffers.input_ended => return Poll::Pending,
             _ => {}
         }
-        let read = match ready!(pin!(self.stream.read_buf(buffers.room_to_read())).poll(cx)) {
-            // TLS without a goodbye. A request that was cut off is still not run.
-            Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => 0,
-            read => read?,
-        };
-        session.shared.stats.bytes_in.add(read as i64);
-        buffers.input_ended = read == 0;
+        let read = ready!(pin!(self.stream.read_buf(buffers.room_to_read())).poll(cx));
+        buffers.input_ended = read_len(read, session)? == 0;
         self.input = Input::Waiting;
         Poll::Ready(Ok(true))
+    }
+
+    /// Sends replies and messages. Ready once the replies have gone.
+    #[inline]
+    pub(super) fn poll_output(
+        &mut self,
+        cx: &mut Context,
+        output: &mut Vec<u8>,
+        session: &Session,
+    ) -> Poll<io::Result<()>> {
+        let flushed = self.poll_send(cx, output, session)?;
+        if let Some(inbox) = session.inbox().filter(|_| self.input != Input::Over) {
+            self.send_messages(cx, inbox, output, session)?;
+        }
+        flushed.map(Ok)
     }
 
     /// Sends a subscriber the messages that have arrived, for as long as it takes them.
@@ -284,7 +275,7 @@ impl<S: Stream> Connection<S> {
     }
 
     /// Answers the next request on the blocking pool. `None` if its thread died.
-    async fn answer_on_pool(&mut self, mut session: Box<Session>) -> Option<Box<Session>> {
+    async fn answer_on_pool(&mut self, mut session: Box<Session>) -> Option<(Box<Session>, Stop)> {
         let mut buffers = self.buffers.take()?;
         session.client.mark_waiting();
         let job = spawn_blocking(move || {
@@ -298,7 +289,7 @@ impl<S: Stream> Connection<S> {
         let (session, buffers, stop) = job.await.ok()?;
         (self.buffers, self.running_since) = (Some(buffers), None);
         self.note(stop);
-        Some(session)
+        Some((session, stop))
     }
 
     /// Waits until no reply in the output acknowledges or shows a write that the log could lose.
@@ -315,9 +306,19 @@ impl<S: Stream> Connection<S> {
     fn note(&mut self, stop: Stop) {
         self.input = match stop {
             Stop::Starved => Input::Wanted,
-            Stop::Paused | Stop::Waiting | Stop::Busy => Input::Waiting,
+            Stop::Paused | Stop::Waiting | Stop::Blocked | Stop::Busy => Input::Waiting,
             Stop::Close => Input::Over,
         };
+    }
+}
+
+/// Counts the bytes that a read has brought. 0 is the end of the input.
+#[inline]
+pub(super) fn read_len(read: io::Result<usize>, session: &Session) -> io::Result<usize> {
+    match read {
+        // TLS without a goodbye. A request that was cut off is still not run.
+        Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(0),
+        read => read.inspect(|&len| session.shared.stats.bytes_in.add(len as i64)),
     }
 }
 

@@ -27,6 +27,7 @@ fn identity(page: &mut Page, Shared { config, stats, .. }: &Shared) -> fmt::Resu
 fn traffic(page: &mut Page, Shared { stats, clients, config, .. }: &Shared) -> fmt::Result {
     let (accepted, refused) = (&stats.connections_accepted, &stats.connections_refused);
     page.put("skipkv_connections", "Open connections.", clients.count() as u64)?;
+    page.put("skipkv_blocked_connections", "Those that wait in BLOCK.", clients.blocked() as u64)?;
     page.put("skipkv_max_connections", "The value of --max-clients.", config.max_clients as f64)?;
     page.put("skipkv_connections_accepted_total", "Connections served.", accepted.exact())?;
     page.put("skipkv_connections_refused_total", "Those past --max-clients.", refused.exact())?;
@@ -41,6 +42,7 @@ fn data(page: &mut Page, Shared { keyspace, .. }: &Shared) -> fmt::Result {
     page.put("skipkv_expired_keys_total", "Keys that have expired.", keyspace.expired())?;
     page.put("skipkv_evicted_keys_total", "Keys evicted at --max-memory.", keyspace.evicted())?;
     page.put("skipkv_memory_bytes", "Memory that the data takes.", keyspace.data_bytes())?;
+    page.put("skipkv_history_bytes", "Memory that CHANGES takes.", keyspace.feed().bytes() as u64)?;
     page.put("skipkv_max_memory_bytes", "The limit on that memory, or 0.", limit)
 }
 

@@ -4,13 +4,15 @@
 //! - `listener`: accepts connections, and ends those that are idle or stuck.
 //! - `worker`: a thread with an event loop of its own; a connection stays on one for life.
 //! - `transport`: io_uring, tokio's sockets or TLS, whichever carries the bytes.
-//! - `connection`: one client's loop of reading, answering and writing.
+//! - `connection`: one client's loop of reading, answering and writing, on any `stream`.
+//! - `blocked`: that loop while a request waits in `BLOCK`.
 //! - `pool`: the buffers of connections that have nothing under way.
 //! - `tls`: the certificate and key.
 //! - `metrics`, `http`, `figures`: the port for Prometheus and health checks, and what it shows.
 //! - `short_lived`: connections that get one answer. `thread`: a thread with its own runtime.
 //! - `trim`: when a worker gives freed memory back to the system.
 
+mod blocked;
 mod connection;
 pub mod descriptors;
 mod figures;
@@ -19,6 +21,7 @@ mod listener;
 mod metrics;
 mod pool;
 mod short_lived;
+mod stream;
 mod tcp;
 #[cfg(test)]
 mod tests;

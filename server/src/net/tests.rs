@@ -7,7 +7,8 @@ use clap::Parser;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter, DuplexStream, duplex};
 use tokio::task::{LocalSet, spawn_local};
 
-use super::connection::{Home, Stream, serve};
+use super::connection::{Home, serve};
+use super::stream::Stream;
 use crate::clients::Ending;
 use crate::command::Shared;
 use crate::config::Config;

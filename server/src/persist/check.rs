@@ -96,6 +96,8 @@ pub(super) fn salvage(
             for record in Record::decode(payload) {
                 frame.push(match record {
                     Record::Checkpoint(old) => Record::Checkpoint(Checkpoint { history, ..old }),
+                    // No cursor is good in the new history.
+                    Record::History(..) | Record::Past(..) => continue,
                     other => other,
                 });
             }

@@ -12,6 +12,7 @@
 //! - [`log`]: group commit, and going back to the safe point when the disk fails
 //! - [`inventory`] and [`fingerprint`]: noticing files that are removed or replaced from outside
 //! - [`snapshot`]: when and how a snapshot is taken
+//! - [`history`]: what the change feed remembers, in the log and in snapshots
 //! - [`store`]: opens a directory, runs the two threads, and is what the server holds
 //! - [`check`]: `skipkv-server check`
 
@@ -21,6 +22,7 @@ mod disk;
 mod error;
 mod fingerprint;
 mod format;
+mod history;
 mod inventory;
 mod log;
 mod reader;

@@ -1,13 +1,16 @@
-//! The records that fill a frame: revisions, a snapshot's keys, and checkpoints.
+//! The records that fill a frame: revisions, a snapshot's keys, checkpoints, and the feed's history.
 
 use crate::keyspace::codec::{number_len, put_bytes, put_number, take, take_number};
 use crate::keyspace::{Effect, Selection};
 
 pub(super) const MALFORMED: &str = "a frame holds a malformed change";
+const OUT_OF_ORDER: &str = "its revisions are out of order";
 
 const REVISION: u8 = 1;
 const KEYS: u8 = 2;
 const CHECKPOINT: u8 = 3;
+const HISTORY: u8 = 4;
+const PAST: u8 = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Record<'a> {
@@ -16,6 +19,10 @@ pub(super) enum Record<'a> {
     /// Encoded effects that belong to no revision: the data that a history goes on from.
     Keys(&'a [u8]),
     Checkpoint(Checkpoint<'a>),
+    /// The change feed keeps the revisions after this number. With it go the earlier runs, encoded.
+    History(u64, &'a [u8]),
+    /// A revision that a snapshot's keys already reflect, and that the feed remembers.
+    Past(u64, &'a [u8]),
 }
 
 /// Says whose data follows, and where in its history. It opens a snapshot, a log, and each run of a
@@ -41,7 +48,7 @@ impl Checkpoint<'static> {
     /// For a lone server that starts on a history, or on a new one.
     pub fn start(history: Option<u128>, revision: u64) -> Self {
         let (history, run) = (history.unwrap_or_else(rand::random), rand::random::<u64>() >> 1);
-        let range = Selection::Prefix(b"");
+        let range = Selection::ALL;
         Checkpoint { history, run, revision, group: 0, term: 0, index: 0, range }
     }
 }
@@ -50,12 +57,9 @@ impl<'a> Record<'a> {
     #[inline(always)]
     pub fn encode(self, out: &mut Vec<u8>) {
         match self {
-            Record::Revision(number, effects) => {
-                out.push(REVISION);
-                put_number((number_len(number) + effects.len()) as u64, out);
-                put_number(number, out);
-                out.extend_from_slice(effects);
-            }
+            Record::Revision(number, effects) => put_numbered(REVISION, number, effects, out),
+            Record::History(floor, runs) => put_numbered(HISTORY, floor, runs, out),
+            Record::Past(number, effects) => put_numbered(PAST, number, effects, out),
             Record::Keys(effects) => {
                 out.push(KEYS);
                 put_bytes(effects, out);
@@ -85,6 +89,8 @@ impl<'a> Record<'a> {
         let body = &mut take(input, len)?;
         match kind {
             REVISION => Some(Record::Revision(take_number(body)?, body)),
+            HISTORY => Some(Record::History(take_number(body)?, body)),
+            PAST => Some(Record::Past(take_number(body)?, body)),
             KEYS => Some(Record::Keys(body)),
             CHECKPOINT => Some(Record::Checkpoint(Checkpoint {
                 history: u128::from_le_bytes(take(body, 16)?.try_into().ok()?),
@@ -104,12 +110,21 @@ impl<'a> Record<'a> {
         std::iter::from_fn(move || Record::take(&mut payload))
     }
 
+    /// The effects that loading it applies.
     pub fn encoded_effects(self) -> &'a [u8] {
         match self {
             Record::Revision(_, effects) | Record::Keys(effects) => effects,
-            Record::Checkpoint(_) => &[],
+            Record::Checkpoint(_) | Record::History(..) | Record::Past(..) => &[],
         }
     }
+}
+
+#[inline(always)]
+fn put_numbered(kind: u8, number: u64, rest: &[u8], out: &mut Vec<u8>) {
+    out.push(kind);
+    put_number((number_len(number) + rest.len()) as u64, out);
+    put_number(number, out);
+    out.extend_from_slice(rest);
 }
 
 /// The effects of all the records in a payload.
@@ -136,6 +151,11 @@ impl Position {
             effects += Effect::count(record.encoded_effects()).ok_or(MALFORMED)?;
             let (least, revision) = match record {
                 Record::Keys(_) => continue,
+                Record::Past(_, past) if Effect::count(past).is_none() => return Err(MALFORMED),
+                Record::History(number, _) | Record::Past(number, _) if number <= next.revision => {
+                    continue;
+                }
+                Record::History(..) | Record::Past(..) => return Err(OUT_OF_ORDER),
                 Record::Revision(number, _) => (next.revision + 1, number),
                 Record::Checkpoint(Checkpoint { history, revision, .. }) => {
                     if *next.history.get_or_insert(history) != history {
@@ -145,7 +165,7 @@ impl Position {
                 }
             };
             if !(least..=LAST_REVISION).contains(&revision) {
-                return Err("its revisions are out of order");
+                return Err(OUT_OF_ORDER);
             }
             next.revision = revision;
         }

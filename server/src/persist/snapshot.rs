@@ -11,6 +11,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
 use super::format::{FILE_HEADER_LEN, FileId};
+use super::history;
 use super::inventory::{Condition, Inventory};
 use super::log::{Cut, Log, OnPanic};
 use super::record::Record;
@@ -142,7 +143,9 @@ impl Snapshots {
             }
             (log_was_failed, last_condition) = (log_is_failed, condition);
             let directory_bytes = state.status.bytes + log.counters.bytes.load(Relaxed);
-            let data_bytes = keyspace.data_bytes() + BYTES_PER_KEY * keyspace.totals().keys;
+            let data_bytes = keyspace.data_bytes()
+                + BYTES_PER_KEY * keyspace.totals().keys
+                + keyspace.feed().bytes() as u64;
             let is_due = (log_is_failed || directory_bytes > 2 * data_bytes + policy.slack)
                 && !matches!(last_condition, Condition::Blocked(_))
                 && Instant::now() >= quiet_until;
@@ -246,14 +249,20 @@ impl Snapshots {
             if snapshot.end.offset == FILE_HEADER_LEN as u64 {
                 frame.push(log.checkpoint_at(cut.revision));
             }
-            frame.push(Record::Keys(effects));
-            snapshot.write(&mut frame)?;
-            frame.clear();
-            if snapshot.end.offset >= next_sync {
-                next_sync = snapshot.end.offset + SYNC_EVERY;
-                snapshot.file.sync()?;
+            let mut write_frame = |frame: &mut Frame| {
+                snapshot.write(frame)?;
+                frame.clear();
+                if snapshot.end.offset >= next_sync {
+                    next_sync = snapshot.end.offset + SYNC_EVERY;
+                    snapshot.file.sync()?;
+                }
+                Ok(())
+            };
+            if let Some(history) = cut.history.take() {
+                history::push_all(history, &mut frame, &mut write_frame)?;
             }
-            Ok(())
+            frame.push(Record::Keys(effects));
+            write_frame(&mut frame)
         };
 
         let mut written = Ok(());

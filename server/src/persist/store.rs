@@ -13,6 +13,7 @@ use super::directory::Directory;
 use super::disk::Disk;
 use super::error::{During, Error};
 use super::format::{FIRST_GENERATION, FileId, Kind, Place, VERSION};
+use super::history;
 use super::inventory::Inventory;
 use super::log::{Fsync, Log};
 use super::reader::Ending;
@@ -71,12 +72,13 @@ impl Store {
         inventory.adopt_live(&writer).during("read", &path)?;
         let position = files.last().map(|file| file.position).unwrap_or_default();
         let checkpoint = Checkpoint::start(position.history, position.revision);
+        history::begin_run(keyspace.feed(), checkpoint);
         let size_of = |kind| {
             files.iter().filter(|file| file.id.kind == kind).map(|file| file.good_size).sum::<u64>()
         };
         let log_bytes = size_of(Kind::Log).max(writer.end.offset);
         let store = Self {
-            log: Arc::new(Log::new(writer, checkpoint, fsync, log_bytes)),
+            log: Arc::new(Log::new(writer, checkpoint, fsync, log_bytes, keyspace.feed().clone())),
             snapshots: Arc::new(Snapshots::new(size_of(Kind::Snapshot))),
             log_thread: Mutex::default(),
             snapshot_thread: Mutex::default(),
@@ -164,6 +166,7 @@ fn load(disk: &dyn Disk, keyspace: &Keyspace) -> Result<Vec<Findings>, Error> {
     // Small frames are gathered first, to make full batches.
     let mut gathered = Vec::new();
     contents.replay(disk, &mut files, |payload| {
+        history::load(keyspace.feed(), payload);
         if gathered.len() + payload.len() > GATHERED_BYTES {
             apply(&gathered)?;
             gathered.clear();

@@ -53,6 +53,14 @@ impl Batch {
         self.keys.clear();
     }
 
+    /// Each keeps its own memory.
+    pub fn move_into(&mut self, empty: &mut Batch) {
+        empty.requests.append(&mut self.requests);
+        empty.words.append(&mut self.words);
+        empty.keys.places.append(&mut self.keys.places);
+        empty.keys.bytes.append(&mut self.keys.bytes);
+    }
+
     /// The bytes taken by the parts that one request can make large.
     pub fn capacity(&self) -> usize {
         self.words.capacity() * size_of::<Range<usize>>() + self.keys.bytes.capacity()

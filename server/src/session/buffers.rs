@@ -1,5 +1,7 @@
 //! The memory of a connection that has something under way.
 
+use std::mem::swap;
+
 use super::batch::Batch;
 use super::held::Held;
 use crate::keyspace::Scratch;
@@ -28,6 +30,27 @@ pub struct Buffers {
 impl Buffers {
     pub fn is_empty(&self) -> bool {
         self.input.is_empty() && self.output.is_empty() && !self.input_ended
+    }
+
+    /// Whether what they hold is quick to [move](Self::move_into).
+    pub fn is_nearly_empty(&self) -> bool {
+        self.input.len() + self.output.len() <= 2048
+    }
+
+    /// Hands the requests and replies over to empty buffers. No reply may be held.
+    pub fn move_into(&mut self, mut empty: Box<Buffers>) -> Box<Buffers> {
+        empty.input.append(&mut self.input);
+        empty.output.append(&mut self.output);
+        self.batch.move_into(&mut empty.batch);
+        swap(&mut self.input_ended, &mut empty.input_ended);
+        swap(&mut self.parsed, &mut empty.parsed);
+        swap(&mut self.declared, &mut empty.declared);
+        swap(&mut self.answered, &mut empty.answered);
+        empty
+    }
+
+    pub fn add_input(&mut self, bytes: &[u8]) {
+        self.input.extend_from_slice(bytes);
     }
 
     /// Bytes that have arrived and are not parsed yet.

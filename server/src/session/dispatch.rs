@@ -73,6 +73,7 @@ impl Dispatcher {
     pub fn refuse(&mut self, cx: &mut Context, refusal: &Refusal) {
         let &Refusal { ref message, then, counter } = refusal;
         counter.inspect(|&counter| cx.shared.stats.commands.add(counter, &Calls::REJECTED));
+        cx.state.blocked = None;
         cx.state.closing |= then == AfterRefusal::Close;
         if then == AfterRefusal::EndTransaction {
             self.transaction = Transaction::default();

@@ -13,6 +13,7 @@ mod prefetch;
 mod transaction;
 
 use std::cell::Cell;
+use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -26,7 +27,7 @@ use self::dispatch::{Dispatcher, Saving};
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
 pub use self::prefetch::{Prefetcher, Ticket};
 use crate::clients::Client;
-use crate::command::{Context, FAST, Request, SECRET, Shared, State};
+use crate::command::{Blocked, Context, FAST, Release, Request, SECRET, Shared, State};
 use crate::keyspace::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
 use crate::observe::{Calls, Timer};
 use crate::pubsub::Inbox;
@@ -70,6 +71,8 @@ pub enum Stop {
     Paused,
     /// The next request must [wait](Session::wait) for a lock or a snapshot.
     Waiting,
+    /// The next request is [blocked](Session::blocked) until a key or a change comes.
+    Blocked,
     /// The next request needs a turn on the [blocking pool](Turn::blocking).
     Busy,
     /// Nothing more will be answered.
@@ -178,10 +181,25 @@ impl Session {
     /// Says what is to become of a request that the worker could not answer.
     #[cold]
     fn wait_or_block(&mut self, buffers: &mut Buffers) -> Stop {
+        if self.state.blocked.as_mut().is_some_and(|blocked| mem::take(&mut blocked.is_parked)) {
+            self.waits = 0;
+            return Stop::Blocked;
+        }
         self.blocker = buffers.scratch.blocker.take().filter(|_| self.waits < MOST_WAITS);
         self.waits += u8::from(self.blocker.is_some());
         let waits = self.blocker.is_some() || self.dispatcher.saving.is_some();
         if waits { Stop::Waiting } else { Stop::Busy }
+    }
+
+    /// What the next request waits for, if it has `BLOCK` and has had a try.
+    #[inline]
+    pub fn blocked(&self) -> Option<&Blocked> {
+        self.state.blocked.as_deref()
+    }
+
+    /// Ends that wait. The request is answered at its next try.
+    pub fn release(&mut self, release: Release) {
+        self.state.blocked.iter_mut().for_each(|blocked| blocked.release = Some(release));
     }
 
     /// Waits, after [`Stop::Waiting`], until the next request is worth another try.
@@ -292,7 +310,7 @@ impl Session {
 
 /// Reads the clock. The few fast commands since the last reading are counted with this one.
 fn note_time(shared: &Shared, client: &Client, request: &Request, clock: &mut Instant) {
-    let began = std::mem::replace(clock, Instant::now());
+    let began = mem::replace(clock, Instant::now());
     let (took, slowlog) = (*clock - began, &shared.stats.slowlog);
     if slowlog.is_slow(took) {
         let secret = request.command.is(SECRET);
@@ -306,7 +324,7 @@ fn note_time(shared: &Shared, client: &Client, request: &Request, clock: &mut In
 impl Drop for Session {
     fn drop(&mut self) {
         self.count_buffers(None);
-        self.state.subscriptions = None;
+        (self.state.subscriptions, self.state.blocked) = (None, None);
         self.shared.clients.remove(&self.client);
     }
 }

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::batch::{Batch, Parsed};
 use crate::command::fail::{Fail, Outcome, error, too_large};
 use crate::command::{
-    Action, Context, Flags, RANGE, READ, REPEATABLE, RUNS_SCRIPT, Request, Scope, WRITE,
+    Action, Context, FOLLOWS, Flags, RANGE, READ, REPEATABLE, RUNS_SCRIPT, Request, Scope, WRITE,
 };
 use crate::keyspace::{LOCATED_AT_ONCE, Undoable, WORKER_BYTES, WORKER_KEYS, Watch};
 
@@ -137,6 +137,10 @@ impl Queue {
             if watch.is_some_and(|watch| watch.is_broken(cx.access.now())) {
                 cx.reply.null_array();
                 return Ok(());
+            }
+            if self.flags & FOLLOWS != 0 {
+                // It could not begin to record once it has written.
+                cx.access.current_cursor()?;
             }
             cx.reply.array(self.batch.requests.len());
             cx.scripts.place = 0;

@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
@@ -55,6 +55,11 @@ impl Socket {
             Poll::Pending
         })
         .await;
+    }
+
+    /// Lends the descriptor. Reading or writing it would take bytes out of order.
+    pub fn with_fd<T>(&self, use_fd: impl FnOnce(BorrowedFd) -> T) -> T {
+        use_fd(self.driver.borrow_mut().slot(self.key).fd())
     }
 
     fn poll_input(&self, cx: &mut Context, buf: &mut ReadBuf) -> Poll<io::Result<()>> {

@@ -28,6 +28,7 @@ fn keyspace_within(backend: &'static Backend, budget: Budget) -> Keyspace {
         workers: 3,
         threshold: 1,
         budget,
+        history_bytes: 1 << 20,
     })
 }
 

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use parking_lot::Mutex;
 
 use super::{Batch, Log, Tail};
-use crate::keyspace::{Keyspace, UndoLog};
+use crate::keyspace::{Keyspace, UndoLog, Woken};
 use crate::persist::writer::Writer;
 
 /// The log's last revision at some time before a command began, and at some time after it ended.
@@ -146,17 +146,18 @@ impl Log {
         self.wake_thread();
     }
 
-    /// Goes on in `next`. The first revision removes the keys that expired while the snapshot was
-    /// being written.
+    /// Goes on in `next`, with a revision that removes the keys that were set aside.
     pub(super) fn resume(&self, tail: &mut Tail, next: Writer) {
         *tail = Tail::new(next);
         if self.failures.is_permanent() {
             return;
         }
+        let mut woken = Woken::default();
         let mut queue = self.queue.lock();
+        self.mark_history(&mut queue);
         let expired = mem::take(&mut queue.set_aside);
         if !expired.is_empty() {
-            self.push_revision(&mut queue, &expired);
+            self.push_revision(&mut queue, &expired, &mut woken);
         }
         self.failed.store(false, SeqCst);
         self.failures.lacks_room.store(false, SeqCst);
@@ -194,7 +195,9 @@ impl Log {
             // One past the end, to tell commands that run from now on from those before.
             let repaired = end + 1;
             self.failures.record_loss(last_safe, repaired);
-            self.queue.lock().taken = repaired;
+            let mut queue = self.queue.lock();
+            self.feed.truncate(last_safe);
+            queue.taken = repaired;
             self.appended.store(repaired, Release);
             self.safe.store(repaired, Release);
         }

@@ -76,7 +76,7 @@ impl Log {
                 };
                 outcome = erased.inspect_err(|_| self.undo_unsafe(tail, undo)).and_then(|next| {
                     drop(self.take_unsafe(tail));
-                    self.queue.lock().set_aside.clear();
+                    self.drop_set_aside(&mut self.queue.lock());
                     tail.needs_cut = false;
                     let resumed = next.map(|next| {
                         self.counters.bytes.store(next.end.offset, Relaxed);

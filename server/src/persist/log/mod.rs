@@ -10,7 +10,7 @@
 //! - [`full`]: letting `FLUSHALL` through when the disk is full
 //! - [`halt`]: leaving nobody waiting when a thread dies
 //!
-//! Locks are taken in this order: the inventory's, the tail, the keyspace's, the queue.
+//! Locks are taken in this order: the inventory's, the tail, the keyspace's, the queue, the feed's.
 
 mod commit;
 mod failure;
@@ -20,6 +20,7 @@ mod switch;
 
 use std::io;
 use std::mem;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -31,9 +32,10 @@ pub(crate) use self::failure::Span;
 pub(super) use self::halt::OnPanic;
 use self::switch::Switch;
 pub(super) use self::switch::{Cut, LiveFile};
+use super::history;
 use super::record::{Checkpoint, Record};
 use super::writer::{Frame, Writer};
-use crate::keyspace::{Journal, Undo, UndoLog};
+use crate::keyspace::{Feed, Journal, Undo, UndoLog, Woken};
 
 /// When the log is synced to disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -62,6 +64,8 @@ pub(crate) struct Log {
     /// This run's, but for the revision.
     checkpoint: Checkpoint<'static>,
     queue: Mutex<Queue>,
+    /// It gets each revision under the queue's lock.
+    feed: Arc<Feed>,
     tail: Mutex<Tail>,
     /// The last revision. Changes only while the queue or the whole keyspace is locked.
     appended: AtomicU64,
@@ -104,7 +108,7 @@ struct Queue {
     taken: u64,
     /// The file that `batch` is for has this run's checkpoint, or will have by then.
     has_checkpoint: bool,
-    /// The keys that have expired while writes were refused, and since the last snapshot's instant.
+    /// The keys that have expired while writes were refused.
     set_aside: Vec<u8>,
     /// Connections waiting for this to be synced, and how many of them make a full group.
     waiters: usize,
@@ -157,11 +161,13 @@ impl Log {
         checkpoint: Checkpoint<'static>,
         fsync: Fsync,
         bytes: u64,
+        feed: Arc<Feed>,
     ) -> Self {
         Self {
             fsync,
             checkpoint,
             queue: Mutex::new(Queue { taken: checkpoint.revision, ..Queue::default() }),
+            feed,
             tail: Mutex::new(Tail::new(writer)),
             appended: checkpoint.revision.into(),
             safe: checkpoint.revision.into(),
@@ -277,15 +283,38 @@ impl Log {
 
 impl Log {
     #[inline]
-    fn push_revision(&self, queue: &mut Queue, effects: &[u8]) -> u64 {
-        let last = self.appended.load(Relaxed);
+    fn push_revision(&self, queue: &mut Queue, effects: &[u8], woken: &mut Woken) -> u64 {
+        let number = self.appended.load(Relaxed) + 1;
+        self.frame(queue).push(Record::Revision(number, effects));
+        self.appended.store(number, Release);
+        self.feed.push(number, effects, woken);
+        number
+    }
+
+    /// Where the next record goes.
+    #[inline]
+    fn frame<'q>(&self, queue: &'q mut Queue) -> &'q mut Frame {
         // Not at the start, which has to work on a full disk.
         if !mem::replace(&mut queue.has_checkpoint, true) {
-            queue.batch.frame.push(self.checkpoint_at(last));
+            queue.batch.frame.push(self.checkpoint_at(self.appended.load(Relaxed)));
         }
-        queue.batch.frame.push(Record::Revision(last + 1, effects));
-        self.appended.store(last + 1, Release);
-        last + 1
+        &mut queue.batch.frame
+    }
+
+    /// Has a restart keep the revisions from here on, if the feed keeps them now.
+    fn mark_history(&self, queue: &mut Queue) {
+        if let Some(end) = self.feed.save_end() {
+            history::push_start(&end, self.frame(queue));
+            // An empty revision, so that a reply with a cursor waits for the mark.
+            self.push_revision(queue, &[], &mut Woken::default());
+        }
+    }
+
+    /// Call it once the files reflect the keys that were set aside. The feed has yet to hear of them.
+    fn drop_set_aside(&self, queue: &mut Queue) {
+        if !self.feed.is_recording() {
+            queue.set_aside = Vec::new();
+        }
     }
 }
 
@@ -299,13 +328,23 @@ impl Journal for Log {
     }
 
     fn append(&self, effects: &[u8], undo: Undo, has_edits: bool) -> Option<u64> {
+        let mut woken = Woken::default();
         let queue = &mut *self.queue.lock();
-        if !has_edits && self.is_failed() {
+        // A rollback that is still to come could bring the keys back, so it must undo this too.
+        if !has_edits && self.is_failed() && self.is_safe(self.revision()) {
             queue.set_aside.extend_from_slice(effects);
             return None;
         }
         queue.batch.undo.push(undo);
-        Some(self.push_revision(queue, effects))
+        Some(self.push_revision(queue, effects, &mut woken))
+    }
+
+    fn start_history(&self) {
+        let queue = &mut *self.queue.lock();
+        self.feed.start(self.revision(), None);
+        if !self.is_failed() {
+            self.mark_history(queue);
+        }
     }
 
     fn hurry(&self) {

@@ -3,12 +3,14 @@
 //! The old file is sealed and synced before the new one takes a frame, so a crash can tear only
 //! the last log that has any.
 
+use std::cell::Cell;
 use std::io;
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::{Batch, Log, Tail};
+use crate::keyspace::SavedHistory;
 use crate::persist::disk::DiskFile;
 use crate::persist::format::Place;
 use crate::persist::writer::Writer;
@@ -24,6 +26,9 @@ pub(super) struct Switch {
 pub(in crate::persist) struct Cut {
     /// The last revision that the snapshot shows.
     pub revision: u64,
+    /// What the feed remembers up to there. A failed log leaves it out: the disk may have no room
+    /// for it, and it lacks the keys that were set aside.
+    pub history: Cell<Option<SavedHistory>>,
     failures: u64,
     /// A failed log is not sealed. It gets its new file once the snapshot has replaced it.
     resume_with: Option<Writer>,
@@ -52,17 +57,20 @@ impl Log {
         let failures = self.failures.events();
         let mut queue = self.queue.lock();
         let revision = self.revision();
-        (queue.has_checkpoint, queue.set_aside) = (false, Vec::new());
+        queue.has_checkpoint = false;
+        self.drop_set_aside(&mut queue);
         if self.is_failed() {
             let rolled_back =
                 self.is_safe(revision) && queue.switch.is_none() && !self.failures.is_permanent();
-            return rolled_back.then_some(Cut { revision, failures, resume_with: Some(next) });
+            let (history, resume_with) = (Cell::new(None), Some(next));
+            return rolled_back.then_some(Cut { revision, history, failures, resume_with });
         }
         queue.switch = Some(Switch { batch: mem::take(&mut queue.batch), revision, next });
         queue.taken = revision;
+        let history = Cell::new(self.feed.save());
         drop(queue);
         self.wake_thread();
-        Some(Cut { revision, failures, resume_with: None })
+        Some(Cut { revision, history, failures, resume_with: None })
     }
 
     /// Whether the log has failed since `cut`, so that its snapshot may hold lost writes.

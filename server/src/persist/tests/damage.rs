@@ -120,7 +120,15 @@ impl Sample {
 fn recover(disk: &Simulated) -> Result<Data, Error> {
     let (backend, order) = (&BACKENDS[0], KeyOrder::Numeric);
     let budget = crate::keyspace::Budget::UNLIMITED;
-    let settings = Settings { backend, order, databases: 2, workers: 1, threshold: 1, budget };
+    let settings = Settings {
+        backend,
+        order,
+        databases: 2,
+        workers: 1,
+        threshold: 1,
+        budget,
+        history_bytes: 1 << 20,
+    };
     let keyspace = Arc::new(Keyspace::new(settings));
     Store::open_on(Arc::new(disk.clone()), Fsync::Always, ONLY_WHEN_ASKED, &keyspace)?;
     let mut encoded = Vec::new();

@@ -1,0 +1,84 @@
+//! Commands with `BLOCK`. One that has nothing to give leaves a [`Blocked`] in its connection's state
+//! and fails with [`Fail::Busy`]. The connection waits, holding no thread, and then runs it again.
+
+use std::time::{Duration, Instant};
+
+use skipkv_protocol::parse_integer;
+
+use super::context::Context;
+use super::fail::{Fail, Outcome, error};
+use crate::keyspace::{Place, Ticket};
+
+/// The wait of the request that a connection runs next.
+#[derive(Default)]
+pub struct Blocked {
+    /// `None` if it waits for ever.
+    pub deadline: Option<Instant>,
+    /// Why the wait is over, if it is.
+    pub release: Option<Release>,
+    /// The try that has just failed is to wait for a key or a change, and not for a lock or a thread.
+    pub is_parked: bool,
+    /// For `POP`.
+    pub(super) place: Option<Place>,
+    /// For `CHANGES`.
+    pub(super) ticket: Option<Ticket>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Release {
+    /// It has one more try.
+    TimedOut,
+    /// The client has gone, so it must take nothing.
+    Disconnected,
+}
+
+impl Blocked {
+    /// For a request that does not wait.
+    pub(super) fn over() -> Blocked {
+        Blocked { release: Some(Release::TimedOut), ..Blocked::default() }
+    }
+
+    pub fn is_woken(&self) -> bool {
+        self.place.as_ref().is_some_and(Place::is_woken)
+            || self.ticket.as_ref().is_some_and(Ticket::is_woken)
+    }
+
+    /// Whether answering it removes keys.
+    pub fn takes_keys(&self) -> bool {
+        self.place.is_some()
+    }
+
+    /// Ends a try, to wait.
+    pub(super) fn park(&mut self) -> Outcome {
+        self.is_parked = true;
+        Err(Fail::Busy)
+    }
+}
+
+/// The word after `BLOCK`.
+pub fn parse_time(word: Option<&[u8]>) -> Outcome<Duration> {
+    let millis = word.and_then(parse_integer).and_then(|millis| millis.try_into().ok());
+    let invalid = || error("ERR BLOCK needs a whole number of milliseconds, or 0 for no limit");
+    millis.map(Duration::from_millis).ok_or_else(invalid)
+}
+
+impl Context<'_> {
+    /// Makes one try at a request that may wait this long in all, where 0 is for ever.
+    pub(super) fn try_or_block(
+        &mut self,
+        time: Duration,
+        attempt: impl FnOnce(&mut Self, &mut Blocked) -> Outcome,
+    ) -> Outcome {
+        let mut blocked = self.state.blocked.take().unwrap_or_else(|| {
+            let deadline = Instant::now().checked_add(time).filter(|_| !time.is_zero());
+            Box::new(Blocked { deadline, ..Blocked::default() })
+        });
+        let outcome = attempt(self, &mut blocked);
+        if matches!(outcome, Err(Fail::Busy)) {
+            self.state.blocked = Some(blocked);
+        } else if blocked.release == Some(Release::Disconnected) {
+            self.state.closing = true;
+        }
+        outcome
+    }
+}

@@ -1,0 +1,210 @@
+//! The change feed: the latest revisions, for clients to read from a cursor, and those who wait for more.
+//!
+//! - `history`: the revisions. `cursor`: places in it, and which ones can be honoured.
+//! - `reader`: reading and waiting. `start`: beginning to keep a history while commands go on.
+//!
+//! Invariants:
+//! 1. Nothing is kept until somebody asks for a cursor, nor once every cursor is too old. While a
+//!    history is kept, it gets every revision, before any command can see that revision's writes.
+//! 2. With a log, the log numbers the revisions and passes them on. They may yet be undone, so a
+//!    reply that shows one waits for the log, as any read does. Otherwise the feed is the journal.
+//! 3. A revision is added, and the readers that it concerns are woken, under one lock. So nothing has
+//!    happened in the range of a reader that has not been woken, however far the history has moved.
+
+mod cursor;
+mod history;
+mod reader;
+mod start;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+
+use self::cursor::Lineage;
+pub use self::cursor::{Compacted, Cursor, Run};
+pub use self::history::Chunk;
+use self::history::{History, Limit};
+pub use self::reader::{Progress, Ticket};
+use super::effect::Effect;
+use super::journal::Journal;
+use super::order::{Key, KeyOrder};
+use super::undo::Undo;
+use super::waiting::{Index, Range, Waiters, Woken};
+
+pub struct Feed {
+    order: KeyOrder,
+    limit: Limit,
+    /// Writers are to hand over their revisions. It is set a moment before the history is kept.
+    is_recording: AtomicBool,
+    /// Held while the history is being started.
+    starting: Mutex<()>,
+    state: CachePadded<Mutex<State>>,
+}
+
+struct State {
+    is_kept: bool,
+    history: History,
+    lineage: Lineage,
+    /// No cursor that has been given out is later than this.
+    latest_cursor: u64,
+    /// The readers that have yet to be woken.
+    readers: Index<Waiters>,
+    /// How many tickets have been made, and how many of them exist.
+    tickets_made: u64,
+    tickets: usize,
+}
+
+/// What a data directory needs to bring back a history.
+pub struct SavedHistory {
+    /// It starts after this revision.
+    pub floor: u64,
+    pub runs: Vec<Run>,
+    pub chunks: Vec<Chunk>,
+}
+
+impl Feed {
+    pub(super) fn new(order: KeyOrder, bytes: usize) -> Feed {
+        let limit = Limit::new(bytes);
+        let state = State {
+            is_kept: false,
+            history: History::after(0, limit),
+            lineage: Lineage::random(),
+            latest_cursor: 0,
+            readers: Index::default(),
+            tickets_made: 0,
+            tickets: 0,
+        };
+        let (is_recording, starting) = Default::default();
+        Feed { order, limit, is_recording, starting, state: Mutex::new(state).into() }
+    }
+
+    #[inline]
+    pub fn is_recording(&self) -> bool {
+        self.is_recording.load(SeqCst)
+    }
+
+    /// The memory that the history takes.
+    pub fn bytes(&self) -> usize {
+        self.state.lock().history.bytes()
+    }
+
+    /// Takes the next revision, with this number or the next one, and gives the number.
+    #[inline(always)]
+    fn record(&self, number: Option<u64>, effects: &[u8], woken: &mut Woken) -> u64 {
+        let incoming = self.limit.prepare(effects);
+        let state = &mut *self.state.lock();
+        let number = number.unwrap_or(state.history.last + 1);
+        if state.is_kept && number > state.history.last {
+            state.history.push(number, incoming);
+            if !state.readers.is_empty() {
+                self.wake_readers(&mut state.readers, number, effects, woken);
+            }
+        }
+        number
+    }
+
+    #[inline(never)]
+    fn wake_readers(
+        &self,
+        readers: &mut Index<Waiters>,
+        revision: u64,
+        effects: &[u8],
+        woken: &mut Woken,
+    ) {
+        let (mut room, mut touched) = (Key::new(), Vec::new());
+        for Effect { db, op } in Effect::decode(effects) {
+            let mut wake = |range: &_, waiters: &mut Waiters| {
+                waiters.values().for_each(|waiter| woken.add(waiter, revision));
+                touched.push(Arc::clone(range));
+            };
+            if let Some(key) = op.key().map(|key| self.order.encode_in(key, &mut room)) {
+                if readers.may_hold(db, key) {
+                    readers.ranges.holding(db, key, wake);
+                }
+            } else {
+                for interval in &op.selection().intervals(self.order) {
+                    readers.ranges.overlapping(&Range::new(db, interval), &mut wake);
+                }
+            }
+            while let Some(range) = touched.pop() {
+                readers.remove(&range);
+            }
+        }
+    }
+
+    /// Stops keeping the history, and frees it, if no cursor could be honoured anyway.
+    pub(super) fn stop_if_unused(&self) {
+        let Some(mut state) = self.is_recording().then(|| self.state.lock()) else { return };
+        if state.is_kept && state.tickets == 0 && state.latest_cursor < state.history.floor {
+            state.is_kept = false;
+            self.is_recording.store(false, SeqCst);
+            let empty = History::after(state.history.last + 1, self.limit);
+            let old = std::mem::replace(&mut state.history, empty);
+            drop((state, old));
+        }
+    }
+}
+
+/// For the log, which calls these in the order of its revisions, and also while it loads.
+impl Feed {
+    /// Takes a revision, if a history is being kept.
+    #[inline(always)]
+    pub fn push(&self, number: u64, effects: &[u8], woken: &mut Woken) {
+        if self.is_recording() {
+            self.record(Some(number), effects, woken);
+        }
+    }
+
+    /// Keeps the revisions after `floor`, unless a history is being kept already. `runs` are those
+    /// before the current one, if they are not known yet.
+    pub fn start(&self, floor: u64, runs: Option<Vec<Run>>) {
+        let state = &mut *self.state.lock();
+        if !std::mem::replace(&mut state.is_kept, true) {
+            (state.history, state.latest_cursor) = (History::after(floor, self.limit), floor);
+            state.lineage.earlier = runs.unwrap_or_else(|| state.lineage.since(floor).to_vec());
+            self.is_recording.store(true, SeqCst);
+        }
+    }
+
+    /// Notes who makes the revisions after `revision`. An earlier run may have given out any cursor.
+    pub fn begin_run(&self, history: u128, group: u64, run: u64, revision: u64) {
+        let mut state = self.state.lock();
+        state.lineage.go_on(history, group, run, revision);
+        state.latest_cursor = revision;
+    }
+
+    /// Forgets the revisions after `last`, which have been undone.
+    pub fn truncate(&self, last: u64) {
+        self.state.lock().history.truncate(last);
+    }
+
+    /// The whole history, if one is being kept.
+    pub fn save(&self) -> Option<SavedHistory> {
+        self.save_with(|history| (history.floor, history.chunks()))
+    }
+
+    /// An empty history that starts where this one ends, if one is being kept.
+    pub fn save_end(&self) -> Option<SavedHistory> {
+        self.save_with(|history| (history.last, Vec::new()))
+    }
+
+    fn save_with(&self, part: impl FnOnce(&History) -> (u64, Vec<Chunk>)) -> Option<SavedHistory> {
+        let state = Some(self.state.lock()).filter(|state| state.is_kept)?;
+        let (floor, chunks) = part(&state.history);
+        Some(SavedHistory { floor, runs: state.lineage.since(floor).to_vec(), chunks })
+    }
+}
+
+impl Journal for Feed {
+    fn refusal(&self) -> Option<String> {
+        None
+    }
+
+    fn append(&self, effects: &[u8], _: Undo, _: bool) -> Option<u64> {
+        Some(self.record(None, effects, &mut Woken::default()))
+    }
+
+    fn hurry(&self) {}
+}

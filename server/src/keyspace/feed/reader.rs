@@ -1,0 +1,141 @@
+//! Reading the history, and waiting for it to reach a range.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::task::Waker;
+
+use smallvec::SmallVec;
+
+use super::{Compacted, Cursor, Feed, State};
+use crate::keyspace::database::Db;
+use crate::keyspace::interval::Interval;
+use crate::keyspace::waiting::{Range, Waiter};
+
+/// A reader's claim to be woken by the first change to its range. Dropping it ends the wait.
+pub struct Ticket {
+    feed: Arc<Feed>,
+    ranges: SmallVec<[Arc<Range>; 1]>,
+    id: u64,
+    waiter: Arc<Waiter>,
+}
+
+/// What has happened since a ticket was made.
+pub enum Progress {
+    /// Nothing in its range, up to this current cursor.
+    Quiet(Cursor),
+    /// Nothing up to this revision, and then something.
+    ChangedAfter(u64),
+}
+
+impl State {
+    /// The last revision, of which a client may now get a cursor.
+    fn now(&mut self) -> u64 {
+        self.latest_cursor = self.latest_cursor.max(self.history.last);
+        self.history.last
+    }
+
+    fn current_cursor(&mut self) -> Cursor {
+        let now = self.now();
+        self.lineage.cursor(now)
+    }
+}
+
+impl Feed {
+    /// The cursor after the last revision. If no history is kept, it gives where the last one ended.
+    pub(super) fn current_cursor(&self) -> Result<Cursor, u64> {
+        let mut state = self.state.lock();
+        if state.is_kept { Ok(state.current_cursor()) } else { Err(state.history.last) }
+    }
+
+    /// The cursor after a revision that has been [read](Self::read).
+    pub fn cursor(&self, revision: u64) -> Cursor {
+        self.state.lock().lineage.cursor(revision)
+    }
+
+    /// The revision that a cursor stands after, if the changes from there on can be given.
+    pub fn revision(&self, cursor: Cursor) -> Result<u64, Compacted> {
+        let State { is_kept, history, lineage, .. } = &*self.state.lock();
+        lineage.revision(cursor, if *is_kept { history.floor } else { u64::MAX }, history.last)
+    }
+
+    /// Shows `visit` the number and the encoded effects of each revision after `after`, until it
+    /// breaks. If it does not, this gives the revision that was the last when the call began.
+    #[inline]
+    pub fn read<B>(
+        &self,
+        mut after: u64,
+        mut visit: impl FnMut(u64, &[u8]) -> ControlFlow<B>,
+    ) -> Result<ControlFlow<B, u64>, Compacted> {
+        let mut end = None;
+        loop {
+            let mut state = self.state.lock();
+            if !state.is_kept || after < state.history.floor {
+                return Err(Compacted::TooOld);
+            }
+            let end = *end.get_or_insert_with(|| state.now());
+            let chunk = state.history.chunk_after(after);
+            drop(state);
+            for (number, effects) in chunk.iter().flat_map(|chunk| chunk.revisions()) {
+                if (after + 1..=end).contains(&number)
+                    && let ControlFlow::Break(reason) = visit(number, effects)
+                {
+                    return Ok(ControlFlow::Break(reason));
+                }
+                after = after.max(number);
+            }
+            if chunk.is_none() || after >= end {
+                return Ok(ControlFlow::Continue(end));
+            }
+        }
+    }
+
+    /// Begins to wait for a change to the intervals, and gives the last revision before that. `None`
+    /// if no history is being kept.
+    pub fn wait(
+        self: &Arc<Self>,
+        db: Db,
+        intervals: &[Interval],
+        waker: Waker,
+    ) -> Option<(Ticket, u64)> {
+        let intervals = intervals.iter().filter(|interval| !interval.is_empty());
+        let ranges: SmallVec<_> = intervals.map(|interval| Range::new(db, interval)).collect();
+        let (waiter, feed) = (Waiter::new(waker), Arc::clone(self));
+        let mut state = Some(self.state.lock()).filter(|state| state.is_kept)?;
+        state.tickets += 1;
+        state.tickets_made += 1;
+        let id = state.tickets_made;
+        for range in &ranges {
+            state.readers.entry(range).insert(id, Arc::clone(&waiter));
+        }
+        Some((Ticket { feed, ranges, id, waiter }, state.now()))
+    }
+}
+
+impl Ticket {
+    pub fn is_woken(&self) -> bool {
+        self.waiter.signal().is_some()
+    }
+
+    pub fn progress(&self) -> Progress {
+        let mut state = self.feed.state.lock();
+        match self.waiter.signal() {
+            Some(revision) => Progress::ChangedAfter(revision - 1),
+            None => Progress::Quiet(state.current_cursor()),
+        }
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let State { readers, tickets, .. } = &mut *self.feed.state.lock();
+        *tickets -= 1;
+        for range in &self.ranges {
+            if let Some(waiters) = readers.ranges.get_mut(range)
+                && waiters.remove(&self.id).is_some()
+                && waiters.is_empty()
+            {
+                readers.remove(range);
+            }
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! An interval tree: a treap of ranges in the order of their starts, where each node knows how far
+//! the ranges below it reach. Finding the ranges that hold a key takes logarithmic time for each.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use crate::keyspace::database::Db;
+use crate::keyspace::interval::Interval;
+
+/// A place among the encoded keys of all databases.
+type Point<'a> = (Db, &'a [u8]);
+
+/// An interval of one database.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Range {
+    pub db: Db,
+    pub start: Box<[u8]>,
+    pub end: Box<[u8]>,
+}
+
+impl Range {
+    pub fn new(db: Db, Interval { start, end }: &Interval) -> Arc<Range> {
+        Arc::new(Range { db, start: start[..].into(), end: end[..].into() })
+    }
+
+    fn start(&self) -> Point<'_> {
+        (self.db, &self.start)
+    }
+
+    fn end(&self) -> Point<'_> {
+        (self.db, &self.end)
+    }
+}
+
+pub struct Tree<V>(Option<Box<Node<V>>>);
+
+struct Node<V> {
+    range: Arc<Range>,
+    value: V,
+    /// Random, and no lower than its children's.
+    priority: u32,
+    /// The range that ends last, of this one and those below it.
+    reach: Arc<Range>,
+    left: Tree<V>,
+    right: Tree<V>,
+}
+
+impl<V> Default for Tree<V> {
+    fn default() -> Self {
+        Tree(None)
+    }
+}
+
+impl<V> Tree<V> {
+    pub fn get_mut(&mut self, range: &Range) -> Option<&mut V> {
+        let node = self.0.as_mut()?;
+        match range.cmp(&node.range) {
+            Ordering::Less => node.left.get_mut(range),
+            Ordering::Equal => Some(&mut node.value),
+            Ordering::Greater => node.right.get_mut(range),
+        }
+    }
+
+    /// Adds a range that is not there.
+    pub fn insert(&mut self, range: Arc<Range>, value: V) {
+        let (reach, priority, (left, right)) = (range.clone(), rand::random(), Default::default());
+        self.place(Box::new(Node { range, value, priority, reach, left, right }));
+    }
+
+    fn place(&mut self, mut new: Box<Node<V>>) {
+        match &mut self.0 {
+            Some(node) if node.priority >= new.priority => {
+                if new.range < node.range { &mut node.left } else { &mut node.right }.place(new);
+                node.update_reach();
+            }
+            root => {
+                (new.left, new.right) = Tree(root.take()).split(&new.range);
+                *self = new.into_tree();
+            }
+        }
+    }
+
+    pub fn remove(&mut self, range: &Range) -> Option<V> {
+        let mut node = self.0.take()?;
+        let removed = match range.cmp(&node.range) {
+            Ordering::Less => node.left.remove(range),
+            Ordering::Greater => node.right.remove(range),
+            Ordering::Equal => {
+                *self = node.left.join(node.right);
+                return Some(node.value);
+            }
+        };
+        *self = node.into_tree();
+        removed
+    }
+
+    /// The ranges before `at`, and the rest.
+    fn split(self, at: &Range) -> (Self, Self) {
+        let Some(mut node) = self.0 else { return Default::default() };
+        let other;
+        if *node.range < *at {
+            (node.right, other) = Tree(node.right.0.take()).split(at);
+            (node.into_tree(), other)
+        } else {
+            (other, node.left) = Tree(node.left.0.take()).split(at);
+            (other, node.into_tree())
+        }
+    }
+
+    fn join(self, later: Self) -> Self {
+        match (self.0, later.0) {
+            (Some(mut first), Some(second)) if first.priority >= second.priority => {
+                first.right = Tree(first.right.0.take()).join(Tree(Some(second)));
+                first.into_tree()
+            }
+            (first @ Some(_), Some(mut second)) => {
+                second.left = Tree(first).join(Tree(second.left.0.take()));
+                second.into_tree()
+            }
+            (first, second) => Tree(first.or(second)),
+        }
+    }
+
+    /// Visits the ranges that hold a key.
+    pub fn holding(&mut self, db: Db, key: &[u8], mut visit: impl FnMut(&Arc<Range>, &mut V)) {
+        self.search((db, key), &|start| start <= (db, key), &mut visit);
+    }
+
+    pub fn overlapping(&mut self, range: &Range, mut visit: impl FnMut(&Arc<Range>, &mut V)) {
+        self.search(range.start(), &|start| start < range.end(), &mut visit);
+    }
+
+    /// Visits the ranges that end after `point` and whose starts are early enough.
+    fn search(
+        &mut self,
+        point: Point,
+        is_early: &impl Fn(Point) -> bool,
+        visit: &mut impl FnMut(&Arc<Range>, &mut V),
+    ) {
+        let Some(node) = self.0.as_mut().filter(|node| node.reach.end() > point) else { return };
+        node.left.search(point, is_early, visit);
+        if is_early(node.range.start()) {
+            if node.range.end() > point {
+                visit(&node.range, &mut node.value);
+            }
+            node.right.search(point, is_early, visit);
+        }
+    }
+}
+
+impl<V> Node<V> {
+    fn update_reach(&mut self) {
+        let below = [&self.left.0, &self.right.0].into_iter().flatten().map(|node| &node.reach);
+        let reach = below.fold(&self.range, |a, b| if b.end() > a.end() { b } else { a });
+        if !Arc::ptr_eq(reach, &self.reach) {
+            self.reach = Arc::clone(reach);
+        }
+    }
+
+    fn into_tree(mut self: Box<Self>) -> Tree<V> {
+        self.update_reach();
+        Tree(Some(self))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    #[test]
+    fn a_search_looks_at_few_of_many_ranges_that_came_in_order() {
+        let (mut tree, key) = (Tree::default(), |number: u32| number.to_be_bytes());
+        for number in (0..200_000).step_by(2) {
+            let [start, end] = [number, number + 1].map(|number| key(number).into());
+            tree.insert(Arc::new(Range { db: 0, start, end }), number);
+        }
+        for wanted in [0, 77_777, 123_456, 199_998, 300_000] {
+            let (point, looked_at, mut found) = ((0, &key(wanted)[..]), Cell::new(0), None);
+            let is_early = |start: Point| {
+                looked_at.set(looked_at.get() + 1);
+                start <= point
+            };
+            tree.search(point, &is_early, &mut |_, number| found = Some(*number));
+            assert_eq!(found, Some(wanted).filter(|n| n % 2 == 0 && *n < 200_000));
+            assert!(looked_at.get() < 200, "{} for {wanted}", looked_at.get());
+        }
+    }
+}

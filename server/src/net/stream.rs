@@ -1,0 +1,64 @@
+//! What a connection needs of its socket, whichever kind that is.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use skipkv_uring::Socket;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+use tokio::task::yield_now;
+use tokio_rustls::server::TlsStream;
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {
+    /// What is written may stay in the stream until it is flushed.
+    const NEEDS_FLUSH: bool = false;
+
+    /// Lets the worker look for requests on its other sockets.
+    async fn yield_now(&self) {
+        yield_now().await;
+    }
+
+    /// Asks the system whether the client has closed its end. The event loop may not have heard yet.
+    fn has_hung_up(&self) -> bool {
+        false
+    }
+}
+
+impl Stream for TcpStream {
+    fn has_hung_up(&self) -> bool {
+        has_hung_up(self.as_fd())
+    }
+}
+
+impl Stream for UnixStream {
+    fn has_hung_up(&self) -> bool {
+        has_hung_up(self.as_fd())
+    }
+}
+
+impl Stream for Socket {
+    async fn yield_now(&self) {
+        Socket::yield_now(self).await;
+    }
+
+    fn has_hung_up(&self) -> bool {
+        self.with_fd(has_hung_up)
+    }
+}
+
+impl Stream for Box<TlsStream<TcpStream>> {
+    const NEEDS_FLUSH: bool = true;
+
+    fn has_hung_up(&self) -> bool {
+        self.get_ref().0.has_hung_up()
+    }
+}
+
+fn has_hung_up(socket: BorrowedFd) -> bool {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    // Errors and a full hang-up are reported unasked.
+    #[cfg(target_os = "linux")]
+    const WANTED: PollFlags = PollFlags::RDHUP;
+    #[cfg(not(target_os = "linux"))]
+    const WANTED: PollFlags = PollFlags::empty();
+    poll(&mut [PollFd::new(&socket, WANTED)], Some(&Timespec::default())) == Ok(1)
+}

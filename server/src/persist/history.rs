@@ -1,0 +1,58 @@
+//! Stores the change feed's history, so that cursors outlive a restart.
+//!
+//! A log holds every revision anyway, so it only marks where the history starts. A snapshot replaces
+//! the older logs, so it holds the revisions that the feed still remembers.
+
+use std::io;
+
+use super::record::{Checkpoint, Record};
+use super::writer::Frame;
+use crate::keyspace::codec::{put_number, take_number};
+use crate::keyspace::{Feed, Run, SavedHistory, Woken};
+
+const FRAME_BYTES: usize = 256 << 10;
+
+/// Adds the record that starts a history.
+pub(super) fn push_start(history: &SavedHistory, frame: &mut Frame) {
+    let mut runs = Vec::new();
+    history.runs.iter().flat_map(|run| [run.id, run.last]).for_each(|n| put_number(n, &mut runs));
+    frame.push(Record::History(history.floor, &runs));
+}
+
+/// Adds a whole history to a snapshot. `write` empties the frame each time it has grown large.
+pub(super) fn push_all(
+    history: SavedHistory,
+    frame: &mut Frame,
+    mut write: impl FnMut(&mut Frame) -> io::Result<()>,
+) -> io::Result<()> {
+    push_start(&history, frame);
+    for chunk in history.chunks {
+        chunk.revisions().for_each(|(number, effects)| frame.push(Record::Past(number, effects)));
+        if frame.payload().len() >= FRAME_BYTES {
+            write(frame)?;
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn begin_run(feed: &Feed, checkpoint: Checkpoint) {
+    feed.begin_run(checkpoint.history, checkpoint.group, checkpoint.run, checkpoint.revision);
+}
+
+/// Gives the feed its share of a payload that is being loaded.
+pub(super) fn load(feed: &Feed, payload: &[u8]) {
+    for record in Record::decode(payload) {
+        match record {
+            Record::Revision(number, effects) | Record::Past(number, effects) => {
+                feed.push(number, effects, &mut Woken::default());
+            }
+            Record::History(floor, mut runs) => {
+                let run =
+                    || Some(Run { id: take_number(&mut runs)?, last: take_number(&mut runs)? });
+                feed.start(floor, Some(std::iter::from_fn(run).collect()));
+            }
+            Record::Checkpoint(checkpoint) => begin_run(feed, checkpoint),
+            Record::Keys(_) => {}
+        }
+    }
+}

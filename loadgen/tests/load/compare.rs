@@ -84,6 +84,54 @@ fn the_pubsub_rows_work() {
 
 #[test]
 #[ignore = "needs redis-server and two cores"]
+fn the_feed_rows_work_without_etcd() {
+    let table = exits(0, &mut loadgen(&format!("compare feed {SMALL}"))).stdout;
+    let lines = lines(&table);
+    assert!(lines.iter().all(|cells| figure(cells[3]).is_finite()), "{table}");
+    let rival = |cell: &str| cell.rsplit_once(' ').map_or("", |(name, _)| name).to_owned();
+    let rivals: Vec<_> = lines.iter().map(|cells| [cells[1].into(), rival(cells[4])]).collect();
+    let expected = [
+        ["set-followed", "no reader"],
+        ["set-blocked", "no reader"],
+        ["bytes-reader", ""],
+        ["change-latency", ""],
+        ["catch-up", ""],
+        ["queue", "Redis"],
+    ];
+    assert_eq!(rivals, expected);
+    assert!(table.contains(" 20 blocked readers ") && !table.contains("etcd"), "{table}");
+}
+
+#[test]
+#[ignore = "needs etcd, redis-server and two cores"]
+fn the_feed_rows_work_beside_etcd() {
+    let rows = "set-followed set-blocked bytes-reader change-latency catch-up";
+    let table = assert_measures(&format!("{rows} --etcd etcd"), rows);
+    assert!(table.contains("beside etcd 3."), "{table}");
+    let beside_etcd = lines(&table).into_iter().filter(|cells| cells[4].starts_with("etcd "));
+    assert_eq!(beside_etcd.map(|cells| cells[1]).collect::<Vec<_>>().join(" "), rows);
+}
+
+#[test]
+#[ignore = "needs etcd, redis-server and two cores"]
+fn the_settings_of_the_users_own_etcd_are_not_passed_on() {
+    let folder = TempDir::new().unwrap();
+    let mut command = loadgen(&format!("compare catch-up --etcd etcd {SMALL}"));
+    exits(0, command.env("ETCD_WAL_DIR", folder.path().join("wal")));
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
+fn a_missing_or_wrong_etcd_is_named() {
+    let folder = TempDir::new().unwrap();
+    let absent = folder.path().join("absent-etcd");
+    exits(1, loadgen("compare feed --etcd").arg(absent)).assert_noted("absent-etcd did not start");
+    exits(1, &mut loadgen("compare feed --etcd redis-server")).assert_noted("is not etcd");
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
 fn the_cache_rows_work_against_both_policies() {
     let table = assert_measures("cache", "cache-hits cache-set cache-memory cache-shift");
     let lines = lines(&table);

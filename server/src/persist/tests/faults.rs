@@ -13,11 +13,11 @@ use super::{Connection, ONLY_WHEN_ASKED, Policy, Reply, eventually, read, serve,
 
 const CAUSE: &str = "the disk is full";
 
-fn fail_if(fails: bool) -> io::Result<()> {
+pub fn fail_if(fails: bool) -> io::Result<()> {
     if fails { Err(io::Error::new(ErrorKind::StorageFull, CAUSE)) } else { Ok(()) }
 }
 
-fn fail_at(disk: &Simulated, steps: &'static [Step]) {
+pub fn fail_at(disk: &Simulated, steps: &'static [Step]) {
     disk.before_each_step(|_, step| fail_if(steps.contains(&step)));
 }
 

@@ -4,6 +4,7 @@ mod costs;
 mod damage;
 mod deaths;
 mod faults;
+mod feed;
 mod full;
 #[path = "../../../tests/persistence/ledger.rs"]
 mod ledger;

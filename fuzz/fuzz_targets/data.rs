@@ -10,6 +10,8 @@ mod disk;
 mod error;
 #[path = "../../server/src/persist/format.rs"]
 mod format;
+#[path = "../../server/src/persist/history.rs"]
+mod history;
 #[path = "../../server/src/keyspace/mod.rs"]
 mod keyspace;
 #[path = "../../server/src/observe/threads.rs"]
@@ -22,6 +24,8 @@ mod record;
 mod replay;
 #[path = "../../server/src/persist/version1.rs"]
 mod version1;
+#[path = "../../server/src/persist/writer.rs"]
+mod writer;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind::ReadOnlyFilesystem, Read};
@@ -36,7 +40,7 @@ use disk::{Disk, DiskFile};
 use error::Error;
 use format::{FileId, FrameHeader, MARK, Place, SECTOR, is_blank};
 use keyspace::codec::{put_bytes, put_number};
-use keyspace::{Cause, Cut, Db, Effect, KeyOrder, Keyspace, Op, Selection, Settings, Value};
+use keyspace::{Cause, Cut, Db, Effect, Feed, KeyOrder, Keyspace, Op, Selection, Settings, Value};
 use reader::Ending;
 use record::{Checkpoint, Record};
 use replay::{Contents, Findings};
@@ -50,7 +54,15 @@ static KEYSPACES: LazyLock<[Keyspace; 2]> = LazyLock::new(|| {
     let (backend, databases) = (skipkv_collections::BACKENDS.last().unwrap(), DATABASES.into());
     [KeyOrder::Numeric, KeyOrder::Bytes].map(|order| {
         let budget = keyspace::Budget::UNLIMITED;
-        Keyspace::new(Settings { backend, order, databases, workers: 0, threshold: 1, budget, history_bytes: 4096 })
+        Keyspace::new(Settings {
+            backend,
+            order,
+            databases,
+            workers: 0,
+            threshold: 1,
+            budget,
+            history_bytes: 4096,
+        })
     })
 });
 
@@ -171,9 +183,11 @@ fn build_record(
     }
     *revision += 1;
     let checkpoint = Checkpoint { run: 1, ..Checkpoint::start(Some(1), *revision) };
-    match input.int_in_range(0..=3)? {
+    match input.int_in_range(0..=7)? {
         0 => Record::Checkpoint(checkpoint).encode(out),
         1 => Record::Keys(&effects).encode(out),
+        2 => Record::History(input.int_in_range(0..=*revision)?, value).encode(out),
+        3 => Record::Past(input.int_in_range(0..=*revision)?, &effects).encode(out),
         _ => Record::Revision(*revision, &effects).encode(out),
     }
     Ok(())
@@ -208,6 +222,11 @@ fn apply(payloads: &[Vec<u8>], keyspace: &Keyspace) -> BTreeSet<Vec<u8>> {
     keyspace.load((0..DATABASES).map(|db| Effect { db, op: Op::Flush })).unwrap();
     let effects = payloads.iter().flat_map(|payload| record::effects(payload));
     keyspace.load(effects.filter(|effect| effect.db < DATABASES).filter(is_quick)).unwrap();
+
+    let feed = Feed::new(KeyOrder::Numeric, 4096);
+    payloads.iter().for_each(|payload| history::load(&feed, payload));
+    let chunks = feed.save().map_or(Vec::new(), |history| history.chunks);
+    assert!(chunks.iter().flat_map(|chunk| chunk.revisions()).is_sorted_by(|a, b| a.0 < b.0));
 
     let mut keys = BTreeSet::new();
     let keep = |effects: &[u8]| {

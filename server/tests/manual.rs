@@ -45,7 +45,8 @@ fn every_command_is_listed_with_its_usage_reply_and_cost() {
 /// that are shown before it.
 #[test]
 fn the_examples_for_redis_users_give_the_replies_shown() {
-    let (pages, mut scripts) = (page("from-redis.md") + &page("scripts.md"), Vec::new());
+    let pages = ["from-redis.md", "scripts.md", "changes.md"].map(page).concat();
+    let mut scripts = Vec::new();
     let examples: Vec<_> = pages.split("```").skip(1).step_by(2).collect();
     assert!(!examples.is_empty());
     for example in examples {
@@ -57,7 +58,24 @@ fn the_examples_for_redis_users_give_the_replies_shown() {
         let server = start(&fence.split(' ').skip(1).collect::<Vec<_>>());
         let mut db = Connection::to(server.addr());
         scripts.iter().for_each(|script| drop(db.ask_words(&["SCRIPT", "LOAD", script])));
-        db.check(text);
+        check_example(&mut db, text);
+    }
+}
+
+/// A reply with `$cursor` may have any cursor there, and later requests use that one.
+fn check_example(db: &mut Connection, text: &str) {
+    let mut cursor = String::new();
+    for line in text.lines() {
+        let shown = line.split_once(" => ").and_then(|(request, reply)| {
+            Some((request.replace("$cursor", &cursor), reply.split_once("$cursor")?))
+        });
+        let Some((request, (before, after))) = shown else {
+            db.check(line);
+            continue;
+        };
+        let reply = db.ask(&request).to_string();
+        let found = reply.strip_prefix(before).and_then(|rest| rest.strip_suffix(after));
+        cursor = found.filter(|found| !found.contains(' ')).expect(&reply).into();
     }
 }
 

@@ -24,8 +24,7 @@ use parking_lot::Mutex;
 
 use self::cursor::Lineage;
 pub use self::cursor::{Compacted, Cursor, Run};
-pub use self::history::Chunk;
-use self::history::{History, Limit};
+use self::history::{Chunk, History, Limit};
 pub use self::reader::{Progress, Ticket};
 use super::effect::Effect;
 use super::journal::Journal;
@@ -65,7 +64,7 @@ pub struct SavedHistory {
 }
 
 impl Feed {
-    pub(super) fn new(order: KeyOrder, bytes: usize) -> Feed {
+    pub fn new(order: KeyOrder, bytes: usize) -> Feed {
         let limit = Limit::new(bytes);
         let state = State {
             is_kept: false,

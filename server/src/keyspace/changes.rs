@@ -121,19 +121,23 @@ impl Delta {
         }
     }
 
+    /// Encodes the removal of what the key held, if that has gone. It does so only once.
+    #[inline]
+    fn encode_removal(&mut self, db: Db, key: &[u8], is_there: bool, out: &mut Vec<u8>) {
+        let cause = match mem::take(&mut self.base) {
+            Found::Expired => Cause::Expired,
+            Found::Live if !is_there && self.is_evicted => Cause::Evicted,
+            Found::Live if !is_there => Cause::Deleted,
+            _ => return,
+        };
+        Effect { db, op: Op::Remove { key, cause } }.encode(out);
+    }
+
     /// Encodes the effects that take an encoded key from what it was to `latest`.
     pub fn encode(&mut self, db: Db, key: &[u8], latest: Option<EntryRef>, out: &mut Vec<u8>) {
         let mut text = KeyText::default();
         let key = text.decode(key);
-        let put = |op: Op, out: &mut Vec<u8>| Effect { db, op }.encode(out);
-        match (self.base, latest) {
-            (Found::Expired, _) => put(Op::Remove { key, cause: Cause::Expired }, out),
-            (Found::Live, None) if self.is_evicted => {
-                put(Op::Remove { key, cause: Cause::Evicted }, out)
-            }
-            (Found::Live, None) => put(Op::Remove { key, cause: Cause::Deleted }, out),
-            _ => {}
-        }
+        self.encode_removal(db, key, latest.is_some(), out);
         let Some(latest) = latest.map(Loaded::new) else { return };
         let Record { value, expires, .. } = latest.record();
         if self.patches.len() > 1 {
@@ -147,7 +151,7 @@ impl Delta {
             }
             Effect::encode_set(db, key, value, len, expires, out);
         } else if self.new_expiry {
-            put(Op::Expire { key, expires }, out);
+            Effect { db, op: Op::Expire { key, expires } }.encode(out);
         }
         patches.for_each(|range| Effect::encode_patch(db, key, value, range, out));
     }
@@ -184,7 +188,7 @@ pub(super) struct Changes {
     hasher: foldhash::fast::RandomState,
     /// How often each database has been flushed.
     flushes: BTreeMap<Db, usize>,
-    /// The range deletes and flushes so far. They go first, since the keys' last states follow.
+    /// The range deletes and flushes so far. The keys' last states will follow them.
     pub effects: Vec<u8>,
 }
 
@@ -259,9 +263,17 @@ impl Changes {
 
     /// Adds each key's effects to `effects`.
     pub fn encode(&mut self) {
-        for at in 0..self.changed.len() {
-            self.notice_flush(at);
-            let Changed { step, delta, latest, .. } = &mut self.changed[at];
+        (0..self.changed.len()).for_each(|at| self.notice_flush(at));
+        // A key's removal comes before any range's, so that the key is still there to be removed.
+        if !self.effects.is_empty() {
+            let (mut removals, mut text) = (Vec::new(), KeyText::default());
+            for Changed { step, delta, latest, .. } in &mut self.changed {
+                let (db, key) = key_of(&self.steps[*step]);
+                delta.encode_removal(db, text.decode(key), latest.is_some(), &mut removals);
+            }
+            self.effects.splice(..0, removals);
+        }
+        for Changed { step, delta, latest, .. } in &mut self.changed {
             let (db, key) = key_of(&self.steps[*step]);
             delta.encode(db, key, latest.as_ref().map(Entry::view), &mut self.effects);
         }

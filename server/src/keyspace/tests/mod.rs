@@ -1,6 +1,7 @@
 //! The keyspace by itself, where a test can stop any operation half way.
 
 mod eviction;
+mod feed;
 mod growth;
 mod journal;
 

@@ -31,7 +31,7 @@ impl Folder {
     }
 
     /// A copy of the folder that the first release of a format wrote. Never write those again.
-    fn of_version(version: u32) -> Folder {
+    fn of_version(version: impl std::fmt::Display) -> Folder {
         let folder = Folder::new();
         fs::create_dir(&folder.path).unwrap();
         let source = format!("{}/tests/persistence/version-{version}", env!("CARGO_MANIFEST_DIR"));

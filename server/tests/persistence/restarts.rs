@@ -102,6 +102,27 @@ fn the_version_2_folder_opens_under_every_backend_and_key_order() {
     assert!(code == 0 && report.contains("ok: a server will open"), "{report}");
 }
 
+/// Its snapshot remembers the changes of two runs.
+#[test]
+fn the_cursors_of_a_version_2_folder_are_honoured() {
+    let folder = Folder::of_version("2-feed");
+    let (_running, mut server) = folder.serve(&[]);
+    let all = [
+        "[:3, set, a, 1, nil]",
+        "[:3, set, b, 2, nil]",
+        "[:4, patch, a, :1, x]",
+        "[:5, del, b]",
+        "[:6, ttl, a, :32503680000000]",
+    ];
+    for (cursor, changes) in [
+        ("37a36b1bf1e34d20-0-672a55889b40bdce-2", &all[..]),
+        ("37a36b1bf1e34d20-0-7429650e47785012-4", &all[3..]),
+    ] {
+        let reply = server.ask(&format!("CHANGES - + AFTER {cursor} WITHVALUES"));
+        assert_eq!(reply.items()[1].texts(), changes);
+    }
+}
+
 #[test]
 fn too_few_databases_for_the_data_are_refused() {
     let folder = Folder::of_version(2);

@@ -4,10 +4,8 @@
 mod common;
 
 use std::fs;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
 
-use common::{Connection, Process, Reply, eventually};
+use common::{Connection, Process, Reply, beside, eventually};
 
 const MIB: i64 = 1 << 20;
 
@@ -29,22 +27,6 @@ fn growth(server: &Process, work: impl FnOnce()) -> i64 {
     let before = status_bytes(server, "VmRSS:");
     work();
     status_bytes(server, "VmHWM:") - before
-}
-
-/// Runs `work` while another client repeats `other`.
-fn beside(server: &Process, other: impl Fn(&mut Connection) + Sync, work: impl FnOnce()) {
-    struct Done<'a>(&'a AtomicBool);
-    impl Drop for Done<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Relaxed);
-        }
-    }
-    let (done, mut client) = (AtomicBool::new(false), Connection::to(server.addr));
-    thread::scope(|scope| {
-        scope.spawn(|| (0..).take_while(|_| !done.load(Relaxed)).for_each(|_| other(&mut client)));
-        let _done = Done(&done);
-        work();
-    });
 }
 
 fn pool_threads(server: &Process) -> usize {
@@ -110,7 +92,7 @@ fn a_long_scan_keeps_no_garbage_of_others_alive() {
     let value = "v".repeat(1 << 20);
     let overwrite = |other: &mut Connection| drop(other.ask_words(&["set", "large", &value]));
     let scan = || (0..5).for_each(|_| client.check("keys *nothing => []"));
-    let grown = growth(&server, || beside(&server, overwrite, scan));
+    let grown = growth(&server, || beside(server.addr, overwrite, scan));
     assert!(grown < 64 * MIB, "grew by {grown}");
 }
 
@@ -123,7 +105,7 @@ fn racing_expiry_times_on_one_key_leave_nothing_behind() {
     race(&mut client);
     let bytes = client.stat("memory_bytes");
     let grown =
-        growth(&server, || beside(&server, race, || (0..200).for_each(|_| race(&mut client))));
+        growth(&server, || beside(server.addr, race, || (0..200).for_each(|_| race(&mut client))));
     assert_eq!(["expiring_keys", "memory_bytes"].map(|name| client.stat(name)), [1, bytes]);
     assert!(grown < 8 * MIB, "grew by {grown}");
     client.check("del k => :1");
@@ -140,7 +122,7 @@ fn the_sweeper_keeps_up_beside_a_stream_of_transactions_on_ranges() {
         );
     };
     let value = "v".repeat(200);
-    beside(&server, pop, || {
+    beside(server.addr, pop, || {
         for first in (0..400_000).step_by(200) {
             let replies = client
                 .ask_all((first..first + 200).map(|key| format!("set s:{key} {value} px 100")));

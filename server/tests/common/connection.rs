@@ -44,21 +44,52 @@ impl Connection {
     }
 
     pub fn ask_words(&mut self, words: &[impl AsRef<[u8]>]) -> Reply {
-        let mut request = Vec::new();
-        encode_request(&mut request, words);
-        self.send_bytes(&request);
+        self.send_words(words);
         self.read().unwrap()
     }
 
     /// Sends all the requests before it reads any reply.
     pub fn ask_all(&mut self, lines: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<Reply> {
+        self.try_ask_all(lines).unwrap()
+    }
+
+    /// As [`Self::ask_all`], on a connection that may be lost.
+    pub fn try_ask_all(
+        &mut self,
+        lines: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> io::Result<Vec<Reply>> {
+        let count = self.send_all(lines)?;
+        (0..count).map(|_| self.read()).collect()
+    }
+
+    /// Sends the requests in one write, and says how many there were.
+    pub fn send_all(
+        &mut self,
+        lines: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> io::Result<usize> {
         let (mut requests, mut count) = (Vec::new(), 0);
         for line in lines {
             encode_request(&mut requests, &split_line(line.as_ref().as_bytes()).unwrap());
             count += 1;
         }
-        self.send_bytes(&requests);
-        (0..count).map(|_| self.read().unwrap()).collect()
+        self.socket().write_all(&requests).map(|()| count)
+    }
+
+    pub fn send_words(&mut self, words: &[impl AsRef<[u8]>]) {
+        let mut request = Vec::new();
+        encode_request(&mut request, words);
+        self.send_bytes(&request);
+    }
+
+    pub fn next_reply(&mut self) -> String {
+        self.read().unwrap().to_string()
+    }
+
+    /// A field of `INFO`.
+    pub fn info(&mut self, field: &str) -> String {
+        let text = self.ask("INFO ALL").to_string();
+        let value = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.unwrap_or_default().to_owned()
     }
 
     /// Checks each `request => reply` line, with the reply as it is displayed. A reply that ends
@@ -118,6 +149,12 @@ impl Reply {
     pub fn integer(&self) -> i64 {
         let Reply::Integer(number) = self else { panic!("not a number: {self}") };
         *number
+    }
+
+    #[track_caller]
+    pub fn bytes(&self) -> &[u8] {
+        let Reply::Bulk(bytes) = self else { panic!("not a bulk string: {self}") };
+        bytes
     }
 
     #[track_caller]

@@ -2,19 +2,25 @@
 #![allow(dead_code, reason = "each test program uses a part")]
 
 mod connection;
+mod folder;
 mod http;
 mod process;
 mod tls;
+mod unix;
 mod watch;
 
 #[allow(unused_imports, reason = "each test program uses a part")]
 pub use {
     connection::{Connection, Reply},
+    folder::{Folder, run},
     http::{Watched, figure},
     process::Process,
     tls::{Files, over_tls, tls_client},
-    watch::eventually,
+    unix::{over_unix, unix_client},
+    watch::{beside, eventually},
 };
+
+use std::ops::Range;
 
 use skipkv_collections::BACKENDS;
 use skipkv_server::Server;
@@ -35,4 +41,11 @@ pub fn on_every_backend(flags: &[&str], test: impl Fn(&Server)) {
         println!("backend {}", backend.name);
         test(&start(&[&["--backend", backend.name], flags].concat()));
     }
+}
+
+/// The seeds that an environment variable gives, or else the usual ones.
+pub fn seeds(variable: &str, usual: Range<u64>) -> Range<u64> {
+    let Ok(seeds) = std::env::var(variable) else { return usual };
+    let (first, end) = seeds.split_once("..").expect("seeds such as 0..400");
+    first.parse().unwrap()..end.parse().unwrap()
 }

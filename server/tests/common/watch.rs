@@ -1,12 +1,14 @@
-//! Waiting on a server, and holding its process still or within limits.
+//! Waiting on a server, keeping it busy, and holding its process still or within limits.
 
+use std::net::SocketAddr;
 use std::process::Command;
-use std::thread::sleep;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, WaitOptions, waitpid};
 
-use super::Process;
+use super::{Connection, Process};
 
 /// Returns once `condition` holds. The time-out is only there so that a hang fails the test.
 #[track_caller]
@@ -16,6 +18,26 @@ pub fn eventually(mut condition: impl FnMut() -> bool) {
         assert!(began.elapsed() < Duration::from_secs(120), "it never happened");
         sleep(Duration::from_millis(10));
     }
+}
+
+/// Runs `work` while another client repeats `other`.
+pub fn beside<T>(
+    addr: SocketAddr,
+    other: impl Fn(&mut Connection) + Sync,
+    work: impl FnOnce() -> T,
+) -> T {
+    struct Done<'a>(&'a AtomicBool);
+    impl Drop for Done<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Relaxed);
+        }
+    }
+    let (done, mut client) = (AtomicBool::new(false), Connection::to(addr));
+    thread::scope(|scope| {
+        scope.spawn(|| (0..).take_while(|_| !done.load(Relaxed)).for_each(|_| other(&mut client)));
+        let _done = Done(&done);
+        work()
+    })
 }
 
 impl Process {
@@ -44,7 +66,7 @@ impl Process {
             apply_filter(&BpfProgram::try_from(filter).unwrap()).unwrap();
             Process::spawn(command)
         };
-        std::thread::scope(|scope| scope.spawn(confined).join().unwrap())
+        thread::scope(|scope| scope.spawn(confined).join().unwrap())
     }
 
     /// Lets it open no file or socket during `work`.

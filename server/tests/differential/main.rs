@@ -27,9 +27,7 @@ use wire::Request;
 const PIPELINES_PER_SEED: usize = 100;
 
 fn seeds() -> Range<u64> {
-    let Ok(seeds) = std::env::var("DIFFERENTIAL_SEEDS") else { return 0..400 };
-    let (first, end) = seeds.split_once("..").expect("seeds such as 0..400");
-    first.parse().unwrap()..end.parse().unwrap()
+    common::seeds("DIFFERENTIAL_SEEDS", 0..400)
 }
 
 fn connect(skipkv: &Server, redis: &Redis) -> Twins {

@@ -1,22 +1,10 @@
 //! Several addresses, and the Unix socket.
 
 use std::fs;
-use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::UnixStream;
-use std::time::Duration;
 
-use crate::common::{Connection, Files, Process, Watched, refusal, start};
-
-/// Sends everything, then reads until the server closes.
-pub fn over_unix(path: &str, requests: &str) -> String {
-    let (mut socket, mut replies) = (UnixStream::connect(path).unwrap(), String::new());
-    socket.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
-    socket.write_all(requests.as_bytes()).unwrap();
-    socket.read_to_string(&mut replies).unwrap();
-    replies
-}
+use crate::common::{Connection, Files, Process, Watched, over_unix, refusal, start};
 
 fn assert_serves_on(flags: &[&str], ips: &str) {
     let watched = Watched::start(flags);

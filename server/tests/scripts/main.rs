@@ -13,7 +13,6 @@ mod sandbox;
 mod stopping;
 
 use common::{Connection, eventually};
-use skipkv_protocol::encode_request;
 
 /// Runs for ever, and so must be stopped.
 const SPIN: &str = "while true do end";
@@ -22,23 +21,6 @@ impl Connection {
     /// The reply to a script without keys, as it is displayed.
     fn eval(&mut self, script: &str) -> String {
         self.ask_words(&["EVAL", script, "0"]).to_string()
-    }
-
-    fn send_words(&mut self, words: &[&str]) {
-        let mut request = Vec::new();
-        encode_request(&mut request, words);
-        self.send_bytes(&request);
-    }
-
-    fn next_reply(&mut self) -> String {
-        self.read().unwrap().to_string()
-    }
-
-    /// A field of `INFO`.
-    fn info(&mut self, field: &str) -> String {
-        let text = self.ask("INFO ALL").to_string();
-        let value = text.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-        value.unwrap_or_default().to_owned()
     }
 
     /// Waits until this many long scripts are under way.

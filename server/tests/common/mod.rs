@@ -2,8 +2,10 @@
 #![allow(dead_code, reason = "each test program uses a part")]
 
 mod connection;
+mod feed;
 mod folder;
 mod http;
+mod mirror;
 mod process;
 mod tls;
 mod unix;
@@ -12,8 +14,10 @@ mod watch;
 #[allow(unused_imports, reason = "each test program uses a part")]
 pub use {
     connection::{Connection, Reply},
+    feed::{Change, Page},
     folder::{Folder, run},
     http::{Watched, figure},
+    mirror::Mirror,
     process::Process,
     tls::{Files, over_tls, tls_client},
     unix::{over_unix, unix_client},

@@ -1,6 +1,6 @@
 //! Every command, expiry, snapshots and dropped connections together, for `SOAK_SECONDS` (3 unless
-//! set). Each reply is checked against a model, as is the data at the end and after a restart, and
-//! memory must stay flat.
+//! set). Each reply is checked against a model, as are the change feed and the data at the end and
+//! after a restart. Memory must stay flat.
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
-use common::{Connection, Process, eventually};
+use common::{Connection, Mirror, Page, Process, eventually};
 use model::{COMMANDS, Model, Step, list, number};
 
 /// One client works under each. The first two make keys that sort as numbers.
@@ -29,6 +29,8 @@ fn the_data_stays_right_and_memory_flat() {
     let (length, folder) = (Duration::from_secs(seconds), tempfile::tempdir().unwrap());
     let mut command = Process::command();
     command.args(["--port", "0", "--threads", "2", "--data-dir"]).arg(folder.path());
+    // The history must be full early on, or its growth would look like a leak.
+    command.args(["--history-size", "2MiB"]);
     // Lazy purging moves resident memory by enough to hide a leak.
     command.env("MIMALLOC_PURGE_DELAY", "0");
     let server = Process::spawn(&mut command);
@@ -71,6 +73,9 @@ fn the_data_stays_right_and_memory_flat() {
 
 fn work(addr: SocketAddr, mut model: Model, ends: Instant) -> Model {
     let (mut client, mut commands) = (Connection::to(addr), COMMANDS.to_vec());
+    let mut follower = Connection::to(addr);
+    let mut mirror =
+        Mirror::start(&mut follower, &format!("PREFIX {}", model.prefix), true).unwrap();
     for round in 0.. {
         commands.shuffle(&mut model.random);
         let (alone, together) = commands.split_at(model.random.random_range(0..commands.len()));
@@ -86,6 +91,8 @@ fn work(addr: SocketAddr, mut model: Model, ends: Instant) -> Model {
         check_transaction(&mut client, &model.any_key(), &steps);
         transfer(&mut client, &mut model);
         let_keys_expire(&mut client, &mut model, round);
+        check_mirror(&mut follower, &mut mirror, &model);
+        hand_over(&mut client, &mut follower, model.prefix);
         if round % 4 == 0 {
             drop_mid_request(addr, &mut model);
         }
@@ -156,13 +163,35 @@ fn let_keys_expire(client: &mut Connection, model: &mut Model, round: u64) {
     check(client, &steps);
 }
 
+/// The feed alone gives what the model has, and the keys that are about to expire.
+fn check_mirror(follower: &mut Connection, mirror: &mut Mirror, model: &Model) {
+    mirror.audit(follower).unwrap();
+    let lasting = mirror.entries.iter().filter(|(_, entry)| !entry.expires_within(60_000));
+    let mirrored = lasting.map(|(key, entry)| (&key[..], &entry.value[..], entry.expiry.is_some()));
+    let modelled = (model.entries.iter())
+        .map(|(key, entry)| (key.as_bytes(), entry.value.as_bytes(), entry.expires));
+    assert!(mirrored.eq(modelled), "the mirror of {} differs from the model", model.prefix);
+}
+
+/// A consumer waits for a job, and a reader for the news of it.
+fn hand_over(producer: &mut Connection, consumer: &mut Connection, prefix: &str) {
+    let (job, cursor) = (format!("queue:{prefix}"), producer.cursor());
+    let changes = format!("changes {job} {job} after {cursor} limit 1 block 0");
+    consumer.send_all([changes, format!("pop {job} {job} block 0")]).unwrap();
+    producer.check(&format!("add {job} => :1"));
+    assert_eq!(Page::of(&consumer.read().unwrap()).text(), format!("set {job}"));
+    assert_eq!(consumer.next_reply(), list([job]));
+}
+
 /// None of these may change anything or leave anything behind.
 fn drop_mid_request(addr: SocketAddr, model: &mut Model) {
     let (prefix, key) = (model.prefix, model.any_key());
-    let unfinished = match model.random.random_range(0..4) {
+    let unfinished = match model.random.random_range(0..6) {
         0 => format!("delprefix {prefix}"),
         1 => format!("*3\r\n$3\r\nset\r\n${}\r\n{key}\r\n$60000\r\n{:50000}", key.len(), ""),
         2 => format!("watch {key}\nmulti\ndelprefix {prefix}\nexec"),
+        3 => format!("pop none none block 0\ndelprefix {prefix}\n"),
+        4 => "prefixchanges none block 0\n".into(),
         _ => "range - + withvalues\n".into(),
     };
     Connection::to(addr).send_bytes(unfinished.as_bytes());
@@ -183,13 +212,12 @@ fn look_around(operator: &mut Connection) {
          getbit bits 9 => :0
          bitpos bits 0 => :9
          del bits => :1
+         pop bits bits block 1 => []
          move moved 2 => :1
          select 2 => OK
          flushdb => OK
          select 0 => OK
          client list => id=...
-         changes a b => [...
-         prefixchanges a block 1 => [...
          ping => PONG
          echo a => a
          time => [...

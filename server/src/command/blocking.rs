@@ -1,6 +1,7 @@
 //! Commands with `BLOCK`. One that has nothing to give leaves a [`Blocked`] in its connection's state
 //! and fails with [`Fail::Busy`]. The connection waits, holding no thread, and then runs it again.
 
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use skipkv_protocol::parse_integer;
@@ -18,6 +19,10 @@ pub struct Blocked {
     pub release: Option<Release>,
     /// The try that has just failed is to wait for a key or a change, and not for a lock or a thread.
     pub is_parked: bool,
+    /// Answering it removes keys, so its client must still be there.
+    pub takes_keys: bool,
+    /// Asks the socket. It is set for a try on the blocking pool, which may wait long for a lock.
+    pub has_hung_up: Option<Box<dyn Fn() -> bool + Send + Sync>>,
     /// For `POP`.
     pub(super) place: Option<Place>,
     /// For `CHANGES`.
@@ -38,14 +43,10 @@ impl Blocked {
         Blocked { release: Some(Release::TimedOut), ..Blocked::default() }
     }
 
-    pub fn is_woken(&self) -> bool {
-        self.place.as_ref().is_some_and(Place::is_woken)
-            || self.ticket.as_ref().is_some_and(Ticket::is_woken)
-    }
-
-    /// Whether answering it removes keys.
-    pub fn takes_keys(&self) -> bool {
-        self.place.is_some()
+    pub fn poll_woken(&self) -> Poll<()> {
+        let is_woken = self.place.as_ref().is_some_and(Place::is_woken)
+            || self.ticket.as_ref().is_some_and(Ticket::is_woken);
+        if is_woken { Poll::Ready(()) } else { Poll::Pending }
     }
 
     /// Ends a try, to wait.

@@ -111,6 +111,9 @@ fn write_changes(cx: &mut Context, query: &Query, after: u64) -> Outcome<Written
                 reply.rewind(start);
                 return Break(Ok(()));
             }
+            Err(Fail::Error(error)) if error.starts_with("ERR") && !access.is_locked() => {
+                return Break(Err(too_large(shared)));
+            }
             Err(fail) => return Break(Err(fail)),
         }
         if written.changes < query.limit { Continue(()) } else { Break(Ok(())) }
@@ -131,6 +134,13 @@ fn finish(reply: &mut Reply, start: usize, cursor: Cursor, changes: usize) -> Ou
     let head = reply.position() - end;
     reply.buffer()[start..].rotate_right(head);
     Ok(())
+}
+
+#[cold]
+fn too_large(shared: &Shared) -> Fail {
+    let limit = shared.config.limits.reply;
+    let message = fail::too_large("the next revision", limit, "--max-reply-size");
+    error(message + "; ask without WITHVALUES, or list the keys again with a new cursor")
 }
 
 #[cold]

@@ -9,7 +9,8 @@ use skipkv_protocol::parse_integer;
 use super::blocking::{self, Blocked, Release};
 use super::prelude::*;
 use super::{keys, strings};
-use crate::keyspace::{Cut, Interval, KeyOrder, KeyText, Place, Selection};
+use crate::clients::Ending;
+use crate::keyspace::{Cut, Interval, KeyOrder, KeyText, Look, Selection};
 use crate::pattern::Pattern;
 
 #[rustfmt::skip]
@@ -77,15 +78,26 @@ fn pop(cx: &mut Context, request: &Request) -> Outcome {
     let intervals = between(order, request).intervals(order);
     if let Some(time) = listing.block.filter(|_| listing.limit > 0 && !cx.access.is_locked()) {
         return cx.try_or_block(time, |cx, blocked| {
+            blocked.takes_keys = true;
+            let has_nothing_to_take = match blocked.release {
+                Some(Release::TimedOut) => blocked.place.as_ref().is_some_and(|at| !at.is_due()),
+                release => release.is_some(),
+            };
+            if has_nothing_to_take {
+                return list(cx, &[], &listing, None).map(drop);
+            }
             let is_answered =
                 cx.atomically(request, |cx| pop_in_turn(cx, &intervals[0], &listing, blocked))?;
             if is_answered { Ok(()) } else { blocked.park() }
         });
     }
-    cx.atomically(request, |cx| {
-        let listed = list(cx, &intervals, &listing, None)?;
-        Ok(cx.access.remove_first(&intervals, listing.direction, listed)?)
-    })
+    cx.atomically(request, |cx| take(cx, &intervals, &listing))
+}
+
+/// Replies with the first keys of locked intervals, and removes them.
+fn take(cx: &mut Context, intervals: &[Interval], listing: &Listing) -> Outcome {
+    let listed = list(cx, intervals, listing, None)?;
+    Ok(cx.access.remove_first(intervals, listing.direction, listed)?)
 }
 
 /// Takes keys from a locked interval, or a place in its line. Says whether it has replied.
@@ -93,29 +105,27 @@ fn pop_in_turn(
     cx: &mut Context,
     interval: &Interval,
     listing: &Listing,
-    Blocked { place, release, .. }: &mut Blocked,
+    Blocked { place, release, has_hung_up, .. }: &mut Blocked,
 ) -> Outcome<bool> {
-    let intervals = std::slice::from_ref(interval);
-    let has_turn = match release {
-        Some(Release::Disconnected) => return list(cx, &[], listing, None).map(|_| true),
-        Some(Release::TimedOut) => true,
-        None => cx.access.may_pop(interval, listing.limit, place.as_ref())?,
-    };
-    if !has_turn || release.is_none() && !cx.access.has_keys(interval, 1)? {
-        let place = place.get_or_insert_with(|| cx.access.join_line(interval, cx.client.waker()));
-        if has_turn {
-            place.found_empty()
-        } else {
-            place.give_way()
-        }
-        return Ok(false);
+    if cx.client.ending() == Some(Ending::Now) || has_hung_up.as_ref().is_some_and(|ask| ask()) {
+        *release = Some(Release::Disconnected);
+        return list(cx, &[], listing, None).map(|_| true);
     }
-    let listed = list(cx, intervals, listing, None)?;
-    // The next in line is woken only if there is something left for it.
-    let takes_all = place.is_some() && !cx.access.has_keys(interval, listed + 1)?;
-    cx.access.remove_first(intervals, listing.direction, listed)?;
-    place.iter().filter(|_| takes_all).for_each(Place::found_empty);
-    Ok(true)
+    let look = match release {
+        Some(_) => Look::Keys,
+        None => {
+            cx.access.look_for_keys(interval, listing.direction, listing.limit, place.as_ref())?
+        }
+    };
+    if let Look::Keys = look {
+        take(cx, std::slice::from_ref(interval), listing)?;
+        // Under the lock, so that no newcomer gets in before the next in line is woken.
+        *place = None;
+        return Ok(true);
+    }
+    let join = || cx.shared.keyspace.join_line(cx.access.db(), interval, cx.client.waker());
+    place.get_or_insert_with(join).wait(look);
+    Ok(false)
 }
 
 fn delrange(cx: &mut Context, request: &Request) -> Outcome {

@@ -83,7 +83,7 @@ pub use order::{Decoded, Key, KeyOrder, KeyText};
 pub use selection::{Cut, Selection};
 pub use transaction::Undoable;
 pub use undo::{Undo, UndoLog};
-pub use waiting::{Place, Woken};
+pub use waiting::{Look, Place, Woken};
 pub use watch::Watch;
 
 use crate::observe::Threads;

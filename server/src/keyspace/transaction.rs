@@ -8,8 +8,10 @@ use skipkv_collections::{Probe, pin};
 use super::access::{Access, Busy, Caller, Mode, Scratch, Transaction};
 use super::database::Table;
 use super::editor::save;
+use super::interval::Interval;
 use super::lock_set::LockSet;
 use super::undo::{Step, Undo, UndoLog};
+use super::waiting::Range;
 use super::watch::Watch;
 use super::{Keyspace, WORKER_KEYS};
 
@@ -160,7 +162,10 @@ impl Access<'_> {
             self.select(*db);
             match step {
                 Step::Key(_, old) => self.restore(old),
-                Step::Table(_, old) => drop(self.swap_table(Arc::clone(old))),
+                Step::Table(_, old) => {
+                    self.swap_table(Arc::clone(old));
+                    self.space.offer_keys(&Range::new(*db, &Interval::everything()));
+                }
             }
         }
         self.database = selected;
@@ -174,6 +179,9 @@ impl Access<'_> {
             Edit::restore(key, loaded.as_ref().map(Loaded::record))
         };
         self.space.databases.edit(table, &Probe::new(key), guard, decide, |_| ());
+        if loaded.is_some() {
+            self.space.pops.key_added(self.db(), key);
+        }
     }
 
     /// Adds keys of the selected database to a connection's watch.
@@ -207,7 +215,6 @@ impl Keyspace {
             });
         });
         access.unlock();
-        self.databases.in_use().iter().for_each(|&db| self.pops.wake_all(db));
     }
 
     pub(super) fn tell_watchers(&self, steps: &[Step]) {

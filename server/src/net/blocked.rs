@@ -1,11 +1,12 @@
 //! A connection whose next request is blocked. It goes on sending earlier replies, and reading, so that
 //! it notices at once when the client goes.
 
-use std::future::poll_fn;
+use std::future::{pending, poll_fn};
 use std::io;
-use std::mem::MaybeUninit;
+use std::mem::{self, MaybeUninit};
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 
 use tokio::io::ReadBuf;
 use tokio::time::sleep_until;
@@ -13,59 +14,76 @@ use tokio::time::sleep_until;
 use super::connection::{Connection, read_len};
 use super::stream::Stream;
 use crate::clients::Ending;
-use crate::command::Release;
+use crate::command::{Blocked, Release};
+use crate::keyspace::Lock;
 use crate::session::{Buffers, Session};
 
 impl<S: Stream> Connection<S> {
-    /// Waits until the request is worth another try. An error ends the connection.
-    pub(super) async fn block(&mut self, session: &mut Session) -> io::Result<()> {
-        let Some(mut buffers) = self.buffers.take() else { return Ok(()) };
-        // Thousands may wait, so each keeps only the bytes that it needs.
-        let is_small = buffers.is_nearly_empty();
-        if is_small {
-            let small = buffers.move_into(Box::default());
-            self.home.pool.borrow_mut().give_back(std::mem::replace(&mut buffers, small));
-        }
-        let deadline = session.blocked().and_then(|blocked| blocked.deadline);
-        let mut timer = pin!(deadline.map(|deadline| sleep_until(deadline.into())));
+    /// Waits until the request is worth another try: for the lock if there is one, and otherwise to be
+    /// woken. Says if it has been released instead. An error ends the connection.
+    pub(super) async fn block(
+        &mut self,
+        session: &Session,
+        lock: Option<Arc<Lock>>,
+    ) -> io::Result<Option<Release>> {
+        let Some(blocked) = session.blocked() else { return Ok(None) };
+        let Some(mut buffers) = self.buffers.take() else { return Ok(None) };
+        let mut woken = pin!(async {
+            match lock {
+                Some(lock) => lock.released().await,
+                // The waiter has this task's waker already.
+                None => poll_fn(|_| blocked.poll_woken()).await,
+            }
+        });
+        let mut timed_out = pin!(async {
+            match blocked.deadline.filter(|_| blocked.release.is_none()) {
+                Some(deadline) => sleep_until(deadline.into()).await,
+                None => pending().await,
+            }
+        });
         let counted = session.shared.clients.count_as_blocked(&session.client);
+        let mut is_shrunk = false;
         let release = poll_fn(|cx| {
-            let polled = self.poll_blocked(cx, &mut buffers, session);
+            let released = self.poll_client(cx, &mut buffers, blocked, session)?;
+            // Thousands may wait, so each keeps only the bytes that it needs.
+            if !is_shrunk && buffers.is_nearly_empty() {
+                let small = buffers.move_into(Box::default());
+                self.home.pool.borrow_mut().give_back(mem::replace(&mut buffers, small));
+                is_shrunk = true;
+            }
             session.client.mark_waiting();
             session.count_buffers(Some(&buffers));
-            match timer.as_mut().as_pin_mut().filter(|_| polled.is_pending()) {
-                Some(timer) => timer.poll(cx).map(|()| Ok(Some(Release::TimedOut))),
-                None => polled,
-            }
+            Poll::Ready(io::Result::Ok(match released {
+                Poll::Ready(release) => Some(release),
+                _ if woken.as_mut().poll(cx).is_ready() => None,
+                _ => ready!(timed_out.as_mut().poll(cx).map(|()| Some(Release::TimedOut))),
+            }))
         })
         .await?;
         drop(counted);
-        release.into_iter().for_each(|release| session.release(release));
-        if is_small && buffers.is_nearly_empty() {
+        if is_shrunk && buffers.is_nearly_empty() {
             buffers = buffers.move_into(self.home.pool.borrow_mut().take());
         }
         (self.buffers, self.running_since) = (Some(buffers), None);
-        Ok(())
+        Ok(release)
     }
 
-    /// Ready with no release if the request has been woken.
-    fn poll_blocked(
+    /// Writes and reads. Ready if the client or the server has ended the wait.
+    fn poll_client(
         &mut self,
         cx: &mut Context,
         buffers: &mut Buffers,
+        blocked: &Blocked,
         session: &Session,
-    ) -> Poll<io::Result<Option<Release>>> {
+    ) -> Poll<io::Result<Release>> {
         let ending = session.client.ending();
         if ending == Some(Ending::Now) {
             return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
         }
         _ = self.poll_output(cx, &mut buffers.output, session)?;
+        let is_full = |buffers: &Buffers| buffers.unread() >= session.most_backlog();
         let mut room = [MaybeUninit::uninit(); 16 << 10];
-        while !buffers.input_ended {
-            // With no room to read on, it would not notice if the client went.
-            if buffers.unread() >= session.most_backlog() {
-                return Poll::Ready(Ok(Some(Release::TimedOut)));
-            }
+        while !buffers.input_ended && !is_full(buffers) {
             let mut room = ReadBuf::uninit(&mut room);
             let Poll::Ready(read) = Pin::new(&mut self.stream).poll_read(cx, &mut room) else {
                 break;
@@ -74,11 +92,11 @@ impl<S: Stream> Connection<S> {
             buffers.add_input(room.filled());
             buffers.input_ended = len == 0;
         }
-        Poll::Ready(Ok(match session.blocked() {
-            _ if buffers.input_ended => Some(Release::Disconnected),
-            _ if ending.is_some() => Some(Release::TimedOut),
-            Some(blocked) if !blocked.is_woken() => return Poll::Pending,
-            _ => None,
-        }))
+        match blocked.release {
+            _ if buffers.input_ended => Poll::Ready(Ok(Release::Disconnected)),
+            // With no room to read on, it would not notice if the client went.
+            None if ending.is_some() || is_full(buffers) => Poll::Ready(Ok(Release::TimedOut)),
+            _ => Poll::Pending,
+        }
     }
 }

@@ -10,6 +10,7 @@
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
+use std::os::fd::AsFd;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,9 +22,9 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::pool::Pool;
-use super::stream::Stream;
+use super::stream::{Stream, has_hung_up};
 use crate::clients::Ending;
-use crate::command::{Blocked, Release, Shared};
+use crate::command::{Release, Shared};
 use crate::keyspace::Caller;
 use crate::pubsub::Inbox;
 use crate::session::{Buffers, Prefetcher, Session, Stop, Turn};
@@ -92,8 +93,10 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
         if session.client.ending() == Some(Ending::Now) {
             return;
         }
-        if session.blocked().is_some_and(Blocked::takes_keys) && connection.stream.has_hung_up() {
-            session.release(Release::Disconnected);
+        if let Some(blocked) = session.blocked_mut().filter(|blocked| blocked.takes_keys)
+            && connection.stream.with_fd(has_hung_up) == Some(true)
+        {
+            blocked.release = Some(Release::Disconnected);
         }
         let mut stop = connection.answer(&mut session);
         match stop {
@@ -110,8 +113,12 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
         if session.shared.store.is_some() {
             connection.await_log(&session.shared).await;
         }
-        if stop == Stop::Blocked && Box::pin(connection.block(&mut session)).await.is_err() {
-            return;
+        if stop == Stop::Blocked {
+            let lock = session.take_blocker();
+            let Ok(release) = Box::pin(connection.block(&session, lock)).await else { return };
+            if let Some(blocked) = session.blocked_mut() {
+                blocked.release = release.or(blocked.release);
+            }
         }
     }
     drop(session);
@@ -278,8 +285,14 @@ impl<S: Stream> Connection<S> {
     async fn answer_on_pool(&mut self, mut session: Box<Session>) -> Option<(Box<Session>, Stop)> {
         let mut buffers = self.buffers.take()?;
         session.client.mark_waiting();
+        if let Some(blocked) = session.blocked_mut().filter(|blocked| blocked.takes_keys)
+            && let Some(Ok(socket)) = self.stream.with_fd(|socket| socket.try_clone_to_owned())
+        {
+            blocked.has_hung_up = Some(Box::new(move || has_hung_up(socket.as_fd())));
+        }
         let job = spawn_blocking(move || {
             let stop = session.answer(&mut buffers, Turn::blocking());
+            session.blocked_mut().into_iter().for_each(|blocked| blocked.has_hung_up = None);
             skipkv_collections::reclaim();
             // The thread may now lie idle, with what it has freed.
             skipkv_collections::trim_allocator();

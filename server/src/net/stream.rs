@@ -17,21 +17,21 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin {
         yield_now().await;
     }
 
-    /// Asks the system whether the client has closed its end. The event loop may not have heard yet.
-    fn has_hung_up(&self) -> bool {
-        false
+    /// Lends the socket's descriptor, if it has one.
+    fn with_fd<T>(&self, _: impl FnOnce(BorrowedFd) -> T) -> Option<T> {
+        None
     }
 }
 
 impl Stream for TcpStream {
-    fn has_hung_up(&self) -> bool {
-        has_hung_up(self.as_fd())
+    fn with_fd<T>(&self, use_fd: impl FnOnce(BorrowedFd) -> T) -> Option<T> {
+        Some(use_fd(self.as_fd()))
     }
 }
 
 impl Stream for UnixStream {
-    fn has_hung_up(&self) -> bool {
-        has_hung_up(self.as_fd())
+    fn with_fd<T>(&self, use_fd: impl FnOnce(BorrowedFd) -> T) -> Option<T> {
+        Some(use_fd(self.as_fd()))
     }
 }
 
@@ -40,20 +40,21 @@ impl Stream for Socket {
         Socket::yield_now(self).await;
     }
 
-    fn has_hung_up(&self) -> bool {
-        self.with_fd(has_hung_up)
+    fn with_fd<T>(&self, use_fd: impl FnOnce(BorrowedFd) -> T) -> Option<T> {
+        Some(Socket::with_fd(self, use_fd))
     }
 }
 
 impl Stream for Box<TlsStream<TcpStream>> {
     const NEEDS_FLUSH: bool = true;
 
-    fn has_hung_up(&self) -> bool {
-        self.get_ref().0.has_hung_up()
+    fn with_fd<T>(&self, use_fd: impl FnOnce(BorrowedFd) -> T) -> Option<T> {
+        self.get_ref().0.with_fd(use_fd)
     }
 }
 
-fn has_hung_up(socket: BorrowedFd) -> bool {
+/// Asks the system whether the client has closed its end. The event loop may not have heard yet.
+pub fn has_hung_up(socket: BorrowedFd) -> bool {
     use rustix::event::{PollFd, PollFlags, Timespec, poll};
     // Errors and a full hang-up are reported unasked.
     #[cfg(target_os = "linux")]

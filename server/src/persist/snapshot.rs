@@ -223,7 +223,7 @@ impl Snapshots {
             cut = Some(self.fill(snapshot, keyspace, log, next_log, files)?);
             snapshot.seal()
         })?;
-        log.supersede(cut.expect("a snapshot that was created was filled"));
+        log.supersede(cut.expect("a snapshot that was created was filled"), keyspace);
         files.start_from(id);
         Ok(snapshot.end.offset)
     }

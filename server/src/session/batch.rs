@@ -53,12 +53,18 @@ impl Batch {
         self.keys.clear();
     }
 
-    /// Each keeps its own memory.
-    pub fn move_into(&mut self, empty: &mut Batch) {
-        empty.requests.append(&mut self.requests);
-        empty.words.append(&mut self.words);
-        empty.keys.places.append(&mut self.keys.places);
-        empty.keys.bytes.append(&mut self.keys.bytes);
+    /// Moves the requests from `first` on to a batch whose input begins at `start` of this one's.
+    pub fn move_into(&mut self, first: usize, start: usize, empty: &mut Batch) {
+        for parsed in self.requests.drain(first..) {
+            let (first_word, first_key) = (empty.words.len(), empty.keys.len());
+            let words = self.words[parsed.words].iter();
+            empty.words.extend(words.map(|word| word.start - start..word.end - start));
+            let EncodedKeys { places, bytes } = &mut empty.keys;
+            places.extend(self.keys.get(parsed.keys).map(|key| append(bytes, key)));
+            let (words, keys) = (first_word..empty.words.len(), first_key..empty.keys.len());
+            empty.requests.push(Parsed { words, keys, ..parsed });
+        }
+        self.clear();
     }
 
     /// The bytes taken by the parts that one request can make large.
@@ -84,14 +90,16 @@ impl Batch {
     /// Adds a copy of a request from another batch, with its words appended to `input`.
     pub fn push_copy(&mut self, request: &Request, form: Form, counter: u8, input: &mut Vec<u8>) {
         let (first_word, first_key) = (self.words.len(), self.keys.len());
-        let append = |to: &mut Vec<u8>, bytes: &[u8]| {
-            to.extend_from_slice(bytes);
-            to.len() - bytes.len()..to.len()
-        };
         self.words.extend(request.words_from(0).map(|word| append(input, word)));
         let EncodedKeys { places, bytes } = &mut self.keys;
         places.extend(request.keys.iter().map(|key| append(bytes, key.key())));
         let (words, keys) = (first_word..self.words.len(), first_key..self.keys.len());
         self.requests.push(Parsed { form, words, keys, command: Ok((request.command, counter)) });
     }
+}
+
+/// Says where the bytes have gone.
+fn append(to: &mut Vec<u8>, bytes: &[u8]) -> Range<usize> {
+    to.extend_from_slice(bytes);
+    to.len() - bytes.len()..to.len()
 }

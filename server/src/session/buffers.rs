@@ -1,6 +1,6 @@
 //! The memory of a connection that has something under way.
 
-use std::mem::swap;
+use std::mem::take;
 
 use super::batch::Batch;
 use super::held::Held;
@@ -34,18 +34,23 @@ impl Buffers {
 
     /// Whether what they hold is quick to [move](Self::move_into).
     pub fn is_nearly_empty(&self) -> bool {
-        self.input.len() + self.output.len() <= 2048
+        self.output.is_empty() && self.input.len() - self.next_request() <= 2048
     }
 
-    /// Hands the requests and replies over to empty buffers. No reply may be held.
+    /// Where the request that runs next starts in the input.
+    fn next_request(&self) -> usize {
+        let next = self.batch.requests.get(self.answered).filter(|next| !next.words.is_empty());
+        next.map_or(0, |next| self.batch.words[next.words.start].start)
+    }
+
+    /// Hands the requests that have yet to run over to empty buffers. There must be no replies.
     pub fn move_into(&mut self, mut empty: Box<Buffers>) -> Box<Buffers> {
-        empty.input.append(&mut self.input);
-        empty.output.append(&mut self.output);
-        self.batch.move_into(&mut empty.batch);
-        swap(&mut self.input_ended, &mut empty.input_ended);
-        swap(&mut self.parsed, &mut empty.parsed);
-        swap(&mut self.declared, &mut empty.declared);
-        swap(&mut self.answered, &mut empty.answered);
+        let start = self.next_request();
+        empty.input.extend_from_slice(&self.input[start..]);
+        self.input.clear();
+        self.batch.move_into(take(&mut self.answered), start, &mut empty.batch);
+        (empty.parsed, empty.declared) = (take(&mut self.parsed) - start, take(&mut self.declared));
+        empty.input_ended = take(&mut self.input_ended);
         empty
     }
 
@@ -91,7 +96,7 @@ impl Buffers {
         }
         // Moving what is left only once it is the smaller part keeps the cost linear.
         if self.parsed >= self.unread() && (self.unread() == 0 || self.parsed >= LEAST_READ) {
-            self.input.drain(..std::mem::take(&mut self.parsed));
+            self.input.drain(..take(&mut self.parsed));
             if self.input.capacity() > WORTH_KEEPING.max(4 * self.input.len()) {
                 self.input.shrink_to(LEAST_READ.max(2 * self.input.len()));
             }

@@ -27,7 +27,7 @@ use self::dispatch::{Dispatcher, Saving};
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
 pub use self::prefetch::{Prefetcher, Ticket};
 use crate::clients::Client;
-use crate::command::{Blocked, Context, FAST, Release, Request, SECRET, Shared, State};
+use crate::command::{Blocked, Context, FAST, Request, SECRET, Shared, State};
 use crate::keyspace::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
 use crate::observe::{Calls, Timer};
 use crate::pubsub::Inbox;
@@ -71,7 +71,7 @@ pub enum Stop {
     Paused,
     /// The next request must [wait](Session::wait) for a lock or a snapshot.
     Waiting,
-    /// The next request is [blocked](Session::blocked) until a key or a change comes.
+    /// The next request is [blocked](Session::blocked) until a key or a change comes, or a lock goes.
     Blocked,
     /// The next request needs a turn on the [blocking pool](Turn::blocking).
     Busy,
@@ -188,7 +188,11 @@ impl Session {
         self.blocker = buffers.scratch.blocker.take().filter(|_| self.waits < MOST_WAITS);
         self.waits += u8::from(self.blocker.is_some());
         let waits = self.blocker.is_some() || self.dispatcher.saving.is_some();
-        if waits { Stop::Waiting } else { Stop::Busy }
+        match waits {
+            true if self.state.blocked.is_some() => Stop::Blocked,
+            true => Stop::Waiting,
+            false => Stop::Busy,
+        }
     }
 
     /// What the next request waits for, if it has `BLOCK` and has had a try.
@@ -197,9 +201,13 @@ impl Session {
         self.state.blocked.as_deref()
     }
 
-    /// Ends that wait. The request is answered at its next try.
-    pub fn release(&mut self, release: Release) {
-        self.state.blocked.iter_mut().for_each(|blocked| blocked.release = Some(release));
+    pub fn blocked_mut(&mut self) -> Option<&mut Blocked> {
+        self.state.blocked.as_deref_mut()
+    }
+
+    /// The lock that the next request has to wait for, if any.
+    pub fn take_blocker(&mut self) -> Option<Arc<Lock>> {
+        self.blocker.take()
     }
 
     /// Waits, after [`Stop::Waiting`], until the next request is worth another try.

@@ -139,7 +139,7 @@ impl Queue {
                 return Ok(());
             }
             if self.flags & FOLLOWS != 0 {
-                // It could not begin to record once it has written.
+                // Once it has written, it would have to be undone to begin recording.
                 cx.access.current_cursor()?;
             }
             cx.reply.array(self.batch.requests.len());
@@ -150,7 +150,7 @@ impl Queue {
         if self.flags & RUNS_SCRIPT != 0 {
             return cx.transact_scripts(plan.set, self.words.len(), Scope::Queue, work);
         }
-        let may_give_up = cx.access.is_worker();
+        let may_give_up = cx.access.is_worker() || self.flags & FOLLOWS != 0;
         cx.transact(plan.set, if may_give_up { Undoable::Yes } else { Undoable::No }, work)
     }
 

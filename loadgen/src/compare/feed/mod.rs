@@ -142,10 +142,14 @@ fn readers(bench: &Bench) -> u64 {
 }
 
 /// A prefix for each reader. They are spread evenly, and each lies between two neighbouring keys.
+/// They have several lengths, so that a server cannot tell them from the keys by length.
 fn quiet_prefixes(bench: &Bench, product: Product) -> Vec<Vec<u8>> {
     let (data, readers) = (product.data(bench), readers(bench));
     let records = data.records();
-    let prefix = |reader| [&records.key(reader * data.keys / readers)[..], b":"].concat();
+    let prefix = |reader| {
+        let key = records.key(reader * data.keys / readers);
+        [&key[..key.len() - reader as usize % 3], b":"].concat()
+    };
     (0..readers).map(prefix).collect()
 }
 

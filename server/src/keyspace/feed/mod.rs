@@ -130,6 +130,9 @@ impl Feed {
             while let Some(range) = touched.pop() {
                 readers.remove(&range);
             }
+            if readers.is_empty() {
+                return;
+            }
         }
     }
 
@@ -177,6 +180,16 @@ impl Feed {
     /// Forgets the revisions after `last`, which have been undone.
     pub fn truncate(&self, last: u64) {
         self.state.lock().history.truncate(last);
+    }
+
+    /// Forgets everything up to `revision`, since the history lacks a change before it.
+    pub fn compact(&self, revision: u64) {
+        let mut woken = Woken::default();
+        let State { history, readers, .. } = &mut *self.state.lock();
+        *history = History::after(revision, self.limit);
+        readers
+            .ranges
+            .for_each(|waiters| waiters.values().for_each(|one| woken.add(one, revision)));
     }
 
     /// The whole history, if one is being kept.

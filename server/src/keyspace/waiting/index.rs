@@ -42,7 +42,7 @@ impl<V> Default for Index<V> {
 impl<V: Default> Index<V> {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.filter.lengths.load(Relaxed) == 0
+        self.filter.is_empty()
     }
 
     #[inline]
@@ -82,6 +82,11 @@ impl<V: Default> Index<V> {
 }
 
 impl Filter {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.lengths.load(Relaxed) == 0
+    }
+
     /// Says no only if no range holds this encoded key.
     #[inline(always)]
     pub fn may_hold(&self, db: Db, key: &[u8]) -> bool {
@@ -154,6 +159,8 @@ mod tests {
                 prop_assert!(in_db().filter(|r| r.start <= key && key < r.end).eq(&holding));
                 let meets = |r: &&Arc<Range>| r.start < range.end && range.start < r.end;
                 prop_assert!(in_db().filter(meets).eq(&overlapping));
+                let next = in_db().find(|r| r.start > key).map(|r| &**r);
+                prop_assert_eq!(index.ranges.next_after(db, &key), next);
                 prop_assert!(holding.is_empty() || index.may_hold(db, &key));
                 if let Some(old) = model.iter().nth(choice as usize % 64).cloned() {
                     index.remove(&old);

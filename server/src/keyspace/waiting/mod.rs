@@ -14,8 +14,8 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::task::Waker;
 
 pub(super) use self::index::Index;
-pub use self::pops::Place;
 pub(super) use self::pops::Pops;
+pub use self::pops::{Look, Place};
 pub(super) use self::tree::Range;
 
 /// The waiters on one range, by their order of arrival.

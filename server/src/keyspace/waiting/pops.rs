@@ -1,35 +1,39 @@
 //! Blocked `POP`s, which wait in one line for each range and are served in order of arrival.
 //!
 //! Nobody is handed a key. The first in line is woken and takes keys itself, so a client that has
-//! gone takes none. A line is *due* while its range may have keys.
+//! gone takes none. A line is *due* when it is to look at its range.
 //!
 //! Invariants:
-//! 1. A waiter joins, and finds its range empty, under a lock on that range. Every key that appears
-//!    later makes a line that holds it due: the one whose first waiter is oldest.
-//! 2. A line stops being due only when its range is found empty. If its first waiter leaves sooner,
-//!    all lines that overlap it become due, since the keys that are left may be for them.
-//! 3. A waiter gives way to an older one that is first in an overlapping line that is due. It is woken
-//!    when that one has had its turn. The oldest gives way to nobody, so there is progress.
+//! 1. Every key in a waiter's range is in the range of some line that is due. A waiter joins, and finds
+//!    its range empty, under a lock on it. A new key makes the line due whose first waiter is oldest
+//!    among those that hold it. So does each key that is left when the first of a due line leaves.
+//! 2. A waiter gives way rather than take a key that an older one waits for.
+//! 3. The first waiter of a due line has been woken, or has given way to an older line that is due and
+//!    will wake it. The oldest gives way to nobody, so there is progress.
 
+use std::mem;
+use std::ops::Bound::{Excluded, Included};
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::task::Waker;
 
 use parking_lot::Mutex;
-use skipkv_collections::Direction;
+use skipkv_collections::{Direction, pin};
 
 use super::index::{Filter, Index};
 use super::{Range, Waiter, Waiters, Woken};
+use crate::keyspace::Keyspace;
 use crate::keyspace::access::{Access, Busy};
 use crate::keyspace::database::Db;
 use crate::keyspace::interval::Interval;
+use crate::keyspace::order::Key;
 
-/// A newcomer counts no more keys than this to find out whether it may pass a line.
-const MOST_COUNTED: usize = 1024;
+/// A newcomer passes no longer line than this, since it would have to count as many keys.
+const MOST_PASSED: usize = 1024;
 
 pub struct Pops {
     filter: Arc<Filter>,
-    lines: Arc<Mutex<Lines>>,
+    lines: Mutex<Lines>,
 }
 
 #[derive(Default)]
@@ -43,20 +47,31 @@ struct Line {
     /// Never empty.
     waiters: Waiters,
     is_due: bool,
+    /// The lines that have given way to this one.
+    behind: Vec<Arc<Range>>,
 }
 
 /// A waiter's place in line. Dropping it leaves the line.
 pub struct Place {
-    lines: Arc<Mutex<Lines>>,
+    space: Arc<Keyspace>,
     range: Arc<Range>,
     arrival: u64,
     waiter: Arc<Waiter>,
 }
 
+/// What a blocking `POP` has found in its range.
+pub enum Look {
+    /// Keys that it may take.
+    Keys,
+    Empty,
+    /// This key is for someone who has waited longer.
+    Claimed(Box<[u8]>),
+}
+
 impl Default for Pops {
     fn default() -> Pops {
         let lines = Lines::default();
-        Pops { filter: Arc::clone(&lines.index.filter), lines: Arc::new(Mutex::new(lines)) }
+        Pops { filter: Arc::clone(&lines.index.filter), lines: Mutex::new(lines) }
     }
 }
 
@@ -65,36 +80,16 @@ impl Pops {
     #[inline(always)]
     pub fn key_added(&self, db: Db, key: &[u8]) {
         if self.filter.may_hold(db, key) {
-            self.wake_oldest(db, key);
+            self.change(|lines, woken| drop(lines.offer(db, key, woken)));
         }
     }
 
     #[inline(never)]
-    fn wake_oldest(&self, db: Db, key: &[u8]) {
-        change(&self.lines, |Lines { index, .. }, woken| {
-            let mut oldest: Option<(u64, Arc<Range>)> = None;
-            index.ranges.holding(db, key, |range, line| {
-                if oldest.as_ref().is_none_or(|(first, _)| line.first() < *first) {
-                    oldest = Some((line.first(), Arc::clone(range)));
-                }
-            });
-            let line = oldest.and_then(|(_, range)| index.ranges.get_mut(&range));
-            line.into_iter().filter(|line| !line.is_due).for_each(|line| line.wake(woken));
-        });
+    fn change<T>(&self, change: impl FnOnce(&mut Lines, &mut Woken) -> T) -> T {
+        let mut woken = Woken::default();
+        let mut lines = self.lines.lock();
+        change(&mut lines, &mut woken)
     }
-
-    /// For when any keys may have appeared in a database.
-    pub fn wake_all(&self, db: Db) {
-        let everything = Range::new(db, &Interval::everything());
-        change(&self.lines, |lines, woken| {
-            lines.index.ranges.overlapping(&everything, |_, line| line.wake(woken));
-        });
-    }
-}
-
-fn change(lines: &Mutex<Lines>, change: impl FnOnce(&mut Lines, &mut Woken)) {
-    let mut woken = Woken::default();
-    change(&mut lines.lock(), &mut woken);
 }
 
 impl Line {
@@ -109,65 +104,114 @@ impl Line {
 }
 
 impl Lines {
-    /// How many wait in the lines that someone who arrived then must give way to. That counts as
-    /// countless if any waits on another range.
-    fn ahead_of(&mut self, range: &Range, arrival: u64) -> usize {
-        let mut ahead = 0usize;
-        self.index.ranges.overlapping(range, |other, line| {
-            if line.is_due && line.first() < arrival {
-                let waiters = if **other == *range { line.waiters.len() } else { usize::MAX };
-                ahead = ahead.saturating_add(waiters);
+    /// Makes the line due that has the first claim to a key, and gives its range.
+    fn offer(&mut self, db: Db, key: &[u8], woken: &mut Woken) -> Option<Arc<Range>> {
+        let mut oldest: Option<(u64, Arc<Range>)> = None;
+        self.index.ranges.holding(db, key, |range, line| {
+            if oldest.as_ref().is_none_or(|(first, _)| line.first() < *first) {
+                oldest = Some((line.first(), Arc::clone(range)));
             }
         });
-        ahead
+        let (_, range) = oldest?;
+        let line = self.index.entry(&range);
+        if !line.is_due {
+            line.wake(woken);
+        }
+        Some(range)
+    }
+
+    /// Notes that a line has had its turn.
+    fn end_turn(&mut self, range: &Arc<Range>, woken: &mut Woken) {
+        let line = self.index.entry(range);
+        line.is_due = false;
+        for other in mem::take(&mut line.behind) {
+            self.index.ranges.get_mut(&other).into_iter().for_each(|line| line.wake(woken));
+        }
+    }
+
+    /// How many wait for a key in lines whose first came before `arrival`. They count as countless if
+    /// any waits on another range than `own`.
+    fn claims(&mut self, db: Db, key: &[u8], own: &Interval, arrival: u64) -> usize {
+        let mut claims = 0usize;
+        self.index.ranges.holding(db, key, |range, line| {
+            let is_own = *range.start == *own.start && *range.end == *own.end;
+            if line.first() < arrival {
+                claims =
+                    claims.saturating_add(if is_own { line.waiters.len() } else { usize::MAX });
+            }
+        });
+        claims
     }
 }
 
-/// All of these need a lock on the interval.
-impl Access<'_> {
-    /// Whether a blocking `POP` may take up to `limit` keys now. It may pass those who have waited
-    /// longer for the same range if that leaves a key for each. Otherwise consumers that outnumber
-    /// the jobs for a moment would go on taking turns one by one.
-    pub fn may_pop(
-        &mut self,
-        interval: &Interval,
-        limit: usize,
-        place: Option<&Place>,
-    ) -> Result<bool, Busy> {
-        let mut lines = self.space.pops.lines.lock();
-        let ahead = match place {
-            Some(place) => {
-                place.waiter.reset();
-                lines.ahead_of(&place.range, place.arrival)
-            }
-            None if lines.index.is_empty() => 0,
-            None => lines.ahead_of(&Range::new(self.db(), interval), u64::MAX),
-        };
-        drop(lines);
-        let wanted = ahead.saturating_add(limit);
-        Ok(ahead == 0 || wanted <= MOST_COUNTED && self.has_keys(interval, wanted)?)
+impl Keyspace {
+    /// Offers the keys of a range to the lines. It needs no lock, since a key that comes or comes back
+    /// meanwhile is offered by its writer.
+    pub(in crate::keyspace) fn offer_keys(&self, Range { db, start, end }: &Range) {
+        let mut next = (!self.pops.filter.is_empty()).then(|| start.clone());
+        while let Some(from) = next.take().filter(|from| from < end) {
+            let (guard, mut first) = (&pin(), None);
+            let map = self.databases.get(*db).table(guard).map();
+            map.scan((Included(&from), Excluded(end)), Direction::Forward, guard, &mut |entry| {
+                first = Some(entry.key());
+                Break(())
+            });
+            let Some(key) = first else { return };
+            // The line that is now due sees to the other keys of its range.
+            next = self.pops.change(|lines, woken| match lines.offer(*db, key, woken) {
+                Some(range) => Some(range.end.clone()),
+                None => lines.index.ranges.next_after(*db, key).map(|range| range.start.clone()),
+            });
+        }
     }
 
-    /// Whether the interval has at least this many keys, which must be one or more.
-    pub fn has_keys(&mut self, interval: &Interval, count: usize) -> Result<bool, Busy> {
-        self.read_range(std::slice::from_ref(interval), Direction::Forward, |walk| {
-            let mut missing = count;
-            walk.for_each(|_| {
-                missing -= 1;
-                if missing > 0 { Continue(()) } else { Break(()) }
-            })?;
-            Ok(missing == 0)
-        })
-    }
-
-    /// Goes to the end of the interval's line. Then call [`Place::found_empty`] or [`Place::give_way`].
-    pub fn join_line(&self, interval: &Interval, waker: Waker) -> Place {
-        let (range, waiter) = (Range::new(self.db(), interval), Waiter::new(waker));
-        let mut lines = self.space.pops.lines.lock();
+    /// Goes to the end of an interval's line. Then call [`Place::wait`], under the same lock on it.
+    pub fn join_line(self: &Arc<Self>, db: Db, interval: &Interval, waker: Waker) -> Place {
+        let (range, waiter) = (Range::new(db, interval), Waiter::new(waker));
+        let mut lines = self.pops.lines.lock();
         lines.arrivals += 1;
         let arrival = lines.arrivals;
         lines.index.entry(&range).waiters.insert(arrival, Arc::clone(&waiter));
-        Place { lines: Arc::clone(&self.space.pops.lines), range, arrival, waiter }
+        Place { space: Arc::clone(self), range, arrival, waiter }
+    }
+}
+
+impl Access<'_> {
+    /// Looks at the first `limit` keys of a locked interval, for a blocking `POP`.
+    ///
+    /// It may pass those who wait on the same range if that leaves a key for each. Otherwise consumers
+    /// that outnumber the jobs for a moment would go on taking turns one by one.
+    pub fn look_for_keys(
+        &mut self,
+        interval: &Interval,
+        direction: Direction,
+        limit: usize,
+        place: Option<&Place>,
+    ) -> Result<Look, Busy> {
+        let (pops, db) = (&self.space.pops, self.db());
+        let arrival = place.map_or(u64::MAX, |place| place.arrival);
+        place.inspect(|place| pops.change(|_, _| place.waiter.reset()));
+        self.read_range(std::slice::from_ref(interval), direction, |walk| {
+            let (mut seen, mut wanted, mut claimed) = (0, 1, None);
+            walk.for_each(|record| {
+                let key = record.key();
+                if seen < limit && !pops.filter.is_empty() {
+                    wanted = wanted.max((seen + 2).min(limit));
+                    let claims = pops.change(|lines, _| lines.claims(db, key, interval, arrival));
+                    if claims > 0 {
+                        (wanted, claimed) = (claims.saturating_add(limit), Some(Key::from(key)));
+                    }
+                }
+                seen += 1;
+                let is_hopeless = claimed.is_some() && wanted > MOST_PASSED;
+                if seen < wanted && !is_hopeless { Continue(()) } else { Break(()) }
+            })?;
+            Ok(match claimed {
+                Some(key) if seen < wanted => Look::Claimed(key[..].into()),
+                _ if seen == 0 => Look::Empty,
+                _ => Look::Keys,
+            })
+        })
     }
 }
 
@@ -176,44 +220,43 @@ impl Place {
         self.waiter.signal().is_some()
     }
 
-    /// Notes that its range has no keys. That must still be locked.
-    pub fn found_empty(&self) {
-        change(&self.lines, |Lines { index, .. }, woken| {
-            index.entry(&self.range).is_due = false;
-            index.ranges.overlapping(&self.range, |_, line| {
-                if line.is_due {
-                    line.wake(woken);
-                }
-            });
-        });
+    /// Whether its range may have a key for its line.
+    pub fn is_due(&self) -> bool {
+        self.space.pops.change(|lines, _| lines.index.entry(&self.range).is_due)
     }
 
-    /// Notes that it has not looked at its range, because others come first.
-    pub fn give_way(&self) {
-        change(&self.lines, |lines, woken| {
-            let line = lines.index.entry(&self.range);
-            line.is_due = true;
-            let first = line.first();
-            // They may have left since.
-            if lines.ahead_of(&self.range, first) == 0 {
-                lines.index.entry(&self.range).wake(woken);
+    /// Waits on, after a look that gave it nothing. The range must still be locked.
+    pub fn wait(&self, look: Look) {
+        self.space.pops.change(|lines, woken| {
+            let Look::Claimed(key) = look else { return lines.end_turn(&self.range, woken) };
+            // If the others have left since, its own line has the claim.
+            let first = lines.offer(self.range.db, &key, woken).unwrap_or(self.range.clone());
+            if first == self.range {
+                return lines.index.entry(&first).wake(woken);
             }
+            lines.index.entry(&self.range).is_due = true;
+            lines.index.entry(&first).behind.push(Arc::clone(&self.range));
         });
     }
 }
 
 impl Drop for Place {
     fn drop(&mut self) {
-        change(&self.lines, |Lines { index, .. }, woken| {
-            let line = index.entry(&self.range);
+        let had_turn = self.space.pops.change(|lines, woken| {
+            let line = lines.index.entry(&self.range);
             let had_turn = line.is_due && line.first() == self.arrival;
             line.waiters.remove(&self.arrival);
-            if line.waiters.is_empty() {
-                index.remove(&self.range);
-            }
+            let is_empty = line.waiters.is_empty();
             if had_turn {
-                index.ranges.overlapping(&self.range, |_, line| line.wake(woken));
+                lines.end_turn(&self.range, woken);
             }
+            if is_empty {
+                lines.index.remove(&self.range);
+            }
+            had_turn
         });
+        if had_turn {
+            self.space.offer_keys(&self.range);
+        }
     }
 }

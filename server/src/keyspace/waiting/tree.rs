@@ -121,6 +121,15 @@ impl<V> Tree<V> {
         }
     }
 
+    /// The first range of a database that starts after a key.
+    pub fn next_after(&self, db: Db, key: &[u8]) -> Option<&Range> {
+        let node = self.0.as_ref()?;
+        if node.range.start() <= (db, key) {
+            return node.right.next_after(db, key);
+        }
+        node.left.next_after(db, key).or((node.range.db == db).then_some(&node.range))
+    }
+
     /// Visits the ranges that hold a key.
     pub fn holding(&mut self, db: Db, key: &[u8], mut visit: impl FnMut(&Arc<Range>, &mut V)) {
         self.search((db, key), &|start| start <= (db, key), &mut visit);
@@ -128,6 +137,10 @@ impl<V> Tree<V> {
 
     pub fn overlapping(&mut self, range: &Range, mut visit: impl FnMut(&Arc<Range>, &mut V)) {
         self.search(range.start(), &|start| start < range.end(), &mut visit);
+    }
+
+    pub fn for_each(&mut self, mut visit: impl FnMut(&mut V)) {
+        self.search((0, &[]), &|_| true, &mut |_, value| visit(value));
     }
 
     /// Visits the ranges that end after `point` and whose starts are early enough.

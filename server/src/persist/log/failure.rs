@@ -157,7 +157,7 @@ impl Log {
         self.mark_history(&mut queue);
         let expired = mem::take(&mut queue.set_aside);
         if !expired.is_empty() {
-            self.push_revision(&mut queue, &expired, &mut woken);
+            queue.set_aside_in = self.push_revision(&mut queue, &expired, &mut woken);
         }
         self.failed.store(false, SeqCst);
         self.failures.lacks_room.store(false, SeqCst);
@@ -196,7 +196,11 @@ impl Log {
             let repaired = end + 1;
             self.failures.record_loss(last_safe, repaired);
             let mut queue = self.queue.lock();
-            self.feed.truncate(last_safe);
+            if queue.set_aside_in > last_safe {
+                self.feed.compact(repaired);
+            } else {
+                self.feed.truncate(last_safe);
+            }
             queue.taken = repaired;
             self.appended.store(repaired, Release);
             self.safe.store(repaired, Release);

@@ -110,6 +110,8 @@ struct Queue {
     has_checkpoint: bool,
     /// The keys that have expired while writes were refused.
     set_aside: Vec<u8>,
+    /// The last revision that was made of such keys. It cannot be undone.
+    set_aside_in: u64,
     /// Connections waiting for this to be synced, and how many of them make a full group.
     waiters: usize,
     full_group: usize,

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::{Batch, Log, Tail};
-use crate::keyspace::SavedHistory;
+use crate::keyspace::{Keyspace, SavedHistory};
 use crate::persist::disk::DiskFile;
 use crate::persist::format::Place;
 use crate::persist::writer::Writer;
@@ -89,10 +89,16 @@ impl Log {
     }
 
     /// The snapshot taken at `cut` is on disk, so the older logs no longer count.
-    pub(in crate::persist) fn supersede(&self, cut: Cut) {
+    pub(in crate::persist) fn supersede(&self, cut: Cut, keyspace: &Keyspace) {
         self.with_tail(|tail| {
             if let Some(next) = cut.resume_with {
-                self.resume(tail, next);
+                // A write that was let in long ago must not come before the keys that were set aside.
+                keyspace.roll_back(|undo| {
+                    if !self.awaits_erasure(keyspace) {
+                        self.undo_unsafe(tail, undo);
+                    }
+                    self.resume(tail, next);
+                });
             }
             self.counters.bytes.store(tail.writer.end.offset, Relaxed);
         });

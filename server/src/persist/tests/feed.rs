@@ -174,6 +174,27 @@ fn keys_that_expire_while_writes_are_refused_are_reported_afterwards() {
 }
 
 #[test]
+fn readers_are_told_if_those_reports_are_lost_in_another_failure() {
+    let disk = Simulated::default();
+    let (running, mut server) = start(&disk, "always");
+    server.check("SET brief 1 EX 1000 => OK\n SET kept 1 => OK");
+    let mut mirror = Mirror::of(&mut server);
+    fail_at(&disk, &[Step::Write]);
+    server.check("DEL kept => -MISCONF...");
+    running.shared.keyspace.skew_clock(2_000_000);
+    eventually(|| server.ask("GET brief") == Reply::Nil);
+    let keyspace = running.shared.keyspace.clone();
+    disk.before_each_step(move |_, step| {
+        fail_if(step == Step::Write && keyspace.write_refusal().is_none())
+    });
+    server.check("SAVE => OK");
+    eventually(|| running.shared.store.as_ref().unwrap().status().log_failures == 2);
+    fail_at(&disk, &[]);
+    eventually(|| server.ask("SAVE").to_string() == "OK");
+    assert!(mirror.catch_up(&mut server).unwrap_err().starts_with("-COMPACTED"));
+}
+
+#[test]
 fn a_flush_of_a_full_disk_is_a_change_like_any_other() {
     let disk = Simulated::default();
     let (_running, mut server) = start(&disk, "always");

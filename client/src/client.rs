@@ -42,6 +42,10 @@ impl Client {
         Self { options, connection: Some(connection), watch: Watch::Off }
     }
 
+    pub(crate) fn options(&self) -> &Options {
+        &self.options
+    }
+
     /// The settings and the connection, which is opened again if it was lost.
     pub(crate) async fn into_parts(self) -> Result<(Options, Connection)> {
         let connection = match self.connection {
@@ -79,7 +83,8 @@ impl Client {
                 self.options.open().await?
             }
         };
-        connection.exchange(pipeline, self.options.timeout, on_reply).await?;
+        let timeout = self.options.timeout.map(|limit| limit.saturating_add(pipeline.block_time));
+        connection.exchange(pipeline, timeout, on_reply).await?;
         self.connection = Some(connection);
         Ok(())
     }

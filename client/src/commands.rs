@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use crate::args::{Words, command, millis, unix_millis};
+use crate::blocking::block;
 use crate::query::limit;
 use crate::{ExpireIf, Query, Reply, SetOptions, SlowCommand, Span, ToBytes, Ttl};
 
@@ -90,6 +91,28 @@ commands! {
     /// Removes and returns up to `count` entries from the high end of a range, highest first.
     fn pop_last(span: impl Into<Span>, count: u64) -> Vec<(Bytes, Bytes)> {
         pop(span, count).arg("REV")
+    }
+
+    /// Like [`pop_first`](Self::pop_first), but if the range is empty, waits up to `wait` for a key,
+    /// or for ever if that is `None`. Returns nothing if none comes. The longest waiter is served
+    /// first. In a transaction it does not wait.
+    ///
+    /// The connection does nothing else meanwhile, so each worker needs its own. Only a finite
+    /// `wait` lets the client's time-out notice a server that has gone silent.
+    ///
+    /// Dropping the call closes the connection, which ends the wait. But entries that were already
+    /// on their way are then lost, so end a wait with `wait` and not by cancelling it.
+    fn pop_first_blocking(
+        span: impl Into<Span>, count: u64, wait: impl Into<Option<Duration>>
+    ) -> Vec<(Bytes, Bytes)> {
+        block(pop(span, count), wait.into())
+    }
+
+    /// Like [`pop_first_blocking`](Self::pop_first_blocking), from the high end of the range.
+    fn pop_last_blocking(
+        span: impl Into<Span>, count: u64, wait: impl Into<Option<Duration>>
+    ) -> Vec<(Bytes, Bytes)> {
+        block(pop(span, count).arg("REV"), wait.into())
     }
 
     /// Removes the keys in a range. Returns how many there were.

@@ -9,7 +9,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// Why a call failed.
 ///
 /// After [`Io`](Self::Io), [`Timeout`](Self::Timeout) or [`Protocol`](Self::Protocol) the commands
-/// may or may not have run. The client never sends them again by itself.
+/// may or may not have run. A [`Client`](crate::Client) never sends them again by itself.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -37,4 +37,9 @@ pub enum Error {
     /// The options or arguments cannot be used. Nothing was sent.
     #[error("{0}")]
     Invalid(String),
+    /// The server does not have the changes after a cursor, which is too old or from another
+    /// history. List the range again. Only the typed commands and a [`Follower`](crate::Follower)
+    /// give this; for a `raw` command it is a [`Server`](Self::Server) error.
+    #[error("{0}")]
+    Compacted(String),
 }

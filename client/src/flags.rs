@@ -13,7 +13,9 @@ use tokio_rustls::rustls::ClientConfig;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 pub use crate::address::Address;
+pub use crate::blocking::block_time;
 pub use crate::connection::{Socket, within};
+pub use crate::query::spell;
 use crate::tls::server_name;
 pub use crate::url::{URL_FORM, Url, parse_url};
 use crate::{Error, Options, Result, Tls};

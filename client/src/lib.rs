@@ -5,6 +5,9 @@
 //! - `commands`: the typed commands, declared once for a [`Client`] and for a [`Pipeline`].
 //!   `bits` has those on bits, and `scripts` those that run Lua ([`Script`]).
 //! - `pubsub`: publishing, and the [`Subscriber`] that takes messages.
+//! - `changes`: one request to a [`Feed`]; `follow`: the [`Follower`] that makes a stream of them;
+//!   `mirror`: a copy kept from that stream ([`Mirror`]); `order`: how keys sort ([`KeyOrder`]).
+//! - `blocking`: commands that wait, and how long.
 //! - `args`, `query`: what goes into a command ([`ToBytes`], [`SetOptions`], [`Span`], [`Query`]).
 //! - `reply`, `error`: what comes back ([`Reply`], [`Error`]).
 //! - `connection`: one socket, written and read at the same time; `decoder`: its bytes as replies.
@@ -33,6 +36,8 @@
 mod address;
 mod args;
 mod bits;
+mod blocking;
+mod changes;
 mod client;
 mod commands;
 mod connection;
@@ -41,7 +46,10 @@ mod error;
 #[cfg(feature = "flags")]
 #[doc(hidden)]
 pub mod flags;
+mod follow;
+mod mirror;
 mod options;
+mod order;
 mod paging;
 mod pipeline;
 mod pubsub;
@@ -55,9 +63,13 @@ mod url;
 pub use args::{ExpireIf, SetOptions, ToBytes};
 pub use bits::{BitOp, BitRange};
 pub use bytes::Bytes;
+pub use changes::{Change, Changes, Feed, Revision};
 pub use client::Client;
 pub use error::{Error, Result};
+pub use follow::{Event, Follower};
+pub use mirror::Mirror;
 pub use options::Options;
+pub use order::KeyOrder;
 pub use pipeline::{Pipeline, Replies, Ticket};
 pub use pubsub::{Message, Subscriber};
 pub use query::{Query, Span};

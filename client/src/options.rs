@@ -12,7 +12,7 @@ use crate::connection::{Connection, Socket};
 use crate::tls::server_name;
 use crate::{Client, Error, Pipeline, Reply, Result, Tls, ToBytes};
 
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The settings of a connection.
 ///
@@ -97,6 +97,7 @@ impl Options {
     ///
     /// A large pipeline that keeps moving never times out. To bound a whole call, wrap it in
     /// [`tokio::time::timeout`]. `None` waits for replies for ever, and 30 seconds to connect.
+    /// A command that blocks gets the time that it asks to wait on top of this.
     #[must_use]
     pub fn timeout(self, timeout: impl Into<Option<Duration>>) -> Self {
         Self { timeout: timeout.into(), ..self }

@@ -93,7 +93,7 @@ struct Pager<'a, T> {
     client: &'a mut Client,
     query: Query,
     page: std::vec::IntoIter<T>,
-    page_keys: u64,
+    size: PageSize,
     /// How many more keys to ask for; 0 once the range has ended.
     wanted: u64,
 }
@@ -108,7 +108,7 @@ where
     ) -> impl Stream<Item = Result<T>> + Send + Unpin {
         let wanted = query.limit.unwrap_or(u64::MAX);
         let page = Vec::new().into_iter();
-        let pager = Self { client, query, page, page_keys: FIRST_PAGE_KEYS, wanted };
+        let pager = Self { client, query, page, size: PageSize::default(), wanted };
         Box::pin(stream::try_unfold(pager, |mut pager| async move {
             while pager.page.len() == 0 && pager.wanted > 0 {
                 pager.fetch().await?;
@@ -119,23 +119,50 @@ where
 
     /// Fetches the next page, or makes pages smaller if it was too large for one reply.
     async fn fetch(&mut self) -> Result<()> {
-        let asked = self.page_keys.min(self.wanted);
+        let asked = self.size.keys().min(self.wanted);
         let command = T::command(self.query.clone().limit(asked));
         let page: Vec<T> = match self.client.call(command).await {
-            // The error for an oversized reply has no code of its own, but it suggests `LIMIT`.
-            Err(Error::Server(message)) if asked > 1 && message.contains("LIMIT") => {
-                self.page_keys = asked.div_ceil(4);
-                return Ok(());
-            }
+            Err(error) if self.size.shrink(asked, &error) => return Ok(()),
             page => page?,
         };
         self.wanted = if (page.len() as u64) < asked { 0 } else { self.wanted - asked };
         if let Some(last) = page.last() {
             self.query = self.query.clone().after(last.key());
-            let average = (page.iter().map(T::size).sum::<usize>() / page.len()).max(1) as u64;
-            self.page_keys = (PAGE_BYTES / average).clamp(1, MAX_PAGE_KEYS.min(asked * 2));
         }
+        self.size.fit(page.iter().map(T::size));
         self.page = page.into_iter();
         Ok(())
+    }
+}
+
+/// How many keys to ask for in the next page.
+pub(crate) struct PageSize(u64);
+
+impl Default for PageSize {
+    fn default() -> Self {
+        Self(FIRST_PAGE_KEYS)
+    }
+}
+
+impl PageSize {
+    pub(crate) fn keys(&self) -> u64 {
+        self.0
+    }
+
+    /// Makes pages smaller if that may cure the error, and says whether it did.
+    pub(crate) fn shrink(&mut self, asked: u64, error: &Error) -> bool {
+        // The error for an oversized reply has no code of its own, but it suggests `LIMIT`.
+        let helps = asked > 1 && matches!(error, Error::Server(text) if text.contains("LIMIT"));
+        if helps {
+            self.0 = asked.div_ceil(4);
+        }
+        helps
+    }
+
+    /// Adjusts to the sizes of the last page's entries.
+    pub(crate) fn fit(&mut self, sizes: impl ExactSizeIterator<Item = usize>) {
+        let keys = sizes.len().max(1) as u64;
+        let average = (sizes.sum::<usize>() as u64 / keys).max(1);
+        self.0 = (PAGE_BYTES / average).clamp(1, MAX_PAGE_KEYS.min(keys * 2));
     }
 }

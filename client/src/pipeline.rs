@@ -1,10 +1,12 @@
 //! Commands that travel together, and their replies.
 
 use std::fmt;
+use std::time::Duration;
 
 use skipkv_protocol::encode_request;
 
 use crate::args::{Words, command};
+use crate::blocking::block_time;
 use crate::reply::FromReply;
 use crate::{Error, Reply, Result};
 
@@ -35,6 +37,8 @@ pub struct Pipeline {
     len: usize,
     /// Why it must never be sent: one of its requests would not get exactly one reply.
     fault: Option<&'static str>,
+    /// The longest that one of its commands may block.
+    pub(crate) block_time: Duration,
 }
 
 impl Pipeline {
@@ -55,6 +59,7 @@ impl Pipeline {
 
     pub(crate) fn push<T: FromReply>(&mut self, Words(words): Words) -> Ticket<T> {
         self.fault = self.fault.or_else(|| fault(&words));
+        self.block_time = self.block_time.max(block_time(&words).unwrap_or_default());
         encode_request(&mut self.encoded, &words);
         self.len += 1;
         Ticket { index: self.len - 1, convert: T::from_reply }

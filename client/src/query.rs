@@ -24,7 +24,8 @@ impl Span {
     }
 }
 
-fn spell(bound: Bound<impl ToBytes>, unbounded: u8) -> Vec<u8> {
+/// A bound as it is sent. `unbounded` is `-` or `+`.
+pub fn spell(bound: Bound<impl ToBytes>, unbounded: u8) -> Vec<u8> {
     match bound {
         Bound::Included(key) => [b"[", &*key.to_bytes()].concat(),
         Bound::Excluded(key) => [b"(", &*key.to_bytes()].concat(),
@@ -69,13 +70,13 @@ pub struct Query {
 }
 
 #[derive(Clone, Debug)]
-enum Keys {
+pub(crate) enum Keys {
     Within(Span),
     StartingWith(Vec<u8>),
 }
 
 impl Query {
-    fn new(keys: Keys) -> Self {
+    pub(crate) fn new(keys: Keys) -> Self {
         Self { keys, after: None, limit: None, reverse: false }
     }
 

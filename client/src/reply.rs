@@ -255,7 +255,7 @@ impl FromReply for SlowCommand {
     }
 }
 
-fn moment(since_epoch: Duration) -> Result<SystemTime> {
+pub(crate) fn moment(since_epoch: Duration) -> Result<SystemTime> {
     let moment = SystemTime::UNIX_EPOCH.checked_add(since_epoch);
     moment.ok_or_else(|| Error::Protocol("a time is beyond this system's clock".into()))
 }

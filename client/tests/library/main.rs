@@ -1,9 +1,12 @@
 //! The library against an embedded server.
 
+mod changes;
 mod commands;
 mod connections;
+mod follow;
 mod messages;
 mod paging;
+mod proxy;
 mod pubsub;
 mod scripts;
 mod sockets;

@@ -132,7 +132,7 @@ fn shells_complete_exactly_the_commands_of_the_server() {
     let help = cli.ok("help").to_lowercase();
     let mut expected: BTreeSet<_> =
         help.lines().filter_map(|usage| usage.split(' ').next()).collect();
-    expected.extend(["completions", "export", "import"]);
+    expected.extend(["completions", "export", "follow", "import"]);
     let script = cli.ok("completions fish");
     let offered = script
         .lines()

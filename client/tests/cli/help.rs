@@ -41,7 +41,7 @@ fn help_needs_no_server_and_replies_as_one_would() {
 
 #[test]
 fn the_programs_own_commands_have_help() {
-    for name in ["export", "import", "completions"] {
+    for name in ["export", "follow", "import", "completions"] {
         let help = offline(&format!("help {name}")).ok();
         assert!(help.contains(&format!("Usage: skipkv-cli {name}")), "{help}");
         assert!(offline(&format!("{name} -h")).ok().contains(&format!("skipkv-cli {name}")));

@@ -1,6 +1,7 @@
 //! `skipkv-cli` against an embedded server.
 
 mod commands;
+mod follow;
 mod habits;
 mod help;
 mod live;
@@ -54,6 +55,12 @@ impl Cli {
     #[track_caller]
     fn ok(&self, args: &str) -> String {
         self.run(&args.split(' ').collect::<Vec<_>>(), "").ok()
+    }
+
+    /// Waits until this many clients are blocked.
+    #[track_caller]
+    fn has_blocked(&self, count: u32) {
+        eventually(|| self.ok("info clients").contains(&format!("blocked_clients:{count}\r")));
     }
 }
 

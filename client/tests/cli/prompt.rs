@@ -106,6 +106,23 @@ fn ctrl_c_ends_a_subscription_and_returns_to_the_same_connection() {
 
 #[test]
 #[ignore = "needs tmux"]
+fn a_blocked_pop_ends_with_a_key_or_with_ctrl_c() {
+    let (cli, folder) = (Cli::start(&[]), tempfile::tempdir().unwrap());
+    let terminal = Terminal::open(&cli, folder.path(), "only");
+    terminal.types(&["pop a z block 0", "Enter"], "a z block 0");
+    cli.has_blocked(1);
+    cli.ok("add job");
+    terminal.shows("1) job\n1");
+
+    terminal.types(&["pop b z block 0", "Enter"], "b z block 0");
+    cli.has_blocked(1);
+    terminal.types(&["C-c"], "typed here\n1");
+    cli.has_blocked(0);
+    terminal.types(&["echo back", "Enter"], "\nback\n1");
+}
+
+#[test]
+#[ignore = "needs tmux"]
 fn the_prompt_gives_help_without_a_server() {
     let (closed, folder) = (Closed::new(), tempfile::tempdir().unwrap());
     let terminal = Terminal::at(&closed.addr, &[], folder.path(), "only");

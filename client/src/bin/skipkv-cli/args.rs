@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::error::{ContextKind, ErrorKind};
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::{connect, export, import, redis_flags, scan, watch};
+use crate::{connect, export, follow, import, redis_flags, scan, watch};
 
 const EXAMPLES: &str = "\
 With no command, it opens a prompt on a terminal, and otherwise runs the lines of standard input.
@@ -22,6 +22,7 @@ Examples:
   skipkv-cli < commands.txt
   skipkv-cli --eval limit.lua hits:ada , 60
   skipkv-cli subscribe news
+  skipkv-cli follow config:
   skipkv-cli export --prefix user: > users.jsonl
   skipkv-cli import --header prices.csv
   skipkv-cli import --from redis://127.0.0.1:6379/0
@@ -91,6 +92,8 @@ pub struct Args {
 pub enum Action {
     /// Write keys, values and expiry times to standard output as JSON Lines or CSV
     Export(export::Args),
+    /// Print the changes to the keys with a prefix as they happen
+    Follow(follow::Args),
     /// Load JSON, CSV, TSV, a .env file or one key a line, or copy a running Redis's strings
     Import(Box<import::Args>),
     /// Show the server's figures, once or as they change

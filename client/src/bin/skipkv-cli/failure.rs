@@ -38,6 +38,9 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match &error {
             Error::Server(message) => Self::Failed(with_advice(message)),
+            Error::Compacted(message) => Self::Failed(format!(
+                "{message}; changes were missed, so start again with --list and no --after"
+            )),
             Error::Connect { cause, .. }
                 if matches!(cause.kind(), ConnectionRefused | NotFound) =>
             {

@@ -22,7 +22,8 @@ pub fn for_reply(words: &[Vec<u8>], reply: &Reply) -> Option<String> {
         if is_command(words, "help") && is_command(&words[1..], "stats") {
             return Some("`skipkv-cli stats --help` describes --watch".into());
         }
-        let takes_bounds = ["range", "count", "pop", "delrange"].map(|n| is_command(words, n));
+        let takes_bounds =
+            ["range", "count", "pop", "delrange", "changes"].map(|n| is_command(words, n));
         let bounds = words.get(1..3).filter(|_| takes_bounds.contains(&true))?;
         return bounds.iter().find_map(|bound| for_bound(bound));
     };

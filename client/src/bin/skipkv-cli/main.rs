@@ -4,9 +4,9 @@
 //!   flags that only redis-cli has; `completions`: completion in a shell.
 //! - `command`, `script`, `prompt`: the three ways to run the server's commands. `editor` and
 //!   `history` serve the prompt. `subscribe` prints messages for all three, and `eval` makes a
-//!   command of a Lua file.
+//!   command of a Lua file. `interrupt`: Ctrl-C at the prompt.
 //! - `help`: the server's commands and their usage; `hint`: advice after a mistake.
-//! - `export`, `import`, `scan`, `watch`: the program's own commands. `records` reads
+//! - `export`, `follow`, `import`, `scan`, `watch`: the program's own commands. `records` reads
 //!   what `import` takes.
 //! - `output`: replies as text; `escape`: bytes that are safe to show; `failure`: exit codes.
 
@@ -19,10 +19,12 @@ mod escape;
 mod eval;
 mod export;
 mod failure;
+mod follow;
 mod help;
 mod hint;
 mod history;
 mod import;
+mod interrupt;
 mod output;
 mod prompt;
 mod records;
@@ -57,6 +59,7 @@ async fn run(args: Args) -> Result<(), Failure> {
     match args.action {
         Some(Action::Completions { shell }) => completions::run(shell, &mut output)?,
         Some(Action::Export(which)) => export::run(&options?, which, &mut output).await?,
+        Some(Action::Follow(which)) => follow::run(&options?, which, &mut output).await?,
         Some(Action::Import(source)) => {
             let options = options?;
             let db = args.connect.db.or(Some(flags::database(&options)).filter(|&db| db != 0));

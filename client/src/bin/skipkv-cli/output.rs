@@ -19,6 +19,8 @@ enum Shape {
     Figures,
     /// Lines to read, which need no quotes.
     Prose,
+    /// A cursor, and an array of changes.
+    Changes,
 }
 
 impl Shape {
@@ -35,6 +37,8 @@ impl Shape {
             || (is("prefix") && has(2, "withvalues"))
         {
             Self::Entries
+        } else if is("changes") || is("prefixchanges") {
+            Self::Changes
         } else {
             Self::Data
         }
@@ -107,6 +111,14 @@ impl Output {
         } else {
             [channel, &b"\n"[..], payload, b"\n"].iter().try_for_each(|part| self.write_all(part))
         }
+    }
+
+    /// Moves past an echoed ^C, since the prompt starts by clearing its line.
+    pub fn end_interrupted_line(&mut self) -> io::Result<()> {
+        if self.terminal {
+            writeln!(self)?;
+        }
+        self.flush()
     }
 
     pub fn finish(mut self) -> Result<(), Failure> {
@@ -216,12 +228,23 @@ fn readable(reply: &Reply, shape: Shape) -> Vec<String> {
         (Reply::Array(items), Shape::Entries | Shape::Figures) if items.len() % 2 == 0 => {
             two_columns(items)
         }
+        (Reply::Array(items), Shape::Changes) if let [cursor, Reply::Array(all)] = &items[..] => {
+            let cursor = format!("cursor  {}", one_line(cursor));
+            all.iter().map(one_line).chain([cursor]).collect()
+        }
         (Reply::Array(items), _) => numbered(items),
         (text, Shape::Prose) => {
             let lines = bytes(text).trim_ascii_end().split(|&byte| byte == b'\n');
             lines.map(|line| escape::text(line.trim_ascii_end())).collect()
         }
         (data, _) => vec![escape::word(bytes(data))],
+    }
+}
+
+fn one_line(reply: &Reply) -> String {
+    match reply {
+        Reply::Array(fields) => fields.iter().map(one_line).collect::<Vec<_>>().join("  "),
+        field => readable(field, Shape::Data).concat(),
     }
 }
 

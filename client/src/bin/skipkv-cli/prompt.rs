@@ -8,9 +8,9 @@ use skipkv_client::{Client, Error, Options, Reply, flags};
 use crate::command::{self, is_command};
 use crate::failure::{Failure, say};
 use crate::history::{HistoryFile, may_hold_password};
+use crate::interrupt::Interrupt;
 use crate::output::Output;
-use crate::subscribe::{self, Interrupt};
-use crate::{editor, escape, help, script};
+use crate::{editor, escape, help, script, subscribe};
 
 const RECONNECTS: &str = "connects again, without any MULTI, WATCH, SELECT or AUTH typed here";
 
@@ -90,16 +90,29 @@ async fn converse(
                 if in_transaction {
                     say("error", "a transaction cannot subscribe; end it with exec or discard");
                 } else if let Some(client) = connected.take() {
-                    connected = interrupt.subscribe(client, options, &words, output).await?;
+                    connected =
+                        subscribe::at_prompt(client, options, &words, &mut interrupt, output)
+                            .await?;
                 }
                 if connected.is_none() {
                     say("note", format!("the next command {RECONNECTS}"));
                 }
                 break;
             }
-            let reply = match command::ask(client, &words).await {
-                Ok(reply) => reply,
-                Err(error) => {
+            let asked = command::ask(client, &words);
+            let answer = match flags::block_time(&words) {
+                Some(_) => interrupt.allow(asked).await?,
+                None => Some(asked.await),
+            };
+            let reply = match answer {
+                Some(Ok(reply)) => reply,
+                None => {
+                    output.end_interrupted_line()?;
+                    say("note", format!("the wait was ended; the next command {RECONNECTS}"));
+                    in_transaction = false;
+                    break;
+                }
+                Some(Err(error)) => {
                     report_lost(&error);
                     in_transaction = false;
                     break;

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 
-use skipkv_client::{Client, Options, Pipeline, Reply};
+use skipkv_client::{Client, Options, Pipeline, Reply, flags};
 use skipkv_protocol::split_line;
 
 use crate::failure::{Failure, say};
@@ -50,6 +50,10 @@ pub async fn run(options: &Options, output: &mut Output) -> Result<(), Failure> 
                     output.reply(&words, &help, Some(line))?;
                 }
                 None => {
+                    // Output is flushed after a batch, so a command that waits would hold it up.
+                    if flags::block_time(&words).is_some() {
+                        batch.send(&mut client, output).await?;
+                    }
                     batch.pipeline.raw(&words);
                     batch.lines.push((line, words));
                 }

@@ -1,18 +1,15 @@
 //! `subscribe` and `psubscribe`: messages, printed as they come.
 
 use std::convert::Infallible;
-use std::io::{self, Write};
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
+use std::io::Write;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use signal_hook::consts::SIGINT;
 use skipkv_client::{Client, Error, Options, Subscriber, flags};
 
 use crate::command::is_command;
 use crate::failure::{Failure, say};
+use crate::interrupt::Interrupt;
 use crate::output::Output;
 
 /// How long a subscription may be quiet before the connection is checked, without `--timeout`.
@@ -81,58 +78,27 @@ async fn listen(
     }
 }
 
-/// Ctrl-C at the prompt. It ends a subscription, and during any other command still ends the program.
-#[derive(Default)]
-pub struct Interrupt {
-    /// Set up on first use. A signal's handler cannot be removed, so this switches what it does.
-    ends_program: Option<Arc<AtomicBool>>,
-}
-
-impl Interrupt {
-    /// Prints messages until Ctrl-C. Gives the connection back, unless it was lost.
-    pub async fn subscribe(
-        &mut self,
-        client: Client,
-        options: &Options,
-        words: &[Vec<u8>],
-        output: &mut Output,
-    ) -> Result<Option<Client>, Failure> {
-        let no_signal = |error| Failure::Unusable(format!("cannot wait for Ctrl-C: {error}"));
-        let ends_program = self.switch().map_err(no_signal)?;
-        let Ok(mut subscriber) = client.into_subscriber().await.map_err(|e| say("error", e)) else {
+/// Prints messages until Ctrl-C. Gives the connection back, unless it was lost.
+pub async fn at_prompt(
+    client: Client,
+    options: &Options,
+    words: &[Vec<u8>],
+    interrupt: &mut Interrupt,
+    output: &mut Output,
+) -> Result<Option<Client>, Failure> {
+    let Ok(mut subscriber) = client.into_subscriber().await.map_err(|e| say("error", e)) else {
+        return Ok(None);
+    };
+    let ended = interrupt.allow(listen(&mut subscriber, options, words, output)).await?;
+    output.flush()?;
+    match ended {
+        None => output.end_interrupted_line()?,
+        Some(Err(Failure::Failed(refusal))) => say("error", refusal),
+        Some(Err(Failure::Unusable(lost))) => {
+            say("error", lost);
             return Ok(None);
-        };
-        ends_program.store(false, SeqCst);
-        let ended = tokio::select! {
-            biased;
-            signal = tokio::signal::ctrl_c() => signal.map_err(no_signal),
-            Err(failure) = listen(&mut subscriber, options, words, output) => Err(failure),
-        };
-        ends_program.store(true, SeqCst);
-        output.flush()?;
-        match ended {
-            // The prompt starts by clearing its line, so move past the echoed ^C.
-            Ok(()) if output.terminal => writeln!(output).and_then(|()| output.flush())?,
-            Ok(()) => {}
-            Err(Failure::Failed(refusal)) => say("error", refusal),
-            Err(Failure::Unusable(lost)) => {
-                say("error", lost);
-                return Ok(None);
-            }
-            Err(other) => return Err(other),
         }
-        Ok(subscriber.into_client().await.ok())
+        Some(Err(other)) => return Err(other),
     }
-
-    fn switch(&mut self) -> io::Result<&AtomicBool> {
-        let switch = match self.ends_program.take() {
-            Some(switch) => switch,
-            None => {
-                let switch = Arc::new(AtomicBool::new(true));
-                signal_hook::flag::register_conditional_default(SIGINT, switch.clone())?;
-                switch
-            }
-        };
-        Ok(self.ends_program.insert(switch))
-    }
+    Ok(subscriber.into_client().await.ok())
 }

@@ -11,7 +11,8 @@ use super::ordered::between;
 use super::prelude::*;
 use super::reply::Reply;
 use crate::keyspace::{
-    Cause, Compacted, Cursor, Cut, Db, Effect, Intervals, Key, KeyOrder, Op, Progress, Selection,
+    Access, Cause, Compacted, Cursor, Cut, Db, Effect, Intervals, Key, KeyOrder, Op, Progress,
+    Selection,
 };
 
 #[rustfmt::skip]
@@ -23,6 +24,8 @@ pub const ROWS: &[Command] = &[
 ];
 
 const DEFAULT_LIMIT: usize = 1000;
+/// What passing over one effect counts as, however long its value is.
+const BYTES_PER_EFFECT: usize = 32;
 /// More than a cursor and two arrays' headers take.
 const HEAD_BYTES: usize = 128;
 
@@ -100,10 +103,9 @@ fn write_changes(cx: &mut Context, query: &Query, after: u64) -> Outcome<Written
     let mut written = Written { changes: 0, revision: after };
     let read = shared.keyspace.feed().read(after, |revision, effects| {
         let start = reply.position();
-        let changes = access.spend(effects.len()).map_err(Fail::from).and_then(|()| {
-            let changes = query.write_revision(reply, revision, effects, &mut room)?;
-            reply.check_room(HEAD_BYTES).map(|()| changes)
-        });
+        let changes = query
+            .write_revision(access, reply, revision, effects, &mut room)
+            .and_then(|changes| reply.check_room(HEAD_BYTES).map(|()| changes));
         match changes {
             Ok(changes) => written = Written { changes: written.changes + changes, revision },
             // The next request will have more room for this revision, or be told what is wrong.
@@ -210,22 +212,23 @@ impl<'a> Query<'a> {
     #[inline(always)]
     fn write_revision(
         &self,
+        access: &mut Access,
         reply: &mut Reply,
         revision: u64,
         effects: &[u8],
         room: &mut Key,
     ) -> Outcome<usize> {
         let mut changes = 0;
-        for Effect { op, .. } in Effect::decode(effects).filter(|effect| effect.db == self.db) {
-            match (op, op.key()) {
-                (_, Some(key)) if self.selects(key, room) => {
+        for Effect { db, op } in Effect::decode(effects) {
+            access.spend(BYTES_PER_EFFECT)?;
+            match op.key() {
+                _ if db != self.db => {}
+                Some(key) if self.selects(key, room) => {
                     self.write_change(reply, revision as i64, key, op)?;
                     changes += 1;
                 }
-                (_, Some(_)) => {}
-                (_, None) => {
-                    changes += self.write_removal(reply, revision as i64, op.selection())?
-                }
+                Some(_) => {}
+                None => changes += self.write_removal(reply, revision as i64, op.selection())?,
             }
         }
         Ok(changes)

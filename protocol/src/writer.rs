@@ -113,7 +113,7 @@ impl<'a> ReplyWriter<'a> {
     }
 
     /// A key, a value or any other bytes.
-    #[inline]
+    #[inline(always)]
     pub fn bulk(&mut self, bytes: &[u8]) {
         if self.dialect == Dialect::Line && is_printable(bytes) {
             push_line(self.out, b'+', bytes);
@@ -287,12 +287,12 @@ fn push_digits(out: &mut Vec<u8>, number: u64) {
     out.truncate(start + len + 6);
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn push_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
     push_bulk_as(out, b'$', bytes);
 }
 
-#[inline]
+#[inline(always)]
 fn push_bulk_as(out: &mut Vec<u8>, kind: u8, bytes: &[u8]) {
     push_header(out, kind, bytes.len());
     // Without this, the two bytes after a large value would double the buffer.

@@ -236,20 +236,20 @@ impl<'a> Query<'a> {
 
     #[inline(always)]
     fn write_change(&self, reply: &mut Reply, revision: i64, key: &[u8], op: Op) -> Outcome {
-        let head = |reply: &mut Reply, kind: &[u8], details: usize| {
-            reply.array(if self.with_values { 3 + details } else { 3 });
-            reply.integer(revision);
-            reply.bulk(kind);
-            reply.bytes(key)
-        };
+        // Each by itself, so that its name is a constant.
         match op {
-            Op::Set { .. } => head(reply, b"set", 2)?,
-            Op::Patch { .. } => head(reply, b"patch", 2)?,
-            Op::Expire { .. } => head(reply, b"ttl", 1)?,
-            Op::Remove { cause: Cause::Expired, .. } => head(reply, b"expired", 0)?,
-            Op::Remove { cause: Cause::Evicted, .. } => head(reply, b"evicted", 0)?,
-            _ => head(reply, b"del", 0)?,
+            Op::Set { .. } => self.write_head(reply, revision, b"set", 2),
+            Op::Patch { .. } => self.write_head(reply, revision, b"patch", 2),
+            Op::Expire { .. } => self.write_head(reply, revision, b"ttl", 1),
+            Op::Remove { cause: Cause::Expired, .. } => {
+                self.write_head(reply, revision, b"expired", 0)
+            }
+            Op::Remove { cause: Cause::Evicted, .. } => {
+                self.write_head(reply, revision, b"evicted", 0)
+            }
+            _ => self.write_head(reply, revision, b"del", 0),
         }
+        reply.bytes(key)?;
         match op {
             _ if !self.with_values => {}
             Op::Set { value, expires, .. } => {
@@ -264,6 +264,14 @@ impl<'a> Query<'a> {
             _ => {}
         }
         Ok(())
+    }
+
+    /// `details` is how many elements `WITHVALUES` adds.
+    #[inline(always)]
+    fn write_head(&self, reply: &mut Reply, revision: i64, kind: &[u8], details: usize) {
+        reply.array(if self.with_values { 3 + details } else { 3 });
+        reply.integer(revision);
+        reply.bulk(kind);
     }
 
     /// Writes a `delrange` for each of the removed ranges that overlaps the query's.

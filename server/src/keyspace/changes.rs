@@ -68,6 +68,18 @@ impl Kind {
             let Record { value, expires, .. } = latest.record();
             return Effect::encode_set(db, text.decode(key), value, len, expires, out);
         }
+        self.encode_any(found, db, key, latest, out);
+    }
+
+    #[inline(never)]
+    fn encode_any(
+        self,
+        found: Found,
+        db: Db,
+        key: &[u8],
+        latest: Option<EntryRef>,
+        out: &mut Vec<u8>,
+    ) {
         Delta::new(found, self).encode(db, key, latest, out);
     }
 }

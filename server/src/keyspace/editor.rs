@@ -66,8 +66,14 @@ impl Editor<'_> {
             }
             edit
         };
-        let written = |entry: EntryRef| written(report.get(), entry);
-        let edited = self.databases.edit(table, key, guard, decide, written);
+        let edited = self.databases.edit(
+            table,
+            key,
+            guard,
+            decide,
+            #[inline(always)]
+            |entry| written(report.get(), entry),
+        );
         if report.get().kind.bytes_set() > self.longest {
             return Err(Busy);
         }

@@ -132,8 +132,12 @@ impl<'a> Effect<'a> {
     }
 
     /// The effects in `input`, up to the first that is malformed.
+    #[inline(always)]
     pub fn decode(mut input: &'a [u8]) -> impl Iterator<Item = Effect<'a>> {
-        std::iter::from_fn(move || Effect::take(&mut input))
+        std::iter::from_fn(
+            #[inline(always)]
+            move || Effect::take(&mut input),
+        )
     }
 
     /// How many effects `input` holds, or `None` if it holds anything else.
@@ -146,7 +150,7 @@ impl<'a> Effect<'a> {
         Some(count)
     }
 
-    #[inline]
+    #[inline(always)]
     fn take(input: &mut &'a [u8]) -> Option<Effect<'a>> {
         let (kind, db) = (*input.split_off_first()?, take_number(input)?.try_into().ok()?);
         let time = |input: &mut &[u8]| take_number(input).map(|time| (time > 0).then_some(time));

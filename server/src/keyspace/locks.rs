@@ -21,12 +21,12 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use crossbeam_utils::{Backoff, CachePadded};
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::database::Db;
@@ -58,7 +58,27 @@ pub(super) struct Locks {
 
 #[derive(Default)]
 #[repr(align(64))]
-struct Latch(Mutex<()>);
+struct Latch(AtomicBool);
+
+/// A latch that is held. Waiters spin, as they do for a marked slot, so releasing it is a plain store.
+pub(super) struct Latched<'a>(&'a Latch);
+
+impl Latch {
+    #[cold]
+    fn contend(&self) {
+        let backoff = Backoff::new();
+        while self.0.load(Relaxed) || self.0.swap(true, Acquire) {
+            backoff.snooze();
+        }
+    }
+}
+
+impl Drop for Latched<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.0.store(false, Release);
+    }
+}
 
 #[derive(Clone, Default)]
 pub(super) struct Lists {
@@ -144,9 +164,13 @@ impl Locks {
     }
 
     /// Orders the operations on one key with their places in the journal. Held only in a slot.
-    #[inline]
-    pub fn latch(&self, key: &[u8]) -> MutexGuard<'_, ()> {
-        self.latches[self.hasher.hash_one(key) as usize % LATCHES].0.lock()
+    #[inline(always)]
+    pub fn latch(&self, key: &[u8]) -> Latched<'_> {
+        let latch = &self.latches[self.hasher.hash_one(key) as usize % LATCHES];
+        if latch.0.swap(true, Acquire) {
+            latch.contend();
+        }
+        Latched(latch)
     }
 
     /// A number that grows when any write begins, or `None` while one may be under way.

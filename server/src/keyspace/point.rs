@@ -194,8 +194,14 @@ impl<'a> Access<'a> {
                 old_state.keep(db, key.key(), old);
             }
         };
-        let written = |report, latest: EntryRef| encode(report, Some(latest));
-        let outcome = editor.edit(key, guard, decide, keep_old, written);
+        let outcome = editor.edit(
+            key,
+            guard,
+            decide,
+            keep_old,
+            #[inline(always)]
+            |report, latest| encode(report, Some(latest)),
+        );
         let Ok(Some((report, edited))) = outcome else {
             // An attempt that did not count may have left these.
             drop(old_state.take());
@@ -207,7 +213,11 @@ impl<'a> Access<'a> {
         }
         space.watchers.touch(db, key.key());
         if let Some(journal) = journal {
-            let revision = journal.append(&changes.effects, old_state.take(), report.is_edited);
+            let revision = if space.has_log() {
+                journal.append(&changes.effects, old_state.take(), report.is_edited)
+            } else {
+                Some(space.feed.append_for_key(db, key.key(), &changes.effects))
+            };
             changes.clear_effects();
             self.scratch.revision = revision;
             self.spent += report.kind.bytes_set();

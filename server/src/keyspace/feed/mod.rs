@@ -26,6 +26,7 @@ use self::cursor::Lineage;
 pub use self::cursor::{Compacted, Cursor, Run};
 use self::history::{Chunk, History, Limit};
 pub use self::reader::{Progress, Ticket};
+use super::database::Db;
 use super::effect::Effect;
 use super::journal::Journal;
 use super::order::{Key, KeyOrder};
@@ -89,15 +90,27 @@ impl Feed {
         self.state.lock().history.bytes()
     }
 
+    /// [`append`](Journal::append) for a revision of one encoded key, which then need not be decoded.
+    #[inline(always)]
+    pub(super) fn append_for_key(&self, db: Db, key: &[u8], effects: &[u8]) -> u64 {
+        self.record(None, effects, |readers| readers.may_hold(db, key), &mut Woken::default())
+    }
+
     /// Takes the next revision, with this number or the next one, and gives the number.
     #[inline(always)]
-    fn record(&self, number: Option<u64>, effects: &[u8], woken: &mut Woken) -> u64 {
+    fn record(
+        &self,
+        number: Option<u64>,
+        effects: &[u8],
+        may_wake: impl FnOnce(&Index<Waiters>) -> bool,
+        woken: &mut Woken,
+    ) -> u64 {
         let incoming = self.limit.prepare(effects);
         let state = &mut *self.state.lock();
         let number = number.unwrap_or(state.history.last + 1);
         if state.is_kept && number > state.history.last {
             state.history.push(number, incoming);
-            if !state.readers.is_empty() {
+            if !state.readers.is_empty() && may_wake(&state.readers) {
                 self.wake_readers(&mut state.readers, number, effects, woken);
             }
         }
@@ -155,7 +168,7 @@ impl Feed {
     #[inline(always)]
     pub fn push(&self, number: u64, effects: &[u8], woken: &mut Woken) {
         if self.is_recording() {
-            self.record(Some(number), effects, woken);
+            self.record(Some(number), effects, |_| true, woken);
         }
     }
 
@@ -215,7 +228,7 @@ impl Journal for Feed {
     }
 
     fn append(&self, effects: &[u8], _: Undo, _: bool) -> Option<u64> {
-        Some(self.record(None, effects, &mut Woken::default()))
+        Some(self.record(None, effects, |_| true, &mut Woken::default()))
     }
 
     fn hurry(&self) {}

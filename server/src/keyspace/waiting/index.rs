@@ -1,7 +1,8 @@
 //! The ranges that clients wait on, and a filter that rules out most other keys.
 //!
-//! All keys of a range share a prefix, which may be empty. The filter has a bit for the hash of each
-//! such prefix, and knows their lengths. So a key costs one hash for each length in use.
+//! All keys of a range share a prefix, which may be empty. For each length of those prefixes, the filter
+//! knows the bytes that they end with. Only if a key has such a byte there is its start hashed, and looked
+//! up in a Bloom filter of the prefixes.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, Hasher};
@@ -11,31 +12,37 @@ use std::sync::{Arc, OnceLock};
 use super::tree::{Range, Tree};
 use crate::keyspace::database::Db;
 
-/// One in 50 is set with 10,000 ranges.
-const BITS: usize = 1 << 19;
 const LONGEST_PREFIX: usize = 63;
+
+// The filter's words are the lengths in use, a set of last bytes for each length, and the Bloom filter.
+// That lets through about one key in 3,000 when there are 10,000 ranges.
+const LENGTHS: usize = 0;
+const LAST_BYTES: usize = 1;
+const BLOOM: usize = LAST_BYTES + 4 * (LONGEST_PREFIX + 1);
+const BLOOM_WORDS: usize = 1 << 13;
+
+/// A word of the filter, and a place in it.
+type Bit = (usize, u8);
 
 pub struct Index<V> {
     /// Ranges are added and removed only through the index.
     pub ranges: Tree<V>,
     pub(super) filter: Arc<Filter>,
-    /// How many ranges have set each of the filter's bits, and each of its lengths.
-    bit_counts: HashMap<usize, usize, foldhash::fast::RandomState>,
-    length_counts: [usize; LONGEST_PREFIX + 1],
+    /// How often each of the filter's bits has been set.
+    bit_counts: HashMap<Bit, usize, foldhash::fast::RandomState>,
 }
 
 /// It may be read without the index's lock.
 #[derive(Default)]
 pub(super) struct Filter {
-    lengths: AtomicU64,
-    bits: OnceLock<Box<[AtomicU64]>>,
+    words: OnceLock<Box<[AtomicU64]>>,
     hasher: foldhash::fast::RandomState,
 }
 
 impl<V> Default for Index<V> {
     fn default() -> Self {
         let (ranges, filter, bit_counts) = Default::default();
-        Index { ranges, filter, bit_counts, length_counts: [0; _] }
+        Index { ranges, filter, bit_counts }
     }
 }
 
@@ -67,41 +74,41 @@ impl<V: Default> Index<V> {
 
     fn count(&mut self, range: &Range, change: isize) {
         let (filter, prefix) = (&*self.filter, shared_prefix(range));
-        let update = |count: &mut usize, word: &AtomicU64, bit: usize| {
+        let all = || (0..BLOOM + BLOOM_WORDS).map(|_| AtomicU64::new(0)).collect();
+        let words = filter.words.get_or_init(all);
+        let bits = [(LENGTHS, prefix.len() as u8), last_byte(prefix)];
+        for bit @ (word, place) in bits.into_iter().chain(filter.bloom_bits(range.db, prefix)) {
+            let count = self.bit_counts.entry(bit).or_default();
             *count = count.wrapping_add_signed(change);
-            word.store(word.load(Relaxed) & !(1 << bit) | u64::from(*count > 0) << bit, Relaxed);
-            *count
-        };
-        let bits = filter.bits.get_or_init(|| (0..BITS / 64).map(|_| AtomicU64::new(0)).collect());
-        let bit = filter.bit(range.db, prefix);
-        if update(self.bit_counts.entry(bit).or_default(), &bits[bit / 64], bit % 64) == 0 {
-            self.bit_counts.remove(&bit);
+            let others = words[word].load(Relaxed) & !(1 << place);
+            words[word].store(others | u64::from(*count > 0) << place, Relaxed);
+            if *count == 0 {
+                self.bit_counts.remove(&bit);
+            }
         }
-        update(&mut self.length_counts[prefix.len()], &filter.lengths, prefix.len());
     }
 }
 
 impl Filter {
-    #[inline]
+    #[inline(always)]
     pub fn is_empty(&self) -> bool {
-        self.lengths.load(Relaxed) == 0
+        self.words.get().is_none_or(|words| words[LENGTHS].load(Relaxed) == 0)
     }
 
     /// Says no only if no range holds this encoded key.
     #[inline(always)]
     pub fn may_hold(&self, db: Db, key: &[u8]) -> bool {
-        let lengths = self.lengths.load(Relaxed);
-        lengths != 0 && self.has_prefix_of(db, key, lengths)
+        self.words.get().is_some_and(|words| self.has_prefix_of(words, db, key))
     }
 
     #[inline(never)]
-    fn has_prefix_of(&self, db: Db, key: &[u8], mut lengths: u64) -> bool {
-        let Some(bits) = self.bits.get() else { return false };
+    fn has_prefix_of(&self, words: &[AtomicU64], db: Db, key: &[u8]) -> bool {
+        let is_set = |(word, place): Bit| words[word].load(Relaxed) >> place & 1 == 1;
+        let mut lengths = words[LENGTHS].load(Relaxed);
         while lengths != 0
             && let Some(prefix) = key.get(..lengths.trailing_zeros() as usize)
         {
-            let bit = self.bit(db, prefix);
-            if bits[bit / 64].load(Relaxed) >> (bit % 64) & 1 == 1 {
+            if is_set(last_byte(prefix)) && self.bloom_bits(db, prefix).into_iter().all(is_set) {
                 return true;
             }
             lengths &= lengths - 1;
@@ -109,13 +116,22 @@ impl Filter {
         false
     }
 
+    /// They are in one word, so that they cost one cache miss.
     #[inline(always)]
-    fn bit(&self, db: Db, prefix: &[u8]) -> usize {
+    fn bloom_bits(&self, db: Db, prefix: &[u8]) -> [Bit; 4] {
         let mut hasher = self.hasher.build_hasher();
         hasher.write(prefix);
         hasher.write_u16(db);
-        hasher.finish() as usize % BITS
+        let hash = hasher.finish();
+        [40, 46, 52, 58]
+            .map(|shift| (BLOOM + hash as usize % BLOOM_WORDS, (hash >> shift) as u8 % 64))
     }
+}
+
+#[inline(always)]
+fn last_byte(prefix: &[u8]) -> Bit {
+    let byte = prefix.last().copied().unwrap_or(0);
+    (LAST_BYTES + 4 * prefix.len() + usize::from(byte / 64), byte % 64)
 }
 
 /// What every key of the range starts with.
@@ -140,6 +156,19 @@ mod tests {
         let bytes = prop::collection::vec(prop::sample::select(vec![0, 1, 2, 0xff]), 0..4);
         let stem = prop_oneof![4 => Just(0), 1 => Just(LONGEST_PREFIX - 1)];
         (stem, bytes).prop_map(|(stem, bytes)| [vec![1; stem], bytes].concat().into())
+    }
+
+    #[test]
+    fn the_filter_rules_out_nearly_all_keys_between_many_prefixes() {
+        let mut index = Index::<()>::default();
+        for user in (0..20_000).step_by(2) {
+            let [start, end] =
+                [':', ';'].map(|last| format!("user:{user}{last}").into_bytes().into());
+            index.entry(&Arc::new(Range { db: 0, start, end }));
+        }
+        let passes = |user: &u32| index.may_hold(0, format!("user:{user}:name").as_bytes());
+        assert!((0..20_000).step_by(2).all(|user| passes(&user)));
+        assert!((1..200_000).step_by(2).filter(passes).count() < 300);
     }
 
     proptest! {

@@ -65,9 +65,15 @@ fn follow(cx: &mut Context, query: &Query) -> Outcome {
 fn read_or_wait(cx: &mut Context, query: &Query, blocked: &mut Blocked) -> Outcome {
     let (feed, start) = (cx.shared.keyspace.feed(), cx.reply.position());
     let may_wait = blocked.release.is_none();
+    if let (Some(kept), Some(after)) = (cx.state.kept_ticket.take(), query.after) {
+        blocked.ticket = kept.resume(query.db, &query.intervals, after);
+    }
     let after = match (blocked.ticket.as_ref().map(|ticket| ticket.progress()), query.after) {
         (Some(Progress::Quiet(_)), _) if may_wait => return blocked.park(),
-        (Some(Progress::Quiet(cursor)), _) => return finish(&mut cx.reply, start, cursor, 0),
+        (Some(Progress::Quiet(cursor)), _) => {
+            cx.state.kept_ticket = blocked.ticket.take().map(|ticket| ticket.keep(cursor).into());
+            return finish(&mut cx.reply, start, cursor, 0);
+        }
         (Some(Progress::ChangedAfter(revision)), _) => revision,
         (None, Some(cursor)) => feed.revision(cursor).map_err(compacted)?,
         (None, None) => loop {

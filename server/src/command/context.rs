@@ -16,7 +16,9 @@ use super::shared::Shared;
 use super::spec::{Command, EMPTIES, FAST, Flags, GROWS, Handler, NO_AUTH, WRITE};
 use crate::clients::Client;
 use crate::config::size_text;
-use crate::keyspace::{Access, Busy, Caller, Db, Interval, LockSet, Record, Scratch, Undoable};
+use crate::keyspace::{
+    Access, Busy, Caller, Db, Interval, KeptTicket, LockSet, Record, Scratch, Undoable,
+};
 use crate::observe::{Tally, Timer};
 use crate::pubsub::Subscriptions;
 
@@ -28,12 +30,20 @@ pub struct State {
     pub subscriptions: Option<Box<Subscriptions>>,
     /// `None` unless its next request has `BLOCK`, and has had a try.
     pub blocked: Option<Box<Blocked>>,
+    /// From its last `CHANGES`, if that timed out.
+    pub(super) kept_ticket: Option<Box<KeptTicket>>,
 }
 
 impl State {
     pub fn new(shared: &Shared) -> State {
         let authenticated = shared.password.is_none();
-        State { authenticated, closing: false, subscriptions: None, blocked: None }
+        State {
+            authenticated,
+            closing: false,
+            subscriptions: None,
+            blocked: None,
+            kept_ticket: None,
+        }
     }
 }
 

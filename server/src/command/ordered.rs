@@ -80,7 +80,7 @@ fn pop(cx: &mut Context, request: &Request) -> Outcome {
         return cx.try_or_block(time, |cx, blocked| {
             blocked.takes_keys = true;
             let has_nothing_to_take = match blocked.release {
-                Some(Release::TimedOut) => blocked.place.as_ref().is_some_and(|at| !at.is_due()),
+                Some(Release::TimedOut) => blocked.place.as_ref().is_some_and(|at| !at.has_turn()),
                 release => release.is_some(),
             };
             if has_nothing_to_take {

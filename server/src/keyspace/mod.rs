@@ -72,7 +72,7 @@ pub use access::{Access, Busy, Caller, Scratch};
 pub use clock::unix_millis;
 pub use database::{Census, Db};
 pub use effect::{Cause, Effect, Op};
-pub use feed::{Compacted, Cursor, Feed, Progress, Run, SavedHistory, Ticket};
+pub use feed::{Compacted, Cursor, Feed, KeptTicket, Progress, Run, SavedHistory, Ticket};
 pub use interval::{Interval, Intervals};
 pub use journal::Journal;
 pub use lock::Lock;

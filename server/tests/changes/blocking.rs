@@ -45,6 +45,18 @@ fn earlier_replies_are_sent_and_later_requests_wait() {
 }
 
 #[test]
+fn requests_after_a_blocked_one_keep_their_keys_and_words() {
+    on_both_transports(|db| {
+        let long = "x".repeat(3000);
+        let mut waiter =
+            db.waiter(&format!("SET a {long};GET a;{};MSET 7 1 b 2;MGET b 7", WAITS[0]));
+        assert_eq!([waiter.next_reply(), waiter.next_reply()], ["OK", &long]);
+        db.run("ADD job:1");
+        assert_eq!([(); 3].map(|()| waiter.next_reply()), ["[job:1]", "OK", "[2, 1]"]);
+    });
+}
+
+#[test]
 fn several_blocking_requests_in_a_pipeline_take_turns() {
     on_both_transports(|db| {
         let mut waiter =

@@ -1,6 +1,6 @@
 //! How much history is kept, and who is compacted away.
 
-use crate::common::{Page, eventually};
+use crate::common::{Connection, Page, eventually};
 use crate::{serve, with_and_without_a_log};
 
 const KIB: usize = 64;
@@ -74,6 +74,44 @@ fn step(number: usize) -> (String, Vec<String>) {
         _ => ("FLUSHDB", "delrange - +"),
     };
     (request.replace('@', &key), changes.split(',').map(|text| text.replace('@', &key)).collect())
+}
+
+#[test]
+fn a_reader_that_asks_again_after_a_time_out_has_missed_nothing() {
+    let (_server, mut db) = serve(&["--history-size", "16KiB"]);
+    let _keeps_history = db.waiter("PREFIXCHANGES other BLOCK 0");
+    let poll = |db: &mut Connection, prefix: &str, cursor: &str| {
+        let reply = db.ask(&format!("PREFIXCHANGES {prefix} AFTER {cursor} BLOCK 1"));
+        Page::unless_compacted(&reply)
+    };
+    let first = Page::of(&db.ask("PREFIXCHANGES quiet BLOCK 1")).cursor;
+    db.flood(64);
+    let second = poll(&mut db, "quiet", &first).unwrap().cursor;
+    db.flood(64);
+    db.run("SET quiet 1");
+    let third = poll(&mut db, "quiet", &second).unwrap();
+    assert_eq!(third.changes.len(), 1);
+
+    // That holds only for the same range of the same database, and the same cursor.
+    for (select, prefix, is_latest) in [(0, "noise", true), (1, "quiet", true), (0, "quiet", false)]
+    {
+        db.run("SELECT 0");
+        let latest = Page::of(&db.ask("PREFIXCHANGES quiet BLOCK 1")).cursor;
+        db.flood(64);
+        db.run(&format!("SELECT {select}"));
+        assert!(poll(&mut db, prefix, if is_latest { &latest } else { &third.cursor }).is_none());
+    }
+}
+
+#[test]
+fn a_connection_that_has_stopped_asking_keeps_no_history() {
+    let (_server, mut db) = serve(&["--history-size", "16KiB"]);
+    let cursor = Page::of(&db.ask("PREFIXCHANGES quiet BLOCK 1")).cursor;
+    db.flood(64);
+    eventually(|| db.history_bytes() == 0);
+    db.run("SET quiet 1");
+    db.another().run("CHANGES - +");
+    db.check(&format!("PREFIXCHANGES quiet AFTER {cursor} BLOCK 1 => -COMPACTED ..."));
 }
 
 #[test]

@@ -5,12 +5,14 @@
 //! - `races`: readers beside writers. `history`: what is kept, and what is compacted.
 //! - `restarts`: which cursors a new run of the server honours.
 //! - `queue`: which waiter gets a job. `blocking`: the life of a blocked connection.
+//! - `locks`: a waiter whose range is locked.
 
 #[path = "../common/mod.rs"]
 mod common;
 
 mod blocking;
 mod history;
+mod locks;
 mod mirrors;
 mod queue;
 mod races;

@@ -217,6 +217,35 @@ fn a_waiter_whose_reply_is_too_large_leaves_the_job_to_the_next() {
 
 /// The server is held still, so that it learns of the disconnection and of the job together.
 #[test]
+fn a_newcomer_does_not_overtake_a_waiter_on_a_wider_range() {
+    let (_server, mut db) = serve(&[]);
+    let [mut first, mut second] = [POP, "POP - + BLOCK 0"].map(|request| db.waiter(request));
+    let replies = db.ask_all(["ADD job:1", "ADD job:2", "POP [job: (job~ BLOCK 500"]);
+    assert_eq!([first.next_reply(), second.next_reply()], ["[job:1]", "[job:2]"]);
+    assert_eq!(replies[2].to_string(), "[]");
+}
+
+#[test]
+fn waiters_on_an_empty_range_hold_up_nobody() {
+    let (_server, mut db) = serve(&["--threads=1"]);
+    let mut waiters = ["- +", "[m (m", "[m (m", "[z [a"]
+        .map(|range| db.waiter(&format!("CLIENT ID;POP {range} BLOCK 0")));
+    let [wide, empty] = [0, 1].map(|at| waiters[at].read().unwrap().integer());
+    db.run(&format!("ADD a;CLIENT KILL ID {wide};CLIENT KILL ID {empty};ADD b"));
+    assert_eq!(db.ask("POP - + BLOCK 0").items().len(), 1);
+}
+
+#[test]
+fn jobs_go_to_the_oldest_of_many_nested_ranges() {
+    let (_server, mut db) = serve(&[]);
+    let pop = |end| format!("POP [a (b{end:03} BLOCK 0");
+    let mut waiters: Vec<_> = (0..200).rev().map(|end| db.waiter(&pop(end))).collect();
+    db.run("MSET a1 x a2 x a3 x");
+    assert_eq!([0, 1, 2].map(|at| waiters[at].next_reply()), ["[a1]", "[a2]", "[a3]"]);
+    db.await_blocked(197);
+}
+
+#[test]
 fn a_client_that_has_disconnected_takes_nothing() {
     for flags in [&["--threads=1"][..], &["--threads=3"], &["--threads=1", "--no-io-uring"]] {
         let server = Process::start(flags);

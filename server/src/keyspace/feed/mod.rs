@@ -25,7 +25,7 @@ use parking_lot::Mutex;
 use self::cursor::Lineage;
 pub use self::cursor::{Compacted, Cursor, Run};
 use self::history::{Chunk, History, Limit};
-pub use self::reader::{Progress, Ticket};
+pub use self::reader::{KeptTicket, Progress, Ticket};
 use super::database::Db;
 use super::effect::Effect;
 use super::journal::Journal;
@@ -51,9 +51,9 @@ struct State {
     latest_cursor: u64,
     /// The readers that have yet to be woken.
     readers: Index<Waiters>,
-    /// How many tickets have been made, and how many of them exist.
     tickets_made: u64,
-    tickets: usize,
+    /// Each ticket that is in use has a share of this. It is replaced when the history stops.
+    in_use: Arc<()>,
 }
 
 /// What a data directory needs to bring back a history.
@@ -74,7 +74,7 @@ impl Feed {
             latest_cursor: 0,
             readers: Index::default(),
             tickets_made: 0,
-            tickets: 0,
+            in_use: Arc::default(),
         };
         let (is_recording, starting) = Default::default();
         Feed { order, limit, is_recording, starting, state: Mutex::new(state).into() }
@@ -152,8 +152,9 @@ impl Feed {
     /// Stops keeping the history, and frees it, if no cursor could be honoured anyway.
     pub(super) fn stop_if_unused(&self) {
         let Some(mut state) = self.is_recording().then(|| self.state.lock()) else { return };
-        if state.is_kept && state.tickets == 0 && state.latest_cursor < state.history.floor {
-            state.is_kept = false;
+        let is_unused = Arc::strong_count(&state.in_use) == 1;
+        if state.is_kept && is_unused && state.latest_cursor < state.history.floor {
+            (state.is_kept, state.in_use) = (false, Arc::default());
             self.is_recording.store(false, SeqCst);
             let empty = History::after(state.history.last + 1, self.limit);
             let old = std::mem::replace(&mut state.history, empty);

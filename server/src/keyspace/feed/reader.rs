@@ -1,7 +1,7 @@
 //! Reading the history, and waiting for it to reach a range.
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 
 use smallvec::SmallVec;
@@ -11,10 +11,27 @@ use crate::keyspace::database::Db;
 use crate::keyspace::interval::Interval;
 use crate::keyspace::waiting::{Range, Waiter};
 
+type Ranges = SmallVec<[Arc<Range>; 1]>;
+
 /// A reader's claim to be woken by the first change to its range. Dropping it ends the wait.
 pub struct Ticket {
+    entry: Entry,
+    /// Keeps the history from being stopped.
+    in_use: Arc<()>,
+}
+
+/// A ticket between two requests of its reader, who then need not read what came meanwhile.
+pub struct KeptTicket {
+    entry: Entry,
+    in_use: Weak<()>,
+    /// Nothing had touched its range up to here.
+    cursor: Cursor,
+}
+
+/// A waiter in the feed's index.
+struct Entry {
     feed: Arc<Feed>,
-    ranges: SmallVec<[Arc<Range>; 1]>,
+    ranges: Ranges,
     id: u64,
     waiter: Arc<Waiter>,
 }
@@ -97,38 +114,57 @@ impl Feed {
         intervals: &[Interval],
         waker: Waker,
     ) -> Option<(Ticket, u64)> {
-        let intervals = intervals.iter().filter(|interval| !interval.is_empty());
-        let ranges: SmallVec<_> = intervals.map(|interval| Range::new(db, interval)).collect();
+        let ranges = ranges(db, intervals);
         let (waiter, feed) = (Waiter::new(waker), Arc::clone(self));
         let mut state = Some(self.state.lock()).filter(|state| state.is_kept)?;
-        state.tickets += 1;
         state.tickets_made += 1;
         let id = state.tickets_made;
         for range in &ranges {
             state.readers.entry(range).insert(id, Arc::clone(&waiter));
         }
-        Some((Ticket { feed, ranges, id, waiter }, state.now()))
+        let (entry, in_use) = (Entry { feed, ranges, id, waiter }, Arc::clone(&state.in_use));
+        Some((Ticket { entry, in_use }, state.now()))
     }
+}
+
+fn ranges(db: Db, intervals: &[Interval]) -> Ranges {
+    let intervals = intervals.iter().filter(|interval| !interval.is_empty());
+    intervals.map(|interval| Range::new(db, interval)).collect()
 }
 
 impl Ticket {
     pub fn is_woken(&self) -> bool {
-        self.waiter.signal().is_some()
+        self.entry.waiter.signal().is_some()
     }
 
     pub fn progress(&self) -> Progress {
-        let mut state = self.feed.state.lock();
-        match self.waiter.signal() {
+        let mut state = self.entry.feed.state.lock();
+        match self.entry.waiter.signal() {
             Some(revision) => Progress::ChangedAfter(revision - 1),
             None => Progress::Quiet(state.current_cursor()),
         }
     }
+
+    /// Puts it aside, once it has been [quiet](Progress::Quiet) up to `cursor`.
+    pub fn keep(self, cursor: Cursor) -> KeptTicket {
+        KeptTicket { entry: self.entry, in_use: Arc::downgrade(&self.in_use), cursor }
+    }
 }
 
-impl Drop for Ticket {
+impl KeptTicket {
+    /// The ticket, if it is for this request and the history has been kept all along.
+    pub fn resume(self, db: Db, intervals: &[Interval], after: Cursor) -> Option<Ticket> {
+        let is_same = self.cursor == after && self.entry.ranges == ranges(db, intervals);
+        let state = is_same.then(|| self.entry.feed.state.lock())?;
+        let in_use = self.in_use.upgrade();
+        drop(state);
+        Some(Ticket { in_use: in_use?, entry: self.entry })
+    }
+}
+
+impl Drop for Entry {
     fn drop(&mut self) {
-        let State { readers, tickets, .. } = &mut *self.feed.state.lock();
-        *tickets -= 1;
+        let readers = &mut self.feed.state.lock().readers;
         for range in &self.ranges {
             if let Some(waiters) = readers.ranges.get_mut(range)
                 && waiters.remove(&self.id).is_some()

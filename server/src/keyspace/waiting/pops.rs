@@ -97,6 +97,10 @@ impl Line {
         self.waiters.first_key_value().map_or(u64::MAX, |(&arrival, _)| arrival)
     }
 
+    fn is_turn_of(&self, arrival: u64) -> bool {
+        self.is_due && self.first() == arrival
+    }
+
     fn wake(&mut self, woken: &mut Woken) {
         self.is_due = true;
         self.waiters.values().take(1).for_each(|waiter| woken.add(waiter, 1));
@@ -220,9 +224,9 @@ impl Place {
         self.waiter.signal().is_some()
     }
 
-    /// Whether its range may have a key for its line.
-    pub fn is_due(&self) -> bool {
-        self.space.pops.change(|lines, _| lines.index.entry(&self.range).is_due)
+    /// Whether it is first in a line that is due, so that there may be a key for it.
+    pub fn has_turn(&self) -> bool {
+        self.space.pops.change(|lines, _| lines.index.entry(&self.range).is_turn_of(self.arrival))
     }
 
     /// Waits on, after a look that gave it nothing. The range must still be locked.
@@ -244,7 +248,7 @@ impl Drop for Place {
     fn drop(&mut self) {
         let had_turn = self.space.pops.change(|lines, woken| {
             let line = lines.index.entry(&self.range);
-            let had_turn = line.is_due && line.first() == self.arrival;
+            let had_turn = line.is_turn_of(self.arrival);
             line.waiters.remove(&self.arrival);
             let is_empty = line.waiters.is_empty();
             if had_turn {

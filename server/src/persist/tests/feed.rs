@@ -153,16 +153,22 @@ fn a_write_that_the_disk_refuses_is_never_shown() {
     }
 }
 
-#[test]
-fn keys_that_expire_while_writes_are_refused_are_reported_afterwards() {
-    let disk = Simulated::default();
-    let (running, mut server) = start(&disk, "always");
+/// A server that refuses writes, and has since seen the key `brief` expire.
+fn expire_during_failure(disk: &Simulated) -> (Server, Connection, Mirror) {
+    let (running, mut server) = start(disk, "always");
     server.check("SET brief 1 EX 1000 => OK\n SET kept 1 => OK");
-    let mut mirror = Mirror::of(&mut server);
-    fail_at(&disk, &[Step::Write]);
+    let mirror = Mirror::of(&mut server);
+    fail_at(disk, &[Step::Write]);
     server.check("DEL kept => -MISCONF...");
     running.shared.keyspace.skew_clock(2_000_000);
     eventually(|| server.ask("GET brief") == Reply::Nil);
+    (running, server, mirror)
+}
+
+#[test]
+fn keys_that_expire_while_writes_are_refused_are_reported_afterwards() {
+    let disk = Simulated::default();
+    let (_running, mut server, mut mirror) = expire_during_failure(&disk);
     server.check("SAVE => -ERR no snapshot...");
     fail_at(&disk, &[]);
     server.check("SAVE => OK");
@@ -176,13 +182,7 @@ fn keys_that_expire_while_writes_are_refused_are_reported_afterwards() {
 #[test]
 fn readers_are_told_if_those_reports_are_lost_in_another_failure() {
     let disk = Simulated::default();
-    let (running, mut server) = start(&disk, "always");
-    server.check("SET brief 1 EX 1000 => OK\n SET kept 1 => OK");
-    let mut mirror = Mirror::of(&mut server);
-    fail_at(&disk, &[Step::Write]);
-    server.check("DEL kept => -MISCONF...");
-    running.shared.keyspace.skew_clock(2_000_000);
-    eventually(|| server.ask("GET brief") == Reply::Nil);
+    let (running, mut server, mut mirror) = expire_during_failure(&disk);
     let keyspace = running.shared.keyspace.clone();
     disk.before_each_step(move |_, step| {
         fail_if(step == Step::Write && keyspace.write_refusal().is_none())

@@ -111,19 +111,19 @@ fn pop_in_turn(
         *release = Some(Release::Disconnected);
         return list(cx, &[], listing, None).map(|_| true);
     }
-    let look = match release {
-        Some(_) => Look::Keys,
-        None => {
-            cx.access.look_for_keys(interval, listing.direction, listing.limit, place.as_ref())?
-        }
-    };
+    let look =
+        cx.access.look_for_keys(interval, listing.direction, listing.limit, place.as_ref())?;
     if let Look::Keys = look {
         take(cx, std::slice::from_ref(interval), listing)?;
         // Under the lock, so that no newcomer gets in before the next in line is woken.
         *place = None;
         return Ok(true);
     }
-    let join = || cx.shared.keyspace.join_line(cx.access.db(), interval, cx.client.waker());
+    if release.is_some() {
+        return list(cx, &[], listing, None).map(|_| true);
+    }
+    let (keyspace, db) = (&cx.shared.keyspace, cx.access.db());
+    let join = || keyspace.join_line(db, interval, listing.limit, cx.client.waker());
     place.get_or_insert_with(join).wait(look);
     Ok(false)
 }

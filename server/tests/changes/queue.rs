@@ -217,12 +217,18 @@ fn a_waiter_whose_reply_is_too_large_leaves_the_job_to_the_next() {
 
 /// The server is held still, so that it learns of the disconnection and of the job together.
 #[test]
-fn a_newcomer_does_not_overtake_a_waiter_on_a_wider_range() {
-    let (_server, mut db) = serve(&[]);
-    let [mut first, mut second] = [POP, "POP - + BLOCK 0"].map(|request| db.waiter(request));
-    let replies = db.ask_all(["ADD job:1", "ADD job:2", "POP [job: (job~ BLOCK 500"]);
-    assert_eq!([first.next_reply(), second.next_reply()], ["[job:1]", "[job:2]"]);
-    assert_eq!(replies[2].to_string(), "[]");
+fn a_newcomer_passes_no_waiter_who_would_then_go_without() {
+    for (waiters, jobs, expected) in [
+        (["[a (c", "- +"], "a1 x b1 x", ["[a1]", "[b1]"]),
+        (["[b (c", "[a (c"], "a1 x b1 x", ["[b1]", "[a1]"]),
+        (["[a (c LIMIT 2", "[a (c"], "a1 x a2 x a3 x", ["[a1, a2]", "[a3]"]),
+    ] {
+        let (_server, mut db) = serve(&["--threads=1"]);
+        let waiters = waiters.map(|range| db.waiter(&format!("POP {range} BLOCK 0")));
+        let replies = db.ask_all([&format!("MSET {jobs}"), "POP [a (c BLOCK 20"]);
+        assert_eq!(replies[1].to_string(), "[]");
+        assert_eq!(waiters.map(|mut waiter| waiter.next_reply()), expected);
+    }
 }
 
 #[test]

@@ -28,7 +28,7 @@ use crate::keyspace::database::Db;
 use crate::keyspace::interval::Interval;
 use crate::keyspace::order::Key;
 
-/// A newcomer passes no longer line than this, since it would have to count as many keys.
+/// A newcomer passes no line that wants more keys than this, since it would have to count them.
 const MOST_PASSED: usize = 1024;
 
 pub struct Pops {
@@ -46,6 +46,8 @@ struct Lines {
 struct Line {
     /// Never empty.
     waiters: Waiters,
+    /// How many keys they would take together.
+    wanted: usize,
     is_due: bool,
     /// The lines that have given way to this one.
     behind: Vec<Arc<Range>>,
@@ -56,6 +58,8 @@ pub struct Place {
     space: Arc<Keyspace>,
     range: Arc<Range>,
     arrival: u64,
+    /// Its share of what the line wants.
+    wanted: usize,
     waiter: Arc<Waiter>,
 }
 
@@ -133,15 +137,14 @@ impl Lines {
         }
     }
 
-    /// How many wait for a key in lines whose first came before `arrival`. They count as countless if
-    /// any waits on another range than `own`.
+    /// How many keys are wanted by the lines that hold this one, and whose first came before `arrival`.
+    /// They count as countless if any waits on another range than `own`.
     fn claims(&mut self, db: Db, key: &[u8], own: &Interval, arrival: u64) -> usize {
         let mut claims = 0usize;
         self.index.ranges.holding(db, key, |range, line| {
             let is_own = *range.start == *own.start && *range.end == *own.end;
             if line.first() < arrival {
-                claims =
-                    claims.saturating_add(if is_own { line.waiters.len() } else { usize::MAX });
+                claims = claims.saturating_add(if is_own { line.wanted } else { usize::MAX });
             }
         });
         claims
@@ -170,20 +173,28 @@ impl Keyspace {
     }
 
     /// Goes to the end of an interval's line. Then call [`Place::wait`], under the same lock on it.
-    pub fn join_line(self: &Arc<Self>, db: Db, interval: &Interval, waker: Waker) -> Place {
+    pub fn join_line(
+        self: &Arc<Self>,
+        db: Db,
+        interval: &Interval,
+        limit: usize,
+        waker: Waker,
+    ) -> Place {
         let (range, waiter) = (Range::new(db, interval), Waiter::new(waker));
         let mut lines = self.pops.lines.lock();
         lines.arrivals += 1;
-        let arrival = lines.arrivals;
-        lines.index.entry(&range).waiters.insert(arrival, Arc::clone(&waiter));
-        Place { space: Arc::clone(self), range, arrival, waiter }
+        let (arrival, wanted) = (lines.arrivals, limit.min(MOST_PASSED));
+        let line = lines.index.entry(&range);
+        line.waiters.insert(arrival, Arc::clone(&waiter));
+        line.wanted += wanted;
+        Place { space: Arc::clone(self), range, arrival, wanted, waiter }
     }
 }
 
 impl Access<'_> {
     /// Looks at the first `limit` keys of a locked interval, for a blocking `POP`.
     ///
-    /// It may pass those who wait on the same range if that leaves a key for each. Otherwise consumers
+    /// It may pass those who wait on the same range if that leaves all they want. Otherwise consumers
     /// that outnumber the jobs for a moment would go on taking turns one by one.
     pub fn look_for_keys(
         &mut self,
@@ -199,7 +210,7 @@ impl Access<'_> {
             let (mut seen, mut wanted, mut claimed) = (0, 1, None);
             walk.for_each(|record| {
                 let key = record.key();
-                if seen < limit && !pops.filter.is_empty() {
+                if (seen < limit || claimed.is_some()) && !pops.filter.is_empty() {
                     wanted = wanted.max((seen + 2).min(limit));
                     let claims = pops.change(|lines, _| lines.claims(db, key, interval, arrival));
                     if claims > 0 {
@@ -250,6 +261,7 @@ impl Drop for Place {
             let line = lines.index.entry(&self.range);
             let had_turn = line.is_turn_of(self.arrival);
             line.waiters.remove(&self.arrival);
+            line.wanted -= self.wanted;
             let is_empty = line.waiters.is_empty();
             if had_turn {
                 lines.end_turn(&self.range, woken);

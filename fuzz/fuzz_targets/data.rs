@@ -264,7 +264,7 @@ impl Disk for Folder {
         Ok(self.0.keys().cloned().collect())
     }
     fn open_to_read(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(self.0[name].clone()))
+        Ok(Arc::new(File(self.0[name].clone())))
     }
     fn open_to_write(&self, _: &str) -> io::Result<Arc<dyn DiskFile>> {
         read_only()
@@ -286,15 +286,17 @@ impl Disk for Folder {
     }
 }
 
-impl DiskFile for Vec<u8> {
+struct File(Vec<u8>);
+
+impl DiskFile for File {
     fn identity(&self) -> io::Result<(u64, u64)> {
-        Ok((0, self.as_ptr() as u64))
+        Ok((0, self.0.as_ptr() as u64))
     }
     fn size(&self) -> io::Result<u64> {
-        Ok(self.len() as u64)
+        Ok(self.0.len() as u64)
     }
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        Read::read(&mut self.get(offset as usize..).unwrap_or_default(), buffer)
+        Read::read(&mut self.0.get(offset as usize..).unwrap_or_default(), buffer)
     }
     fn write(&self, _: &[u8], _: u64) -> io::Result<()> {
         read_only()

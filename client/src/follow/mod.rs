@@ -38,7 +38,7 @@ impl Client {
     ///
     /// The listing comes a page at a time. Between pages come the changes to the keys that have
     /// been listed so far, so applying every event in turn gives an exact copy. The feed must have
-    /// no cursor.
+    /// no cursor. The listing moves on only while the follower keeps up with the writes to its range.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")]
@@ -103,7 +103,8 @@ pub enum Event {
 /// seconds if there is none.
 ///
 /// The stream ends only after an error. [`Error::Compacted`] means that changes were missed, so
-/// start again with [`Client::list_and_follow`] and an empty copy.
+/// start again with [`Client::list_and_follow`] and an empty copy. A value or a revision that is
+/// too large for the server's `--max-reply-size` ends it with the server's error.
 #[must_use = "a follower does nothing until it is read"]
 pub struct Follower {
     order: KeyOrder,

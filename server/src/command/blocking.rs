@@ -19,8 +19,6 @@ pub struct Blocked {
     pub release: Option<Release>,
     /// The try that has just failed is to wait for a key or a change, and not for a lock or a thread.
     pub is_parked: bool,
-    /// Answering it removes keys, so its client must still be there.
-    pub takes_keys: bool,
     /// Asks the socket. It is set for a try on the blocking pool, which may wait long for a lock.
     pub has_hung_up: Option<Box<dyn Fn() -> bool + Send + Sync>>,
     /// For `POP`.
@@ -47,6 +45,11 @@ impl Blocked {
         let is_woken = self.place.as_ref().is_some_and(Place::is_woken)
             || self.ticket.as_ref().is_some_and(Ticket::is_woken);
         if is_woken { Poll::Ready(()) } else { Poll::Pending }
+    }
+
+    /// Whether answering it removes keys, so that its client must still be there.
+    pub fn takes_keys(&self) -> bool {
+        self.place.is_some()
     }
 
     /// Ends a try, to wait.

@@ -7,10 +7,11 @@ use skipkv_collections::Direction;
 use skipkv_protocol::parse_integer;
 
 use super::blocking::{self, Blocked, Release};
+use super::fail::Fail;
 use super::prelude::*;
 use super::{keys, strings};
 use crate::clients::Ending;
-use crate::keyspace::{Cut, Interval, KeyOrder, KeyText, Look, Selection};
+use crate::keyspace::{Cut, Interval, KeyOrder, KeyText, Look, Place, Selection};
 use crate::pattern::Pattern;
 
 #[rustfmt::skip]
@@ -78,17 +79,7 @@ fn pop(cx: &mut Context, request: &Request) -> Outcome {
     let intervals = between(order, request).intervals(order);
     if let Some(time) = listing.block.filter(|_| listing.limit > 0 && !cx.access.is_locked()) {
         return cx.try_or_block(time, |cx, blocked| {
-            blocked.takes_keys = true;
-            let has_nothing_to_take = match blocked.release {
-                Some(Release::TimedOut) => blocked.place.as_ref().is_some_and(|at| !at.has_turn()),
-                release => release.is_some(),
-            };
-            if has_nothing_to_take {
-                return list(cx, &[], &listing, None).map(drop);
-            }
-            let is_answered =
-                cx.atomically(request, |cx| pop_in_turn(cx, &intervals[0], &listing, blocked))?;
-            if is_answered { Ok(()) } else { blocked.park() }
+            pop_or_wait(cx, request, &intervals[0], &listing, blocked)
         });
     }
     cx.atomically(request, |cx| take(cx, &intervals, &listing))
@@ -100,32 +91,46 @@ fn take(cx: &mut Context, intervals: &[Interval], listing: &Listing) -> Outcome 
     Ok(cx.access.remove_first(intervals, listing.direction, listed)?)
 }
 
-/// Takes keys from a locked interval, or a place in its line. Says whether it has replied.
-fn pop_in_turn(
+fn pop_or_wait(
     cx: &mut Context,
+    request: &Request,
     interval: &Interval,
     listing: &Listing,
-    Blocked { place, release, has_hung_up, .. }: &mut Blocked,
-) -> Outcome<bool> {
-    if cx.client.ending() == Some(Ending::Now) || has_hung_up.as_ref().is_some_and(|ask| ask()) {
-        *release = Some(Release::Disconnected);
-        return list(cx, &[], listing, None).map(|_| true);
+    blocked: &mut Blocked,
+) -> Outcome {
+    let Blocked { place, release, has_hung_up, .. } = blocked;
+    let nothing = |cx: &mut Context| list(cx, &[], listing, None).map(drop);
+    let join = |cx: &Context| {
+        cx.shared.keyspace.join_line(cx.access.db(), interval, listing.limit, cx.client.waker())
+    };
+    match release {
+        Some(Release::TimedOut) if place.as_ref().is_some_and(Place::has_turn) => {}
+        Some(_) => return nothing(cx),
+        None => {}
     }
-    let look =
-        cx.access.look_for_keys(interval, listing.direction, listing.limit, place.as_ref())?;
-    if let Look::Keys = look {
-        take(cx, std::slice::from_ref(interval), listing)?;
+    let is_answered = cx.atomically(request, |cx| {
+        if cx.client.ending() == Some(Ending::Now) || has_hung_up.as_ref().is_some_and(|ask| ask())
+        {
+            *release = Some(Release::Disconnected);
+            return nothing(cx).map(|()| true);
+        }
+        match cx.access.look_for_keys(interval, listing.direction, listing.limit, place.as_ref())? {
+            Look::Keys => take(cx, std::slice::from_ref(interval), listing)?,
+            _ if release.is_some() => nothing(cx)?,
+            look => {
+                place.get_or_insert_with(|| join(cx)).wait(look);
+                return Ok(false);
+            }
+        }
         // Under the lock, so that no newcomer gets in before the next in line is woken.
         *place = None;
-        return Ok(true);
+        Ok(true)
+    });
+    if matches!(is_answered, Err(Fail::Busy)) {
+        // It has arrived, though it must wait for a lock or a thread before it can look.
+        place.get_or_insert_with(|| join(cx));
     }
-    if release.is_some() {
-        return list(cx, &[], listing, None).map(|_| true);
-    }
-    let (keyspace, db) = (&cx.shared.keyspace, cx.access.db());
-    let join = || keyspace.join_line(db, interval, listing.limit, cx.client.waker());
-    place.get_or_insert_with(join).wait(look);
-    Ok(false)
+    if is_answered? { Ok(()) } else { blocked.park() }
 }
 
 fn delrange(cx: &mut Context, request: &Request) -> Outcome {

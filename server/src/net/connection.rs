@@ -93,7 +93,7 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
         if session.client.ending() == Some(Ending::Now) {
             return;
         }
-        if let Some(blocked) = session.blocked_mut().filter(|blocked| blocked.takes_keys)
+        if let Some(blocked) = session.blocked_mut().filter(|blocked| blocked.takes_keys())
             && connection.stream.with_fd(has_hung_up) == Some(true)
         {
             blocked.release = Some(Release::Disconnected);
@@ -285,7 +285,7 @@ impl<S: Stream> Connection<S> {
     async fn answer_on_pool(&mut self, mut session: Box<Session>) -> Option<(Box<Session>, Stop)> {
         let mut buffers = self.buffers.take()?;
         session.client.mark_waiting();
-        if let Some(blocked) = session.blocked_mut().filter(|blocked| blocked.takes_keys)
+        if let Some(blocked) = session.blocked_mut().filter(|blocked| blocked.takes_keys())
             && let Some(Ok(socket)) = self.stream.with_fd(|socket| socket.try_clone_to_owned())
         {
             blocked.has_hung_up = Some(Box::new(move || has_hung_up(socket.as_fd())));

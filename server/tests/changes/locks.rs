@@ -34,12 +34,15 @@ fn a_kill_and_a_time_out_do_not_wait_for_the_lock() {
 }
 
 #[test]
-fn a_newcomer_that_times_out_leaves_the_job_to_a_waiter_who_is_held_up() {
-    let (_server, mut db) = serve(&["--script-timeout", "600"]);
-    let mut waiter = db.waiter(POP);
-    let _script = db.hold("job:held");
-    db.check("SET job:1 x => OK\n POP job:1 job:1 BLOCK 20 => []\n SCRIPT KILL => OK");
-    assert_eq!(waiter.next_reply(), "[job:1]");
+fn a_newcomer_leaves_the_job_to_a_waiter_whom_a_lock_holds_up() {
+    for is_locked_first in [false, true] {
+        let (_server, mut db) = serve(&["--script-timeout", "600"]);
+        let script = is_locked_first.then(|| db.hold("job:held"));
+        let mut waiter = db.waiter(POP);
+        let _script = script.unwrap_or_else(|| db.hold("job:held"));
+        db.check("SET job:1 x => OK\n POP job:1 job:1 BLOCK 20 => []\n SCRIPT KILL => OK");
+        assert_eq!(waiter.next_reply(), "[job:1]");
+    }
 }
 
 /// After a few waits for locks, it waits on the blocking pool.

@@ -4,11 +4,11 @@
 //! gone takes none. A line is *due* when it is to look at its range.
 //!
 //! Invariants:
-//! 1. Every key in a waiter's range is in the range of some line that is due. A waiter joins, and finds
-//!    its range empty, under a lock on it. A new key makes the line due whose first waiter is oldest
-//!    among those that hold it. So does each key that is left when the first of a due line leaves.
+//! 1. Every key in a waiter's range is in the range of some line that is due. A line starts out due, and
+//!    finds its range empty only under a lock on it. A new key is *offered*: of the lines that hold it,
+//!    the one with the oldest waiter becomes due. So is each key that the first of a due line leaves.
 //! 2. A waiter gives way rather than take a key that an older one waits for.
-//! 3. The first waiter of a due line has been woken, or has given way to an older line that is due and
+//! 3. The first waiter of a due line is about to look, or has given way to an older line that is due and
 //!    will wake it. The oldest gives way to nobody, so there is progress.
 
 use std::mem;
@@ -172,7 +172,7 @@ impl Keyspace {
         }
     }
 
-    /// Goes to the end of an interval's line. Then call [`Place::wait`], under the same lock on it.
+    /// Goes to the end of an interval's line. A new line is due until it [has looked](Place::wait).
     pub fn join_line(
         self: &Arc<Self>,
         db: Db,
@@ -185,6 +185,7 @@ impl Keyspace {
         lines.arrivals += 1;
         let (arrival, wanted) = (lines.arrivals, limit.min(MOST_PASSED));
         let line = lines.index.entry(&range);
+        line.is_due |= line.waiters.is_empty();
         line.waiters.insert(arrival, Arc::clone(&waiter));
         line.wanted += wanted;
         Place { space: Arc::clone(self), range, arrival, wanted, waiter }

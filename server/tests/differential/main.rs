@@ -231,7 +231,7 @@ fn commands_have_the_same_arity_and_key_positions() {
         }
     }
     assert_none(&differences);
-    let expected = "add remove contains range prefix count pop delrange delprefix delifeq stats \
-                    help client|setinfo";
+    let expected = "add remove contains range prefix count pop delrange delprefix changes \
+                    prefixchanges delifeq stats help client|setinfo";
     assert_eq!(own.join(" "), expected);
 }

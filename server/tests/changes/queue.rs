@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::net::{Shutdown, SocketAddr};
-use std::sync::mpsc::{self, Sender};
-use std::thread;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use rand::rngs::SmallRng;
@@ -27,8 +27,8 @@ const CONSUMERS: [&str; 7] = [
 ];
 
 /// Takes jobs until its connection is killed.
-fn consume(mut client: Connection, request: &str, taken: &Sender<String>) {
-    while let Ok(replies) = client.try_ask_all([request]) {
+fn consume(mut client: Connection, mut request: impl FnMut() -> String, taken: &Sender<String>) {
+    while let Ok(replies) = client.try_ask_all([request()]) {
         replies[0].texts().into_iter().for_each(|job| taken.send(job).unwrap());
     }
 }
@@ -65,7 +65,7 @@ fn assert_each_job_is_taken_once(addr: SocketAddr) {
     operator.await_blocked(0);
     let consumers = CONSUMERS.map(|request| {
         let (client, taken) = (Connection::to(addr), taken.clone());
-        thread::spawn(move || consume(client, request, &taken))
+        thread::spawn(move || consume(client, || request.into(), &taken))
     });
     // Each wave is taken before the next, whose writes would make up for a lost wake-up.
     for wave in 0..60 {
@@ -78,12 +78,21 @@ fn assert_each_job_is_taken_once(addr: SocketAddr) {
             }
             give_up(addr, &taken);
         });
-        while !waiting.is_empty() {
-            let job = arrivals.recv_timeout(Duration::from_secs(60));
-            let job = job.unwrap_or_else(|_| panic!("nobody got {waiting:?}"));
-            assert!(waiting.remove(&job), "{job} was taken twice");
-        }
+        await_jobs(waiting, &arrivals);
     }
+    dismiss(&mut operator, consumers.into(), &arrivals);
+}
+
+fn await_jobs(mut waiting: BTreeSet<String>, arrivals: &Receiver<String>) {
+    while !waiting.is_empty() {
+        let job = arrivals.recv_timeout(Duration::from_secs(60));
+        let job = job.unwrap_or_else(|_| panic!("nobody got {waiting:?}"));
+        assert!(waiting.remove(&job), "{job} was taken twice");
+    }
+}
+
+/// Ends the consumers, and checks that no job is left or has come twice.
+fn dismiss(operator: &mut Connection, consumers: Vec<JoinHandle<()>>, arrivals: &Receiver<String>) {
     operator.check("DBSIZE => :0");
     eventually(|| {
         operator.run("CLIENT KILL TYPE normal");
@@ -100,6 +109,32 @@ fn each_job_goes_to_exactly_one_consumer() {
     let folder = Folder::new();
     assert_each_job_is_taken_once(folder.serve(&["--threads", "3"]).0.addr());
     folder.serve(&[]).1.check("DBSIZE => :0");
+}
+
+/// As in a delay queue, each request has bounds of its own. They always hold the consumer's number.
+#[test]
+fn each_job_goes_to_one_of_many_consumers_whose_ranges_keep_changing() {
+    const CONSUMERS: u64 = 40;
+    let ((_server, mut db), (taken, arrivals)) = (serve(&["--threads", "3"]), mpsc::channel());
+    let consumers = Vec::from_iter((0..CONSUMERS).map(|number| {
+        let (client, taken) = (db.another(), taken.clone());
+        let mut random = SmallRng::seed_from_u64(number);
+        let request = move || {
+            let [below, above] = [(); 2].map(|()| random.random_range(0..8));
+            let (from, to) = (number.saturating_sub(below), number + above);
+            format!("POP [j{from:02} (j{to:02}~{} BLOCK 0", random.random::<u32>())
+        };
+        thread::spawn(move || consume(client, request, &taken))
+    }));
+    let mut random = SmallRng::seed_from_u64(CONSUMERS);
+    for wave in 0..30 {
+        let count = random.random_range(1..200);
+        let name = |n| format!("j{:02}:{wave}:{n}", random.random_range(0..CONSUMERS));
+        let jobs = Vec::from_iter((0..count).map(name));
+        db.run(&format!("MSET {} x", jobs.join(" x ")));
+        await_jobs(BTreeSet::from_iter(jobs), &arrivals);
+    }
+    dismiss(&mut db, consumers, &arrivals);
 }
 
 #[test]
@@ -215,7 +250,6 @@ fn a_waiter_whose_reply_is_too_large_leaves_the_job_to_the_next() {
     assert_eq!(next.next_reply(), "[job:1]");
 }
 
-/// The server is held still, so that it learns of the disconnection and of the job together.
 #[test]
 fn a_newcomer_passes_no_waiter_who_would_then_go_without() {
     for (waiters, jobs, expected) in [
@@ -251,6 +285,7 @@ fn jobs_go_to_the_oldest_of_many_nested_ranges() {
     db.await_blocked(197);
 }
 
+/// The server is held still, so that it learns of the disconnection and of the job together.
 #[test]
 fn a_client_that_has_disconnected_takes_nothing() {
     for flags in [&["--threads=1"][..], &["--threads=3"], &["--threads=1", "--no-io-uring"]] {

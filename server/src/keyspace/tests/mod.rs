@@ -4,6 +4,7 @@ mod eviction;
 mod feed;
 mod growth;
 mod journal;
+mod pops;
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::{Break, Continue};

@@ -145,7 +145,7 @@ fn shared_prefix(Range { start, end, .. }: &Range) -> &[u8] {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeSet;
+    use std::collections::{BTreeMap, BTreeSet};
 
     use proptest::prelude::*;
 
@@ -179,6 +179,7 @@ mod tests {
             steps in prop::collection::vec((0..2 as Db, key(), key(), key(), any::<u8>()), 0..60),
         ) {
             let (mut index, mut model) = (Index::<()>::default(), BTreeSet::<Arc<Range>>::new());
+            let mut ranks = BTreeMap::new();
             for (db, start, end, key, choice) in steps {
                 let range = Arc::new(Range { db, start, end });
                 let (mut holding, mut overlapping) = (Vec::new(), Vec::new());
@@ -191,11 +192,18 @@ mod tests {
                 let next = in_db().find(|r| r.start > key).map(|r| &**r);
                 prop_assert_eq!(index.ranges.next_after(db, &key), next);
                 prop_assert!(holding.is_empty() || index.may_hold(db, &key));
+                let (mut low, mut bound) = (BTreeSet::new(), u64::from(choice));
+                index.ranges.holding_below((db, &key), &mut bound, &mut |found, (), _| {
+                    low.insert(found.clone());
+                });
+                prop_assert!(holding.iter().filter(|r| ranks[*r] < choice).eq(&low));
                 if let Some(old) = model.iter().nth(choice as usize % 64).cloned() {
                     index.remove(&old);
                     model.remove(&old);
                 }
                 index.entry(&range);
+                index.ranges.set_rank(&range, choice.into());
+                ranks.insert(range.clone(), choice);
                 model.insert(range);
             }
             model.iter().for_each(|range| index.remove(range));

@@ -10,7 +10,9 @@
 //! 2. A waiter gives way rather than take a key that an older one waits for.
 //! 3. The first waiter of a due line is about to look, or has given way to an older line that is due and
 //!    will wake it. The oldest gives way to nobody, so there is progress.
+//! 4. A line's rank in the index is the arrival of its first waiter.
 
+use std::collections::BTreeMap;
 use std::mem;
 use std::ops::Bound::{Excluded, Included};
 use std::ops::ControlFlow::{Break, Continue};
@@ -40,6 +42,8 @@ pub struct Pops {
 struct Lines {
     index: Index<Line>,
     arrivals: u64,
+    /// The due lines that have given way during their turn, by rank.
+    yielded: BTreeMap<u64, Arc<Range>>,
 }
 
 #[derive(Default)]
@@ -114,13 +118,11 @@ impl Line {
 impl Lines {
     /// Makes the line due that has the first claim to a key, and gives its range.
     fn offer(&mut self, db: Db, key: &[u8], woken: &mut Woken) -> Option<Arc<Range>> {
-        let mut oldest: Option<(u64, Arc<Range>)> = None;
-        self.index.ranges.holding(db, key, |range, line| {
-            if oldest.as_ref().is_none_or(|(first, _)| line.first() < *first) {
-                oldest = Some((line.first(), Arc::clone(range)));
-            }
+        let (mut oldest, mut bound) = (None, u64::MAX);
+        self.index.ranges.holding_below((db, key), &mut bound, &mut |range, line, bound| {
+            (oldest, *bound) = (Some(Arc::clone(range)), line.first());
         });
-        let (_, range) = oldest?;
+        let range = oldest?;
         let line = self.index.entry(&range);
         if !line.is_due {
             line.wake(woken);
@@ -128,10 +130,27 @@ impl Lines {
         Some(range)
     }
 
+    /// Has a line wait for those with an earlier claim to a key.
+    fn give_way(&mut self, range: &Arc<Range>, key: &[u8], woken: &mut Woken) {
+        // If the others have left since, its own line has the claim.
+        let Some(oldest) = self.offer(range.db, key, woken).filter(|oldest| oldest != range) else {
+            return self.index.entry(range).wake(woken);
+        };
+        let line = self.index.entry(range);
+        line.is_due = true;
+        let rank = line.first();
+        // They form a chain. If all waited for the oldest, each job would wake them all.
+        let mut earlier = self.yielded.range(..rank).rev().map(|(_, other)| other);
+        let ahead = earlier.find(|other| other.holds(range.db, key)).unwrap_or(&oldest);
+        self.index.entry(ahead).behind.push(Arc::clone(range));
+        self.yielded.insert(rank, Arc::clone(range));
+    }
+
     /// Notes that a line has had its turn.
     fn end_turn(&mut self, range: &Arc<Range>, woken: &mut Woken) {
         let line = self.index.entry(range);
         line.is_due = false;
+        self.yielded.remove(&line.first());
         for other in mem::take(&mut line.behind) {
             self.index.ranges.get_mut(&other).into_iter().for_each(|line| line.wake(woken));
         }
@@ -139,12 +158,13 @@ impl Lines {
 
     /// How many keys are wanted by the lines that hold this one, and whose first came before `arrival`.
     /// They count as countless if any waits on another range than `own`.
-    fn claims(&mut self, db: Db, key: &[u8], own: &Interval, arrival: u64) -> usize {
-        let mut claims = 0usize;
-        self.index.ranges.holding(db, key, |range, line| {
-            let is_own = *range.start == *own.start && *range.end == *own.end;
-            if line.first() < arrival {
-                claims = claims.saturating_add(if is_own { line.wanted } else { usize::MAX });
+    fn claims(&self, db: Db, key: &[u8], own: &Interval, mut arrival: u64) -> usize {
+        let mut claims = 0;
+        self.index.ranges.holding_below((db, key), &mut arrival, &mut |range, line, bound| {
+            if *range.start == *own.start && *range.end == *own.end {
+                claims = line.wanted;
+            } else {
+                (claims, *bound) = (usize::MAX, 0);
             }
         });
         claims
@@ -185,9 +205,12 @@ impl Keyspace {
         lines.arrivals += 1;
         let (arrival, wanted) = (lines.arrivals, limit.min(MOST_PASSED));
         let line = lines.index.entry(&range);
-        line.is_due |= line.waiters.is_empty();
         line.waiters.insert(arrival, Arc::clone(&waiter));
         line.wanted += wanted;
+        if line.first() == arrival {
+            line.is_due = true;
+            lines.index.ranges.set_rank(&range, arrival);
+        }
         Place { space: Arc::clone(self), range, arrival, wanted, waiter }
     }
 }
@@ -243,15 +266,9 @@ impl Place {
 
     /// Waits on, after a look that gave it nothing. The range must still be locked.
     pub fn wait(&self, look: Look) {
-        self.space.pops.change(|lines, woken| {
-            let Look::Claimed(key) = look else { return lines.end_turn(&self.range, woken) };
-            // If the others have left since, its own line has the claim.
-            let first = lines.offer(self.range.db, &key, woken).unwrap_or(self.range.clone());
-            if first == self.range {
-                return lines.index.entry(&first).wake(woken);
-            }
-            lines.index.entry(&self.range).is_due = true;
-            lines.index.entry(&first).behind.push(Arc::clone(&self.range));
+        self.space.pops.change(|lines, woken| match look {
+            Look::Claimed(key) => lines.give_way(&self.range, &key, woken),
+            _ => lines.end_turn(&self.range, woken),
         });
     }
 }
@@ -259,16 +276,16 @@ impl Place {
 impl Drop for Place {
     fn drop(&mut self) {
         let had_turn = self.space.pops.change(|lines, woken| {
-            let line = lines.index.entry(&self.range);
-            let had_turn = line.is_turn_of(self.arrival);
-            line.waiters.remove(&self.arrival);
-            line.wanted -= self.wanted;
-            let is_empty = line.waiters.is_empty();
+            let had_turn = lines.index.entry(&self.range).is_turn_of(self.arrival);
             if had_turn {
                 lines.end_turn(&self.range, woken);
             }
-            if is_empty {
-                lines.index.remove(&self.range);
+            let line = lines.index.entry(&self.range);
+            line.waiters.remove(&self.arrival);
+            line.wanted -= self.wanted;
+            match line.waiters.first_key_value() {
+                Some((&first, _)) => lines.index.ranges.set_rank(&self.range, first),
+                None => lines.index.remove(&self.range),
             }
             had_turn
         });

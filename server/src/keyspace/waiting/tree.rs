@@ -1,5 +1,8 @@
 //! An interval tree: a treap of ranges in the order of their starts, where each node knows how far
 //! the ranges below it reach. Finding the ranges that hold a key takes logarithmic time for each.
+//!
+//! A range also has a *rank*, and each node knows the lowest rank below it. So the lowest-ranked range
+//! that holds a key is found without a visit to all the others.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -23,6 +26,10 @@ impl Range {
         Arc::new(Range { db, start: start[..].into(), end: end[..].into() })
     }
 
+    pub fn holds(&self, db: Db, key: &[u8]) -> bool {
+        (self.start()..self.end()).contains(&(db, key))
+    }
+
     fn start(&self) -> Point<'_> {
         (self.db, &self.start)
     }
@@ -41,6 +48,9 @@ struct Node<V> {
     priority: u32,
     /// The range that ends last, of this one and those below it.
     reach: Arc<Range>,
+    rank: u64,
+    /// Of this one and those below it.
+    lowest_rank: u64,
     left: Tree<V>,
     right: Tree<V>,
 }
@@ -61,17 +71,32 @@ impl<V> Tree<V> {
         }
     }
 
-    /// Adds a range that is not there.
+    /// Adds a range that is not there, with rank 0.
     pub fn insert(&mut self, range: Arc<Range>, value: V) {
         let (reach, priority, (left, right)) = (range.clone(), rand::random(), Default::default());
-        self.place(Box::new(Node { range, value, priority, reach, left, right }));
+        let node = Node { range, value, priority, reach, rank: 0, lowest_rank: 0, left, right };
+        self.place(Box::new(node));
+    }
+
+    pub fn set_rank(&mut self, range: &Range, rank: u64) {
+        let Some(node) = &mut self.0 else { return };
+        match range.cmp(&node.range) {
+            Ordering::Less => node.left.set_rank(range, rank),
+            Ordering::Equal => node.rank = rank,
+            Ordering::Greater => node.right.set_rank(range, rank),
+        }
+        node.update();
+    }
+
+    fn lowest_rank(&self) -> u64 {
+        self.0.as_ref().map_or(u64::MAX, |node| node.lowest_rank)
     }
 
     fn place(&mut self, mut new: Box<Node<V>>) {
         match &mut self.0 {
             Some(node) if node.priority >= new.priority => {
                 if new.range < node.range { &mut node.left } else { &mut node.right }.place(new);
-                node.update_reach();
+                node.update();
             }
             root => {
                 (new.left, new.right) = Tree(root.take()).split(&new.range);
@@ -135,6 +160,29 @@ impl<V> Tree<V> {
         self.search((db, key), &|start| start <= (db, key), &mut visit);
     }
 
+    /// Visits the ranges that hold a key and rank below `bound`. Each visit may lower the bound.
+    pub fn holding_below(
+        &self,
+        point: Point,
+        bound: &mut u64,
+        visit: &mut impl FnMut(&Arc<Range>, &V, &mut u64),
+    ) {
+        let Some(node) = &self.0 else { return };
+        if node.lowest_rank >= *bound || node.reach.end() <= point {
+            return;
+        }
+        if node.range.start() > point {
+            return node.left.holding_below(point, bound, visit);
+        }
+        if node.rank < *bound && node.range.end() > point {
+            visit(&node.range, &node.value, bound);
+        }
+        // The side with the lower rank goes first, since it may rule out the other.
+        let mut sides = [&node.left, &node.right];
+        sides.sort_by_key(|side| side.lowest_rank());
+        sides.into_iter().for_each(|side| side.holding_below(point, bound, visit));
+    }
+
     pub fn overlapping(&mut self, range: &Range, mut visit: impl FnMut(&Arc<Range>, &mut V)) {
         self.search(range.start(), &|start| start < range.end(), &mut visit);
     }
@@ -162,7 +210,9 @@ impl<V> Tree<V> {
 }
 
 impl<V> Node<V> {
-    fn update_reach(&mut self) {
+    /// Works out again what it knows of the ranges below it.
+    fn update(&mut self) {
+        self.lowest_rank = self.rank.min(self.left.lowest_rank()).min(self.right.lowest_rank());
         let below = [&self.left.0, &self.right.0].into_iter().flatten().map(|node| &node.reach);
         let reach = below.fold(&self.range, |a, b| if b.end() > a.end() { b } else { a });
         if !Arc::ptr_eq(reach, &self.reach) {
@@ -171,7 +221,7 @@ impl<V> Node<V> {
     }
 
     fn into_tree(mut self: Box<Self>) -> Tree<V> {
-        self.update_reach();
+        self.update();
         Tree(Some(self))
     }
 }
@@ -198,6 +248,27 @@ mod tests {
             tree.search(point, &is_early, &mut |_, number| found = Some(*number));
             assert_eq!(found, Some(wanted).filter(|n| n % 2 == 0 && *n < 200_000));
             assert!(looked_at.get() < 200, "{} for {wanted}", looked_at.get());
+        }
+    }
+
+    #[test]
+    fn the_lowest_rank_is_found_with_few_visits_among_many_nested_ranges() {
+        let key = |number: u64| number.to_be_bytes();
+        for (is_rising, lowest) in [(true, 7_001), (false, 20_000)] {
+            let mut tree = Tree::default();
+            for end in 1..=20_000 {
+                let range = Arc::new(Range { db: 0, start: [].into(), end: key(end).into() });
+                let rank = if is_rising { end } else { 20_000 - end };
+                tree.insert(Arc::clone(&range), (end, rank));
+                tree.set_rank(&range, rank);
+            }
+            let (mut visited, mut bound) = (Vec::new(), u64::MAX);
+            tree.holding_below((0, &key(7_000)), &mut bound, &mut |_, &(end, rank), bound| {
+                visited.push(end);
+                *bound = rank;
+            });
+            assert_eq!(visited.last(), Some(&lowest));
+            assert!(visited.len() < 200, "{}", visited.len());
         }
     }
 }

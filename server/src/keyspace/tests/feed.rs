@@ -1,4 +1,4 @@
-//! The start of the change feed's history, with writers stopped half way.
+//! The change feed beside writers that race, or are stopped half way.
 
 use std::thread;
 
@@ -101,4 +101,35 @@ fn a_key_is_removed_before_the_range_around_it() {
         access.commit();
         assert_eq!(since(space, cursor), ["ab*b"]);
     });
+}
+
+#[test]
+fn racing_writes_to_one_key_reach_the_feed_in_the_order_that_they_took_effect() {
+    const EACH: usize = 20_000;
+    let (space, key) = (&default_keyspace(), &encode("a"));
+    as_worker(space, 0, |writer| set(writer, "a", b"", None));
+    let start = space.feed().revision(cursor(space)).unwrap();
+    let append = |record: Option<Record>| Edit::Patch(record.unwrap().value.len(), b"x");
+    thread::scope(|scope| {
+        for worker in 0..3 {
+            scope.spawn(move || {
+                as_worker(space, worker, |writer| {
+                    for _ in 0..EACH {
+                        writer.begin_command();
+                        writer.update(&Probe::new(key), append).unwrap();
+                    }
+                });
+            });
+        }
+    });
+    let mut len = 0;
+    let read = space.feed().read::<()>(start, |_, effects| {
+        for Effect { op, .. } in Effect::decode(effects) {
+            assert!(matches!(op, Op::Patch { offset, .. } if offset == len), "at {len}");
+            len += 1;
+        }
+        Continue(())
+    });
+    assert!(read.is_ok());
+    assert_eq!(len, 3 * EACH);
 }

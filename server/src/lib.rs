@@ -4,6 +4,7 @@
 //! - `net`: sockets, TLS and the worker threads.
 //! - `session`: one connection's requests, its `MULTI` queue, and replies that wait for the log.
 //! - `command`: the table of commands, and what each one means.
+//! - `cluster`: replication with Raft.
 //! - `script`: Lua scripts. `pubsub`: channels and their subscribers.
 //! - `persist`: the log and the snapshots of a data directory.
 //! - `keyspace`: key order, databases, locks, expiry and the stream of changes, above a backend.
@@ -14,6 +15,7 @@
 //! - `clients`: who is connected. `pattern`: Redis's glob patterns.
 
 mod clients;
+mod cluster;
 mod command;
 mod config;
 mod error;

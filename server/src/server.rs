@@ -10,10 +10,13 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::StartError;
-use crate::command::{Password, Shared};
-use crate::config::{self, Config};
+use crate::cluster::{Parts, Prepared};
+use crate::command::Shared;
+use crate::config::{self, Config, Password};
 use crate::keyspace::{Caller, Keyspace};
-use crate::net::{Listener, Metrics, Port, RuntimeThread, Tls, UnixSocket, descriptors};
+use crate::net::{
+    Listener, Metrics, Port, RaftThread, RuntimeThread, Tls, UnixSocket, descriptors,
+};
 use crate::persist::{self, Fsync, Store};
 
 /// A running server. Dropping it finishes the requests under way and stops it.
@@ -33,6 +36,7 @@ pub struct Server {
     control: Option<RuntimeThread>,
     /// It runs until the sender is dropped.
     sweeper: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    raft: Option<RaftThread>,
     metrics: Option<Metrics>,
 }
 
@@ -40,6 +44,7 @@ pub struct Server {
 pub(crate) struct Loaded {
     pub shared: Arc<Shared>,
     listener: Listener,
+    raft: Option<RaftThread>,
     metrics: Option<Metrics>,
 }
 
@@ -50,27 +55,46 @@ impl Loaded {
         open_store: impl FnOnce(&Path, Fsync, &Arc<Keyspace>) -> Result<Store, persist::Error>,
     ) -> Result<Loaded, StartError> {
         let (password, hosts) = (Password::load(&config)?, config.hosts());
+        config.cluster.check(&config)?;
         let (tls, port) =
             (Tls::load(&config.security)?, Port::bind(&hosts, config.port, "--port")?);
         let metrics = config.metrics_port.map(|port| Port::bind(&hosts, port, "--metrics-port"));
+        let members = config.cluster.port().map(|(port, flag)| Port::bind(&hosts, port, flag));
+        let sentinel = config.cluster.sentinel_port;
+        let sentinel = sentinel.map(|port| Port::bind(&hosts, port, "--sentinel-port"));
+        let (members, sentinel) = (members.transpose()?, sentinel.transpose()?);
         let mut shared = Shared::new(config, port.addrs.clone(), password);
         let metrics =
             metrics.transpose()?.map(|port| Metrics::start(port, shared.keyspace.threads()));
         let metrics = metrics.transpose().map_err(cannot_start)?;
-        if let Some(folder) = &shared.config.data_dir {
+        let sentinel_port = sentinel.as_ref().map(|port| port.addrs[0].port());
+        let raft = members.map(|port| join_cluster(&mut shared, port, sentinel_port, tls.clone()));
+        let raft = raft.transpose()?;
+        if let Some(folder) = shared.config.data_dir.as_ref().filter(|_| raft.is_none()) {
             let store = open_store(folder, shared.config.fsync, &shared.keyspace);
             shared.store = Some(store.map_err(|error| StartError(error.with_remedy()))?);
         }
         // After the data directory has been made, since the socket may be in it.
         let unix = shared.config.unix_socket.as_deref().map(UnixSocket::bind).transpose()?;
-        Ok(Loaded { shared: Arc::new(shared), listener: Listener { port, unix, tls }, metrics })
+        Ok(Loaded {
+            shared: Arc::new(shared),
+            listener: Listener { port, unix, tls },
+            raft,
+            metrics,
+        })
     }
 
     /// `on_stop` is called when the server stops accepting.
     pub fn serve(self, on_stop: impl FnOnce() + Send + 'static) -> Result<Server, StartError> {
-        let Loaded { shared, listener, metrics } = self;
-        let mut server =
-            Server { shared, tls: listener.tls.clone(), control: None, sweeper: None, metrics };
+        let Loaded { shared, listener, raft, metrics } = self;
+        let mut server = Server {
+            shared,
+            tls: listener.tls.clone(),
+            control: None,
+            sweeper: None,
+            raft,
+            metrics,
+        };
         let (shared, config) = (&server.shared, &server.shared.config);
         server.sweeper = Some(spawn_sweeper(shared).map_err(cannot_start)?);
         server.control = Some(listener.start(shared, on_stop).map_err(cannot_start)?);
@@ -83,6 +107,29 @@ impl Loaded {
         config.unix_socket.iter().for_each(|path| tracing::info!("listening at {path:?}"));
         Ok(server)
     }
+}
+
+/// Loads a member's data directory, and starts Raft.
+fn join_cluster(
+    shared: &mut Shared,
+    port: Port,
+    sentinel_port: Option<u16>,
+    tls: Option<Arc<Tls>>,
+) -> Result<RaftThread, StartError> {
+    let parts = Parts {
+        keyspace: Arc::clone(&shared.keyspace),
+        clients: Arc::clone(&shared.clients),
+        hub: Arc::clone(&shared.pubsub),
+        password: shared.password.clone(),
+        stop: Arc::clone(&shared.stop),
+        client_port: shared.addr().port(),
+        sentinel_port,
+    };
+    let prepared = Prepared::open(&shared.config, parts)?;
+    let (thread, member) = RaftThread::start(prepared, port, tls, shared.keyspace.threads())
+        .map_err(|cause| StartError(format!("cannot start as a member: {cause}")))?;
+    shared.member = Some(member);
+    Ok(thread)
 }
 
 fn cannot_start(cause: io::Error) -> StartError {
@@ -107,8 +154,10 @@ impl Server {
     pub(crate) fn wait(mut self) -> Result<(), String> {
         self.join();
         tracing::info!("stopped");
-        let failure = self.shared.store.as_ref().and_then(|store| store.status().log_failure);
+        let failure = self.shared.persistence().and_then(|status| status.log_failure);
         let failure = failure.map(|cause| format!("stopped unable to write the log: {cause}"));
+        let stopped = self.shared.member.as_ref().and_then(|member| member.failure());
+        let failure = stopped.map(str::to_owned).or(failure);
         let death = self.shared.keyspace.threads().death();
         let failure = failure.or(death.map(|death| format!("stopped after {death}")));
         // The process is about to end, which frees millions of keys sooner than dropping them.
@@ -123,6 +172,7 @@ impl Server {
             let _ = sweeper.join();
         }
         self.shared.store.iter().for_each(Store::close);
+        self.raft = None;
         self.metrics = None;
     }
 }
@@ -138,11 +188,16 @@ impl Drop for Server {
 fn spawn_sweeper(shared: &Shared) -> io::Result<(mpsc::Sender<()>, JoinHandle<()>)> {
     let keyspace: Arc<Keyspace> = Arc::clone(&shared.keyspace);
     let caller = Caller::Worker(shared.config.threads());
+    let member = shared.member.clone();
     let (keep_sweeping, stopped) = mpsc::channel();
     let sweeper = shared.keyspace.threads().spawn("sweeper", move || {
         let mut rest = Duration::ZERO;
         while stopped.recv_timeout(rest) == Err(RecvTimeoutError::Timeout) {
-            rest = keyspace.sweep(caller);
+            let role = member.as_ref().map(|member| member.enter());
+            rest = match &role {
+                Some(role) if role.tenure().is_none() => keyspace.sweep_as_replica(caller),
+                _ => keyspace.sweep(caller),
+            };
         }
     })?;
     Ok((keep_sweeping, sweeper))

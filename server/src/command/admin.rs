@@ -11,12 +11,6 @@ use super::prelude::*;
 pub const ROWS: &[Command] = &[
     Server.command("time", 1, FAST | REPEATABLE, time)
         .help("", "Get the Unix time as seconds and microseconds"),
-    Server.command("role", 1, FAST | REPEATABLE | NO_SCRIPT, role)
-        .help("", "Describe the server's part in replication, as Redis does"),
-    Connection.command("readonly", 1, FAST | REPEATABLE, choose_reads)
-        .help("", "Allow reads from a replica; a single server has none"),
-    Connection.command("readwrite", 1, FAST | REPEATABLE, choose_reads)
-        .help("", "Undo READONLY"),
     Server.command("latency", -2, 0, catalog::subcommands)
         .help("subcommand ...", "Answer monitoring tools as Redis does with its latency monitor off").with(&[
         Server.command("latency|latest", 2, ADMIN, latency_latest)
@@ -38,25 +32,14 @@ pub const ROWS: &[Command] = &[
 ];
 
 fn time(cx: &mut Context, _: &Request) -> Outcome {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let own = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+    // In a cluster, keys expire by a time that all members share.
+    let micros =
+        own.saturating_add_signed(cx.shared.keyspace.clock().offset().saturating_mul(1000));
     cx.reply.array(2);
-    cx.reply.bulk(now.as_secs().to_string().as_bytes());
-    cx.reply.bulk(now.subsec_micros().to_string().as_bytes());
+    cx.reply.bulk((micros / 1_000_000).to_string().as_bytes());
+    cx.reply.bulk((micros % 1_000_000).to_string().as_bytes());
     Ok(())
-}
-
-/// A primary at replication offset 0, with no replicas.
-fn role(cx: &mut Context, _: &Request) -> Outcome {
-    cx.reply.array(3);
-    cx.reply.bulk(b"master");
-    cx.reply.integer(0);
-    cx.reply.array(0);
-    Ok(())
-}
-
-/// A single server's data is never behind, so both modes read the same.
-fn choose_reads(cx: &mut Context, _: &Request) -> Outcome {
-    cx.reply_ok()
 }
 
 /// redis_exporter asks at every scrape, and logs an error if it is refused.

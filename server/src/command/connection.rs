@@ -112,7 +112,7 @@ fn hello(cx: &mut Context, request: &Request) -> Outcome {
     Ok(())
 }
 
-fn describe_server(Context { reply, client, .. }: &mut Context, resp3: bool) {
+fn describe_server(Context { shared, reply, client, .. }: &mut Context, resp3: bool) {
     reply.map(7);
     for text in ["server", "skipkv", "version", env!("CARGO_PKG_VERSION"), "proto"] {
         reply.bulk(text.as_bytes());
@@ -120,7 +120,7 @@ fn describe_server(Context { reply, client, .. }: &mut Context, resp3: bool) {
     reply.integer(if resp3 { 3 } else { 2 });
     reply.bulk(b"id");
     reply.integer(client.id as i64);
-    for text in ["mode", "standalone", "role", "master", "modules"] {
+    for text in ["mode", "standalone", "role", super::replication::role_name(shared), "modules"] {
         reply.bulk(text.as_bytes());
     }
     reply.array(0);

@@ -14,6 +14,7 @@ use super::request::Request;
 use super::rerun::Scripts;
 use super::shared::Shared;
 use super::spec::{Command, EMPTIES, FAST, Flags, GROWS, Handler, NO_AUTH, WRITE};
+use super::task::Task;
 use crate::clients::Client;
 use crate::config::size_text;
 use crate::keyspace::{
@@ -30,6 +31,10 @@ pub struct State {
     pub subscriptions: Option<Box<Subscriptions>>,
     /// `None` unless its next request has `BLOCK`, and has had a try.
     pub blocked: Option<Box<Blocked>>,
+    /// `None` unless its next request waits for another part of the server.
+    pub task: Option<Box<Task>>,
+    /// It has sent `READONLY`.
+    pub reads_stale: bool,
     /// From its last `CHANGES`, if that timed out.
     pub(super) kept_ticket: Option<Box<KeptTicket>>,
 }
@@ -42,6 +47,8 @@ impl State {
             closing: false,
             subscriptions: None,
             blocked: None,
+            task: None,
+            reads_stale: false,
             kept_ticket: None,
         }
     }
@@ -150,7 +157,7 @@ impl<'a> Context<'a> {
             return Err(error("NOAUTH Authentication required."));
         }
         if flags & WRITE != 0
-            && let Some(refusal) = keyspace.write_refusal()
+            && let Some(refusal) = self.write_refusal()
             && !(flags & EMPTIES != 0 && keyspace.takes_flush_all())
         {
             return Err(error(refusal));
@@ -159,6 +166,15 @@ impl<'a> Context<'a> {
             return Err(out_of_memory(self.shared));
         }
         Ok(())
+    }
+
+    /// The error to give write commands, if they cannot run here now.
+    #[inline(always)]
+    pub(super) fn write_refusal(&self) -> Option<String> {
+        match &self.shared.member {
+            Some(member) if self.access.is_replica() => Some(member.write_refusal()),
+            _ => self.shared.keyspace.write_refusal(),
+        }
     }
 
     /// Whether `--max-memory` allows a write of this size, after any evictions.
@@ -285,8 +301,7 @@ impl<'a> Context<'a> {
             self.tally = tally;
             self.deferred.discard();
         } else {
-            self.deferred.commit(self.shared);
-            self.access.commit();
+            self.access.commit_and(|| self.deferred.commit(self.shared));
         }
         outcome
     }

@@ -42,7 +42,7 @@ impl Deferred {
     pub fn commit(&mut self, shared: &Shared) {
         self.calls.iter().for_each(|(counter, calls)| shared.stats.commands.add(*counter, calls));
         for [channel, message] in &self.messages {
-            shared.pubsub.publish(channel, message);
+            shared.publish(channel, message);
         }
         self.discard();
     }

@@ -69,7 +69,7 @@ fn info(cx: &mut Context, request: &Request) -> Outcome {
         ("Memory", memory),
         ("Persistence", persistence),
         ("Stats", traffic),
-        ("Replication", |_| fields!("role" => "master", "connected_slaves" => 0)),
+        ("Replication", super::replication::info),
         ("CPU", cpu),
         ("Commandstats", calls),
         ("Cluster", |_| fields!("cluster_enabled" => 0)),
@@ -138,7 +138,7 @@ fn memory(Shared { keyspace, scripts, .. }: &Shared) -> Fields {
 }
 
 fn persistence(shared: &Shared) -> Fields {
-    let Some(status) = shared.store.as_ref().map(|store| store.status()) else {
+    let Some(status) = shared.persistence() else {
         return fields!("loading" => 0, "aof_enabled" => 0, "rdb_bgsave_in_progress" => 0);
     };
     let verdict = |failure: &Option<String>| if failure.is_some() { "err" } else { "ok" };

@@ -8,9 +8,9 @@
 //! - Keys: `ordered`, `changes`, `strings`, `edit`, `bits`, `keys`, `scan`, `databases`, `expiry`.
 //! - Scripts: `eval`, which runs them through `script_host` and `rerun`. Messages: `pubsub`.
 //! - Connections: `transaction`, `connection`, `client`.
-//! - The server: `info`, `catalog`, `settings`, `admin`, `save`.
+//! - The server: `info`, `catalog`, `settings`, `admin`, `save`, `replication`.
 //!
-//! They rest on `shared`, which all threads see, and on `blocking`, `cursors`, `float` and `password`.
+//! They rest on `shared`, which all threads see, and on `blocking`, `task`, `cursors` and `float`.
 
 mod admin;
 mod bits;
@@ -31,8 +31,8 @@ mod float;
 mod info;
 mod keys;
 mod ordered;
-mod password;
 mod pubsub;
+mod replication;
 mod reply;
 mod request;
 mod rerun;
@@ -45,11 +45,11 @@ mod shared;
 mod spec;
 mod strings;
 pub mod table;
+mod task;
 mod transaction;
 
 pub use blocking::{Blocked, Release};
 pub use context::{Context, LockPlan, State};
-pub use password::Password;
 pub use request::Request;
 pub use rerun::Scope;
 pub use resolve::{EncodedKeys, Unresolved, resolve};

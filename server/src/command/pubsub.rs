@@ -113,7 +113,7 @@ fn publish(cx: &mut Context, request: &Request) -> Outcome {
         cx.access.require_blocking()?;
     }
     if !cx.access.is_locked() {
-        return cx.reply_integer(hub.publish(channel, message));
+        return cx.reply_integer(cx.shared.publish(channel, message));
     }
     cx.deferred.publish(channel, message);
     cx.reply_integer(hub.count_receivers(channel))

@@ -55,9 +55,8 @@ impl Context<'_> {
         scope: Scope,
         mut work: impl FnMut(&mut Self) -> Outcome,
     ) -> Outcome {
-        // Nothing is evicted while the log refuses writes, and they all fail anyway.
-        self.scripts.has_room =
-            self.shared.keyspace.write_refusal().is_some() || self.make_room(size)?;
+        // Nothing is evicted while writes are refused, and they all fail anyway.
+        self.scripts.has_room = self.write_refusal().is_some() || self.make_room(size)?;
         self.scripts.stopped.clear();
         if self.access.is_worker() {
             return self.transact(set, Undoable::Yes, work);

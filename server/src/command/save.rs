@@ -1,10 +1,11 @@
 //! Commands that save the data, or stop the server.
 
 use super::prelude::*;
+use crate::persist::{Status, Store};
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Server.control("save", 1, ADMIN | NO_MULTI, Control::Save)
+    Server.command("save", 1, ADMIN | NO_MULTI, save)
         .help("", "Take a snapshot, and reply once it is on disk"),
     Server.command("bgsave", -1, ADMIN, bgsave)
         .help("[SCHEDULE]", "Start a snapshot; with SCHEDULE, after any that is under way"),
@@ -14,6 +15,30 @@ pub const ROWS: &[Command] = &[
         .help("[NOSAVE|SAVE] [NOW] [FORCE]", "Stop the server cleanly"),
 ];
 
+fn require_persistence(shared: &Shared) -> Outcome<Status> {
+    let missing = "ERR this server keeps its data in memory only; start it with --data-dir";
+    shared.persistence().ok_or_else(|| error(missing))
+}
+
+/// Starts a snapshot, which goes on whether or not the result is awaited.
+fn start(shared: &Shared) -> Outcome<impl Future<Output = Result<(), String>> + use<>> {
+    require_persistence(shared)?;
+    let single = shared.store.as_ref().map(Store::save);
+    let member = shared.member.as_ref().map(|member| member.save());
+    Ok(async {
+        let saved = match (single, member) {
+            (Some(saving), _) => saving.await,
+            (_, Some(saving)) => saving.await,
+            (None, None) => Ok(()),
+        };
+        saved.map_err(|cause| format!("ERR no snapshot was saved: {cause}"))
+    })
+}
+
+fn save(cx: &mut Context, _: &Request) -> Outcome {
+    cx.run_task(|cx| start(cx.shared))
+}
+
 fn bgsave(cx: &mut Context, request: &Request) -> Outcome {
     // redis-py sends SCHEDULE unasked.
     let schedule = match request.len() {
@@ -21,12 +46,11 @@ fn bgsave(cx: &mut Context, request: &Request) -> Outcome {
         2 if &keyword(request.word(1))[..] == b"schedule" => true,
         _ => return Err(SYNTAX),
     };
-    let store = cx.shared.require_store()?;
-    let under_way = store.status().snapshots.in_progress;
+    let under_way = require_persistence(cx.shared)?.snapshots.in_progress;
     if under_way && !schedule {
         return Err(error("ERR Background save already in progress"));
     }
-    drop(store.save());
+    drop(start(cx.shared)?);
     cx.reply.status(if under_way {
         "Background saving scheduled"
     } else {
@@ -36,7 +60,7 @@ fn bgsave(cx: &mut Context, request: &Request) -> Outcome {
 }
 
 fn lastsave(cx: &mut Context, _: &Request) -> Outcome {
-    cx.reply_integer(cx.shared.require_store()?.status().snapshots.last_saved)
+    cx.reply_integer(require_persistence(cx.shared)?.snapshots.last_saved)
 }
 
 /// As in Redis, there is no reply: the connection closes.

@@ -241,7 +241,7 @@ impl Caller<'_, '_> {
             return refuse(error(fail::too_large("a value", limits.value, "--max-value-size")));
         }
         if command.is(WRITE) {
-            if let Some(refusal) = shared.keyspace.write_refusal() {
+            if let Some(refusal) = self.cx.write_refusal() {
                 return refuse(error(refusal));
             }
             if command.is(GROWS) && !self.may_grow {

@@ -7,14 +7,13 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use tokio::sync::Notify;
 
 use super::cursors::Cursors;
-use super::fail::{Outcome, error};
-use super::password::Password;
 use super::table::COMMANDS;
 use crate::clients::Clients;
-use crate::config::Config;
+use crate::cluster::Member;
+use crate::config::{Config, Password};
 use crate::keyspace::{Keyspace, Settings};
 use crate::observe::{Slowlog, Stats};
-use crate::persist::Store;
+use crate::persist::{Status, Store};
 use crate::pubsub::Hub;
 use crate::script;
 
@@ -22,11 +21,13 @@ pub struct Shared {
     pub config: Config,
     /// Where it listens for TCP: one port, on one address or more.
     pub addrs: Vec<SocketAddr>,
-    pub password: Option<Password>,
+    pub password: Option<Arc<Password>>,
     pub keyspace: Arc<Keyspace>,
-    /// The data directory, unless the data is in memory only.
+    /// A single server's data directory, unless the data is in memory only.
     pub store: Option<Store>,
-    pub clients: Clients,
+    /// Its part in a cluster, which has the data directory then.
+    pub member: Option<Arc<Member>>,
+    pub clients: Arc<Clients>,
     /// Set once the workers have started.
     pub uses_io_uring: AtomicBool,
     /// In seconds, or 0 for none. `CONFIG SET` can change it.
@@ -37,7 +38,7 @@ pub struct Shared {
     pub running_scripts: script::Running,
     pub stats: Stats,
     /// Notified to begin a clean stop.
-    pub stop: Notify,
+    pub stop: Arc<Notify>,
     pub is_stopping: AtomicBool,
 }
 
@@ -60,7 +61,8 @@ impl Shared {
                 history_bytes: config.limits.history,
             })),
             store: None,
-            clients: Clients::default(),
+            member: None,
+            clients: Arc::default(),
             uses_io_uring: AtomicBool::new(false),
             idle_timeout: AtomicU32::new(config.idle_timeout.unwrap_or(0)),
             cursors: Cursors::new(),
@@ -68,11 +70,11 @@ impl Shared {
             scripts: script::Cache::default(),
             running_scripts: script::Running::default(),
             stats: Stats::new(COMMANDS.iter().map(|command| command.name), threshold, slowlog),
-            stop: Notify::new(),
+            stop: Arc::default(),
             is_stopping: AtomicBool::new(false),
             config,
             addrs,
-            password,
+            password: password.map(Arc::new),
         }
     }
 
@@ -80,8 +82,16 @@ impl Shared {
         self.addrs[0]
     }
 
-    pub fn require_store(&self) -> Outcome<&Store> {
-        let missing = "ERR this server keeps its data in memory only; start it with --data-dir";
-        self.store.as_ref().ok_or_else(|| error(missing))
+    /// The state of the data directory, if there is one.
+    pub fn persistence(&self) -> Option<Status> {
+        let member = || self.member.as_ref().map(|member| member.persistence());
+        self.store.as_ref().map(Store::status).or_else(member)
+    }
+
+    /// Sends a message to the subscribers of every member, and counts those here.
+    #[inline]
+    pub fn publish(&self, channel: &[u8], message: &[u8]) -> usize {
+        self.member.iter().for_each(|member| member.relay(channel, message));
+        self.pubsub.publish(channel, message)
     }
 }

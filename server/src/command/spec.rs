@@ -48,6 +48,12 @@ pub const EMPTIES: Flags = 1 << 17;
 pub const FOLLOWS: Flags = 1 << 18;
 /// Takes `BLOCK`.
 pub const BLOCKS: Flags = 1 << 19;
+/// Runs only on a cluster's leader, though it writes no key.
+pub const NEEDS_LEADER: Flags = 1 << 20;
+/// Notes how keys are now, though its reply does not show that.
+pub const WATCHES: Flags = 1 << 21;
+/// Its reply depends on the keys.
+pub const USES_KEYS: Flags = READ | WRITE | RUNS_QUEUE | RUNS_SCRIPT;
 
 #[derive(Clone, Copy)]
 pub struct Command {
@@ -81,7 +87,6 @@ pub enum Control {
     Watch,
     Unwatch,
     Reset,
-    Save,
 }
 
 /// Which arguments are keys.

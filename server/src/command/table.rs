@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use super::spec::Command;
 use super::{
     admin, bits, catalog, changes, client, connection, databases, edit, eval, expiry, info, keys,
-    ordered, pubsub, save, scan, settings, strings, transaction,
+    ordered, pubsub, replication, save, scan, settings, strings, transaction,
 };
 
 /// In the order that `HELP` lists them.
@@ -28,6 +28,7 @@ const FAMILIES: &[&[Command]] = &[
     catalog::ROWS,
     settings::ROWS,
     admin::ROWS,
+    replication::ROWS,
     save::ROWS,
 ];
 

@@ -10,7 +10,7 @@ pub const ROWS: &[Command] = &[
         .help("", "Run the queued commands as one step"),
     Transactions.control("discard", 1, FAST | UNQUEUED | ENDS_BATCH, Control::Discard)
         .help("", "Drop the queued commands"),
-    Transactions.control("watch", -2, FAST | UNQUEUED, Control::Watch).keys(All)
+    Transactions.control("watch", -2, FAST | UNQUEUED | WATCHES, Control::Watch).keys(All)
         .help("key [key ...]", "Make the next EXEC fail if any of these keys changes"),
     Transactions.control("unwatch", 1, FAST | REPEATABLE, Control::Unwatch)
         .help("", "Stop watching keys"),

@@ -1,10 +1,13 @@
 //! The flags, each of which is also an environment variable.
 //!
-//! `hosts` reads the value of `--bind`, `file` the files that flags name, and `usage` words the
-//! errors.
+//! `cluster` has those of a member. `hosts` reads the value of `--bind`, `address` a host and a port,
+//! and `file` and `password` the files that flags name. `usage` words the errors.
 
+mod address;
+mod cluster;
 mod file;
 mod hosts;
+mod password;
 mod usage;
 
 use std::num::NonZero;
@@ -18,9 +21,12 @@ use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, Typ
 use clap::{Parser, ValueEnum, value_parser};
 use skipkv_collections::{BACKENDS, Backend};
 
+pub use self::address::Address;
+use self::cluster::Cluster;
 pub use self::file::read_text;
 pub use self::hosts::Host;
 use self::hosts::Hosts;
+pub use self::password::Password;
 pub use self::usage::{explain, parse};
 use crate::keyspace::{Budget, Evict, KeyOrder};
 use crate::persist::Fsync;
@@ -36,7 +42,8 @@ Examples:
   skipkv-server --port 6379 --max-memory 2GiB --evict all
   skipkv-server --data-dir /var/lib/skipkv --fsync everysec
   skipkv-server --backend lockfree-skiplist --key-order bytes
-  skipkv-server --bind 0.0.0.0 --password-file secret --tls-cert cert.pem --tls-key key.pem";
+  skipkv-server --bind 0.0.0.0 --password-file secret --tls-cert cert.pem --tls-key key.pem
+  skipkv-server --data-dir d1 --member-id 1 --cluster 1=localhost:7381,2=localhost:7382,3=localhost:7383";
 
 /// An ordered in-memory key-value server, for Redis clients and for plain lines of text
 #[derive(Debug, Parser)]
@@ -93,6 +100,9 @@ pub struct Config {
     #[arg(long, env = "SKIPKV_FSYNC", default_value = "always", value_name = "WHEN")]
     #[arg(requires = "data_dir", help_heading = "Persistence")]
     pub fsync: Fsync,
+
+    #[command(flatten)]
+    pub cluster: Cluster,
 
     #[command(flatten)]
     pub security: Security,

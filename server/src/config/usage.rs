@@ -38,7 +38,7 @@ const REDIS_FLAGS: [(&[&str], &str); 21] = [
     (&["lua-time-limit", "busy-reply-threshold"], "use --script-timeout"),
     (&["proto-max-bulk-len"], "use --max-value-size"),
     (&["client-output-buffer-limit"], "use --max-backlog"),
-    (&["replicaof", "slaveof", "cluster-enabled"], "it runs as a single server"),
+    (&["replicaof", "slaveof", "cluster-enabled"], "to replicate, use --member-id and --cluster"),
 ];
 
 pub fn parse<P: Parser>(

@@ -113,6 +113,16 @@ impl<'a> Access<'a> {
         }
     }
 
+    /// Makes it one that only reads: it expires and evicts nothing, and must be given no edits.
+    pub fn act_as_replica(&mut self) {
+        self.clock.is_replica = true;
+    }
+
+    #[inline]
+    pub fn is_replica(&self) -> bool {
+        self.clock.is_replica
+    }
+
     /// The database that calls go to.
     #[inline]
     pub fn db(&self) -> Db {

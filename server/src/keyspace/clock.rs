@@ -4,7 +4,6 @@
 //! replying. So nothing here needs the clock to run forward, or threads to agree on it.
 
 use std::cell::Cell;
-#[cfg(test)]
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::SystemTime;
 
@@ -16,17 +15,27 @@ pub fn unix_millis() -> u64 {
 
 /// The system's clock, which tests can set wrong.
 #[derive(Default)]
-pub(super) struct WallClock {
+pub struct WallClock {
+    /// How far a cluster's time is ahead of this machine's, in milliseconds.
+    offset: AtomicI64,
     #[cfg(test)]
     skew: AtomicI64,
 }
 
 impl WallClock {
-    fn read(&self) -> u64 {
+    pub fn read(&self) -> u64 {
+        let offset = self.offset();
         #[cfg(test)]
-        return unix_millis().saturating_add_signed(self.skew.load(Relaxed));
-        #[cfg(not(test))]
-        unix_millis()
+        let offset = offset + self.skew.load(Relaxed);
+        unix_millis().saturating_add_signed(offset)
+    }
+
+    pub fn offset(&self) -> i64 {
+        self.offset.load(Relaxed)
+    }
+
+    pub fn adjust(&self, millis: i64) {
+        self.offset.store(self.offset().saturating_add(millis), Relaxed);
     }
 
     #[cfg(test)]
@@ -42,11 +51,13 @@ pub(super) struct Clock<'a> {
     now: Cell<Option<u64>>,
     /// It reads no earlier than this.
     pub floor: u64,
+    /// Keys go only when the leader says so, since it may yet extend their lives.
+    pub is_replica: bool,
 }
 
 impl<'a> Clock<'a> {
     pub fn new(wall: &'a WallClock) -> Self {
-        Clock { wall, now: Cell::new(None), floor: 0 }
+        Clock { wall, now: Cell::new(None), floor: 0, is_replica: false }
     }
 
     #[inline]
@@ -61,8 +72,14 @@ impl<'a> Clock<'a> {
         self.now.set(None);
     }
 
+    /// Keys with an earlier expiry time than this have expired.
+    #[inline]
+    pub fn cutoff(&self) -> u64 {
+        if self.is_replica { 0 } else { self.now() }
+    }
+
     #[inline]
     pub fn has_expired(&self, record: &Record) -> bool {
-        record.expires.is_some_and(|time| time < self.now())
+        record.expires.is_some_and(|time| time < self.cutoff())
     }
 }

@@ -63,6 +63,15 @@ impl Keyspace {
             _ => Progress::Behind,
         }
     }
+
+    /// Removes the keys that have expired by now, but for those that are locked or that it does not
+    /// get to within `time`. It waits for nothing.
+    pub fn expire_due(&self, time: Duration) {
+        let (mut scratch, mut cursor) = (Scratch::default(), Cursor::default());
+        let (mut access, began) =
+            (Access::new(self, 0, Caller::Blocking, &mut scratch), Instant::now());
+        while access.sweep_on(&mut cursor, &mut 0) && began.elapsed() < time {}
+    }
 }
 
 impl Access<'_> {
@@ -162,7 +171,7 @@ impl Access<'_> {
 
     /// Removes every key of the selected database that has expired by now.
     fn sweep_database(&mut self) -> Result<(), Busy> {
-        let (mut from, now) = (Some(Vec::new()), self.now());
+        let (mut from, now) = ((!self.is_replica()).then(Vec::new), self.now());
         while let Some(key) = &from {
             let swept = self.sweep_step(key, now);
             match swept.outcome {

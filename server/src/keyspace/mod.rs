@@ -22,11 +22,13 @@
 //! - `growth`: locking more keys in the middle of a transaction.
 //! - `ranges`, `removal`: reading ranges at one instant, and removing them.
 //! - `sample`: a key at random.
-//! - `expiry`: removing expired keys. `snapshot`: saving and loading everything.
+//! - `expiry`: removing expired keys. `snapshot`: saving everything.
+//! - `apply`: applying effects, from a data directory or from a cluster's leader.
 //! - `memory`: the limit on memory, eviction and compaction.
 //! - `upkeep`: the sweeper thread's round of all such work.
 
 mod access;
+mod apply;
 mod changes;
 mod clock;
 pub mod codec;
@@ -69,7 +71,7 @@ pub use skipkv_collections::record::{Edit, Loaded, Record, Saved, Value};
 use skipkv_collections::{Backend, Guard, Probe, pin};
 
 pub use access::{Access, Busy, Caller, Scratch};
-pub use clock::unix_millis;
+pub use clock::{WallClock, unix_millis};
 pub use database::{Census, Db};
 pub use effect::{Cause, Effect, Op};
 pub use feed::{Compacted, Cursor, Feed, KeptTicket, Progress, Run, SavedHistory, Ticket};
@@ -237,6 +239,11 @@ impl Keyspace {
 
     pub fn feed(&self) -> &Arc<Feed> {
         &self.feed
+    }
+
+    /// The time that keys expire by.
+    pub fn clock(&self) -> &WallClock {
+        &self.clock
     }
 
     /// Every thread that serves this keyspace is started here.

@@ -159,7 +159,8 @@ impl<'a> Access<'a> {
         let mut now = 0;
         self.clock.restart();
         let scan = Scan::new(self.db(), intervals, direction);
-        let mut scanning = self.space.locks.start_scans([scan], || now = self.now(), |_| ());
+        let mut scanning =
+            self.space.locks.start_scans([scan], || now = self.clock.cutoff(), |_| ());
         let scan = Arc::clone(&scanning.scans[0]);
         scanning
             .wait_for_locks(&scan.range, self.may_block)

@@ -1,19 +1,17 @@
-//! Saving everything as of one revision, and loading effects back.
+//! Saving everything as of one revision.
 
 use std::ops::ControlFlow::{self, Continue};
 use std::sync::OnceLock;
 
-use skipkv_collections::record::{self, Edit, Record};
-use skipkv_collections::{Direction, Probe, pin};
+use skipkv_collections::Direction;
+use skipkv_collections::record::Record;
 
-use super::database::{Database, Db};
+use super::Keyspace;
 use super::effect::{Effect, Op};
 use super::interval::Interval;
 use super::lock_set::LockSet;
 use super::order::KeyText;
 use super::scan::Scan;
-use super::selection::Selection;
-use super::{Keyspace, LOCATED_AT_ONCE};
 
 impl Keyspace {
     /// Gives `write` every key as encoded effects, a few at a time, while commands go on. Keys that
@@ -89,75 +87,5 @@ impl Keyspace {
             }
         }
         _ = write(&effects);
-    }
-
-    /// Applies effects in order, before the keyspace is served. It never looks at the clock, since
-    /// a later effect may extend a key's life. Fails with a database that there is not.
-    pub fn load<'e>(&self, effects: impl Iterator<Item = Effect<'e>>) -> Result<(), Db> {
-        let (mut batch, mut batch_db) = (Vec::with_capacity(LOCATED_AT_ONCE), 0);
-        for Effect { db, op } in effects {
-            if usize::from(db) >= self.databases.count() {
-                return Err(db);
-            }
-            if db != batch_db || batch.len() == LOCATED_AT_ONCE || op.key().is_none() {
-                self.load_keys(batch_db, &batch);
-                batch.clear();
-                batch_db = db;
-            }
-            let database = self.databases.get(db);
-            match op {
-                Op::Flush => self.databases.swap(database, self.databases.empty_table(db), &pin()),
-                Op::RemoveRange(selection) => self.load_range_removal(database, selection),
-                _ => batch.push(op),
-            }
-        }
-        self.load_keys(batch_db, &batch);
-        Ok(())
-    }
-
-    /// Looks for the keys together, so that their cache misses overlap.
-    fn load_keys(&self, db: Db, ops: &[Op]) {
-        let (mut encoded, mut ends, guard) = (Vec::new(), vec![0], &pin());
-        for key in ops.iter().filter_map(|op| op.key()) {
-            self.order.encode_into(key, &mut encoded);
-            ends.push(encoded.len());
-        }
-        let mut keys: Vec<_> =
-            ends.windows(2).map(|at| Probe::new(&encoded[at[0]..at[1]])).collect();
-        self.locate(db, &mut keys, guard);
-        let table = self.databases.get(db).table(guard);
-        for (key, &op) in keys.iter().zip(ops) {
-            let decide = |_: Option<Record>| match op {
-                Op::Set { value, expires, .. } => {
-                    Edit::Put(record::entry(key.key(), value, expires))
-                }
-                Op::Patch { offset, bytes, .. } => Edit::Patch(offset, bytes),
-                Op::Expire { expires, .. } => Edit::Expire(expires),
-                Op::Remove { .. } | Op::RemoveRange(_) | Op::Flush => Edit::Remove,
-            };
-            self.databases.edit(table, key, guard, decide, |_| ());
-        }
-    }
-
-    fn load_range_removal(&self, database: &Database, selection: Selection) {
-        let (intervals, mut selects) =
-            (selection.intervals(self.order), selection.filter(self.order));
-        _ = database.for_each_key::<()>(
-            &intervals,
-            Direction::Forward,
-            usize::MAX,
-            |key, guard| {
-                if selects(key.key()) {
-                    self.databases.edit(
-                        database.table(guard),
-                        key,
-                        guard,
-                        |_| Edit::Remove,
-                        |_| (),
-                    );
-                }
-                Continue(())
-            },
-        );
     }
 }

@@ -63,7 +63,15 @@ impl Access<'_> {
 
     /// Ends the transaction. Its changes become one revision.
     pub fn commit(&mut self) {
+        self.commit_and(|| ());
+    }
+
+    /// [`commit`](Self::commit), with `last` run after the journal has the revision and before the
+    /// keys are unlocked.
+    #[inline]
+    pub fn commit_and(&mut self, last: impl FnOnce()) {
         self.publish();
+        last();
         self.unlock();
     }
 

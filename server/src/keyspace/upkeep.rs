@@ -14,11 +14,25 @@ const SLICE: Duration = Duration::from_millis(1);
 impl Keyspace {
     /// Does some of what is due, and says how long to rest.
     pub fn sweep(&self, caller: Caller) -> Duration {
+        self.upkeep(caller, false)
+    }
+
+    /// [`sweep`](Self::sweep) that leaves expiry and eviction to the leader.
+    pub fn sweep_as_replica(&self, caller: Caller) -> Duration {
+        self.upkeep(caller, true)
+    }
+
+    fn upkeep(&self, caller: Caller, is_replica: bool) -> Duration {
         let slice = || Instant::now() + SLICE;
         self.databases.buffer_bytes.age();
         self.feed.stop_if_unused();
-        let expiry = self.expire(caller, slice() + SLICE);
-        let is_over = Access::new(self, 0, caller, &mut Scratch::default()).evict_excess(slice());
+        let expiry = if is_replica { Progress::Done } else { self.expire(caller, slice() + SLICE) };
+        let is_over = {
+            let mut scratch = Scratch::default();
+            let mut access = Access::new(self, 0, caller, &mut scratch);
+            access.clock.is_replica = is_replica;
+            access.evict_excess(slice())
+        };
         let is_compacting = self.compact(slice());
         let is_behind = expiry == Progress::Behind || is_over || is_compacting;
         if !is_behind {

@@ -112,6 +112,10 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
         }
         if session.shared.store.is_some() {
             connection.await_log(&session.shared).await;
+        } else if session.shared.member.is_some() && !connection.await_commit(&session.shared).await
+        {
+            connection.input = Input::Over;
+            continue;
         }
         if stop == Stop::Blocked {
             let lock = session.take_blocker();
@@ -119,6 +123,7 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             if let Some(blocked) = session.blocked_mut() {
                 blocked.release = release.or(blocked.release);
             }
+            session.expect_newer_data();
         }
     }
     drop(session);
@@ -316,6 +321,20 @@ impl<S: Stream> Connection<S> {
         shared.stats.errors.add(buffers.held.release(log, &mut buffers.output) as i64);
     }
 
+    /// The same for a cluster's leader. False if the connection must close, since a write is uncertain.
+    async fn await_commit(&mut self, shared: &Shared) -> bool {
+        let (Some(member), Some(buffers)) = (&shared.member, &mut self.buffers) else {
+            return true;
+        };
+        if buffers.uncommitted.is_empty() {
+            return true;
+        }
+        let settled = Box::pin(buffers.uncommitted.settle(member, &mut buffers.output)).await;
+        let Err(lost) = settled else { return true };
+        shared.stats.errors.add(lost.errors as i64);
+        !lost.is_uncertain
+    }
+
     fn note(&mut self, stop: Stop) {
         self.input = match stop {
             Stop::Starved => Input::Wanted,
@@ -328,6 +347,7 @@ impl<S: Stream> Connection<S> {
 /// Counts the bytes that a read has brought. 0 is the end of the input.
 #[inline]
 pub(super) fn read_len(read: io::Result<usize>, session: &Session) -> io::Result<usize> {
+    session.expect_newer_data();
     match read {
         // TLS without a goodbye. A request that was cut off is still not run.
         Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(0),

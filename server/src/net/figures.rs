@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::cluster::MemberView;
 use crate::command::Shared;
 use crate::observe::metrics::{self, Page};
 
@@ -11,6 +12,7 @@ pub fn fill(page: &mut Page, shared: &Shared) -> fmt::Result {
     traffic(page, shared)?;
     data(page, shared)?;
     persistence(page, shared)?;
+    replication(page, shared)?;
     metrics::resources(page)
 }
 
@@ -46,8 +48,8 @@ fn data(page: &mut Page, Shared { keyspace, .. }: &Shared) -> fmt::Result {
     page.put("skipkv_max_memory_bytes", "The limit on that memory, or 0.", limit)
 }
 
-fn persistence(page: &mut Page, Shared { store, .. }: &Shared) -> fmt::Result {
-    let Some(log) = store.as_ref().map(|store| store.status()) else { return Ok(()) };
+fn persistence(page: &mut Page, shared: &Shared) -> fmt::Result {
+    let Some(log) = shared.persistence() else { return Ok(()) };
     let failing = u64::from(log.log_failure.is_some());
     page.put("skipkv_log_bytes", "Size of the logs since the last snapshot.", log.log_bytes)?;
     page.put("skipkv_log_writes_total", "Writes to the log.", log.log_writes)?;
@@ -64,4 +66,19 @@ fn persistence(page: &mut Page, Shared { store, .. }: &Shared) -> fmt::Result {
     page.put("skipkv_snapshot_bytes", "Size of the last snapshot.", snapshots.bytes)?;
     page.put("skipkv_snapshot_duration_seconds", "Time that the last one took.", took)?;
     page.put("skipkv_snapshot_timestamp_seconds", "When it ended, or else the start.", saved)
+}
+
+fn replication(page: &mut Page, Shared { member, .. }: &Shared) -> fmt::Result {
+    let Some(member) = member else { return Ok(()) };
+    let view = member.view();
+    let (leads, has_leader) = (u64::from(view.leads()), u64::from(view.leader.is_some()));
+    page.put("skipkv_raft_term", "The current term. Each election adds to it.", view.term)?;
+    page.put("skipkv_raft_is_leader", "1 on the leader.", leads)?;
+    page.put("skipkv_raft_has_leader", "1 while it is in touch with a leader.", has_leader)?;
+    page.put("skipkv_raft_applied_index", "The last entry applied.", member.applied())?;
+    let each =
+        |value: fn(&MemberView) -> u64| view.members.iter().map(move |one| (one.id, value(one)));
+    let (lags, reachable) = (each(|one| one.lag), each(|one| one.is_reachable.into()));
+    page.put_each("skipkv_raft_member_lag", "Entries that a member is behind.", "member", lags)?;
+    page.put_each("skipkv_raft_member_reachable", "1 if a member answers.", "member", reachable)
 }

@@ -52,7 +52,7 @@ struct Dealer {
 
 impl Listener {
     /// Starts the workers, and the thread that accepts until `shared.stop` is notified. That one
-    /// then calls `on_stop`, lets the connections finish, and stops the workers.
+    /// then calls `on_stop`, hands over any leadership, lets the connections finish, and stops the workers.
     pub fn start(
         self,
         shared: &Arc<Shared>,
@@ -73,6 +73,9 @@ impl Listener {
             Ok(async move {
                 dealer.accept_until_stopped(tcp, unix).await;
                 on_stop();
+                if let Some(member) = &dealer.shared.member {
+                    member.retire().await;
+                }
                 dealer.finish().await;
             })
         })

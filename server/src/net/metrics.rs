@@ -1,4 +1,4 @@
-//! `--metrics-port`: Prometheus metrics at `/metrics`, and the probes `/health` and `/live`.
+//! `--metrics-port`: Prometheus metrics at `/metrics`, and the probes `/health`, `/leader` and `/live`.
 //!
 //! It has a thread of its own, so that it answers while the data loads, while the server stops,
 //! and after another thread has died.
@@ -73,23 +73,38 @@ impl Pages {
     fn at(&self, path: &str) -> Response {
         let unavailable = |why| Response::text("503 Service Unavailable", why);
         match (path, self.shared.get()) {
-            ("/health" | "/live", _) if self.threads.death().is_some() => {
+            ("/health" | "/leader" | "/live", _) if self.threads.death().is_some() => {
                 unavailable("a thread has died; see the log\n")
             }
-            ("/health" | "/metrics", None) => unavailable("loading\n"),
-            ("/health", Some(shared)) if shared.is_stopping.load(Relaxed) => {
+            ("/health" | "/leader" | "/metrics", None) => unavailable("loading\n"),
+            ("/health" | "/leader", Some(shared)) if shared.is_stopping.load(Relaxed) => {
                 unavailable("stopping\n")
             }
-            ("/health", Some(shared)) if shared.keyspace.write_refusal().is_some() => {
+            ("/health" | "/leader", Some(shared)) if shared.keyspace.write_refusal().is_some() => {
                 unavailable("writes are refused; see the log\n")
             }
-            ("/health" | "/live", _) => ok("ok\n"),
+            ("/health" | "/leader", Some(shared)) if let Some(member) = &shared.member => {
+                let view = member.view();
+                match view.leader.and(view.member(view.me)) {
+                    None => unavailable("not in touch with a leader\n"),
+                    Some(_) if path == "/leader" && !view.leads() => {
+                        unavailable("not the leader\n")
+                    }
+                    Some(own) if !own.is_voter || member.is_catching_up() => {
+                        unavailable("catching up\n")
+                    }
+                    Some(_) => ok("ok\n"),
+                }
+            }
+            ("/health" | "/leader" | "/live", _) => ok("ok\n"),
             ("/metrics", Some(shared)) => {
                 let shared = Arc::clone(shared);
                 let text = metrics::render(move |page| figures::fill(page, &shared));
                 Response { media_type: metrics::MEDIA_TYPE, ..ok(text) }
             }
-            _ => Response::text("404 Not Found", "there are /metrics, /health and /live\n"),
+            _ => {
+                Response::text("404 Not Found", "there are /metrics, /health, /leader and /live\n")
+            }
         }
     }
 }

@@ -8,6 +8,7 @@
 //! - `blocked`: that loop while a request waits in `BLOCK`.
 //! - `pool`: the buffers of connections that have nothing under way.
 //! - `tls`: the certificate and key.
+//! - `members`: the thread that runs Raft, and the port for the other members.
 //! - `metrics`, `http`, `figures`: the port for Prometheus and health checks, and what it shows.
 //! - `short_lived`: connections that get one answer. `thread`: a thread with its own runtime.
 //! - `trim`: when a worker gives freed memory back to the system.
@@ -18,6 +19,7 @@ pub mod descriptors;
 mod figures;
 mod http;
 mod listener;
+mod members;
 mod metrics;
 mod pool;
 mod short_lived;
@@ -33,6 +35,7 @@ mod unix;
 mod worker;
 
 pub use listener::Listener;
+pub use members::RaftThread;
 pub use metrics::Metrics;
 pub use tcp::Port;
 pub use thread::RuntimeThread;

@@ -47,6 +47,18 @@ impl Page<'_> {
         self.0.encode_descriptor(name, help, None, kind)?.encode_gauge(&value)
     }
 
+    /// A gauge with a value for each of some numbered things.
+    pub fn put_each(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        mut values: impl Iterator<Item = (u64, u64)>,
+    ) -> fmt::Result {
+        let mut all = self.0.encode_descriptor(name, help, None, Gauge)?;
+        values.try_for_each(|(id, value)| all.encode_family(&[(label, id)])?.encode_gauge(&value))
+    }
+
     /// A gauge that is always 1, and says all it has to in its labels.
     pub fn put_labels(&mut self, name: &str, help: &str, labels: &[(&str, &str)]) -> fmt::Result {
         self.0.encode_descriptor(name, help, None, Gauge)?.encode_family(&labels)?.encode_gauge(&1)

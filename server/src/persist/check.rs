@@ -97,7 +97,7 @@ pub(super) fn salvage(
                 frame.push(match record {
                     Record::Checkpoint(old) => Record::Checkpoint(Checkpoint { history, ..old }),
                     // No cursor is good in the new history.
-                    Record::History(..) | Record::Past(..) => continue,
+                    Record::History(..) | Record::Past(..) | Record::Members(_) => continue,
                     other => other,
                 });
             }

@@ -37,6 +37,21 @@ pub(crate) enum Error {
     #[error("{path:?} uses database {db}; start with --databases {} or more", u32::from(*db) + 1)]
     TooFewDatabases { path: PathBuf, db: u16 },
 
+    #[error(
+        "{0:?} belongs to a member of a cluster; start it with its --member-id and --cluster, or \
+         make a single server's copy with `skipkv-server check DIRECTORY --salvage NEW_DIRECTORY`"
+    )]
+    OfMember(PathBuf),
+
+    #[error("{path:?} belongs to member {member}; give that --member-id, or another --data-dir")]
+    OtherMember { path: PathBuf, member: u64 },
+
+    #[error(
+        "{0:?} holds a single server's data, so it can only be the first member of a new cluster; \
+         name this member alone in --cluster, leave out --join, and add the others with MEMBER ADD"
+    )]
+    OfSingleServer(PathBuf),
+
     #[error("{0:?} holds no skipkv data; give the directory that was the server's --data-dir")]
     NoData(PathBuf),
 

@@ -18,6 +18,8 @@ pub(super) const MARK: u8 = 0xA5;
 pub(super) enum Kind {
     Snapshot,
     Log,
+    /// A part of a cluster member's log.
+    Raft,
 }
 
 /// Snapshot N holds the keyspace as it was when log N began.
@@ -41,12 +43,25 @@ impl FileId {
         Self { generation, kind: Kind::Snapshot }
     }
 
-    /// The file that has exactly this name, if it is one of ours.
+    pub fn raft(generation: u64) -> Self {
+        Self { generation, kind: Kind::Raft }
+    }
+
+    /// The snapshot or single server's log that has exactly this name, if any.
     pub fn parse(name: &str) -> Option<Self> {
+        Self::parse_any(name).filter(|id| id.kind != Kind::Raft)
+    }
+
+    pub fn parse_raft(name: &str) -> Option<Self> {
+        Self::parse_any(name).filter(|id| id.kind == Kind::Raft)
+    }
+
+    fn parse_any(name: &str) -> Option<Self> {
         let digits = name.strip_suffix(".skv")?.split_once('-')?.1;
         // The bound leaves room to count on from any generation.
         let generation = digits.parse().ok().filter(|n| (FIRST_GENERATION..1 << 63).contains(n))?;
-        [Self::log(generation), Self::snapshot(generation)].into_iter().find(|id| id.name() == name)
+        let ids = [Kind::Log, Kind::Snapshot, Kind::Raft].map(|kind| Self { generation, kind });
+        ids.into_iter().find(|id| id.name() == name)
     }
 
     pub fn name(self) -> String {
@@ -59,7 +74,7 @@ impl FileId {
     }
 
     pub fn is_draft_name(name: &str) -> bool {
-        name.strip_suffix(".tmp").and_then(Self::parse).is_some()
+        name.strip_suffix(".tmp").and_then(Self::parse_any).is_some()
     }
 
     /// The name of an erasure's marker, which is to become this file.
@@ -76,6 +91,7 @@ impl FileId {
         header[..8].copy_from_slice(match self.kind {
             Kind::Snapshot => b"skipkvSN",
             Kind::Log => b"skipkvLG",
+            Kind::Raft => b"skipkvRL",
         });
         header[8..12].copy_from_slice(&version.to_le_bytes());
         header[12..20].copy_from_slice(&self.generation.to_le_bytes());
@@ -106,6 +122,7 @@ impl fmt::Display for FileId {
         let kind = match self.kind {
             Kind::Snapshot => "snapshot",
             Kind::Log => "log",
+            Kind::Raft => "raft",
         };
         write!(out, "{kind}-{:08}.skv", self.generation)
     }

@@ -52,7 +52,7 @@ pub(super) fn load(feed: &Feed, payload: &[u8]) {
                 feed.start(floor, Some(std::iter::from_fn(run).collect()));
             }
             Record::Checkpoint(checkpoint) => begin_run(feed, checkpoint),
-            Record::Keys(_) => {}
+            Record::Keys(_) | Record::Members(_) => {}
         }
     }
 }

@@ -14,6 +14,7 @@
 //! - [`snapshot`]: when and how a snapshot is taken
 //! - [`history`]: what the change feed remembers, in the log and in snapshots
 //! - [`store`]: opens a directory, runs the two threads, and is what the server holds
+//! - [`raft`]: a cluster member's directory, where the Raft log takes the write log's place
 //! - [`check`]: `skipkv-server check`
 
 mod check;
@@ -25,6 +26,7 @@ mod format;
 mod history;
 mod inventory;
 mod log;
+pub(crate) mod raft;
 mod reader;
 mod record;
 mod replay;
@@ -38,4 +40,6 @@ mod writer;
 pub(crate) use check::Check;
 pub(crate) use error::Error;
 pub(crate) use log::{Fsync, Log, Span};
-pub(crate) use store::Store;
+pub(crate) use record::Position;
+pub(crate) use snapshot::{Outcome as Saved, Policy, Snapshots};
+pub(crate) use store::{Status, Store};

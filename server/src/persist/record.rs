@@ -11,6 +11,7 @@ const KEYS: u8 = 2;
 const CHECKPOINT: u8 = 3;
 const HISTORY: u8 = 4;
 const PAST: u8 = 5;
+const MEMBERS: u8 = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Record<'a> {
@@ -23,6 +24,8 @@ pub(super) enum Record<'a> {
     History(u64, &'a [u8]),
     /// A revision that a snapshot's keys already reflect, and that the feed remembers.
     Past(u64, &'a [u8]),
+    /// In a member's snapshot: the last entry that it covers and the membership then, encoded.
+    Members(&'a [u8]),
 }
 
 /// Says whose data follows, and where in its history. It opens a snapshot, a log, and each run of a
@@ -64,6 +67,10 @@ impl<'a> Record<'a> {
                 out.push(KEYS);
                 put_bytes(effects, out);
             }
+            Record::Members(meta) => {
+                out.push(MEMBERS);
+                put_bytes(meta, out);
+            }
             Record::Checkpoint(Checkpoint {
                 history,
                 run,
@@ -92,6 +99,7 @@ impl<'a> Record<'a> {
             HISTORY => Some(Record::History(take_number(body)?, body)),
             PAST => Some(Record::Past(take_number(body)?, body)),
             KEYS => Some(Record::Keys(body)),
+            MEMBERS => Some(Record::Members(body)),
             CHECKPOINT => Some(Record::Checkpoint(Checkpoint {
                 history: u128::from_le_bytes(take(body, 16)?.try_into().ok()?),
                 run: take_number(body)?,
@@ -114,7 +122,9 @@ impl<'a> Record<'a> {
     pub fn encoded_effects(self) -> &'a [u8] {
         match self {
             Record::Revision(_, effects) | Record::Keys(effects) => effects,
-            Record::Checkpoint(_) | Record::History(..) | Record::Past(..) => &[],
+            Record::Checkpoint(_) | Record::History(..) | Record::Past(..) | Record::Members(_) => {
+                &[]
+            }
         }
     }
 }
@@ -134,7 +144,7 @@ pub(super) fn effects(payload: &[u8]) -> impl Iterator<Item = Effect<'_>> {
 
 /// How far a history has been read.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Position {
+pub(crate) struct Position {
     /// Unknown until the first checkpoint.
     pub history: Option<u128>,
     pub revision: u64,
@@ -150,7 +160,7 @@ impl Position {
             let record = Record::take(&mut payload).ok_or(MALFORMED)?;
             effects += Effect::count(record.encoded_effects()).ok_or(MALFORMED)?;
             let (least, revision) = match record {
-                Record::Keys(_) => continue,
+                Record::Keys(_) | Record::Members(_) => continue,
                 Record::Past(_, past) if Effect::count(past).is_none() => return Err(MALFORMED),
                 Record::History(number, _) | Record::Past(number, _) if number <= next.revision => {
                     continue;

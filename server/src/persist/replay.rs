@@ -13,7 +13,7 @@ use super::format::{
 };
 use super::reader::{Ending, Reader, Stream};
 use super::record::{MALFORMED, Position};
-use super::version1;
+use super::{raft, version1};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -24,6 +24,8 @@ pub(super) struct Contents {
     pub is_backup: bool,
     /// The directory has an erasure's marker, so none of its files count.
     pub is_erased: bool,
+    /// It has a Raft log.
+    pub is_of_member: bool,
 }
 
 /// What was found in one file.
@@ -45,17 +47,29 @@ impl Contents {
         let names = disk.names().during("list", disk.path())?;
         let mut ids: Vec<_> = names.iter().filter_map(|name| FileId::parse(name)).collect();
         ids.sort_unstable();
+        let is_of_member = names.iter().any(|name| FileId::parse_raft(name).is_some());
         if let Some(marker) = names.iter().find_map(|name| FileId::parse_marker(name)) {
             refuse_restored_files(disk, marker, &ids)?;
-            return Ok(Self { files: Vec::new(), is_backup: false, is_erased: true });
+            return Ok(Self { files: Vec::new(), is_backup: false, is_erased: true, is_of_member });
         }
         let first = ids.iter().rposition(|id| id.kind == Kind::Snapshot).unwrap_or(0);
         let sized = ids[first..].iter().map(|&id| Ok((id, size_of(disk, id)?)));
-        Ok(Self { files: sized.collect::<Result<_, Error>>()?, is_backup: false, is_erased: false })
+        let files = sized.collect::<Result<_, Error>>()?;
+        Ok(Self { files, is_backup: false, is_erased: false, is_of_member })
     }
 
     pub fn is_empty(&self) -> bool {
-        self.files.is_empty() && !self.is_erased
+        self.files.is_empty() && !self.is_erased && !self.is_of_member
+    }
+
+    /// The last of a single server's logs, unless a snapshot has replaced it.
+    pub fn last_log(&self) -> Option<FileId> {
+        self.files.last().map(|&(id, _)| id).filter(|id| id.kind == Kind::Log)
+    }
+
+    /// Leaves out any Raft log.
+    pub fn of_single_server(self) -> Self {
+        Self { is_of_member: false, ..self }
     }
 
     /// Gives `visit` the payload of each good frame, oldest first and in the current format, and
@@ -67,6 +81,10 @@ impl Contents {
         findings: &mut Vec<Findings>,
         mut visit: impl FnMut(&[u8]) -> Result<(), Error>,
     ) -> Result<(), Error> {
+        // A single server's files count until its first snapshot as a member has replaced them.
+        if self.is_of_member && self.last_log().is_none() {
+            return raft::replay(disk, findings, visit);
+        }
         let missing = |id: FileId| Err(Error::Missing(disk.path().join(id.name())));
         let mut progress = Progress::new(self.files.iter().map(|(_, size)| size).sum());
         let mut expected = match self.files.first() {
@@ -111,7 +129,7 @@ impl Contents {
     }
 }
 
-fn size_of(disk: &dyn Disk, id: FileId) -> Result<u64, Error> {
+pub(super) fn size_of(disk: &dyn Disk, id: FileId) -> Result<u64, Error> {
     let size = disk.open_to_read(&id.name()).and_then(|file| file.size());
     size.during("open", disk.path().join(id.name()))
 }
@@ -133,16 +151,39 @@ fn refuse_restored_files(disk: &dyn Disk, first: FileId, ids: &[FileId]) -> Resu
     Ok(())
 }
 
-fn read_file(
+pub(super) fn read_file(
     disk: &dyn Disk,
-    (id, size): (FileId, u64),
-    position: Position,
+    file: (FileId, u64),
+    mut position: Position,
     progress: &mut Progress,
     mut visit: impl FnMut(&[u8]) -> Result<(), Error>,
 ) -> Result<Findings, Error> {
+    let found = read_frames(disk, file, |found, stored| {
+        progress.advance(stored.len());
+        let payload = match found.version {
+            1 => version1::upgrade(stored).map(Cow::Owned),
+            _ => Some(Cow::Borrowed(stored)),
+        };
+        let Some(payload) = payload else { return Ok(Err(MALFORMED)) };
+        match position.advance(&payload) {
+            Ok(effects) => found.effects += effects,
+            Err(fault) => return Ok(Err(fault)),
+        }
+        visit(&payload).map(Ok)
+    })?;
+    Ok(Findings { position, ..found })
+}
+
+/// Gives `visit` each frame's payload, up to the end of the file, damage, or a fault that it names.
+pub(super) fn read_frames(
+    disk: &dyn Disk,
+    (id, size): (FileId, u64),
+    mut visit: impl FnMut(&mut Findings, &[u8]) -> Result<Result<(), &'static str>, Error>,
+) -> Result<Findings, Error> {
     let path = disk.path().join(id.name());
     let file = disk.open_to_read(&id.name()).during("open", &path)?;
-    let ending = Ending::Damaged("it is shorter than a file header");
+    let (ending, position) =
+        (Ending::Damaged("it is shorter than a file header"), Position::default());
     let mut found = Findings { id, size, good_size: 0, effects: 0, ending, version: 0, position };
     if size < FILE_HEADER_LEN as u64 {
         return Ok(found);
@@ -164,22 +205,14 @@ fn read_file(
             Ok(payload) => payload,
             Err(ending) => return Ok(Findings { good_size: reader.offset(), ending, ..found }),
         };
-        progress.advance(stored.len());
-        let payload = match found.version {
-            1 => version1::upgrade(stored).map(Cow::Owned),
-            _ => Some(Cow::Borrowed(stored)),
-        };
-        let Some(payload) = payload else { return damaged(found, MALFORMED) };
-        match found.position.advance(&payload) {
-            Ok(effects) => found.effects += effects,
-            Err(fault) => return damaged(found, fault),
+        if let Err(fault) = visit(&mut found, stored)? {
+            return damaged(found, fault);
         }
-        visit(&payload)?;
     }
 }
 
 /// Logs how far a long read has come.
-struct Progress {
+pub(super) struct Progress {
     total: u64,
     done: u64,
     next_look: u64,
@@ -187,7 +220,7 @@ struct Progress {
 }
 
 impl Progress {
-    fn new(total: u64) -> Self {
+    pub fn new(total: u64) -> Self {
         Self { total, done: 0, next_look: 0, last_report: Instant::now() }
     }
 

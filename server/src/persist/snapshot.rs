@@ -31,7 +31,7 @@ const DEATH: &str = "the snapshot thread has died";
 
 /// When snapshots are taken unasked.
 #[derive(Clone, Copy)]
-pub(super) struct Policy {
+pub(crate) struct Policy {
     /// How far the directory may grow beyond twice the data.
     pub slack: u64,
     /// The wait after a failure; it doubles with each further one.
@@ -41,6 +41,20 @@ pub(super) struct Policy {
 impl Default for Policy {
     fn default() -> Self {
         Self { slack: 64 << 20, retry_delay: Duration::from_secs(2) }
+    }
+}
+
+impl Policy {
+    /// Whether a directory of this size calls for a snapshot.
+    pub fn is_outgrown(self, directory_bytes: u64, keyspace: &Keyspace) -> bool {
+        let data_bytes = keyspace.data_bytes()
+            + BYTES_PER_KEY * keyspace.totals().keys
+            + keyspace.feed().bytes() as u64;
+        directory_bytes > 2 * data_bytes + self.slack
+    }
+
+    pub fn delay_after(self, delay: Duration) -> Duration {
+        (2 * delay).min(LONGEST_RETRY_DELAY).max(self.retry_delay)
     }
 }
 
@@ -61,7 +75,7 @@ pub(crate) struct SnapshotStatus {
 
 pub(crate) type Outcome = Result<(), String>;
 
-pub(super) struct Snapshots {
+pub(crate) struct Snapshots {
     state: Mutex<State>,
     work: Condvar,
     closing: AtomicBool,
@@ -108,6 +122,18 @@ impl Snapshots {
         receiver
     }
 
+    /// For a member, which has no snapshot thread: notes that one begins, if it `is_due` or has been
+    /// asked for. Gives the number of requests that it will answer.
+    pub fn begin(&self, is_due: bool) -> Option<usize> {
+        let mut state = self.state.lock();
+        state.status.in_progress |= is_due;
+        state.status.in_progress.then_some(state.requests.len())
+    }
+
+    pub fn finish(&self, taken: &Result<u64, String>, duration: Duration, requests: usize) {
+        self.state.lock().note(taken, duration, requests);
+    }
+
     /// Ends the thread, giving up any snapshot under way if the files have all of it.
     pub fn close(&self) {
         let mut state = self.state.lock();
@@ -117,7 +143,13 @@ impl Snapshots {
     }
 
     /// The snapshot thread, until [`Snapshots::close`].
-    pub fn run(&self, keyspace: &Keyspace, log: &Log, files: &Mutex<Inventory>, policy: Policy) {
+    pub(super) fn run(
+        &self,
+        keyspace: &Keyspace,
+        log: &Log,
+        files: &Mutex<Inventory>,
+        policy: Policy,
+    ) {
         let _guard = OnPanic(|| {
             log.halt(DEATH);
             let mut state = self.state.lock();
@@ -143,10 +175,7 @@ impl Snapshots {
             }
             (log_was_failed, last_condition) = (log_is_failed, condition);
             let directory_bytes = state.status.bytes + log.counters.bytes.load(Relaxed);
-            let data_bytes = keyspace.data_bytes()
-                + BYTES_PER_KEY * keyspace.totals().keys
-                + keyspace.feed().bytes() as u64;
-            let is_due = (log_is_failed || directory_bytes > 2 * data_bytes + policy.slack)
+            let is_due = (log_is_failed || policy.is_outgrown(directory_bytes, keyspace))
                 && !matches!(last_condition, Condition::Blocked(_))
                 && Instant::now() >= quiet_until;
             if state.requests.is_empty() && !is_due {
@@ -166,7 +195,7 @@ impl Snapshots {
                 (log_was_failed, last_condition) = (false, Condition::Sound);
             } else {
                 quiet_until = Instant::now() + delay;
-                delay = (2 * delay).min(LONGEST_RETRY_DELAY).max(policy.retry_delay);
+                delay = policy.delay_after(delay);
             }
             state = self.state.lock();
             state.note(&taken, started.elapsed(), requests);
@@ -182,7 +211,7 @@ impl Snapshots {
     }
 
     /// For the log's thread: makes a `FLUSHALL` safe on a full disk, or has it undone.
-    pub fn erase(&self, keyspace: &Keyspace, log: &Log, files: &mut Inventory) {
+    pub(super) fn erase(&self, keyspace: &Keyspace, log: &Log, files: &mut Inventory) {
         // A snapshot may have ended the failure while this thread waited for the inventory.
         if log.awaits_erasure(keyspace) {
             match files.erase(keyspace, log) {

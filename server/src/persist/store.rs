@@ -59,6 +59,9 @@ impl Store {
         keyspace: &Arc<Keyspace>,
     ) -> Result<Self, Error> {
         let path = disk.path().to_owned();
+        if Contents::list(&*disk)?.is_of_member {
+            return Err(Error::OfMember(path));
+        }
         let mut inventory = Inventory::new(disk.clone())?;
         inventory.finish_erasing()?;
         let files = load(&*disk, keyspace)?;
@@ -151,9 +154,9 @@ fn join(thread: &Mutex<Option<JoinHandle<()>>>) {
     }
 }
 
-fn load(disk: &dyn Disk, keyspace: &Keyspace) -> Result<Vec<Findings>, Error> {
+pub(super) fn load(disk: &dyn Disk, keyspace: &Keyspace) -> Result<Vec<Findings>, Error> {
     let started = Instant::now();
-    let contents = Contents::list(disk)?;
+    let contents = Contents::list(disk)?.of_single_server();
     let mut files = Vec::new();
     if contents.is_empty() {
         tracing::info!("starting a new data directory in {:?}", disk.path());

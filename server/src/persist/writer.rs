@@ -39,6 +39,11 @@ impl Frame {
         self.0.extend_from_slice(bytes);
     }
 
+    /// For appending the records of a Raft log.
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.0
+    }
+
     pub fn payload(&self) -> &[u8] {
         &self.0[FRAME_HEADER_LEN..]
     }

@@ -5,6 +5,10 @@ use std::io::Write;
 use std::panic::{self, PanicHookInfo};
 use std::thread;
 
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
 use crate::config::{Config, LogFormat};
 use crate::observe::stderr::Stderr;
 
@@ -15,9 +19,12 @@ pub fn start(config: &Config) {
         .with_target(false)
         // Reporting that standard error is closed would itself panic.
         .log_internal_errors(false);
+    // openraft reports every missed heartbeat. A member logs what changes, in its own words.
+    let raft_level = (config.log_level >= Level::DEBUG).then_some(Level::WARN);
+    let filter = Targets::new().with_default(config.log_level).with_target("openraft", raft_level);
     let started = match config.log_format {
-        LogFormat::Text => logs.try_init(),
-        LogFormat::Json => logs.json().flatten_event(true).try_init(),
+        LogFormat::Text => logs.finish().with(filter).try_init(),
+        LogFormat::Json => logs.json().flatten_event(true).finish().with(filter).try_init(),
     };
     // A program that embeds this one may have its own subscriber, and its own way with panics.
     if started.is_ok() {

@@ -4,6 +4,7 @@ use std::mem::take;
 
 use super::batch::Batch;
 use super::held::Held;
+use super::uncommitted::Uncommitted;
 use crate::keyspace::Scratch;
 
 const LEAST_READ: usize = 16 << 10;
@@ -14,6 +15,8 @@ pub struct Buffers {
     pub output: Vec<u8>,
     /// The part of the output that waits for the log.
     pub held: Held,
+    /// On a cluster's leader, the part that waits for a majority.
+    pub uncommitted: Uncommitted,
     /// The client has closed its sending half.
     pub input_ended: bool,
     pub(super) input: Vec<u8>,

@@ -1,13 +1,13 @@
 //! Refuses, queues or runs one request, and runs the commands that act on the session itself.
 
-use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::batch::{AfterRefusal, Refusal};
+use super::follower::Follower;
 use super::transaction::{Transaction, discarded_because};
 use crate::command::fail::{Fail, Outcome, error};
 use crate::command::{
-    Action, Context, Control, NO_MULTI, Request, State, UNQUEUED, WHILE_SUBSCRIBED,
+    Action, Command, Context, Control, NO_MULTI, Request, State, UNQUEUED, WHILE_SUBSCRIBED,
 };
 use crate::keyspace::Busy;
 use crate::observe::Calls;
@@ -16,16 +16,15 @@ use crate::observe::Calls;
 #[derive(Default)]
 pub struct Dispatcher {
     pub transaction: Transaction,
-    pub saving: Option<Box<Saving>>,
-}
-
-/// A `SAVE` that has not been answered. Its connection does the waiting, which takes no thread.
-pub enum Saving {
-    UnderWay(Pin<Box<dyn Future<Output = Result<(), String>> + Send + Sync>>),
-    Ended(Result<(), String>),
+    pub follower: Follower,
 }
 
 impl Dispatcher {
+    #[inline]
+    pub fn queues(&self, command: &Command) -> bool {
+        self.transaction.is_queueing() && !command.is(UNQUEUED)
+    }
+
     #[inline]
     pub fn dispatch(
         &mut self,
@@ -34,7 +33,7 @@ impl Dispatcher {
         counter: u8,
     ) -> Result<(), Busy> {
         let command = request.command;
-        let queued = self.transaction.is_queueing() && !command.is(UNQUEUED);
+        let queued = self.queues(command);
         let mut admitted = cx.admit(command.flags, request.size());
         if matches!(admitted, Err(Fail::Busy)) {
             return Err(Busy);
@@ -98,7 +97,6 @@ impl Dispatcher {
             Control::Watch => self.transaction.watch(cx, request),
             Control::Unwatch => self.transaction.unwatch(cx),
             Control::Reset => self.reset(cx),
-            Control::Save => self.save(cx),
         };
         cx.conclude(start, outcome)
     }
@@ -110,20 +108,6 @@ impl Dispatcher {
         cx.client.labels.lock().name = Box::default();
         cx.reply.status("RESET");
         Ok(())
-    }
-
-    /// Runs twice: to ask for the snapshot, and to tell how it went.
-    fn save(&mut self, cx: &mut Context) -> Outcome {
-        let saving = match self.saving.take().map(|saving| *saving) {
-            Some(Saving::Ended(Ok(()))) => return cx.reply_ok(),
-            Some(Saving::Ended(Err(cause))) => {
-                return Err(error(format!("ERR no snapshot was saved: {cause}")));
-            }
-            Some(under_way) => under_way,
-            None => Saving::UnderWay(Box::pin(cx.shared.require_store()?.save())),
-        };
-        self.saving = Some(Box::new(saving));
-        Err(Fail::Busy)
     }
 }
 

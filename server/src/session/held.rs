@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use skipkv_protocol::{Dialect, ReplyWriter};
 
-use crate::command::{Command, Context, READ, RUNS_QUEUE, RUNS_SCRIPT, WRITE};
+use crate::command::{Command, Context, READ, USES_KEYS};
 use crate::persist::{Log, Span};
 
 #[derive(Default)]
@@ -24,7 +24,7 @@ impl Held {
         log: &Log,
         before: u64,
     ) {
-        if command.is(READ | WRITE | RUNS_QUEUE | RUNS_SCRIPT) {
+        if command.is(USES_KEYS) {
             // A write stands or falls with its own revision, whatever came before or after it.
             let own = cx.access.revision().filter(|_| !command.is(READ));
             let span = match own {

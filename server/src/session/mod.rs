@@ -2,15 +2,18 @@
 //!
 //! `intake` parses a `batch` from the connection's `buffers`, and `dispatch` runs each request of
 //! it, or adds it to the `transaction` being queued. Replies that wait for the log are `held`.
+//! In a cluster, the leader's replies are `uncommitted` at first, and a `follower` waits before it runs.
 //! Before small batches run, `prefetch` locates the keys of several connections together.
 
 mod batch;
 mod buffers;
 mod dispatch;
+mod follower;
 mod held;
 mod intake;
 mod prefetch;
 mod transaction;
+mod uncommitted;
 
 use std::cell::Cell;
 use std::mem;
@@ -22,12 +25,15 @@ use skipkv_collections::{Probe, pin};
 use skipkv_protocol::Parser;
 use smallvec::SmallVec;
 
+use self::batch::{AfterRefusal, Refusal};
 pub use self::buffers::Buffers;
-use self::dispatch::{Dispatcher, Saving};
+use self::dispatch::Dispatcher;
+use self::follower::Decision;
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
 pub use self::prefetch::{Prefetcher, Ticket};
 use crate::clients::Client;
-use crate::command::{Blocked, Context, FAST, Request, SECRET, Shared, State};
+use crate::cluster::NO_MAJORITY;
+use crate::command::{Blocked, Context, FAST, Request, SECRET, Shared, State, USES_KEYS};
 use crate::keyspace::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
 use crate::observe::{Calls, Timer};
 use crate::pubsub::Inbox;
@@ -69,7 +75,7 @@ pub enum Stop {
     Starved,
     /// The turn's time or room is used up.
     Paused,
-    /// The next request must [wait](Session::wait) for a lock or a snapshot.
+    /// The next request must [wait](Session::wait) for a lock, a snapshot or the cluster.
     Waiting,
     /// The next request is [blocked](Session::blocked) until a key or a change comes, or a lock goes.
     Blocked,
@@ -142,6 +148,12 @@ impl Session {
         prefetcher.add(self.client.db.load(Relaxed), &buffers.batch)
     }
 
+    /// Call it when more requests arrive, or one has long been blocked. They need the latest data.
+    #[inline]
+    pub fn expect_newer_data(&self) {
+        self.dispatcher.follower.forget();
+    }
+
     /// Answers at least one request, if one has arrived.
     pub fn answer(&mut self, buffers: &mut Buffers, turn: Turn) -> Stop {
         let mut clock = turn.began;
@@ -187,7 +199,7 @@ impl Session {
         }
         self.blocker = buffers.scratch.blocker.take().filter(|_| self.waits < MOST_WAITS);
         self.waits += u8::from(self.blocker.is_some());
-        let waits = self.blocker.is_some() || self.dispatcher.saving.is_some();
+        let waits = self.blocker.is_some() || self.state.task.is_some();
         match waits {
             true if self.state.blocked.is_some() => Stop::Blocked,
             true => Stop::Waiting,
@@ -215,10 +227,11 @@ impl Session {
         self.client.mark_waiting();
         if let Some(lock) = self.blocker.take() {
             lock.released().await;
-        } else if let Some(saving) = self.dispatcher.saving.as_deref_mut()
-            && let Saving::UnderWay(outcome) = saving
-        {
-            *saving = Saving::Ended(outcome.await);
+        } else if let Some(task) = &mut self.state.task {
+            task.wait().await;
+        } else if let Some(member) = &self.shared.member {
+            // Boxed, so that every connection's task need not have room for it.
+            Box::pin(self.dispatcher.follower.wait(member)).await;
         }
         self.client.mark_active(Instant::now());
     }
@@ -231,9 +244,17 @@ impl Session {
         turn: Turn,
         clock: &mut Instant,
     ) -> Option<Stop> {
-        let Buffers { input, output, batch, answered, scratch, held, .. } = buffers;
+        let Buffers { input, output, batch, answered, scratch, held, uncommitted, .. } = buffers;
         let (shared, client, dispatcher) = (&*self.shared, &*self.client, &mut self.dispatcher);
         let mut cx = Context::new(shared, client, &mut self.state, (turn.caller, scratch), output);
+        let role = shared.member.as_deref().map(|member| (member, member.enter()));
+        if let Some((_, role)) = &role {
+            if !uncommitted.goes_with(role) {
+                return Some(Stop::Paused);
+            } else if role.tenure().is_none() {
+                cx.access.act_as_replica();
+            }
+        }
         // A command on the blocking pool may take long, so it pins only as it goes.
         let guard = cx.access.is_worker().then(pin);
         let (waiting, most_keys, most_bytes) = match guard {
@@ -269,9 +290,21 @@ impl Session {
                 subscriptions.inbox().take_all(cx.reply.buffer());
             }
             let reply_start = cx.begin(parsed.form);
-            match &parsed.command {
-                Err(refusal) => dispatcher.refuse(&mut cx, refusal),
-                &Ok((command, counter)) => {
+            let decision = match (&role, &parsed.command) {
+                (Some((member, role)), Ok((command, _))) if cx.access.is_replica() => {
+                    let is_queued = dispatcher.queues(command);
+                    dispatcher.follower.decide((member, role), command, cx.state, is_queued)
+                }
+                _ => Decision::Run,
+            };
+            match (&parsed.command, decision) {
+                (_, Decision::Wait) => return Some(Stop::Waiting),
+                (Err(refusal), _) => dispatcher.refuse(&mut cx, refusal),
+                (&Ok((command, counter)), Decision::Refuse(message)) => {
+                    let (message, then) = (message.into(), AfterRefusal::of(command));
+                    dispatcher.refuse(&mut cx, &Refusal { message, then, counter: Some(counter) });
+                }
+                (&Ok((command, counter)), Decision::Run) => {
                     let keys = &probes[parsed.keys.start - first_key..parsed.keys.end - first_key];
                     let request = batch.request(command, parsed, input, keys);
                     let size = request.size();
@@ -289,6 +322,19 @@ impl Session {
                         && !dispatcher.transaction.is_queueing()
                     {
                         held.note(&mut cx, command, reply_start, log, before);
+                    }
+                    if let Some((member, role)) = &role
+                        && command.is(USES_KEYS)
+                        && !dispatcher.transaction.is_queueing()
+                        && cx.state.authenticated
+                    {
+                        if !cx.access.is_replica() {
+                            uncommitted.note(&cx, command, reply_start);
+                        } else if !member.still_follows(role) {
+                            // It has just begun to lead, so this may have seen uncommitted writes.
+                            cx.reply.rewind(reply_start);
+                            cx.reply_error(NO_MAJORITY);
+                        }
                     }
                     let large = size + cx.reply.size() > LARGE;
                     if large || !is_fast || shared.stats.slowlog.times_everything() {
@@ -309,8 +355,13 @@ impl Session {
             (cx.reply.position() >= turn.output_ends || *clock > turn.ends).then_some(Stop::Paused)
         });
         cx.publish_tally();
-        if stop != Some(Stop::Busy) {
+        if stop != Some(Stop::Busy) && !cx.access.is_replica() {
             cx.access.help_sweep();
+        }
+        if let Some((member, role)) = &role
+            && let Some(tenure) = role.tenure()
+        {
+            uncommitted.end_turn(tenure, member.revision());
         }
         stop
     }

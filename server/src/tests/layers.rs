@@ -4,9 +4,9 @@ use std::fs;
 use std::path::Path;
 
 /// Lowest first. `config` names a keyspace's order and a log's syncing.
-const LAYERS: [&str; 11] = [
+const LAYERS: [&str; 12] = [
     "observe", "keyspace", "persist", "config", "clients", "pattern", "pubsub", "script",
-    "command", "session", "net",
+    "cluster", "command", "session", "net",
 ];
 
 fn sources(path: &Path, all: &mut Vec<(String, String)>) {

@@ -206,6 +206,18 @@ impl Feed {
             .for_each(|waiters| waiters.values().for_each(|one| woken.add(one, revision)));
     }
 
+    /// [`compact`](Self::compact), unless the history reaches `revision` already.
+    pub fn skip_to(&self, revision: u64) {
+        if self.state.lock().history.last < revision {
+            self.compact(revision);
+        }
+    }
+
+    /// The history is not stopped for want of use while this lives.
+    pub fn keep(&self) -> Arc<()> {
+        Arc::clone(&self.state.lock().in_use)
+    }
+
     /// The whole history, if one is being kept.
     pub fn save(&self) -> Option<SavedHistory> {
         self.save_with(|history| (history.floor, history.chunks()))

@@ -83,7 +83,7 @@ impl Access<'_> {
         if !evicts || databases.is_roomy() {
             space.chooser.lock().rest(databases);
         }
-        if !evicts || space.write_refusal().is_some() {
+        if !evicts || self.is_replica() || space.write_refusal().is_some() {
             return false;
         }
         let (mut has_evicted, mut in_vain) = (false, 0);

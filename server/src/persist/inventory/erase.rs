@@ -89,7 +89,7 @@ impl Inventory {
         frame.push(checkpoint);
         writer.write(&mut frame)?;
         let next = match first.kind {
-            Kind::Log => None,
+            Kind::Log | Kind::Raft => None,
             Kind::Snapshot => {
                 writer.seal()?;
                 Some(self.create(FileId::log(first.generation), |_, _| Ok(()))?)

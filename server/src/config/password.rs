@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 
+use super::{Config, read_text};
 use crate::StartError;
-use crate::config::{Config, read_text};
 
 /// Well within what a client may send before it has authenticated.
 const LONGEST: usize = 4096;
@@ -32,20 +32,29 @@ impl Password {
         digest_of_file(path).map(|digest| *self.0.lock() = digest)
     }
 
+    /// The secret that members prove to each other that they know.
+    pub fn digest(&self) -> Digest {
+        *self.0.lock()
+    }
+
     /// Comparing digests takes the same time whatever the password's bytes and length.
     pub fn matches(&self, given: &[u8]) -> bool {
-        let right = *self.0.lock();
+        let right = self.digest();
         digest(&SHA256, given).as_ref().ct_eq(right.as_ref()).into()
     }
 }
 
 fn refuse_if_exposed(config: &Config) -> Result<(), StartError> {
-    match config.hosts().iter().find(|host| !host.ip.to_canonical().is_loopback()) {
-        Some(host) if !config.security.allow_no_password => Err(StartError(format!(
-            "--bind {} lets other machines in; give a --password-file, or say --allow-no-password",
-            host.ip
+    let bound = config.hosts().into_iter().find(|host| !host.ip.to_canonical().is_loopback());
+    let member = config.cluster.members().find(|(_, address)| !address.is_loopback());
+    let exposure = bound.map(|host| format!("--bind {} lets other machines in", host.ip));
+    let exposure =
+        exposure.or(member.map(|(_, at)| format!("{at} in --cluster is beyond loopback")));
+    match exposure.filter(|_| !config.security.allow_no_password) {
+        Some(exposure) => Err(StartError(format!(
+            "{exposure}; give a --password-file, or say --allow-no-password"
         ))),
-        _ => Ok(()),
+        None => Ok(()),
     }
 }
 

@@ -1,0 +1,197 @@
+//! Forming a cluster, and the changes that `MEMBER` makes to it. Errors are replies.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use openraft::async_runtime::WatchReceiver;
+use openraft::errors::{ClientWriteError, RaftError};
+use openraft::{BasicNode, ChangeMembers};
+use tokio::time::sleep;
+
+use super::peers::Peer;
+use super::rounds::until;
+use super::wire::Refusal;
+use super::{Member, Tenure};
+use crate::config::Address;
+use crate::persist::raft::{Identity, Membership, Types};
+
+/// A learner may vote once it gets the entries that were there this long before.
+const CAUGHT_UP_WITHIN: Duration = Duration::from_millis(250);
+/// `MEMBER ADD` gives up on a learner that does not answer for this long.
+const LEARNER_SILENCE: Duration = Duration::from_secs(10);
+
+const DEPOSED: &str =
+    "UNCERTAIN leadership was lost during the change; see MEMBER LIST, and repeat it if need be";
+
+pub trait Change: Future<Output = Result<(), String>> + Send + Sync + 'static {}
+impl<F: Future<Output = Result<(), String>> + Send + Sync + 'static> Change for F {}
+
+impl Member {
+    /// Starts a cluster of the founders, unless the others have done so. They then send it the log.
+    pub(super) async fn form(&self, founders: &Membership) -> io::Result<()> {
+        let others = founders.nodes().filter(|&(&id, _)| id != self.id);
+        let ask = async |(&id, node): (&u64, &BasicNode)| {
+            let status =
+                self.peers.ask_status(&Peer::new(id, node.addr.parse().unwrap_or_default())).await;
+            status
+                .inspect_err(|cause| self.heed_refusal(cause))
+                .is_ok_and(|status| status.has_formed)
+        };
+        let has_formed = join_all(others.map(ask)).await.contains(&true);
+        let is_blank = self.log.is_blank() && self.failure().is_none();
+        let own = Identity::founders_of(founders);
+        if !has_formed
+            && is_blank
+            && self.log.with_identity(|it| it.founders.is_none_or(|it| it == own))
+        {
+            self.log.change_identity(|identity| identity.founders = Some(own)).await?;
+            // It fails if another founder has been quicker, which does as well.
+            let nodes = founders.nodes().map(|(&id, node)| (id, node.clone()));
+            let _ = self.raft.initialize(std::collections::BTreeMap::from_iter(nodes)).await;
+        }
+        Ok(())
+    }
+
+    /// Stops this member if the others say that it has lost its data. It could undo a commit.
+    pub(super) fn heed_refusal(&self, cause: &io::Error) {
+        if Refusal::of(cause) == Some(&Refusal::LostData(self.id)) && self.cluster_id().is_none() {
+            self.fail(cause.to_string());
+        }
+    }
+
+    /// Runs a change in the current tenure.
+    fn change<W, F>(self: &Arc<Self>, work: W) -> impl Change + use<W, F>
+    where
+        W: FnOnce(Arc<Member>, Arc<Tenure>) -> F + Send + 'static,
+        F: Future<Output = Result<(), String>> + Send + 'static,
+    {
+        self.on_own_thread(async |member| {
+            let tenure = member.machine.roles.tenure().filter(|tenure| !tenure.is_over());
+            work(Arc::clone(&member), tenure.ok_or_else(|| member.write_refusal())?).await
+        })
+    }
+
+    async fn change_members(
+        &self,
+        tenure: &Tenure,
+        change: ChangeMembers<u64, BasicNode>,
+    ) -> Result<(), String> {
+        let explain = |error: RaftError<Types, ClientWriteError<Types>>| match error {
+            RaftError::APIError(ClientWriteError::ChangeMembershipError(cause)) => {
+                format!("ERR the membership cannot be changed now: {cause}")
+            }
+            _ => DEPOSED.to_owned(),
+        };
+        tokio::select! {
+            biased;
+            changed = self.raft.change_membership(change, false) => changed.map(drop).map_err(explain),
+            () = until(&tenure.progress, || tenure.is_over()) => Err(DEPOSED.into()),
+        }
+    }
+
+    /// Adds a learner, and makes it a voter once it has caught up.
+    pub fn add(self: &Arc<Self>, id: u64, address: Address) -> impl Change + use<> {
+        self.change(async move |member, tenure| {
+            let (membership, node) = (member.membership(), BasicNode::new(&address));
+            let clash = membership.nodes().find(|&(&other, at)| (other == id) != (*at == node));
+            if let Some((other, BasicNode { addr })) = clash {
+                return Err(format!("ERR member {other} is at {addr}; remove it first, or choose another id and address"));
+            } else if membership.voter_ids().any(|voter| voter == id) {
+                return Ok(());
+            }
+            let cannot = |cause| format!("ERR cannot add member {id} at {address}: {cause}");
+            member.peers.ask_status(&Peer::new(id, address.clone())).await.map_err(cannot)?;
+            if membership.get_node(&id).is_none() {
+                member.change_members(&tenure, ChangeMembers::AddNodes([(id, node)].into())).await?;
+                tracing::info!("added member {id} at {address} as a learner");
+            }
+            member.await_caught_up(id, &tenure).await?;
+            member.change_members(&tenure, ChangeMembers::AddVoterIds([id].into())).await?;
+            tracing::info!("member {id} has caught up, and now votes");
+            Ok(())
+        })
+    }
+
+    async fn await_caught_up(&self, id: u64, tenure: &Tenure) -> Result<(), String> {
+        let mut answered_at = Instant::now();
+        loop {
+            let (goal, began) = (self.metrics.borrow_watched().last_log_index, Instant::now());
+            while began.elapsed() < CAUGHT_UP_WITHIN {
+                if self.matched(id) >= goal {
+                    return Ok(());
+                }
+                sleep(Duration::from_millis(5)).await;
+            }
+            if self.peers.get(id).is_some_and(|peer| peer.seen.lock().is_reachable()) {
+                answered_at = Instant::now();
+            }
+            if tenure.is_over() {
+                return Err(DEPOSED.into());
+            } else if self.membership().get_node(&id).is_none() {
+                return Err(format!("ERR member {id} was removed before it had caught up"));
+            } else if answered_at.elapsed() > LEARNER_SILENCE {
+                return Err(format!(
+                    "ERR member {id} stopped answering, and stays a learner; repeat this, or remove it"
+                ));
+            }
+        }
+    }
+
+    pub fn remove(self: &Arc<Self>, id: u64) -> impl Change + use<> {
+        self.change(async move |member, tenure| {
+            let view = member.view();
+            let removed = view.member(id).ok_or_else(|| unknown(id))?;
+            let left: Vec<_> =
+                view.members.iter().filter(|one| one.is_voter && one.id != id).collect();
+            let reachable = left.iter().filter(|one| one.is_reachable).count();
+            if left.is_empty() {
+                return Err(format!("ERR member {id} is the only voter"));
+            } else if removed.is_voter && 2 * reachable <= left.len() {
+                return Err(format!(
+                    "ERR without member {id}, only {reachable} of {} voters could be reached; \
+                     remove those that are down first",
+                    left.len()
+                ));
+            }
+            // A leader that removes itself hands over next, and should have no writes under way then.
+            let pause = if id == member.id { Some(member.pause().await?) } else { None };
+            let change = match removed.is_voter {
+                true => ChangeMembers::RemoveVoters([id].into()),
+                false => ChangeMembers::RemoveNodes([id].into()),
+            };
+            member.change_members(&tenure, change).await?;
+            tracing::info!("removed member {id}");
+            if pause.is_some() {
+                let has_ended = until(&tenure.progress, || tenure.is_over());
+                let _ = tokio::time::timeout(super::PATIENCE, has_ended).await;
+            }
+            Ok(())
+        })
+    }
+
+    pub fn choose_leader(self: &Arc<Self>, id: u64) -> impl Change + use<> {
+        self.change(async move |member, tenure| {
+            let view = member.view();
+            let chosen = view.member(id).ok_or_else(|| unknown(id))?;
+            if id == member.id {
+                return Ok(());
+            } else if !chosen.is_voter {
+                return Err(format!("ERR member {id} is a learner, and cannot lead yet"));
+            }
+            let peer = member.peers.get(id).ok_or_else(|| unknown(id))?;
+            let cannot = |cause| format!("ERR cannot reach member {id}: {cause}");
+            member.peers.ask_status(&peer).await.map_err(cannot)?;
+            let behind = |_| format!("ERR member {id} is too far behind to lead");
+            let caught_up =
+                tokio::time::timeout(super::PATIENCE, member.await_caught_up(id, &tenure));
+            caught_up.await.map_err(behind)??;
+            member.hand_over(id).await
+        })
+    }
+}
+
+fn unknown(id: u64) -> String {
+    format!("ERR there is no member {id}; see MEMBER LIST")
+}

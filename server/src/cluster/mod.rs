@@ -1,0 +1,59 @@
+//! Replication. openraft elects the leader, copies the log and changes the membership.
+//!
+//! The leader runs commands as a single server does, and holds their replies until their revisions
+//! are committed. The other members apply those revisions, and serve reads.
+//!
+//! - `member`: what the rest of the server holds, and starting and stopping it
+//! - `tenure`: one spell of leading, and the role that a command runs in
+//! - `journal`: the leader's revisions, until they are committed or undone
+//! - `machine`: applying committed entries. `saving`: snapshots, and purging the log
+//! - `leader`: beginning and ending a tenure, proposing, and handing over
+//! - `reads`, `rounds`: making reads linearizable, many at a time
+//! - `membership`: forming a cluster, and adding and removing members
+//! - `monitor`, `view`: what the others are doing, and the cluster's time
+//! - `relay`: published messages, on their way to the other members
+//! - `wire`: the bytes between members. `peers`, `network`: sending them. `service`: answering them
+//!
+//! Invariants:
+//! 1. Only a command that runs in a tenure changes the keyspace by itself.
+//! 2. A tenure begins once every earlier entry has been applied. Before anything from a later term is
+//!    applied, it ends: its commands finish, and what it has not committed is undone.
+//! 3. A batch takes effect only in the term in which it ran, and on the revision that it followed.
+//! 4. A reply shows only what is committed, and all that was committed when its request arrived.
+
+mod journal;
+mod leader;
+mod machine;
+mod member;
+mod membership;
+mod monitor;
+mod network;
+mod peers;
+mod reads;
+mod relay;
+mod rounds;
+mod saving;
+mod service;
+mod tenure;
+#[cfg(test)]
+mod tests;
+mod view;
+mod wire;
+
+use std::time::Duration;
+
+pub use self::member::{Member, Parts, Prepared};
+pub use self::reads::Wanted;
+pub use self::tenure::{Role, Tenure};
+pub use self::view::{MemberView, View};
+pub use self::wire::Transport;
+
+type Raft = openraft::Raft<crate::persist::raft::Types, machine::StateMachine>;
+
+/// How long a request waits for a leader. An election takes less.
+const PATIENCE: Duration = Duration::from_millis(1500);
+
+pub const NO_MAJORITY: &str =
+    "CLUSTERDOWN this member is not in touch with a leader and a majority; the command did not run";
+pub const UNCERTAIN: &str =
+    "UNCERTAIN leadership was lost after the command ran; it may or may not take effect";

@@ -1,0 +1,147 @@
+//! How openraft reaches the other members.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::RPCOption;
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use openraft::type_config::alias::SnapshotOf;
+use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
+
+use super::peers::{Peer, Peers, time_for, within};
+use super::wire::{Request, Response, malformed};
+use crate::persist::raft::{SnapshotData, Types, Vote};
+
+pub struct Network(pub Arc<Peers>);
+
+pub struct Link {
+    peers: Arc<Peers>,
+    peer: Arc<Peer>,
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Link;
+
+    async fn new_client(&mut self, id: u64, node: &BasicNode) -> Link {
+        Link { peers: Arc::clone(&self.0), peer: self.0.at(id, &node.addr) }
+    }
+}
+
+/// This kind of error has openraft pause before it tries again.
+fn unreachable(cause: io::Error) -> RPCError<Types> {
+    Unreachable::new(&cause).into()
+}
+
+impl Link {
+    async fn call(&self, request: Request, time: Duration) -> Result<Response, RPCError<Types>> {
+        self.peers.call(&self.peer, request, time).await.map_err(unreachable)
+    }
+
+    async fn ask_vote(
+        &self,
+        request: Request,
+        option: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        match self.call(request, option.hard_ttl()).await? {
+            Response::Vote(response) => Ok(response),
+            _ => Err(unreachable(malformed())),
+        }
+    }
+
+    /// It holds only a few frames in memory.
+    async fn send_snapshot(
+        &self,
+        vote: Vote,
+        SnapshotOf::<Types, _> { meta, snapshot }: SnapshotOf<Types, SnapshotData>,
+    ) -> io::Result<Vote> {
+        let (peers, peer, bytes) = (&*self.peers, &*self.peer, snapshot.bytes);
+        let mut connection = peers.connect(peer).await?;
+        tracing::info!("sending a snapshot of {} to member {}", bytesize::ByteSize(bytes), peer.id);
+        let (sender, mut frames) = mpsc::channel(2);
+        let reading = spawn_blocking(move || {
+            snapshot.read(|frame| {
+                sender.blocking_send(Bytes::copy_from_slice(frame)).map_err(io::Error::other)
+            })
+        });
+        while let Some(frame) = frames.recv().await {
+            // The other side syncs now and then.
+            let time = time_for(frame.len() + (8 << 20));
+            within(time, peers.exchange(&mut connection, Request::SnapshotFrame(frame))).await?;
+        }
+        reading
+            .await?
+            .inspect_err(|cause| peers.warn(format!("{cause}; SAVE writes a new one")))?;
+        let install = peers.exchange(&mut connection, Request::InstallSnapshot(vote, meta));
+        match within(time_for(bytes as usize + (32 << 20)), install).await? {
+            Response::Installed(vote) => Ok(vote),
+            _ => Err(malformed()),
+        }
+    }
+}
+
+impl RaftNetworkV2<Types> for Link {
+    type SnapshotData = SnapshotData;
+
+    /// openraft suggests one heartbeat's time, which a slow disk would never meet.
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        let can_conflict = request.prev_log_id.is_some();
+        match self.call(Request::Append(request), time_for(1 << 20)).await? {
+            Response::Append(AppendEntriesResponse::Conflict) if !can_conflict => {
+                Err(unreachable(malformed()))
+            }
+            Response::Append(response) => Ok(response),
+            _ => Err(unreachable(malformed())),
+        }
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.ask_vote(Request::Vote(request), option).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.ask_vote(Request::PreVote(request), option).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        option: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        self.call(Request::TransferLeader(request), option.hard_ttl()).await.map(|_| Ok(()))
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        tokio::select! {
+            closed = cancel => Err(closed.into()),
+            sent = self.send_snapshot(vote, snapshot) => {
+                sent.map(SnapshotResponse::new).map_err(|cause| Unreachable::new(&cause).into())
+            }
+        }
+    }
+}

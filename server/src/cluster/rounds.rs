@@ -1,0 +1,76 @@
+//! Lets many requests share one exchange with the other members.
+//!
+//! An exchange counts for a request only if it began after the request arrived.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+use tokio::sync::Notify;
+
+#[derive(Default)]
+pub struct Rounds {
+    wanted: AtomicU64,
+    begun: AtomicU64,
+    ended: AtomicU64,
+    succeeded: AtomicU64,
+    work: Notify,
+}
+
+impl Rounds {
+    /// Asks for a round that has yet to begin, and gives its number.
+    pub fn request(&self) -> u64 {
+        let round = self.begun.load(SeqCst) + 1;
+        if self.wanted.fetch_max(round, SeqCst) < round {
+            self.work.notify_one();
+        }
+        round
+    }
+
+    pub fn has_ended(&self, round: u64) -> bool {
+        self.ended.load(SeqCst) >= round
+    }
+
+    /// Whether this round has succeeded, or a later one.
+    pub fn has_succeeded(&self, round: u64) -> bool {
+        self.succeeded.load(SeqCst) >= round
+    }
+
+    /// Makes an `attempt` for each round that is asked for, and notifies `progress` after it.
+    pub async fn run<F: Future<Output = bool>>(&self, progress: &Notify, attempt: impl Fn() -> F) {
+        loop {
+            while self.wanted.load(SeqCst) <= self.begun.load(SeqCst) {
+                self.work.notified().await;
+            }
+            let round = self.begun.fetch_add(1, SeqCst) + 1;
+            if attempt().await {
+                self.succeeded.store(round, SeqCst);
+            }
+            self.ended.store(round, SeqCst);
+            progress.notify_waiters();
+        }
+    }
+}
+
+thread_local! {
+    static LINE: std::sync::Arc<tokio::sync::Mutex<()>> = Default::default();
+}
+
+/// Waits until `is_ready`, which only changes before `progress` is notified.
+pub async fn until(progress: &Notify, is_ready: impl Fn() -> bool) {
+    while !is_ready() {
+        // Made before looking, so that no progress is missed.
+        let notified = progress.notified();
+        if !is_ready() {
+            notified.await;
+        }
+    }
+}
+
+/// [`until`] for a worker's connections. They wait in line, so that the worker is woken once, which
+/// costs a system call, and not once for each.
+pub async fn in_line_until(progress: &Notify, is_ready: impl Fn() -> bool) {
+    if !is_ready() {
+        let _first_in_line = LINE.with(Clone::clone).lock_owned().await;
+        until(progress, is_ready).await;
+    }
+}

@@ -1,0 +1,76 @@
+//! Takes a member's snapshots, when asked and when its log has outgrown the data, and purges the log.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use bytesize::ByteSize;
+use tokio::task::spawn_blocking;
+use tokio::time::sleep;
+
+use super::Member;
+use crate::persist::{Policy, Saved, Status};
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+
+impl Member {
+    /// Starts a snapshot, after any that is under way. It goes on whether or not this is awaited.
+    pub fn save(&self) -> impl Future<Output = Saved> + use<> {
+        let outcome = self.saves.request();
+        async { outcome.await.unwrap_or_else(|_| Err("the server is stopping".into())) }
+    }
+
+    /// The sizes of the snapshot, and of the log since.
+    fn sizes(&self) -> (u64, u64) {
+        let (meta, data) = self.machine.snapshots.current().unzip();
+        let log_bytes = self.log.bytes_since(meta.and_then(|meta| meta.last_log_id));
+        (data.map_or(0, |data| data.bytes), log_bytes)
+    }
+
+    pub fn persistence(&self) -> Status {
+        let (mut snapshots, log_failure) = (self.saves.status(), self.log.failure());
+        let (log_bytes, log_syncs, log_failures);
+        (snapshots.bytes, log_bytes) = self.sizes();
+        (log_syncs, log_failures) = (self.log.syncs(), log_failure.is_some().into());
+        Status { log_bytes, log_writes: log_syncs, log_syncs, log_failures, log_failure, snapshots }
+    }
+
+    pub(super) async fn keep_saving(&self) {
+        let policy = Policy::default();
+        let (mut delay, mut quiet_until) = (policy.retry_delay, Instant::now());
+        loop {
+            sleep(LOOK_INTERVAL).await;
+            let (snapshot_bytes, log_bytes) = self.sizes();
+            let is_due = Instant::now() >= quiet_until
+                && policy.is_outgrown(snapshot_bytes + log_bytes, &self.machine.keyspace);
+            let Some(requests) = self.saves.begin(is_due) else { continue };
+
+            let (started, machine) = (Instant::now(), Arc::clone(&self.machine));
+            let saved = spawn_blocking(move || machine.save()).await;
+            let saved = saved.map_err(Into::into).flatten().map_err(|cause| cause.to_string());
+            match &saved {
+                Ok(bytes) => {
+                    tracing::info!("saved {} in {:.2?}", ByteSize(*bytes), started.elapsed());
+                    self.purge().await;
+                    // A snapshot does not shorten a log whose entries have yet to be committed.
+                    (quiet_until, delay) = (started + Duration::from_secs(1), policy.retry_delay);
+                }
+                Err(cause) => {
+                    tracing::warn!("no snapshot was saved: {cause}");
+                    (quiet_until, delay) = (Instant::now() + delay, policy.delay_after(delay));
+                }
+            }
+            self.saves.finish(&saved, started.elapsed(), requests);
+        }
+    }
+
+    /// Tells openraft of the new snapshot, and lets the older part of the log go.
+    async fn purge(&self) -> Option<()> {
+        let last = self.machine.snapshots.current()?.0.last_log_id?;
+        self.machine.has_new_snapshot.store(true, SeqCst);
+        self.raft.trigger().snapshot().await.ok()?;
+        let wait = self.raft.wait(Some(Duration::from_secs(10)));
+        wait.metrics(|metrics| metrics.snapshot >= Some(last), "a snapshot").await.ok()?;
+        self.raft.trigger().purge_log(self.log.purgeable(last)?).await.ok()
+    }
+}

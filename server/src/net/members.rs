@@ -1,0 +1,70 @@
+//! The thread that runs Raft, and takes connections from the other members.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tokio::time::sleep;
+
+use super::short_lived::ShortLived;
+use super::tcp::{Acceptor, Port};
+use super::thread::RuntimeThread;
+use super::tls::Tls;
+use crate::cluster::{Member, Prepared, Transport};
+use crate::observe::Threads;
+
+/// Runs until it is dropped.
+pub struct RaftThread {
+    // In this order: the thread is told to end, and then waited for.
+    _keep_running: oneshot::Sender<()>,
+    _thread: RuntimeThread,
+}
+
+impl RaftThread {
+    /// Returns once the member has applied what its log knows to be committed.
+    pub fn start(
+        prepared: Prepared,
+        port: Port,
+        tls: Option<Arc<Tls>>,
+        threads: &Threads,
+    ) -> io::Result<(RaftThread, Arc<Member>)> {
+        port.addrs.iter().for_each(|addr| tracing::info!("members connect at {addr}"));
+        let ((keep_running, dropped), (started, outcome)) = (oneshot::channel(), mpsc::channel());
+        let thread = RuntimeThread::start(threads, "raft", move || {
+            let acceptor = port.into_acceptor()?;
+            Ok(async move {
+                let serve = async |member: Arc<Member>| {
+                    let _ = started.send(Ok(Arc::clone(&member)));
+                    tokio::select! {
+                        _ = dropped => {}
+                        () = accept(acceptor, member, tls) => {}
+                    }
+                };
+                if let Err(cause) = prepared.run(serve).await {
+                    let _ = started.send(Err(cause));
+                }
+            })
+        })?;
+        let thread = RaftThread { _keep_running: keep_running, _thread: thread };
+        Ok((thread, outcome.recv().map_err(io::Error::other)??))
+    }
+}
+
+async fn accept(mut acceptor: Acceptor, member: Arc<Member>, tls: Option<Arc<Tls>>) {
+    let mut handshakes = ShortLived::default();
+    loop {
+        let Ok(socket) = acceptor.accept().await else {
+            // Out of file descriptors, trying again at once would spin.
+            sleep(Duration::from_millis(50)).await;
+            continue;
+        };
+        let (Ok(from), Ok(())) = (socket.peer_addr(), Transport::tune(&socket)) else { continue };
+        let (member, tls) = (Arc::clone(&member), tls.clone());
+        let transport = async |socket| match tls {
+            Some(tls) => Transport::accepted_tls(tls.accept(socket).await?),
+            None => Ok(Transport::plain(socket)),
+        };
+        handshakes.spawn(socket, |socket| member.accept(from.ip(), transport(socket))).await;
+    }
+}

@@ -1,0 +1,63 @@
+//! Whether a request may run on a member that is not leading.
+
+use std::cell::Cell;
+
+use crate::cluster::{Member, Role, Wanted};
+use crate::command::{Command, NEEDS_LEADER, State, USES_KEYS, WATCHES, WRITE};
+
+#[derive(Default)]
+pub struct Follower {
+    /// It holds only for the requests that had arrived before it was sought.
+    verdict: Cell<Option<Result<(), &'static str>>>,
+    /// What the next request has to wait for.
+    wanted: Option<Wanted>,
+}
+
+pub enum Decision {
+    /// A write is then refused with the leader's address.
+    Run,
+    Wait,
+    Refuse(&'static str),
+}
+
+impl Follower {
+    /// Call it when more requests arrive.
+    #[inline]
+    pub fn forget(&self) {
+        self.verdict.set(None);
+    }
+
+    #[inline]
+    pub fn decide(
+        &mut self,
+        (member, role): (&Member, &Role),
+        command: &Command,
+        state: &State,
+        is_queued: bool,
+    ) -> Decision {
+        let (wanted, is_ready) = match self.verdict.get() {
+            _ if !state.authenticated || state.task.is_some() => return Decision::Run,
+            _ if command.is(WRITE | NEEDS_LEADER) => (Wanted::Leader, member.names_leader()),
+            _ if is_queued || !command.is(USES_KEYS | WATCHES) => return Decision::Run,
+            _ if state.reads_stale => (Wanted::Committed, true),
+            verdict => (Wanted::Latest, verdict == Some(Ok(()))),
+        };
+        match self.verdict.get() {
+            _ if is_ready && member.still_follows(role) => Decision::Run,
+            Some(Err(error)) => Decision::Refuse(error),
+            _ => {
+                self.wanted = Some(wanted);
+                Decision::Wait
+            }
+        }
+    }
+
+    /// Returns at once unless the last decision was to wait.
+    pub async fn wait(&mut self, member: &Member) {
+        let Some(wanted) = self.wanted.take() else { return };
+        match member.prepare(wanted).await {
+            Ok(false) => {}
+            outcome => self.verdict.set(Some(outcome.map(drop))),
+        }
+    }
+}

@@ -208,9 +208,6 @@ impl Machine {
     /// Saves a snapshot, and gives its size. It blocks.
     pub fn save(&self) -> io::Result<u64> {
         let state = self.state.blocking_lock();
-        if state.last.is_none() {
-            return Err(io::Error::other("this member has yet to join a cluster"));
-        }
         let cut = || {
             let (state, deposed) = (state, "leadership was lost before its writes were committed");
             let point = state.point.clone();

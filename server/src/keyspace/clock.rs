@@ -35,7 +35,7 @@ impl WallClock {
     }
 
     pub fn adjust(&self, millis: i64) {
-        self.offset.store(self.offset().saturating_add(millis), Relaxed);
+        self.offset.update(Relaxed, Relaxed, |offset| offset.saturating_add(millis));
     }
 
     #[cfg(test)]

@@ -234,3 +234,19 @@ fn a_file_in_place_of_the_folder_is_named() {
     assert_says(&folder.refusal(), &[&folder.path, "Not a directory"]);
     assert_eq!(fs::read(&folder.path).unwrap(), b"notes");
 }
+
+#[test]
+fn a_members_folder_of_version_2_opens_whole() {
+    let folder = Folder::of_version("2-member");
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let cluster = format!("1={port}");
+    let (server, _) = folder.serve(&["--member-id", "1", "--cluster", &cluster]);
+    common::eventually(|| Connection::to(server.addr()).info("role") == "master");
+    Connection::to(server.addr()).check(
+        "range - + withvalues => [a, 11, lasting, x]
+         pexpiretime lasting => :4102444800000
+         changes a a after 1fa7b320aa25ad1b-1-0000000000000000-1 withvalues limit 1 => [1fa7b320aa25ad1b-1-0000000000000000-2, [[:2, set, a, 1, nil]]]
+         select 3 => OK
+         get b => 2",
+    );
+}

@@ -1,12 +1,14 @@
 //! Every command, expiry, snapshots and dropped connections together, for `SOAK_SECONDS` (3 unless
 //! set). Each reply is checked against a model, as are the change feed and the data at the end and
-//! after a restart. Memory must stay flat.
+//! after a restart. Memory must stay flat. With `SOAK_MEMBERS`, the server leads a cluster of that many.
 
 #[path = "../common/mod.rs"]
 mod common;
 mod model;
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
+use std::process::Command;
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
@@ -27,13 +29,13 @@ const SAMPLES: u32 = 20;
 fn the_data_stays_right_and_memory_flat() {
     let seconds = std::env::var("SOAK_SECONDS").map_or(3, |text| text.parse().unwrap());
     let (length, folder) = (Duration::from_secs(seconds), tempfile::tempdir().unwrap());
-    let mut command = Process::command();
-    command.args(["--port", "0", "--threads", "2", "--data-dir"]).arg(folder.path());
-    // The history must be full early on, or its growth would look like a leak.
-    command.args(["--history-size", "2MiB"]);
-    // Lazy purging moves resident memory by enough to hide a leak.
-    command.env("MIMALLOC_PURGE_DELAY", "0");
-    let server = Process::spawn(&mut command);
+    let mut commands = commands(folder.path());
+    let mut servers: Vec<_> = commands.iter_mut().map(Process::spawn).collect();
+    let leads = |server: &Process| Connection::to(server.addr).info("role") == "master";
+    eventually(|| servers.iter().any(leads));
+    let leader = servers.iter().position(leads).unwrap();
+    let (server, mut command) = (servers.remove(leader), commands.remove(leader));
+    let mut followers: Vec<_> = servers.iter().map(|server| Connection::to(server.addr)).collect();
     let (addr, mut operator) = (server.addr, Connection::to(server.addr));
     operator.check("add a => :1\nflushdb => OK\nadd b => :1\nflushall => OK");
     operator.ask_all((0..ACCOUNTS).map(|account| format!("set account:{account} 0")));
@@ -45,30 +47,55 @@ fn the_data_stays_right_and_memory_flat() {
     let clients: Vec<_> = (PREFIXES.into_iter().zip(0..))
         .map(|(prefix, seed)| thread::spawn(move || work(addr, Model::new(prefix, seed), ends)))
         .collect();
-    let mut resident = Vec::new();
+    let mut resident = vec![Vec::new(); 1 + followers.len()];
     for left in (0..SAMPLES).rev() {
         sleep((ends - length / SAMPLES * left).saturating_duration_since(Instant::now()));
         look_around(&mut operator);
         subscriber.send_bytes(b"*1\r\n$4\r\nping\r\n");
         while subscriber.read().unwrap().texts()[0] != "pong" {}
-        resident.push(operator.stat("resident_bytes"));
+        for (server, sizes) in [&mut operator].into_iter().chain(&mut followers).zip(&mut resident)
+        {
+            sizes.push(server.stat("resident_bytes"));
+            assert_accounts_balance(server);
+        }
+        let sizes = Vec::from_iter(resident.iter().map(|sizes| sizes[sizes.len() - 1] >> 10));
         let (commands, keys) = (operator.stat("commands"), operator.stat("keys"));
-        println!("{commands} commands, {keys} keys, {} KiB", resident[resident.len() - 1] >> 10);
+        println!("{commands} commands, {keys} keys, {sizes:?} KiB");
     }
     let models: Vec<_> = clients.into_iter().map(|client| client.join().unwrap()).collect();
 
     drop(subscriber);
     eventually(|| operator.stat("connections") == 1);
     assert_data(&mut operator, &models);
+    followers.iter_mut().for_each(|follower| assert_data(follower, &models));
     assert_every_command_ran(&mut operator);
     println!("{}", operator.ask("stats"));
-    assert_flat(&mut resident, length);
+    resident.iter_mut().for_each(|sizes| assert_flat(sizes, length));
 
     operator.send_bytes(b"shutdown\n");
     let (status, logs) = server.wait();
     assert!(status.success() && !logs.contains("panicked"), "{logs}");
     let restarted = Process::spawn(&mut command);
     assert_data(&mut Connection::to(restarted.addr), &models);
+}
+
+/// How to start the single server, or each member.
+fn commands(folder: &Path) -> Vec<Command> {
+    let members = std::env::var("SOAK_MEMBERS").map_or(0, |text| text.parse().unwrap());
+    let ports = Vec::from_iter((0..members).map(|_| TcpListener::bind("127.0.0.1:0").unwrap()));
+    let listed = (1..).zip(ports).map(|(id, port)| format!("{id}={}", port.local_addr().unwrap()));
+    let cluster = listed.collect::<Vec<_>>().join(",");
+    let command = |id: usize| {
+        let mut command = Process::command();
+        command.args(["--port", "0", "--threads", "2", "--data-dir"]);
+        // The history must be full early on, or its growth would look like a leak.
+        command.arg(folder.join(id.to_string())).args(["--history-size", "2MiB"]);
+        if members > 0 {
+            command.args(["--member-id", &id.to_string(), "--cluster", &cluster]);
+        }
+        command
+    };
+    (1..=members.max(1)).map(command).collect()
 }
 
 fn work(addr: SocketAddr, mut model: Model, ends: Instant) -> Model {
@@ -227,6 +254,7 @@ fn look_around(operator: &mut Connection) {
          config get port => [port...
          config set timeout 0 => OK
          role => [master...
+         member help => [...
          readonly => OK
          readwrite => OK
          latency latest => []

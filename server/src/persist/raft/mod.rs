@@ -23,6 +23,8 @@ mod writer;
 use openraft::type_config::alias;
 
 pub use self::log::RaftLog;
+#[cfg(test)]
+pub(super) use self::open::open_on;
 pub use self::open::{Opened, open};
 pub use self::piece::{Assembler, Batch, Piece, apply_batch};
 pub use self::record::Identity;

@@ -9,6 +9,7 @@ mod full;
 #[path = "../../../tests/persistence/ledger.rs"]
 mod ledger;
 mod power;
+mod raft;
 mod records;
 mod simulated;
 mod upgrade;

@@ -128,6 +128,14 @@ impl Child {
         self.finish().map(drop)
     }
 
+    /// Ends it as `kill -9` does.
+    pub fn kill(&mut self) -> Result<()> {
+        self.process.kill()?;
+        self.process.wait()?;
+        self.ended = true;
+        Ok(())
+    }
+
     fn output(&self) -> Result<String> {
         let mut bytes = vec![0; self.log.metadata()?.len().try_into()?];
         self.log.read_exact_at(&mut bytes, 0)?;
@@ -152,6 +160,14 @@ pub fn did_not_start(program: &Path) -> String {
 fn last_words(log: &str) -> String {
     let lines: Vec<_> = log.lines().filter(|line| !line.trim().is_empty()).collect();
     printable(lines[lines.len().saturating_sub(3)..].join(" ").as_bytes())
+}
+
+/// Loopback addresses that nothing listens on.
+pub fn free_addresses(count: usize) -> Result<Vec<SocketAddr>> {
+    // All are bound at once, so that they differ.
+    let bound = (0..count).map(|_| TcpListener::bind("127.0.0.1:0"));
+    let bound = bound.collect::<Result<Vec<_>, _>>()?;
+    Ok(bound.iter().map(TcpListener::local_addr).collect::<Result<_, _>>()?)
 }
 
 /// A server of our own on loopback.

@@ -38,6 +38,11 @@ pub fn tmpfs() -> Option<&'static Path> {
     (has_room && read("/proc/mounts").ok()?.lines().any(is_it)).then(|| Path::new(PATH))
 }
 
+pub fn is_tmpfs(path: &Path) -> bool {
+    // TMPFS_MAGIC in statfs(2).
+    rustix::fs::statfs(path).is_ok_and(|system| system.f_type == 0x0102_1994)
+}
+
 pub fn resident_bytes(pid: u32) -> Result<u64> {
     size_field(&format!("/proc/{pid}/smaps_rollup"), "Rss")
 }

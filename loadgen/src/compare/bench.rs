@@ -52,6 +52,19 @@ impl<'a> Bench<'a> {
         &self.cores[..count]
     }
 
+    pub fn all_cores(&self) -> &[usize] {
+        &self.cores
+    }
+
+    /// Lets the load run on any core, for a row with more processes than a machine may have cores.
+    pub fn unpinned<T>(&mut self, work: impl FnOnce(&Bench) -> Result<T>) -> Result<T> {
+        self.forget_servers();
+        host::pin_to(&self.cores)?;
+        let result = work(self);
+        host::pin_to(&self.cores[self.cores.len() - 1..])?;
+        result
+    }
+
     /// A data set of the size that `--keys` asks for.
     pub fn data(&self, kind: Kind) -> Data {
         Data { kind, keys: if kind == Kind::Pages { self.args.keys / 10 } else { self.args.keys } }
@@ -74,14 +87,9 @@ impl<'a> Bench<'a> {
 
     /// A server that is ready for `data`, and holds only what its log may have had.
     pub fn start(&self, side: Side, data: Data, setup: Setup) -> Result<Contender> {
-        let (cores, mut flags) = (self.server_cores(setup.threads()), setup.flags(side));
+        let (cores, flags) = (self.server_cores(setup.threads()), setup.flags(side));
         let server = match side {
-            Side::Skipkv => {
-                if let Some(backend) = self.args.backend {
-                    flags.extend(["--backend", backend.name].map(OsString::from));
-                }
-                Server::skipkv(self.args.server.as_deref(), cores, &flags)?
-            }
+            Side::Skipkv => self.start_skipkv(cores, flags)?,
             Side::Peer(index) => {
                 Server::redis(self.args.redis.get(index).map(PathBuf::as_path), cores, &flags)?
             }
@@ -94,6 +102,14 @@ impl<'a> Bench<'a> {
         let store =
             Remote { endpoint: Endpoint::plain(server.addr), dialect, records: data.records() };
         Contender::new(side, server, store, data, setup)
+    }
+
+    /// The skipkv program and the backend that the settings choose.
+    pub fn start_skipkv(&self, cores: &[usize], mut flags: Vec<OsString>) -> Result<Server> {
+        if let Some(backend) = self.args.backend {
+            flags.extend(["--backend", backend.name].map(OsString::from));
+        }
+        Server::skipkv(self.args.server.as_deref(), cores, &flags)
     }
 
     /// An empty server of each side.

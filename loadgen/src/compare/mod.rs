@@ -4,11 +4,12 @@
 //! - [`bench`] starts the servers, each a [`contender`] with its own core and CPU clock. It goes by
 //!   the [`settings`], the [`peers`], and a row's [`setup`] and [`data`].
 //! - [`throughput`], [`scaling`], [`latency`], [`stall`], [`edits`], [`memory`], [`cache`],
-//!   [`recovery`], [`scripts`], [`pubsub`], [`feed`] and [`queue`] measure. Those that count
-//!   operations share [`speeds`].
+//!   [`recovery`], [`scripts`], [`pubsub`], [`feed`], [`queue`] and [`cluster`] measure. Those that
+//!   count operations share [`speeds`].
 
 mod bench;
 mod cache;
+mod cluster;
 mod contender;
 mod data;
 mod edits;
@@ -45,6 +46,7 @@ Examples:
   loadgen compare mix-small mix --backend lockfree-skiplist
   loadgen compare sessions --redis redis-server --redis valkey-server
   loadgen compare feed --etcd etcd
+  loadgen compare cluster --etcd etcd
   loadgen compare durable --keys 10000 --duration 200ms --repeat 1";
 
 #[derive(Debug, clap::Args)]
@@ -72,15 +74,28 @@ pub fn main(Args { rows, settings: args }: &Args) -> Result<()> {
         args.duration,
         args.repeat,
     ))?;
-    if let Some(etcd) = etcd {
-        output::print(format_args!("The change feed is measured beside {etcd}.\n"))?;
+    let rows = rows::select(rows);
+    let of_cluster = rows.iter().filter(|row| rows::is_of_cluster(row)).count();
+    if let Some(etcd) = etcd.as_ref().filter(|_| of_cluster < rows.len()) {
+        output::print(format_args!(
+            "The change feed is measured beside {etcd}, with its data directory {}.\n",
+            etcd::Server::place()
+        ))?;
+    }
+    if of_cluster > 0 {
+        let beside = etcd.map(|etcd| format!(", beside {etcd}")).unwrap_or_default();
+        let in_memory = host::is_tmpfs(&std::env::temp_dir());
+        let warning = if in_memory { " That is a tmpfs, where fsync costs nothing." } else { "" };
+        output::print(format_args!(
+            "The cluster is measured by the wall clock{beside}. The members and the load share all \
+             the cores, and the data is under `TMPDIR`.{warning}\n"
+        ))?;
     }
     if cfg!(debug_assertions) {
         output::print("This is a debug build, so its figures mean nothing.\n")?;
     }
     output::print(table::HEADER)?;
 
-    let rows = rows::select(rows);
     let mut failed = Vec::new();
     for (index, row) in rows.iter().enumerate() {
         let progress = Progress::new();

@@ -41,7 +41,12 @@ pub struct Settings {
     #[arg(long, value_name = "PROGRAM")]
     pub redis: Vec<PathBuf>,
 
-    /// Also measure this etcd program in the rows of the change feed
+    /// Also measure this etcd program in the rows of the change feed and of the cluster
     #[arg(long, value_name = "PROGRAM")]
     pub etcd: Option<PathBuf>,
+
+    /// How many times the failover row kills the leader
+    #[arg(long, value_name = "N", default_value_t = 20)]
+    #[arg(value_parser = value_parser!(u16).range(1..))]
+    pub failovers: u16,
 }

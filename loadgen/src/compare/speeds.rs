@@ -6,6 +6,7 @@ use super::bench::Bench;
 use super::contender::{Contender, Turn};
 use super::data::Data;
 use super::table::{Better, Line, Versus};
+use crate::output::figure;
 use crate::workload::{MGET_LENGTH, Mix, Op, RANGE_LENGTH, TRANSACTION_LENGTH};
 
 /// Medians for each rival.
@@ -47,6 +48,12 @@ impl Speeds {
 
     pub fn details(&self, versus: Versus) -> String {
         let [p50, p99, busy] = [&self.p50, &self.p99, &self.busy].map(|all| versus.both(all));
+        format!("p50 {p50} µs; p99 {p99} µs; CPU {busy} %")
+    }
+
+    /// [`details`](Self::details) for a line with no rival.
+    pub fn own_details(&self) -> String {
+        let [p50, p99, busy] = [&self.p50, &self.p99, &self.busy].map(|all| figure(all[0]));
         format!("p50 {p50} µs; p99 {p99} µs; CPU {busy} %")
     }
 

@@ -26,17 +26,25 @@ pub enum Better {
     Less,
 }
 
-/// Which rival a line is against, as a place in a list of figures that starts with skipkv's.
+/// The places of a line's two figures in a list: skipkv's, and that of the rival it is against.
 #[derive(Clone, Copy)]
-pub struct Versus(usize);
+pub struct Versus([usize; 2]);
 
 impl Versus {
     /// For a list of two.
-    pub const OTHER: Versus = Versus(1);
+    pub const OTHER: Versus = Versus::between(0, 1);
+
+    pub const fn between(ours: usize, theirs: usize) -> Versus {
+        Versus([ours, theirs])
+    }
+
+    pub fn pair(self, figures: &[f64]) -> [f64; 2] {
+        self.0.map(|at| figures[at])
+    }
 
     /// skipkv's figure and then that rival's.
     pub fn both(self, figures: &[f64]) -> String {
-        format!("{} vs {}", figure(figures[0]), figure(figures[self.0]))
+        self.pair(figures).map(figure).join(" vs ")
     }
 }
 
@@ -78,7 +86,7 @@ impl Line {
         let others = places.filter(|&at| at != best);
         let mut notes: Vec<_> =
             others.map(|at| format!("{} {}", rivals[at - 1], figure(figures[at]))).collect();
-        notes.extend(Some(beside(Versus(best))).filter(|note| !note.is_empty()));
+        notes.extend(Some(beside(Versus::between(0, best))).filter(|note| !note.is_empty()));
         let against = Some((rivals[best - 1].clone(), figures[best]));
         Line { measure, ours: figures[0], against, beside: notes.join("; ") }
     }
@@ -105,6 +113,7 @@ impl Line {
         let verdict = |met| if met { "yes" } else { "**no**" };
         let (target, met) = match target {
             None => (String::new(), ""),
+            Some(Target::RatioAtLeast(_)) if against.is_none() => (String::new(), ""),
             Some(Target::RatioAtLeast(low)) => (format!("ratio ≥ {low}"), verdict(ratio >= low)),
             Some(Target::RatioAtMost(high)) => (format!("ratio ≤ {high}"), verdict(ratio <= high)),
             Some(Target::AtLeast(low)) => (format!("≥ {}", figure(low)), verdict(*ours >= low)),
@@ -168,6 +177,8 @@ mod tests {
         let line = Line::new("m".into(), 2000.0, None, "b".into());
         let text = line.markdown("r", Some(Target::AtLeast(2000.0)));
         assert_eq!(text, "| r | m | 2,000 |  |  | ≥ 2,000 | yes | b |");
+        let text = line.markdown("r", Some(Target::RatioAtLeast(2.0)));
+        assert_eq!(text, "| r | m | 2,000 |  |  |  |  | b |");
     }
 
     #[test]

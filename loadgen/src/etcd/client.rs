@@ -6,10 +6,18 @@ use anyhow::{Context, Result, ensure};
 
 use super::grpc::{Channel, Replies};
 use super::messages::{
-    KeyValue, PutRequest, PutResponse, WatchCreateRequest, WatchRequest, WatchResponse,
+    KeyValue, PutRequest, PutResponse, StatusRequest, StatusResponse, WatchCreateRequest,
+    WatchRequest, WatchResponse,
 };
 
 pub struct Client(Channel);
+
+/// What a member says of itself.
+pub struct Status {
+    pub leads: bool,
+    /// That of the latest write that it has applied.
+    pub revision: i64,
+}
 
 impl Client {
     pub async fn connect(addr: SocketAddr) -> Result<Client> {
@@ -21,6 +29,12 @@ impl Client {
         let request = PutRequest { key, value };
         let reply: PutResponse = self.0.unary("/etcdserverpb.KV/Put", &request).await?;
         Ok(reply.header.revision)
+    }
+
+    pub async fn status(&self) -> Result<Status> {
+        let StatusResponse { header, leader } =
+            self.0.unary("/etcdserverpb.Maintenance/Status", &StatusRequest {}).await?;
+        Ok(Status { leads: header.member_id == leader, revision: header.revision })
     }
 
     /// Watches the keys with a prefix, after a revision or else from now on.

@@ -5,6 +5,8 @@ use prost::Message;
 
 #[derive(Message)]
 pub struct ResponseHeader {
+    #[prost(uint64, tag = "2")]
+    pub member_id: u64,
     #[prost(int64, tag = "3")]
     pub revision: i64,
 }
@@ -21,6 +23,17 @@ pub struct PutRequest {
 pub struct PutResponse {
     #[prost(message, required, tag = "1")]
     pub header: ResponseHeader,
+}
+
+#[derive(Message)]
+pub struct StatusRequest {}
+
+#[derive(Message)]
+pub struct StatusResponse {
+    #[prost(message, required, tag = "1")]
+    pub header: ResponseHeader,
+    #[prost(uint64, tag = "4")]
+    pub leader: u64,
 }
 
 #[derive(Message)]

@@ -1,16 +1,62 @@
-//! A one-member etcd of our own, on loopback ports and with a temporary data directory.
+//! etcd members of our own, on loopback ports and with temporary data directories.
 
 use std::ffi::OsString;
-use std::net::{SocketAddr, TcpListener};
-use std::path::Path;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use crate::child::{Child, did_not_start};
+use crate::child::{Child, did_not_start, free_addresses};
 use crate::host;
 use crate::output::printable;
 
+/// What starts a member, and starts it again with the data that it had.
+pub struct Member {
+    pub addr: SocketAddr,
+    program: PathBuf,
+    cores: Vec<usize>,
+    flags: Vec<OsString>,
+}
+
+impl Member {
+    /// The members of a new cluster, each with a directory in `folder`.
+    pub fn plan(program: &Path, cores: &[usize], count: usize, folder: &Path) -> Result<Vec<Self>> {
+        let addrs = free_addresses(2 * count)?;
+        let (for_clients, for_peers) = addrs.split_at(count);
+        let peers: Vec<_> =
+            (0..count).map(|at| format!("m{at}=http://{}", for_peers[at])).collect();
+        let member = |at: usize| {
+            let (addr, peer_addr) = (for_clients[at], for_peers[at]);
+            let flags = [
+                format!("--name=m{at}"),
+                format!("--listen-client-urls=http://{addr}"),
+                format!("--advertise-client-urls=http://{addr}"),
+                format!("--listen-peer-urls=http://{peer_addr}"),
+                format!("--initial-advertise-peer-urls=http://{peer_addr}"),
+                format!("--initial-cluster={}", peers.join(",")),
+                "--enable-grpc-gateway=false".into(),
+                "--data-dir".into(),
+            ];
+            let mut flags = flags.map(OsString::from).to_vec();
+            flags.push(folder.join(format!("m{at}")).into());
+            Member { addr, program: program.into(), cores: cores.into(), flags }
+        };
+        Ok((0..count).map(member).collect())
+    }
+
+    pub fn spawn(&self) -> Result<Child> {
+        Child::spawn(Some(&self.program), &self.cores, &self.flags)
+    }
+
+    /// A member is not ready until a majority has been spawned.
+    pub fn wait_until_ready(&self, child: &mut Child) -> Result<()> {
+        let ready = |log: &str| log.contains("ready to serve client requests").then_some(());
+        child.wait_for(ready).with_context(|| did_not_start(&self.program))
+    }
+}
+
+/// A cluster of one, with its data in memory if that can be done.
 pub struct Server {
     pub child: Child,
     pub addr: SocketAddr,
@@ -23,36 +69,23 @@ impl Server {
         // etcd cannot run without a disk, so the nearest thing is a disk in memory.
         let directory = host::tmpfs().map_or_else(tempfile::tempdir, tempfile::tempdir_in);
         let directory = directory.context("cannot create a temporary directory")?;
-        let (addr, peer_addr) = two_free_addresses()?;
-        let flags = [
-            format!("--listen-client-urls=http://{addr}"),
-            format!("--advertise-client-urls=http://{addr}"),
-            format!("--listen-peer-urls=http://{peer_addr}"),
-            format!("--initial-advertise-peer-urls=http://{peer_addr}"),
-            format!("--initial-cluster=default=http://{peer_addr}"),
-            "--enable-grpc-gateway=false".into(),
-            "--data-dir".into(),
-        ];
-        let flags = [&flags.map(OsString::from)[..], &[directory.path().join("data").into()]];
-        let mut child = Child::spawn(Some(program), cores, &flags.concat())?;
-        let ready = |log: &str| log.contains("ready to serve client requests").then_some(());
-        child.wait_for(ready).with_context(|| did_not_start(program))?;
-        Ok(Server { child, addr, _directory: directory })
+        let member = Member::plan(program, cores, 1, directory.path())?.remove(0);
+        let mut child = member.spawn()?;
+        member.wait_until_ready(&mut child)?;
+        Ok(Server { child, addr: member.addr, _directory: directory })
+    }
+
+    /// Where its data goes, for a sentence.
+    pub fn place() -> &'static str {
+        if host::tmpfs().is_some() { "on a tmpfs" } else { "under `TMPDIR`" }
     }
 }
 
-/// Its version, and where its data goes.
+/// Its name and version.
 pub fn describe(program: &Path) -> Result<String> {
     let output = Child::spawn(Some(program), &[], &["--version".into()])?.finish();
     let output = output.with_context(|| did_not_start(program))?;
     let version = output.lines().find_map(|line| line.strip_prefix("etcd Version: "));
     let version = version.with_context(|| format!("{} is not etcd", program.display()))?;
-    let place = if host::tmpfs().is_some() { "on a tmpfs" } else { "under `TMPDIR`" };
-    Ok(format!("etcd {}, with its data directory {place}", printable(version.as_bytes())))
-}
-
-fn two_free_addresses() -> Result<(SocketAddr, SocketAddr)> {
-    // Both are bound at once, so that they differ.
-    let (first, second) = (TcpListener::bind("127.0.0.1:0")?, TcpListener::bind("127.0.0.1:0")?);
-    Ok((first.local_addr()?, second.local_addr()?))
+    Ok(format!("etcd {}", printable(version.as_bytes())))
 }

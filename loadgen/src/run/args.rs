@@ -221,6 +221,7 @@ impl Args {
             duration: self.duration.or(self.ops.is_none().then_some(DEFAULT_DURATION)),
             rate: self.rate.map(f64::from),
             seed: self.seed,
+            waits_for_replica: false,
         }
     }
 }

@@ -244,12 +244,23 @@ pub struct Plan {
     /// Requests a second over all connections, which makes the loop open.
     pub rate: Option<f64>,
     pub seed: u64,
+    /// In a closed loop on Redis: a batch is not done until a replica has synced it too.
+    pub waits_for_replica: bool,
 }
 
 impl Plan {
     /// A closed loop with no end set.
     pub fn new(clients: usize, pipeline: usize) -> Plan {
-        Plan { clients, pipeline, threads: 1, ops: None, duration: None, rate: None, seed: 0 }
+        Plan {
+            clients,
+            pipeline,
+            threads: 1,
+            ops: None,
+            duration: None,
+            rate: None,
+            seed: 0,
+            waits_for_replica: false,
+        }
     }
 
     /// How many operations one client may run.

@@ -88,8 +88,6 @@ fn the_feed_rows_work_without_etcd() {
     let table = exits(0, &mut loadgen(&format!("compare feed {SMALL}"))).stdout;
     let lines = lines(&table);
     assert!(lines.iter().all(|cells| figure(cells[3]).is_finite()), "{table}");
-    let rival = |cell: &str| cell.rsplit_once(' ').map_or("", |(name, _)| name).to_owned();
-    let rivals: Vec<_> = lines.iter().map(|cells| [cells[1].into(), rival(cells[4])]).collect();
     let expected = [
         ["set-followed", "no reader"],
         ["set-blocked", "no reader"],
@@ -98,7 +96,7 @@ fn the_feed_rows_work_without_etcd() {
         ["catch-up", ""],
         ["queue", "Redis"],
     ];
-    assert_eq!(rivals, expected);
+    assert_eq!(rivals(&table), expected);
     assert!(table.contains(" 20 blocked readers ") && !table.contains("etcd"), "{table}");
 }
 
@@ -186,6 +184,53 @@ fn the_durable_rows_work() {
     let rows = "everysec everysec-unpipelined always always-unpipelined \
                 delprefix-logged flushall-logged restart snapshot";
     assert_measures("durable", rows);
+}
+
+/// Each line's row, and whom it is against.
+fn rivals(table: &str) -> Vec<[&str; 2]> {
+    let rival = |cells: Vec<_>| [cells[1], str::rsplit_once(cells[4], ' ').unwrap_or_default().0];
+    lines(table).into_iter().map(rival).collect()
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
+fn the_cluster_rows_work_without_etcd() {
+    let flags = format!("compare cluster-set-unpipelined cluster-get failover {SMALL}");
+    let table = exits(0, loadgen(&flags).args(["--failovers", "2"])).stdout;
+    assert!(lines(&table).iter().all(|cells| figure(cells[3]) > 0.0), "{table}");
+    let expected = [
+        ["cluster-set-unpipelined", ""],
+        ["cluster-get", "one server"],
+        ["cluster-get", "one server"],
+        ["failover", ""],
+        ["failover", ""],
+    ];
+    assert_eq!(rivals(&table), expected);
+    assert!(table.contains("median of 2, s") && !table.contains("etcd"), "{table}");
+}
+
+#[test]
+#[ignore = "needs etcd, redis-server and two cores"]
+fn the_cluster_rows_work_beside_etcd() {
+    let rows = "cluster-set-unpipelined failover";
+    let table = assert_measures(&format!("{rows} --etcd etcd --failovers 2"), rows);
+    assert!(table.contains("wall clock, beside etcd 3."), "{table}");
+    assert!(rivals(&table).iter().all(|[_, rival]| *rival == "etcd"), "{table}");
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
+fn a_cluster_is_against_redis_with_replicas_exactly_if_that_has_waitaof() {
+    let said = exits(0, &mut loadgen(&format!("compare cluster-set {SMALL}")));
+    let table = &said.stdout;
+    let version = table.split_once(" beside Redis ").unwrap().1.split('.').take(2);
+    let is_too_old = version.map(|part| part.parse::<u32>().unwrap()).lt([7, 2]);
+    let peer = if is_too_old { "" } else { "Redis" };
+    assert_eq!(rivals(table), [["cluster-set", peer], ["cluster-set", "one server"]]);
+    assert!(lines(table).iter().all(|cells| figure(cells[3]) > 0.0), "{table}");
+    for text in [table, &said.stderr] {
+        assert_eq!(text.contains("WAITAOF needs 7.2 or later"), is_too_old, "{text}");
+    }
 }
 
 #[test]

@@ -5,7 +5,6 @@ use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use tokio::runtime::{self, Runtime};
@@ -14,11 +13,11 @@ use tokio::{select, task, time};
 use super::subject::{Subject, check_received};
 use crate::compare::contender::CLIENTS;
 use crate::compare::data::Data;
-use crate::etcd::{Client, Server, Watch};
+use crate::etcd::{self, Client, Server, Watch};
 use crate::interrupt;
 use crate::outcome::Outcome;
 use crate::store::{Pace, Records};
-use crate::workload::{Distribution, Generator, Mix, Op, Plan, Workload};
+use crate::workload::{Distribution, Mix, Op, Plan, Workload};
 
 pub struct Etcd {
     server: Server,
@@ -53,31 +52,8 @@ impl Etcd {
         self.drive(&self.data.workload(&Mix::only(Op::Set)), plan).await
     }
 
-    /// A closed loop. A batch of concurrent calls on one connection stands for a pipeline.
     async fn drive(&self, workload: &Workload, plan: &Plan) -> Result<Outcome> {
-        let start = Instant::now();
-        let drive_client = async |number| -> Result<Outcome> {
-            let (client, mut outcome) = (self.connect().await?, Outcome::default());
-            let mut generator = Generator::new(workload, plan.seed, number);
-            let tally = outcome.tally_mut(Op::Set);
-            while tally.count < plan.quota(number) {
-                interrupt::check()?;
-                let count = (plan.quota(number) - tally.count).min(plan.pipeline as u64);
-                let (batch, sent) = (generator.batch(count), Instant::now());
-                let mut puts: FuturesUnordered<_> =
-                    batch.map(|request| self.put(&client, request.key)).collect();
-                while puts.try_next().await?.is_some() {
-                    tally.count_one(true);
-                    tally.record_latency(sent.elapsed().as_nanos() as u64);
-                }
-                if plan.duration.is_some_and(|duration| start.elapsed() >= duration) {
-                    break;
-                }
-            }
-            Ok(outcome)
-        };
-        let parts = try_join_all((0..plan.clients).map(drive_client)).await?;
-        Ok(Outcome::merged(&parts, start.elapsed()))
+        etcd::drive(self.server.addr, &self.records, workload, plan).await
     }
 
     /// Waits for the next changes, checks their values, and returns their number.

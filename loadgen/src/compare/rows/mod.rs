@@ -1,5 +1,6 @@
 //! The groups of rows, and choosing among them by name.
 
+mod cluster;
 mod demanding;
 mod everyday;
 mod features;
@@ -24,6 +25,7 @@ const GROUPS: &[(&str, &[Row])] = &[
     ("cliffs", demanding::CLIFFS),
     ("scale", demanding::SCALE),
     ("durable", demanding::DURABLE),
+    ("cluster", cluster::CLUSTER),
 ];
 
 /// Each row with the name of its group.
@@ -48,6 +50,10 @@ pub fn name_parser() -> PossibleValuesParser {
 pub fn select(names: &[String]) -> Vec<&'static Row> {
     let wanted = |group, row| names.iter().any(|name| ["all", group, row].contains(&&**name));
     rows().filter(|(group, row)| wanted(*group, row.name)).map(|(_, row)| row).collect()
+}
+
+pub fn is_of_cluster(row: &Row) -> bool {
+    cluster::CLUSTER.iter().any(|other| other.name == row.name)
 }
 
 #[cfg(test)]

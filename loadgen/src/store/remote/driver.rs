@@ -29,6 +29,9 @@ const LONGEST_WAIT: Nanos = 20_000_000;
 /// A sleep overshoots by about this much, which would count as latency, so the last of it is spun.
 const SLEEP_SLACK: Nanos = 200_000;
 
+/// Waits until Redis and one of its replicas have synced the connection's writes.
+const WAITAOF: &[u8] = b"*4\r\n$7\r\nWAITAOF\r\n$1\r\n1\r\n$1\r\n1\r\n$1\r\n0\r\n";
+
 /// When one client's requests are due in an open loop.
 #[derive(Clone, Copy)]
 struct Schedule {
@@ -61,6 +64,10 @@ pub struct Client<'w> {
     owed: usize,
     /// Whether no part of that reply so far is nil, zero or an empty array.
     hit: bool,
+    /// Whether each batch ends with [`WAITAOF`], whose reply counts as part of the last request's.
+    waits_for_replica: bool,
+    /// The requests of such a batch that have their replies, and whose latency runs on to its end.
+    unsynced: usize,
     refusal: Option<Refusal>,
     /// Why the connection can no longer be used.
     broken: Option<anyhow::Error>,
@@ -89,6 +96,8 @@ impl<'w> Client<'w> {
             in_flight: VecDeque::new(),
             owed: 0,
             hit: false,
+            waits_for_replica: plan.waits_for_replica,
+            unsynced: 0,
             refusal: None,
             broken: None,
         })
@@ -130,6 +139,9 @@ impl<'w> Client<'w> {
             self.in_flight.push_back((request.op, start));
             self.issued += 1;
         }
+        if self.waits_for_replica {
+            self.output.extend_from_slice(WAITAOF);
+        }
         self.flush()
     }
 
@@ -170,8 +182,9 @@ impl<'w> Client<'w> {
             if let Token::Integer(number) = token {
                 outcome.tally_mut(op).add_to_sum(number as u64);
             }
+            let is_last = self.in_flight.len() == 1;
             if self.owed == 0 {
-                self.owed = replies(op);
+                self.owed = replies(op) + usize::from(self.waits_for_replica && is_last);
                 self.hit = true;
             }
             self.hit &= !matches!(token, Token::Null | Token::Integer(0) | Token::Array(0));
@@ -179,7 +192,13 @@ impl<'w> Client<'w> {
             if self.owed == 0 {
                 let tally = outcome.tally_mut(op);
                 tally.count_one(self.hit);
-                tally.record_latency(now.saturating_sub(start));
+                if self.waits_for_replica && !is_last {
+                    self.unsynced += 1;
+                } else {
+                    for _ in 0..std::mem::take(&mut self.unsynced) + 1 {
+                        tally.record_latency(now.saturating_sub(start));
+                    }
+                }
                 self.in_flight.pop_front();
             }
         }

@@ -70,6 +70,29 @@ impl Remote {
         }
     }
 
+    /// [`Store::drive`], with the clients dealt out among servers that hold the same keys.
+    pub fn drive_on(
+        &self,
+        endpoints: &[Endpoint],
+        workload: &Workload,
+        plan: &Plan,
+        watch: Watch<'_>,
+    ) -> Result<Outcome> {
+        let mut groups: Vec<_> = (0..plan.threads.min(plan.clients)).map(|_| Vec::new()).collect();
+        for (number, endpoint) in (0..plan.clients).zip(endpoints.iter().cycle()) {
+            interrupt::check()?;
+            let connection = endpoint.connect();
+            let connection = connection.with_context(|| format!("client {}", number + 1))?;
+            groups[number % plan.threads]
+                .push(driver::Client::new(connection, workload, plan, number)?);
+        }
+        let (parts, elapsed) = race(&mut groups, plan.duration, watch, |clients, signals| {
+            let encoder = encoder::Encoder::new(self.dialect, &self.records, workload.keys);
+            driver::drive(clients, encoder, plan, signals)
+        })?;
+        Ok(Outcome::merged(&parts, elapsed))
+    }
+
     fn pattern(&self) -> Vec<u8> {
         [self.records.prefix(), b"*"].concat()
     }
@@ -94,19 +117,7 @@ impl Remote {
 
 impl Store for Remote {
     fn drive(&self, workload: &Workload, plan: &Plan, watch: Watch<'_>) -> Result<Outcome> {
-        let mut groups: Vec<_> = (0..plan.threads.min(plan.clients)).map(|_| Vec::new()).collect();
-        for number in 0..plan.clients {
-            interrupt::check()?;
-            let connection = self.endpoint.connect();
-            let connection = connection.with_context(|| format!("client {}", number + 1))?;
-            groups[number % plan.threads]
-                .push(driver::Client::new(connection, workload, plan, number)?);
-        }
-        let (parts, elapsed) = race(&mut groups, plan.duration, watch, |clients, signals| {
-            let encoder = encoder::Encoder::new(self.dialect, &self.records, workload.keys);
-            driver::drive(clients, encoder, plan, signals)
-        })?;
-        Ok(Outcome::merged(&parts, elapsed))
+        self.drive_on(std::slice::from_ref(&self.endpoint), workload, plan, watch)
     }
 
     fn visit_keys(&self, visit: &mut dyn FnMut(u64) -> Result<()>) -> Result<()> {

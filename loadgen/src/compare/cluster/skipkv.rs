@@ -1,0 +1,167 @@
+//! skipkv as a rival: a cluster, or one server that syncs every write.
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result, ensure};
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
+use skipkv_protocol::encode_request;
+use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::failover::{Elective, PROBE_KEY};
+use super::rival::{self, Rival, eventually};
+use super::{MEMBERS, data};
+use crate::child::{Server, free_addresses};
+use crate::compare::bench::Bench;
+use crate::compare::contender::is_saving;
+use crate::compare::data::Data;
+use crate::outcome::Outcome;
+use crate::race::unwatched;
+use crate::store::{Connection, Dialect, Endpoint, Remote};
+use crate::workload::{Plan, Workload};
+
+/// Written just before the leader is killed, and looked for afterwards.
+const LAST_KEY: &str = "last";
+
+pub struct Skipkv<'a> {
+    bench: &'a Bench<'a>,
+    data: Data,
+    servers: Vec<Server>,
+    /// What each server was started with.
+    flags: Vec<Vec<OsString>>,
+    /// Dropped after the servers.
+    _folder: TempDir,
+}
+
+impl<'a> Skipkv<'a> {
+    pub fn cluster(bench: &'a Bench) -> Result<Self> {
+        let addrs = (1..).zip(free_addresses(MEMBERS)?);
+        let cluster: Vec<_> = addrs.map(|(id, addr)| format!("{id}={addr}")).collect();
+        let flags =
+            |id| vec![format!("--member-id={id}"), format!("--cluster={}", cluster.join(","))];
+        Skipkv::start(bench, (1..=MEMBERS).map(flags).collect())
+    }
+
+    pub fn alone(bench: &'a Bench) -> Result<Self> {
+        Skipkv::start(bench, vec![vec!["--fsync=always".into()]])
+    }
+
+    fn start(bench: &'a Bench, flags: Vec<Vec<String>>) -> Result<Self> {
+        let folder = rival::folder()?;
+        let with_directory = |(at, flags): (usize, Vec<String>)| {
+            let directory = ["--data-dir".into(), folder.path().join(at.to_string()).into()];
+            flags.into_iter().map(OsString::from).chain(directory).collect()
+        };
+        let flags: Vec<Vec<_>> = flags.into_iter().enumerate().map(with_directory).collect();
+        let start = |flags: &Vec<_>| bench.start_skipkv(bench.all_cores(), flags.clone());
+        let servers = flags.iter().map(start).collect::<Result<_>>()?;
+        let skipkv = Skipkv { bench, data: data(bench), servers, flags, _folder: folder };
+        rival::load(&skipkv, skipkv.data)?;
+        Ok(skipkv)
+    }
+
+    /// The same cluster, with the connections shared among its members.
+    pub fn every_member(&self) -> impl Rival {
+        EveryMember(self)
+    }
+
+    fn endpoint(&self, member: usize) -> Endpoint {
+        Endpoint::plain(self.servers[member].addr)
+    }
+
+    fn connect(&self, member: usize) -> Result<Connection> {
+        self.endpoint(member).connect()
+    }
+
+    fn leader(&self) -> Result<usize> {
+        let leads = |&member: &usize| {
+            let role = self.connect(member).and_then(|mut on| on.call(&["ROLE"]));
+            role.is_ok_and(|role| role.first().is_some_and(|role| role == b"master"))
+        };
+        eventually(|| (0..self.servers.len()).find(leads).context("there is no leader"))
+    }
+
+    fn drive_on(&self, on: &[Endpoint], workload: &Workload, plan: &Plan) -> Result<Outcome> {
+        let (dialect, records) = (Dialect::Skipkv, self.data.records());
+        let store = Remote { endpoint: on[0].clone(), dialect, records };
+        store.drive_on(on, workload, plan, &mut unwatched)
+    }
+}
+
+impl Rival for Skipkv<'_> {
+    fn pids(&self) -> Vec<u32> {
+        self.servers.iter().map(|server| server.child.pid()).collect()
+    }
+
+    fn drive(&self, workload: &Workload, plan: &Plan) -> Result<Outcome> {
+        self.drive_on(&[self.endpoint(self.leader()?)], workload, plan)
+    }
+
+    fn check_rested(&self) -> Result<()> {
+        for member in 0..self.servers.len() {
+            let mut connection = self.connect(member)?;
+            // A linearizable read is answered only once the member has caught up.
+            let (keys, wanted) = (connection.number(&["DBSIZE"])?, self.data.keys);
+            ensure!(keys == wanted, "check failed: a member has {keys} of {wanted} keys");
+            ensure!(!is_saving(&mut connection)?, "a member is still writing a snapshot");
+        }
+        Ok(())
+    }
+}
+
+struct EveryMember<'a>(&'a Skipkv<'a>);
+
+impl Rival for EveryMember<'_> {
+    fn pids(&self) -> Vec<u32> {
+        self.0.pids()
+    }
+
+    fn drive(&self, workload: &Workload, plan: &Plan) -> Result<Outcome> {
+        let all: Vec<_> = (0..self.0.servers.len()).map(|at| self.0.endpoint(at)).collect();
+        self.0.drive_on(&all, workload, plan)
+    }
+
+    fn check_rested(&self) -> Result<()> {
+        self.0.check_rested()
+    }
+}
+
+impl Elective for Skipkv<'_> {
+    fn addrs(&self) -> Vec<SocketAddr> {
+        self.servers.iter().map(|server| server.addr).collect()
+    }
+
+    fn write_on_leader(&self, round: u64) -> Result<usize> {
+        let leader = self.leader()?;
+        self.connect(leader)?.call(&["SET", LAST_KEY, &round.to_string()])?;
+        Ok(leader)
+    }
+
+    fn kill(&mut self, member: usize) -> Result<()> {
+        self.servers[member].child.kill()
+    }
+
+    fn probe(&self, addr: SocketAddr) -> LocalBoxFuture<'static, Result<()>> {
+        async move {
+            let (mut request, mut reply) = (Vec::new(), [0; 3]);
+            encode_request(&mut request, &["SET", PROBE_KEY, ""]);
+            let mut socket = TcpStream::connect(addr).await?;
+            socket.write_all(&request).await?;
+            socket.read_exact(&mut reply).await?;
+            ensure!(&reply == b"+OK", "the write was refused");
+            Ok(())
+        }
+        .boxed_local()
+    }
+
+    fn restart(&mut self, member: usize, round: u64) -> Result<()> {
+        let flags = self.flags[member].clone();
+        self.servers[member] = self.bench.start_skipkv(self.bench.all_cores(), flags)?;
+        let last = eventually(|| self.connect(member)?.call(&["GET", LAST_KEY]))?.concat();
+        ensure!(last == round.to_string().as_bytes(), "check failed: a write was lost");
+        Ok(())
+    }
+}

@@ -11,14 +11,31 @@ use crate::{Error, Result};
 /// Where a server listens.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Address {
-    /// `HOST:PORT`.
+    /// `HOST:PORT`, or several with commas between them.
     Tcp(String),
     /// The path of a Unix socket.
     Unix(PathBuf),
 }
 
 impl Address {
+    /// Whether it names several members of a cluster.
+    pub fn is_list(&self) -> bool {
+        matches!(self, Self::Tcp(addr) if addr.contains(','))
+    }
+
+    pub(crate) fn members(&self) -> Vec<Self> {
+        match self {
+            Self::Tcp(list) if self.is_list() => {
+                list.split(',').map(|addr| Self::Tcp(addr.trim().into())).collect()
+            }
+            _ => vec![self.clone()],
+        }
+    }
+
     pub(crate) fn check(&self) -> Result<()> {
+        if self.is_list() {
+            return self.members().iter().try_for_each(Self::check);
+        }
         let Self::Tcp(addr) = self else { return Ok(()) };
         match addr.rsplit_once(':') {
             Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() => Ok(()),

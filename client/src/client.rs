@@ -3,6 +3,7 @@
 use std::fmt;
 
 use crate::args::{Words, command};
+use crate::cluster::{Refusal, Route};
 use crate::connection::Connection;
 use crate::reply::FromReply;
 use crate::{Error, Options, Pipeline, Replies, Reply, Result, ToBytes};
@@ -17,10 +18,27 @@ use crate::{Error, Options, Pipeline, Replies, Reply, Result, ToBytes};
 /// [`raw`](Self::raw) commands had set up on the old connection (`MULTI`, `WATCH`, `CLIENT SETNAME`)
 /// is gone then, so use [`watch`](Self::watch) and [`transaction`](Self::transaction) for those,
 /// and [`select`](Self::select) for `SELECT`.
+///
+/// # Clusters
+///
+/// Given several addresses, as in `a:7379,b:7379,c:7379`, a client connects to the leader. Given
+/// one, it stays with that member until a command is refused there. A client on a Unix socket never
+/// moves.
+///
+/// What a member refuses with `READONLY` or `CLUSTERDOWN` did not run, and is sent to the leader,
+/// for up to the [failover time-out](Options::failover_timeout). After that the refusal is the
+/// reply. The new connection gets the old one's `AUTH`, `SELECT`, `HELLO` and name. A refusal is
+/// also the reply where sending again could change the outcome: while keys are watched, in a
+/// `MULTI` from an earlier call, and in a pipeline where a later command may have had an effect.
+///
+/// A command whose fate is unknown is never sent again. It fails with an [`Error::Server`] that
+/// starts `UNCERTAIN`, with [`Error::Io`], or with [`Error::Timeout`], which comes early if a silent
+/// leader has been replaced. The next call goes to the new leader.
 pub struct Client {
     options: Options,
     /// Taken out for the length of a call, and put back only if the call ends in step.
     connection: Option<Connection>,
+    route: Route,
     watch: Watch,
 }
 
@@ -33,26 +51,40 @@ enum Watch {
 }
 
 impl Client {
-    /// Connects to `HOST:PORT` with the default [`Options`].
+    /// Connects to `HOST:PORT`, or to a [cluster](Self#clusters), with the default [`Options`].
     pub async fn connect(addr: impl Into<String>) -> Result<Self> {
         Options::new(addr).connect().await
     }
 
-    pub(crate) fn new(options: Options, connection: Connection) -> Self {
-        Self { options, connection: Some(connection), watch: Watch::Off }
+    pub(crate) fn new(options: Options, route: Route, connection: Connection) -> Self {
+        Self { options, connection: Some(connection), route, watch: Watch::Off }
     }
 
     pub(crate) fn options(&self) -> &Options {
         &self.options
     }
 
+    /// The server or member that it last connected to.
+    #[cfg(feature = "flags")]
+    pub(crate) fn address(&self) -> &crate::address::Address {
+        self.route.member().unwrap_or(&self.options.address)
+    }
+
     /// The settings and the connection, which is opened again if it was lost.
-    pub(crate) async fn into_parts(self) -> Result<(Options, Connection)> {
-        let connection = match self.connection {
-            Some(connection) => connection,
-            None => self.options.open().await?,
-        };
-        Ok((self.options, connection))
+    pub(crate) async fn into_parts(mut self) -> Result<(Options, Route, Connection)> {
+        let connection = self.take_connection().await?;
+        Ok((self.options, self.route, connection))
+    }
+
+    async fn take_connection(&mut self) -> Result<Connection> {
+        self.route.prepare(&self.options, &mut self.connection).await?;
+        if let Some(connection) = self.connection.take() {
+            return Ok(connection);
+        }
+        if self.watch == Watch::On {
+            self.watch = Watch::Lost;
+        }
+        self.route.open(&self.options).await
     }
 
     /// Runs a pipeline. Other clients' commands may come between its commands.
@@ -74,27 +106,18 @@ impl Client {
         on_reply: impl FnMut(Reply) -> Result<(), E>,
     ) -> Result<(), E> {
         pipeline.encoded()?;
-        let mut connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => {
-                if self.watch == Watch::On {
-                    self.watch = Watch::Lost;
-                }
-                self.options.open().await?
-            }
-        };
-        let timeout = self.options.timeout.map(|limit| limit.saturating_add(pipeline.block_time));
-        connection.exchange(pipeline, timeout, on_reply).await?;
-        self.connection = Some(connection);
+        let connection = self.take_connection().await?;
+        self.connection =
+            Some(self.route.run(&self.options, connection, pipeline, on_reply).await?);
         Ok(())
     }
 
     /// Runs a pipeline as one atomic step, between `MULTI` and `EXEC`.
     ///
     /// Returns `None`, with nothing run, if a [watched](Self::watch) key has changed or the
-    /// connection that watched it was lost. Either way the watch ends. If the server refuses to
-    /// queue a command, nothing runs and that refusal is the error. A command that fails while
-    /// running does not undo the others.
+    /// connection that watched it was lost, or turns out not to be to a cluster's leader. In each
+    /// case the watch ends. If the server refuses to queue a command, nothing runs and that refusal
+    /// is the error. A command that fails while running does not undo the others.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")]
@@ -119,13 +142,21 @@ impl Client {
     /// ```
     pub async fn transaction(&mut self, pipeline: &Pipeline) -> Result<Option<Replies>> {
         let transaction = pipeline.as_transaction()?;
+        self.check_watch().await;
         if self.watch == Watch::Lost || (self.watch == Watch::On && self.connection.is_none()) {
             self.unwatch().await?;
             return Ok(None);
         }
         // If this fails the watch stays on, so that a blind retry cannot run unguarded.
         let mut queued = self.run(&transaction).await?;
-        self.watch = Watch::Off;
+        let was_watching = std::mem::replace(&mut self.watch, Watch::Off) == Watch::On;
+        self.route.forget_watch();
+        let is_refusal = |reply| Refusal::of(reply) == Some(Refusal::NotRun);
+        let did_not_run = matches!(queued.0.last(), Some(Reply::Error(_)));
+        if was_watching && self.route.is_leaving() && did_not_run && queued.0.iter().any(is_refusal)
+        {
+            return Ok(None);
+        }
         let outcome = queued.0.pop().unwrap_or(Reply::Nil);
         queued.check()?;
         match outcome {
@@ -138,11 +169,22 @@ impl Client {
     /// Makes the next [`transaction`](Self::transaction) run only if none of these keys changes
     /// before it.
     pub async fn watch(&mut self, keys: impl IntoIterator<Item = impl ToBytes>) -> Result<()> {
+        self.check_watch().await;
         let outcome = self.call(command("WATCH").args(keys)).await;
         if outcome.is_ok() && self.watch == Watch::Off {
             self.watch = Watch::On;
         }
         outcome
+    }
+
+    /// Gives up a watch on a member that cannot run the transaction, so that the client can move.
+    async fn check_watch(&mut self) {
+        if let (Watch::On, Some(connection)) = (self.watch, &mut self.connection)
+            && (self.route.is_gone(connection).await || self.route.is_leaving())
+        {
+            self.route.forget_watch();
+            self.watch = Watch::Lost;
+        }
     }
 
     /// Stops watching all keys.

@@ -6,7 +6,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
@@ -79,6 +79,14 @@ impl Connection {
             self.received = BytesMut::from(&self.received[..]);
         }
         Ok(())
+    }
+
+    /// Whether the other end is known to have closed it. This does not wait.
+    pub(crate) fn is_closed(&mut self) -> bool {
+        let mut nothing = Outgoing { bytes: &[], finished: true };
+        let mut read = || self.poll_transfer(&mut Context::from_waker(Waker::noop()), &mut nothing);
+        // The server may have said why first.
+        (0..2).any(|_| matches!(read(), Poll::Ready(Err(_))))
     }
 
     fn next_reply(&mut self) -> Result<Option<Reply>> {

@@ -14,6 +14,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[non_exhaustive]
 pub enum Error {
     /// The server refused the command. The text starts with a code such as `ERR` or `NOAUTH`.
+    /// After a cluster's `UNCERTAIN`, the command may or may not take effect.
     #[error("{0}")]
     Server(String),
     /// No connection could be made, or the TLS handshake failed. No command was sent.

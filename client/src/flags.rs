@@ -14,18 +14,19 @@ use tokio_rustls::rustls::pki_types::ServerName;
 
 pub use crate::address::Address;
 pub use crate::blocking::block_time;
+use crate::cluster::{self, Refusal};
 pub use crate::connection::{Socket, within};
 pub use crate::query::spell;
 use crate::tls::server_name;
 pub use crate::url::{URL_FORM, Url, parse_url};
-use crate::{Error, Options, Result, Tls};
+use crate::{Client, Error, Options, Pipeline, Result, Tls};
 
 const DEFAULT_PORT: u16 = 7379;
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct ServerFlags {
-    /// The server, also as a redis:// or rediss:// URL [default: SKIPKV_ADDR, else
-    /// SKIPKV_UNIX_SOCKET, else 127.0.0.1 with SKIPKV_PORT or 7379]
+    /// The server, or a cluster's members with commas between them, also as a redis:// or rediss://
+    /// URL [default: SKIPKV_ADDR, else SKIPKV_UNIX_SOCKET, else 127.0.0.1 with SKIPKV_PORT or 7379]
     // Parsed later, because clap would print a URL that it refuses, with its password.
     #[arg(long, short = 'u', global = true, value_name = "HOST:PORT")]
     pub addr: Option<String>,
@@ -168,7 +169,26 @@ impl SecurityFlags {
 
 /// A connected, verified and authenticated socket, for a program that writes requests itself.
 pub async fn open_socket(options: &Options) -> Result<Box<dyn Socket>> {
-    Ok(options.open().await?.into_socket())
+    let connection = match options.address.is_list() {
+        true => cluster::find_leader(options).await?.1,
+        false => options.open_at(&options.address, &Pipeline::new()).await?,
+    };
+    Ok(connection.into_socket())
+}
+
+/// The same options for the leader alone, for a program that makes its own sockets.
+pub async fn find_leader(options: &Options) -> Result<Options> {
+    Ok(Options { address: cluster::find_leader(options).await?.0, ..options.clone() })
+}
+
+/// The server or member that a client last connected to.
+pub fn connected_to(client: &Client) -> &Address {
+    client.address()
+}
+
+/// Whether an error reply leaves it open if the command takes effect.
+pub fn is_uncertain(message: &str) -> bool {
+    Refusal::in_message(message) == Some(Refusal::Uncertain)
 }
 
 pub fn address(options: &Options) -> &Address {

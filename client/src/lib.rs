@@ -7,6 +7,7 @@
 //! - `pubsub`: publishing, and the [`Subscriber`] that takes messages.
 //! - `changes`: one request to a [`Feed`]; `follow`: the [`Follower`] that makes a stream of them;
 //!   `mirror`: a copy kept from that stream ([`Mirror`]); `order`: how keys sort ([`KeyOrder`]).
+//! - `cluster`: finding a cluster's leader, and what may be sent to it again.
 //! - `blocking`: commands that wait, and how long.
 //! - `args`, `query`: what goes into a command ([`ToBytes`], [`SetOptions`], [`Span`], [`Query`]).
 //! - `reply`, `error`: what comes back ([`Reply`], [`Error`]).
@@ -39,6 +40,7 @@ mod bits;
 mod blocking;
 mod changes;
 mod client;
+mod cluster;
 mod commands;
 mod connection;
 mod decoder;

@@ -4,15 +4,20 @@ use std::path::PathBuf;
 use std::time::Duration;
 use std::{fmt, io};
 
+use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 
 use crate::address::Address;
 use crate::args::{Words, command};
+use crate::cluster::Route;
 use crate::connection::{Connection, Socket};
 use crate::tls::server_name;
 use crate::{Client, Error, Pipeline, Reply, Result, Tls, ToBytes};
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+const DEFAULT_FAILOVER_TIMEOUT: Duration = Duration::from_secs(10);
+/// Stands in for a time that is too long to add to the clock.
+const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// The settings of a connection.
 ///
@@ -37,10 +42,13 @@ pub struct Options {
     pub(crate) database: u32,
     pub(crate) tls: Option<Tls>,
     pub(crate) timeout: Option<Duration>,
+    pub(crate) failover_timeout: Option<Duration>,
 }
 
 impl Options {
     /// Plain TCP to `HOST:PORT`, with no password and a time-out of 30 seconds.
+    ///
+    /// For a [cluster](Client#clusters), give its members with commas between them.
     pub fn new(addr: impl Into<String>) -> Self {
         Self::at(Address::Tcp(addr.into()))
     }
@@ -60,6 +68,7 @@ impl Options {
             database: 0,
             tls: None,
             timeout: Some(DEFAULT_TIMEOUT),
+            failover_timeout: None,
         }
     }
 
@@ -103,23 +112,45 @@ impl Options {
         Self { timeout: timeout.into(), ..self }
     }
 
-    /// Opens a connection, and authenticates if there is a password.
-    pub async fn connect(&self) -> Result<Client> {
-        Ok(Client::new(self.clone(), self.open().await?))
+    /// How long a call may look for a [cluster](Client#clusters)'s leader, and send again what was
+    /// refused. By default that is 10 seconds, or the [time-out](Self::timeout) if that is shorter.
+    ///
+    /// With zero, nothing is sent again. Members always get a second to say who leads.
+    #[must_use]
+    pub fn failover_timeout(self, timeout: Duration) -> Self {
+        Self { failover_timeout: Some(timeout), ..self }
     }
 
-    pub(crate) async fn open(&self) -> Result<Connection> {
-        let limit = self.timeout.unwrap_or(DEFAULT_TIMEOUT);
+    /// Opens a connection, and authenticates if there is a password.
+    pub async fn connect(&self) -> Result<Client> {
+        let mut route = Route::new(self);
+        let connection = route.open(self).await?;
+        Ok(Client::new(self.clone(), route, connection))
+    }
+
+    pub(crate) fn connect_time(&self) -> Duration {
+        self.timeout.unwrap_or(DEFAULT_TIMEOUT)
+    }
+
+    pub(crate) fn failover_deadline(&self) -> Instant {
+        let default = self.connect_time().min(DEFAULT_FAILOVER_TIMEOUT);
+        Instant::now() + self.failover_timeout.unwrap_or(default).min(YEAR)
+    }
+
+    /// Connects to one server, and sends the greeting and then `setup`.
+    pub(crate) async fn open_at(&self, address: &Address, setup: &Pipeline) -> Result<Connection> {
+        let limit = self.connect_time();
         let socket =
-            tokio::time::timeout(limit, self.open_socket()).await.unwrap_or_else(|_| {
+            tokio::time::timeout(limit, self.open_socket(address)).await.unwrap_or_else(|_| {
                 let cause = format!("no answer within {limit:?}");
-                Err(self.unreachable(io::Error::new(io::ErrorKind::TimedOut, cause)))
+                Err(unreachable(address, io::Error::new(io::ErrorKind::TimedOut, cause)))
             })?;
         let mut connection = Connection::new(socket);
         let mut greeting = Pipeline::new();
         for words in self.greeting() {
             greeting.push::<()>(words);
         }
+        greeting.push_all(setup);
         let check = |reply| match reply {
             // A server that does not know `AUTH` quotes its arguments back.
             Reply::Error(mut message) => {
@@ -140,23 +171,23 @@ impl Options {
         [auth, name, select].into_iter().flatten()
     }
 
-    async fn open_socket(&self) -> Result<Box<dyn Socket>> {
-        self.address.check()?;
-        let plain = async { self.address.open().await.map_err(|e| self.unreachable(e)) };
+    async fn open_socket(&self, address: &Address) -> Result<Box<dyn Socket>> {
+        address.check()?;
+        let plain = async { address.open().await.map_err(|e| unreachable(address, e)) };
         let Some(tls) = &self.tls else { return plain.await };
-        let name = server_name(&self.address)?;
+        let name = server_name(address)?;
         match TlsConnector::from(tls.config.clone()).connect(name, plain.await?).await {
             Ok(socket) => Ok(Box::new(socket)),
             Err(error) => {
                 let cause = format!("the TLS handshake failed: {error}");
-                Err(self.unreachable(io::Error::new(error.kind(), cause)))
+                Err(unreachable(address, io::Error::new(error.kind(), cause)))
             }
         }
     }
+}
 
-    fn unreachable(&self, cause: io::Error) -> Error {
-        Error::Connect { addr: self.address.to_string(), cause }
-    }
+fn unreachable(address: &Address, cause: io::Error) -> Error {
+    Error::Connect { addr: address.to_string(), cause }
 }
 
 impl fmt::Debug for Options {

@@ -7,6 +7,7 @@ use skipkv_protocol::encode_request;
 
 use crate::args::{Words, command};
 use crate::blocking::block_time;
+use crate::cluster::Kind;
 use crate::reply::FromReply;
 use crate::{Error, Reply, Result};
 
@@ -34,7 +35,8 @@ use crate::{Error, Reply, Result};
 #[derive(Clone, Default)]
 pub struct Pipeline {
     encoded: Vec<u8>,
-    len: usize,
+    /// The kind of each request, and where it ends in `encoded`.
+    requests: Vec<(Kind, usize)>,
     /// Why it must never be sent: one of its requests would not get exactly one reply.
     fault: Option<&'static str>,
     /// The longest that one of its commands may block.
@@ -49,20 +51,38 @@ impl Pipeline {
 
     /// How many commands it holds.
     pub fn len(&self) -> usize {
-        self.len
+        self.requests.len()
     }
 
     /// Whether it holds no commands.
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.requests.is_empty()
     }
 
     pub(crate) fn push<T: FromReply>(&mut self, Words(words): Words) -> Ticket<T> {
         self.fault = self.fault.or_else(|| fault(&words));
         self.block_time = self.block_time.max(block_time(&words).unwrap_or_default());
         encode_request(&mut self.encoded, &words);
-        self.len += 1;
-        Ticket { index: self.len - 1, convert: T::from_reply }
+        self.requests.push((Kind::of(&words), self.encoded.len()));
+        Ticket { index: self.len() - 1, convert: T::from_reply }
+    }
+
+    /// Adds a [`request`](Self::request) of another pipeline.
+    pub(crate) fn push_encoded(&mut self, kind: Kind, request: &[u8]) {
+        self.encoded.extend_from_slice(request);
+        self.requests.push((kind, self.encoded.len()));
+    }
+
+    pub(crate) fn push_all(&mut self, other: &Self) {
+        let start = self.encoded.len();
+        self.encoded.extend_from_slice(&other.encoded);
+        self.requests.extend(other.requests.iter().map(|&(kind, end)| (kind, start + end)));
+    }
+
+    pub(crate) fn request(&self, index: usize) -> (Kind, &[u8]) {
+        let start = index.checked_sub(1).map_or(0, |before| self.requests[before].1);
+        let (kind, end) = self.requests[index];
+        (kind, &self.encoded[start..end])
     }
 
     pub(crate) fn encoded(&self) -> Result<&[u8]> {
@@ -71,10 +91,10 @@ impl Pipeline {
 
     /// The same commands between `MULTI` and `EXEC`.
     pub(crate) fn as_transaction(&self) -> Result<Self> {
+        self.encoded()?;
         let mut transaction = Self::new();
         transaction.push::<()>(command("MULTI"));
-        transaction.encoded.extend_from_slice(self.encoded()?);
-        transaction.len += self.len;
+        transaction.push_all(self);
         transaction.push::<Reply>(command("EXEC"));
         Ok(transaction)
     }
@@ -90,7 +110,7 @@ fn fault(words: &[Vec<u8>]) -> Option<&'static str> {
 
 impl fmt::Debug for Pipeline {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Pipeline").field("len", &self.len).finish_non_exhaustive()
+        f.debug_struct("Pipeline").field("len", &self.len()).finish_non_exhaustive()
     }
 }
 

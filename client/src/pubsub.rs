@@ -8,6 +8,7 @@ use bytes::{Bytes, BytesMut};
 use skipkv_protocol::encode_request;
 
 use crate::args::{Words, command};
+use crate::cluster::Route;
 use crate::commands::commands;
 use crate::connection::Connection;
 use crate::decoder::Frame;
@@ -38,9 +39,10 @@ commands! {
 impl Client {
     /// Gives this connection over to subscriptions. It starts with none.
     pub async fn into_subscriber(self) -> Result<Subscriber> {
-        let (options, connection) = self.into_parts().await?;
+        let (options, route, connection) = self.into_parts().await?;
         Ok(Subscriber {
             options,
+            route,
             connection: Some(connection),
             unsent: BytesMut::new(),
             awaited: VecDeque::new(),
@@ -92,6 +94,7 @@ pub struct Message {
 /// Once the messages that did arrive have been taken, every call fails.
 pub struct Subscriber {
     options: Options,
+    route: Route,
     /// `None` once it has failed.
     connection: Option<Connection>,
     unsent: BytesMut,
@@ -173,7 +176,7 @@ impl Subscriber {
     /// Ends every subscription, drops the messages not yet taken, and gives the connection back.
     pub async fn into_client(mut self) -> Result<Client> {
         self.unsubscribe_all().await?;
-        Ok(Client::new(self.options, self.connection.ok_or_else(lost)?))
+        Ok(Client::new(self.options, self.route, self.connection.ok_or_else(lost)?))
     }
 
     async fn change(&mut self, words: Words) -> Result<()> {

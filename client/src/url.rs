@@ -50,9 +50,18 @@ pub fn parse_url(url: &str) -> Result<Url, &'static str> {
     if place.contains(['?', '#']) {
         return Err("has a query or a fragment");
     }
-    let (server, db) = place.split_once('/').unwrap_or((place, ""));
+    if place.contains("://") {
+        return Err("is several URLs, where one can have several hosts with commas between them");
+    }
+    let (servers, db) = place.split_once('/').unwrap_or((place, ""));
     let db =
         if db.is_empty() { 0 } else { db.parse().or(Err("has a database that is no number"))? };
+    let addr = servers.split(',').map(with_port).collect::<Result<Vec<_>, _>>()?.join(",");
+    let decode = |text| percent_decode_str(text).collect();
+    Ok(Url { tls, user: decode(user), password: password.map(decode), addr, db })
+}
+
+fn with_port(server: &str) -> Result<String, &'static str> {
     let (host, port) = match server.rsplit_once(':') {
         Some((host, port)) if !server.ends_with(']') => {
             (host, port.parse::<u16>().or(Err("has a port that is no number up to 65535"))?)
@@ -62,9 +71,7 @@ pub fn parse_url(url: &str) -> Result<Url, &'static str> {
     if host.is_empty() || (host.contains(':') && !(host.starts_with('[') && host.ends_with(']'))) {
         return Err("has no host, or an IPv6 address without its brackets");
     }
-    let decode = |text| percent_decode_str(text).collect();
-    let addr = format!("{host}:{port}");
-    Ok(Url { tls, user: decode(user), password: password.map(decode), addr, db })
+    Ok(format!("{host}:{port}"))
 }
 
 #[cfg(test)]
@@ -84,6 +91,7 @@ mod tests {
         };
         assert_eq!(parse_url("redis://h"), url(false, "", None, "h:6379", 0));
         assert_eq!(parse_url("REDISS://:@[::1]/"), url(true, "", None, "[::1]:6379", 0));
+        assert_eq!(parse_url("redis://a,[::1]:7/2"), url(false, "", None, "a:6379,[::1]:7", 2));
         assert_eq!(parse_url("valkey://me@[::1]:7/15"), url(false, "me", None, "[::1]:7", 15));
         assert_eq!(
             parse_url("redis://a%3Ab:%40%ff+@h:1"),
@@ -101,6 +109,8 @@ mod tests {
             ("h:6379", "no scheme"),
             ("http://h", "unknown scheme"),
             ("redis://", "no host"),
+            ("redis://a,", "no host"),
+            ("redis://a,redis://b", "several URLs"),
             ("redis://::1", "brackets"),
             ("redis://user:secret", "port"),
             ("redis://h:65536", "port"),

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use futures_util::stream::{self, Stream};
 
 use self::listing::Listing;
+use crate::cluster::Refusal;
 use crate::options::DEFAULT_TIMEOUT;
 use crate::{Client, Error, Feed, KeyOrder, Options, Result, Revision};
 
@@ -22,7 +23,7 @@ const BLOCK: Duration = Duration::from_secs(1);
 /// The pause before a retry, which doubles from the first to the longest.
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
-/// The starts of the error replies that may go away by themselves.
+/// The starts of the error replies that may go away by themselves, beside a cluster's refusals.
 const TRANSIENT: [&str; 2] = ["MISCONF", "ERR max number of clients"];
 
 /// Following changes.
@@ -97,10 +98,10 @@ pub enum Event {
 /// Waiting for the next event is safe to cancel, as in [`tokio::select!`]. A follower makes
 /// requests only while it is being read, so one that is left for long may fall too far behind.
 ///
-/// After a lost connection, a restart of the server or a fault of its disk, a follower goes on from
-/// where it was. It gives [`Event::Interrupted`] for each try that fails, and never gives up by
-/// itself. A server counts as lost when it is silent for the time-out of [`Options`], or for 30
-/// seconds if there is none.
+/// After a lost connection, a restart of the server, a fault of its disk or a cluster's failover, a
+/// follower goes on from where it was. It gives [`Event::Interrupted`] for each try that fails, and
+/// never gives up by itself. A server counts as lost when it is silent for the time-out of
+/// [`Options`], or for 30 seconds if there is none.
 ///
 /// The stream ends only after an error. [`Error::Compacted`] means that changes were missed, so
 /// start again with [`Client::list_and_follow`] and an empty copy. A value or a revision that is
@@ -223,7 +224,10 @@ impl Reader {
 fn is_transient(error: &Error) -> bool {
     match error {
         Error::Connect { .. } | Error::Io(_) | Error::Timeout(_) => true,
-        Error::Server(message) => TRANSIENT.iter().any(|start| message.starts_with(start)),
+        Error::Server(message) => {
+            Refusal::in_message(message).is_some()
+                || TRANSIENT.iter().any(|start| message.starts_with(start))
+        }
         _ => false,
     }
 }

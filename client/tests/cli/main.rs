@@ -1,6 +1,9 @@
 //! `skipkv-cli` against an embedded server.
 
+mod cluster;
 mod commands;
+#[path = "../common/mod.rs"]
+mod common;
 mod follow;
 mod habits;
 mod help;

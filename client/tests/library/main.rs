@@ -1,13 +1,17 @@
 //! The library against an embedded server.
 
 mod changes;
+mod cluster;
 mod commands;
+#[path = "../common/mod.rs"]
+mod common;
 mod connections;
 mod follow;
 mod messages;
 mod paging;
 mod proxy;
 mod pubsub;
+mod redirects;
 mod scripts;
 mod sockets;
 mod transactions;

@@ -62,7 +62,7 @@ impl Args {
         }
         let host = self.host.as_deref().unwrap_or("127.0.0.1");
         let colons = host.matches(':').count();
-        if colons == 1 || host.contains(['/', '@']) || host.contains("]:") {
+        if colons == 1 || host.contains(['/', '@', ',']) || host.contains("]:") {
             return invalid("-h takes a host alone; give HOST:PORT or a URL with --addr");
         }
         let port = self.port.map_or_else(flags::default_port, Ok)?;

@@ -37,7 +37,6 @@ async fn converse(
     unreached: &mut Option<Error>,
     output: &mut Output,
 ) -> Result<(), Failure> {
-    let addr = escape::text(flags::address(options).to_string().as_bytes());
     let mut editor = editor::open().map_err(no_terminal)?;
     let mut history = HistoryFile::open();
     for line in history.lines() {
@@ -47,6 +46,8 @@ async fn converse(
     let mut in_transaction = false;
     let mut interrupt = Interrupt::default();
     loop {
+        let addr = connected.as_ref().map_or(flags::address(options), flags::connected_to);
+        let addr = escape::text(addr.to_string().as_bytes());
         let prompt = format!("{addr}{}> ", if in_transaction { " (multi)" } else { "" });
         let text = match editor.readline(&prompt) {
             Ok(text) => text,

@@ -19,7 +19,9 @@ pub fn advice(flag: &str) -> Option<&'static str> {
         "-3" => "send `hello 3` first, at the prompt or in a script",
         "-t" => "use --timeout SECONDS",
         "-v" => "use --version",
-        "-c" | "--cluster" => "skipkv-cli talks to one server, and follows no redirections",
+        "-c" | "--cluster" => {
+            "skipkv-cli follows no redirections of Redis Cluster; for a skipkv cluster, give its members to --addr with commas between them"
+        }
         "--insecure" => "the server is always verified; give its certificate with --cacert FILE",
         "--cacertdir" => "put the certificates in one file, and give it with --cacert FILE",
         "--sni" => "the name that is sent and verified is the host in the server's address",

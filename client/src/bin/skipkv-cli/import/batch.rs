@@ -1,6 +1,6 @@
 //! Records that travel to the server together, and what became of each.
 
-use skipkv_client::{Client, Error, Pipeline, Replies, Reply, Ticket};
+use skipkv_client::{Client, Error, Pipeline, Replies, Reply, Ticket, flags};
 
 use super::tally::Tally;
 use crate::failure::{Failure, say};
@@ -57,6 +57,13 @@ impl Batch {
         let (first, last) = (first.place, last.place);
         let replies =
             client.run(&self.pipeline).await.map_err(|error| Stop::Lost { error, first, last })?;
+        let uncertain = |row: &Row| match replies.get(row.written) {
+            Err(Error::Server(message)) if flags::is_uncertain(&message) => Some(message),
+            _ => None,
+        };
+        if let Some(message) = self.rows.iter().find_map(uncertain) {
+            return Err(Stop::Lost { error: Error::Server(message), first, last });
+        }
         let mut refusals: Vec<Refusal> = Vec::new();
         let mut follows_refusal = false;
         for row in &self.rows {

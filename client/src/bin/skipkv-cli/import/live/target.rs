@@ -6,7 +6,7 @@
 use std::io::Write;
 
 use futures_util::TryFutureExt;
-use skipkv_client::{Bytes, Error, Options};
+use skipkv_client::{Bytes, Error, Options, flags};
 use skipkv_protocol::encode_request;
 
 use super::report::{Report, Stop};
@@ -111,6 +111,9 @@ impl Target {
                 match written {
                     Element::Status(_) => report.written(existed, true, alive),
                     Element::Nil => report.written(existed, false, alive),
+                    Element::Error(message) if flags::is_uncertain(&message) => {
+                        return Err(Error::Server(message));
+                    }
                     Element::Error(refusal) => outcome = outcome.and(report.refused(&key, refusal)),
                     _ => return Err(unexpected("the reply to SET")),
                 }

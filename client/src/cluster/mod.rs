@@ -1,0 +1,19 @@
+//! Staying with a cluster's leader. A command is sent twice only if the first time had no effect.
+//!
+//! - `route`: which member a client talks to, and when it moves; `search`: finding the leader.
+//! - `attempt`: one sending of a pipeline, and what of it may be sent again, which goes by each
+//!   command's `kind` and by the `refusal` that it got.
+//! - `session`: what commands have set up on a connection, which a move must not lose.
+
+mod attempt;
+mod kind;
+mod refusal;
+mod route;
+mod search;
+mod session;
+
+pub(crate) use kind::Kind;
+pub(crate) use refusal::Refusal;
+pub(crate) use route::Route;
+#[cfg(feature = "flags")]
+pub(crate) use search::find_leader;

@@ -1,0 +1,31 @@
+//! The error replies that only a member of a cluster gives.
+
+use crate::Reply;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// The command did not run, and the leader would run it.
+    NotRun,
+    /// The command may or may not take effect, and the connection is closing.
+    Uncertain,
+}
+
+impl Refusal {
+    pub(crate) fn of(reply: &Reply) -> Option<Self> {
+        let Reply::Error(message) = reply else { return None };
+        Self::in_message(message)
+    }
+
+    pub(crate) fn in_message(message: &str) -> Option<Self> {
+        let aborted = message.strip_prefix("EXECABORT Transaction discarded because of: ");
+        let message = aborted.unwrap_or(message);
+        match message.split(' ').next()? {
+            // A replica of Redis names no leader. The address itself is never taken from here,
+            // since a script can write any.
+            "READONLY" if message.contains("The leader is at ") => Some(Self::NotRun),
+            "CLUSTERDOWN" => Some(Self::NotRun),
+            "UNCERTAIN" => Some(Self::Uncertain),
+            _ => None,
+        }
+    }
+}

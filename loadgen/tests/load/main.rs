@@ -1,6 +1,7 @@
 //! `loadgen` as a user runs it, against servers that the tests start on loopback.
 
 mod addresses;
+mod cluster;
 mod compare;
 mod guest;
 mod pace;

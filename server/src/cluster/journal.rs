@@ -1,6 +1,7 @@
 //! The leader's revisions, from their commands to their commit. Until then it keeps the way back.
 //!
-//! One batch is proposed at a time. What is written meanwhile makes the next.
+//! One batch is proposed at a time. What is written meanwhile makes the next. Clients that wait for each
+//! reply come straight back, so that batch also waits a moment for those that have just been served.
 
 use std::collections::VecDeque;
 use std::mem;
@@ -22,7 +23,7 @@ pub struct Journal {
     queue: Mutex<Queue>,
     /// The last revision. Changes only under the queue's lock.
     appended: AtomicU64,
-    /// Notified when somebody waits for a batch that is still open.
+    /// Notified when the open batch has its first waiter, and when it has all that are expected.
     pub work: Notify,
 }
 
@@ -34,7 +35,9 @@ struct Queue {
     closed: VecDeque<Closed>,
     /// The last revision that is not in `records`.
     closed_up_to: u64,
-    is_wanted: bool,
+    /// How many wait for `records` to be committed, and how many are expected to.
+    waiters: usize,
+    expected: usize,
     /// An empty one with room in it.
     spare_undo: UndoLog,
 }
@@ -44,6 +47,7 @@ struct Closed {
     last: u64,
     records: Bytes,
     undo: UndoLog,
+    waiters: usize,
     /// A snapshot that was cut at its end.
     snapshot: Option<mpsc::Sender<Point>>,
 }
@@ -72,7 +76,6 @@ impl Journal {
             self.feed.begin_run(cluster, GROUP, 0, revision);
             // An empty revision, so that every reply waits for the id.
             self.push(queue, &[], &mut Woken::default());
-            queue.is_wanted = true;
         }
     }
 
@@ -85,17 +88,33 @@ impl Journal {
         number
     }
 
-    /// Has a revision proposed soon.
+    /// Notes that a client waits for a revision.
     pub fn want(&self, revision: u64) {
         let mut queue = self.queue.lock();
-        if revision > queue.closed_up_to && !mem::replace(&mut queue.is_wanted, true) {
-            drop(queue);
-            self.work.notify_one();
+        if revision > queue.closed_up_to {
+            queue.waiters += 1;
+            // While a batch is under way, the proposer will look by itself.
+            if queue.closed.is_empty() && [1, queue.expected].contains(&queue.waiters) {
+                drop(queue);
+                self.work.notify_one();
+            }
+        }
+    }
+
+    /// Whether more clients are expected to add to the next batch.
+    pub fn is_gathering(&self) -> bool {
+        let queue = self.queue.lock();
+        queue.closed.is_empty() && queue.waiters < queue.expected && queue.expected > 1
+    }
+
+    pub async fn until_gathered(&self) {
+        while self.is_gathering() {
+            self.work.notified().await;
         }
     }
 
     fn close_batch(&self, queue: &mut Queue) {
-        let last = self.revision();
+        let (last, waiters) = (self.revision(), mem::take(&mut queue.waiters));
         let after = mem::replace(&mut queue.closed_up_to, last);
         if last > after {
             // The log keeps these bytes for a while, so they get no spare room.
@@ -105,9 +124,9 @@ impl Journal {
             };
             queue.records.0.clear();
             let undo = mem::replace(&mut queue.undo, mem::take(&mut queue.spare_undo));
-            queue.closed.push_back(Closed { after, last, records, undo, snapshot: None });
+            queue.closed.push_back(Closed { after, last, records, undo, waiters, snapshot: None });
         }
-        queue.is_wanted = false;
+        queue.expected = 0;
     }
 
     /// The oldest batch that is not committed, and the revision that it follows.
@@ -121,12 +140,14 @@ impl Journal {
 
     /// Notes that the oldest batch is committed, and gives its last revision. `point` is told that.
     pub fn commit(&self, point: impl FnOnce(u64) -> Point) -> Option<u64> {
-        let Closed { last, mut undo, snapshot, .. } = self.queue.lock().closed.pop_front()?;
+        let Closed { last, mut undo, waiters, snapshot, .. } =
+            self.queue.lock().closed.pop_front()?;
         if let Some(snapshot) = snapshot {
             let _ = snapshot.send(point(last));
         }
         undo.clear();
-        self.queue.lock().spare_undo = undo;
+        let queue = &mut *self.queue.lock();
+        (queue.spare_undo, queue.expected) = (undo, waiters + queue.waiters);
         Some(last)
     }
 
@@ -173,6 +194,6 @@ impl keyspace::Journal for Journal {
     }
 
     fn hurry(&self) {
-        self.want(u64::MAX);
+        self.work.notify_one();
     }
 }

@@ -9,7 +9,6 @@ use openraft::impls::ProgressResponder;
 use openraft::{ChangeMembers, Instant as _, ReadPolicy, ServerState};
 use tokio::time::{sleep, timeout};
 
-use super::rounds::until;
 use super::{Member, Tenure};
 use crate::persist::raft::{LogId, Piece, term_of};
 
@@ -18,6 +17,10 @@ const ISOLATION: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
 /// How long a revision can wait when no reply waits for it.
 const IDLE_DELAY: Duration = Duration::from_millis(100);
+/// How long a batch waits for the clients that are expected. tokio's timers round it up.
+const GATHERING_TIME: Duration = Duration::from_micros(500);
+/// A follower that is loading a snapshot answers heartbeats, but cannot help to commit.
+const COMMIT_TIME: Duration = Duration::from_secs(5);
 const HANDOVER_TIME: Duration = Duration::from_secs(2);
 
 /// Keeps commands waiting until it is dropped, or until the tenure ends.
@@ -77,28 +80,36 @@ impl Member {
         tracing::info!("leading in term {term}");
         self.refresh_view();
         let confirm = || self.confirm(term);
+        let confirm_reads = async {
+            tokio::join!(
+                tenure.confirmations.run(&tenure.progress, confirm),
+                self.finish_membership_change(),
+            )
+        };
         tokio::select! {
-            () = until(&tenure.progress, || tenure.is_over()) => {}
-            _ = async {
-                tokio::join!(
-                    self.propose_batches(term),
-                    tenure.confirmations.run(&tenure.progress, confirm),
-                    self.finish_membership_change(),
-                )
-            } => {}
+            () = tenure.until_over() => {}
+            () = self.propose_batches(term) => {
+                tracing::warn!("a majority answers, but has stored nothing for {COMMIT_TIME:?}");
+            }
+            _ = confirm_reads => {}
         }
     }
 
+    /// Returns if a piece is not committed in time.
     async fn propose_batches(&self, term: u64) {
         let journal = &self.machine.journal;
         loop {
-            match journal.next_batch() {
-                Some((after, batch)) => {
-                    for piece in Piece::split(term, after, batch) {
-                        self.propose(piece).await;
-                    }
+            if journal.is_gathering() {
+                let _ = timeout(GATHERING_TIME, journal.until_gathered()).await;
+            }
+            let Some((after, batch)) = journal.next_batch() else {
+                let _ = timeout(IDLE_DELAY, journal.work.notified()).await;
+                continue;
+            };
+            for piece in Piece::split(term, after, batch) {
+                if timeout(COMMIT_TIME, self.propose(piece)).await.is_err() {
+                    return;
                 }
-                None => drop(timeout(IDLE_DELAY, journal.work.notified()).await),
             }
         }
     }
@@ -148,7 +159,7 @@ impl Member {
             if pause.1.is_over() || began.elapsed() > ISOLATION {
                 return Err("ERR the commands under way did not finish in time; try again".into());
             }
-            journal.want(journal.revision());
+            journal.work.notify_one();
             sleep(Duration::from_millis(1)).await;
         }
         Ok(pause)
@@ -165,14 +176,24 @@ impl Member {
         }
     }
 
-    /// Who leads after a tenure, if that is known soon.
-    pub(super) async fn await_successor(&self, tenure: &Tenure) -> Option<u64> {
-        let successor = || self.leader().filter(|_| tenure.is_over());
-        let began = Instant::now();
-        while successor().is_none() && began.elapsed() < HANDOVER_TIME {
-            sleep(Duration::from_millis(2)).await;
-        }
-        successor()
+    /// Who serves as the leader after a tenure, if that is known soon.
+    async fn await_successor(&self, tenure: &Tenure) -> Option<u64> {
+        let successor = async {
+            tenure.until_over().await;
+            loop {
+                match self.leader().map(|id| (id, self.peers.get(id))) {
+                    Some((id, Some(peer))) => {
+                        if self.peers.ask_status(&peer).await.is_ok_and(|it| it.is_leading) {
+                            return id;
+                        }
+                    }
+                    Some((id, None)) => return id,
+                    None => {}
+                }
+                sleep(Duration::from_millis(2)).await;
+            }
+        };
+        timeout(HANDOVER_TIME, successor).await.ok()
     }
 
     /// The voter that has the most of the log, of those that can be reached.

@@ -4,10 +4,12 @@ use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::type_config::alias::WatchReceiverOf;
 use openraft::{BasicNode, RaftMetrics, SnapshotPolicy};
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
@@ -38,6 +40,8 @@ pub struct Member {
     /// Each brings a follower up to date with the leader, and then `caught_up` is notified.
     pub(super) catch_ups: Rounds,
     pub(super) caught_up: Notify,
+    /// When the leader may next expire keys for a follower's read.
+    pub(super) expires_from: Mutex<Instant>,
     pub(super) clients: Arc<Clients>,
     pub(super) hub: Arc<Hub>,
     pub(super) most_backlog: usize,
@@ -161,6 +165,7 @@ impl Prepared {
             saves: Snapshots::new(0),
             catch_ups: Rounds::default(),
             caught_up: Notify::new(),
+            expires_from: Instant::now().into(),
             clients: parts.clients,
             hub: parts.hub,
             most_backlog,

@@ -11,7 +11,6 @@ use openraft::{BasicNode, ChangeMembers};
 use tokio::time::sleep;
 
 use super::peers::Peer;
-use super::rounds::until;
 use super::wire::Refusal;
 use super::{Member, Tenure};
 use crate::config::Address;
@@ -21,6 +20,9 @@ use crate::persist::raft::{Identity, Membership, Types};
 const CAUGHT_UP_WITHIN: Duration = Duration::from_millis(250);
 /// `MEMBER ADD` gives up on a learner that does not answer for this long.
 const LEARNER_SILENCE: Duration = Duration::from_secs(10);
+
+/// How long a founder with nobody to ask waits to be contacted.
+const LISTENING_TIME: Duration = Duration::from_secs(1);
 
 const DEPOSED: &str =
     "UNCERTAIN leadership was lost during the change; see MEMBER LIST, and repeat it if need be";
@@ -39,6 +41,10 @@ impl Member {
                 .inspect_err(|cause| self.heed_refusal(cause))
                 .is_ok_and(|status| status.has_formed)
         };
+        if founders.nodes().count() == 1 {
+            // It may have had company before it lost its data. The others then call, and say so.
+            sleep(LISTENING_TIME).await;
+        }
         let has_formed = join_all(others.map(ask)).await.contains(&true);
         let is_blank = self.log.is_blank() && self.failure().is_none();
         let own = Identity::founders_of(founders);
@@ -87,7 +93,7 @@ impl Member {
         tokio::select! {
             biased;
             changed = self.raft.change_membership(change, false) => changed.map(drop).map_err(explain),
-            () = until(&tenure.progress, || tenure.is_over()) => Err(DEPOSED.into()),
+            () = tenure.until_over() => Err(DEPOSED.into()),
         }
     }
 
@@ -164,7 +170,7 @@ impl Member {
             member.change_members(&tenure, change).await?;
             tracing::info!("removed member {id}");
             if pause.is_some() {
-                let has_ended = until(&tenure.progress, || tenure.is_over());
+                let has_ended = tenure.until_over();
                 let _ = tokio::time::timeout(super::PATIENCE, has_ended).await;
             }
             Ok(())

@@ -20,7 +20,7 @@ use super::peers::{Peer, Seen};
 use super::wire::Status;
 use super::{Member, MemberView, PATIENCE, View};
 use crate::clients::Ending;
-use crate::persist::raft::{StoredMembership, Vote};
+use crate::persist::raft::{Identity, StoredMembership, Vote};
 
 const TICK: Duration = Duration::from_millis(50);
 const STATUS_INTERVAL: Duration = Duration::from_millis(200);
@@ -99,6 +99,17 @@ impl Member {
         is_current.then_some(vote.leader_id.voted_for)
     }
 
+    /// For a member that has hung up. If it led and has died, clients are not sent to it any longer.
+    pub(super) async fn notice_if_gone(&self, id: u64) {
+        let Some(peer) = self.peers.get(id).filter(|_| self.leader() == Some(id)) else { return };
+        let began = Instant::now();
+        if self.peers.ask_status(&peer).await.is_err() {
+            self.monitor.heard.lock().take_if(|(_, at)| *at < began);
+            self.machine.progress.notify_waiters();
+            self.refresh_view();
+        }
+    }
+
     pub(super) fn time_without_leader(&self) -> Duration {
         let since = *self.monitor.had_leader_at.lock();
         if self.leader().is_some() { Duration::ZERO } else { since.elapsed() }
@@ -107,7 +118,13 @@ impl Member {
     pub(super) fn status(&self) -> Status {
         let is_leading = self.machine.roles.is_leading();
         let knows_time = is_leading || self.monitor.knows_time.load(Relaxed);
+        let membership = self.membership();
+        let known = |own: &Identity| {
+            let known = |(&id, _)| Some((id, *own.incarnations.get(&id)?));
+            membership.nodes().filter_map(known).collect()
+        };
         Status {
+            incarnations: self.log.with_identity(known),
             applied: self.machine.applied(),
             is_leading,
             has_formed: self.cluster_id().is_some(),
@@ -121,7 +138,7 @@ impl Member {
             let seen = match self.peers.get(id) {
                 _ if id == self.id => {
                     let contact = Some(self.peers.credentials.contact.clone());
-                    Seen { contact, status: self.status(), at: Some(Instant::now()) }
+                    Seen { contact, applied: self.applied(), at: Some(Instant::now()) }
                 }
                 peer => peer.map(|peer| peer.seen.lock().clone()).unwrap_or_default(),
             };
@@ -131,7 +148,7 @@ impl Member {
                 is_voter: membership.voter_ids().any(|voter| voter == id),
                 is_reachable: seen.is_reachable() || leader == Some(id),
                 // The leader knows better what the others have.
-                applied: self.matched(id).unwrap_or(seen.status.applied),
+                applied: self.matched(id).unwrap_or(seen.applied),
                 lag: 0,
                 sentinel_port: seen.contact.as_ref().and_then(|contact| contact.sentinel_port),
                 client: seen.contact.map(|contact| contact.client),
@@ -212,7 +229,8 @@ impl Member {
             let status = self.peers.ask_status(peer).await;
             let is_news = was_reachable.replace(status.is_ok()) != Some(status.is_ok());
             match status {
-                Ok(status) => {
+                Ok(ref status) => {
+                    self.learn_incarnations(status);
                     self.copy_time(status, asked_at.elapsed());
                     if status.is_leading {
                         goals.push_back(status.applied);
@@ -237,7 +255,16 @@ impl Member {
         }
     }
 
-    fn copy_time(&self, status: Status, round_trip: Duration) {
+    /// Otherwise a member that was down when this one joined could come back empty, unnoticed.
+    fn learn_incarnations(&self, Status { incarnations, .. }: &Status) {
+        for (&id, &incarnation) in incarnations.iter().filter(|&(&id, _)| id != self.id) {
+            if self.log.with_identity(|own| !own.incarnations.contains_key(&id)) {
+                drop(self.log.change_identity(|own| _ = own.incarnations.insert(id, incarnation)));
+            }
+        }
+    }
+
+    fn copy_time(&self, status: &Status, round_trip: Duration) {
         let (clock, knows_time) = (self.machine.keyspace.clock(), &self.monitor.knows_time);
         let is_better = status.is_leading || !knows_time.load(Relaxed);
         let is_usable =

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -96,6 +97,11 @@ impl RaftNetworkV2<Types> for Link {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        // openraft purges nothing that it is still sending, until the sending fails.
+        let overdue = self.peers.overdue_index.load(Relaxed);
+        if request.entries.first().is_some_and(|first| first.log_id.index < overdue) {
+            return Err(unreachable(io::Error::other("it is two snapshots behind")));
+        }
         let can_conflict = request.prev_log_id.is_some();
         match self.call(Request::Append(request), time_for(1 << 20)).await? {
             Response::Append(AppendEntriesResponse::Conflict) if !can_conflict => {

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -25,6 +26,8 @@ const SILENCE: Duration = Duration::from_millis(1500);
 
 pub struct Peers {
     pub credentials: Credentials,
+    /// A member that still lacks this entry is sent a snapshot, so that the log can be purged.
+    pub overdue_index: AtomicU64,
     uses_tls: bool,
     known: Mutex<BTreeMap<u64, Arc<Peer>>>,
     /// When each warning was last logged.
@@ -43,7 +46,7 @@ pub struct Peer {
 #[derive(Clone, Default)]
 pub struct Seen {
     pub contact: Option<Contact>,
-    pub status: Status,
+    pub applied: u64,
     /// `None` if the latest try has failed.
     pub at: Option<Instant>,
 }
@@ -73,7 +76,8 @@ pub fn time_for(bytes: usize) -> Duration {
 
 impl Peers {
     pub fn new(credentials: Credentials, uses_tls: bool) -> Peers {
-        Peers { credentials, uses_tls, known: Mutex::default(), warnings: Mutex::default() }
+        let (overdue_index, known, warnings) = Default::default();
+        Peers { credentials, overdue_index, uses_tls, known, warnings }
     }
 
     /// A member of the cluster, at the address that the membership gives.
@@ -175,6 +179,6 @@ impl Peers {
         };
         let mut seen = peer.seen.lock();
         seen.at = status.is_ok().then(Instant::now);
-        status.inspect(|&status| seen.status = status)
+        status.inspect(|status| seen.applied = status.applied)
     }
 }

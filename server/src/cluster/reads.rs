@@ -80,11 +80,19 @@ impl Member {
         let role = self.enter();
         let tenure = role.tenure()?.clone();
         // A follower cannot hide an expired key by itself, since a write may have extended its life.
-        self.machine.keyspace.expire_due(EXPIRY_TIME);
+        self.expire_due();
         let is_settled = self.ask_to_settle(&tenure, self.revision(), true);
         drop(role);
         until(&tenure.progress, || is_settled() || tenure.is_over()).await;
         is_settled().then(|| self.machine.applied())
+    }
+
+    /// If that takes long, as on a backend that has to walk its keys, it is left to the sweeper for a while.
+    fn expire_due(&self) {
+        let mut quiet_until = self.expires_from.lock();
+        if Instant::now() >= *quiet_until && !self.machine.keyspace.expire_due(EXPIRY_TIME) {
+            *quiet_until = Instant::now() + 20 * EXPIRY_TIME;
+        }
     }
 
     pub(super) async fn keep_catching_up(&self) {

@@ -13,10 +13,10 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 
-use super::Member;
 use super::peers::{Peer, time_for};
 use super::rounds::until;
 use super::wire::{Request, malformed};
+use super::{Member, Tenure};
 use crate::keyspace::codec::{put_bytes, take_bytes};
 
 /// Messages travel in parcels of about this size.
@@ -31,37 +31,54 @@ pub struct Outbox {
     work: Notify,
 }
 
+/// On the leader: the tenure, and the last revision before a message.
+type After = Option<(Arc<Tenure>, u64)>;
+
+#[derive(Default)]
+struct Parcel {
+    messages: Vec<u8>,
+    after: After,
+}
+
 #[derive(Default)]
 struct Parcels {
-    waiting: VecDeque<Vec<u8>>,
+    waiting: VecDeque<Parcel>,
     bytes: usize,
     has_overflowed: bool,
 }
 
 impl Outbox {
-    fn push(&self, channel: &[u8], message: &[u8], most_bytes: usize) {
+    fn push(&self, channel: &[u8], message: &[u8], after: After, most_bytes: usize) {
         let Parcels { waiting, bytes, has_overflowed } = &mut *self.parcels.lock();
         if *bytes > most_bytes {
             *has_overflowed = true;
             return;
         }
-        if waiting.back().is_none_or(|last| last.len() >= PARCEL_BYTES) {
-            waiting.push_back(Vec::new());
+        let tenure = |after: &After| after.as_ref().map(|(tenure, _)| Arc::as_ptr(tenure));
+        let has_room = |last: &Parcel| {
+            last.messages.len() < PARCEL_BYTES && tenure(&last.after) == tenure(&after)
+        };
+        if !waiting.back().is_some_and(has_room) {
+            waiting.push_back(Parcel::default());
             self.work.notify_one();
         }
         if let Some(parcel) = waiting.back_mut() {
-            let before = parcel.len();
-            put_bytes(channel, parcel);
-            put_bytes(message, parcel);
-            *bytes += parcel.len() - before;
+            let before = parcel.messages.len();
+            put_bytes(channel, &mut parcel.messages);
+            put_bytes(message, &mut parcel.messages);
+            *bytes += parcel.messages.len() - before;
+            // Publishers may get here in another order than they read the revision.
+            if after.as_ref().map(|after| after.1) > parcel.after.as_ref().map(|after| after.1) {
+                parcel.after = after;
+            }
         }
     }
 
     /// The next parcel, and whether messages have been dropped.
-    fn pop(&self) -> Option<(Vec<u8>, bool)> {
+    fn pop(&self) -> Option<(Parcel, bool)> {
         let Parcels { waiting, bytes, has_overflowed } = &mut *self.parcels.lock();
         let parcel = waiting.pop_front()?;
-        *bytes -= parcel.len();
+        *bytes -= parcel.messages.len();
         Some((parcel, mem::take(has_overflowed)))
     }
 }
@@ -69,12 +86,14 @@ impl Outbox {
 impl Member {
     /// Sends a message that was published here to the other members.
     pub fn relay(&self, channel: &[u8], message: &[u8]) {
-        self.peers.for_each(|peer| peer.outbox.push(channel, message, self.most_backlog));
+        let after = self.machine.roles.tenure().map(|tenure| (tenure, self.revision()));
+        self.peers
+            .for_each(|peer| peer.outbox.push(channel, message, after.clone(), self.most_backlog));
     }
 
     pub(super) async fn keep_sending(&self, peer: &Peer) {
         loop {
-            let Some((parcel, has_overflowed)) = peer.outbox.pop() else {
+            let Some((Parcel { messages, after }, has_overflowed)) = peer.outbox.pop() else {
                 peer.outbox.work.notified().await;
                 continue;
             };
@@ -83,13 +102,17 @@ impl Member {
                 self.peers.warn(format!("member {id} misses messages: it is --max-backlog behind"));
             }
             // A subscriber who reads there must find what was written before the message.
-            if let Some(tenure) = self.machine.roles.tenure() {
-                let revision = self.revision();
-                self.machine.journal.want(revision);
+            if let Some((tenure, revision)) =
+                after.filter(|(tenure, last)| !tenure.is_committed(*last))
+            {
+                self.machine.journal.work.notify_one();
                 until(&tenure.progress, || tenure.is_committed(revision) || tenure.is_over()).await;
+                if !tenure.is_committed(revision) {
+                    continue;
+                }
             }
-            let time = time_for(parcel.len());
-            if self.peers.call(peer, Request::Publish(parcel.into()), time).await.is_err() {
+            let time = time_for(messages.len());
+            if self.peers.call(peer, Request::Publish(messages.into()), time).await.is_err() {
                 *peer.outbox.parcels.lock() = Parcels::default();
             }
         }

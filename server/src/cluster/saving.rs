@@ -38,6 +38,7 @@ impl Member {
     pub(super) async fn keep_saving(&self) {
         let policy = Policy::default();
         let (mut delay, mut quiet_until) = (policy.retry_delay, Instant::now());
+        let mut purged_to = 0;
         loop {
             sleep(LOOK_INTERVAL).await;
             let (snapshot_bytes, log_bytes) = self.sizes();
@@ -51,7 +52,8 @@ impl Member {
             match &saved {
                 Ok(bytes) => {
                     tracing::info!("saved {} in {:.2?}", ByteSize(*bytes), started.elapsed());
-                    self.purge().await;
+                    self.peers.overdue_index.store(purged_to, SeqCst);
+                    purged_to = self.purge().await.unwrap_or(purged_to);
                     // A snapshot does not shorten a log whose entries have yet to be committed.
                     (quiet_until, delay) = (started + Duration::from_secs(1), policy.retry_delay);
                 }
@@ -64,13 +66,14 @@ impl Member {
         }
     }
 
-    /// Tells openraft of the new snapshot, and lets the older part of the log go.
-    async fn purge(&self) -> Option<()> {
+    /// Tells openraft of the new snapshot, and lets the log go up to the index that this gives.
+    async fn purge(&self) -> Option<u64> {
         let last = self.machine.snapshots.current()?.0.last_log_id?;
         self.machine.has_new_snapshot.store(true, SeqCst);
         self.raft.trigger().snapshot().await.ok()?;
         let wait = self.raft.wait(Some(Duration::from_secs(10)));
         wait.metrics(|metrics| metrics.snapshot >= Some(last), "a snapshot").await.ok()?;
-        self.raft.trigger().purge_log(self.log.purgeable(last)?).await.ok()
+        let index = self.log.purgeable(last)?;
+        self.raft.trigger().purge_log(index).await.ok().map(|()| index)
     }
 }

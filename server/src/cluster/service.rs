@@ -37,7 +37,11 @@ impl Member {
                 if let Some(peer) = self.peers.get(other.member) {
                     peer.seen.lock().contact = Some(other.contact.clone());
                 }
-                tokio::spawn(async move { self.serve(connection, other).await });
+                tokio::spawn(async move {
+                    let id = other.member;
+                    let _ = self.serve(connection, other).await;
+                    self.notice_if_gone(id).await;
+                });
             }
             Err(cause) => {
                 self.heed_refusal(&cause);

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::rounds::Rounds;
+use super::rounds::{Rounds, until};
 
 pub struct Tenure {
     pub(super) term: u64,
@@ -23,6 +23,7 @@ pub struct Tenure {
     pub(super) confirmations: Rounds,
     /// Notified after a commit, after a confirmation, and at the end.
     pub(super) progress: Notify,
+    ended: Notify,
 }
 
 pub enum Role {
@@ -56,6 +57,10 @@ impl Tenure {
 
     pub(super) fn is_over(&self) -> bool {
         self.is_over.load(SeqCst)
+    }
+
+    pub(super) async fn until_over(&self) {
+        until(&self.ended, || self.is_over()).await;
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -108,9 +113,10 @@ impl Roles {
     }
 
     pub fn begin(&self, term: u64, cluster: u128, committed: u64) -> Arc<Tenure> {
-        let (is_over, running, confirmations, progress) = Default::default();
+        let (is_over, running, confirmations, progress, ended) = Default::default();
         let committed = committed.into();
-        let tenure = Tenure { term, cluster, committed, is_over, running, confirmations, progress };
+        let tenure =
+            Tenure { term, cluster, committed, is_over, running, confirmations, progress, ended };
         let (tenure, mut current) = (Arc::new(tenure), self.current.lock());
         self.era.fetch_add(1, SeqCst);
         *current = Current { tenure: Some(Arc::clone(&tenure)), is_open: true };
@@ -131,6 +137,7 @@ impl Roles {
         tenure.is_over.store(true, SeqCst);
         drop(current);
         tenure.progress.notify_waiters();
+        tenure.ended.notify_waiters();
         Some(tenure)
     }
 

@@ -75,7 +75,12 @@ fn read_or_wait(cx: &mut Context, query: &Query, blocked: &mut Blocked) -> Outco
             return finish(&mut cx.reply, start, cursor, 0);
         }
         (Some(Progress::ChangedAfter(revision)), _) => revision,
-        (None, Some(cursor)) => feed.revision(cursor).map_err(compacted)?,
+        (None, Some(cursor)) => feed.revision(cursor).map_err(|cause| match cause {
+            Compacted::TakenBack if cx.shared.member.is_some() && cx.state.reads_stale => {
+                error("CLUSTERDOWN this member has yet to catch up with the cursor")
+            }
+            cause => compacted(cause),
+        })?,
         (None, None) => loop {
             let cursor = cx.access.current_cursor()?;
             if !may_wait {

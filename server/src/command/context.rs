@@ -13,7 +13,7 @@ use super::reply::Reply;
 use super::request::Request;
 use super::rerun::Scripts;
 use super::shared::Shared;
-use super::spec::{Command, EMPTIES, FAST, Flags, GROWS, Handler, NO_AUTH, WRITE};
+use super::spec::{Command, EMPTIES, FAST, Flags, GROWS, Handler, NO_AUTH, READ, WRITE};
 use super::task::Task;
 use crate::clients::Client;
 use crate::config::size_text;
@@ -135,6 +135,17 @@ impl<'a> Context<'a> {
     #[inline]
     pub fn is_only_subscriber(&self) -> bool {
         self.state.subscriptions.is_some() && self.client.dialect(self.form) != Dialect::Resp3
+    }
+
+    /// Whether the command that has just run cannot be called undone: it wrote keys or sent messages.
+    #[inline]
+    pub fn has_acted(&mut self, command: &Command) -> bool {
+        std::mem::take(&mut self.deferred.has_published) || self.has_written(command)
+    }
+
+    #[inline]
+    pub fn has_written(&self, command: &Command) -> bool {
+        self.access.revision().is_some() && !command.is(READ)
     }
 
     pub fn select(&mut self, db: Db) {

@@ -12,6 +12,8 @@ pub struct Deferred {
     /// Channels and messages.
     messages: Vec<[Box<[u8]>; 2]>,
     bytes: usize,
+    /// A commit has sent messages since this was last taken.
+    pub has_published: bool,
 }
 
 impl Deferred {
@@ -43,6 +45,7 @@ impl Deferred {
         self.calls.iter().for_each(|(counter, calls)| shared.stats.commands.add(*counter, calls));
         for [channel, message] in &self.messages {
             shared.publish(channel, message);
+            self.has_published = true;
         }
         self.discard();
     }

@@ -65,12 +65,17 @@ impl Keyspace {
     }
 
     /// Removes the keys that have expired by now, but for those that are locked or that it does not
-    /// get to within `time`. It waits for nothing.
-    pub fn expire_due(&self, time: Duration) {
+    /// get to within `time`. It waits for nothing, and says whether the time was enough.
+    pub fn expire_due(&self, time: Duration) -> bool {
         let (mut scratch, mut cursor) = (Scratch::default(), Cursor::default());
         let (mut access, began) =
             (Access::new(self, 0, Caller::Blocking, &mut scratch), Instant::now());
-        while access.sweep_on(&mut cursor, &mut 0) && began.elapsed() < time {}
+        while access.sweep_on(&mut cursor, &mut 0) {
+            if began.elapsed() >= time {
+                return false;
+            }
+        }
+        true
     }
 }
 

@@ -99,16 +99,13 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             blocked.release = Some(Release::Disconnected);
         }
         let mut stop = connection.answer(&mut session);
-        match stop {
-            Stop::Waiting => {
-                session.wait().await;
-                connection.running_since = None;
-            }
-            Stop::Busy => {
-                let Some(returned) = connection.answer_on_pool(session).await else { return };
-                (session, stop) = returned;
-            }
-            Stop::Starved | Stop::Paused | Stop::Blocked | Stop::Close => {}
+        if stop == Stop::Busy {
+            let Some(returned) = connection.answer_on_pool(session).await else { return };
+            (session, stop) = returned;
+        }
+        if stop == Stop::Waiting {
+            session.wait().await;
+            connection.running_since = None;
         }
         if session.shared.store.is_some() {
             connection.await_log(&session.shared).await;

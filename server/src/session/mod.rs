@@ -32,7 +32,7 @@ use self::follower::Decision;
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
 pub use self::prefetch::{Prefetcher, Ticket};
 use crate::clients::Client;
-use crate::cluster::NO_MAJORITY;
+use crate::cluster::{NO_MAJORITY, UNCERTAIN};
 use crate::command::{Blocked, Context, FAST, Request, SECRET, Shared, State, USES_KEYS};
 use crate::keyspace::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
 use crate::observe::{Calls, Timer};
@@ -329,11 +329,14 @@ impl Session {
                         && cx.state.authenticated
                     {
                         if !cx.access.is_replica() {
-                            uncommitted.note(&cx, command, reply_start);
-                        } else if !member.still_follows(role) {
+                            uncommitted.note(&mut cx, command, reply_start);
+                        } else if let has_acted = cx.has_acted(command)
+                            && !member.still_follows(role)
+                        {
                             // It has just begun to lead, so this may have seen uncommitted writes.
                             cx.reply.rewind(reply_start);
-                            cx.reply_error(NO_MAJORITY);
+                            cx.reply_error(if has_acted { UNCERTAIN } else { NO_MAJORITY });
+                            cx.state.closing |= has_acted;
                         }
                     }
                     let large = size + cx.reply.size() > LARGE;

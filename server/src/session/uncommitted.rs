@@ -10,7 +10,7 @@ use crate::command::{Command, Context, READ};
 
 #[derive(Default)]
 pub struct Uncommitted {
-    /// Where each lies in the output, and whether its command changed something.
+    /// Where each lies in the output, and whether its command wrote or published.
     replies: Vec<(Range<usize>, bool)>,
     /// The tenure that they ran in, and the last revision that they made or saw.
     after: Option<(Arc<Tenure>, u64)>,
@@ -38,11 +38,10 @@ impl Uncommitted {
 
     /// Notes the reply from `start` on, to a command that uses keys.
     #[inline]
-    pub(super) fn note(&mut self, cx: &Context, command: &Command, start: usize) {
-        let is_write = cx.access.revision().is_some() && !command.is(READ);
-        self.has_writes |= is_write;
+    pub(super) fn note(&mut self, cx: &mut Context, command: &Command, start: usize) {
+        self.has_writes |= cx.has_written(command);
         self.has_reads |= !(command.is(READ) && cx.state.reads_stale);
-        self.replies.push((start..cx.reply.position(), is_write));
+        self.replies.push((start..cx.reply.position(), cx.has_acted(command)));
     }
 
     /// Call it after the last command, while it is still in its role.
@@ -57,15 +56,16 @@ impl Uncommitted {
         let Uncommitted { replies, after, has_writes, has_reads } = self;
         let Some((tenure, revision)) = after.take() else { return Ok(()) };
         // The commit of a write confirms the leader too, and all these requests had arrived by then.
-        let is_uncertain = std::mem::take(has_writes);
-        if member.settle(&tenure, revision, std::mem::take(has_reads) && !is_uncertain).await {
+        let confirms = std::mem::take(has_reads) & !std::mem::take(has_writes);
+        if member.settle(&tenure, revision, confirms).await {
             replies.clear();
             return Ok(());
         }
+        let is_uncertain = replies.iter().any(|&(_, has_acted)| has_acted);
         let (mut corrected, mut copied, errors) = (Vec::new(), 0, replies.len());
-        for (reply, is_write) in replies.drain(..) {
+        for (reply, has_acted) in replies.drain(..) {
             corrected.extend_from_slice(&output[copied..reply.start]);
-            let error = if is_write { UNCERTAIN } else { NO_MAJORITY };
+            let error = if has_acted { UNCERTAIN } else { NO_MAJORITY };
             ReplyWriter::new(&mut corrected, Dialect::Resp2).error(error);
             copied = reply.end;
         }

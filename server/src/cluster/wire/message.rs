@@ -1,5 +1,7 @@
 //! What members say to each other. Each request gets one response.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use openraft::LogIdOptionExt;
 use openraft::raft::{
@@ -42,7 +44,7 @@ pub enum Response {
     Done,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Status {
     pub applied: u64,
     pub is_leading: bool,
@@ -50,6 +52,8 @@ pub struct Status {
     pub has_formed: bool,
     /// The cluster's time, if it knows it.
     pub time: Option<u64>,
+    /// Those of the current members, for one that has not met them all.
+    pub incarnations: BTreeMap<u64, u64>,
 }
 
 /// openraft trusts its callers with this much.
@@ -85,7 +89,7 @@ impl Codec for TransferLeaderRequest<Types> {
 }
 
 struct_codec!(Envelope { group, cluster, request });
-struct_codec!(Status { applied, is_leading, has_formed, time });
+struct_codec!(Status { applied, is_leading, has_formed, time, incarnations });
 struct_codec!(VoteRequest<Types> { vote, last_log_id, leadership_transfer });
 struct_codec!(VoteResponse<Types> { vote, vote_granted, last_log_id });
 enum_codec!(AppendEntriesResponse<Types> {

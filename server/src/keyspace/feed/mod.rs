@@ -16,8 +16,8 @@ mod history;
 mod reader;
 mod start;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
@@ -54,6 +54,8 @@ struct State {
     tickets_made: u64,
     /// Each ticket that is in use has a share of this. It is replaced when the history stops.
     in_use: Arc<()>,
+    /// Tells the tickets that there are now how far back the next undo goes.
+    undone_to: Arc<OnceLock<u64>>,
 }
 
 /// What a data directory needs to bring back a history.
@@ -75,6 +77,7 @@ impl Feed {
             readers: Index::default(),
             tickets_made: 0,
             in_use: Arc::default(),
+            undone_to: Arc::default(),
         };
         let (is_recording, starting) = Default::default();
         Feed { order, limit, is_recording, starting, state: Mutex::new(state).into() }
@@ -193,7 +196,9 @@ impl Feed {
 
     /// Forgets the revisions after `last`, which have been undone.
     pub fn truncate(&self, last: u64) {
-        self.state.lock().history.truncate(last);
+        let mut state = self.state.lock();
+        state.history.truncate(last);
+        std::mem::take(&mut state.undone_to).get_or_init(|| last);
     }
 
     /// Forgets everything up to `revision`, since the history lacks a change before it.

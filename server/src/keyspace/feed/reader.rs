@@ -1,7 +1,7 @@
 //! Reading the history, and waiting for it to reach a range.
 
 use std::ops::ControlFlow;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::Waker;
 
 use smallvec::SmallVec;
@@ -34,6 +34,7 @@ struct Entry {
     ranges: Ranges,
     id: u64,
     waiter: Arc<Waiter>,
+    undone_to: Arc<OnceLock<u64>>,
 }
 
 /// What has happened since a ticket was made.
@@ -122,7 +123,8 @@ impl Feed {
         for range in &ranges {
             state.readers.entry(range).insert(id, Arc::clone(&waiter));
         }
-        let (entry, in_use) = (Entry { feed, ranges, id, waiter }, Arc::clone(&state.in_use));
+        let entry = Entry { feed, ranges, id, waiter, undone_to: Arc::clone(&state.undone_to) };
+        let in_use = Arc::clone(&state.in_use);
         Some((Ticket { entry, in_use }, state.now()))
     }
 }
@@ -140,7 +142,11 @@ impl Ticket {
     pub fn progress(&self) -> Progress {
         let mut state = self.entry.feed.state.lock();
         match self.entry.waiter.signal() {
-            Some(revision) => Progress::ChangedAfter(revision - 1),
+            // A new leader uses the numbers of undone revisions again, for other changes.
+            Some(revision) => {
+                let undone_to = self.entry.undone_to.get().copied();
+                Progress::ChangedAfter(undone_to.unwrap_or(u64::MAX).min(revision - 1))
+            }
             None => Progress::Quiet(state.current_cursor()),
         }
     }

@@ -12,7 +12,7 @@
 //!
 //! Beside them:
 //! - `config`: the flags. `server`: the threads. `program`: logs, signals, reloads and exit codes.
-//! - `clients`: who is connected. `pattern`: Redis's glob patterns.
+//! - `clients`: who is connected. `pattern`: Redis's glob patterns. `schedule`: yielding.
 
 mod clients;
 mod cluster;
@@ -26,6 +26,7 @@ mod pattern;
 mod persist;
 mod program;
 mod pubsub;
+mod schedule;
 mod script;
 mod server;
 mod session;

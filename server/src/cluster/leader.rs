@@ -181,14 +181,11 @@ impl Member {
         let successor = async {
             tenure.until_over().await;
             loop {
-                match self.leader().map(|id| (id, self.peers.get(id))) {
-                    Some((id, Some(peer))) => {
-                        if self.peers.ask_status(&peer).await.is_ok_and(|it| it.is_leading) {
-                            return id;
-                        }
+                if let Some(id) = self.leader() {
+                    let Some(peer) = self.peers.get(id) else { return id };
+                    if self.peers.ask_status(&peer).await.is_ok_and(|status| status.is_leading) {
+                        return id;
                     }
-                    Some((id, None)) => return id,
-                    None => {}
                 }
                 sleep(Duration::from_millis(2)).await;
             }

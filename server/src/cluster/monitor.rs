@@ -138,7 +138,12 @@ impl Member {
             let seen = match self.peers.get(id) {
                 _ if id == self.id => {
                     let contact = Some(self.peers.credentials.contact.clone());
-                    Seen { contact, applied: self.applied(), at: Some(Instant::now()) }
+                    Seen {
+                        contact,
+                        applied: self.applied(),
+                        at: Some(Instant::now()),
+                        ..Seen::default()
+                    }
                 }
                 peer => peer.map(|peer| peer.seen.lock().clone()).unwrap_or_default(),
             };
@@ -185,10 +190,26 @@ impl Member {
                 }
             }
             self.slew(&mut slewed_at);
+            self.choose_spares();
             self.refresh_view();
             if let Ok(Err(_)) = timeout(TICK, changes.changed()).await {
                 return;
             }
+        }
+    }
+
+    /// Counts on the nearest voters that make a majority with this member.
+    fn choose_spares(&self) {
+        let (membership, mut others) = (self.membership(), Vec::new());
+        self.peers.for_each(|peer| {
+            let (seen, is_voter) =
+                (peer.seen.lock(), membership.voter_ids().any(|id| id == peer.id));
+            others.push(((!(is_voter && seen.is_reachable()), seen.round_trip), Arc::clone(peer)));
+        });
+        others.sort_by_key(|&(rank, _)| rank);
+        let needed = membership.voter_ids().count() / 2;
+        for (place, (_, peer)) in others.into_iter().enumerate() {
+            peer.is_spare.store(place >= needed, Relaxed);
         }
     }
 
@@ -230,6 +251,8 @@ impl Member {
             let is_news = was_reachable.replace(status.is_ok()) != Some(status.is_ok());
             match status {
                 Ok(ref status) => {
+                    let average = peer.seen.lock().round_trip;
+                    peer.seen.lock().round_trip = (3 * average + asked_at.elapsed()) / 4;
                     self.learn_incarnations(status);
                     self.copy_time(status, asked_at.elapsed());
                     if status.is_leading {

@@ -16,23 +16,33 @@ use openraft::type_config::alias::SnapshotOf;
 use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
+use tokio::time::{Instant, sleep_until};
 
 use super::peers::{Peer, Peers, time_for, within};
 use super::wire::{Request, Response, malformed};
 use crate::persist::raft::{SnapshotData, Types, Vote};
+
+/// A round of reads takes this much longer if a member that was counted on does not answer.
+const SPARE_HEARTBEAT_GAP: Duration = Duration::from_millis(2);
 
 pub struct Network(pub Arc<Peers>);
 
 pub struct Link {
     peers: Arc<Peers>,
     peer: Arc<Peer>,
+    /// For the link that carries heartbeats: when it sent the last.
+    last_heartbeat: Option<Instant>,
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, id: u64, node: &BasicNode) -> Link {
-        Link { peers: Arc::clone(&self.0), peer: self.0.at(id, &node.addr) }
+        Link { peers: Arc::clone(&self.0), peer: self.0.at(id, &node.addr), last_heartbeat: None }
+    }
+
+    async fn new_heartbeat_client(&mut self, id: u64, node: &BasicNode) -> Link {
+        Link { last_heartbeat: Some(Instant::now()), ..self.new_client(id, node).await }
     }
 }
 
@@ -44,6 +54,16 @@ fn unreachable(cause: io::Error) -> RPCError<Types> {
 impl Link {
     async fn call(&self, request: Request, time: Duration) -> Result<Response, RPCError<Types>> {
         self.peers.call(&self.peer, request, time).await.map_err(unreachable)
+    }
+
+    /// Every round of reads sends each member a heartbeat, but needs only a majority's answers. So the
+    /// members that are not needed get fewer: openraft merges those that come due meanwhile.
+    async fn pace_heartbeat(&mut self) {
+        let Some(last) = &mut self.last_heartbeat else { return };
+        if self.peer.is_spare.load(Relaxed) && last.elapsed() < SPARE_HEARTBEAT_GAP {
+            sleep_until(*last + SPARE_HEARTBEAT_GAP).await;
+        }
+        *last = Instant::now();
     }
 
     async fn ask_vote(
@@ -97,6 +117,7 @@ impl RaftNetworkV2<Types> for Link {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        self.pace_heartbeat().await;
         // openraft purges nothing that it is still sending, until the sending fails.
         let overdue = self.peers.overdue_index.load(Relaxed);
         if request.entries.first().is_some_and(|first| first.log_id.index < overdue) {

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -38,6 +38,8 @@ pub struct Peer {
     pub id: u64,
     pub address: Address,
     pub outbox: Outbox,
+    /// The leader has a majority of members that answer sooner.
+    pub is_spare: AtomicBool,
     idle: Mutex<Vec<Connection>>,
     pub seen: Mutex<Seen>,
 }
@@ -47,6 +49,8 @@ pub struct Peer {
 pub struct Seen {
     pub contact: Option<Contact>,
     pub applied: u64,
+    /// A moving average.
+    pub round_trip: Duration,
     /// `None` if the latest try has failed.
     pub at: Option<Instant>,
 }
@@ -59,8 +63,8 @@ impl Seen {
 
 impl Peer {
     pub fn new(id: u64, address: Address) -> Arc<Peer> {
-        let (outbox, idle, seen) = Default::default();
-        Arc::new(Peer { id, address, outbox, idle, seen })
+        let (outbox, is_spare, idle, seen) = Default::default();
+        Arc::new(Peer { id, address, outbox, is_spare, idle, seen })
     }
 }
 

@@ -61,16 +61,21 @@ impl Member {
     /// Waits until a revision is committed and, if asked, the leader confirmed. False if the tenure has
     /// ended first.
     pub async fn settle(&self, tenure: &Tenure, revision: u64, confirms: bool) -> bool {
-        let is_settled = self.ask_to_settle(tenure, revision, confirms);
+        let is_settled = self.ask_to_settle(tenure, revision, confirms).await;
         in_line_until(&tenure.progress, || is_settled() || tenure.is_over()).await;
         is_settled()
     }
 
-    fn ask_to_settle(&self, tenure: &Tenure, revision: u64, confirms: bool) -> impl Fn() -> bool {
-        let round = if confirms { tenure.confirmations.request() } else { 0 };
+    async fn ask_to_settle(
+        &self,
+        tenure: &Tenure,
+        revision: u64,
+        confirms: bool,
+    ) -> impl Fn() -> bool {
         if !tenure.is_committed(revision) {
             self.machine.journal.want(revision);
         }
+        let round = if confirms { tenure.confirmations.request().await } else { 0 };
         move || tenure.is_committed(revision) && tenure.confirmations.has_succeeded(round)
     }
 
@@ -81,8 +86,9 @@ impl Member {
         let tenure = role.tenure()?.clone();
         // A follower cannot hide an expired key by itself, since a write may have extended its life.
         self.expire_due();
-        let is_settled = self.ask_to_settle(&tenure, self.revision(), true);
+        let revision = self.revision();
         drop(role);
+        let is_settled = self.ask_to_settle(&tenure, revision, true).await;
         until(&tenure.progress, || is_settled() || tenure.is_over()).await;
         is_settled().then(|| self.machine.applied())
     }
@@ -135,7 +141,7 @@ impl Member {
                     return Err(if self.names_leader() { BEHIND } else { NO_MAJORITY });
                 }
                 Role::Follower(_) if wanted == Wanted::Latest => {
-                    let round = self.catch_ups.request();
+                    let round = self.catch_ups.request().await;
                     let has_ended = || self.catch_ups.has_ended(round) || self.failure().is_some();
                     in_line_until(&self.caught_up, has_ended).await;
                     if self.catch_ups.has_succeeded(round) {

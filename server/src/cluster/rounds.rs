@@ -7,6 +7,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use tokio::sync::Notify;
 
+use crate::schedule::after_ready_tasks;
+
 #[derive(Default)]
 pub struct Rounds {
     wanted: AtomicU64,
@@ -17,11 +19,15 @@ pub struct Rounds {
 }
 
 impl Rounds {
-    /// Asks for a round that has yet to begin, and gives its number.
-    pub fn request(&self) -> u64 {
+    /// Asks for a round that has yet to begin, and gives its number. The thread's other tasks that
+    /// are ready get their turn first, so that they can share the round.
+    pub async fn request(&self) -> u64 {
         let round = self.begun.load(SeqCst) + 1;
-        if self.wanted.fetch_max(round, SeqCst) < round {
-            self.work.notify_one();
+        if self.wanted.load(SeqCst) < round {
+            after_ready_tasks().await;
+            if self.wanted.fetch_max(round, SeqCst) < round {
+                self.work.notify_one();
+            }
         }
         round
     }

@@ -27,6 +27,7 @@ use crate::clients::Ending;
 use crate::command::{Release, Shared};
 use crate::keyspace::Caller;
 use crate::pubsub::Inbox;
+use crate::schedule::after_ready_tasks;
 use crate::session::{Buffers, Prefetcher, Session, Stop, Turn};
 
 /// Replies are sent, and must be taken, once there are this many bytes of them.
@@ -350,20 +351,6 @@ pub(super) fn read_len(read: io::Result<usize>, session: &Session) -> io::Result
         Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(0),
         read => read.inspect(|&len| session.shared.stats.bytes_in.add(len as i64)),
     }
-}
-
-/// Goes to the back of the worker's run queue. Unlike `yield_now`, this makes no system call, and
-/// takes no time if nothing else is ready.
-async fn after_ready_tasks() {
-    let mut waited = false;
-    poll_fn(|cx| {
-        if std::mem::replace(&mut waited, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }
 
 /// Closing with input unread resets the connection, and the client could lose its last replies.

@@ -4,9 +4,9 @@ use std::fs;
 use std::path::Path;
 
 /// Lowest first. `config` names a keyspace's order and a log's syncing.
-const LAYERS: [&str; 12] = [
-    "observe", "keyspace", "persist", "config", "clients", "pattern", "pubsub", "script",
-    "cluster", "command", "session", "net",
+const LAYERS: [&str; 13] = [
+    "schedule", "observe", "keyspace", "persist", "config", "clients", "pattern", "pubsub",
+    "script", "cluster", "command", "session", "net",
 ];
 
 fn sources(path: &Path, all: &mut Vec<(String, String)>) {

@@ -1,14 +1,13 @@
 //! Group commit. A plain write is cheaper than waking a thread, so a worker does it for all its
 //! connections at once. Whatever may take long, such as a sync, is left to the log's thread.
 
-use std::future::poll_fn;
 use std::mem;
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use super::{Fsync, Log, OnPanic};
 use crate::keyspace::Keyspace;
+use crate::schedule::after_ready_tasks;
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -145,18 +144,4 @@ impl Log {
         self.queue.lock().closing = true;
         self.work.notify_one();
     }
-}
-
-/// Goes to the back of the worker's run queue, so that the other connections with requests
-/// waiting add to the same write. (`yield_now` would poll the sockets first, a system call.)
-async fn after_ready_tasks() {
-    let mut waited = false;
-    poll_fn(|context| {
-        if mem::replace(&mut waited, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }

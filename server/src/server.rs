@@ -15,7 +15,7 @@ use crate::command::Shared;
 use crate::config::{self, Config, Password};
 use crate::keyspace::{Caller, Keyspace};
 use crate::net::{
-    Listener, Metrics, Port, RaftThread, RuntimeThread, Tls, UnixSocket, descriptors,
+    Listener, Metrics, Port, RaftThread, RuntimeThread, SentinelPort, Tls, UnixSocket, descriptors,
 };
 use crate::persist::{self, Fsync, Store};
 
@@ -36,6 +36,7 @@ pub struct Server {
     control: Option<RuntimeThread>,
     /// It runs until the sender is dropped.
     sweeper: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    sentinel: Option<SentinelPort>,
     raft: Option<RaftThread>,
     metrics: Option<Metrics>,
 }
@@ -44,6 +45,7 @@ pub struct Server {
 pub(crate) struct Loaded {
     pub shared: Arc<Shared>,
     listener: Listener,
+    sentinel: Option<Port>,
     raft: Option<RaftThread>,
     metrics: Option<Metrics>,
 }
@@ -79,6 +81,7 @@ impl Loaded {
         Ok(Loaded {
             shared: Arc::new(shared),
             listener: Listener { port, unix, tls },
+            sentinel,
             raft,
             metrics,
         })
@@ -86,18 +89,23 @@ impl Loaded {
 
     /// `on_stop` is called when the server stops accepting.
     pub fn serve(self, on_stop: impl FnOnce() + Send + 'static) -> Result<Server, StartError> {
-        let Loaded { shared, listener, raft, metrics } = self;
+        let Loaded { shared, listener, sentinel, raft, metrics } = self;
         let mut server = Server {
             shared,
             tls: listener.tls.clone(),
             control: None,
             sweeper: None,
+            sentinel: None,
             raft,
             metrics,
         };
         let (shared, config) = (&server.shared, &server.shared.config);
         server.sweeper = Some(spawn_sweeper(shared).map_err(cannot_start)?);
         server.control = Some(listener.start(shared, on_stop).map_err(cannot_start)?);
+        if let Some((port, member)) = sentinel.zip(shared.member.clone()) {
+            let started = SentinelPort::start(port, shared, member, server.tls.clone());
+            server.sentinel = Some(started.map_err(cannot_start)?);
+        }
         descriptors::check_room(config.max_clients)?;
         server.metrics.iter().for_each(|metrics| metrics.set_ready(shared));
 
@@ -167,6 +175,8 @@ impl Server {
 
     fn join(&mut self) {
         self.control = None;
+        // Only now, so that it can name the next leader.
+        self.sentinel = None;
         if let Some((keep_sweeping, sweeper)) = self.sweeper.take() {
             drop(keep_sweeping);
             let _ = sweeper.join();

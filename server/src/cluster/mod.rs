@@ -12,6 +12,7 @@
 //! - `membership`: forming a cluster, and adding and removing members
 //! - `monitor`, `view`: what the others are doing, and the cluster's time
 //! - `relay`: published messages, on their way to the other members
+//! - `sentinel`: telling clients who leads, in Redis Sentinel's protocol
 //! - `wire`: the bytes between members. `peers`, `network`: sending them. `service`: answering them
 //!
 //! Invariants:
@@ -33,6 +34,7 @@ mod reads;
 mod relay;
 mod rounds;
 mod saving;
+pub mod sentinel;
 mod service;
 mod tenure;
 #[cfg(test)]

@@ -9,6 +9,7 @@
 //! - `pool`: the buffers of connections that have nothing under way.
 //! - `tls`: the certificate and key.
 //! - `members`: the thread that runs Raft, and the port for the other members.
+//! - `sentinel`: the port on which clients ask who leads.
 //! - `metrics`, `http`, `figures`: the port for Prometheus and health checks, and what it shows.
 //! - `short_lived`: connections that get one answer. `thread`: a thread with its own runtime.
 //! - `trim`: when a worker gives freed memory back to the system.
@@ -22,6 +23,7 @@ mod listener;
 mod members;
 mod metrics;
 mod pool;
+mod sentinel;
 mod short_lived;
 mod stream;
 mod tcp;
@@ -37,6 +39,7 @@ mod worker;
 pub use listener::Listener;
 pub use members::RaftThread;
 pub use metrics::Metrics;
+pub use sentinel::SentinelPort;
 pub use tcp::Port;
 pub use thread::RuntimeThread;
 pub use tls::Tls;

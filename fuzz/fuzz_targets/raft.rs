@@ -1,0 +1,136 @@
+//! The Raft port. No bytes get a stranger through the handshake, on either side of it. A member's
+//! messages and entries are refused or else survive a round trip, and no batch in them panics.
+#![no_main]
+#![allow(dead_code, unused_imports)]
+
+#[path = "../../server/src/config/address.rs"]
+mod address;
+#[path = "../../server/src/keyspace/mod.rs"]
+mod keyspace;
+#[path = "../../server/src/observe/threads.rs"]
+mod observe;
+#[path = "../../server/src/persist/mod.rs"]
+mod persist;
+#[path = "../../server/src/cluster/wire/mod.rs"]
+mod wire;
+
+mod config {
+    use ring::digest::{Digest, SHA256, digest};
+
+    pub use crate::address::Address;
+
+    pub struct Password;
+
+    impl Password {
+        pub fn digest(&self) -> Digest {
+            digest(&SHA256, b"the fuzzer cannot sign with this")
+        }
+    }
+}
+
+use std::io::Cursor;
+use std::sync::{Arc, LazyLock};
+
+use libfuzzer_sys::fuzz_target;
+use tokio::runtime::{Builder, Runtime};
+
+use config::Password;
+use keyspace::{Budget, KeyOrder, Keyspace, Settings};
+use persist::Position;
+use persist::raft::codec::Codec;
+use persist::raft::{self, Assembler, Entry, Identity};
+use wire::{
+    Connection, Contact, Credentials, Envelope, Introduction, Request, Response, Transport,
+};
+
+/// What a dialer sends before its first frame: the magic, the version, its id and its nonce.
+const HELLO: [&[u8]; 4] = [b"skipkvRF", &1_u32.to_le_bytes(), &2_u64.to_le_bytes(), &[0; 32]];
+
+static RUNTIME: LazyLock<Runtime> =
+    LazyLock::new(|| Builder::new_current_thread().build().unwrap());
+
+/// Its directory is removed at once, since only a handshake that succeeds writes there.
+static MEMBER: LazyLock<Credentials> = LazyLock::new(|| {
+    let keyspace = Keyspace::new(Settings {
+        backend: skipkv_collections::BACKENDS.last().unwrap(),
+        order: KeyOrder::Numeric,
+        databases: 1,
+        workers: 0,
+        threshold: 1,
+        budget: Budget::UNLIMITED,
+        history_bytes: 0,
+    });
+    let folder = tempfile::tempdir().unwrap();
+    Credentials {
+        log: raft::open(&folder.path().join("data"), 1, None, &keyspace).unwrap().log,
+        password: Some(Arc::new(Password)),
+        has_numeric_order: true,
+        databases: 1,
+        contact: Contact { client: "host:1".parse().unwrap(), sentinel_port: None },
+    }
+});
+
+fuzz_target!(|data: &[u8]| {
+    let &[kind, ref input @ ..] = data else { return };
+    match kind % 8 {
+        0 => meet(input.to_vec(), input.to_vec()),
+        // Checksums would reject random bytes at once, so these are put in sound frames.
+        1 => {
+            meet([HELLO.concat(), frame(input)].concat(), [frame(&[0; 32]), frame(input)].concat())
+        }
+        2 => drop(round_trip::<Introduction>(input)),
+        3 => drop(round_trip::<Response>(input)),
+        4 => drop(round_trip::<Identity>(input)),
+        5 => assemble(&round_trip::<Vec<Entry>>(input).unwrap_or_default()),
+        _ => take_request(input),
+    }
+});
+
+fn frame(body: &[u8]) -> Vec<u8> {
+    [&(body.len() as u32).to_le_bytes(), &crc32fast::hash(body).to_le_bytes(), body].concat()
+}
+
+/// The other side sends these bytes, and reads whatever it is sent.
+fn connection(bytes: Vec<u8>) -> Connection {
+    Connection::new(Transport::plain(tokio::io::join(Cursor::new(bytes), tokio::io::sink())))
+}
+
+fn meet(from_dialer: Vec<u8>, from_listener: Vec<u8>) {
+    let member = &*MEMBER;
+    RUNTIME.block_on(async {
+        assert!(member.answer(&mut connection(from_dialer)).await.is_err());
+        assert!(member.greet(&mut connection(from_listener), 2).await.is_err());
+    });
+}
+
+/// A number has several spellings, so only the second encoding must equal the first.
+fn round_trip<T: Codec>(input: &[u8]) -> Option<T> {
+    let value = T::from_bytes(input)?;
+    let bytes = value.to_bytes();
+    assert_eq!(T::from_bytes(&bytes).expect("its own bytes are sound").to_bytes(), bytes);
+    Some(value)
+}
+
+fn take_request(input: &[u8]) {
+    let Some(envelope) = round_trip::<Envelope>(input) else { return };
+    // Before the handshake, a connection takes only short frames.
+    if let Ok(received) = RUNTIME.block_on(connection(frame(input)).receive::<Envelope>()) {
+        assert_eq!(received.to_bytes(), envelope.to_bytes());
+    }
+    match envelope.request {
+        Request::Append(append) => assemble(&append.entries),
+        Request::SnapshotFrame(payload) => drop(Position::default().advance(&payload)),
+        _ => {}
+    }
+}
+
+fn assemble(entries: &[Entry]) {
+    let (mut assembler, mut position) = (Assembler::default(), Position::default());
+    for entry in entries {
+        let Some(pieces) = assembler.add(entry, position.revision) else { continue };
+        assert!(assembler.is_empty());
+        if position.advance(&pieces.concat()).is_err() {
+            return;
+        }
+    }
+}

@@ -11,6 +11,8 @@ mod keyspace;
 mod observe;
 #[path = "../../server/src/persist/mod.rs"]
 mod persist;
+#[path = "../../server/src/schedule.rs"]
+mod schedule;
 #[path = "../../server/src/cluster/wire/mod.rs"]
 mod wire;
 

@@ -8,6 +8,7 @@ use super::directory::Directory;
 use super::disk::Disk;
 use super::error::{During, Error};
 use super::format::{FIRST_GENERATION, FileId, Kind};
+use super::raft;
 use super::reader::Ending;
 use super::record::{Checkpoint, Record};
 use super::replay::{Contents, Findings};
@@ -78,6 +79,21 @@ impl Check {
     }
 }
 
+/// Reads a single server's directory or a member's.
+pub(super) fn replay(
+    disk: &dyn Disk,
+    contents: &Contents,
+    findings: &mut Vec<Findings>,
+    visit: impl FnMut(&[u8]) -> Result<(), Error>,
+) -> Result<(), Error> {
+    // A single server's files count until its first snapshot as a member has replaced them.
+    if contents.is_of_member && contents.last_log().is_none() {
+        raft::replay(disk, findings, visit)
+    } else {
+        contents.replay(disk, findings, visit)
+    }
+}
+
 /// Writes the good frames of `source` as the first log of `target`. That starts a new history, since
 /// the old one may have gone on differently.
 pub(super) fn salvage(
@@ -126,7 +142,7 @@ impl Report {
         visit: impl FnMut(&[u8]) -> Result<(), Error>,
     ) -> Result<Self, Error> {
         let mut findings = Vec::new();
-        let damage = match contents.replay(disk, &mut findings, visit) {
+        let damage = match replay(disk, contents, &mut findings, visit) {
             Ok(()) => None,
             Err(error) if error.is_damage() => Some(error),
             Err(error) => return Err(error),

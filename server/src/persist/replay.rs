@@ -13,7 +13,7 @@ use super::format::{
 };
 use super::reader::{Ending, Reader, Stream};
 use super::record::{MALFORMED, Position};
-use super::{raft, version1};
+use super::version1;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -67,11 +67,6 @@ impl Contents {
         self.files.last().map(|&(id, _)| id).filter(|id| id.kind == Kind::Log)
     }
 
-    /// Leaves out any Raft log.
-    pub fn of_single_server(self) -> Self {
-        Self { is_of_member: false, ..self }
-    }
-
     /// Gives `visit` the payload of each good frame, oldest first and in the current format, and
     /// notes each file it has been through in `findings`. On success the last of those is the log
     /// to go on with, if any.
@@ -81,10 +76,6 @@ impl Contents {
         findings: &mut Vec<Findings>,
         mut visit: impl FnMut(&[u8]) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        // A single server's files count until its first snapshot as a member has replaced them.
-        if self.is_of_member && self.last_log().is_none() {
-            return raft::replay(disk, findings, visit);
-        }
         let missing = |id: FileId| Err(Error::Missing(disk.path().join(id.name())));
         let mut progress = Progress::new(self.files.iter().map(|(_, size)| size).sum());
         let mut expected = match self.files.first() {

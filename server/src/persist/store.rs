@@ -156,7 +156,7 @@ fn join(thread: &Mutex<Option<JoinHandle<()>>>) {
 
 pub(super) fn load(disk: &dyn Disk, keyspace: &Keyspace) -> Result<Vec<Findings>, Error> {
     let started = Instant::now();
-    let contents = Contents::list(disk)?.of_single_server();
+    let contents = Contents::list(disk)?;
     let mut files = Vec::new();
     if contents.is_empty() {
         tracing::info!("starting a new data directory in {:?}", disk.path());

@@ -81,7 +81,7 @@ fn selects(selection: Selection, key: &[u8]) -> bool {
 /// The data that a directory holds.
 fn read(image: &Image) -> Result<Data, Error> {
     let (disk, mut data) = (Simulated::holding(image), Data::new());
-    Contents::list(&disk)?.replay(&disk, &mut Vec::new(), |payload| {
+    super::check::replay(&disk, &Contents::list(&disk)?, &mut Vec::new(), |payload| {
         apply(&mut data, payload);
         Ok(())
     })?;

@@ -41,6 +41,8 @@ pub struct Machine {
     state: Arc<Mutex<Applied>>,
     /// The index after the last entry that has been applied.
     next_index: AtomicU64,
+    /// The same for the last that a snapshot could cover.
+    next_after_point: AtomicU64,
 }
 
 struct Applied {
@@ -86,7 +88,7 @@ impl Machine {
         snapshots: SnapshotFiles,
         loaded: Point,
     ) -> Arc<Machine> {
-        let (roles, progress, has_new_snapshot, is_closing, next_index) = Default::default();
+        let (roles, progress, has_new_snapshot, is_closing) = Default::default();
         let machine = Machine {
             journal: Journal::new(&keyspace),
             state: Arc::new(Mutex::new(Applied::at(loaded.clone()))),
@@ -98,7 +100,8 @@ impl Machine {
             is_closing,
             clients,
             log,
-            next_index,
+            next_index: 0.into(),
+            next_after_point: 0.into(),
         };
         machine.announce(&Applied::at(loaded));
         Arc::new(machine)
@@ -109,6 +112,11 @@ impl Machine {
         self.next_index.load(SeqCst).saturating_sub(1)
     }
 
+    /// The first entry that a snapshot would leave out.
+    pub fn next_after_point(&self) -> u64 {
+        self.next_after_point.load(SeqCst)
+    }
+
     fn announce(&self, state: &Applied) {
         let cluster = state.point.position.history;
         if cluster.is_some() && self.log.with_identity(|own| own.cluster != cluster) {
@@ -116,6 +124,7 @@ impl Machine {
             drop(self.log.change_identity(|own| own.cluster = cluster));
         }
         self.next_index.store(state.last.next_index(), SeqCst);
+        self.next_after_point.store(state.point.meta.last_log_id.next_index(), SeqCst);
         self.progress.notify_waiters();
     }
 

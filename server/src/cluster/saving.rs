@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
+use openraft::LogIdOptionExt;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
@@ -23,7 +24,7 @@ impl Member {
     /// The sizes of the snapshot, and of the log since.
     fn sizes(&self) -> (u64, u64) {
         let (meta, data) = self.machine.snapshots.current().unzip();
-        let log_bytes = self.log.bytes_since(meta.and_then(|meta| meta.last_log_id));
+        let log_bytes = self.log.bytes_from(meta.and_then(|meta| meta.last_log_id).next_index());
         (data.map_or(0, |data| data.bytes), log_bytes)
     }
 
@@ -42,6 +43,9 @@ impl Member {
         loop {
             sleep(LOOK_INTERVAL).await;
             let (snapshot_bytes, log_bytes) = self.sizes();
+            // A snapshot cannot replace entries that have yet to take effect.
+            let log_bytes =
+                log_bytes.saturating_sub(self.log.bytes_from(self.machine.next_after_point()));
             let is_due = Instant::now() >= quiet_until
                 && policy.is_outgrown(snapshot_bytes + log_bytes, &self.machine.keyspace);
             let Some(requests) = self.saves.begin(is_due) else { continue };
@@ -54,8 +58,7 @@ impl Member {
                     tracing::info!("saved {} in {:.2?}", ByteSize(*bytes), started.elapsed());
                     self.peers.overdue_index.store(purged_to, SeqCst);
                     purged_to = self.purge().await.unwrap_or(purged_to);
-                    // A snapshot does not shorten a log whose entries have yet to be committed.
-                    (quiet_until, delay) = (started + Duration::from_secs(1), policy.retry_delay);
+                    delay = policy.retry_delay;
                 }
                 Err(cause) => {
                     tracing::warn!("no snapshot was saved: {cause}");

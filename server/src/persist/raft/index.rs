@@ -113,9 +113,10 @@ impl Index {
         self.mark_before(index).map(|mark| mark.place)
     }
 
-    /// About how much has been written since an entry.
+    /// About how much has been written from an entry on.
     pub fn bytes_since(&self, index: u64) -> u64 {
-        self.mark_before(index).map_or(0, |mark| self.written - mark.written)
+        let is_there = self.last().next_index() > index;
+        self.mark_before(index).filter(|_| is_there).map_or(0, |mark| self.written - mark.written)
     }
 
     /// The last entry that is at least `bytes` before the one at `index`.

@@ -132,9 +132,9 @@ impl RaftLog {
         self.0.state.lock().index.last().is_none()
     }
 
-    /// About how much has been written since a snapshot's last entry.
-    pub fn bytes_since(&self, snapshot: Option<LogId>) -> u64 {
-        self.0.state.lock().index.bytes_since(snapshot.next_index())
+    /// About how much has been written from an entry on.
+    pub fn bytes_from(&self, index: u64) -> u64 {
+        self.0.state.lock().index.bytes_since(index)
     }
 
     /// The last entry to purge, once there is a snapshot up to this one.

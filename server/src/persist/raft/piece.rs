@@ -34,12 +34,14 @@ impl fmt::Display for Piece {
 
 impl Piece {
     pub fn split(term: u64, after: u64, batch: Bytes) -> impl Iterator<Item = Piece> {
-        (0..batch.len()).step_by(PIECE_BYTES).map(move |offset| Piece {
-            term,
-            after,
-            offset: offset as u64,
-            total: batch.len() as u64,
-            bytes: batch.slice(offset..batch.len().min(offset + PIECE_BYTES)),
+        let total = batch.len();
+        (0..total).step_by(PIECE_BYTES).map(move |offset| {
+            // The log keeps the last pieces for a while, which must not keep all of a large batch.
+            let bytes = match &batch[offset..total.min(offset + PIECE_BYTES)] {
+                whole if whole.len() == total => batch.clone(),
+                part => Bytes::copy_from_slice(part),
+            };
+            Piece { term, after, offset: offset as u64, total: total as u64, bytes }
         })
     }
 

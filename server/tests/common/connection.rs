@@ -22,12 +22,17 @@ pub enum Reply {
 
 impl Connection {
     pub fn to(addr: SocketAddr) -> Connection {
-        let socket = TcpStream::connect(addr).unwrap();
-        socket.set_nodelay(true).unwrap();
+        Connection::try_to(addr).unwrap()
+    }
+
+    /// As [`Self::to`], to a server that may be down.
+    pub fn try_to(addr: SocketAddr) -> io::Result<Connection> {
+        let socket = TcpStream::connect(addr)?;
+        socket.set_nodelay(true)?;
         // Only so that a hang fails the test.
-        socket.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
-        socket.set_write_timeout(Some(Duration::from_secs(120))).unwrap();
-        Connection(BufReader::new(socket))
+        socket.set_read_timeout(Some(Duration::from_secs(120)))?;
+        socket.set_write_timeout(Some(Duration::from_secs(120)))?;
+        Ok(Connection(BufReader::new(socket)))
     }
 
     pub fn socket(&self) -> &TcpStream {

@@ -49,6 +49,17 @@ impl Mirror {
         Ok(Mirror { entries, cursor: page.cursor, ..mirror })
     }
 
+    /// Starts from a range that is empty at the cursor, and has no numbers as keys.
+    pub fn of_nothing(listing: &str, cursor: String) -> Mirror {
+        Mirror {
+            entries: Entries::new(),
+            cursor,
+            listing: listing.into(),
+            numeric: false,
+            revision: 0,
+        }
+    }
+
     fn command(&self) -> String {
         self.listing.replacen("RANGE ", "CHANGES ", 1).replacen("PREFIX ", "PREFIXCHANGES ", 1)
     }

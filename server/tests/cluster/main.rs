@@ -14,6 +14,7 @@ mod harness;
 mod membership;
 mod monitoring;
 mod security;
+mod stalls;
 
 #[track_caller]
 fn assert_says(text: impl ToString, parts: &[&str]) {

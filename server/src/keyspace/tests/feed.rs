@@ -133,3 +133,18 @@ fn racing_writes_to_one_key_reach_the_feed_in_the_order_that_they_took_effect() 
     assert!(read.is_ok());
     assert_eq!(len, 3 * EACH);
 }
+
+#[test]
+fn a_reader_that_an_undone_revision_woke_goes_on_from_before_the_undo() {
+    let (space, waker) = (&default_keyspace(), std::task::Waker::noop().clone());
+    let (feed, only_b) = (space.feed(), Selection::Prefix(b"b").intervals(space.order));
+    cursor(space);
+    as_worker(space, 0, |writer| {
+        set(writer, "a", b"", None);
+        let (ticket, committed) = feed.wait(0, &only_b, waker).unwrap();
+        ["a", "a", "b"].into_iter().for_each(|key| set(writer, key, b"", None));
+        assert!(matches!(ticket.progress(), Progress::ChangedAfter(at) if at == committed + 2));
+        feed.truncate(committed);
+        assert!(matches!(ticket.progress(), Progress::ChangedAfter(at) if at == committed));
+    });
+}

@@ -1,0 +1,84 @@
+//! Members that answer but do not help, and requests that must not wait for ever.
+
+use std::fs;
+use std::time::Duration;
+
+use crate::assert_says;
+use crate::harness::{Cluster, Link, has_code, until};
+
+const MIB: usize = 1 << 20;
+
+#[test]
+fn a_request_that_is_too_large_for_a_worker_waits_for_the_leader_like_any_other() {
+    let cluster = Cluster::start(3, &[]);
+    cluster.write(&["SET 4999 here"]);
+    let [_, follower, _] = cluster.roles();
+    let keys = String::from_iter((0..5000).map(|key| format!(" {key}")));
+    assert_eq!(cluster.read(follower, &format!("EXISTS{keys}")).integer(), 1);
+    cluster.cut_off(&[follower], Link::Reset);
+    until("a large write is refused", || {
+        has_code(&cluster.try_ask(follower, &format!("DEL{keys}"))?, &["CLUSTERDOWN"]).then_some(())
+    });
+}
+
+#[test]
+fn a_leader_whose_majority_stores_nothing_gives_up() {
+    let mut cluster = Cluster::start(3, &[]);
+    let [leader, helper, broken] = cluster.roles();
+    cluster.kill(&[broken]);
+    (0..24).for_each(|_| cluster.fill(0, "ballast", MIB));
+    [leader, helper].into_iter().for_each(|id| drop(cluster.read(id, "SAVE")));
+
+    // Directories in the way of its drafts keep it from storing a snapshot.
+    cluster.cut_off(&[broken], Link::Reset);
+    cluster.run(&[broken]);
+    for number in 1..2000 {
+        fs::create_dir(cluster[broken].data.join(format!("snapshot-{number:08}.skv.tmp"))).unwrap();
+    }
+    cluster.revive();
+    until("it fails to store one", || cluster[broken].log().contains("cannot store").then_some(()));
+    let leader = cluster.leader();
+    cluster.kill(&cluster.others(&[leader, broken]));
+    let reply = cluster.connect(leader).ask("SET a 1");
+    assert!(has_code(&reply, &["UNCERTAIN", "CLUSTERDOWN"]), "{reply}");
+    assert_says(cluster.connect(leader).ask("GET a"), &["CLUSTERDOWN"]);
+}
+
+#[test]
+fn a_slow_follower_does_not_hold_the_log_back() {
+    let mut cluster = Cluster::start(3, &["--history-size", "1MiB"]);
+    let [leader, slow, _] = cluster.roles();
+    cluster.proxy.set(slow, leader, Link::Slow(Duration::from_millis(1500)));
+    for _ in 0..2 {
+        (0..30).for_each(|_| cluster.fill(0, "ballast", MIB));
+        assert_eq!(cluster.read(leader, "SAVE").to_string(), "OK");
+    }
+    let log_size = || cluster[leader].file_sizes("raft-").iter().sum::<u64>() as usize;
+    until("the log is cut", || (log_size() < 40 * MIB).then_some(()));
+    cluster.revive();
+    assert_eq!(cluster.same_data().len(), 1);
+    assert_says(cluster[slow].log(), &["leader's snapshot"]);
+}
+
+#[test]
+fn a_script_that_has_published_is_never_said_not_to_have_run() {
+    let cluster = Cluster::start(3, &[]);
+    let leader = cluster.settle();
+    let mut client = cluster.connect(leader);
+    cluster.cut_off(&[leader], Link::Silent);
+    client.check(r#"EVAL "return redis.call('PUBLISH', 'news', 1)" 0 => -UNCERTAIN..."#);
+}
+
+#[test]
+fn a_lone_founder_that_has_lost_its_data_forms_no_second_cluster() {
+    let mut cluster = Cluster::start(1, &[]);
+    for _ in 0..2 {
+        let new = cluster.joiner(&[]);
+        cluster.add(new);
+    }
+    cluster.kill(&[1]);
+    fs::remove_dir_all(&cluster[1].data).unwrap();
+    cluster[1].spawn();
+    assert_eq!(cluster[1].await_exit().code(), Some(1));
+    assert_says(cluster[1].log(), &["has lost its data"]);
+}

@@ -7,6 +7,7 @@ use std::thread::JoinHandle;
 use std::time::Instant;
 
 use openraft::async_runtime::WatchReceiver;
+use openraft::errors::Fatal;
 use openraft::type_config::alias::WatchReceiverOf;
 use openraft::{BasicNode, RaftMetrics, SnapshotPolicy};
 use parking_lot::Mutex;
@@ -107,6 +108,12 @@ fn raft_config() -> io::Result<openraft::Config> {
     config.validate().map_err(io::Error::other)
 }
 
+/// openraft keeps only the text of a storage error, behind its own names for what it was doing.
+fn explain(fatal: Fatal<Types>) -> io::Error {
+    let text = fatal.to_string();
+    io::Error::other(text.rsplit("std::io::error::Error: ").next().unwrap_or(&text))
+}
+
 impl Prepared {
     pub fn open(config: &Config, parts: Parts) -> Result<Prepared, StartError> {
         let (flags, data_dir) = (&config.cluster, config.data_dir.as_deref());
@@ -153,7 +160,7 @@ impl Prepared {
         let Prepared { id, parts, machine, peers, founders, most_backlog, log } = self;
         let (network, state) = (Network(Arc::clone(&peers)), StateMachine(Arc::clone(&machine)));
         let raft = Raft::new(id, Arc::new(raft_config()?), network, log.0.clone(), state).await;
-        let raft = raft.map_err(|cause| io::Error::other(cause.to_string()))?;
+        let raft = raft.map_err(explain)?;
         let member = Arc::new(Member {
             id,
             metrics: raft.metrics(),
@@ -212,7 +219,7 @@ impl Member {
             () = self.keep_saving() => Ok(()),
         };
         let fatal = self.metrics.borrow_watched().running_state.clone().err();
-        let fatal = fatal.map(|fatal| io::Error::other(fatal.to_string()));
+        let fatal = fatal.map(explain);
         fatal.or(ended.err()).unwrap_or_else(|| io::Error::other("Raft has stopped"))
     }
 

@@ -1,5 +1,6 @@
 //! A member of a cluster: its parts, and its start and stop.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
@@ -121,7 +122,7 @@ impl Prepared {
             || StartError("a member needs --member-id, --cluster and --data-dir".into());
         let ((id, own), path) = flags.own().zip(data_dir).ok_or_else(incomplete)?;
         let nodes = flags.members().map(|(id, address)| (id, BasicNode::new(address)));
-        let nodes = std::collections::BTreeMap::from_iter(nodes);
+        let nodes = BTreeMap::from_iter(nodes);
         let founders = Membership::new(vec![nodes.keys().copied().collect()], nodes).ok();
         let founders = founders.filter(|_| !flags.join);
         let Opened { log, log_thread, snapshots, loaded } =
@@ -186,8 +187,8 @@ impl Prepared {
         tokio::select! {
             () = &mut serving => stop_work.abort(),
             ended = work => {
-                let cause = ended.map_or_else(|_| "replication has died of a bug".into(), |cause| cause.to_string());
-                member.fail(log.0.failure().unwrap_or(cause));
+                let cause = ended.unwrap_or_else(|_| io::Error::other("replication has a bug"));
+                member.fail(log.0.failure().unwrap_or(cause.to_string()));
                 let _ = member.raft.shutdown().await;
                 serving.await;
             }
@@ -219,8 +220,7 @@ impl Member {
             () = self.keep_saving() => Ok(()),
         };
         let fatal = self.metrics.borrow_watched().running_state.clone().err();
-        let fatal = fatal.map(explain);
-        fatal.or(ended.err()).unwrap_or_else(|| io::Error::other("Raft has stopped"))
+        fatal.map(explain).or(ended.err()).unwrap_or_else(|| io::Error::other("Raft has stopped"))
     }
 
     /// Stops the server. The other members go on without it.

@@ -1,5 +1,6 @@
 //! Forming a cluster, and the changes that `MEMBER` makes to it. Errors are replies.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -55,7 +56,7 @@ impl Member {
             self.log.change_identity(|identity| identity.founders = Some(own)).await?;
             // It fails if another founder has been quicker, which does as well.
             let nodes = founders.nodes().map(|(&id, node)| (id, node.clone()));
-            let _ = self.raft.initialize(std::collections::BTreeMap::from_iter(nodes)).await;
+            let _ = self.raft.initialize(BTreeMap::from_iter(nodes)).await;
         }
         Ok(())
     }
@@ -92,7 +93,7 @@ impl Member {
         };
         tokio::select! {
             biased;
-            changed = self.raft.change_membership(change, false) => changed.map(drop).map_err(explain),
+            done = self.raft.change_membership(change, false) => done.map(drop).map_err(explain),
             () = tenure.until_over() => Err(DEPOSED.into()),
         }
     }
@@ -103,14 +104,17 @@ impl Member {
             let (membership, node) = (member.membership(), BasicNode::new(&address));
             let clash = membership.nodes().find(|&(&other, at)| (other == id) != (*at == node));
             if let Some((other, BasicNode { addr })) = clash {
-                return Err(format!("ERR member {other} is at {addr}; remove it first, or choose another id and address"));
+                let advice = "remove it first, or choose another id and address";
+                return Err(format!("ERR member {other} is at {addr}; {advice}"));
             } else if membership.voter_ids().any(|voter| voter == id) {
                 return Ok(());
             }
             let cannot = |cause| format!("ERR cannot add member {id} at {address}: {cause}");
             member.peers.ask_status(&Peer::new(id, address.clone())).await.map_err(cannot)?;
             if membership.get_node(&id).is_none() {
-                member.change_members(&tenure, ChangeMembers::AddNodes([(id, node)].into())).await?;
+                member
+                    .change_members(&tenure, ChangeMembers::AddNodes([(id, node)].into()))
+                    .await?;
                 tracing::info!("added member {id} at {address} as a learner");
             }
             member.await_caught_up(id, &tenure).await?;
@@ -139,7 +143,8 @@ impl Member {
                 return Err(format!("ERR member {id} was removed before it had caught up"));
             } else if answered_at.elapsed() > LEARNER_SILENCE {
                 return Err(format!(
-                    "ERR member {id} stopped answering, and stays a learner; repeat this, or remove it"
+                    "ERR member {id} stopped answering, and stays a learner; try again, or \
+                     remove it"
                 ));
             }
         }

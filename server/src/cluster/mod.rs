@@ -10,7 +10,7 @@
 //! - `leader`: beginning and ending a tenure, proposing, and handing over
 //! - `reads`, `rounds`: making reads linearizable, many at a time
 //! - `membership`: forming a cluster, and adding and removing members
-//! - `monitor`, `view`: what the others are doing, and the cluster's time
+//! - `monitor`, `view`: who leads, and how the others are. `probe`: asking them. `time`: the shared clock
 //! - `relay`: published messages, on their way to the other members
 //! - `sentinel`: telling clients who leads, in Redis Sentinel's protocol
 //! - `wire`: the bytes between members. `peers`, `network`: sending them. `service`: answering them
@@ -30,6 +30,7 @@ mod membership;
 mod monitor;
 mod network;
 mod peers;
+mod probe;
 mod reads;
 mod relay;
 mod rounds;
@@ -39,6 +40,7 @@ mod service;
 mod tenure;
 #[cfg(test)]
 mod tests;
+mod time;
 mod view;
 mod wire;
 

@@ -1,43 +1,32 @@
-//! Keeps track of who leads, how the other members are, and what the cluster's time is.
-//!
-//! Keys expire by the cluster's time. The followers copy it from the leader, and a new leader goes on
-//! from there, so a failover to a member with another clock makes no key expire early or late. The
-//! leader then moves that time slowly towards its own clock, so that a wrong one is not kept for ever.
+//! Keeps track of who leads, and of the view of the cluster.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{sleep, timeout};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
 
-use super::peers::{Peer, Seen};
-use super::wire::Status;
+use super::peers::Seen;
 use super::{Member, MemberView, PATIENCE, View};
 use crate::clients::Ending;
-use crate::persist::raft::{Identity, StoredMembership, Vote};
+use crate::persist::raft::{StoredMembership, Vote};
 
 const TICK: Duration = Duration::from_millis(50);
-const STATUS_INTERVAL: Duration = Duration::from_millis(200);
-/// A follower is catching up while it is behind the leader by more than this many such intervals.
-const LAG_ALLOWED: usize = 5;
 /// A follower stops naming a leader that has been silent for this long.
 const LEADER_SILENCE: Duration = Duration::from_millis(500);
-/// The leader moves the cluster's time by one part in this many.
-const SLEW: u32 = 100;
 
 pub struct Monitor {
     view: watch::Sender<View>,
     /// The latest leader that has sent entries or a heartbeat, and when.
     heard: Mutex<Option<(Vote, Instant)>>,
     had_leader_at: Mutex<Instant>,
-    knows_time: AtomicBool,
-    is_behind: AtomicBool,
+    pub(super) knows_time: AtomicBool,
+    pub(super) is_behind: AtomicBool,
 }
 
 impl Monitor {
@@ -68,11 +57,6 @@ impl Member {
     /// The index of the last entry that has been applied.
     pub fn applied(&self) -> u64 {
         self.machine.applied()
-    }
-
-    /// Whether it has yet to apply what the leader had a little while ago.
-    pub fn is_catching_up(&self) -> bool {
-        self.monitor.is_behind.load(Relaxed) && !self.machine.roles.is_leading()
     }
 
     pub fn cluster_id(&self) -> Option<u128> {
@@ -113,23 +97,6 @@ impl Member {
     pub(super) fn time_without_leader(&self) -> Duration {
         let since = *self.monitor.had_leader_at.lock();
         if self.leader().is_some() { Duration::ZERO } else { since.elapsed() }
-    }
-
-    pub(super) fn status(&self) -> Status {
-        let is_leading = self.machine.roles.is_leading();
-        let knows_time = is_leading || self.monitor.knows_time.load(Relaxed);
-        let membership = self.membership();
-        let known = |own: &Identity| {
-            let known = |(&id, _)| Some((id, *own.incarnations.get(&id)?));
-            membership.nodes().filter_map(known).collect()
-        };
-        Status {
-            incarnations: self.log.with_identity(known),
-            applied: self.machine.applied(),
-            is_leading,
-            has_formed: self.cluster_id().is_some(),
-            time: knows_time.then(|| self.machine.keyspace.clock().read()),
-        }
     }
 
     pub(super) fn refresh_view(&self) {
@@ -195,121 +162,6 @@ impl Member {
             if let Ok(Err(_)) = timeout(TICK, changes.changed()).await {
                 return;
             }
-        }
-    }
-
-    /// Counts on the nearest voters that make a majority with this member.
-    fn choose_spares(&self) {
-        let (membership, mut others) = (self.membership(), Vec::new());
-        self.peers.for_each(|peer| {
-            let (seen, is_voter) =
-                (peer.seen.lock(), membership.voter_ids().any(|id| id == peer.id));
-            others.push(((!(is_voter && seen.is_reachable()), seen.round_trip), Arc::clone(peer)));
-        });
-        others.sort_by_key(|&(rank, _)| rank);
-        let needed = membership.voter_ids().count() / 2;
-        for (place, (_, peer)) in others.into_iter().enumerate() {
-            peer.is_spare.store(place >= needed, Relaxed);
-        }
-    }
-
-    /// Keeps one task for each other member.
-    fn follow_membership(
-        self: &Arc<Self>,
-        tasks: &mut JoinSet<()>,
-        watched: &mut BTreeMap<u64, (Arc<Peer>, AbortHandle)>,
-    ) {
-        let membership = self.membership();
-        self.peers.retain(|id| id != self.id && membership.get_node(&id).is_some());
-        watched.retain(|&id, (peer, task)| {
-            let stays = self.peers.get(id).is_some_and(|current| Arc::ptr_eq(&current, peer));
-            if !stays {
-                task.abort();
-            }
-            stays
-        });
-        while tasks.try_join_next().is_some() {}
-        for (&id, node) in membership.nodes().filter(|&(&id, _)| id != self.id) {
-            let (member, peer) = (Arc::clone(self), self.peers.at(id, &node.addr));
-            watched.entry(id).or_insert_with(|| {
-                let kept = Arc::clone(&peer);
-                let task = async move {
-                    tokio::join!(member.keep_asking(&peer), member.keep_sending(&peer));
-                };
-                (kept, tasks.spawn(task))
-            });
-        }
-    }
-
-    async fn keep_asking(&self, peer: &Peer) {
-        let (Peer { id, address, .. }, mut was_reachable) = (peer, None);
-        // How far it has been at its latest answers as the leader.
-        let mut goals = VecDeque::new();
-        loop {
-            let asked_at = Instant::now();
-            let status = self.peers.ask_status(peer).await;
-            let is_news = was_reachable.replace(status.is_ok()) != Some(status.is_ok());
-            match status {
-                Ok(ref status) => {
-                    let average = peer.seen.lock().round_trip;
-                    peer.seen.lock().round_trip = (3 * average + asked_at.elapsed()) / 4;
-                    self.learn_incarnations(status);
-                    self.copy_time(status, asked_at.elapsed());
-                    if status.is_leading {
-                        goals.push_back(status.applied);
-                        let goal = if goals.len() > LAG_ALLOWED {
-                            goals.pop_front()
-                        } else {
-                            goals.front().copied()
-                        };
-                        self.monitor.is_behind.store(Some(self.applied()) < goal, Relaxed);
-                    }
-                }
-                Err(ref cause) => self.heed_refusal(cause),
-            }
-            match status {
-                Ok(_) if is_news => tracing::info!("member {id} at {address} answers"),
-                Err(cause) if is_news => {
-                    tracing::warn!("cannot reach member {id} at {address}: {cause}")
-                }
-                _ => {}
-            }
-            sleep(STATUS_INTERVAL).await;
-        }
-    }
-
-    /// Otherwise a member that was down when this one joined could come back empty, unnoticed.
-    fn learn_incarnations(&self, Status { incarnations, .. }: &Status) {
-        for (&id, &incarnation) in incarnations.iter().filter(|&(&id, _)| id != self.id) {
-            if self.log.with_identity(|own| !own.incarnations.contains_key(&id)) {
-                drop(self.log.change_identity(|own| _ = own.incarnations.insert(id, incarnation)));
-            }
-        }
-    }
-
-    fn copy_time(&self, status: &Status, round_trip: Duration) {
-        let (clock, knows_time) = (self.machine.keyspace.clock(), &self.monitor.knows_time);
-        let is_better = status.is_leading || !knows_time.load(Relaxed);
-        let is_usable =
-            is_better && round_trip < LEADER_SILENCE && !self.machine.roles.is_leading();
-        let Some(time) = status.time.filter(|_| is_usable) else { return };
-        // It was read at some point of the round trip, so only a larger difference is real.
-        let margin = round_trip.as_millis() as i64 / 2 + 1;
-        let difference = (time as i64).saturating_sub(clock.read() as i64).saturating_add(margin);
-        if difference.saturating_abs() > margin + 1 {
-            clock.adjust(difference);
-        }
-        knows_time.store(true, Relaxed);
-    }
-
-    fn slew(&self, slewed_at: &mut Instant) {
-        let (clock, step) = (self.machine.keyspace.clock(), slewed_at.elapsed() / SLEW);
-        if !self.machine.roles.is_leading() {
-            *slewed_at = Instant::now();
-        } else if let step @ 1.. = step.as_millis() as i64 {
-            self.monitor.knows_time.store(true, Relaxed);
-            clock.adjust(-clock.offset().clamp(-step, step));
-            *slewed_at = Instant::now();
         }
     }
 }

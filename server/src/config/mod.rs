@@ -43,7 +43,7 @@ Examples:
   skipkv-server --data-dir /var/lib/skipkv --fsync everysec
   skipkv-server --backend lockfree-skiplist --key-order bytes
   skipkv-server --bind 0.0.0.0 --password-file secret --tls-cert cert.pem --tls-key key.pem
-  skipkv-server --data-dir d1 --member-id 1 --cluster 1=localhost:7381,2=localhost:7382,3=localhost:7383";
+  skipkv-server --data-dir d1 --member-id 1 --cluster 1=127.0.0.1:7391,2=127.0.0.1:7392,3=127.0.0.1:7393";
 
 /// An ordered in-memory key-value server, for Redis clients and for plain lines of text
 #[derive(Debug, Parser)]

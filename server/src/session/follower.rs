@@ -2,8 +2,8 @@
 
 use std::cell::Cell;
 
-use crate::cluster::{Member, Role, Wanted};
-use crate::command::{Command, NEEDS_LEADER, State, USES_KEYS, WATCHES, WRITE};
+use crate::cluster::{Member, NO_MAJORITY, Role, UNCERTAIN, Wanted};
+use crate::command::{Command, Context, NEEDS_LEADER, State, USES_KEYS, WATCHES, WRITE};
 
 #[derive(Default)]
 pub struct Follower {
@@ -59,5 +59,22 @@ impl Follower {
             Ok(false) => {}
             outcome => self.verdict.set(Some(outcome.map(drop))),
         }
+    }
+}
+
+/// Takes back the reply from `start` on if the member has just begun to lead, since the command may
+/// then have seen uncommitted writes.
+#[inline]
+pub fn recheck(
+    cx: &mut Context,
+    (member, role): (&Member, &Role),
+    command: &Command,
+    start: usize,
+) {
+    let has_acted = cx.has_acted(command);
+    if !member.still_follows(role) {
+        cx.reply.rewind(start);
+        cx.reply_error(if has_acted { UNCERTAIN } else { NO_MAJORITY });
+        cx.state.closing |= has_acted;
     }
 }

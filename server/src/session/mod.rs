@@ -32,7 +32,6 @@ use self::follower::Decision;
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
 pub use self::prefetch::{Prefetcher, Ticket};
 use crate::clients::Client;
-use crate::cluster::{NO_MAJORITY, UNCERTAIN};
 use crate::command::{Blocked, Context, FAST, Request, SECRET, Shared, State, USES_KEYS};
 use crate::keyspace::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
 use crate::observe::{Calls, Timer};
@@ -328,15 +327,11 @@ impl Session {
                         && !dispatcher.transaction.is_queueing()
                         && cx.state.authenticated
                     {
-                        if !cx.access.is_replica() {
-                            uncommitted.note(&mut cx, command, reply_start);
-                        } else if let has_acted = cx.has_acted(command)
-                            && !member.still_follows(role)
-                        {
-                            // It has just begun to lead, so this may have seen uncommitted writes.
-                            cx.reply.rewind(reply_start);
-                            cx.reply_error(if has_acted { UNCERTAIN } else { NO_MAJORITY });
-                            cx.state.closing |= has_acted;
+                        match role.tenure() {
+                            Some(_) => uncommitted.note(&mut cx, command, reply_start),
+                            None => {
+                                follower::recheck(&mut cx, (member, role), command, reply_start)
+                            }
                         }
                     }
                     let large = size + cx.reply.size() > LARGE;

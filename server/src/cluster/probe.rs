@@ -1,0 +1,128 @@
+//! Each member asks each other one how it is, several times a second.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::sleep;
+
+use super::Member;
+use super::peers::Peer;
+use super::wire::Status;
+use crate::persist::raft::Identity;
+
+const STATUS_INTERVAL: Duration = Duration::from_millis(200);
+/// A follower is catching up while it is behind the leader by more than this many such intervals.
+const LAG_ALLOWED: usize = 5;
+
+impl Member {
+    /// Whether it has yet to apply what the leader had a little while ago.
+    pub fn is_catching_up(&self) -> bool {
+        self.monitor.is_behind.load(Relaxed) && !self.machine.roles.is_leading()
+    }
+
+    pub(super) fn status(&self) -> Status {
+        let is_leading = self.machine.roles.is_leading();
+        let knows_time = is_leading || self.monitor.knows_time.load(Relaxed);
+        let membership = self.membership();
+        let known = |own: &Identity| {
+            let known = |(&id, _)| Some((id, *own.incarnations.get(&id)?));
+            membership.nodes().filter_map(known).collect()
+        };
+        Status {
+            incarnations: self.log.with_identity(known),
+            applied: self.machine.applied(),
+            is_leading,
+            has_formed: self.cluster_id().is_some(),
+            time: knows_time.then(|| self.machine.keyspace.clock().read()),
+        }
+    }
+
+    /// Counts on the nearest voters that make a majority with this member.
+    pub(super) fn choose_spares(&self) {
+        let (membership, mut others) = (self.membership(), Vec::new());
+        self.peers.for_each(|peer| {
+            let (seen, is_voter) =
+                (peer.seen.lock(), membership.voter_ids().any(|id| id == peer.id));
+            others.push(((!(is_voter && seen.is_reachable()), seen.round_trip), Arc::clone(peer)));
+        });
+        others.sort_by_key(|&(rank, _)| rank);
+        let needed = membership.voter_ids().count() / 2;
+        for (place, (_, peer)) in others.into_iter().enumerate() {
+            peer.is_spare.store(place >= needed, Relaxed);
+        }
+    }
+
+    /// Keeps one task for each other member.
+    pub(super) fn follow_membership(
+        self: &Arc<Self>,
+        tasks: &mut JoinSet<()>,
+        watched: &mut BTreeMap<u64, (Arc<Peer>, AbortHandle)>,
+    ) {
+        let membership = self.membership();
+        self.peers.retain(|id| id != self.id && membership.get_node(&id).is_some());
+        watched.retain(|&id, (peer, task)| {
+            let stays = self.peers.get(id).is_some_and(|current| Arc::ptr_eq(&current, peer));
+            if !stays {
+                task.abort();
+            }
+            stays
+        });
+        while tasks.try_join_next().is_some() {}
+        for (&id, node) in membership.nodes().filter(|&(&id, _)| id != self.id) {
+            let (member, peer) = (Arc::clone(self), self.peers.at(id, &node.addr));
+            watched.entry(id).or_insert_with(|| {
+                let kept = Arc::clone(&peer);
+                let task = async move {
+                    tokio::join!(member.keep_asking(&peer), member.keep_sending(&peer));
+                };
+                (kept, tasks.spawn(task))
+            });
+        }
+    }
+
+    async fn keep_asking(&self, peer: &Peer) {
+        let (Peer { id, address, .. }, mut was_reachable) = (peer, None);
+        // How far it has been at its latest answers as the leader.
+        let mut goals = VecDeque::new();
+        loop {
+            let asked_at = Instant::now();
+            let status = self.peers.ask_status(peer).await;
+            let is_news = was_reachable.replace(status.is_ok()) != Some(status.is_ok());
+            match status {
+                Ok(status) => {
+                    if is_news {
+                        tracing::info!("member {id} at {address} answers");
+                    }
+                    let (round_trip, average) = (asked_at.elapsed(), peer.seen.lock().round_trip);
+                    peer.seen.lock().round_trip = (3 * average + round_trip) / 4;
+                    self.learn_incarnations(&status);
+                    self.copy_time(&status, round_trip);
+                    if status.is_leading {
+                        goals.drain(..goals.len().saturating_sub(LAG_ALLOWED));
+                        goals.push_back(status.applied);
+                        self.monitor.is_behind.store(self.applied() < goals[0], Relaxed);
+                    }
+                }
+                Err(cause) => {
+                    if is_news {
+                        tracing::warn!("cannot reach member {id} at {address}: {cause}");
+                    }
+                    self.heed_refusal(&cause);
+                }
+            }
+            sleep(STATUS_INTERVAL).await;
+        }
+    }
+
+    /// Otherwise a member that was down when this one joined could come back empty, unnoticed.
+    fn learn_incarnations(&self, Status { incarnations, .. }: &Status) {
+        for (&id, &incarnation) in incarnations.iter().filter(|&(&id, _)| id != self.id) {
+            if self.log.with_identity(|own| !own.incarnations.contains_key(&id)) {
+                drop(self.log.change_identity(|own| _ = own.incarnations.insert(id, incarnation)));
+            }
+        }
+    }
+}

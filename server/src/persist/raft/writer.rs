@@ -19,6 +19,7 @@ use crate::persist::writer::{Frame, Writer};
 const SEGMENT_BYTES: u64 = if cfg!(test) { 16 << 10 } else { 16 << 20 };
 /// How much of the log's end stays in memory once it is written.
 const RECENT_BYTES: usize = if cfg!(test) { 1 << 10 } else { 8 << 20 };
+const RECENT_ENTRIES: usize = 1024;
 
 const CLOSED: &str = "the log is closed";
 
@@ -88,7 +89,7 @@ impl RaftLog {
         self.0.counters.syncs.fetch_add(1, Relaxed);
         let state = &mut *self.0.state.lock();
         state.index.add_frame(start, file.end.offset - start.offset, taken.first_entry);
-        while state.recent_bytes > RECENT_BYTES
+        while (state.recent_bytes > RECENT_BYTES || state.recent.len() > RECENT_ENTRIES)
             && state.recent.len() > state.queue.entries
             && let Some(oldest) = state.recent.pop_front()
         {

@@ -33,6 +33,14 @@ impl Deferred {
         self.bytes += channel.len() + message.len() + 2 * size_of::<[Box<[u8]>; 2]>();
     }
 
+    pub fn message_count(&self) -> usize {
+        self.messages.len()
+    }
+
+    pub fn take_back_messages(&mut self, kept: usize) {
+        self.messages.truncate(kept);
+    }
+
     /// Roughly the memory that the messages take.
     pub fn bytes(&self) -> usize {
         self.bytes

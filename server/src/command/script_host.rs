@@ -65,6 +65,7 @@ fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) 
         db,
         keys: std::mem::take(&mut cx.scripts.keys),
         reply_start: cx.reply.position(),
+        messages_before: cx.deferred.message_count(),
         most_held: held(cx) + limits.memory,
         is_read_only: mode == Mode::ReadOnly || flags.no_writes,
         may_grow: cx.scripts.has_room || flags.allow_oom,
@@ -154,6 +155,8 @@ struct Caller<'c, 'a> {
     db: Db,
     keys: EncodedKeys,
     reply_start: usize,
+    /// How many messages its transaction had published before it began.
+    messages_before: usize,
     most_held: usize,
     is_read_only: bool,
     /// As in Redis, `--max-memory` refuses only a script's first write.
@@ -242,6 +245,10 @@ impl Caller<'_, '_> {
         }
         if command.is(WRITE) {
             if let Some(refusal) = self.cx.write_refusal() {
+                if self.cx.access.is_replica() {
+                    // Its client will run it again on the leader.
+                    self.cx.deferred.take_back_messages(self.messages_before);
+                }
                 return refuse(error(refusal));
             }
             if command.is(GROWS) && !self.may_grow {

@@ -70,6 +70,19 @@ fn a_script_that_has_published_is_never_said_not_to_have_run() {
 }
 
 #[test]
+fn a_script_that_a_follower_refuses_publishes_nothing() {
+    let cluster = Cluster::start(3, &[]);
+    let [_, follower, _] = cluster.roles();
+    let mut subscriber = cluster.connect(follower);
+    subscriber.ask("SUBSCRIBE news");
+    let script = r#"EVAL "redis.call('PUBLISH', 'news', 1) redis.call('SET', 'a', 1)" 0"#;
+    let mut client = cluster.connect(follower);
+    assert!(has_code(&client.ask(script), &["READONLY", "CLUSTERDOWN"]));
+    client.check("PUBLISH news 2 => :1");
+    assert_eq!(subscriber.next_reply(), "[message, news, 2]");
+}
+
+#[test]
 fn a_lone_founder_that_has_lost_its_data_forms_no_second_cluster() {
     let mut cluster = Cluster::start(1, &[]);
     for _ in 0..2 {

@@ -22,6 +22,8 @@ const CAUGHT_UP_WITHIN: Duration = Duration::from_millis(250);
 /// `MEMBER ADD` gives up on a learner that does not answer for this long.
 const LEARNER_SILENCE: Duration = Duration::from_secs(10);
 
+/// How long `MEMBER ADD` waits for a new member to listen.
+const STARTING_TIME: Duration = Duration::from_secs(2);
 /// How long a founder with nobody to ask waits to be contacted.
 const LISTENING_TIME: Duration = Duration::from_secs(1);
 
@@ -110,7 +112,7 @@ impl Member {
                 return Ok(());
             }
             let cannot = |cause| format!("ERR cannot add member {id} at {address}: {cause}");
-            member.peers.ask_status(&Peer::new(id, address.clone())).await.map_err(cannot)?;
+            member.greet_newcomer(&Peer::new(id, address.clone())).await.map_err(cannot)?;
             if membership.get_node(&id).is_none() {
                 member
                     .change_members(&tenure, ChangeMembers::AddNodes([(id, node)].into()))
@@ -122,6 +124,19 @@ impl Member {
             tracing::info!("member {id} has caught up, and now votes");
             Ok(())
         })
+    }
+
+    /// It may have been started only a moment ago.
+    async fn greet_newcomer(&self, peer: &Peer) -> io::Result<()> {
+        let began = Instant::now();
+        loop {
+            match self.peers.ask_status(peer).await {
+                Err(cause) if Refusal::of(&cause).is_none() && began.elapsed() < STARTING_TIME => {
+                    sleep(Duration::from_millis(50)).await;
+                }
+                answer => return answer.map(drop),
+            }
+        }
     }
 
     async fn await_caught_up(&self, id: u64, tenure: &Tenure) -> Result<(), String> {

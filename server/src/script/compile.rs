@@ -8,10 +8,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use mlua::{Function, Lua, LuaString};
-use rustix::time::{ClockId, clock_gettime};
 use sha1::{Digest, Sha1};
 
 use super::libs::JsonUse;
+use super::timer::thread_time;
 use crate::config::size_text;
 
 /// What errors call a script.
@@ -102,11 +102,6 @@ struct Input {
     position: usize,
     /// By [`thread_time`].
     deadline: Duration,
-}
-
-/// The processor time that this thread has used. Other work on the machine does not change it.
-fn thread_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
 impl Compiler {

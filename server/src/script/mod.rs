@@ -2,7 +2,8 @@
 //!
 //! - `compile`: a script's text to a Lua function. `cache`: the scripts that `EVALSHA` knows.
 //! - `vm`: each thread's Lua 5.1 virtual machine, and one run of a script in it.
-//! - `run`: the state of that run, and the limits that stop it. `heap`: its memory, and Lua's hook.
+//! - `run`: the state of that run, and the limits that stop it. `timer`: its running time.
+//! - `heap`: its memory, and Lua's hook.
 //! - `sandbox`: what a script can see. `redis_api`, `libs`: the functions that are written in Rust.
 //! - `errors`: how errors pass between Rust and Lua.
 //! - `convert`: replies to Lua values and back.
@@ -19,6 +20,7 @@ mod libs;
 mod redis_api;
 mod run;
 mod sandbox;
+mod timer;
 mod vm;
 
 use std::sync::atomic::Ordering::SeqCst;

@@ -4,7 +4,7 @@
 //! script has been stopped, every check fails, and so does every attempt to catch an error.
 
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::time::{ClockId, Timespec, clock_gettime};
 use scoped_tls_hkt::scoped_thread_local;
@@ -12,6 +12,7 @@ use skipkv_protocol::{Dialect, ReplyWriter};
 
 use super::heap::Heap;
 use super::libs::Settings;
+use super::timer::Timer;
 
 const TICKS_PER_CHECK: u32 = 64;
 /// Most scripts end within this many, and then a first try never reads a clock.
@@ -46,6 +47,7 @@ pub trait Host {
 
 #[derive(Clone, Copy)]
 pub struct Limits {
+    /// The script's own processor time.
     pub time: Duration,
     /// Bytes, of Lua values and again of what a library function builds.
     pub memory: usize,
@@ -72,8 +74,7 @@ pub enum Stop {
 
 pub(super) struct Run {
     limits: Limits,
-    /// `None` until the timing has begun.
-    deadline: Option<Instant>,
+    timer: Timer,
     ticks: u32,
     coarse_time: Timespec,
     pub stop: Option<Stop>,
@@ -99,7 +100,7 @@ impl Run {
     pub fn new(limits: &Limits, heap: Heap, settings: Settings) -> Run {
         Run {
             limits: *limits,
-            deadline: limits.are_final.then(|| Instant::now() + limits.time),
+            timer: Timer::new(limits.time),
             ticks: 0,
             coarse_time: Timespec::default(),
             stop: None,
@@ -121,7 +122,7 @@ impl Run {
     /// One step of the script.
     #[inline]
     pub fn tick(&mut self, is_killed: impl FnOnce() -> bool) -> Result<(), Stop> {
-        if self.deadline.is_some() || self.ticks >= UNTIMED_TICKS {
+        if self.limits.are_final || self.timer.has_begun() || self.ticks >= UNTIMED_TICKS {
             self.check(is_killed);
         } else {
             self.ticks += 1;
@@ -136,8 +137,7 @@ impl Run {
         self.ticks += 1;
         if self.ticks >= TICKS_PER_CHECK || coarse_time != self.coarse_time {
             (self.ticks, self.coarse_time) = (0, coarse_time);
-            let now = Instant::now();
-            let is_late = now > *self.deadline.get_or_insert(now + self.limits.time);
+            let is_late = self.timer.has_run_out();
             let stop = is_late.then_some(Stop::Time).or(is_killed().then_some(Stop::Killed));
             self.stop = self.stop.or(stop);
         }

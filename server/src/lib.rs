@@ -3,31 +3,29 @@
 //! A request travels down through these layers. Each uses only those below it:
 //! - `net`: sockets, TLS and the worker threads.
 //! - `session`: one connection's requests, its `MULTI` queue, and replies that wait for the log.
-//! - `command`: the table of commands, and what each one means.
-//! - `cluster`: replication with Raft.
+//! - `commands`: a file for each family of commands, with their rows and their handlers.
+//! - `exec`: what a handler works with, and the types of the table.
+//! - `sentinel`: tells clients who leads. `cluster`: replication with Raft.
 //! - `script`: Lua scripts. `pubsub`: channels and their subscribers.
-//! - `persist`: the log and the snapshots of a data directory.
-//! - `keyspace`: key order, databases, locks, expiry and the stream of changes, above a backend.
 //! - `observe`: counters, the slow log and metrics.
 //!
-//! Beside them:
+//! The keys themselves are in [`skipkv_engine`]. Beside the layers are:
 //! - `config`: the flags. `server`: the threads. `program`: logs, signals, reloads and exit codes.
-//! - `clients`: who is connected. `pattern`: Redis's glob patterns. `schedule`: yielding.
+//! - `clients`: who is connected. `pattern`: Redis's glob patterns.
 
 mod clients;
 mod cluster;
-mod command;
+mod commands;
 mod config;
 mod error;
-mod keyspace;
+mod exec;
 mod net;
 mod observe;
 mod pattern;
-mod persist;
 mod program;
 mod pubsub;
-mod schedule;
 mod script;
+mod sentinel;
 mod server;
 mod session;
 #[cfg(test)]

@@ -9,15 +9,16 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crate::StartError;
+use skipkv_engine::disk::{Fsync, Store};
+use skipkv_engine::{Caller, Keyspace, disk};
+
 use crate::cluster::{Parts, Prepared};
-use crate::command::Shared;
-use crate::config::{self, Config, Password};
-use crate::keyspace::{Caller, Keyspace};
+use crate::config::{Config, Password};
+use crate::exec::Shared;
 use crate::net::{
     Listener, Metrics, Port, RaftThread, RuntimeThread, SentinelPort, Tls, UnixSocket, descriptors,
 };
-use crate::persist::{self, Fsync, Store};
+use crate::{StartError, config};
 
 /// A running server. Dropping it finishes the requests under way and stops it.
 ///
@@ -54,10 +55,10 @@ impl Loaded {
     /// Tests give a store on a disk that they can break.
     pub fn open(
         config: Config,
-        open_store: impl FnOnce(&Path, Fsync, &Arc<Keyspace>) -> Result<Store, persist::Error>,
+        open_store: impl FnOnce(&Path, Fsync, &Arc<Keyspace>) -> Result<Store, disk::Error>,
     ) -> Result<Loaded, StartError> {
         let (password, hosts) = (Password::load(&config)?, config.hosts());
-        config.cluster.check(&config)?;
+        config.cluster.check(&hosts, config.fsync)?;
         let (tls, port) =
             (Tls::load(&config.security)?, Port::bind(&hosts, config.port, "--port")?);
         let metrics = config.metrics_port.map(|port| Port::bind(&hosts, port, "--metrics-port"));
@@ -65,7 +66,8 @@ impl Loaded {
         let sentinel = config.cluster.sentinel_port;
         let sentinel = sentinel.map(|port| Port::bind(&hosts, port, "--sentinel-port"));
         let (members, sentinel) = (members.transpose()?, sentinel.transpose()?);
-        let mut shared = Shared::new(config, port.addrs.clone(), password);
+        let mut shared =
+            Shared::new(config, port.addrs.clone(), password, crate::commands::install());
         let metrics =
             metrics.transpose()?.map(|port| Metrics::start(port, shared.keyspace.threads()));
         let metrics = metrics.transpose().map_err(cannot_start)?;

@@ -11,10 +11,9 @@ use std::sync::{Arc, mpsc};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use skipkv_engine::disk::raft::{Batch, GROUP, Point};
+use skipkv_engine::{Feed, KeyOrder, Keyspace, SavedHistory, Undo, UndoLog, Woken};
 use tokio::sync::Notify;
-
-use crate::keyspace::{self, Feed, KeyOrder, Keyspace, SavedHistory, Undo, UndoLog, Woken};
-use crate::persist::raft::{Batch, GROUP, Point};
 
 pub struct Journal {
     feed: Arc<Feed>,
@@ -181,7 +180,7 @@ impl Journal {
     }
 }
 
-impl keyspace::Journal for Journal {
+impl skipkv_engine::Journal for Journal {
     /// Whether a command may write depends on the role that it runs in.
     fn refusal(&self) -> Option<String> {
         None

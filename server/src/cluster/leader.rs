@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use openraft::async_runtime::WatchReceiver;
 use openraft::impls::ProgressResponder;
 use openraft::{ChangeMembers, Instant as _, ReadPolicy, ServerState};
+use skipkv_engine::disk::raft::{LogId, Piece, term_of};
 use tokio::time::{sleep, timeout};
 
 use super::{Member, Tenure};
-use crate::persist::raft::{LogId, Piece, term_of};
 
 /// A leader that no majority has answered for this long gives up. The others are electing by then.
 const ISOLATION: Duration = Duration::from_secs(1);

@@ -12,6 +12,11 @@ use futures_util::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{EntryPayload, LogIdOptionExt, RaftSnapshotBuilder, Snapshot};
+use skipkv_engine::Keyspace;
+use skipkv_engine::disk::raft::{
+    Assembler, Entry, LogId, Point, RaftLog, SnapshotData, SnapshotFiles, SnapshotMeta,
+    StoredMembership, Types, apply_batch, term_of,
+};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
@@ -19,11 +24,6 @@ use tokio::time::sleep;
 use super::journal::Journal;
 use super::tenure::{Roles, Tenure};
 use crate::clients::{Clients, Ending};
-use crate::keyspace::Keyspace;
-use crate::persist::raft::{
-    Assembler, Entry, LogId, Point, RaftLog, SnapshotData, SnapshotFiles, SnapshotMeta,
-    StoredMembership, Types, apply_batch, term_of,
-};
 
 pub struct Machine {
     pub keyspace: Arc<Keyspace>,
@@ -203,7 +203,8 @@ impl Machine {
     }
 
     fn commit_own(&self, state: &mut Applied, tenure: &Tenure) -> io::Result<()> {
-        let at = |revision| crate::persist::Position { history: Some(tenure.cluster), revision };
+        let at =
+            |revision| skipkv_engine::disk::Position { history: Some(tenure.cluster), revision };
         let revision =
             self.journal.commit(|last| Point { position: at(last), ..state.point.clone() });
         let revision =

@@ -11,6 +11,9 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::type_config::alias::WatchReceiverOf;
 use openraft::{BasicNode, RaftMetrics, SnapshotPolicy};
 use parking_lot::Mutex;
+use skipkv_engine::disk::raft::{Membership, Opened, RaftLog, Types};
+use skipkv_engine::disk::{Snapshots, raft};
+use skipkv_engine::{KeyOrder, Keyspace};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
@@ -24,9 +27,6 @@ use super::wire::{Contact, Credentials};
 use crate::StartError;
 use crate::clients::Clients;
 use crate::config::{Address, Config, Password};
-use crate::keyspace::{KeyOrder, Keyspace};
-use crate::persist::Snapshots;
-use crate::persist::raft::{self, Membership, Opened, RaftLog, Types};
 use crate::pubsub::Hub;
 
 pub struct Member {

@@ -9,13 +9,13 @@ use futures_util::future::join_all;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
 use openraft::{BasicNode, ChangeMembers};
+use skipkv_engine::disk::raft::{Identity, Membership, Types};
 use tokio::time::sleep;
 
 use super::peers::Peer;
 use super::wire::Refusal;
 use super::{Member, Tenure};
 use crate::config::Address;
-use crate::persist::raft::{Identity, Membership, Types};
 
 /// A learner may vote once it gets the entries that were there this long before.
 const CAUGHT_UP_WITHIN: Duration = Duration::from_millis(250);

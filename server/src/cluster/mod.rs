@@ -12,7 +12,6 @@
 //! - `membership`: forming a cluster, and adding and removing members
 //! - `monitor`, `view`: who leads, and how the others are. `probe`: asking them. `time`: the shared clock
 //! - `relay`: published messages, on their way to the other members
-//! - `sentinel`: telling clients who leads, in Redis Sentinel's protocol
 //! - `wire`: the bytes between members. `peers`, `network`: sending them. `service`: answering them
 //!
 //! Invariants:
@@ -35,7 +34,6 @@ mod reads;
 mod relay;
 mod rounds;
 mod saving;
-pub mod sentinel;
 mod service;
 mod tenure;
 #[cfg(test)]
@@ -52,7 +50,7 @@ pub use self::tenure::{Role, Tenure};
 pub use self::view::{MemberView, View};
 pub use self::wire::Transport;
 
-type Raft = openraft::Raft<crate::persist::raft::Types, machine::StateMachine>;
+type Raft = openraft::Raft<skipkv_engine::disk::raft::Types, machine::StateMachine>;
 
 /// How long a request waits for a leader. An election takes less.
 const PATIENCE: Duration = Duration::from_millis(1500);

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
+use skipkv_engine::disk::raft::{StoredMembership, Vote};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
@@ -14,7 +15,6 @@ use tokio::time::timeout;
 use super::peers::Seen;
 use super::{Member, MemberView, PATIENCE, View};
 use crate::clients::Ending;
-use crate::persist::raft::{StoredMembership, Vote};
 
 const TICK: Duration = Duration::from_millis(50);
 /// A follower stops naming a leader that has been silent for this long.

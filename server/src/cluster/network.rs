@@ -14,13 +14,13 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
+use skipkv_engine::disk::raft::{SnapshotData, Types, Vote};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep_until};
 
 use super::peers::{Peer, Peers, time_for, within};
 use super::wire::{Appended, Request, Response, malformed};
-use crate::persist::raft::{SnapshotData, Types, Vote};
 
 /// A round of reads takes this much longer if a member that was counted on does not answer.
 const SPARE_HEARTBEAT_GAP: Duration = Duration::from_millis(2);

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use skipkv_engine::disk::raft::Identity;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
 
 use super::Member;
 use super::peers::Peer;
 use super::wire::Status;
-use crate::persist::raft::Identity;
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 /// A follower is catching up while it is behind the leader by more than this many such intervals.

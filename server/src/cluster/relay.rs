@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use skipkv_engine::codec::{put_bytes, take_bytes};
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 
@@ -17,7 +18,6 @@ use super::peers::{Peer, time_for};
 use super::rounds::until;
 use super::wire::{Request, malformed};
 use super::{Member, Tenure};
-use crate::keyspace::codec::{put_bytes, take_bytes};
 
 /// Messages travel in parcels of about this size.
 const PARCEL_BYTES: usize = 1 << 20;

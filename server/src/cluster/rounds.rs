@@ -5,9 +5,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
+use skipkv_engine::schedule::after_ready_tasks;
 use tokio::sync::Notify;
-
-use crate::schedule::after_ready_tasks;
 
 #[derive(Default)]
 pub struct Rounds {

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use openraft::LogIdOptionExt;
+use skipkv_engine::disk::{Policy, Saved, Status};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use super::Member;
-use crate::persist::{Policy, Saved, Status};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use openraft::Snapshot;
 use openraft::raft::AppendError;
+use skipkv_engine::disk::raft::Draft;
 use tokio::task::spawn_blocking;
 
 use super::Member;
@@ -14,7 +15,6 @@ use super::peers::within;
 use super::wire::{
     Appended, Connection, Envelope, Introduction, Refusal, Request, Response, Transport, malformed,
 };
-use crate::persist::raft::Draft;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 /// A sender that has gone quiet in the middle of a snapshot must not keep its draft on the disk.

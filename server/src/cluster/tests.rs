@@ -6,13 +6,14 @@ use std::sync::Arc;
 use clap::Parser;
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
+use skipkv_engine::disk::raft;
+use skipkv_engine::disk::raft::{Opened, RaftLog, Types};
 use tempfile::TempDir;
 
 use super::machine::{Machine, StateMachine};
 use crate::Server;
-use crate::command::Shared;
 use crate::config::Config;
-use crate::persist::raft::{self, Opened, RaftLog, Types};
+use crate::exec::Shared;
 use crate::tests::{Connection, Reply, eventually};
 
 struct Stores;
@@ -28,7 +29,8 @@ impl Drop for Guard {
 impl StoreBuilder<Types, RaftLog, StateMachine, Guard> for Stores {
     async fn build(&self) -> Result<(Guard, RaftLog, StateMachine), StorageError<Types>> {
         let directory = TempDir::new().unwrap();
-        let Shared { keyspace, clients, .. } = Shared::new(Config::parse_from([""]), vec![], None);
+        let Shared { keyspace, clients, .. } =
+            Shared::new(Config::parse_from([""]), vec![], None, crate::commands::install());
         let Opened { log, snapshots, loaded, .. } =
             raft::open(directory.path(), 1, None, &keyspace).unwrap();
         let machine = Machine::new(keyspace, clients, log.clone(), snapshots, loaded);

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 
 use clap::builder::BoolishValueParser;
 use clap::value_parser;
+use skipkv_engine::disk::Fsync;
 
+use super::Host;
 use super::address::{Address, parse_host};
-use super::{Config, Host};
 use crate::StartError;
-use crate::persist::Fsync;
 
 pub const LAST_MEMBER_ID: u64 = i64::MAX as u64;
 
@@ -68,7 +68,7 @@ impl Cluster {
     }
 
     /// Finds what the flags' parser cannot.
-    pub fn check(&self, config: &Config) -> Result<(), StartError> {
+    pub fn check(&self, hosts: &[Host], fsync: Fsync) -> Result<(), StartError> {
         let fail = |message: String| Err(StartError(message));
         let Some(id) = self.member_id else {
             return if self.join { fail("--join needs --member-id".into()) } else { Ok(()) };
@@ -78,9 +78,9 @@ impl Cluster {
         };
         let is_unheard = |ip: &IpAddr| {
             let hears = |host: &Host| host.ip.is_unspecified() || host.ip == *ip;
-            self.cluster_port.is_none() && !config.hosts().iter().any(hears)
+            self.cluster_port.is_none() && !hosts.iter().any(hears)
         };
-        if config.fsync != Fsync::Always {
+        if fsync != Fsync::Always {
             fail("a member syncs every write, so --fsync can only be always".into())
         } else if let Some(ip) = own.host.parse().ok().filter(is_unheard) {
             fail(format!("the other members could not reach {own}; add --bind {ip}"))

@@ -20,6 +20,8 @@ use bytesize::ByteSize;
 use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Parser, ValueEnum, value_parser};
 use skipkv_collections::{BACKENDS, Backend};
+use skipkv_engine::disk::Fsync;
+use skipkv_engine::{Budget, Evict, KeyOrder};
 
 pub use self::address::Address;
 use self::cluster::Cluster;
@@ -28,8 +30,6 @@ pub use self::hosts::Host;
 use self::hosts::Hosts;
 pub use self::password::Password;
 pub use self::usage::{explain, parse};
-use crate::keyspace::{Budget, Evict, KeyOrder};
-use crate::persist::Fsync;
 
 /// How long a connection is silent before the system checks that its client is still there.
 pub const KEEPALIVE: Duration = Duration::from_secs(300);

@@ -8,14 +8,14 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use skipkv_engine::Lock;
 use tokio::io::ReadBuf;
 use tokio::time::sleep_until;
 
 use super::connection::{Connection, read_len};
 use super::stream::Stream;
 use crate::clients::Ending;
-use crate::command::{Blocked, Release};
-use crate::keyspace::Lock;
+use crate::exec::{Blocked, Release};
 use crate::session::{Buffers, Session};
 
 impl<S: Stream> Connection<S> {

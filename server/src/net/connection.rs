@@ -17,6 +17,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
+use skipkv_engine::Caller;
+use skipkv_engine::schedule::after_ready_tasks;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -24,10 +26,8 @@ use tokio::time::timeout;
 use super::pool::Pool;
 use super::stream::{Stream, has_hung_up};
 use crate::clients::Ending;
-use crate::command::{Release, Shared};
-use crate::keyspace::Caller;
+use crate::exec::{Release, Shared};
 use crate::pubsub::Inbox;
-use crate::schedule::after_ready_tasks;
 use crate::session::{Buffers, Prefetcher, Session, Stop, Turn};
 
 /// Replies are sent, and must be taken, once there are this many bytes of them.

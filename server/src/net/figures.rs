@@ -3,8 +3,9 @@
 use std::fmt;
 
 use crate::cluster::MemberView;
-use crate::command::Shared;
-use crate::observe::metrics::{self, Page};
+use crate::exec::Shared;
+use crate::observe::metrics;
+use crate::observe::metrics::Page;
 
 pub fn fill(page: &mut Page, shared: &Shared) -> fmt::Result {
     identity(page, shared)?;

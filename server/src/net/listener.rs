@@ -13,17 +13,17 @@ use tokio::net::TcpStream;
 use tokio::time::{interval, sleep, timeout};
 
 use super::connection::linger;
-use super::descriptors;
 use super::short_lived::ShortLived;
-use super::tcp::{self, Port};
+use super::tcp::Port;
 use super::thread::RuntimeThread;
 use super::tls::Tls;
 use super::transport::{Accepted, HANDSHAKE_TIME, Transport};
-use super::unix::{self, UnixSocket};
+use super::unix::UnixSocket;
 use super::worker::Worker;
+use super::{descriptors, tcp, unix};
 use crate::clients::{Address, Client, Ending};
-use crate::command::Shared;
 use crate::config::KEEPALIVE;
+use crate::exec::Shared;
 use crate::session::Session;
 
 /// A client that neither reads nor can send for this long is waiting for itself.

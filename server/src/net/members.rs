@@ -4,6 +4,7 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use skipkv_engine::Threads;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
@@ -12,7 +13,6 @@ use super::tcp::{Acceptor, Port};
 use super::thread::RuntimeThread;
 use super::tls::Tls;
 use crate::cluster::{Member, Prepared, Transport};
-use crate::observe::Threads;
 
 /// Runs until it is dropped.
 pub struct RaftThread {

@@ -8,16 +8,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use skipkv_engine::Threads;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
-use super::figures;
-use super::http::{self, Response};
+use super::http::Response;
 use super::short_lived::ShortLived;
 use super::tcp::{Acceptor, Port};
 use super::thread::RuntimeThread;
-use crate::command::Shared;
-use crate::observe::{Threads, metrics};
+use super::{figures, http};
+use crate::exec::Shared;
+use crate::observe::metrics;
 
 /// Serves until it is dropped.
 pub struct Metrics {

@@ -20,9 +20,9 @@ use super::thread::RuntimeThread;
 use super::tls::Tls;
 use super::transport::HANDSHAKE_TIME;
 use crate::cluster::Member;
-use crate::cluster::sentinel::{Connection, Sentinel};
-use crate::command::Shared;
 use crate::config::KEEPALIVE;
+use crate::exec::Shared;
+use crate::sentinel::{Connection, Sentinel};
 
 /// How long it goes on at a stop, so that subscribers hear of the handover.
 const FAREWELL: Duration = Duration::from_millis(50);

@@ -10,8 +10,8 @@ use tokio::task::{LocalSet, spawn_local};
 use super::connection::{Home, serve};
 use super::stream::Stream;
 use crate::clients::Ending;
-use crate::command::Shared;
 use crate::config::Config;
+use crate::exec::Shared;
 use crate::session::Session;
 
 impl Stream for DuplexStream {}
@@ -19,7 +19,12 @@ impl Stream for BufWriter<DuplexStream> {}
 
 fn shared() -> Arc<Shared> {
     let addr = ([127, 0, 0, 1], 0).into();
-    Arc::new(Shared::new(Config::parse_from(["skipkv-server"]), vec![addr], None))
+    Arc::new(Shared::new(
+        Config::parse_from(["skipkv-server"]),
+        vec![addr],
+        None,
+        crate::commands::install(),
+    ))
 }
 
 fn session(shared: &Arc<Shared>) -> Box<Session> {

@@ -4,8 +4,9 @@ use std::io;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
 
+use skipkv_engine::Threads;
+
 use super::transport::new_runtime;
-use crate::observe::Threads;
 
 /// Dropping it waits for the future to end.
 pub struct RuntimeThread(Option<JoinHandle<()>>);

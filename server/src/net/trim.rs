@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use skipkv_collections::{reclaim, trim_allocator};
+use skipkv_engine::Keyspace;
 
-use crate::keyspace::Keyspace;
 use crate::observe::process;
 
 /// What a process may take beyond its data and a quarter more, before a busy worker trims.

@@ -8,6 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
+use skipkv_engine::Keyspace;
 use tokio::sync::mpsc::{self, UnboundedSender};
 use tokio::task::spawn_local;
 use tokio::time::sleep;
@@ -15,7 +16,6 @@ use tokio::time::sleep;
 use super::connection::Home;
 use super::transport::{Accepted, EventLoop, Transport};
 use super::trim::Trimmer;
-use crate::keyspace::Keyspace;
 use crate::script::STACK_BYTES;
 use crate::session::Session;
 

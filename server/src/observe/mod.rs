@@ -4,7 +4,7 @@
 //! - `commands`: the counters of each command.
 //! - `slowlog`: the latest slow commands.
 //! - `process`: what the system says of this process.
-//! - `threads`: which background thread has died. `stderr`: the queue of log lines.
+//! - `stderr`: the queue of log lines.
 //! - `metrics`: all of it in Prometheus's format.
 
 mod commands;
@@ -14,11 +14,9 @@ pub mod process;
 mod slowlog;
 mod stats;
 pub mod stderr;
-mod threads;
 mod unknown;
 
 pub use commands::{Calls, Timer};
 pub use slowlog::{SLOWLOG_LEN, Slowlog};
 pub use stats::{Stats, Tally};
-pub use threads::Threads;
 pub use unknown::UnknownCommands;

@@ -17,6 +17,7 @@ use std::process::ExitCode;
 use std::sync::mpsc;
 
 use clap::Parser;
+use skipkv_engine::disk::{Check, Restore, Store};
 use skipkv_protocol::check_variables;
 
 use self::reload::Reloader;
@@ -24,7 +25,6 @@ use self::signals::Signals;
 use crate::config::{self, Config};
 use crate::net::descriptors;
 use crate::observe::stderr::Stderr;
-use crate::persist::{Check, Restore, Store};
 use crate::server::Loaded;
 
 #[derive(Parser)]

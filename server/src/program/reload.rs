@@ -11,8 +11,8 @@ use std::time::Duration;
 use std::{fs, io};
 
 use super::systemd;
-use crate::command::Shared;
 use crate::config::Security;
+use crate::exec::Shared;
 use crate::net::Tls;
 use crate::{Server, StartError};
 

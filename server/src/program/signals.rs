@@ -13,7 +13,7 @@ use signal_hook::consts::*;
 use signal_hook::iterator::Handle;
 use signal_hook::low_level::signal_name;
 
-use crate::command::Shared;
+use crate::exec::Shared;
 use crate::observe::stderr::Stderr;
 
 /// SIGXCPU warns that SIGKILL will follow.

@@ -5,7 +5,8 @@ use std::ops::Range;
 use skipkv_collections::Probe;
 use skipkv_protocol::Form;
 
-use crate::command::{Command, EncodedKeys, RUNS_QUEUE, Request};
+use crate::exec::resolve::Resolved;
+use crate::exec::{Command, EncodedKeys, RUNS_QUEUE, Request};
 
 #[derive(Default)]
 pub struct Batch {
@@ -84,17 +85,23 @@ impl Batch {
         input: &'a [u8],
         keys: &'a [Probe<'a>],
     ) -> Request<'a> {
-        Request { command, keys, input, words: &self.words[parsed.words.clone()] }
+        command.request(input, &self.words[parsed.words.clone()], keys)
     }
 
     /// Adds a copy of a request from another batch, with its words appended to `input`.
-    pub fn push_copy(&mut self, request: &Request, form: Form, counter: u8, input: &mut Vec<u8>) {
+    pub fn push_copy(
+        &mut self,
+        request: &Request,
+        form: Form,
+        command: Resolved,
+        input: &mut Vec<u8>,
+    ) {
         let (first_word, first_key) = (self.words.len(), self.keys.len());
         self.words.extend(request.words_from(0).map(|word| append(input, word)));
         let EncodedKeys { places, bytes } = &mut self.keys;
         places.extend(request.keys.iter().map(|key| append(bytes, key.key())));
         let (words, keys) = (first_word..self.words.len(), first_key..self.keys.len());
-        self.requests.push(Parsed { form, words, keys, command: Ok((request.command, counter)) });
+        self.requests.push(Parsed { form, words, keys, command: Ok(command) });
     }
 }
 

@@ -2,10 +2,11 @@
 
 use std::mem::take;
 
+use skipkv_engine::Scratch;
+
 use super::batch::Batch;
 use super::held::Held;
 use super::uncommitted::Uncommitted;
-use crate::keyspace::Scratch;
 
 const LEAST_READ: usize = 16 << 10;
 const WORTH_KEEPING: usize = 256 << 10;

@@ -2,14 +2,16 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use skipkv_engine::Busy;
+
 use super::batch::{AfterRefusal, Refusal};
 use super::follower::Follower;
 use super::transaction::{Transaction, discarded_because};
-use crate::command::fail::{Fail, Outcome, error};
-use crate::command::{
-    Action, Command, Context, Control, NO_MULTI, Request, State, UNQUEUED, WHILE_SUBSCRIBED,
+use crate::exec::fail::{Fail, Outcome, error};
+use crate::exec::resolve::Resolved;
+use crate::exec::{
+    Action, ClientState, Command, Context, Control, NO_MULTI, Request, UNQUEUED, WHILE_SUBSCRIBED,
 };
-use crate::keyspace::Busy;
 use crate::observe::Calls;
 
 /// What a connection has under way between requests.
@@ -30,9 +32,8 @@ impl Dispatcher {
         &mut self,
         cx: &mut Context,
         request: &Request,
-        counter: u8,
+        (command, counter): Resolved,
     ) -> Result<(), Busy> {
-        let command = request.command;
         let queued = self.queues(command);
         let mut admitted = cx.admit(command.flags, request.size());
         if matches!(admitted, Err(Fail::Busy)) {
@@ -45,7 +46,7 @@ impl Dispatcher {
             admitted = Err(error("ERR Command not allowed inside a transaction"));
         }
         if queued && admitted.is_ok() {
-            admitted = self.transaction.enqueue(cx, request, counter);
+            admitted = self.transaction.enqueue(cx, request, (command, counter));
         }
         if let Err(Fail::Error(message)) = admitted {
             self.refuse(
@@ -102,7 +103,7 @@ impl Dispatcher {
     }
 
     fn reset(&mut self, cx: &mut Context) -> Outcome {
-        (*self, *cx.state) = (Dispatcher::default(), State::new(cx.shared));
+        (*self, *cx.state) = (Dispatcher::default(), ClientState::new(cx.shared));
         cx.select(0);
         cx.client.resp3.store(false, Relaxed);
         cx.client.labels.lock().name = Box::default();

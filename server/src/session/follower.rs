@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use crate::cluster::{Member, NO_MAJORITY, Role, UNCERTAIN, Wanted};
-use crate::command::{Command, Context, NEEDS_LEADER, State, USES_KEYS, WATCHES, WRITE};
+use crate::exec::{ClientState, Command, Context, NEEDS_LEADER, USES_KEYS, WATCHES, WRITE};
 
 #[derive(Default)]
 pub struct Follower {
@@ -32,7 +32,7 @@ impl Follower {
         &mut self,
         (member, role): (&Member, &Role),
         command: &Command,
-        state: &State,
+        state: &ClientState,
         is_queued: bool,
     ) -> Decision {
         let (wanted, is_ready) = match self.verdict.get() {

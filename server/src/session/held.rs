@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
+use skipkv_engine::disk::{Log, Span};
 use skipkv_protocol::{Dialect, ReplyWriter};
 
-use crate::command::{Command, Context, READ, USES_KEYS};
-use crate::persist::{Log, Span};
+use crate::exec::{Command, Context, READ, USES_KEYS};
 
 #[derive(Default)]
 pub struct Held {

@@ -2,14 +2,14 @@
 
 use std::ops::Range;
 
+use skipkv_engine::LOCATED_AT_ONCE;
 use skipkv_protocol::{Form, Limit, Parser, RequestError};
 
 use super::batch::{AfterRefusal, Parsed, Refusal};
 use super::buffers::Buffers;
-use crate::command::fail::{excerpt, too_large, wrong_arity};
-use crate::command::{ENDS_BATCH, Shared, Unresolved, resolve};
 use crate::config::{Limits, size_text};
-use crate::keyspace::LOCATED_AT_ONCE;
+use crate::exec::fail::{excerpt, too_large, wrong_arity};
+use crate::exec::{ENDS_BATCH, Shared, Unresolved, resolve};
 
 /// The largest request before authentication.
 pub const UNAUTHENTICATED_LIMIT: usize = 16 << 10;
@@ -69,7 +69,7 @@ fn refusal(
     server: Option<&Shared>,
 ) -> Box<Refusal> {
     if let Some(server) = server {
-        server.note_if_unknown(&unresolved, words, input);
+        unresolved.note_if_unknown(server, words, input);
     }
     let mut then = AfterRefusal::GoOn;
     let (message, counter) = match unresolved {

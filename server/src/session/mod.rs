@@ -22,6 +22,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use skipkv_collections::{Probe, pin};
+use skipkv_engine::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
 use skipkv_protocol::Parser;
 use smallvec::SmallVec;
 
@@ -32,8 +33,7 @@ use self::follower::Decision;
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
 pub use self::prefetch::{Prefetcher, Ticket};
 use crate::clients::Client;
-use crate::command::{Blocked, Context, FAST, Request, SECRET, Shared, State, USES_KEYS};
-use crate::keyspace::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
+use crate::exec::{Blocked, ClientState, Context, FAST, Request, SECRET, Shared, USES_KEYS};
 use crate::observe::{Calls, Timer};
 use crate::pubsub::Inbox;
 
@@ -47,7 +47,7 @@ pub struct Session {
     pub shared: Arc<Shared>,
     pub client: Arc<Client>,
     parser: Parser,
-    state: State,
+    state: ClientState,
     dispatcher: Dispatcher,
     /// The lock that the next request has to wait for.
     blocker: Option<Arc<Lock>>,
@@ -94,7 +94,7 @@ impl Turn {
 
 impl Session {
     pub fn new(shared: Arc<Shared>, client: Arc<Client>) -> Box<Session> {
-        let (state, (parser, dispatcher)) = (State::new(&shared), Default::default());
+        let (state, (parser, dispatcher)) = (ClientState::new(&shared), Default::default());
         let (blocker, buffer_bytes) = Default::default();
         Box::new(Session {
             shared,
@@ -308,7 +308,8 @@ impl Session {
                         Some(_) => Some(Timer::since(*clock)),
                         None => Timer::start(is_fast),
                     };
-                    if size > most_bytes || dispatcher.dispatch(&mut cx, &request, counter).is_err()
+                    if size > most_bytes
+                        || dispatcher.dispatch(&mut cx, &request, (command, counter)).is_err()
                     {
                         return Some(Stop::Busy);
                     }

@@ -5,10 +5,10 @@
 //! So no reply depends on anything here.
 
 use skipkv_collections::{Probe, pin};
+use skipkv_engine::{Db, Key, Keyspace, LOCATED_AT_ONCE};
 use smallvec::SmallVec;
 
 use super::batch::Batch;
-use crate::keyspace::{Db, Key, Keyspace, LOCATED_AT_ONCE};
 
 /// A batch with more keys than this overlaps enough misses by itself.
 const MOST_BATCH_KEYS: usize = 8;

@@ -3,15 +3,16 @@
 use std::ops::Range;
 
 use skipkv_collections::{Probe, pin};
+use skipkv_engine::{LOCATED_AT_ONCE, Undoable, WORKER_BYTES, WORKER_KEYS, Watch};
 use smallvec::SmallVec;
 
 use super::batch::{Batch, Parsed};
-use crate::command::fail::{Fail, Outcome, error, too_large};
-use crate::command::{
+use crate::exec::fail::{Fail, Outcome, error, too_large};
+use crate::exec::resolve::Resolved;
+use crate::exec::{
     Action, Context, FOLLOWS, Flags, GROWS, RANGE, READ, REPEATABLE, RUNS_SCRIPT, Request, Scope,
     WRITE,
 };
-use crate::keyspace::{LOCATED_AT_ONCE, Undoable, WORKER_BYTES, WORKER_KEYS, Watch};
 
 type Probes<'a> = SmallVec<[Probe<'a>; 16]>;
 
@@ -59,9 +60,9 @@ impl Transaction {
         cx.reply_ok()
     }
 
-    pub fn enqueue(&mut self, cx: &mut Context, request: &Request, counter: u8) -> Outcome {
+    pub fn enqueue(&mut self, cx: &mut Context, request: &Request, command: Resolved) -> Outcome {
         if let Some(queue) = self.queue.as_mut().filter(|queue| !queue.is_doomed) {
-            queue.batch.push_copy(request, cx.form, counter, &mut queue.words);
+            queue.batch.push_copy(request, cx.form, command, &mut queue.words);
             queue.flags |= request.command.flags;
             queue.is_final |= !request.command.is(READ | WRITE | REPEATABLE);
             let limit = cx.shared.config.limits.request;
@@ -171,8 +172,8 @@ impl Queue {
         }
         for parsed in chunk {
             let keys = &probes[parsed.keys.start - start..parsed.keys.end - start];
-            let Some((request, counter)) = self.request(parsed, keys) else { continue };
-            let handler = match request.command.action {
+            let Some((request, (command, counter))) = self.request(parsed, keys) else { continue };
+            let handler = match command.action {
                 Action::Run(handler) => handler,
                 // Only `UNWATCH` is queued, and `EXEC` does its work anyway.
                 Action::Control(_) => |cx: &mut Context, _: &Request| cx.reply_ok(),
@@ -189,8 +190,12 @@ impl Queue {
     }
 
     #[inline]
-    fn request<'a>(&'a self, parsed: &Parsed, keys: &'a [Probe<'a>]) -> Option<(Request<'a>, u8)> {
+    fn request<'a>(
+        &'a self,
+        parsed: &Parsed,
+        keys: &'a [Probe<'a>],
+    ) -> Option<(Request<'a>, Resolved)> {
         let &(command, counter) = parsed.command.as_ref().ok()?;
-        Some((self.batch.request(command, parsed, &self.words, keys), counter))
+        Some((self.batch.request(command, parsed, &self.words, keys), (command, counter)))
     }
 }

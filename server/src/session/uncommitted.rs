@@ -6,7 +6,7 @@ use std::sync::Arc;
 use skipkv_protocol::{Dialect, ReplyWriter};
 
 use crate::cluster::{Member, NO_MAJORITY, Role, Tenure, UNCERTAIN};
-use crate::command::{Command, Context, READ};
+use crate::exec::{Command, Context, READ};
 
 #[derive(Default)]
 pub struct Uncommitted {

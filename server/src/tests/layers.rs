@@ -3,10 +3,10 @@
 use std::fs;
 use std::path::Path;
 
-/// Lowest first. `config` names a keyspace's order and a log's syncing.
-const LAYERS: [&str; 13] = [
-    "schedule", "observe", "keyspace", "persist", "config", "clients", "pattern", "pubsub",
-    "script", "cluster", "command", "session", "net",
+/// Lowest first.
+const LAYERS: [&str; 12] = [
+    "observe", "config", "clients", "pattern", "pubsub", "script", "cluster", "sentinel", "exec",
+    "commands", "session", "net",
 ];
 
 fn sources(path: &Path, all: &mut Vec<(String, String)>) {

@@ -3,6 +3,7 @@
 #[allow(dead_code, reason = "shared with the tests of the whole program")]
 #[path = "../../tests/common/connection.rs"]
 mod connection;
+mod disk;
 mod layers;
 mod probes;
 mod waiting;

@@ -3,11 +3,11 @@
 use std::net::{SocketAddr, TcpListener};
 
 use clap::Parser;
+use skipkv_engine::disk::Store;
 
 use super::Connection;
 use crate::Server;
 use crate::config::Config;
-use crate::persist::Store;
 use crate::server::Loaded;
 
 fn statuses(addr: SocketAddr) -> [u16; 3] {

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use skipkv_collections::BACKENDS;
+use skipkv_engine::{Journal, Undo};
 
 use super::{Connection, assert_silent, eventually};
 use crate::Server;
-use crate::keyspace::{Journal, Undo};
 
 /// Holds up one revision, whose command still has its lock.
 #[derive(Default)]

@@ -11,13 +11,13 @@ use std::io;
 use std::sync::Arc;
 
 use ring::hmac;
+use skipkv_engine::disk::raft::codec::{Codec, struct_codec};
+use skipkv_engine::disk::raft::{Identity, RaftLog};
 use subtle::ConstantTimeEq;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Connection, malformed};
 use crate::config::{Address, Password};
-use crate::persist::raft::codec::{Codec, struct_codec};
-use crate::persist::raft::{Identity, RaftLog};
 
 const MAGIC: &[u8; 8] = b"skipkvRF";
 const VERSION: u32 = 2;

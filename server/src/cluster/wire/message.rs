@@ -3,11 +3,9 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use openraft::LogIdOptionExt;
 use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest, VoteResponse};
-
-use crate::persist::raft::codec::{Codec, enum_codec, struct_codec};
-use crate::persist::raft::{SnapshotMeta, Types, Vote, term_of};
+use skipkv_engine::disk::raft::codec::{Codec, enum_codec, struct_codec};
+use skipkv_engine::disk::raft::{SnapshotMeta, Types, Vote};
 
 /// A request, and whose it is.
 pub struct Envelope {
@@ -62,42 +60,8 @@ pub struct Status {
     pub incarnations: BTreeMap<u64, u64>,
 }
 
-/// openraft trusts its callers with this much.
-fn is_sound(append: &AppendEntriesRequest<Types>) -> bool {
-    let mut ids = append.entries.iter().map(|entry| entry.log_id);
-    let last = ids.try_fold(append.prev_log_id, |before, id| {
-        (id.index == before.next_index() && Some(id) > before).then_some(Some(id))
-    });
-    let is_known = |id: Option<_>| id.is_none_or(|id| term_of(&id) <= append.vote.leader_id.term);
-    append.vote.committed && last.is_some_and(is_known) && is_known(append.leader_commit)
-}
-
-impl Codec for AppendEntriesRequest<Types> {
-    fn put(&self, out: &mut Vec<u8>) {
-        (self.vote, (self.prev_log_id, self.leader_commit)).put(out);
-        self.entries.put(out);
-    }
-
-    fn take(input: &mut &[u8]) -> Option<Self> {
-        let ((vote, (prev_log_id, leader_commit)), entries) = Codec::take(input)?;
-        Some(Self { vote, prev_log_id, leader_commit, entries }).filter(is_sound)
-    }
-}
-
-impl Codec for TransferLeaderRequest<Types> {
-    fn put(&self, out: &mut Vec<u8>) {
-        (*self.from_leader(), (*self.to_node_id(), self.last_log_id().copied())).put(out);
-    }
-
-    fn take(input: &mut &[u8]) -> Option<Self> {
-        Codec::take(input).map(|(from, (to, last))| Self::new(from, to, last))
-    }
-}
-
 struct_codec!(Envelope { group, cluster, request });
 struct_codec!(Status { applied, is_leading, has_formed, time, incarnations });
-struct_codec!(VoteRequest<Types> { vote, last_log_id, leadership_transfer_from });
-struct_codec!(VoteResponse<Types> { vote, vote_granted, last_log_id });
 enum_codec!(Appended {
     1 => All,
     2 => Conflict,

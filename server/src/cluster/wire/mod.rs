@@ -8,12 +8,12 @@ mod tls;
 
 use std::io;
 
+use skipkv_engine::disk::raft::codec::Codec;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
 pub use self::handshake::{Contact, Credentials, Introduction, Refusal};
 pub use self::message::{Appended, Envelope, Request, Response, Status};
-use crate::persist::raft::codec::Codec;
 
 const HEAD_LEN: usize = 8;
 /// A buffer that one large message has grown past this is given back.

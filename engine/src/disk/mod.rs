@@ -1,0 +1,50 @@
+//! Keeps the keyspace in a data directory: a write log, and snapshots that let old logs go.
+//!
+//! The bytes, which docs/persistence.md describes:
+//! - `record`: revisions, keys and checkpoints. `version1`: the older frames, read as those
+//! - `format`: file names, file headers and checksummed frames
+//! - `writer` and `reader`: one file; the reader tells a torn tail from damage
+//! - `device`: the directory, behind a trait so that tests can cut the power
+//! - `directory`: that trait on a real file system
+//!
+//! The work:
+//! - `replay`: reads a whole directory and changes nothing
+//! - `log`: group commit, and going back to the safe point when the disk fails
+//! - `inventory` and `fingerprint`: noticing files that are removed or replaced from outside
+//! - `snapshot`: when and how a snapshot is taken
+//! - `history`: what the change feed remembers, in the log and in snapshots
+//! - `store`: opens a directory, runs the two threads, and is what the server holds
+//! - `raft`: a cluster member's directory, where the Raft log takes the write log's place
+//! - `origin`: when a file was made, and refusing files that do not belong together
+//! - `backup`: the file that `BACKUP` sends. `restore`: `skipkv-server restore`
+//! - `check`: `skipkv-server check`
+
+mod backup;
+pub mod check;
+pub mod device;
+mod directory;
+pub mod error;
+mod fingerprint;
+pub mod format;
+mod history;
+mod inventory;
+mod log;
+mod origin;
+pub mod raft;
+mod reader;
+pub mod record;
+pub mod replay;
+mod restore;
+pub mod snapshot;
+mod store;
+mod version1;
+pub mod writer;
+
+pub use backup::BackupEncoder;
+pub use check::Check;
+pub use error::Error;
+pub use log::{Fsync, Log, Span};
+pub use record::Position;
+pub use restore::Restore;
+pub use snapshot::{Outcome as Saved, Policy, Snapshots};
+pub use store::{Status, Store};

@@ -1,0 +1,142 @@
+//! What the records of the log add up to: which entries it has, and about where they are.
+//!
+//! It keeps nothing for each entry, so a long log of small ones takes little memory.
+
+use std::collections::VecDeque;
+
+use openraft::LogIdOptionExt;
+
+use super::record::{Identity, Record};
+use super::{LogId, Vote, term_of};
+use crate::disk::format::Place;
+
+/// Reading an old entry passes over about this much at most.
+const MARK_EVERY: u64 = 32 << 10;
+
+#[derive(Default)]
+pub(super) struct Index {
+    pub identity: Identity,
+    pub vote: Option<Vote>,
+    pub purged: Option<LogId>,
+    pub committed: Option<LogId>,
+    /// The last entry of each term, oldest first.
+    terms: Vec<LogId>,
+    /// Where the entries in `terms` begin.
+    first: u64,
+    marks: VecDeque<Mark>,
+    /// The bytes of all frames so far, including those of files that have been removed.
+    written: u64,
+}
+
+/// No entry from `index` on lies before `place`.
+#[derive(Clone, Copy)]
+struct Mark {
+    index: u64,
+    place: Place,
+    written: u64,
+}
+
+impl Index {
+    pub fn last(&self) -> Option<LogId> {
+        self.terms.last().copied().or(self.purged)
+    }
+
+    /// The index of the first entry, if there is one.
+    pub fn first(&self) -> u64 {
+        self.first.max(self.purged.next_index())
+    }
+
+    /// Whether entries are missing between the snapshot's and those that it has.
+    pub fn has_gap(&self) -> bool {
+        !self.terms.is_empty() && self.purged.is_some() && self.first > self.purged.next_index()
+    }
+
+    /// The files may hold other entries of the same index, which have been truncated.
+    pub fn id_at(&self, index: u64) -> Option<LogId> {
+        let last = self.terms.get(self.terms.partition_point(|last| last.index < index))?;
+        (index >= self.first()).then_some(LogId { index, ..*last })
+    }
+
+    pub fn apply(&mut self, record: &Record) {
+        match record {
+            Record::Identity(identity) => self.identity = identity.clone(),
+            Record::Vote(vote) => self.vote = Some(*vote),
+            Record::Entry(entry) => self.push(entry.log_id),
+            Record::Truncate(last) => self.truncate(last.next_index()),
+            Record::Purge(last) => {
+                self.purged = Some(*last);
+                self.terms.retain(|end| end.index > last.index);
+            }
+            Record::Commit(last) => self.committed = Some(*last),
+        }
+    }
+
+    fn push(&mut self, id: LogId) {
+        self.truncate(id.index);
+        // The files that held the entries before it have been removed.
+        if self.terms.last().is_none_or(|last| last.index + 1 < id.index) {
+            (self.terms, self.first) = (Vec::new(), id.index);
+        }
+        self.terms.pop_if(|last| term_of(last) == term_of(&id));
+        self.terms.push(id);
+    }
+
+    fn truncate(&mut self, from: u64) {
+        if self.terms.last().is_some_and(|last| last.index >= from) {
+            let last = from.checked_sub(1).and_then(|index| self.id_at(index));
+            self.terms.retain(|end| end.index + 1 < from);
+            self.terms.extend(last);
+        }
+    }
+
+    /// Notes a frame that has been written, and its first entry.
+    pub fn add_frame(&mut self, place: Place, len: u64, first_entry: Option<u64>) {
+        if let Some(index) = first_entry {
+            while self.marks.pop_back_if(|mark| mark.index >= index).is_some() {}
+            let is_near = |mark: &Mark| {
+                mark.place.generation == place.generation
+                    && self.written < mark.written + MARK_EVERY
+            };
+            if !self.marks.back().is_some_and(is_near) {
+                self.marks.push_back(Mark { index, place, written: self.written });
+            }
+        }
+        self.written += len;
+    }
+
+    fn mark_before(&self, index: u64) -> Option<&Mark> {
+        self.marks.get(self.marks.partition_point(|mark| mark.index <= index).saturating_sub(1))
+    }
+
+    /// Where to start reading for an entry.
+    pub fn place_before(&self, index: u64) -> Option<Place> {
+        self.mark_before(index).map(|mark| mark.place)
+    }
+
+    /// About how much has been written from an entry on.
+    pub fn bytes_since(&self, index: u64) -> u64 {
+        let is_there = self.last().next_index() > index;
+        self.mark_before(index).filter(|_| is_there).map_or(0, |mark| self.written - mark.written)
+    }
+
+    /// The last entry that is at least `bytes` before the one at `index`.
+    pub fn index_before(&self, index: u64, bytes: u64) -> Option<u64> {
+        let limit = self.mark_before(index)?.written.checked_sub(bytes)?;
+        let after = self.marks.partition_point(|mark| mark.written <= limit);
+        self.marks.get(after.checked_sub(1)?)?.index.checked_sub(1)
+    }
+
+    /// Forgets where the entries up to `purged` are, and gives the first file that has later ones.
+    pub fn forget(&mut self, purged: LogId) -> Option<u64> {
+        while self.marks.get(1).is_some_and(|next| next.index <= purged.index + 1) {
+            self.marks.pop_front();
+        }
+        self.marks.front().map(|mark| mark.place.generation)
+    }
+
+    /// The records that open a file, so that earlier files are needed only for their entries.
+    pub fn summary(&self) -> impl Iterator<Item = Record> + use<> {
+        let optional = [self.vote.map(Record::Vote), self.purged.map(Record::Purge)];
+        [Record::Identity(self.identity.clone())].into_iter().chain(optional.into_iter().flatten())
+    }
+}

@@ -1,0 +1,262 @@
+//! A member's snapshot files. They are a single server's, with Raft's state in the first frame.
+
+use std::io;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::codec::Codec;
+use super::piece::{checkpoint, too_few_databases};
+use super::{SnapshotMeta, term_of};
+use crate::disk::device::{Disk, DiskFile};
+use crate::disk::format::{FILE_HEADER_LEN, FileId, Place};
+use crate::disk::reader::{Ending, Reader};
+use crate::disk::record::{Checkpoint, Position, Record};
+use crate::disk::writer::{Frame, Writer};
+use crate::disk::{history, record};
+use crate::feed::SavedHistory;
+use crate::key::order::KeyOrder;
+use crate::txn::keyspace::Keyspace;
+
+/// Syncing often keeps the log's syncs, which heartbeats wait for, from queueing behind this file.
+const SYNC_EVERY: u64 = 8 << 20;
+
+/// A place in the log between two batches, and the data's place in its history there.
+#[derive(Clone, Debug, Default)]
+pub struct Point {
+    pub meta: SnapshotMeta,
+    pub position: Position,
+}
+
+/// A whole snapshot file. It can still be read once a newer one has replaced it.
+#[derive(Clone)]
+pub struct SnapshotData {
+    file: Arc<dyn DiskFile>,
+    id: FileId,
+    pub bytes: u64,
+    /// Set if it has been received, and does not have its name yet.
+    draft: Option<Arc<Unnamed>>,
+}
+
+/// Removes a draft that is not wanted after all.
+struct Unnamed(Arc<dyn Disk>, FileId);
+
+impl Drop for Unnamed {
+    fn drop(&mut self) {
+        let _ = self.0.remove(&self.1.draft_name());
+    }
+}
+
+/// A snapshot that is being written.
+pub struct Draft {
+    writer: Writer,
+    name: Unnamed,
+    frame: Frame,
+    next_sync: u64,
+    position: Position,
+}
+
+pub struct SnapshotFiles {
+    disk: Arc<dyn Disk>,
+    last_generation: AtomicU64,
+    current: Mutex<Option<(SnapshotMeta, SnapshotData)>>,
+    /// Held while one snapshot takes the place of another.
+    publishing: Mutex<()>,
+}
+
+impl SnapshotData {
+    pub(super) fn open(disk: &dyn Disk, id: FileId) -> io::Result<SnapshotData> {
+        let file = disk.open_to_read(&id.name())?;
+        Ok(SnapshotData { bytes: file.size()?, file, id, draft: None })
+    }
+
+    /// Shows `visit` each frame's payload, once its checksum has passed.
+    pub fn read(&self, mut visit: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
+        let start = Place { generation: self.id.generation, offset: FILE_HEADER_LEN as u64 };
+        let mut reader = Reader::new(&*self.file, start, self.bytes);
+        loop {
+            match reader.next_frame()? {
+                Ok(payload) => visit(payload)?,
+                Err(Ending::Sealed) => return Ok(()),
+                Err(_) => {
+                    let cause = format!("{} is damaged at offset {}", self.id, reader.offset());
+                    return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
+                }
+            }
+        }
+    }
+
+    /// Puts its keys in the place of all that the keyspace has.
+    pub fn load(&self, keyspace: &Keyspace) -> io::Result<Position> {
+        let mut position = Position::default();
+        keyspace.replace(|load| {
+            self.read(|payload| {
+                position.advance(payload).map_err(io::Error::other)?;
+                load_history(keyspace, payload);
+                load(&mut record::effects(payload))
+                    .map_err(|db| io::Error::other(too_few_databases(db)))
+            })
+        })?;
+        Ok(founded(position))
+    }
+}
+
+/// A snapshot from before the cluster had an id stores 0 for it.
+pub(super) fn founded(position: Position) -> Position {
+    Position { history: position.history.filter(|&id| id != 0), ..position }
+}
+
+/// The feed goes on from what it has, if the snapshot's history reaches back that far.
+pub(super) fn load_history(keyspace: &Keyspace, payload: &[u8]) {
+    for record in Record::decode(payload) {
+        if let Record::History(floor, _) = record {
+            keyspace.feed().skip_to(floor);
+        }
+    }
+    history::load(keyspace, payload);
+}
+
+/// Raft's state, if this payload has it.
+pub(super) fn find_meta(payload: &[u8]) -> Option<SnapshotMeta> {
+    Record::decode(payload).find_map(|record| match record {
+        Record::Members(meta) => SnapshotMeta::from_bytes(meta),
+        _ => None,
+    })
+}
+
+impl Draft {
+    /// Adds a frame of another member's snapshot.
+    pub fn copy(&mut self, payload: &[u8]) -> io::Result<()> {
+        self.position.advance(payload).map_err(io::Error::other)?;
+        self.frame.buffer().extend_from_slice(payload);
+        write(&mut self.writer, &mut self.frame, &mut self.next_sync)
+    }
+
+    fn begin(
+        &mut self,
+        Point { meta, position }: &Point,
+        past: Option<SavedHistory>,
+        time: u64,
+        order: KeyOrder,
+    ) -> io::Result<()> {
+        let (term, index) = meta.last_log_id.map_or((0, 0), |id| (term_of(&id), id.index));
+        let start = checkpoint(position.history.unwrap_or(0), position.revision, order);
+        self.frame.push(Record::Checkpoint(Checkpoint { term, index, ..start }));
+        self.frame.push(Record::Time(time));
+        self.frame.push(Record::Members(&meta.to_bytes()));
+        let write = |frame: &mut Frame| write(&mut self.writer, frame, &mut self.next_sync);
+        past.map_or(Ok(()), |past| history::push_all(past, time, &mut self.frame, write))
+    }
+
+    fn add_keys(&mut self, effects: &[u8]) -> io::Result<()> {
+        self.frame.push(Record::Keys(effects));
+        write(&mut self.writer, &mut self.frame, &mut self.next_sync)
+    }
+
+    pub fn finish(mut self) -> io::Result<SnapshotData> {
+        self.writer.seal()?;
+        self.writer.file.sync()?;
+        let (file, id, bytes) = (self.writer.file, self.name.1, self.writer.end.offset);
+        Ok(SnapshotData { file, id, bytes, draft: Some(Arc::new(self.name)) })
+    }
+}
+
+fn write(writer: &mut Writer, frame: &mut Frame, next_sync: &mut u64) -> io::Result<()> {
+    writer.write(frame)?;
+    frame.clear();
+    if writer.end.offset >= *next_sync {
+        *next_sync = writer.end.offset + SYNC_EVERY;
+        writer.file.sync()?;
+    }
+    Ok(())
+}
+
+impl SnapshotFiles {
+    /// New files are numbered from after `last_generation`.
+    pub(super) fn new(
+        disk: Arc<dyn Disk>,
+        last_generation: u64,
+        current: Option<(SnapshotMeta, SnapshotData)>,
+    ) -> SnapshotFiles {
+        let (last_generation, current) = (last_generation.into(), current.into());
+        SnapshotFiles { disk, last_generation, current, publishing: Mutex::default() }
+    }
+
+    pub fn current(&self) -> Option<(SnapshotMeta, SnapshotData)> {
+        self.current.lock().clone()
+    }
+
+    pub fn draft(&self) -> io::Result<Draft> {
+        let id = FileId::snapshot(self.last_generation.fetch_add(1, Relaxed) + 1);
+        let name = Unnamed(Arc::clone(&self.disk), id);
+        let writer = Writer::begin(self.disk.create(&id.draft_name())?, id)?;
+        let (frame, position) = Default::default();
+        Ok(Draft { writer, name, frame, next_sync: SYNC_EVERY, position })
+    }
+
+    /// Saves the keyspace while commands go on, and gives the file's size.
+    ///
+    /// `cut` runs at the snapshot's instant. It gives the last revision and the feed's history, and a
+    /// way to wait until that revision is committed. `go_on` can end the work early.
+    pub fn take<W: FnOnce() -> io::Result<Point>>(
+        &self,
+        keyspace: &Keyspace,
+        cut: impl FnOnce() -> (u64, Option<SavedHistory>, W),
+        go_on: impl Fn() -> io::Result<()>,
+    ) -> io::Result<u64> {
+        let (mut draft, mut meta, mut written) = (self.draft()?, None, Ok(()));
+        let start = std::cell::Cell::<Option<(_, _, W)>>::new(None);
+        let mut write = |effects: &[u8]| {
+            if let Some((past, time, committed)) = start.take() {
+                let point = committed()?;
+                draft.begin(&point, past, time, keyspace.intended_order())?;
+                meta = Some(point.meta);
+            }
+            go_on().and_then(|()| draft.add_keys(effects))
+        };
+        keyspace.snapshot(
+            || {
+                let (revision, past, committed) = cut();
+                start.set(Some((past, keyspace.feed().now(), committed)));
+                Some(revision)
+            },
+            |effects| {
+                written = write(effects);
+                if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            },
+        );
+        written?;
+        let meta = meta.ok_or_else(|| io::Error::other("the keys could not be read"))?;
+        self.publish(meta, draft.finish()?).map(|data| data.bytes)
+    }
+
+    /// Makes a snapshot the current one, unless that is further on. Older files are then removed.
+    pub fn publish(&self, meta: SnapshotMeta, mut data: SnapshotData) -> io::Result<SnapshotData> {
+        if data.draft.is_none() {
+            let mut copy = self.draft()?;
+            data.read(|payload| copy.copy(payload))?;
+            data = copy.finish()?;
+        }
+        let _only_one = self.publishing.lock();
+        if self.current().is_some_and(|(current, _)| current.last_log_id > meta.last_log_id) {
+            return Ok(data);
+        }
+        self.disk.rename(&data.id.draft_name(), &data.id.name())?;
+        self.disk.sync()?;
+        data.draft = None;
+        // Freeing a large file takes long, so the old one is dropped outside the lock.
+        let _old = self.current.lock().replace((meta, data.clone()));
+        remove_all_but(&*self.disk, Some(data.id)).map(|()| data)
+    }
+}
+
+/// Removes the other snapshots, and a single server's logs. A start takes the snapshot with the
+/// highest number, which an older one may have, so this is synced before the log is purged.
+pub(super) fn remove_all_but(disk: &dyn Disk, kept: Option<FileId>) -> io::Result<()> {
+    let mut others = disk.names()?;
+    others.retain(|name| FileId::parse(name).is_some_and(|id| Some(id) != kept));
+    others.iter().try_for_each(|name| disk.remove(name))?;
+    disk.sync()
+}

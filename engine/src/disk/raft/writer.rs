@@ -1,0 +1,118 @@
+//! The thread that writes the Raft log: all that is queued goes out as one frame, with one sync.
+//!
+//! After a failure it writes nothing more. The member then stops, and the others go on without it.
+
+use std::io;
+use std::mem;
+use std::sync::atomic::Ordering::Relaxed;
+
+use openraft::storage::IOFlushed;
+
+use super::codec::Codec;
+use super::log::{RaftLog, State, weight};
+use super::record::Record;
+use super::{Types, segments};
+use crate::disk::log::OnPanic;
+use crate::disk::writer::{Frame, Writer};
+
+/// The log is removed a file at a time. Tests get to the next one sooner.
+const SEGMENT_BYTES: u64 = if cfg!(test) { 16 << 10 } else { 16 << 20 };
+/// How much of the log's end stays in memory once it is written.
+const RECENT_BYTES: usize = if cfg!(test) { 1 << 10 } else { 8 << 20 };
+const RECENT_ENTRIES: usize = 1024;
+
+const CLOSED: &str = "the log is closed";
+
+#[derive(Default)]
+pub(super) struct Queue {
+    pub frame: Frame,
+    pub first_entry: Option<u64>,
+    pub entries: usize,
+    pub waiting: Vec<IOFlushed<Types>>,
+}
+
+impl Queue {
+    fn finish(&mut self, outcome: &io::Result<()>) {
+        for done in self.waiting.drain(..) {
+            let copy = outcome.as_ref().map_err(|cause| io::Error::other(cause.to_string()));
+            done.io_completed(copy.copied());
+        }
+        self.frame.clear();
+        (self.first_entry, self.entries) = (None, 0);
+    }
+}
+
+impl RaftLog {
+    /// The thread, until [`close`](Self::close) or a failure.
+    pub(super) fn run(&self, mut file: Writer) {
+        let _guard = OnPanic(|| self.fail(io::Error::other("the log's thread has died")));
+        let mut taken = Queue::default();
+        let mut removed_up_to = None;
+        loop {
+            let mut state = self.0.state.lock();
+            let is_idle = |state: &mut State| state.queue.waiting.is_empty() && state.end.is_none();
+            self.0.work.wait_while(&mut state, is_idle);
+            mem::swap(&mut state.queue, &mut taken);
+            let (index, is_last) = (&state.index, state.end.is_some());
+            index.committed.into_iter().for_each(|id| Record::Commit(id).put(taken.frame.buffer()));
+            let is_full = file.end.offset + taken.frame.payload().len() as u64 >= SEGMENT_BYTES;
+            let summary = is_full.then(|| segments::summary_frame(index));
+            let purged = index.purged;
+            drop(state);
+
+            let written = self.write_frame(&mut file, &mut taken);
+            taken.finish(&written);
+            let tidied = written.and_then(|()| {
+                let disk = &*self.0.disk;
+                summary
+                    .map_or(Ok(()), |mut summary| segments::roll(disk, &mut file, &mut summary))?;
+                if let Some(purged) = purged.filter(|&id| removed_up_to.replace(id) != Some(id)) {
+                    let needed = self.0.state.lock().index.forget(purged);
+                    segments::remove_before(disk, needed.unwrap_or(file.end.generation))?;
+                }
+                Ok(())
+            });
+            match tidied {
+                Err(cause) => return self.fail(cause),
+                // Padding that stays does no harm.
+                Ok(()) if is_last => return drop(file.trim()),
+                Ok(()) => {}
+            }
+        }
+    }
+
+    fn write_frame(&self, file: &mut Writer, taken: &mut Queue) -> io::Result<()> {
+        let start = file.end;
+        file.write(&mut taken.frame)?;
+        file.pad_after(&taken.frame);
+        file.file.sync()?;
+        self.0.counters.syncs.fetch_add(1, Relaxed);
+        let state = &mut *self.0.state.lock();
+        state.index.add_frame(start, file.end.offset - start.offset, taken.first_entry);
+        while (state.recent_bytes > RECENT_BYTES || state.recent.len() > RECENT_ENTRIES)
+            && state.recent.len() > state.queue.entries
+            && let Some(oldest) = state.recent.pop_front()
+        {
+            state.recent_bytes -= weight(&oldest);
+        }
+        Ok(())
+    }
+
+    fn fail(&self, cause: io::Error) {
+        let cause = format!("cannot write the log in {:?}: {cause}", self.0.disk.path());
+        let mut state = self.0.state.lock();
+        state.queue.finish(&Err(io::Error::other(cause.clone())));
+        state.end = Some(cause);
+    }
+
+    /// Has the thread write what is left, and end.
+    pub fn close(&self) {
+        self.0.state.lock().end.get_or_insert_with(|| CLOSED.into());
+        self.0.work.notify_one();
+    }
+
+    /// Why the log could not be written, if that is so.
+    pub fn failure(&self) -> Option<String> {
+        self.0.state.lock().end.clone().filter(|cause| cause != CLOSED)
+    }
+}

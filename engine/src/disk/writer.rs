@@ -1,0 +1,172 @@
+//! Writes one file as a run of frames.
+
+use std::io;
+use std::mem;
+use std::sync::Arc;
+
+use super::device::{Disk, DiskFile};
+use super::error::{During, Error};
+use super::format::{
+    FILE_HEADER_LEN, FIRST_GENERATION, FRAME_HEADER_LEN, FileId, FrameHeader, MARK, Place, VERSION,
+    frame_len,
+};
+use super::record::Record;
+
+/// A buffer that one huge command has grown past this is given back.
+const KEPT_CAPACITY: usize = 4 << 20;
+
+/// How far a log is filled with zeros ahead of small synced frames. Tests run out of it sooner.
+const PADDING: usize = if cfg!(test) { 8 << 10 } else { 128 << 10 };
+
+/// A frame being filled, with room for its header so that it goes out in one write.
+pub struct Frame(Vec<u8>);
+
+impl Default for Frame {
+    fn default() -> Self {
+        Self(vec![0; FRAME_HEADER_LEN])
+    }
+}
+
+impl Frame {
+    #[inline(always)]
+    pub fn push(&mut self, record: Record) {
+        // With room for its head and the end mark, which would otherwise double a huge buffer.
+        self.0.reserve(record.encoded_effects().len() + 32);
+        record.encode(&mut self.0);
+    }
+
+    /// Adds bytes that need not be records.
+    pub fn extend(&mut self, bytes: &[u8]) {
+        self.0.extend_from_slice(bytes);
+    }
+
+    /// For appending the records of a Raft log.
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.0
+    }
+
+    pub fn payload(&self) -> &[u8] {
+        &self.0[FRAME_HEADER_LEN..]
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.payload().is_empty()
+    }
+
+    /// The whole frame as it stands at a place in a file. Only [`clear`](Self::clear) may follow.
+    pub fn close(&mut self, place: Place) -> &[u8] {
+        let header = FrameHeader::of(self.payload(), place);
+        self.0[..FRAME_HEADER_LEN].copy_from_slice(&header.encode(place));
+        self.0.push(MARK);
+        &self.0
+    }
+
+    pub fn clear(&mut self) {
+        self.0.truncate(FRAME_HEADER_LEN);
+        self.0.shrink_to(KEPT_CAPACITY);
+    }
+}
+
+pub struct Writer {
+    pub file: Arc<dyn DiskFile>,
+    /// Where the next frame goes.
+    pub end: Place,
+    /// The file may hold zeros from `end` up to this offset.
+    padded_to: u64,
+}
+
+impl Writer {
+    /// Goes on with a file that ends at `end`.
+    pub fn new(file: Arc<dyn DiskFile>, end: Place) -> Self {
+        Self { file, end, padded_to: 0 }
+    }
+
+    /// Writes a file aside, and gives it its name only once it is whole and on disk.
+    pub fn create(
+        disk: &dyn Disk,
+        id: FileId,
+        fill: impl FnOnce(&mut Self) -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let draft = id.draft_name();
+        let created = disk.create(&draft).and_then(|file| {
+            let mut writer = Self::begin(file, id)?;
+            fill(&mut writer)?;
+            writer.publish(disk, &draft, id).map(|()| writer)
+        });
+        if created.is_err() {
+            // The space may be badly needed. If this fails too, the next start removes it.
+            let _ = disk.remove(&draft);
+        }
+        created
+    }
+
+    /// Gives an empty file its header.
+    pub fn begin(file: Arc<dyn DiskFile>, id: FileId) -> io::Result<Self> {
+        file.write(&id.header(VERSION), 0)?;
+        Ok(Self::new(file, Place { generation: id.generation, offset: FILE_HEADER_LEN as u64 }))
+    }
+
+    /// Puts the file on disk, and then gives it its name in place of `draft`.
+    pub fn publish(&self, disk: &dyn Disk, draft: &str, id: FileId) -> io::Result<()> {
+        self.file.sync()?;
+        disk.rename(draft, &id.name())?;
+        disk.sync()
+    }
+
+    pub fn create_log(disk: &dyn Disk, generation: u64) -> io::Result<Self> {
+        Self::create(disk, FileId::log(generation), |_| Ok(()))
+    }
+
+    /// Writes the frame unless it is empty. It keeps its records, whatever happens.
+    pub fn write(&mut self, frame: &mut Frame) -> io::Result<()> {
+        if frame.is_empty() { Ok(()) } else { self.put(frame) }
+    }
+
+    /// Makes room for many frames like the one just written, if none is left. Syncing a file that
+    /// has grown takes a second trip to the disk, to record its size.
+    pub fn pad_after(&mut self, frame: &Frame) {
+        if self.end.offset >= self.padded_to && frame.payload().len() < PADDING / 16 {
+            self.padded_to = self.end.offset + PADDING as u64;
+            // The frames themselves may still fit.
+            let _ = self.file.write(&vec![0; PADDING], self.end.offset);
+        }
+    }
+
+    /// Takes off what is left of the padding.
+    pub fn trim(&mut self) -> io::Result<()> {
+        if mem::take(&mut self.padded_to) > self.end.offset {
+            self.file.truncate(self.end.offset)?;
+        }
+        Ok(())
+    }
+
+    /// Ends the file with an empty frame, by which a reader knows that it has seen all of it.
+    pub fn seal(&mut self) -> io::Result<()> {
+        self.put(&mut Frame::default())
+    }
+
+    fn put(&mut self, frame: &mut Frame) -> io::Result<()> {
+        let written = self.file.write(frame.close(self.end), self.end.offset);
+        frame.0.pop();
+        written?;
+        self.end.offset += frame_len(frame.payload().len() as u64);
+        Ok(())
+    }
+}
+
+/// Has `fill` write the log of a new data directory. If that fails, no log is left.
+pub fn write_first_log<T>(
+    target: &dyn Disk,
+    fill: impl FnOnce(&mut Writer) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let mut result = None;
+    let written = Writer::create(target, FileId::log(FIRST_GENERATION), |log| {
+        result = Some(fill(log).map_err(io::Error::other)?);
+        Ok(())
+    });
+    match written.map_err(io::Error::downcast) {
+        Ok(_) => Ok(result.expect("a log that was created was filled")),
+        Err(Ok(error)) => Err(error),
+        Err(Err(cause)) => Err(cause).during("write to", target.path()),
+    }
+}

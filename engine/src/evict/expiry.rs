@@ -1,0 +1,182 @@
+//! Removing expired keys: those that a command meets, and the rest by sweeping.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use skipkv_collections::record::Edit;
+use skipkv_collections::{Probe, pin};
+
+use crate::key::interval::Interval;
+use crate::key::set::LockSet;
+use crate::store::database::{Census, Cursor};
+use crate::txn::access::{Access, BYTES_PER_KEY, Busy, Caller, Scratch};
+use crate::txn::keyspace::Keyspace;
+use crate::txn::transaction::Undoable;
+
+/// How long a writer that is to help waits for its turn at the sweep.
+const TURN: Duration = Duration::from_millis(2);
+/// A step of a sweep counts as this many keys, even if it removes none.
+const KEYS_PER_STEP: usize = 256;
+
+/// How far the sweeper got in its time.
+#[derive(PartialEq)]
+pub(crate) enum Progress {
+    Done,
+    /// It has found nothing due in this part of its round.
+    Searching,
+    Behind,
+}
+
+/// What one step of a sweep did.
+struct Swept {
+    removed: usize,
+    /// Where to go on, unless the database is done.
+    next: Option<Vec<u8>>,
+    /// Whether it removed all that it found, or left some because of a lock.
+    outcome: Result<(), Busy>,
+}
+
+impl Keyspace {
+    /// The sweeper's part: removes expired keys until `deadline`.
+    pub(crate) fn expire(&self, caller: Caller, deadline: Instant) -> Progress {
+        let (mut scratch, mut removed, mut is_done) = (Scratch::default(), 0, false);
+        while !is_done && Instant::now() < deadline {
+            let mut access = Access::new(self, 0, caller, &mut scratch);
+            is_done = !access.sweep_on(&mut self.sweep.cursor.lock(), &mut removed);
+        }
+        self.sweep.is_behind.store(!is_done && removed > 0, Relaxed);
+        if let Some(journal) = self.journal.get().filter(|_| removed > 0) {
+            journal.hurry();
+        }
+        match removed {
+            _ if is_done => Progress::Done,
+            0 => Progress::Searching,
+            _ => Progress::Behind,
+        }
+    }
+
+    /// Removes the keys that have expired by now, but for those that are locked or that it does not
+    /// get to within `time`. It waits for nothing, and says whether the time was enough.
+    pub fn expire_due(&self, time: Duration) -> bool {
+        let (mut scratch, mut cursor) = (Scratch::default(), Cursor::default());
+        let (mut access, began) =
+            (Access::new(self, 0, Caller::Blocking, &mut scratch), Instant::now());
+        while access.sweep_on(&mut cursor, &mut 0) {
+            if began.elapsed() >= time {
+                return false;
+            }
+        }
+        true
+    }
+}
+
+impl Access<'_> {
+    /// Removes those of some keys that have expired.
+    pub(crate) fn remove_expired<'k>(
+        &mut self,
+        mut keys: impl ExactSizeIterator<Item = &'k [u8]> + Clone,
+    ) -> Result<(), Busy> {
+        self.together(keys.clone(), |access| {
+            keys.try_for_each(|key| access.update(&Probe::new(key), |_| Edit::Keep).map(drop))
+        })
+    }
+
+    /// While the sweeper is behind, writers remove about as many expired keys as they set expiry
+    /// times. So no number of them can outrun it. Call this between commands.
+    #[inline]
+    pub fn help_sweep(&mut self) {
+        const WORTH_A_STEP: usize = 64;
+        if self.scratch.sweep_debt >= WORTH_A_STEP {
+            let debt = std::mem::take(&mut self.scratch.sweep_debt);
+            if self.space.sweep.is_behind.load(Relaxed) && self.is_worker() {
+                self.pay(debt);
+            }
+        }
+    }
+
+    #[cold]
+    fn pay(&mut self, debt: usize) {
+        const MOST_STEPS: usize = 16;
+        let (selected, mut removed) = (self.database, 0);
+        if let Some(mut cursor) = self.space.sweep.cursor.try_lock_for(TURN) {
+            let mut step = |_: &usize| self.sweep_on(&mut cursor, &mut removed) && removed < debt;
+            (0..MOST_STEPS).take_while(&mut step).for_each(drop);
+        }
+        self.database = selected;
+    }
+
+    /// Takes the shared sweep one step further, and says whether its round goes on. It passes over
+    /// keys that are locked: the next round will find them.
+    fn sweep_on(&mut self, cursor: &mut Cursor, removed: &mut usize) -> bool {
+        let Some(db) = self.space.databases.in_use().get(cursor.database).copied() else {
+            *cursor = Cursor::default();
+            return false;
+        };
+        self.select(db);
+        let swept = self.sweep_step(&cursor.from, self.now());
+        self.scratch.blocker = None;
+        *removed += swept.removed;
+        cursor.advance(swept.next);
+        true
+    }
+
+    /// It is pinned throughout, so it does not block.
+    fn sweep_step(&mut self, from: &[u8], now: u64) -> Swept {
+        let (guard, mut removed, mut outcome) = (&pin(), 0, Ok(()));
+        let (table, may_block) = (self.database.table(guard), std::mem::take(&mut self.may_block));
+        let is_needed = !from.is_empty() || table.census().expiring > 0;
+        let next = is_needed.then(|| {
+            table.map().sweep(from, now, guard, &mut |due| {
+                let keys = due.iter().map(|entry| entry.key());
+                let Err(busy) = self.remove_expired(keys.clone()) else {
+                    removed += due.len();
+                    return;
+                };
+                outcome = Err(busy);
+                let (view, db) = (self.space.locks.view(), self.db());
+                let unlocked: Vec<_> = keys.filter(|key| !view.is_locked(db, key)).collect();
+                if self.remove_expired(unlocked.iter().copied()).is_ok() {
+                    removed += unlocked.len();
+                }
+            })
+        });
+        self.may_block = may_block;
+        Swept { removed, next: next.flatten(), outcome }
+    }
+
+    /// The exact number of live keys in the selected database.
+    pub fn len(&mut self) -> Result<u64, Busy> {
+        let census = |access: &Self| access.database.table(&pin()).census();
+        if self.start_optimistic()
+            && let Census { keys, expiring } = census(self)
+            && self.finish_optimistic()
+            && expiring == 0
+        {
+            return Ok(keys);
+        }
+        self.sweep_database()?;
+        if self.is_locked() {
+            return Ok(census(self).keys);
+        }
+        // The lock is brief, since only the keys that have expired meanwhile are left.
+        self.lock(LockSet::of_intervals(self.db(), &[Interval::everything()]), Undoable::No)?;
+        let keys = self.sweep_database().map(|()| census(self).keys);
+        self.commit();
+        keys
+    }
+
+    /// Removes every key of the selected database that has expired by now.
+    fn sweep_database(&mut self) -> Result<(), Busy> {
+        let (mut from, now) = ((!self.is_replica()).then(Vec::new), self.now());
+        while let Some(key) = &from {
+            let swept = self.sweep_step(key, now);
+            match swept.outcome {
+                Ok(()) => from = swept.next,
+                Err(busy) if !self.may_block => return Err(busy),
+                Err(_) => self.scratch.blocker.take().iter().for_each(|lock| lock.wait()),
+            }
+            self.spend(swept.removed.max(KEYS_PER_STEP) * BYTES_PER_KEY)?;
+        }
+        Ok(())
+    }
+}

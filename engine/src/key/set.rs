@@ -1,0 +1,207 @@
+//! The keys and ranges that one command or transaction touches.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use smallvec::SmallVec;
+
+use super::Db;
+use super::interval::Interval;
+
+/// A set with no more spans than this is searched from end to end.
+const FEW: usize = 8;
+
+/// Encoded keys and intervals, in any databases. A key counts as the interval that holds only it.
+#[derive(Clone, Default)]
+pub struct LockSet {
+    bytes: SmallVec<[u8; 128]>,
+    spans: SmallVec<[Span; 2]>,
+    everything: bool,
+    /// The spans in order, with those that overlap joined. Made when somebody first looks.
+    sorted: OnceLock<Vec<Span>>,
+}
+
+/// The keys from `start` up to but not including `end`, which are places in `bytes`.
+#[derive(Clone)]
+struct Span {
+    db: Db,
+    start: Range<usize>,
+    end: Range<usize>,
+}
+
+impl LockSet {
+    pub fn of_keys<'k>(db: Db, keys: impl IntoIterator<Item = &'k [u8]>) -> LockSet {
+        let mut set = LockSet::default();
+        keys.into_iter().for_each(|key| set.add_key(db, key));
+        set
+    }
+
+    pub fn of_intervals(db: Db, intervals: &[Interval]) -> LockSet {
+        let mut set = LockSet::default();
+        set.add_intervals(db, intervals);
+        set
+    }
+
+    #[inline]
+    pub fn add_key(&mut self, db: Db, key: &[u8]) {
+        let start = self.store(key);
+        self.bytes.push(0);
+        self.spans.push(Span { db, end: start.start..start.end + 1, start });
+    }
+
+    pub fn add_intervals(&mut self, db: Db, intervals: &[Interval]) {
+        for interval in intervals.iter().filter(|interval| !interval.is_empty()) {
+            self.add_span(db, &interval.start, &interval.end);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn add_span(&mut self, db: Db, start: &[u8], end: &[u8]) {
+        let (start, end) = (self.store(start), self.store(end));
+        self.spans.push(Span { db, start, end });
+    }
+
+    pub(crate) fn add_all(&mut self, other: &LockSet) {
+        self.everything |= other.everything;
+        other.spans().for_each(|(db, start, end)| self.add_span(db, start, end));
+    }
+
+    /// Adds every key of every database.
+    pub fn add_everything(&mut self) {
+        self.everything = true;
+    }
+
+    #[inline]
+    fn store(&mut self, bytes: &[u8]) -> Range<usize> {
+        self.bytes.extend_from_slice(bytes);
+        self.bytes.len() - bytes.len()..self.bytes.len()
+    }
+
+    /// How many keys and intervals were added.
+    pub(crate) fn len(&self) -> usize {
+        self.spans.len()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        !self.everything && self.spans.is_empty()
+    }
+
+    pub(crate) fn is_everything(&self) -> bool {
+        self.everything
+    }
+
+    /// Each one's database, first key, and the key that it ends before.
+    #[inline]
+    pub(crate) fn spans(&self) -> impl Iterator<Item = (Db, &[u8], &[u8])> {
+        self.spans.iter().map(|span| (span.db, self.start(span).1, self.end(span).1))
+    }
+
+    /// Does the sorting now, so that it does not fall to the first thread that looks.
+    pub(crate) fn prepare(&self) {
+        if self.len() > FEW {
+            self.sorted();
+        }
+    }
+
+    pub(crate) fn contains(&self, db: Db, key: &[u8]) -> bool {
+        self.everything || self.has_span((db, key), |start| start <= (db, key))
+    }
+
+    pub(crate) fn overlaps(&self, other: &LockSet) -> bool {
+        let (small, large) = if self.len() < other.len() { (self, other) } else { (other, self) };
+        if self.everything || other.everything {
+            return !self.is_empty() && !other.is_empty();
+        }
+        let meets = |span| large.has_span(small.start(span), |start| start < small.end(span));
+        small.spans.iter().any(meets)
+    }
+
+    /// Whether one span, or a run of spans that overlap, holds all of this one.
+    #[inline]
+    pub(crate) fn covers(&self, db: Db, start: &[u8], end: &[u8]) -> bool {
+        let holds = |span: &Span| self.start(span) <= (db, start) && self.end(span) >= (db, end);
+        if self.everything || self.len() <= FEW {
+            return self.everything || self.spans.iter().any(holds);
+        }
+        let sorted = self.sorted();
+        sorted.get(sorted.partition_point(|span| self.end(span) < (db, end))).is_some_and(holds)
+    }
+
+    /// Whether some span ends after `point` and has a start that is early enough.
+    fn has_span(&self, point: (Db, &[u8]), is_early: impl Fn((Db, &[u8])) -> bool) -> bool {
+        if self.len() <= FEW {
+            return self
+                .spans
+                .iter()
+                .any(|span| self.end(span) > point && is_early(self.start(span)));
+        }
+        let sorted = self.sorted();
+        let first = sorted.partition_point(|span| self.end(span) <= point);
+        sorted.get(first).is_some_and(|span| is_early(self.start(span)))
+    }
+
+    fn sorted(&self) -> &[Span] {
+        self.sorted.get_or_init(|| {
+            let mut spans = self.spans.to_vec();
+            spans.sort_unstable_by_key(|span| self.start(span));
+            spans.dedup_by(|next, kept| {
+                let overlaps = self.start(next) < self.end(kept);
+                if overlaps && self.end(next) > self.end(kept) {
+                    kept.end = next.end.clone();
+                }
+                overlaps
+            });
+            spans
+        })
+    }
+
+    fn start(&self, span: &Span) -> (Db, &[u8]) {
+        (span.db, &self.bytes[span.start.clone()])
+    }
+
+    fn end(&self, span: &Span) -> (Db, &[u8]) {
+        (span.db, &self.bytes[span.end.clone()])
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use std::collections::BTreeSet;
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::key::order::Key;
+    use crate::key::order::tests::seeded;
+
+    /// A database, a first key, and how many keys a range takes from there; 0 for the key alone.
+    pub fn parts() -> impl Strategy<Value = Vec<(Db, u8, u8)>> {
+        prop::collection::vec((0..2 as Db, 0..200u8, prop_oneof![Just(0), 0..9u8]), 0..24)
+    }
+
+    pub fn build(parts: &[(Db, u8, u8)]) -> (LockSet, BTreeSet<(Db, u8)>) {
+        let (mut set, mut model) = (LockSet::default(), BTreeSet::new());
+        for &(db, first, len) in parts {
+            let [start, end] = [first, first + len].map(|byte| Key::from_slice(&[byte]));
+            match len {
+                0 => set.add_key(db, &start),
+                _ => set.add_intervals(db, &[Interval { start, end }]),
+            }
+            model.extend((first..first + len.max(1)).map(|key| (db, key)));
+        }
+        (set, model)
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 500, ..seeded() })]
+
+        #[test]
+        fn sets_overlap_just_when_they_share_a_key(a in parts(), b in parts()) {
+            let ((a, a_keys), (b, b_keys)) = (build(&a), build(&b));
+            prop_assert_eq!(a.overlaps(&b), !a_keys.is_disjoint(&b_keys));
+            for (db, key) in (0..2).flat_map(|db| (0..210).map(move |key| (db, key))) {
+                prop_assert_eq!(a.contains(db, &[key]), a_keys.contains(&(db, key)));
+            }
+        }
+    }
+}

@@ -1,0 +1,6 @@
+//! Who waits for whom.
+
+pub mod entry;
+pub mod growing_set;
+pub mod locks;
+pub mod watch;

@@ -1,0 +1,297 @@
+//! Reading and changing one key.
+
+use skipkv_collections::record::{self, Edit, Edited, Loaded, Record, Saved};
+use skipkv_collections::{EntryRef, Guard, Probe, pin};
+
+use super::access::{Access, Busy, Caller, Mode, Scratch, TRACKING_BYTES};
+use super::editor::{Editor, Report, consult, save};
+use super::transaction::Undoable;
+use super::write_set::{Delta, Found};
+use crate::key::set::LockSet;
+use crate::store::cache::sampler::Want;
+use crate::store::step::Step;
+
+type Decide<'d, 'e> = &'d mut dyn FnMut(Option<Record>) -> Edit<'e>;
+
+impl<'a> Access<'a> {
+    /// Shows `read` what a key holds. An expired key is removed first.
+    #[inline]
+    pub fn get<T>(
+        &mut self,
+        key: &Probe,
+        read: impl FnOnce(Option<Record>) -> T,
+    ) -> Result<T, Busy> {
+        let guard = pin();
+        let (locks, is_free) = (&self.space.locks, matches!(self.mode, Mode::Free));
+        if !is_free || self.journal.is_none() && locks.is_idle(&self.view) {
+            let loaded = self.load(key, &guard);
+            let record = loaded.as_ref().map(Loaded::record);
+            if (!is_free || locks.is_idle(&self.view))
+                && !record.is_some_and(|record| self.clock.has_expired(&record))
+            {
+                return Ok(read(record));
+            }
+        } else if let Some(loaded) = self.load_in_slot(key, &guard) {
+            return Ok(read(loaded.as_ref().map(Loaded::record)));
+        }
+        drop(guard);
+        let saved = self.get_slowly(key)?;
+        Ok(read(saved.as_ref().and_then(Saved::load).as_ref().map(Loaded::record)))
+    }
+
+    /// [`get`](Self::get) for a client that wants the value, which makes the key worth keeping.
+    #[inline(always)]
+    pub fn fetch<T>(
+        &mut self,
+        key: &Probe,
+        read: impl FnOnce(Option<Record>) -> T,
+    ) -> Result<T, Busy> {
+        let (space, db) = (self.space, self.db());
+        self.get(
+            key,
+            #[inline(always)]
+            |record| {
+                space.note_read(db, key, record.map(Record::entry));
+                read(record)
+            },
+        )
+    }
+
+    pub fn contains(&mut self, key: &Probe) -> Result<bool, Busy> {
+        self.want(key, Want::Presence);
+        self.get(key, |record| record.is_some())
+    }
+
+    #[inline(always)]
+    fn load<'g>(&self, key: &Probe, guard: &'g Guard) -> Option<Loaded<'g>>
+    where
+        'a: 'g,
+    {
+        self.database.table(guard).map().get_at(key, guard).map(Loaded::new)
+    }
+
+    /// Reads beside transactions and scans. `None` if the key is locked or has expired.
+    #[inline(never)]
+    fn load_in_slot<'g>(&mut self, key: &Probe, guard: &'g Guard) -> Option<Option<Loaded<'g>>>
+    where
+        'a: 'g,
+    {
+        let (Caller::Worker(worker), locks) = (self.caller, &self.space.locks) else { return None };
+        let _marked = locks.begin_read(worker);
+        self.refresh_view();
+        if self.view.is_locked(self.db(), key.key()) {
+            return None;
+        }
+        // A write may be shown only once the journal has it.
+        let _latch = self.journal.map(|_| locks.latch(key.key()));
+        let loaded = self.load(key, guard);
+        let is_gone =
+            loaded.as_ref().is_some_and(|loaded| self.clock.has_expired(&loaded.record()));
+        (!is_gone).then_some(loaded)
+    }
+
+    /// Reads as a writer would, which waits for a lock and removes an expired key.
+    #[cold]
+    fn get_slowly(&mut self, key: &Probe) -> Result<Option<Saved>, Busy> {
+        let mut saved = None;
+        if let Mode::Optimistic(writes) = &mut self.mode {
+            *writes = None;
+        } else {
+            self.update_slowly(key, &mut |record| {
+                saved = record.map(Record::save);
+                Edit::Keep
+            })?;
+        }
+        Ok(saved)
+    }
+
+    /// Reads and changes a key in one step, and says whether the edit changed it. An expired key
+    /// looks absent, and goes. `decide` may run more than once; its last answer counts.
+    #[inline]
+    pub fn update<'e>(
+        &mut self,
+        key: &Probe,
+        mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
+    ) -> Result<bool, Busy> {
+        let space = self.space;
+        if let (Mode::Free, Caller::Worker(worker)) = (&self.mode, self.caller)
+            && let _marked = space.locks.begin_write(worker)
+            && space.locks.is_idle(&self.view)
+        {
+            if self.journal.is_some() {
+                return self.update_in_slot(key, decide);
+            }
+            let (guard, mut outcome) = (&pin(), Default::default());
+            let edited = space.databases.edit(
+                self.database.table(guard),
+                key,
+                guard,
+                #[inline(always)]
+                |stored| {
+                    let edit;
+                    (edit, outcome) = consult(&self.clock, key, stored, &mut decide);
+                    edit
+                },
+                |_| (),
+            );
+            let (found, is_edited) = outcome;
+            if let Some(edited) = edited {
+                space.watchers.touch(self.db(), key.key());
+                self.tally(key, found, is_edited, edited);
+            }
+            return Ok(is_edited);
+        }
+        self.update_slowly(key, &mut decide)
+    }
+
+    pub fn remove(&mut self, key: &Probe) -> Result<bool, Busy> {
+        self.want(key, Want::Last);
+        self.update(key, |_| Edit::Remove)
+    }
+
+    #[inline(never)]
+    pub(crate) fn update_slowly(&mut self, key: &Probe, decide: Decide) -> Result<bool, Busy> {
+        if self.is_locked() {
+            return self.update_locked(key, decide);
+        }
+        let (locks, db) = (&self.space.locks, self.db());
+        while let Caller::Worker(worker) = self.caller {
+            let marked = locks.begin_write(worker);
+            self.refresh_view();
+            if self.view.is_locked(db, key.key()) {
+                break;
+            }
+            let mut scans = self.view.lists.scans.iter();
+            let Some(opening) = scans.find(|s| !s.is_open() && s.range.contains(db, key.key()))
+            else {
+                return self.update_in_slot(key, decide);
+            };
+            drop(marked);
+            opening.wait_until_open();
+        }
+        self.lock(LockSet::of_keys(db, [key.key()]), Undoable::No)?;
+        let outcome = self.update_locked(key, decide);
+        self.commit();
+        outcome
+    }
+
+    /// A revision of its own, by a worker whose slot is marked.
+    #[inline(never)]
+    fn update_in_slot<'e>(
+        &mut self,
+        key: &Probe,
+        decide: impl FnMut(Option<Record>) -> Edit<'e>,
+    ) -> Result<bool, Busy> {
+        let (space, db, journal, guard) = (self.space, self.db(), self.journal, &pin());
+        let _latch = journal.map(|_| space.locks.latch(key.key()));
+        let (editor, Scratch { changes, old_state, .. }) = self.editor();
+        let mut encode = |report: Report, latest: Option<EntryRef>| {
+            if journal.is_some() {
+                changes.effects.clear();
+                report.kind.encode(report.found, db, key.key(), latest, &mut changes.effects);
+            }
+        };
+        let keep_old = |old: Option<Record>| {
+            if space.has_log() {
+                old_state.keep(db, key.key(), old);
+            }
+        };
+        let outcome = editor.edit(
+            key,
+            guard,
+            decide,
+            keep_old,
+            #[inline(always)]
+            |report, latest| encode(report, Some(latest)),
+        );
+        let Ok(Some((report, edited))) = outcome else {
+            // An attempt that did not count may have left these.
+            drop(old_state.take());
+            changes.clear_effects();
+            return outcome.map(|_| false);
+        };
+        if edited.after.bytes == 0 {
+            encode(report, None);
+        }
+        space.watchers.touch(db, key.key());
+        if let Some(journal) = journal {
+            let revision = if space.has_log() {
+                journal.append(&changes.effects, old_state.take(), report.is_edited)
+            } else {
+                Some(space.feed.append_for_key(db, key.key(), &changes.effects))
+            };
+            changes.clear_effects();
+            self.scratch.revision = revision;
+            self.spent += report.kind.bytes_set();
+        }
+        self.tally(key, report.found, report.is_edited, edited);
+        Ok(report.is_edited)
+    }
+
+    /// Part of the transaction under way.
+    fn update_locked(&mut self, key: &Probe, decide: Decide) -> Result<bool, Busy> {
+        let (db, has_journal, guard) = (self.db(), self.journal.is_some(), &pin());
+        let place = self.is_tracked().then(|| self.scratch.changes.find(db, key.key()));
+        let (mut old, mut latest) = (None, None);
+        let keep_old = |stored: Option<Record>| {
+            if place.is_some_and(|place| place.is_new()) {
+                old = Some(save(key.key(), stored));
+            }
+        };
+        let written = |_, entry: EntryRef| latest = has_journal.then(|| record::share(entry));
+        let Some((report, edited)) = self.editor().0.edit(key, guard, decide, keep_old, written)?
+        else {
+            return Ok(false);
+        };
+        let (Report { found, kind, is_edited }, changes) = (report, &mut self.scratch.changes);
+        let latest = latest.filter(|_| edited.after.bytes > 0);
+        match (place, old) {
+            (Some(place), Some(old)) => {
+                changes.insert(place, Step::Key(db, old), Delta::new(found, kind), latest);
+            }
+            (Some(place), None) => changes.amend(place, found, kind, latest),
+            (None, _) => self.space.watchers.touch(db, key.key()),
+        }
+        if let Mode::Locked(transaction) = &mut self.mode {
+            transaction.bytes_added += edited.after.bytes as i64 - edited.before.bytes as i64;
+            if place.is_some_and(|place| place.is_new()) {
+                transaction.bookkeeping += key.key().len() + TRACKING_BYTES;
+            }
+        }
+        if self.space.budget().evicts() {
+            self.count_claim(key, place.is_some_and(|place| place.is_new()), edited);
+        }
+        self.spent += if has_journal { kind.bytes_set() } else { 0 };
+        self.tally(key, found, is_edited, edited);
+        Ok(is_edited)
+    }
+
+    #[inline(always)]
+    fn editor(&mut self) -> (Editor<'_>, &mut Scratch) {
+        // Only the journal has to copy a value.
+        let longest = if self.journal.is_some() { self.allowance() } else { usize::MAX };
+        let &mut Access {
+            space,
+            database,
+            ref clock,
+            ref view,
+            ref mut scratch,
+            removal_cause,
+            ..
+        } = self;
+        let (databases, scans) = (&space.databases, &view.lists.scans[..]);
+        (Editor { databases, database, clock, scans, longest, removal_cause }, scratch)
+    }
+
+    #[inline]
+    fn tally(&mut self, key: &Probe, found: Found, is_edited: bool, edited: Edited) {
+        if found != Found::Live && is_edited {
+            self.space.pops.key_added(self.db(), key.key());
+            if self.space.budget().evicts() {
+                self.space.note_new_key(self.db(), key.key(), edited.after.bytes);
+            }
+        }
+        self.scratch.sweep_debt += usize::from(edited.after.expires.is_some());
+        self.count_write(is_edited, i64::from(found == Found::Expired));
+    }
+}

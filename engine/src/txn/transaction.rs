@@ -1,0 +1,241 @@
+//! Locking, committing and undoing.
+
+use std::sync::Arc;
+
+use skipkv_collections::record::{Edit, Loaded, Record, Saved};
+use skipkv_collections::{Probe, pin};
+
+use super::access::{Access, Busy, Caller, Mode, Scratch, Transaction};
+use super::editor::save;
+use super::keyspace::Keyspace;
+use crate::blocking::Range;
+use crate::commit::undo::{Undo, UndoLog};
+use crate::key::interval::Interval;
+use crate::key::set::LockSet;
+use crate::limits::WORKER_KEYS;
+use crate::lock::watch::Watch;
+use crate::store::database::Table;
+use crate::store::step::Step;
+
+/// Whether a transaction may have to be [aborted](Access::abort) after it has changed something.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Undoable {
+    Yes,
+    No,
+}
+
+impl Access<'_> {
+    /// Begins a transaction, which may touch only what is in `set`.
+    pub fn lock(&mut self, set: LockSet, undoable: Undoable) -> Result<(), Busy> {
+        if set.len() > WORKER_KEYS {
+            self.require_blocking()?;
+        }
+        let locked = self.space.locks.acquire(set, !self.is_worker(), self.may_block);
+        let holding;
+        (holding, self.view) = locked.map_err(|lock| self.blocked_by(lock))?;
+        self.journal = self.space.journal();
+        self.mode = Mode::Locked(Transaction {
+            holding,
+            is_tracked: undoable == Undoable::Yes || self.journal.is_some(),
+            has_written: false,
+            has_edited: false,
+            expired: 0,
+            bytes_added: 0,
+            bookkeeping: 0,
+        });
+        self.clock.restart();
+        Ok(())
+    }
+
+    /// Runs edits of some keys that need not be one step. A blocking caller locks all the keys at
+    /// once, where it would otherwise take a lock for each.
+    pub(crate) fn together<'k>(
+        &mut self,
+        keys: impl ExactSizeIterator<Item = &'k [u8]>,
+        edits: impl FnOnce(&mut Self) -> Result<(), Busy>,
+    ) -> Result<(), Busy> {
+        if self.is_worker() || self.is_locked() || keys.len() == 0 {
+            return edits(self);
+        }
+        self.lock(LockSet::of_keys(self.db(), keys), Undoable::No)?;
+        let outcome = edits(self);
+        self.commit();
+        outcome
+    }
+
+    /// Ends the transaction. Its changes become one revision.
+    pub fn commit(&mut self) {
+        self.commit_and(|| ());
+    }
+
+    /// [`commit`](Self::commit), with `last` run after the journal has the revision and before the
+    /// keys are unlocked.
+    #[inline]
+    pub fn commit_and(&mut self, last: impl FnOnce()) {
+        self.publish();
+        last();
+        self.unlock();
+    }
+
+    /// Ends the transaction, and undoes its changes if they were kept.
+    pub fn abort(&mut self) {
+        if self.is_tracked() {
+            let changes = std::mem::take(&mut self.scratch.changes);
+            self.take_back(changes.steps());
+        } else {
+            self.publish();
+        }
+        self.unlock();
+    }
+
+    /// The old values are freed after the lock is released.
+    fn unlock(&mut self) {
+        self.settle_claim();
+        self.mode = Mode::Free;
+        self.scratch.changes.clear();
+    }
+
+    /// Tells watchers and the journal of the changes so far.
+    pub(crate) fn publish(&mut self) {
+        let Mode::Locked(transaction @ Transaction { has_written: true, .. }) = &mut self.mode
+        else {
+            return;
+        };
+        let has_edited = transaction.has_edited;
+        self.space.expired.add(std::mem::take(&mut transaction.expired));
+        transaction.has_written = false;
+        self.space.tell_watchers(self.scratch.changes.steps());
+        let Some(journal) = self.journal else { return };
+        let changes = &mut self.scratch.changes;
+        changes.encode();
+        if changes.effects.is_empty() {
+            return;
+        }
+        let lazy_free = &self.space.databases.lazy_free;
+        let steps = self.space.has_log().then(|| changes.take_steps(lazy_free));
+        let undo = Undo::of_transaction(steps.clone());
+        if let Some(revision) = journal.append(&changes.effects, undo, has_edited) {
+            self.scratch.revision = Some(revision);
+            steps.inspect(|steps| self.tell_later_snapshots(revision, &steps.steps));
+        }
+    }
+
+    /// A snapshot that began during this transaction is cut before it. It waits for this lock, and
+    /// then needs the old states.
+    fn tell_later_snapshots(&self, revision: u64, steps: &[Step]) {
+        for scan in self.space.locks.view().lists.scans.iter().filter(|scan| !self.view.knows(scan))
+        {
+            let Some(cut) = &scan.revision else { continue };
+            scan.wait_until_open();
+            if cut.get().is_some_and(|&cut| cut < revision) {
+                scan.preserve_all(steps);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_tracked(&self) -> bool {
+        matches!(self.mode, Mode::Locked(Transaction { is_tracked: true, .. }))
+    }
+
+    /// Notes a change to the map, in which this many expired keys went.
+    #[inline]
+    pub(crate) fn count_write(&mut self, is_edited: bool, expired: i64) {
+        if let Mode::Locked(transaction) = &mut self.mode {
+            transaction.has_written = true;
+            transaction.has_edited |= is_edited;
+            transaction.expired += expired;
+        } else if expired > 0 {
+            self.space.expired.add(expired);
+        }
+    }
+
+    /// Hands a key's state to the scans that need it. Call it before the change can be seen.
+    #[inline]
+    pub(crate) fn tell_scans(&self, table: &Table, key: &[u8], old: impl Fn() -> Saved) {
+        self.view.lists.scans.iter().for_each(|scan| scan.tell(self.db(), table, key, &old));
+    }
+
+    /// Gives the selected database another table, and returns the one it had. It is all locked.
+    pub(crate) fn swap_table(&self, new: Arc<Table>) -> Arc<Table> {
+        let guard = &pin();
+        let old = self.database.share_table(guard);
+        let scans = self.view.lists.scans.iter().filter(|scan| scan.db == self.db());
+        scans.for_each(|scan| scan.preserve_table(&old));
+        self.space.databases.swap(self.database, new, guard);
+        old
+    }
+
+    fn take_back(&mut self, steps: &[Step]) {
+        let selected = self.database;
+        for step in steps.iter().rev() {
+            let (Step::Key(db, _) | Step::Table(db, _)) = step;
+            self.select(*db);
+            match step {
+                Step::Key(_, old) => self.restore(old),
+                Step::Table(_, old) => {
+                    self.swap_table(Arc::clone(old));
+                    self.space.pops.offer_keys(&Range::new(*db, &Interval::everything()));
+                }
+            }
+        }
+        self.database = selected;
+    }
+
+    fn restore(&self, old: &Saved) {
+        let (key, loaded, guard) = (old.key(), old.load(), &pin());
+        let table = self.database.table(guard);
+        let decide = |stored: Option<Record>| {
+            self.tell_scans(table, key, || save(key, stored));
+            Edit::restore(key, loaded.as_ref().map(Loaded::record))
+        };
+        self.space.databases.edit(table, &Probe::new(key), guard, decide, |_| ());
+        if loaded.is_some() {
+            self.space.pops.key_added(self.db(), key);
+        }
+    }
+
+    /// Adds keys of the selected database to a connection's watch.
+    pub fn watch(&mut self, watch: &mut Option<Box<Watch>>, keys: &[Probe]) -> Result<(), Busy> {
+        self.lock(LockSet::of_keys(self.db(), keys.iter().map(Probe::key)), Undoable::No)?;
+        let expiry = |key| self.get(key, |record| record.and_then(|record| record.expires));
+        let times: Result<Vec<_>, _> = keys.iter().map(expiry).collect();
+        // A key that had expired already is no change to the new watch.
+        self.publish();
+        let Keyspace { watchers, databases, .. } = self.space;
+        let watch = watch.get_or_insert_with(|| Box::new(watchers.new_watch(&databases.lazy_free)));
+        for (key, expires) in keys.iter().zip(times.iter().flatten()) {
+            watch.add(self.db(), key.key(), *expires);
+        }
+        self.unlock();
+        times.map(drop)
+    }
+}
+
+impl Keyspace {
+    /// Runs `work` while nothing else does. It may undo revisions, from the newest back.
+    pub fn roll_back(&self, work: impl FnOnce(&mut dyn FnMut(&UndoLog))) {
+        let (mut scratch, mut everything) = (Scratch::default(), LockSet::default());
+        everything.add_everything();
+        let mut access = Access::new(self, 0, Caller::Blocking, &mut scratch);
+        access.lock(everything, Undoable::No).expect("a blocking caller waits");
+        work(&mut |undo| {
+            undo.visit_backwards(|steps| {
+                access.take_back(steps);
+                self.tell_watchers(steps);
+            });
+        });
+        access.unlock();
+    }
+
+    pub(crate) fn tell_watchers(&self, steps: &[Step]) {
+        for step in steps.iter().take_while(|_| self.watchers.exist()) {
+            match step {
+                Step::Key(db, old) => self.watchers.touch(*db, old.key()),
+                Step::Table(db, old) => {
+                    self.watchers.touch_those(*db, |key| old.map().contains(key, &pin()));
+                }
+            }
+        }
+    }
+}

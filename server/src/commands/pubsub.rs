@@ -1,0 +1,153 @@
+//! Commands that publish messages and subscribe to them.
+
+use std::sync::Arc;
+
+use skipkv_engine::WORKER_KEYS;
+
+use super::catalog;
+use super::prelude::*;
+use crate::exec::reply::Reply;
+use crate::pattern::Pattern;
+use crate::pubsub::{Kind, Subscriptions};
+
+/// Each gives a reply for every name, which would not fit in the reply of a transaction or script.
+const SUBSCRIBING: Flags = FAST | WHILE_SUBSCRIBED | NO_MULTI | NO_SCRIPT;
+
+#[rustfmt::skip]
+pub const ROWS: &[Command] = &[
+    PubSub.command("subscribe", -2, SUBSCRIBING, |cx, request| subscribe(cx, request, Kind::Channel))
+        .help("channel [channel ...]", "Receive the messages of channels"),
+    PubSub.command("unsubscribe", -1, SUBSCRIBING, |cx, request| unsubscribe(cx, request, Kind::Channel))
+        .help("[channel ...]", "Leave these channels, or all"),
+    PubSub.command("psubscribe", -2, SUBSCRIBING, |cx, request| subscribe(cx, request, Kind::Pattern))
+        .help("pattern [pattern ...]", "Receive the messages of the channels that match"),
+    PubSub.command("punsubscribe", -1, SUBSCRIBING, |cx, request| unsubscribe(cx, request, Kind::Pattern))
+        .help("[pattern ...]", "Leave these patterns, or all"),
+    PubSub.command("publish", 3, PUBLISHES | REPEATABLE, publish)
+        .help("channel message", "Send a message to a channel's subscribers"),
+    PubSub.command("pubsub", -2, 0, catalog::subcommands)
+        .help("subcommand ...", "See the subscriptions").with(&[
+        PubSub.command("pubsub|channels", -2, REPEATABLE, channels)
+            .help("[pattern]", "List the channels that have subscribers"),
+        PubSub.command("pubsub|numsub", -2, REPEATABLE, numsub)
+            .help("[channel ...]", "Count each channel's subscribers"),
+        PubSub.command("pubsub|numpat", 2, FAST | REPEATABLE, numpat)
+            .help("", "Count the patterns that have subscribers"),
+        PubSub.command("pubsub|help", 2, 0, catalog::subcommands)
+            .help("", "List these subcommands"),
+    ]),
+];
+
+/// Matching takes up to the product of two lengths, so both are bounded.
+fn check_name(cx: &Context, name: &[u8]) -> Outcome {
+    let limit = cx.shared.config.limits.key;
+    if name.len() > limit {
+        return Err(error(fail::too_large("a channel or pattern", limit, "--max-key-size")));
+    }
+    Ok(())
+}
+
+fn subscribe(cx: &mut Context, request: &Request, kind: Kind) -> Outcome {
+    let Shared { pubsub, clients, config, .. } = cx.shared;
+    request.words_from(1).try_for_each(|name| check_name(cx, name))?;
+    if request.len() > WORKER_KEYS {
+        cx.access.require_blocking()?;
+    }
+    let held = cx.state.subscriptions.as_ref().map_or(0, |held| held.bytes());
+    let limit = config.limits.request;
+    if held + request.words_from(1).map(Subscriptions::cost).sum::<usize>() > limit {
+        return Err(error(fail::too_large(
+            "the set of subscriptions",
+            limit,
+            "--max-request-size",
+        )));
+    }
+    let subscriptions = cx.state.subscriptions.get_or_insert_with(|| {
+        let (hub, client) = (Arc::clone(pubsub), clients.share(cx.client));
+        Box::new(Subscriptions::new(hub, client, cx.form, config.limits.backlog))
+    });
+    for name in request.words_from(1) {
+        subscriptions.add(kind, name);
+        confirm(&mut cx.reply, request, Some(name), subscriptions.count());
+    }
+    Ok(())
+}
+
+fn unsubscribe(cx: &mut Context, request: &Request, kind: Kind) -> Outcome {
+    let held = cx.state.subscriptions.as_deref();
+    let all = held.filter(|_| request.len() == 1).map(|held| held.names(kind));
+    if all.map_or(request.len(), |all| all.len()) > WORKER_KEYS {
+        cx.access.require_blocking()?;
+    }
+    let all: Vec<_> = all.into_iter().flatten().cloned().collect();
+    if all.is_empty() && request.len() == 1 {
+        confirm(&mut cx.reply, request, None, held.map_or(0, Subscriptions::count));
+    }
+    for name in request.words_from(1).chain(all.iter().map(|name| &name[..])) {
+        let left = cx.state.subscriptions.as_mut().map_or(0, |held| {
+            held.remove(kind, name);
+            // No message of a channel may follow the word that it has been left.
+            held.inbox().take_all(cx.reply.buffer());
+            held.count()
+        });
+        confirm(&mut cx.reply, request, Some(name), left);
+    }
+    cx.state.subscriptions.take_if(|held| held.count() == 0);
+    Ok(())
+}
+
+fn confirm(reply: &mut Reply, request: &Request, name: Option<&[u8]>, subscriptions: usize) {
+    reply.push(3);
+    reply.bulk(request.command.name.as_bytes());
+    match name {
+        Some(name) => reply.bulk(name),
+        None => reply.null(),
+    }
+    reply.integer(subscriptions as i64);
+}
+
+fn publish(cx: &mut Context, request: &Request) -> Outcome {
+    const QUICK_TO_MATCH: usize = 1 << 10;
+    let (hub, channel, message) = (&cx.shared.pubsub, request.word(1), request.word(2));
+    check_name(cx, channel)?;
+    if channel.len() > QUICK_TO_MATCH {
+        cx.access.require_blocking()?;
+    }
+    if !cx.access.is_locked() {
+        return cx.reply_integer(cx.shared.publish(channel, message));
+    }
+    cx.deferred.publish(channel, message);
+    cx.reply_integer(hub.count_receivers(channel))
+}
+
+fn channels(cx: &mut Context, request: &Request) -> Outcome {
+    const QUICK_TO_LIST: usize = 256;
+    if request.len() > 3 {
+        let name = fail::excerpt(request.word(1));
+        return Err(error(format!(
+            "ERR unknown subcommand or wrong number of arguments for '{name}'. Try PUBSUB HELP."
+        )));
+    }
+    let pattern = request.words_from(2).next().unwrap_or(b"*");
+    check_name(cx, pattern)?;
+    if cx.shared.pubsub.count(Kind::Channel).max(pattern.len()) > QUICK_TO_LIST {
+        cx.access.require_blocking()?;
+    }
+    let (pattern, mut names) = (Pattern::new(pattern), cx.shared.pubsub.channels());
+    names.retain(|name| pattern.matches(name));
+    names.sort_unstable();
+    cx.reply.array(names.len());
+    names.iter().try_for_each(|name| cx.reply.bytes(name))
+}
+
+fn numsub(cx: &mut Context, request: &Request) -> Outcome {
+    cx.reply.array(2 * (request.len() - 2));
+    request.words_from(2).try_for_each(|channel| {
+        cx.reply.bytes(channel)?;
+        cx.reply_integer(cx.shared.pubsub.count_subscribers(channel))
+    })
+}
+
+fn numpat(cx: &mut Context, _: &Request) -> Outcome {
+    cx.reply_integer(cx.shared.pubsub.count(Kind::Pattern))
+}

@@ -1,0 +1,108 @@
+//! A row of the command table, and how one is written.
+
+use std::ops::{Deref, Range};
+
+use skipkv_collections::Probe;
+
+use super::context::Handler;
+use super::flags::Flags;
+use super::request::{Locker, Request};
+use super::spec::{Group, Keys, Spec};
+
+#[derive(Clone, Copy)]
+pub struct Command {
+    pub spec: Spec,
+    pub action: Action,
+    /// `None` if it touches just the keys that it names.
+    pub locks: Option<Locker>,
+    pub subcommands: &'static [Command],
+}
+
+#[derive(Clone, Copy)]
+pub enum Action {
+    Run(Handler),
+    Control(Control),
+}
+
+/// The commands that a connection's session runs itself, since they act on it.
+#[derive(Clone, Copy)]
+pub enum Control {
+    Multi,
+    Exec,
+    Discard,
+    Watch,
+    Unwatch,
+    Reset,
+}
+
+impl Group {
+    pub const fn command(
+        self,
+        name: &'static str,
+        arity: i8,
+        flags: Flags,
+        run: Handler,
+    ) -> Command {
+        self.row(name, arity, flags, Action::Run(run))
+    }
+
+    pub const fn control(
+        self,
+        name: &'static str,
+        arity: i8,
+        flags: Flags,
+        does: Control,
+    ) -> Command {
+        self.row(name, arity, flags, Action::Control(does))
+    }
+
+    const fn row(self, name: &'static str, arity: i8, flags: Flags, action: Action) -> Command {
+        let spec =
+            Spec { name, group: self, arity, keys: Keys::None, flags, arguments: "", summary: "" };
+        Command { spec, action, locks: None, subcommands: &[] }
+    }
+}
+
+impl Command {
+    pub const fn keys(self, keys: Keys) -> Command {
+        Command { spec: Spec { keys, ..self.spec }, ..self }
+    }
+
+    /// For a command that touches more than the keys it names.
+    pub const fn locks(self, locks: Locker) -> Command {
+        Command { locks: Some(locks), ..self }
+    }
+
+    pub const fn help(self, arguments: &'static str, summary: &'static str) -> Command {
+        Command { spec: Spec { arguments, summary, ..self.spec }, ..self }
+    }
+
+    pub const fn with(self, subcommands: &'static [Command]) -> Command {
+        Command { subcommands, ..self }
+    }
+
+    pub fn subcommand(&self, word: &[u8]) -> Option<&'static Command> {
+        let own_word = |sub: &Command| &sub.name.as_bytes()[self.name.len() + 1..];
+        self.subcommands.iter().find(|sub| own_word(sub).eq_ignore_ascii_case(word))
+    }
+
+    /// A request for this command, whose words lie in `input`.
+    #[inline(always)]
+    pub fn request<'a>(
+        &'static self,
+        input: &'a [u8],
+        words: &'a [Range<usize>],
+        keys: &'a [Probe<'a>],
+    ) -> Request<'a> {
+        Request { command: &self.spec, locks: self.locks, keys, input, words }
+    }
+}
+
+impl Deref for Command {
+    type Target = Spec;
+
+    #[inline(always)]
+    fn deref(&self) -> &Spec {
+        &self.spec
+    }
+}

@@ -1,0 +1,134 @@
+//! The reply under way, and how large it may grow.
+
+use std::ops::{Deref, DerefMut, Range};
+
+use skipkv_engine::{Decoded, Record, Value, WORKER_BYTES};
+use skipkv_protocol::{Dialect, ReplyWriter};
+
+use super::fail::{Fail, Outcome, error, too_large};
+
+/// A [`ReplyWriter`] that checks values before it copies them. Past `--max-reply-size` a reply is
+/// an error. Past what a worker may copy, it is left to the blocking pool.
+pub struct Reply<'a> {
+    writer: ReplyWriter<'a>,
+    limit: usize,
+    /// The limit, or less on a worker.
+    budget: usize,
+    start: usize,
+}
+
+impl<'a> Reply<'a> {
+    pub fn new(output: &'a mut Vec<u8>, limit: usize, is_worker: bool) -> Self {
+        let budget = if is_worker { limit.min(WORKER_BYTES) } else { limit };
+        Reply { writer: ReplyWriter::new(output, Dialect::Resp2), limit, budget, start: 0 }
+    }
+
+    /// Starts the reply to the next request, and says where.
+    #[inline]
+    pub fn begin(&mut self) -> usize {
+        self.start = self.position();
+        self.start
+    }
+
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.position() - self.start
+    }
+
+    /// How many more bytes the limit allows.
+    pub fn room(&self) -> usize {
+        self.limit.saturating_sub(self.size())
+    }
+
+    /// Fails if the reply has grown too large.
+    #[inline]
+    pub fn check_size(&self) -> Outcome {
+        if self.size() <= self.budget { Ok(()) } else { Err(self.overflow(self.size())) }
+    }
+
+    /// Fails if a value of this length would make the reply too large.
+    #[inline]
+    pub fn check_room(&self, len: usize) -> Outcome {
+        const MORE_THAN_ANY_FRAMING: usize = 32;
+        let is_plenty = self.size() + len + MORE_THAN_ANY_FRAMING <= self.budget;
+        if is_plenty { Ok(()) } else { self.check_exactly(len) }
+    }
+
+    #[cold]
+    fn check_exactly(&self, len: usize) -> Outcome {
+        let digits = len.checked_ilog10().unwrap_or(0) as usize + 1;
+        let size = self.size() + len + digits + "$\r\n\r\n".len();
+        if size <= self.budget { Ok(()) } else { Err(self.overflow(size)) }
+    }
+
+    #[cold]
+    fn overflow(&self, size: usize) -> Fail {
+        if size > self.limit { self.too_large() } else { Fail::Busy }
+    }
+
+    #[cold]
+    pub fn too_large(&self) -> Fail {
+        let message = too_large("the reply", self.limit, "--max-reply-size");
+        error(message + "; ask for less at a time, as with LIMIT")
+    }
+
+    #[inline]
+    pub fn bytes(&mut self, bytes: &[u8]) -> Outcome {
+        self.check_room(bytes.len())?;
+        self.bulk(bytes);
+        Ok(())
+    }
+
+    /// A key, given encoded. An integer is short, so it is checked once it is written.
+    #[inline(always)]
+    pub fn key(&mut self, encoded: &[u8]) -> Outcome {
+        match Decoded::new(encoded) {
+            Decoded::Text(text) => self.bytes(text),
+            Decoded::Integer(number) => {
+                self.bulk_integer(number);
+                self.check_size()
+            }
+        }
+    }
+
+    #[inline]
+    pub fn value(&mut self, value: Value) -> Outcome {
+        match value {
+            Value::Flat(bytes) => self.bytes(bytes),
+            Value::Rope(_) => self.part(value, 0..value.len()),
+        }
+    }
+
+    /// A key's value, or nothing if the key is absent.
+    #[inline]
+    pub fn value_of(&mut self, record: Option<Record>) -> Outcome {
+        match record {
+            Some(record) => self.value(record.value)?,
+            None => self.null(),
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    pub fn part(&mut self, value: Value, range: Range<usize>) -> Outcome {
+        self.check_room(range.len())?;
+        self.bulk_from(range.len(), value.pieces(range));
+        Ok(())
+    }
+}
+
+impl<'a> Deref for Reply<'a> {
+    type Target = ReplyWriter<'a>;
+
+    #[inline]
+    fn deref(&self) -> &ReplyWriter<'a> {
+        &self.writer
+    }
+}
+
+impl DerefMut for Reply<'_> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.writer
+    }
+}

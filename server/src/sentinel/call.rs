@@ -1,0 +1,40 @@
+//! What a command on this port works with.
+
+use skipkv_protocol::ReplyWriter;
+
+use super::subscriptions::Subscriptions;
+use crate::cluster::View;
+use crate::config::Password;
+
+/// What a client has set up on its connection.
+pub struct Client {
+    pub id: u64,
+    pub name: Vec<u8>,
+    pub resp3: bool,
+    pub is_authenticated: bool,
+    pub has_quit: bool,
+    pub subscriptions: Subscriptions,
+}
+
+/// All that a command can see and change.
+pub struct Call<'a> {
+    /// The cluster's.
+    pub name: &'a str,
+    pub password: Option<&'a Password>,
+    pub view: &'a View,
+    pub client: &'a mut Client,
+    pub reply: ReplyWriter<'a>,
+}
+
+impl Client {
+    pub fn new(id: u64, password: Option<&Password>) -> Client {
+        Client {
+            id,
+            name: Vec::new(),
+            resp3: false,
+            is_authenticated: password.is_none(),
+            has_quit: false,
+            subscriptions: Subscriptions::default(),
+        }
+    }
+}

@@ -1,5 +1,5 @@
-//! The unit tests allocate around the slabs, so those are tested here. They are one for the whole
-//! process, so the tests take turns.
+//! The unit tests allocate around the slabs, so those are tested here. The slabs and the collector
+//! are each one for the whole process, so the tests take turns.
 
 use std::sync::{Mutex, mpsc};
 use std::thread;
@@ -8,7 +8,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use skipkv_collections::block::{self, Compaction};
 use skipkv_collections::record::{self, Edit, Loaded};
-use skipkv_collections::{Backend, Entry, OrderedMap, Probe, pin, reclaim};
+use skipkv_collections::{BACKENDS, Backend, Entry, OrderedMap, Probe, pin, reclaim};
 
 /// Runs a test, and checks that it leaves no page in use.
 fn alone(test: impl FnOnce()) {
@@ -103,6 +103,24 @@ fn a_compaction_frees_the_pages_that_scattered_removals_left() {
                 let loaded = Loaded::new(map.get(&key(number), &guard).unwrap());
                 assert!(loaded.record().value == vec![number as u8; len][..]);
             }
+        });
+    }
+}
+
+#[test]
+fn reclaim_knows_of_the_garbage_of_a_thread_that_has_exited() {
+    for backend in BACKENDS {
+        alone(|| {
+            let (map, reader) = (backend.create(), pin());
+            map.add(b"key", b"value", &reader);
+            assert!(!reclaim(), "{}: there is no garbage yet", backend.name);
+
+            let remove = || assert!(map.remove(b"key", &pin()).is_some());
+            thread::scope(|scope| scope.spawn(remove).join()).expect("the thread ends");
+            assert!(reclaim(), "{}: the garbage waits for the reader", backend.name);
+
+            drop(reader);
+            assert!((0..10).any(|_| !reclaim()), "{}: the garbage is freed", backend.name);
         });
     }
 }

@@ -11,6 +11,8 @@
 mod integer;
 mod line;
 mod request;
+#[cfg(test)]
+mod tests;
 mod token;
 mod variables;
 mod writer;

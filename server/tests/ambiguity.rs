@@ -1,8 +1,6 @@
 //! Ranges that could mean numbers or bytes, and paging past any mix of keys.
 
-mod common;
-
-use common::{Connection, Folder, eventually, on_every_backend, start};
+use skipkv_testkit::{Connection, Folder, eventually, on_every_backend, start};
 
 const DATES: &str = "MSET 2025-12-31 a 2026-07-01 b 2027-01-01 c => OK";
 

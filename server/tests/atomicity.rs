@@ -1,13 +1,11 @@
 //! What stays true while many connections race.
 
-mod common;
-
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use common::{Connection, Reply, on_every_backend, start};
 use skipkv_server::Server;
+use skipkv_testkit::{Connection, Reply, on_every_backend, start};
 
 const THREADS: [&str; 2] = ["--threads", "4"];
 

@@ -1,10 +1,8 @@
 //! A server with `--evict`, as its clients and the system see it.
 
-mod common;
-
 use std::thread;
 
-use common::{Connection, Process, eventually, on_every_backend, start};
+use skipkv_testkit::{Connection, Process, eventually, on_every_backend, start};
 
 const SMALL_CACHE: [&str; 4] = ["--max-memory", "128KiB", "--evict", "all"];
 

@@ -1,8 +1,6 @@
 //! What the commands answer, on every backend.
 
-mod common;
-
-use common::{Connection, on_every_backend, start};
+use skipkv_testkit::{Connection, on_every_backend, start};
 
 fn check_everywhere(script: &str) {
     on_every_backend(&[], |server| Connection::to(server.addr()).check(script));

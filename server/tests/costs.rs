@@ -1,11 +1,9 @@
 //! A command takes memory in proportion to what it changes, and short ones stay on their worker.
 #![cfg(target_os = "linux")]
 
-mod common;
-
 use std::fs;
 
-use common::{Connection, Process, Reply, beside, eventually};
+use skipkv_testkit::{Connection, Process, Reply, beside, eventually};
 
 const MIB: i64 = 1 << 20;
 

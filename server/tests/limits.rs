@@ -1,10 +1,8 @@
 //! Each limit on size, at the limit and one past it.
 
-mod common;
-
 use std::net::SocketAddr;
 
-use common::{Connection, Process, Reply, eventually, start};
+use skipkv_testkit::{Connection, Process, Reply, eventually, start};
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;

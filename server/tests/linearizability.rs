@@ -1,17 +1,15 @@
 //! Records racing commands, those on many keys, on ranges and in scripts too, and has porcupine-rs
 //! look for an order that explains their replies.
 
-mod common;
-
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::thread;
 
-use common::{Connection, Reply, on_every_backend, start};
 use porcupine_rs::{Model, Operation, check_operations};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use skipkv_server::Server;
+use skipkv_testkit::{Connection, Reply, on_every_backend, start};
 
 /// Two pairs, with keys between them that never change, so that a range takes a while.
 const KEYS: [i64; 4] = [0, 1, 1000, 1001];

@@ -1,10 +1,8 @@
 //! The manual says what the server does.
 
-mod common;
-
 use std::collections::BTreeSet;
 
-use common::{Connection, start};
+use skipkv_testkit::{Connection, start};
 
 fn page(name: &str) -> String {
     std::fs::read_to_string(format!("{}/../docs/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()

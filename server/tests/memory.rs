@@ -1,12 +1,10 @@
 //! Removed, replaced and expired data is freed.
 
-mod common;
-
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use common::{Connection, Process, start};
+use skipkv_testkit::{Connection, Process, start};
 
 #[test]
 fn expired_keys_go_without_being_read() {

@@ -1,12 +1,10 @@
 //! What operators see: metrics, the health check, `SLOWLOG`, `CLIENT LIST` and the logs.
 
-mod common;
-
 use std::fs::File;
 use std::io::{Read, Write};
 use std::process::Command;
 
-use common::{Connection, Process, Watched, figure, start};
+use skipkv_testkit::{Connection, Process, Watched, figure, start};
 
 #[test]
 fn metrics_show_a_changed_limit() {

@@ -1,14 +1,11 @@
 //! No client can hurt the others: stalled readers, floods, and crowds of idle connections.
 
-mod common;
-
 use std::io::{ErrorKind, Read, Write};
 use std::thread::sleep;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
-use common::{Connection, Process, Reply, eventually, start};
+use skipkv_testkit::{Connection, Process, Reply, eventually, start};
 
 const MIB: usize = 1 << 20;
 

@@ -1,10 +1,7 @@
 //! `skipkv-server` as a program: signals, exit codes, and what it says when it cannot start.
 
-mod common;
-
 use rustix::process::Signal;
-
-use common::{Connection, Process, Reply, start};
+use skipkv_testkit::{Connection, Process, Reply, start};
 
 #[test]
 fn a_signal_finishes_the_requests_under_way_and_exits_0() {

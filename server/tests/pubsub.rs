@@ -1,17 +1,9 @@
 //! Messages between connections on different workers.
 
-mod common;
-
 use std::thread;
 
-use common::{Connection, Process, eventually, start};
 use rustix::process::Signal;
-
-impl Connection {
-    fn next(&mut self) -> String {
-        self.read().unwrap().to_string()
-    }
-}
+use skipkv_testkit::{Connection, Process, eventually, start};
 
 #[test]
 fn every_subscriber_gets_each_publishers_messages_once_and_in_order() {
@@ -57,10 +49,10 @@ fn no_message_comes_before_its_subscription_or_after_its_end() {
         let rounds = scope.spawn(|| {
             for _ in 0..300 {
                 subscriber.check("SUBSCRIBE busy => [subscribe, busy, :2]");
-                assert_eq!(subscriber.next(), "[message, busy, x]");
+                assert_eq!(subscriber.next_reply(), "[message, busy, x]");
                 let mut reply = subscriber.ask("UNSUBSCRIBE busy").to_string();
                 while reply == "[message, busy, x]" {
-                    reply = subscriber.next();
+                    reply = subscriber.next_reply();
                 }
                 assert_eq!(reply, "[unsubscribe, busy, :1]");
                 subscriber.check("PING => [pong, ]");
@@ -97,7 +89,7 @@ fn a_message_comes_ahead_of_the_reply_to_a_later_request() {
     let mut db = Connection::to(server.addr());
     db.ask_all(["HELLO 3", "SUBSCRIBE c"]);
     assert_eq!(db.ask_all(["PUBLISH c m", "PING"])[1].to_string(), "[message, c, m]");
-    assert_eq!(db.next(), "PONG");
+    assert_eq!(db.next_reply(), "PONG");
 }
 
 #[test]
@@ -112,7 +104,7 @@ fn a_subscriber_that_does_not_read_is_closed_and_the_others_miss_nothing() {
         assert!(sent < 100_000, "it is never closed");
         db.ask_all((sent..sent + 100).map(line));
         (sent..sent + 100)
-            .for_each(|n| assert_eq!(reader.next(), format!("[message, c, {n}:{text}]")));
+            .for_each(|n| assert_eq!(reader.next_reply(), format!("[message, c, {n}:{text}]")));
         sent += 100;
     }
     assert!(sent > 1000);
@@ -137,7 +129,7 @@ fn a_transaction_publishes_once_and_only_if_it_runs() {
     assert_eq!(replies[3].to_string(), "[:1, []]");
     db.ask_all(["WATCH k", "SET k 1", "MULTI", "PUBLISH c never", "EXEC"]);
     db.check("MULTI => OK\n SUBSCRIBE c => -ERR Command not allowed inside a transaction");
-    assert_eq!(subscriber.next(), "[message, c, once]");
+    assert_eq!(subscriber.next_reply(), "[message, c, once]");
     subscriber.check("PING => [pong, ]");
 }
 

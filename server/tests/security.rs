@@ -1,14 +1,11 @@
 //! No one gets in who shouldn't: passwords, HTTP from a web page, and TLS.
 
-mod common;
-
 use std::fs;
 use std::process::Command;
 
 use rustix::process::Signal;
 use skipkv_server::Server;
-
-use common::{Connection, Files, Process, eventually, over_tls, refusal, start};
+use skipkv_testkit::{Connection, Files, Process, eventually, over_tls, refusal, start};
 
 const PASSWORD: &str = "open-sesame";
 

@@ -1,44 +1,29 @@
 //! The Sentinel port of real members: what it says as the leader changes, and who gets in.
 
-mod common;
-
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpListener};
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::net::SocketAddr;
 
 use rustix::process::Signal;
-
-use common::{Connection, Files, Folder, Process, eventually, over_tls, tls_client};
+use skipkv_testkit::cluster::{Cluster, Id};
+use skipkv_testkit::{Connection, Files, eventually, over_tls, tls_client};
 
 const FIND: &str = "SENTINEL GET-MASTER-ADDR-BY-NAME skipkv";
 
+/// Where a member listens.
 struct Member {
-    id: usize,
-    process: Process,
+    id: Id,
+    addr: SocketAddr,
     sentinel: SocketAddr,
-    _folder: Folder,
 }
 
-/// Below the ports that the system gives to outgoing connections.
-fn free_port() -> u16 {
-    static TRIED: AtomicU16 = AtomicU16::new(0);
-    let lowest = 10_000 + (std::process::id() % 400) as u16 * 50;
-    let mut ports = std::iter::repeat_with(|| lowest + TRIED.fetch_add(1, Relaxed));
-    ports.find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
-}
-
-fn start<const N: usize>(flags: &[&str]) -> [Member; N] {
-    let peers: Vec<String> = (1..=N).map(|id| format!("{id}=127.0.0.1:{}", free_port())).collect();
-    let peers = format!("--cluster={}", peers.join(","));
-    std::array::from_fn(|at| {
-        let (id, folder) = (at + 1, Folder::new());
-        let own =
-            [&peers, &format!("--member-id={id}"), "--sentinel-port=0", "--data-dir", &folder.path];
-        let process = Process::start(&[&own, flags].concat());
-        let (_, logged) = process.first_logs.split_once("as a sentinel on ").unwrap();
-        let sentinel = logged.lines().next().unwrap().parse().unwrap();
-        Member { id, process, sentinel, _folder: folder }
-    })
+fn start<const N: usize>(flags: &[&str]) -> (Cluster, [Member; N]) {
+    let mut cluster = Cluster::plan(N as Id, &[&["--sentinel-port=0"], flags].concat());
+    cluster.revive();
+    let members = std::array::from_fn(|at| {
+        let member = &cluster[cluster.voters[at]];
+        Member { id: member.id, addr: member.addr(), sentinel: member.sentinel_addr() }
+    });
+    (cluster, members)
 }
 
 impl Member {
@@ -48,11 +33,11 @@ impl Member {
 
     /// Where its clients connect, as an event has it.
     fn words(&self) -> String {
-        format!("127.0.0.1 {}", self.process.addr.port())
+        format!("127.0.0.1 {}", self.addr.port())
     }
 
     fn names(&self, leader: &Member) -> bool {
-        let expected = format!("[127.0.0.1, {}]", leader.process.addr.port());
+        let expected = format!("[127.0.0.1, {}]", leader.addr.port());
         self.connect().ask(FIND).to_string() == expected
     }
 
@@ -79,9 +64,9 @@ fn await_event(events: &mut Connection, end: &str) {
 
 #[test]
 fn every_member_describes_the_cluster() {
-    let mut members = start::<3>(&[]);
+    let (_cluster, mut members) = start::<3>(&[]);
     agree(&mut members);
-    Connection::to(members[0].process.addr).check("SET a 1 => OK");
+    Connection::to(members[0].addr).check("SET a 1 => OK");
     for member in &members {
         let mut sentinel = member.connect();
         sentinel
@@ -95,7 +80,7 @@ fn every_member_describes_the_cluster() {
         };
         let others = members.iter().filter(|other| other.id != member.id);
         lists("SENTINEL SENTINELS skipkv", others.map(|other| other.sentinel.port()).collect());
-        let ports: Vec<u16> = members.iter().map(|each| each.process.addr.port()).collect();
+        let ports: Vec<u16> = members.iter().map(|each| each.addr.port()).collect();
         lists("SENTINEL MASTERS", ports[..1].to_vec());
         lists("SENTINEL REPLICAS skipkv", ports[1..].to_vec());
     }
@@ -103,40 +88,40 @@ fn every_member_describes_the_cluster() {
 
 #[test]
 fn subscribers_hear_of_a_handover_a_death_and_the_loss_of_the_majority() {
-    let mut members = start::<3>(&[]);
+    let (mut cluster, mut members) = start::<3>(&[]);
     agree(&mut members);
     let [first, second, third] = &members;
     let (mut switches, mut downs) = (third.subscribe("+switch-master"), third.subscribe("+sdown"));
-    Connection::to(first.process.addr).check(&format!("MEMBER LEAD {} => OK", second.id));
+    Connection::to(first.addr).check(&format!("MEMBER LEAD {} => OK", second.id));
     await_event(&mut switches, &format!("skipkv {} {}", first.words(), second.words()));
     assert!(third.names(second));
 
-    second.process.signal(Signal::KILL);
+    cluster[second.id].signal(Signal::KILL);
     while !downs.next_reply().contains(&second.words()) {}
     let switch = switches.next_reply();
     assert!(switch.contains(&format!("skipkv {} 127.0.0.1", second.words())), "{switch}");
 
-    first.process.signal(Signal::KILL);
+    cluster[first.id].signal(Signal::KILL);
     eventually(|| third.connect().ask(FIND).to_string().starts_with("-CLUSTERDOWN"));
     eventually(|| third.connect().ask("SENTINEL CKQUORUM skipkv").to_string().contains("NOQUORUM"));
 }
 
 #[test]
 fn a_leader_that_stops_names_the_next_one() {
-    let mut members = start::<3>(&[]);
+    let (mut cluster, mut members) = start::<3>(&[]);
     agree(&mut members);
     let [first, others @ ..] = &mut members;
     eventually(|| first.connect().ask("SENTINEL CKQUORUM skipkv").to_string().starts_with("OK 3"));
     let mut switches = first.subscribe("+switch-master");
-    first.process.signal(Signal::TERM);
+    cluster[first.id].signal(Signal::TERM);
     let switch = switches.next_reply();
     assert!(others.iter().any(|next| switch.ends_with(&format!("{}]", next.words()))), "{switch}");
 }
 
 #[test]
 fn the_cluster_can_be_given_a_name_and_a_host() {
-    let [member] = start(&["--cluster-name", "shop", "--advertise", "db.example"]);
-    let expected = format!("[db.example, {}]", member.process.addr.port());
+    let (_cluster, [member]) = start(&["--cluster-name", "shop", "--advertise", "db.example"]);
+    let expected = format!("[db.example, {}]", member.addr.port());
     let mut sentinel = member.connect();
     eventually(|| sentinel.ask("SENTINEL GET-MASTER-ADDR-BY-NAME shop").to_string() == expected);
     sentinel.check(&format!("{FIND} => nil"));
@@ -145,7 +130,7 @@ fn the_cluster_can_be_given_a_name_and_a_host() {
 #[test]
 fn the_port_demands_the_password() {
     let (files, longest) = (Files::new(), "p".repeat(4096));
-    let [member] = start(&["--password-file", &files.write("password", &longest)]);
+    let (_cluster, [member]) = start(&["--password-file", &files.write("password", &longest)]);
     member.connect().check(&format!(
         "{FIND} => -NOAUTH...
          INFO => -NOAUTH...
@@ -166,7 +151,8 @@ fn the_port_demands_the_password() {
 #[test]
 fn strangers_make_way_and_then_newcomers_are_refused() {
     let files = Files::new();
-    let [member] = start(&["--password-file", &files.write("password", "p"), "--max-clients=2"]);
+    let (_cluster, [member]) =
+        start(&["--password-file", &files.write("password", "p"), "--max-clients=2"]);
     let log_in = || {
         let mut client = member.connect();
         client.check("AUTH p => OK");
@@ -184,7 +170,7 @@ fn strangers_make_way_and_then_newcomers_are_refused() {
 #[test]
 fn a_stranger_is_closed_in_the_end() {
     let files = Files::new();
-    let [member] = start(&["--password-file", &files.write("password", "p")]);
+    let (_cluster, [member]) = start(&["--password-file", &files.write("password", "p")]);
     let (mut known, mut stranger) = (member.connect(), member.connect());
     known.check("AUTH p => OK");
     stranger.send_bytes(b"*2\r\n$4\r\nAUTH");
@@ -196,7 +182,7 @@ fn a_stranger_is_closed_in_the_end() {
 fn the_port_speaks_tls_when_the_server_does() {
     let files = Files::new();
     let (cert, key) = files.identity("member");
-    let [member] = start(&["--tls-cert", &cert, "--tls-key", &key, "--max-clients=1"]);
+    let (_cluster, [member]) = start(&["--tls-cert", &cert, "--tls-key", &key, "--max-clients=1"]);
     let mut plain = member.connect();
     plain.send_bytes(b"*1\r\n$4\r\nPING\r\n");
     assert!(!plain.read_to_end().contains("PONG"));
@@ -213,7 +199,7 @@ fn the_port_speaks_tls_when_the_server_does() {
 
 #[test]
 fn bad_bytes_cost_only_their_connection() {
-    let [member] = start(&[]);
+    let (_cluster, [member]) = start(&[]);
     let mut bystander = member.connect();
     let endless = [b'a'; 100_000];
     for bad in [

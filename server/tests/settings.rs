@@ -1,8 +1,6 @@
 //! `CONFIG SET` on a running server.
 
-mod common;
-
-use common::{Connection, eventually, on_every_backend, start};
+use skipkv_testkit::{Connection, eventually, on_every_backend, start};
 
 fn fill(client: &mut Connection, prefix: &str, count: usize, options: &str) {
     let value = "v".repeat(1000);

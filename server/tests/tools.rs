@@ -1,13 +1,11 @@
 //! `nc`, `redis-cli` and `redis-benchmark` against a server.
 
-mod common;
-
 use std::io::{Read, Write};
 use std::process::{Child, Command, Stdio};
 
-use common::{Connection, start};
 use skipkv_protocol::encode_request;
 use skipkv_server::Server;
+use skipkv_testkit::{Connection, start};
 
 /// Starts a shell command in which `$PORT` is the server's. The time-out only ends a hang.
 fn spawn(server: &Server, command: &str) -> Child {

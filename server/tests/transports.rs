@@ -1,10 +1,8 @@
 //! The choice between io_uring and ordinary sockets, and what must hold on both.
 
-mod common;
-
 use std::net::Shutdown;
 
-use common::{Connection, Process, Reply, eventually};
+use skipkv_testkit::{Connection, Process, Reply, eventually};
 
 /// A server with one worker, whatever the environment says about io_uring.
 fn start(flags: &[&str]) -> Process {

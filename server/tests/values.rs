@@ -1,13 +1,10 @@
 //! Floats, bits and copies of values, and keys at random.
 
-mod common;
-
 use std::collections::{BTreeMap, BTreeSet};
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-
-use common::{Connection, Reply, on_every_backend, start};
+use skipkv_testkit::{Connection, Reply, on_every_backend, start};
 
 #[test]
 fn floats_have_the_digits_of_extended_precision() {
@@ -195,7 +192,7 @@ fn every_live_key_comes_up_at_random_and_no_other() {
             client.ask_all(["select 1", "flushdb", live, "multi"]);
             client.ask_all((0..300).map(|key| format!("set {key} v px 1")));
             client.ask("exec");
-            common::eventually(|| client.ask("exists 0").integer() == 0);
+            skipkv_testkit::eventually(|| client.ask("exists 0").integer() == 0);
             assert_eq!(client.ask("randomkey").to_string(), reply);
         }
     });

@@ -1,10 +1,8 @@
 //! The bytes on the socket: lines, arrays, and input that is cut up, cut off or malformed.
 
-mod common;
-
 use std::net::Shutdown;
 
-use common::{Connection, start};
+use skipkv_testkit::{Connection, start};
 
 /// Sends the pieces, closes the sending half, and gives all that comes back.
 fn exchange<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> String {

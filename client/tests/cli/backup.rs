@@ -5,11 +5,11 @@ use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::process::ExitCode;
 
+use skipkv_testkit::cluster::{Cluster, PASSWORD};
+use skipkv_testkit::mock;
 use tempfile::TempDir;
 
-use crate::common::cluster::{Cluster, PASSWORD};
-use crate::common::mock::mock;
-use crate::{Cli, command, run};
+use super::{Cli, command, run};
 
 fn path(directory: &TempDir, name: &str) -> String {
     directory.path().join(name).to_str().unwrap().into()
@@ -69,12 +69,12 @@ fn a_backup_that_is_killed_leaves_no_file() {
 
 #[test]
 fn a_follower_is_backed_up_with_the_latest_write() {
-    let (cluster, directory) = (Cluster::start(), TempDir::new().unwrap());
+    let (cluster, directory) = (Cluster::embedded_with_password(), TempDir::new().unwrap());
     let at =
         |addr: &str, args: &[&str]| run(command(addr, args).env("SKIPKV_PASSWORD", PASSWORD), b"");
     let file = path(&directory, "backup.skv");
-    at(&cluster.addrs, &["set", "a", "1"]).ok();
-    at(&cluster.follower(), &["backup", &file]).ok();
+    at(&cluster.addr_list(), &["set", "a", "1"]).ok();
+    at(&cluster.follower_addr(), &["backup", &file]).ok();
     assert_eq!(restore(&directory, &file).ok("get a"), "1\n");
 }
 

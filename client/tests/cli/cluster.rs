@@ -1,8 +1,9 @@
 //! The program against clusters.
 
-use crate::common::cluster::{Cluster, PASSWORD};
-use crate::common::mock::{Closed, LEADER, mock};
-use crate::{Run, command, run};
+use skipkv_testkit::cluster::{Cluster, PASSWORD};
+use skipkv_testkit::{Closed, LEADER, mock};
+
+use super::{Run, command, run};
 
 fn at(addrs: &str, args: &str, input: &str) -> Run {
     let args: Vec<_> = args.split_whitespace().collect();
@@ -11,17 +12,17 @@ fn at(addrs: &str, args: &str, input: &str) -> Run {
 
 #[test]
 fn the_leader_is_found_from_a_list_a_url_or_a_follower() {
-    let mut cluster = Cluster::start();
-    assert_eq!(at(&cluster.addrs, "incr n", "").ok(), "1\n");
-    assert_eq!(at(&cluster.follower(), "incr n", "").ok(), "2\n");
+    let mut cluster = Cluster::embedded_with_password();
+    assert_eq!(at(&cluster.addr_list(), "incr n", "").ok(), "1\n");
+    assert_eq!(at(&cluster.follower_addr(), "incr n", "").ok(), "2\n");
     let script = "select 3\nmulti\nincr n\nexec\nget n\n";
-    assert_eq!(at(&cluster.follower(), "", script).ok(), "OK\nOK\nQUEUED\n1\n1\n");
-    at(&cluster.follower(), "import --format csv", "a,1\nb,2\n").ok();
-    assert_eq!(at(&cluster.follower(), "member list", "").ok().matches("follower").count(), 2);
+    assert_eq!(at(&cluster.follower_addr(), "", script).ok(), "OK\nOK\nQUEUED\n1\n1\n");
+    at(&cluster.follower_addr(), "import --format csv", "a,1\nb,2\n").ok();
+    assert_eq!(at(&cluster.follower_addr(), "member list", "").ok().matches("follower").count(), 2);
 
     cluster.stop_leader();
-    assert_eq!(at(&format!("redis://{}/3", cluster.addrs), "incr n", "").ok(), "2\n");
-    assert_eq!(at(&cluster.leader(), "mget a b", "").ok(), "1\n2\n");
+    assert_eq!(at(&format!("redis://{}/3", cluster.addr_list()), "incr n", "").ok(), "2\n");
+    assert_eq!(at(&cluster.leader_addr(), "mget a b", "").ok(), "1\n2\n");
 }
 
 #[test]

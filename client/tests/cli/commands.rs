@@ -1,9 +1,9 @@
 use std::collections::BTreeSet;
 
 use serde_json::Value;
+use skipkv_testkit::{Closed, mock};
 
-use crate::servers::{Closed, mock};
-use crate::{Cli, command, run};
+use super::{Cli, command, run};
 
 #[test]
 fn results_are_bare_off_a_terminal() {

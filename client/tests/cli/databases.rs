@@ -1,7 +1,8 @@
 //! `export` and `import` on a server with keys in several databases.
 
-use crate::common::cluster::{Cluster, PASSWORD};
-use crate::{Cli, command, run};
+use skipkv_testkit::cluster::{Cluster, PASSWORD};
+
+use super::{Cli, command, run};
 
 const FILL: &str =
     "set a zero\nselect 1\nmset a one b one\nselect 15\nset a last pxat 4102444800000\n";
@@ -68,9 +69,9 @@ fn a_running_server_is_copied_whole_unless_a_database_is_named() {
 
 #[test]
 fn every_database_passes_through_a_follower() {
-    let (from, cluster) = (filled(), Cluster::start());
+    let (from, cluster) = (filled(), Cluster::embedded_with_password());
     let at_follower = |args: &[&str], input: &str| {
-        let mut command = command(&cluster.follower(), args);
+        let mut command = command(&cluster.follower_addr(), args);
         run(command.env("SKIPKV_PASSWORD", PASSWORD), input.as_bytes()).ok()
     };
     let file = from.ok("export");

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::{Cli, eventually};
+use super::{Cli, eventually};
 
 /// The program, while it runs. It is killed when dropped.
 struct Running {

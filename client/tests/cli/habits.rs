@@ -2,11 +2,11 @@
 
 use std::io::{BufRead, BufReader};
 
+use skipkv_testkit::Closed;
 use tempfile::TempDir;
 
-use crate::security::{certificate, write};
-use crate::servers::Closed;
-use crate::{Cli, Run, command, run};
+use super::security::{certificate, write};
+use super::{Cli, Run, command, run};
 
 /// A run whose environment names a closed port, so that only its flags can find a server.
 fn with_flags(flags: &str) -> Run {

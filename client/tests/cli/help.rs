@@ -1,7 +1,8 @@
 //! Help without a server, and hints after a mistake.
 
-use crate::servers::{Closed, mock};
-use crate::{Cli, Run, command, run};
+use skipkv_testkit::{Closed, mock};
+
+use super::{Cli, Run, command, run};
 
 fn offline(args: &str) -> Run {
     run(&mut command(&Closed::new().addr, &args.split(' ').collect::<Vec<_>>()), b"")

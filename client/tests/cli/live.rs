@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 
 use skipkv_client::{Client, Result};
+use skipkv_testkit::mock;
 use tempfile::TempDir;
 
-use crate::security::{certificate, write};
-use crate::servers::mock;
-use crate::{Cli, Run, run};
+use super::security::{certificate, write};
+use super::{Cli, Run, run};
 
 impl Cli {
     fn url(&self) -> String {

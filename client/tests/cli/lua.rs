@@ -1,7 +1,7 @@
 use tempfile::TempDir;
 
-use crate::Cli;
-use crate::security::write;
+use super::Cli;
+use super::security::write;
 
 #[test]
 fn a_lua_file_gets_its_keys_and_arguments() {

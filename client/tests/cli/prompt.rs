@@ -3,8 +3,9 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use crate::servers::Closed;
-use crate::{Cli, PROGRAM};
+use skipkv_testkit::Closed;
+
+use super::{Cli, PROGRAM};
 
 /// The program in a tmux of its own.
 struct Terminal<'a> {

@@ -3,11 +3,18 @@
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use crate::servers::Redis;
-use crate::{Cli, command, eventually, run};
+use skipkv_testkit::Redis;
+
+use super::{Cli, command, eventually, run};
 
 const DATA: &str = "set plain 1\nset \"\\xff\\x00\" \"\\r\\n\" pxat 4102444800123\n\
     setrange large 3000000 x\npexpireat large 4102444800456";
+
+/// The output of commands, one a line, which must succeed.
+#[track_caller]
+fn tell(redis: &Redis, lines: &str) -> String {
+    run(&mut command(&redis.addr.to_string(), &[]), format!("{lines}\n").as_bytes()).ok()
+}
 
 #[track_caller]
 fn has_data(cli: &Cli) {
@@ -18,11 +25,11 @@ fn has_data(cli: &Cli) {
 #[test]
 #[ignore = "needs redis-server"]
 fn strings_are_copied_other_types_counted_and_nothing_changed() {
-    let (redis, to) = (Redis::start("--enable-debug-command yes"), Cli::start(&[]));
-    redis.ok(&format!("{DATA}\nhset h1 a 1\nhset h2 a 1\nrpush l 1\nxadd s * a 1"));
+    let (redis, to) = (Redis::start(&["--enable-debug-command", "yes"]), Cli::start(&[]));
+    tell(&redis, &format!("{DATA}\nhset h1 a 1\nhset h2 a 1\nrpush l 1\nxadd s * a 1"));
     let changes =
         |info: String| info.lines().find(|line| line.contains("changes")).unwrap().to_owned();
-    let state = || (redis.ok("debug digest"), changes(redis.ok("info persistence")));
+    let state = || (tell(&redis, "debug digest"), changes(tell(&redis, "info persistence")));
     let (url, before) = (format!("redis://{}/0", redis.addr), state());
     assert_eq!(
         to.import(&url, "").fails(1, "--skip-other-types").out,
@@ -38,9 +45,12 @@ fn strings_are_copied_other_types_counted_and_nothing_changed() {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_user_who_may_only_read_is_enough() {
-    let redis = Redis::start("");
-    redis.ok(&format!("{DATA}\nacl setuser all on >pw ~* +@read"));
-    redis.ok("acl setuser some on >pw ~p* +@read +@transaction\nacl setuser none on >pw ~* +scan");
+    let redis = Redis::start(&[]);
+    tell(&redis, &format!("{DATA}\nacl setuser all on >pw ~* +@read"));
+    tell(
+        &redis,
+        "acl setuser some on >pw ~p* +@read +@transaction\nacl setuser none on >pw ~* +scan",
+    );
     let url = |user: &str| format!("redis://{user}:pw@{}", redis.addr);
     let to = Cli::start(&[]);
     to.import(&url("none"), "").fails(1, "'strlen'").fails(1, "not complete");
@@ -53,8 +63,8 @@ fn a_user_who_may_only_read_is_enough() {
 #[test]
 #[ignore = "needs redis-server"]
 fn every_database_is_found_with_or_without_info() {
-    let redis = Redis::start("");
-    redis.ok("set a 0\nselect 9\nset a 9\nacl setuser plain on >pw ~* +@all -@dangerous");
+    let redis = Redis::start(&[]);
+    tell(&redis, "set a 0\nselect 9\nset a 9\nacl setuser plain on >pw ~* +@all -@dangerous");
     for credentials in ["", "plain:pw@"] {
         let to = Cli::start(&[]);
         to.import(&format!("redis://{credentials}{}", redis.addr), "").ok();
@@ -65,11 +75,11 @@ fn every_database_is_found_with_or_without_info() {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_replica_and_a_full_server_can_be_read() {
-    let primary = Redis::start("--repl-diskless-sync-delay 0");
-    primary.ok(DATA);
-    let replica = Redis::start(&format!("--replicaof {}", primary.addr.replace(':', " ")));
-    eventually(|| replica.ok("info replication").contains("master_link_status:up"));
-    primary.ok("config set maxmemory 1");
+    let primary = Redis::start(&["--repl-diskless-sync-delay", "0"]);
+    tell(&primary, DATA);
+    let replica = Redis::start(&["--replicaof", "127.0.0.1", &primary.addr.port().to_string()]);
+    eventually(|| tell(&replica, "info replication").contains("master_link_status:up"));
+    tell(&primary, "config set maxmemory 1");
     for redis in [replica, primary] {
         let to = Cli::start(&[]);
         assert_eq!(
@@ -83,8 +93,8 @@ fn a_replica_and_a_full_server_can_be_read() {
 #[test]
 #[ignore = "needs redis-server"]
 fn without_pexpiretime_the_time_left_is_copied() {
-    let redis = Redis::start("--rename-command PEXPIRETIME hidden");
-    redis.ok(&format!("{DATA}\nacl setuser reader on >pw ~* +@read"));
+    let redis = Redis::start(&["--rename-command", "PEXPIRETIME", "hidden"]);
+    tell(&redis, &format!("{DATA}\nacl setuser reader on >pw ~* +@read"));
     for credentials in ["", "reader:pw@"] {
         let to = Cli::start(&[]);
         to.import(&format!("redis://{credentials}{}", redis.addr), "").ok();
@@ -100,10 +110,10 @@ fn without_pexpiretime_the_time_left_is_copied() {
 #[ignore = "needs redis-server"]
 fn a_node_of_a_cluster_is_not_taken_for_the_whole() {
     let bus = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-    let redis = Redis::start(&format!("--cluster-enabled yes --cluster-port {bus}"));
-    redis.ok("cluster addslotsrange 0 16383\nacl setuser reader on >pw ~* +@read");
-    eventually(|| redis.ok("cluster info").contains("cluster_state:ok"));
-    redis.ok(DATA);
+    let redis = Redis::start(&["--cluster-enabled", "yes", "--cluster-port", &bus.to_string()]);
+    tell(&redis, "cluster addslotsrange 0 16383\nacl setuser reader on >pw ~* +@read");
+    eventually(|| tell(&redis, "cluster info").contains("cluster_state:ok"));
+    tell(&redis, DATA);
     for credentials in ["", "reader:pw@"] {
         let (url, to) = (format!("redis://{credentials}{}", redis.addr), Cli::start(&[]));
         to.import(&url, "").fails(2, "--one-node");
@@ -116,11 +126,14 @@ fn a_node_of_a_cluster_is_not_taken_for_the_whole() {
 #[test]
 #[ignore = "needs redis-server"]
 fn every_type_that_redis_sends_is_read() {
-    let redis = Redis::start("--enable-debug-command yes");
+    let redis = Redis::start(&["--enable-debug-command", "yes"]);
     let types = ["double", "bignum", "true", "null", "set", "map", "attrib", "push", "verbatim"];
     let script: String = types.map(|name| format!("debug protocol {name}\n")).concat();
-    let out =
-        run(&mut command(&redis.addr, &["--json"]), format!("hello 3\n{script}").as_bytes()).ok();
+    let out = run(
+        &mut command(&redis.addr.to_string(), &["--json"]),
+        format!("hello 3\n{script}").as_bytes(),
+    )
+    .ok();
     let expected = [
         "3.141",
         r#""1234567999999999999999999999999999999""#,
@@ -138,8 +151,9 @@ fn every_type_that_redis_sends_is_read() {
 #[test]
 #[ignore = "needs redis-server and redis-cli"]
 fn the_files_of_a_redis_are_named_and_its_commands_can_be_piped() {
-    let (redis, to) = (Redis::start("--appendonly yes --appendfsync always"), Cli::start(&[]));
-    redis.ok(&format!("{DATA}\nsave"));
+    let (redis, to) =
+        (Redis::start(&["--appendonly", "yes", "--appendfsync", "always"]), Cli::start(&[]));
+    tell(&redis, &format!("{DATA}\nsave"));
     let dir = redis.dir.path().to_str().unwrap();
     let refuse =
         |file: &str, advice| to.run(&["import", &format!("{dir}/{file}")], "").fails(1, advice);

@@ -1,6 +1,6 @@
 use std::io::{BufRead, BufReader, Write};
 
-use crate::Cli;
+use super::Cli;
 
 #[test]
 fn a_long_script_keeps_its_order() {

@@ -2,7 +2,7 @@ use std::fs;
 
 use tempfile::TempDir;
 
-use crate::{Cli, run};
+use super::{Cli, run};
 
 pub fn write(folder: &TempDir, name: &str, content: &str) -> String {
     let path = folder.path().join(name);

@@ -1,10 +1,10 @@
 //! Unix sockets.
 
+use skipkv_testkit::Closed;
 use tempfile::TempDir;
 
-use crate::security::{certificate, write};
-use crate::servers::Closed;
-use crate::{Cli, command, run};
+use super::security::{certificate, write};
+use super::{Cli, command, run};
 
 #[test]
 fn a_socket_needs_the_password_and_no_tls() {

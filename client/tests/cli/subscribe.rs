@@ -1,8 +1,9 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::process::Child;
 
-use crate::servers::mock;
-use crate::{Cli, command, eventually, run};
+use skipkv_testkit::mock;
+
+use super::{Cli, command, eventually, run};
 
 /// Its exit code and standard error.
 fn end(child: Child) -> (i32, String) {

@@ -4,7 +4,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use skipkv_client::{Client, Result};
 
-use crate::Cli;
+use super::Cli;
 
 #[tokio::test]
 async fn an_export_imports_to_the_same_data() -> Result<()> {

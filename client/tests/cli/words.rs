@@ -1,6 +1,6 @@
 use std::process::Command;
 
-use crate::Cli;
+use super::Cli;
 
 const WORDS: &str = "/usr/share/dict/american-english";
 

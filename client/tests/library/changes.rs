@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use skipkv_client::{Change, Changes, Client, Error, Feed, Options, Pipeline, Result};
 
-use crate::{connect, start};
+use super::{connect, start};
 
 fn flat(changes: Changes) -> Vec<Change> {
     changes.revisions.into_iter().flat_map(|revision| revision.changes).collect()

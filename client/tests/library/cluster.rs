@@ -2,8 +2,7 @@
 
 use futures_util::TryStreamExt;
 use skipkv_client::{Client, Event, Feed, Options, Pipeline, Reply, Result, Script};
-
-use crate::common::cluster::{Cluster, PASSWORD};
+use skipkv_testkit::cluster::{Cluster, PASSWORD};
 
 async fn connect(addrs: &str) -> Client {
     Options::new(addrs).password(PASSWORD).database(2).connect().await.unwrap()
@@ -11,8 +10,8 @@ async fn connect(addrs: &str) -> Client {
 
 #[tokio::test]
 async fn every_kind_of_write_finds_its_way_from_a_follower() -> Result<()> {
-    let cluster = Cluster::start();
-    let follower = async || connect(&cluster.follower()).await;
+    let cluster = Cluster::embedded_with_password();
+    let follower = async || connect(&cluster.follower_addr()).await;
     assert_eq!(follower().await.incr_by("n", 1).await?, 1);
 
     let mut pipeline = Pipeline::new();
@@ -27,19 +26,19 @@ async fn every_kind_of_write_finds_its_way_from_a_follower() -> Result<()> {
 
     let script = Script::new("return redis.call('INCR', KEYS[1])");
     assert_eq!(follower().await.run_script(&script, ["n"], [""; 0]).await?, Reply::Integer(4));
-    assert_eq!(connect(&cluster.leader()).await.get("n").await?.unwrap(), "4");
+    assert_eq!(connect(&cluster.leader_addr()).await.get("n").await?.unwrap(), "4");
     Ok(())
 }
 
 #[tokio::test]
 async fn a_watch_on_a_follower_or_a_lost_leader_stops_the_transaction() -> Result<()> {
-    let mut cluster = Cluster::start();
+    let mut cluster = Cluster::embedded_with_password();
     let mut change = Pipeline::new();
     let total = change.incr_by("n", 1);
-    for (addrs, expected) in [(cluster.follower(), 1), (cluster.addrs.clone(), 2)] {
+    for (addrs, expected) in [(cluster.follower_addr(), 1), (cluster.addr_list(), 2)] {
         let mut client = connect(&addrs).await;
         client.watch(["n"]).await?;
-        if addrs == cluster.addrs {
+        if addrs == cluster.addr_list() {
             cluster.stop_leader();
         }
         assert!(client.transaction(&change).await?.is_none());
@@ -51,11 +50,11 @@ async fn a_watch_on_a_follower_or_a_lost_leader_stops_the_transaction() -> Resul
 
 #[tokio::test]
 async fn clients_and_followers_of_changes_go_on_with_the_next_leader() -> Result<()> {
-    let mut cluster = Cluster::start();
-    let mut client = Options::new(&cluster.addrs).connect().await?;
+    let mut cluster = Cluster::embedded_with_password();
+    let mut client = Options::new(cluster.addr_list()).connect().await?;
     client.raw(["AUTH", PASSWORD]).await?;
     client.raw(["SELECT", "2"]).await?;
-    let mut events = connect(&cluster.addrs).await.follow(Feed::prefix("")).await?;
+    let mut events = connect(&cluster.addr_list()).await.follow(Feed::prefix("")).await?;
     client.set("before", 1).await?;
     cluster.stop_leader();
     client.set("after", 1).await?;

@@ -5,7 +5,7 @@ use skipkv_client::{
     BitOp, BitRange, Bytes, Error, ExpireIf, Options, Query, Result, SetOptions, Ttl,
 };
 
-use crate::{connect, start};
+use super::{connect, start};
 
 const HOUR: Duration = Duration::from_secs(3600);
 

@@ -4,7 +4,7 @@ use skipkv_client::{Client, Error, Options, Result};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
-use crate::start;
+use super::start;
 
 #[tokio::test]
 async fn a_late_reply_is_never_taken_for_the_next() -> Result<()> {

@@ -11,8 +11,8 @@ use skipkv_client::{
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
-use crate::proxy::Proxy;
-use crate::{connect, start};
+use super::proxy::Proxy;
+use super::{connect, start};
 
 const NEVER_CUT: u64 = u64::MAX;
 

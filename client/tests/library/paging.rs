@@ -1,7 +1,7 @@
 use futures_util::TryStreamExt;
 use skipkv_client::{Bytes, Query, Result};
 
-use crate::{connect, start};
+use super::{connect, start};
 
 #[tokio::test]
 async fn a_stream_gives_what_one_reply_would() -> Result<()> {

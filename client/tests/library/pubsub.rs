@@ -1,6 +1,6 @@
 use skipkv_client::{Pipeline, Result};
 
-use crate::{connect, start};
+use super::{connect, start};
 
 #[tokio::test]
 async fn subscriptions_come_and_go_in_both_protocols() -> Result<()> {

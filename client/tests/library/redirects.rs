@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use skipkv_client::{Client, Error, Event, Feed, Options, Pipeline, Reply, Result};
+use skipkv_testkit::{Closed, LEADER, mock};
 
-use crate::common::mock::{Closed, LEADER, mock};
-use crate::start;
+use super::start;
 
 const READONLY: &str =
     "-READONLY You can't write against a read only replica. The leader is at 127.0.0.1:0\r\n";

@@ -1,6 +1,6 @@
 use skipkv_client::{Error, Pipeline, Reply, Result, Script};
 
-use crate::{connect, start};
+use super::{connect, start};
 
 const NONE: [&str; 0] = [];
 const ADD: &str = "return redis.call('INCRBY', KEYS[1], ARGV[1])";

@@ -5,7 +5,7 @@ use skipkv_client::{Error, Options, Result, Tls};
 use tempfile::TempDir;
 use tokio::net::UnixSocket;
 
-use crate::start;
+use super::start;
 
 #[tokio::test]
 async fn a_unix_socket_carries_commands_and_messages_and_is_opened_again() -> Result<()> {

@@ -1,6 +1,6 @@
 use skipkv_client::{Error, Pipeline, Result};
 
-use crate::{connect, start};
+use super::{connect, start};
 
 #[tokio::test]
 async fn a_failed_command_leaves_the_rest_of_a_pipeline() -> Result<()> {

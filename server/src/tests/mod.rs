@@ -1,8 +1,14 @@
 //! Tests of a whole server that need to reach inside it.
 
+// The support crate links the server, and a program can hold only one copy of its Lua. So these
+// tests take the client from that crate's source.
 #[allow(dead_code, reason = "shared with the tests of the whole program")]
-#[path = "../../tests/common/connection.rs"]
+#[path = "../../../testkit/src/connection.rs"]
 mod connection;
+#[allow(dead_code, reason = "shared with the tests of the whole program")]
+#[path = "../../../testkit/src/reply.rs"]
+mod reply;
+
 mod disk;
 mod layers;
 mod probes;
@@ -12,7 +18,8 @@ use std::io::ErrorKind;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub use self::connection::{Connection, Reply};
+pub use self::connection::Connection;
+pub use self::reply::Reply;
 
 #[track_caller]
 pub fn eventually(mut holds: impl FnMut() -> bool) {

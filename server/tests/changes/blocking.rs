@@ -4,11 +4,11 @@ use std::io::{Read, Write};
 use std::net::Shutdown;
 
 use rustix::process::Signal;
-
-use crate::common::{
+use skipkv_testkit::{
     Connection, Files, Process, eventually, over_unix, start, tls_client, unix_client,
 };
-use crate::{serve, with_and_without_a_log};
+
+use super::{serve, with_and_without_a_log};
 
 /// Each waits for a key that starts with `job:`.
 const WAITS: [&str; 3] =

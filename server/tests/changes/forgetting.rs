@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::common::{self, Connection, Folder, eventually, holds};
+use skipkv_testkit::{Connection, Folder, eventually, holds};
 
 fn is_in_snapshot(folder: &Folder, db: &mut Connection, text: &str) -> bool {
     db.check("SAVE => OK");
@@ -53,7 +53,7 @@ fn a_flush_of_all_reaches_a_database_that_only_the_history_has() {
 
 #[test]
 fn a_reader_that_has_caught_up_goes_on_through_a_flush() {
-    let server = common::start(&[]);
+    let server = skipkv_testkit::start(&[]);
     let mut db = Connection::to(server.addr());
     db.cursor();
     db.run("SET a 1");
@@ -111,7 +111,7 @@ fn a_history_that_has_ended_does_not_come_back_with_a_restart() {
 
 #[test]
 fn a_connection_that_is_following_gets_the_values_just_before_a_flush_once() {
-    let server = common::start(&[]);
+    let server = skipkv_testkit::start(&[]);
     let [mut reader, mut db] = [(); 2].map(|()| Connection::to(server.addr()));
     let follow = |cursor: &str| format!("CHANGES - + AFTER {cursor} BLOCK 1 WITHVALUES");
     let old = reader.page(&follow(&db.cursor())).cursor;

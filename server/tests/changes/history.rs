@@ -1,7 +1,8 @@
 //! How much history is kept, and who is compacted away.
 
-use crate::common::{Connection, Page, eventually};
-use crate::{serve, with_and_without_a_log};
+use skipkv_testkit::{Connection, Page, eventually};
+
+use super::{serve, with_and_without_a_log};
 
 const KIB: usize = 64;
 const SMALL: [&str; 2] = ["--history-size", "64KiB"];

@@ -1,24 +1,10 @@
 //! A blocked `POP` whose range a script has locked. The scripts run until they are killed.
 
-use crate::common::{Connection, eventually};
-use crate::serve;
+use skipkv_testkit::eventually;
+
+use super::serve;
 
 const POP: &str = "POP [job: (job~ BLOCK 0";
-
-impl Connection {
-    /// Starts a script that locks one key, and gives its client's id and connection.
-    fn hold(&mut self, key: &str) -> (i64, Connection) {
-        let (before, mut script) = (self.running_scripts(), self.another());
-        let id = script.ask("CLIENT ID").integer();
-        script.send(&format!(r#"EVAL "while true do end" 1 {key}"#));
-        eventually(|| self.running_scripts() == before + 1);
-        (id, script)
-    }
-
-    fn running_scripts(&mut self) -> usize {
-        self.info("running_scripts").parse().unwrap()
-    }
-}
 
 #[test]
 fn a_kill_and_a_time_out_do_not_wait_for_the_lock() {

@@ -15,9 +15,9 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rustix::process::Signal;
 use skipkv_collections::BACKENDS;
+use skipkv_testkit::{Change, Connection, Folder, Mirror, Page, eventually, seeds, start};
 
-use crate::common::{Change, Connection, Folder, Mirror, Page, eventually, seeds, start};
-use crate::writes::Writes;
+use super::writes::Writes;
 
 /// A database and a listing for each mirror.
 const RANGES: [(u8, &str); 8] = [

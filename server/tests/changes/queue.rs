@@ -9,9 +9,9 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
+use skipkv_testkit::{Connection, Folder, Process, eventually, on_every_backend};
 
-use crate::common::{Connection, Folder, Process, eventually, on_every_backend};
-use crate::{serve, with_and_without_a_log};
+use super::{serve, with_and_without_a_log};
 
 const POP: &str = "POP [job: (job~ BLOCK 0";
 

@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
+use skipkv_testkit::{Change, Connection, Page, Reply, beside};
 
-use crate::common::{Change, Connection, Page, Reply, beside};
-use crate::{serve, with_and_without_a_log};
+use super::{serve, with_and_without_a_log};
 
 /// A counter's value; 0 for nil.
 fn count(value: &Reply) -> i64 {

@@ -1,7 +1,8 @@
 //! What each write reports, how it is encoded, and what the arguments do.
 
-use crate::common::{Change, Connection, Page, eventually};
-use crate::{serve, with_and_without_a_log};
+use skipkv_testkit::{Change, Connection, Page, eventually};
+
+use super::{serve, with_and_without_a_log};
 
 /// Checks each `requests => changes` line, with the changes as [`Page::text`] gives them.
 #[track_caller]
@@ -238,5 +239,5 @@ fn bad_arguments_are_refused() {
     let mut waiter = db.waiter(&format!("POP - + BLOCK {}", i64::MAX));
     db.run("ADD job");
     assert_eq!(waiter.next_reply(), "[job]");
-    assert!(crate::common::refusal(&["--history-size", "63"]).contains("--history-size"));
+    assert!(skipkv_testkit::refusal(&["--history-size", "63"]).contains("--history-size"));
 }

@@ -1,9 +1,9 @@
 //! Which cursors a new run of the server honours.
 
 use rustix::process::Signal;
+use skipkv_testkit::{Connection, Folder, Mirror, eventually, run};
 
-use crate::common::{Connection, Folder, Mirror, eventually, run};
-use crate::serve;
+use super::serve;
 
 const WRITES: &str = "MSET a 1 b 2;APPEND a x;PEXPIREAT b 9000000000000;DEL a;DELRANGE b c";
 

@@ -3,8 +3,9 @@
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
+use skipkv_testkit::Reply;
 
-use crate::{Reply, serve};
+use super::serve;
 
 /// As they are written between double quotes.
 #[rustfmt::skip]

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use crate::common::{Folder, holds};
-use crate::harness::{Cluster, Link, has_code, until};
+use skipkv_testkit::cluster::{Cluster, Link, has_code};
+use skipkv_testkit::{Folder, holds, until};
 
 #[test]
 fn every_member_backs_up_all_acknowledged_writes_and_no_deleted_value() {

@@ -1,7 +1,7 @@
 //! Snapshots for members that are far behind, the size of the log, and large values.
 
-use crate::common::{Page, Reply};
-use crate::harness::{Cluster, Load, until};
+use skipkv_testkit::cluster::{Cluster, Load};
+use skipkv_testkit::{Page, Reply, until};
 
 const MIB: usize = 1 << 20;
 

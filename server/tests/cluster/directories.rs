@@ -3,9 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use crate::assert_says;
-use crate::common::{Folder, run};
-use crate::harness::{Cluster, Data};
+use skipkv_testkit::cluster::{Cluster, Data};
+use skipkv_testkit::{Folder, assert_says, run};
 
 /// Makes the directory a cluster's first member, adds two more, and gives what they have without it.
 fn grow_from(folder: &Folder) -> (Cluster, Data) {

@@ -1,8 +1,7 @@
 //! What clients hear from a member that cannot serve them, and what each error promises.
 
-use crate::assert_says;
-use crate::common::Page;
-use crate::harness::{Cluster, Link, has_code, until};
+use skipkv_testkit::cluster::{Cluster, Link, has_code};
+use skipkv_testkit::{Page, assert_says, until};
 
 #[test]
 fn a_follower_serves_reads_and_names_the_leader_for_writes() {

@@ -1,6 +1,7 @@
 //! The cluster goes on without its leader, and is not upset by a member that returns.
 
-use crate::harness::{Cluster, Id, Link, Load, pause};
+use skipkv_testkit::cluster::{Cluster, Id, Link, Load};
+use skipkv_testkit::pause;
 
 #[test]
 fn writes_go_on_when_the_leader_is_killed_frozen_or_cut_off() {

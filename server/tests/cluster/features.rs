@@ -1,7 +1,7 @@
 //! What a single server offers holds on every member, and across a failover.
 
-use crate::common::{Connection, Page, Reply};
-use crate::harness::{Cluster, Id, pause, until};
+use skipkv_testkit::cluster::{Cluster, Id};
+use skipkv_testkit::{Connection, Page, Reply, pause, until};
 
 fn await_blocked(cluster: &Cluster, id: Id) {
     until("a client blocks", || (cluster.connect(id).info("blocked_clients") == "1").then_some(()));

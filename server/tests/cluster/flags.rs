@@ -2,9 +2,7 @@
 
 use std::path::Path;
 
-use crate::assert_says;
-use crate::common::{Folder, refusal};
-use crate::harness::Port;
+use skipkv_testkit::{Folder, Port, assert_says, refusal};
 
 #[test]
 fn each_bad_flag_is_named() {

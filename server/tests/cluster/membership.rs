@@ -1,7 +1,7 @@
 //! Adding, removing and replacing members.
 
-use crate::assert_says;
-use crate::harness::{Cluster, Id, Link, Load, has_code, until};
+use skipkv_testkit::cluster::{Cluster, Id, Link, Load, has_code};
+use skipkv_testkit::{assert_says, until};
 
 /// Waits until every voter lists the voters and no others.
 #[track_caller]

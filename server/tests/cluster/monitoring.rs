@@ -1,8 +1,7 @@
 //! Roles, terms and lag, as clients and operators see them.
 
-use crate::assert_says;
-use crate::common::{Connection, figure};
-use crate::harness::{Cluster, Id, Link, MemberList, Port, until};
+use skipkv_testkit::cluster::{Cluster, Id, Link, MemberList};
+use skipkv_testkit::{Connection, Port, assert_says, figure, until};
 
 fn get(cluster: &Cluster, id: Id, path: &str) -> String {
     let mut connection = Connection::to(cluster[id].metrics_port.addr);

@@ -5,10 +5,8 @@ use std::net::{Shutdown, TcpStream};
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-
-use crate::assert_says;
-use crate::common::{Files, over_tls};
-use crate::harness::{Cluster, DEADLINE, Id, Load, MAGIC, until};
+use skipkv_testkit::cluster::{Cluster, Id, Load, MAGIC};
+use skipkv_testkit::{DEADLINE, Files, assert_says, over_tls, until};
 
 const PASSWORD: &str = "open-sesame";
 

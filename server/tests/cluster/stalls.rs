@@ -3,8 +3,8 @@
 use std::fs;
 use std::time::Duration;
 
-use crate::assert_says;
-use crate::harness::{Cluster, Link, has_code, until};
+use skipkv_testkit::cluster::{Cluster, Link, has_code};
+use skipkv_testkit::{assert_says, until};
 
 const MIB: usize = 1 << 20;
 

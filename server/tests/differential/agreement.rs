@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use crate::generator::FIXED_DEADLINES;
-use crate::wire::{Frame, Request};
+use super::generator::FIXED_DEADLINES;
+use super::wire::{Frame, Request};
 
 /// The errors that quote a client's word, which skipkv makes printable.
 const QUOTING: [&str; 5] = [

@@ -1,8 +1,8 @@
 //! `INCRBYFLOAT` on many more numbers than the random requests reach.
 
-use crate::generator::Generator;
-use crate::wire::Request;
-use crate::{Redis, assert_none, common, connect, seeds};
+use super::generator::Generator;
+use super::wire::Request;
+use super::{assert_none, connect, seeds};
 
 fn step(name: &str, word: impl Into<Vec<u8>>) -> Request {
     Request(vec![name.into(), b"f".into(), word.into()])
@@ -11,7 +11,7 @@ fn step(name: &str, word: impl Into<Vec<u8>>) -> Request {
 #[test]
 #[ignore = "needs redis-server"]
 fn floats_are_read_added_and_printed_alike() {
-    let (skipkv, redis) = (common::start(&[]), Redis::start(&[]));
+    let (skipkv, redis) = (skipkv_testkit::start(&[]), super::start_redis(&[]));
     let mut twins = connect(&skipkv, &redis);
     let mut differences = Vec::new();
     let mut add = |start: Vec<u8>, amounts: [Vec<u8>; 3]| {

@@ -4,7 +4,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::wire::Request;
+use super::wire::Request;
 
 /// Deadlines given as Unix times start here, in 2100; those given as times to live end sooner.
 pub const FIXED_DEADLINES: i64 = 4_102_444_800;

@@ -4,9 +4,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::common;
-use crate::redis::Redis;
-use crate::wire::{Frame, Request, Wire};
+use super::wire::{Frame, Request, Wire};
 
 const CHANNELS: [&str; 6] = ["a", "ab", "abc", "b", r#""""#, r#""a\xff\r\n""#];
 const PATTERNS: [&str; 7] = ["a*", "a?", "ab", "?*", "[ab]", r#""a\\b*""#, "*c"];
@@ -74,7 +72,7 @@ fn texts(frames: &[Frame], is_ordered: bool) -> Vec<String> {
 #[test]
 #[ignore = "needs redis-server"]
 fn subscribers_get_the_same_frames() {
-    let (redis, skipkv) = (Redis::start(&[]), common::start(&["--threads", "2"]));
+    let (redis, skipkv) = (super::start_redis(&[]), skipkv_testkit::start(&["--threads", "2"]));
     let (mut random, mut messages) = (SmallRng::seed_from_u64(1), 0);
     let mut servers = [skipkv.addr(), redis.addr].map(|addr| [(); 4].map(|()| Wire::to(addr)));
     for _ in 0..3000 {

@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 
-use crate::agreement::Rules;
-use crate::wire::{Frame, Request, Wire};
+use super::agreement::Rules;
+use super::wire::{Frame, Request, Wire};
 
 /// A request, and the two replies to it.
 pub type Difference = String;

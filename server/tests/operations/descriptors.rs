@@ -3,7 +3,9 @@
 use std::io::{Read, Write};
 use std::thread;
 
-use crate::common::{Connection, Files, Process, Watched, eventually, over_tls, start, tls_client};
+use skipkv_testkit::{
+    Connection, Files, Process, Watched, eventually, over_tls, start, tls_client,
+};
 
 #[test]
 fn a_crowd_is_refused_before_it_takes_the_descriptors_that_the_server_needs() {

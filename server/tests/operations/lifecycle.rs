@@ -11,7 +11,7 @@ use std::time::Duration;
 use rustix::fs::{CWD, FileType, Mode, mknodat};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::common::{Connection, Files, Process, Watched, eventually, tls_client};
+use skipkv_testkit::{Connection, Files, Process, Watched, eventually, tls_client};
 
 #[test]
 fn a_signal_that_is_not_meant_to_stop_it_is_logged_and_survived() {

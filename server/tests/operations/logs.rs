@@ -6,8 +6,7 @@ use std::process::{Child, Command};
 
 use rustix::fs::{OFlags, fcntl_setfl};
 use rustix::process::{Pid, Signal, kill_process};
-
-use crate::common::{Connection, Files, Process, eventually};
+use skipkv_testkit::{Connection, Files, Process, eventually};
 
 /// A server whose standard output and error are one pipe, which only the test reads.
 struct Piped {
@@ -104,7 +103,7 @@ fn log_lines_never_reach_a_file_that_took_the_place_of_a_closed_standard_error()
     let mut server =
         Piped { child: child.unwrap(), addr: ([127, 0, 0, 1], 0).into(), _files: Files::new() };
     eventually(|| std::os::unix::net::UnixStream::connect(&socket).is_ok());
-    let reply = crate::common::over_unix(&socket, "config get port\nquit\n");
+    let reply = skipkv_testkit::over_unix(&socket, "config get port\nquit\n");
     server.addr.set_port(reply.split_whitespace().find_map(|word| word.parse().ok()).unwrap());
     server.assert_saves_and_stops();
     Connection::to(Process::start(&["--data-dir", &data]).addr).check("get k => v");

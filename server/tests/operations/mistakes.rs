@@ -1,8 +1,7 @@
 //! Settings and commands that cannot be honoured are refused, or at least logged.
 
 use rustix::process::Signal;
-
-use crate::common::{Connection, Folder, Process};
+use skipkv_testkit::{Connection, Folder, Process};
 
 #[test]
 fn a_mistyped_variable_stops_the_start_and_its_value_is_not_shown() {

@@ -7,8 +7,7 @@ use std::os::unix::fs::symlink;
 use rcgen::{CertificateParams, KeyPair, date_time_ymd};
 use rustix::fs::{CWD, FileType, Mode, mknodat};
 use rustix::process::Signal;
-
-use crate::common::{Connection, Files, Process, over_tls, tls_client};
+use skipkv_testkit::{Connection, Files, Process, over_tls, tls_client};
 
 #[test]
 fn sighup_puts_a_good_password_in_force_and_no_other() {

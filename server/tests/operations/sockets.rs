@@ -4,7 +4,7 @@ use std::fs;
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::PermissionsExt;
 
-use crate::common::{Connection, Files, Process, Watched, over_unix, refusal, start};
+use skipkv_testkit::{Connection, Files, Process, Watched, over_unix, refusal, start};
 
 fn assert_serves_on(flags: &[&str], ips: &str) {
     let watched = Watched::start(flags);
@@ -76,7 +76,7 @@ fn the_unix_socket_asks_for_the_password_and_counts_toward_max_clients() {
     let mut first = Connection::to(server.addr());
     first.check("auth secret => OK");
     assert!(over_unix(&path, "ping\nquit\n").starts_with("-NOAUTH"));
-    crate::common::eventually(|| first.stat("connections") == 1);
+    skipkv_testkit::eventually(|| first.stat("connections") == 1);
     let mut second = Connection::to(server.addr());
     second.check("auth secret => OK");
     assert!(over_unix(&path, "").starts_with("-ERR max number of clients"));

@@ -4,8 +4,9 @@ use std::fs;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
 
-use crate::common::{self, eventually, holds};
-use crate::{Connection, Folder, assert_says, run};
+use skipkv_testkit::{eventually, holds};
+
+use super::{Connection, Folder, assert_says, folder_of_version, run};
 
 /// More than the server reads ahead of a client.
 fn fill(db: &mut Connection) {
@@ -14,7 +15,7 @@ fn fill(db: &mut Connection) {
 
 #[test]
 fn a_backup_has_every_database_and_nothing_that_was_deleted() {
-    let (in_memory, folder) = (common::start(&[]), Folder::new());
+    let (in_memory, folder) = (skipkv_testkit::start(&[]), Folder::new());
     let (_running, on_disk) = folder.serve(&[]);
     for mut db in [Connection::to(in_memory.addr()), on_disk] {
         let cursor = db.cursor();
@@ -57,7 +58,7 @@ fn a_backup_of_a_restored_server_has_the_newest_data() {
 
 #[test]
 fn an_empty_server_and_one_with_small_replies_are_backed_up() {
-    let server = common::start(&["--max-reply-size", "64"]);
+    let server = skipkv_testkit::start(&["--max-reply-size", "64"]);
     let mut db = Connection::to(server.addr());
     Folder::restored(&db.backup()).serve(&[]).1.check("DBSIZE => :0");
     db.check("SETRANGE a 999 x => :1000");
@@ -66,7 +67,7 @@ fn an_empty_server_and_one_with_small_replies_are_backed_up() {
 
 #[test]
 fn writes_and_a_flush_go_on_during_a_backup_and_are_not_in_it() {
-    let server = common::start(&[]);
+    let server = skipkv_testkit::start(&[]);
     let [mut reader, mut writer] = [(); 2].map(|()| Connection::to(server.addr()));
     fill(&mut writer);
     reader.check("BACKUP START => OK");
@@ -82,7 +83,7 @@ fn writes_and_a_flush_go_on_during_a_backup_and_are_not_in_it() {
 
 #[test]
 fn a_backup_has_all_of_a_transaction_or_none_and_every_acknowledged_one() {
-    let (in_memory, folder) = (common::start(&[]), Folder::new());
+    let (in_memory, folder) = (skipkv_testkit::start(&[]), Folder::new());
     let (on_disk, _) = folder.serve(&["--fsync", "never"]);
     for server in [in_memory, on_disk] {
         let (acknowledged, is_done) = (AtomicU64::new(0), AtomicBool::new(false));
@@ -119,7 +120,7 @@ fn a_backup_has_all_of_a_transaction_or_none_and_every_acknowledged_one() {
 
 #[test]
 fn a_script_that_is_under_way_is_whole_though_it_makes_a_database() {
-    let server = common::start(&[]);
+    let server = skipkv_testkit::start(&[]);
     let [mut scripted, mut reader] = [(); 2].map(|()| Connection::to(server.addr()));
     // Its lock covers both keys from the start, so it counts as coming before the backup.
     let wait = "local start = redis.call('TIME') repeat local now = redis.call('TIME') \
@@ -135,7 +136,7 @@ fn a_script_that_is_under_way_is_whole_though_it_makes_a_database() {
 
 #[test]
 fn only_a_few_backups_run_at_once_and_one_ends_with_its_connection() {
-    let server = common::start(&[]);
+    let server = skipkv_testkit::start(&[]);
     let mut db = Connection::to(server.addr());
     fill(&mut db);
     db.check("BACKUP NEXT => -ERR this connection has no backup under way...");
@@ -148,7 +149,7 @@ fn only_a_few_backups_run_at_once_and_one_ends_with_its_connection() {
 
 #[test]
 fn no_damaged_or_shortened_backup_is_restored() {
-    let server = common::start(&[]);
+    let server = skipkv_testkit::start(&[]);
     let mut db = Connection::to(server.addr());
     db.check("MSET a 1 b 2 => OK");
     let backup = db.backup();
@@ -166,7 +167,7 @@ fn no_damaged_or_shortened_backup_is_restored() {
 
 #[test]
 fn restore_names_a_wrong_file_and_leaves_data_alone() {
-    let used = Folder::of_version(2);
+    let used = folder_of_version(2);
     let before = used.files();
     let (snapshot, log) = (&before["snapshot-00000002.skv"], &before["log-00000002.skv"]);
     for (folder, file, cause) in [
@@ -185,7 +186,7 @@ fn restore_names_a_wrong_file_and_leaves_data_alone() {
 #[test]
 fn a_snapshot_of_each_version_restores_as_check_salvages_it() {
     for version in ["1", "2", "2-feed", "2-member", "3", "3-member"] {
-        let (copies, salvaged) = (Folder::of_version(version), Folder::new());
+        let (copies, salvaged) = (folder_of_version(version), Folder::new());
         let mut files = copies.files();
         let snapshot = files.remove("snapshot-00000002.skv").unwrap();
         files.keys().for_each(|name| fs::remove_file(copies.file(name)).unwrap());
@@ -247,7 +248,7 @@ fn a_start_removes_no_file_that_the_newest_snapshot_does_not_follow_from() {
     db.check("SET restored 1 => OK");
     save_and_copy(&mut db, &other, &folder);
     let before = folder.files();
-    assert_says(&folder.refusal(), &["snapshot-00000002.skv is of another history"]);
+    assert_says(folder.refusal(), &["snapshot-00000002.skv is of another history"]);
     assert_eq!(folder.files(), before);
 }
 
@@ -268,7 +269,7 @@ fn a_lower_number_with_newer_data_is_refused() {
 
 #[test]
 fn a_backup_whose_old_values_outgrow_a_quarter_of_the_limit_is_given_up() {
-    let process = common::Process::start(&["--max-memory", "64MiB"]);
+    let process = skipkv_testkit::Process::start(&["--max-memory", "64MiB"]);
     let [mut reader, mut writer] = [(); 2].map(|()| Connection::to(process.addr));
     let value = "v".repeat(1 << 19);
     let mut set_all = || writer.ask_all((0..64).map(|n| format!("SET {n} {value}")));
@@ -282,24 +283,24 @@ fn a_backup_whose_old_values_outgrow_a_quarter_of_the_limit_is_given_up() {
 
 #[test]
 fn a_server_does_not_start_empty_on_an_unfinished_restore_or_beside_a_backup() {
-    let server = common::start(&[]);
+    let server = skipkv_testkit::start(&[]);
     let backup = Connection::to(server.addr()).backup();
     let unfinished = Folder::restored(&backup);
     let log = "log-00000001.skv";
     fs::rename(unfinished.file(log), unfinished.file(&format!("{log}.tmp"))).unwrap();
-    assert_says(&unfinished.refusal(), &["was not finished"]);
+    assert_says(unfinished.refusal(), &["was not finished"]);
     assert_eq!(unfinished.try_restore(&backup).0, 0);
 
     let misplaced = Folder::new();
     fs::create_dir(&misplaced.path).unwrap();
     fs::write(misplaced.file("monday.skv"), &backup).unwrap();
-    assert_says(&misplaced.refusal(), &["monday.skv", "skipkv-server restore"]);
+    assert_says(misplaced.refusal(), &["monday.skv", "skipkv-server restore"]);
     assert_eq!(misplaced.files().len(), 1);
 }
 
 #[test]
 fn the_history_of_version_2_ages_from_the_upgrade() {
-    let folder = Folder::of_version("2-feed");
+    let folder = folder_of_version("2-feed");
     assert_ne!(folder.serve(&[]).1.info("history_bytes"), "0");
     thread::sleep(std::time::Duration::from_millis(1010));
     assert_eq!(folder.serve(&["--history-age", "1"]).1.info("history_bytes"), "0");

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::{Folder, assert_says, run};
+use super::{Folder, assert_says, folder_of_version, run};
 
 const SNAPSHOT: &str = "snapshot-00000002.skv";
 const LOG: &str = "log-00000002.skv";
@@ -16,7 +16,7 @@ fn check(args: &[&str], code: i32, parts: &[&str]) {
 
 #[test]
 fn a_torn_tail_is_reported_by_check_and_cut_off_by_a_start() {
-    let folder = Folder::of_version(1);
+    let folder = folder_of_version(1);
     check(&[&folder.path], 0, &[SNAPSHOT, "8 keys", LOG, "5 changes", "ok: a server will open"]);
     folder.edit(LOG, |log| log.truncate(log.len() - 3));
     let before = folder.files();
@@ -33,11 +33,11 @@ fn a_torn_tail_is_reported_by_check_and_cut_off_by_a_start() {
 
 #[test]
 fn damage_stops_the_start_and_salvage_keeps_what_precedes_it() {
-    let (folder, salvaged) = (Folder::of_version(1), Folder::new());
+    let (folder, salvaged) = (folder_of_version(1), Folder::new());
     // The first frame, which sets 9 to nine, ends at offset 52.
     folder.edit(LOG, |log| log[75] ^= 4);
     let before = folder.files();
-    assert_says(&folder.refusal(), &[LOG, "damaged at offset 52", "--salvage"]);
+    assert_says(folder.refusal(), &[LOG, "damaged at offset 52", "--salvage"]);
     check(&[&folder.path], 1, &[LOG, "damaged at offset 52"]);
     check(&[&folder.path, "--salvage", &folder.path], 2, &["already holds"]);
     check(&[&folder.path, "--salvage", &salvaged.path], 0, &["salvaged 9 "]);
@@ -48,14 +48,14 @@ fn damage_stops_the_start_and_salvage_keeps_what_precedes_it() {
 
 #[test]
 fn a_newer_format_is_refused_by_name() {
-    let folder = Folder::of_version(1);
+    let folder = folder_of_version(1);
     folder.edit(SNAPSHOT, |snapshot| {
         snapshot[8] = 4;
         let checksum = crc32fast::hash(&snapshot[..20]);
         snapshot[20..24].copy_from_slice(&checksum.to_le_bytes());
     });
     let before = folder.files();
-    assert_says(&folder.refusal(), &[SNAPSHOT, "format version 4", "newer skipkv"]);
+    assert_says(folder.refusal(), &[SNAPSHOT, "format version 4", "newer skipkv"]);
     check(&[&folder.path], 2, &["format version 4"]);
     assert_eq!(folder.files(), before);
 }
@@ -67,7 +67,7 @@ fn a_copied_snapshot_is_restored_as_the_manual_says() {
     server.check("SET a 1 => OK\n SAVE => OK\n SET a 2 => OK");
     fs::create_dir(&backup.path).unwrap();
     fs::copy(folder.file(SNAPSHOT), backup.file(SNAPSHOT)).unwrap();
-    assert_says(&backup.refusal(), &[LOG, "is missing"]);
+    assert_says(backup.refusal(), &[LOG, "is missing"]);
     check(&[&backup.path, "--backup"], 0, &["ok: the backup is whole"]);
     check(&[&backup.path, "--backup", "--salvage", &restored.path], 0, &["ok: ", "salvaged 1 "]);
     restored.serve(&[]).1.check("GET a => 1");
@@ -78,7 +78,7 @@ fn a_copied_snapshot_is_restored_as_the_manual_says() {
 fn a_damaged_backup_fails_and_restores_nothing() {
     let flipped: fn(&mut Vec<u8>) = |snapshot| snapshot[60] ^= 1;
     for damage in [flipped, |snapshot| snapshot.truncate(60), |snapshot| snapshot.truncate(24)] {
-        let (backup, restored) = (Folder::of_version(1), Folder::new());
+        let (backup, restored) = (folder_of_version(1), Folder::new());
         fs::remove_file(backup.file(LOG)).unwrap();
         backup.edit(SNAPSHOT, damage);
         let (code, report) = run(&["check", &backup.path, "--backup"]);

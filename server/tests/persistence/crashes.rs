@@ -9,8 +9,8 @@ use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
 use skipkv_collections::BACKENDS;
 
-use crate::ledger::{Ledger, WRITERS, everything, verify};
-use crate::{Connection, Folder, Process, Reply, assert_says};
+use super::ledger::{Ledger, WRITERS, everything, verify};
+use super::{Connection, Folder, Process, Reply, assert_says};
 
 /// Writes, reads and takes snapshots until `signal`, which comes `delay` after a first reply.
 fn load_until(signal: Signal, delay: Duration, process: &Process, ledger: &Ledger) {

@@ -4,9 +4,9 @@ use std::fs;
 use std::process::Command;
 
 use rustix::process::Signal;
+use skipkv_testkit::eventually;
 
-use crate::common::eventually;
-use crate::{Connection, Folder, Process, Reply, assert_says};
+use super::{Connection, Folder, Process, Reply, assert_says};
 
 /// A tmpfs on a data directory, which only the programs that it runs can see.
 struct Tmpfs {

@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 
 use rustix::process::Signal;
+use skipkv_testkit::eventually;
 
-use crate::common::eventually;
-use crate::{Connection, Folder, Process, Reply, assert_says};
+use super::{Connection, Folder, Process, Reply, assert_says, folder_of_version};
 
 const LOG: &str = "log-00000002.skv";
 const SNAPSHOT: &str = "snapshot-00000002.skv";
@@ -85,7 +85,7 @@ fn an_idle_server_writes_again_what_has_gone() {
         scene.interfere(script);
         scene.await_info("rdb_saves:2");
         scene.server.check("SET after 4 => OK");
-        assert_says(&scene.folder.refusal(), &["in use by another skipkv process"]);
+        assert_says(scene.folder.refusal(), &["in use by another skipkv process"]);
         let (_, logs, folder) = scene.stop(Signal::KILL);
         assert_says(&logs, &[cause, "works again"]);
         assert_holds_everything(&folder);
@@ -136,7 +136,7 @@ fn under_load_exactly_the_acknowledged_writes_are_kept() {
 
 #[test]
 fn an_earlier_log_is_missed_too() {
-    let folder = Folder::of_version(1);
+    let folder = folder_of_version(1);
     let (process, mut server) = folder.spawn(&[]);
     let keys = server.ask("RANGE - +");
     fs::remove_file(folder.file(LOG)).unwrap();
@@ -261,15 +261,15 @@ fn a_relative_path_keeps_its_meaning_when_the_working_directory_goes() {
 #[test]
 fn a_backup_that_is_restored_beside_the_marker_of_a_flushall_is_kept() {
     for marker in ["snapshot-00000003.skv.flush", "log-00000001.skv.flush"] {
-        let folder = Folder::of_version(2);
+        let folder = folder_of_version(2);
         fs::write(folder.file(marker), "").unwrap();
         let files = folder.files();
-        assert_says(&folder.refusal(), &[marker, "remove the marker"]);
-        assert_says(&crate::run(&["check", &folder.path]).1, &[marker]);
+        assert_says(folder.refusal(), &[marker, "remove the marker"]);
+        assert_says(&super::run(&["check", &folder.path]).1, &[marker]);
         assert!(folder.files() == files);
 
         [LOG, SNAPSHOT].iter().for_each(|name| fs::remove_file(folder.file(name)).unwrap());
-        assert_says(&crate::run(&["check", &folder.path]).1, &["no data"]);
+        assert_says(&super::run(&["check", &folder.path]).1, &["no data"]);
         folder.serve(&[]).1.check("DBSIZE => :0");
     }
 }

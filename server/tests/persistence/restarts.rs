@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use skipkv_collections::BACKENDS;
 
-use crate::{Connection, Folder, Process, Reply, assert_says, common, run};
+use super::{Connection, Folder, Process, Reply, assert_says, folder_of_version, run};
 
 /// Every key with its value and expiry time.
 fn dump(server: &mut Connection) -> Vec<[Reply; 3]> {
@@ -53,7 +53,7 @@ fn every_write_command_survives_in_the_log_and_in_a_snapshot() {
 
 #[test]
 fn the_version_1_folder_opens_under_every_backend_and_key_order() {
-    let folder = Folder::of_version(1);
+    let folder = folder_of_version(1);
     for backend in BACKENDS {
         for (order, keys) in [
             ("numeric", "[-7, 9, 100, , 007, binary, later, lease, long]"),
@@ -81,7 +81,7 @@ fn the_version_1_folder_opens_under_every_backend_and_key_order() {
 #[test]
 fn the_version_2_folder_opens_under_every_backend_and_key_order() {
     for (backend, order) in BACKENDS.iter().flat_map(|b| [(b, "numeric"), (b, "bytes")]) {
-        let folder = Folder::of_version(2);
+        let folder = folder_of_version(2);
         let (_running, mut server) =
             folder.serve(&["--backend", backend.name, "--key-order", order]);
         server.check(
@@ -98,14 +98,14 @@ fn the_version_2_folder_opens_under_every_backend_and_key_order() {
              RANGE - + => [after]",
         );
     }
-    let (code, report) = run(&["check", &Folder::of_version(2).path]);
+    let (code, report) = run(&["check", &folder_of_version(2).path]);
     assert!(code == 0 && report.contains("ok: a server will open"), "{report}");
 }
 
 /// Its snapshot remembers the changes of two runs.
 #[test]
 fn the_cursors_of_a_version_2_folder_are_honoured() {
-    let folder = Folder::of_version("2-feed");
+    let folder = folder_of_version("2-feed");
     let (_running, mut server) = folder.serve(&[]);
     let all = [
         "[:3, set, a, 1, nil]",
@@ -125,7 +125,7 @@ fn the_cursors_of_a_version_2_folder_are_honoured() {
 
 #[test]
 fn too_few_databases_for_the_data_are_refused() {
-    let folder = Folder::of_version(2);
+    let folder = folder_of_version(2);
     let before = folder.files();
     let (code, text) = run(&["--port", "0", "--data-dir", &folder.path, "--databases", "15"]);
     assert_eq!(code, 1);
@@ -161,7 +161,7 @@ fn keys_expire_while_the_server_is_down() {
 fn a_second_server_is_refused_until_the_first_is_gone() {
     let folder = Folder::new();
     let (first, mut server) = folder.spawn(&[]);
-    assert_says(&folder.refusal(), &[&folder.path, "in use by another skipkv process"]);
+    assert_says(folder.refusal(), &[&folder.path, "in use by another skipkv process"]);
     assert_eq!(run(&["check", &folder.path]).0, 2);
     server.check("SET a 1 => OK");
     drop(first);
@@ -173,7 +173,7 @@ fn a_second_server_is_refused_until_the_first_is_gone() {
 #[test]
 fn files_are_private_to_their_owner() {
     let mode = |path| fs::metadata(path).unwrap().permissions().mode() & 0o777;
-    let (new, copied) = (Folder::new(), Folder::of_version(1));
+    let (new, copied) = (Folder::new(), folder_of_version(1));
     new.serve(&[]).1.check("SAVE => OK");
     copied.serve(&[]);
     assert_eq!(mode(new.file(".")), 0o700);
@@ -208,7 +208,7 @@ fn snapshots_are_asked_for_as_in_redis() {
 
 #[test]
 fn without_a_folder_the_commands_and_fsync_say_what_is_missing() {
-    let server = common::start(&[]);
+    let server = skipkv_testkit::start(&[]);
     for command in ["SAVE", "BGSAVE", "LASTSAVE"] {
         let reply = Connection::to(server.addr()).ask(command).to_string();
         assert_says(&reply, &["-ERR", "--data-dir"]);
@@ -231,17 +231,17 @@ fn the_flags_are_variables_too() {
 fn a_file_in_place_of_the_folder_is_named() {
     let folder = Folder::new();
     fs::write(&folder.path, "notes").unwrap();
-    assert_says(&folder.refusal(), &[&folder.path, "Not a directory"]);
+    assert_says(folder.refusal(), &[&folder.path, "Not a directory"]);
     assert_eq!(fs::read(&folder.path).unwrap(), b"notes");
 }
 
 #[test]
 fn a_members_folder_of_version_2_opens_whole() {
-    let folder = Folder::of_version("2-member");
+    let folder = folder_of_version("2-member");
     let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let cluster = format!("1={port}");
     let (server, _) = folder.serve(&["--member-id", "1", "--cluster", &cluster]);
-    common::eventually(|| Connection::to(server.addr()).info("role") == "master");
+    skipkv_testkit::eventually(|| Connection::to(server.addr()).info("role") == "master");
     Connection::to(server.addr()).check(
         "range - + withvalues => [a, 11, lasting, x]
          pexpiretime lasting => :4102444800000
@@ -259,9 +259,9 @@ fn directories_of_version_3_open_whole() {
         ("3", &[][..], "37d6920e7e5fb935-0-67e2c05305e86218-1"),
         ("3-member", &member, "c6f3f58b56e475fb-1-0000000000000000-1"),
     ] {
-        let folder = Folder::of_version(version);
+        let folder = folder_of_version(version);
         let (server, _) = folder.serve(&[&["--history-age", "3650d"], flags].concat());
-        common::eventually(|| Connection::to(server.addr()).info("role") == "master");
+        skipkv_testkit::eventually(|| Connection::to(server.addr()).info("role") == "master");
         let mut db = Connection::to(server.addr());
         db.check(&format!(
             "range - + withvalues => [a, 11, lasting, x]

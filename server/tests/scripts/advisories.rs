@@ -1,7 +1,8 @@
 //! The holes that Redis's advisories have published for scripts, each tried in its plainest form.
 
-use crate::assert_has;
-use crate::common::{Connection, start};
+use skipkv_testkit::{Connection, start};
+
+use super::assert_has;
 
 /// Each line is `script => part of its reply`. The server must go on serving afterwards.
 #[track_caller]

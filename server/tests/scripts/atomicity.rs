@@ -3,8 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use crate::common::{Connection, Reply, on_every_backend, start};
-use crate::{SPIN, assert_has};
+use skipkv_testkit::{Connection, Reply, on_every_backend, start};
+
+use super::{SPIN, assert_has};
 
 #[test]
 fn a_script_may_use_undeclared_keys_ranges_and_other_databases() {

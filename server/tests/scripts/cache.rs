@@ -1,6 +1,6 @@
 //! The scripts that the server keeps.
 
-use crate::common::{Connection, start};
+use skipkv_testkit::{Connection, start};
 
 #[test]
 fn every_worker_knows_a_script_until_it_is_flushed() {

@@ -1,9 +1,9 @@
 //! A script reaches nothing but the data, and leaves nothing for the next.
 
 use rustix::process::Signal;
+use skipkv_testkit::{Connection, Process, start};
 
-use crate::assert_has;
-use crate::common::{Connection, Process, start};
+use super::assert_has;
 
 #[test]
 fn these_are_all_the_globals() {

@@ -1,7 +1,8 @@
 //! A script that passes a limit, or is killed, is stopped and leaves nothing.
 
-use crate::common::{Connection, Process, on_every_backend, start};
-use crate::{SPIN, assert_has};
+use skipkv_testkit::{Connection, Process, on_every_backend, start};
+
+use super::{SPIN, assert_has};
 
 /// One write of each kind, and a message.
 const WRITES: &str = "redis.call('SET', 'new', 1) redis.call('APPEND', 'text', '!') \

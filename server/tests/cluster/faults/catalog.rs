@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::SliceRandom;
+use skipkv_testkit::cluster::{Id, Link};
 
 use super::FLAGS;
 use super::stage::Stage;
-use crate::harness::{Id, Link};
 
 /// A name, and a function that is given the leader.
 pub type Fault = (&'static str, fn(&mut Stage, Id));

@@ -6,10 +6,10 @@ use std::time::Duration;
 use porcupine_rs::{
     CheckResult, Model, Operation, check_operations_info_timeout, check_operations_timeout,
 };
+use skipkv_testkit::Reply;
+use skipkv_testkit::cluster::Id;
 
 use super::model::{Call, Values};
-use crate::common::Reply;
-use crate::harness::Id;
 
 /// A search that is hopeless takes memory for as long as it runs.
 const SEARCH: Duration = Duration::from_secs(60);

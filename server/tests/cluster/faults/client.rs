@@ -4,10 +4,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use rand::RngExt;
+use skipkv_testkit::cluster::Router;
+use skipkv_testkit::{DEADLINE, pause};
 
 use super::model::{Call, Caller};
 use super::round::{Outcome, Round};
-use crate::harness::{DEADLINE, Router, pause};
 
 const GROUPS: u32 = 4;
 /// Short enough to leave a frozen leader and write to the next.

@@ -6,12 +6,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use skipkv_testkit::cluster::{Cluster, Id, Router, has_code};
+use skipkv_testkit::{Change, Mirror, Page, Reply, pause, until};
 
 use super::checker::Record;
 use super::model::Call;
 use super::round::Round;
-use crate::common::{Change, Mirror, Page, Reply};
-use crate::harness::{Cluster, Id, Router, has_code, pause, until};
 
 const EVERYTHING: usize = 1 << 30;
 

@@ -24,6 +24,8 @@ use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
+use skipkv_testkit::cluster::{Cluster, Id, Router};
+use skipkv_testkit::until;
 
 use self::catalog::{FAULTS, Fault};
 use self::client::Habit;
@@ -32,7 +34,6 @@ use self::model::{Call, Caller};
 use self::round::{Outcome, Round};
 use self::stage::Stage;
 use self::tally::Tally;
-use crate::harness::{Cluster, Id, Router, until};
 
 /// Snapshots hold the history, so a small one keeps them quick.
 const FLAGS: &[&str] = &["--history-size", "4MiB"];

@@ -2,8 +2,7 @@
 
 use rand::RngExt;
 use rand::rngs::SmallRng;
-
-use crate::common::Reply;
+use skipkv_testkit::Reply;
 
 /// The last one holds only numbers.
 const KEYS: [&str; 4] = ["a", "b", "c", "n"];

@@ -6,12 +6,12 @@ use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
+use skipkv_testkit::cluster::{Id, has_code};
+use skipkv_testkit::{Connection, Reply};
 
 use super::checker::Record;
 use super::model::{Call, Values};
 use super::tally::Tally;
-use crate::common::{Connection, Reply};
-use crate::harness::{Id, has_code};
 
 /// Each write of unknown fate can double the search, so a group with this many takes no more writes.
 const MOST_IN_DOUBT: usize = 5;

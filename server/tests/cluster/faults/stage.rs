@@ -6,12 +6,12 @@ use parking_lot::Mutex;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
+use skipkv_testkit::cluster::{Cluster, Id, Link};
+use skipkv_testkit::{Connection, pause, until};
 
 use super::feed::Feed;
 use super::model::Call;
 use super::round::{Outcome, Round, Sent};
-use crate::common::Connection;
-use crate::harness::{Cluster, Id, Link, pause, until};
 
 pub struct Stage<'a> {
     pub cluster: &'a mut Cluster,

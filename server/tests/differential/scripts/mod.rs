@@ -7,11 +7,11 @@ mod programs;
 mod random;
 
 use skipkv_server::Server;
+use skipkv_testkit::Redis;
 
-use crate::redis::Redis;
-use crate::twins::Difference;
-use crate::wire::{Frame, Request, Wire};
-use crate::{assert_none, common, requests};
+use crate::differential::twins::Difference;
+use crate::differential::wire::{Frame, Request, Wire};
+use crate::differential::{assert_none, requests};
 
 /// Defines `show`, which spells out its arguments in full. A reply would lose fractions and fields.
 const SHOW: &str = include_str!("show.lua");
@@ -25,7 +25,7 @@ struct Pair {
 
 impl Pair {
     fn start() -> Pair {
-        let (skipkv, redis) = (common::start(&[]), Redis::start(&[]));
+        let (skipkv, redis) = (skipkv_testkit::start(&[]), crate::differential::start_redis(&[]));
         let wires = [skipkv.addr(), redis.addr].map(Wire::to);
         Pair { wires, differences: Vec::new(), _servers: (skipkv, redis) }
     }

@@ -2,8 +2,8 @@
 
 use super::random::Source;
 use super::{Pair, SHOW, one_line};
-use crate::wire::{Frame, Request};
-use crate::{assert_none, seeds};
+use crate::differential::wire::{Frame, Request};
+use crate::differential::{assert_none, seeds};
 
 /// Defines `try`, which notes the values of a function or the error that it raises.
 const TRY: &str = "local out = {} local function try(f) out[#out + 1] = show(pcall(f)) end";

@@ -6,8 +6,8 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::{Pair, showing};
-use crate::wire::{Frame, Request};
-use crate::{assert_none, seeds};
+use crate::differential::wire::{Frame, Request};
+use crate::differential::{assert_none, seeds};
 
 /// Makes Lua source text.
 pub struct Source(Xoshiro256PlusPlus);

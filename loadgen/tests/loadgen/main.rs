@@ -1,0 +1,14 @@
+//! `loadgen` as a user runs it, against servers that the tests start on loopback.
+
+mod addresses;
+mod cluster;
+mod compare;
+mod experiment;
+mod guest;
+mod pace;
+mod ratio;
+mod redis;
+mod runs;
+mod security;
+mod support;
+mod usage;

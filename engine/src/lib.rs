@@ -35,6 +35,7 @@ mod value;
 pub use skipkv_collections::record::{Edit, Loaded, Record, Saved, Value};
 
 pub use self::blocking::{Look, Place, Woken};
+pub use self::commit::chunked::ChunkedBytes;
 pub use self::commit::journal::Journal;
 pub use self::commit::undo::{Undo, UndoLog};
 pub use self::feed::{Compacted, Cursor, Feed, KeptTicket, Progress, Run, SavedHistory, Ticket};

@@ -1,5 +1,6 @@
 //! Where the stream of changes goes.
 
+use super::chunked::ChunkedBytes;
 use super::undo::Undo;
 use crate::blocking::Woken;
 use crate::feed::Feed;
@@ -18,10 +19,11 @@ pub trait Journal: Send + Sync {
 
     /// Takes a revision's encoded effects, and gives it the next number. Its keys are still locked,
     /// so this must not wait for I/O. The journal keeps `undo` until the revision cannot be lost.
+    /// It may take the bytes out of `effects`.
     ///
     /// Without `has_edits`, it only removes expired keys. That goes on while writes are refused: the
     /// journal then sets the effects aside, and gives no number.
-    fn append(&self, effects: &[u8], undo: Undo, has_edits: bool) -> Option<u64>;
+    fn append(&self, effects: &mut ChunkedBytes, undo: Undo, has_edits: bool) -> Option<u64>;
 
     /// Has the [feed](Feed) keep the revisions from now on, and passes them to it.
     fn start_history(&self) {}
@@ -38,7 +40,8 @@ impl Journal for Feed {
         None
     }
 
-    fn append(&self, effects: &[u8], _: Undo, _: bool) -> Option<u64> {
+    fn append(&self, effects: &mut ChunkedBytes, _: Undo, _: bool) -> Option<u64> {
+        let effects = &*effects.to_cow();
         Some(self.record(None, effects, |_| true, &mut Woken::default()))
     }
 

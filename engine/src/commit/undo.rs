@@ -6,6 +6,7 @@ use std::sync::Arc;
 use skipkv_collections::record::{self, Loaded, Record, Saved};
 
 use crate::key::Db;
+use crate::limits::WORKER_BYTES;
 use crate::store::lazy_free::LazyFree;
 use crate::store::step::Step;
 use crate::value::effect::{Cause, Effect, Op};
@@ -19,13 +20,27 @@ const LONGEST_COPIED: usize = 256;
 /// A transaction's steps, oldest first.
 pub(crate) struct Steps {
     pub steps: Vec<Step>,
-    pub lazy_free: LazyFree,
+    /// Set only if the steps take long to free. Cloning it writes a count that all threads share.
+    lazy_free: Option<LazyFree>,
+}
+
+impl Steps {
+    pub fn new(steps: Vec<Step>, lazy_free: &LazyFree) -> Steps {
+        let has_large_value = |step: &Step| match step {
+            Step::Key(_, old) => {
+                old.load().is_some_and(|old| old.record().value.len() > WORKER_BYTES)
+            }
+            Step::Table(..) => false,
+        };
+        let is_large = steps.len() > MANY_STEPS || steps.iter().any(has_large_value);
+        Steps { steps, lazy_free: is_large.then(|| lazy_free.clone()) }
+    }
 }
 
 impl Drop for Steps {
     fn drop(&mut self) {
-        if self.steps.len() > MANY_STEPS {
-            self.lazy_free.free(mem::take(&mut self.steps));
+        if let Some(lazy_free) = &self.lazy_free {
+            lazy_free.free(mem::take(&mut self.steps));
         }
     }
 }

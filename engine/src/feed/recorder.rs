@@ -80,12 +80,6 @@ impl Feed {
         self.state.lock().history.bytes()
     }
 
-    /// Takes a revision of one encoded key, which then need not be decoded.
-    #[inline(always)]
-    pub(crate) fn append_for_key(&self, db: Db, key: &[u8], effects: &[u8]) -> u64 {
-        self.record(None, effects, |readers| readers.may_hold(db, key), &mut Woken::default())
-    }
-
     /// Takes the next revision, with this number or the next one, and gives the number.
     #[inline(always)]
     pub(crate) fn record(

@@ -180,7 +180,7 @@ impl Journal for Recording {
         None
     }
 
-    fn append(&self, effects: &[u8], _: Undo, _: bool) -> Option<u64> {
+    fn append(&self, effects: &mut ChunkedBytes, _: Undo, _: bool) -> Option<u64> {
         self.0.lock().push(effects.to_vec());
         Some(1)
     }

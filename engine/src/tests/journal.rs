@@ -14,7 +14,7 @@ impl Journal for Unwritten {
         None
     }
 
-    fn append(&self, _: &[u8], undo: Undo, _: bool) -> Option<u64> {
+    fn append(&self, _: &mut ChunkedBytes, undo: Undo, _: bool) -> Option<u64> {
         self.0.lock().push(undo);
         Some(1)
     }
@@ -75,7 +75,7 @@ impl Journal for Slow {
         None
     }
 
-    fn append(&self, _: &[u8], _: Undo, _: bool) -> Option<u64> {
+    fn append(&self, _: &mut ChunkedBytes, _: Undo, _: bool) -> Option<u64> {
         self.begun.fetch_add(1, SeqCst);
         thread::sleep(Duration::from_millis(50));
         Some(self.finished.fetch_add(1, SeqCst) as u64 + 1)

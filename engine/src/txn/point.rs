@@ -215,11 +215,7 @@ impl<'a> Access<'a> {
         }
         space.watchers.touch(db, key.key());
         if let Some(journal) = journal {
-            let revision = if space.has_log() {
-                journal.append(&changes.effects, old_state.take(), report.is_edited)
-            } else {
-                Some(space.feed.append_for_key(db, key.key(), &changes.effects))
-            };
+            let revision = journal.append(&mut changes.effects, old_state.take(), report.is_edited);
             changes.clear_effects();
             self.scratch.revision = revision;
             self.spent += report.kind.bytes_set();

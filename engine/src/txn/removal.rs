@@ -144,7 +144,7 @@ impl Access<'_> {
 
     fn note_wholesale(&mut self, op: Op, expired: i64) {
         if self.journal.is_some() {
-            Effect { db: self.db(), op }.encode(&mut self.scratch.changes.effects);
+            Effect { db: self.db(), op }.encode(self.scratch.changes.effects.tail());
         }
         self.count_write(true, expired);
     }

@@ -65,15 +65,15 @@ impl Access<'_> {
 
     /// Ends the transaction. Its changes become one revision.
     pub fn commit(&mut self) {
-        self.commit_and(|| ());
+        self.commit_and(|_| ());
     }
 
     /// [`commit`](Self::commit), with `last` run after the journal has the revision and before the
-    /// keys are unlocked.
+    /// keys are unlocked. `last` is given the revision's number, if there is one.
     #[inline]
-    pub fn commit_and(&mut self, last: impl FnOnce()) {
+    pub fn commit_and(&mut self, last: impl FnOnce(Option<u64>)) {
         self.publish();
-        last();
+        last(self.scratch.revision);
         self.unlock();
     }
 
@@ -114,7 +114,7 @@ impl Access<'_> {
         let lazy_free = &self.space.databases.lazy_free;
         let steps = self.space.has_log().then(|| changes.take_steps(lazy_free));
         let undo = Undo::of_transaction(steps.clone());
-        if let Some(revision) = journal.append(&changes.effects, undo, has_edited) {
+        if let Some(revision) = journal.append(&mut changes.effects, undo, has_edited) {
             self.scratch.revision = Some(revision);
             steps.inspect(|steps| self.tell_later_snapshots(revision, &steps.steps));
         }

@@ -10,10 +10,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hashbrown::HashTable;
-use skipkv_collections::record::{self, Edit, Loaded, Record, Saved};
+use skipkv_collections::record::{self, Edit, Loaded, Saved};
 use skipkv_collections::{Entry, EntryRef};
 use smallvec::SmallVec;
 
+use crate::commit::chunked::ChunkedBytes;
 use crate::commit::undo::{MANY_STEPS, Steps};
 use crate::key::Db;
 use crate::key::order::KeyText;
@@ -61,14 +62,13 @@ impl Kind {
         db: Db,
         key: &[u8],
         latest: Option<EntryRef>,
-        out: &mut Vec<u8>,
+        out: &mut ChunkedBytes,
     ) {
         if let (Kind::Whole(len), Found::Nothing | Found::Live, Some(latest)) =
             (self, found, latest)
         {
             let (latest, mut text) = (Loaded::new(latest), KeyText::default());
-            let Record { value, expires, .. } = latest.record();
-            return Effect::encode_set(db, text.decode(key), value, len, expires, out);
+            return out.push_set(db, text.decode(key), latest.record(), len);
         }
         self.encode_any(found, db, key, latest, out);
     }
@@ -80,7 +80,7 @@ impl Kind {
         db: Db,
         key: &[u8],
         latest: Option<EntryRef>,
-        out: &mut Vec<u8>,
+        out: &mut ChunkedBytes,
     ) {
         Delta::new(found, self).encode(db, key, latest, out);
     }
@@ -148,12 +148,12 @@ impl Delta {
     }
 
     /// Encodes the effects that take an encoded key from what it was to `latest`.
-    pub fn encode(&mut self, db: Db, key: &[u8], latest: Option<EntryRef>, out: &mut Vec<u8>) {
+    pub fn encode(&mut self, db: Db, key: &[u8], latest: Option<EntryRef>, out: &mut ChunkedBytes) {
         let mut text = KeyText::default();
         let key = text.decode(key);
-        self.encode_removal(db, key, latest.is_some(), out);
+        self.encode_removal(db, key, latest.is_some(), out.tail());
         let Some(latest) = latest.map(Loaded::new) else { return };
-        let Record { value, expires, .. } = latest.record();
+        let record = latest.record();
         if self.patches.len() > 1 {
             self.merge_patches();
         }
@@ -163,11 +163,11 @@ impl Delta {
             while let Some(patch) = patches.next_if(|patch| patch.start <= len) {
                 len = len.max(patch.end);
             }
-            Effect::encode_set(db, key, value, len, expires, out);
+            out.push_set(db, key, record, len);
         } else if self.new_expiry {
-            Effect { db, op: Op::Expire { key, expires } }.encode(out);
+            Effect { db, op: Op::Expire { key, expires: record.expires } }.encode(out.tail());
         }
-        patches.for_each(|range| Effect::encode_patch(db, key, value, range, out));
+        patches.for_each(|range| out.push_patch(db, key, record, range));
     }
 
     /// Sorts the patches, and joins those that touch.
@@ -203,7 +203,7 @@ pub(crate) struct Changes {
     /// How often each database has been flushed.
     flushes: BTreeMap<Db, usize>,
     /// The range deletes and flushes so far. The keys' last states will follow them.
-    pub effects: Vec<u8>,
+    pub effects: ChunkedBytes,
 }
 
 /// A key's hash and, if it has been changed before, its place.
@@ -285,7 +285,7 @@ impl Changes {
                 let (db, key) = key_of(&self.steps[*step]);
                 delta.encode_removal(db, text.decode(key), latest.is_some(), &mut removals);
             }
-            self.effects.splice(..0, removals);
+            self.effects.tail().splice(..0, removals);
         }
         for Changed { step, delta, latest, .. } in &mut self.changed {
             let (db, key) = key_of(&self.steps[*step]);
@@ -295,7 +295,7 @@ impl Changes {
 
     pub fn take_steps(&mut self, lazy_free: &LazyFree) -> Arc<Steps> {
         let room = Vec::with_capacity(self.steps.len().min(MANY_STEPS));
-        Arc::new(Steps { steps: mem::replace(&mut self.steps, room), lazy_free: lazy_free.clone() })
+        Arc::new(Steps::new(mem::replace(&mut self.steps, room), lazy_free))
     }
 
     /// Gets ready for the next transaction.
@@ -318,7 +318,7 @@ impl Changes {
     pub fn clear_effects(&mut self) {
         const WORTH_KEEPING: usize = 64 << 10;
         self.effects.clear();
-        self.effects.shrink_to(WORTH_KEEPING);
+        self.effects.tail().shrink_to(WORTH_KEEPING);
     }
 }
 

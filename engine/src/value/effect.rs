@@ -88,7 +88,7 @@ impl<'a> Effect<'a> {
                 Effect::encode_set(db, key, value, value.len(), expires, out);
             }
             Op::Patch { key, offset, bytes } => {
-                put_patch_head(db, key, offset..offset + bytes.len(), out);
+                Effect::encode_patch_head(db, key, offset..offset + bytes.len(), out);
                 out.extend_from_slice(bytes);
             }
             Op::Expire { key, expires } => {
@@ -118,17 +118,31 @@ impl<'a> Effect<'a> {
         expires: Option<u64>,
         out: &mut Vec<u8>,
     ) {
+        Effect::encode_set_head(db, key, len, expires, out);
+        of.copy_into(0..len, out);
+    }
+
+    /// Encodes a set as far as the `len` bytes of its value, which the caller adds.
+    #[inline(always)]
+    pub(crate) fn encode_set_head(
+        db: Db,
+        key: &[u8],
+        len: usize,
+        expires: Option<u64>,
+        out: &mut Vec<u8>,
+    ) {
         put_head(SET, db, out);
         put_bytes(key, out);
         put_number(expires.unwrap_or(0), out);
         put_number(len as u64, out);
-        of.copy_into(0..len, out);
     }
 
-    /// Encodes a patch whose bytes are this part of a value.
-    pub(crate) fn encode_patch(db: Db, key: &[u8], of: Value, at: Range<usize>, out: &mut Vec<u8>) {
-        put_patch_head(db, key, at.clone(), out);
-        of.copy_into(at, out);
+    /// Encodes a patch as far as the bytes for `range`, which the caller adds.
+    pub(crate) fn encode_patch_head(db: Db, key: &[u8], range: Range<usize>, out: &mut Vec<u8>) {
+        put_head(PATCH, db, out);
+        put_bytes(key, out);
+        put_number(range.start as u64, out);
+        put_number(range.len() as u64, out);
     }
 
     /// The effects in `input`, up to the first that is malformed.
@@ -181,13 +195,6 @@ impl<'a> Effect<'a> {
 fn put_head(kind: u8, db: Db, out: &mut Vec<u8>) {
     out.push(kind);
     put_number(db.into(), out);
-}
-
-fn put_patch_head(db: Db, key: &[u8], range: Range<usize>, out: &mut Vec<u8>) {
-    put_head(PATCH, db, out);
-    put_bytes(key, out);
-    put_number(range.start as u64, out);
-    put_number(range.len() as u64, out);
 }
 
 impl<'a> Selection<'a> {

@@ -186,7 +186,13 @@ impl skipkv_engine::Journal for Journal {
         None
     }
 
-    fn append(&self, effects: &[u8], undo: Undo, _: bool) -> Option<u64> {
+    fn append(
+        &self,
+        effects: &mut skipkv_engine::ChunkedBytes,
+        undo: Undo,
+        _: bool,
+    ) -> Option<u64> {
+        let effects = &*effects.to_cow();
         let mut woken = Woken::default();
         let queue = &mut *self.queue.lock();
         queue.undo.push(undo);

@@ -259,7 +259,8 @@ impl<'a> Context<'a> {
             self.tally = tally;
             self.deferred.discard();
         } else {
-            self.access.commit_and(|| self.deferred.commit(self.shared));
+            self.access
+                .commit_and(|revision| self.deferred.commit(self.shared, self.client, revision));
         }
         outcome
     }

@@ -49,7 +49,7 @@ impl Deferred {
     /// Call it while the keys are still locked, so that transactions on one key publish in the order
     /// in which they wrote.
     #[inline]
-    pub fn commit(&mut self, shared: &Shared) {
+    pub fn commit(&mut self, shared: &Shared, _: &crate::clients::Client, _: Option<u64>) {
         self.calls.iter().for_each(|(counter, calls)| shared.stats.commands.add(*counter, calls));
         for [channel, message] in &self.messages {
             shared.publish(channel, message);

@@ -25,7 +25,7 @@ use tokio::time::timeout;
 
 use super::pool::Pool;
 use super::stream::{Stream, has_hung_up};
-use crate::clients::Ending;
+use crate::clients::{Client, Ending};
 use crate::exec::{Release, Shared};
 use crate::pubsub::Inbox;
 use crate::session::{Buffers, Prefetcher, Session, Stop, Turn};
@@ -108,10 +108,7 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             session.wait().await;
             connection.running_since = None;
         }
-        if session.shared.store.is_some() {
-            connection.await_log(&session.shared).await;
-        } else if session.shared.member.is_some() && !connection.await_commit(&session.shared).await
-        {
+        if !connection.settle(&session.shared, &session.client).await {
             connection.input = Input::Over;
             continue;
         }
@@ -308,29 +305,13 @@ impl<S: Stream> Connection<S> {
         Some((session, stop))
     }
 
-    /// Waits until no reply in the output acknowledges or shows a write that the log could lose.
-    async fn await_log(&mut self, shared: &Shared) {
-        let (Some(store), Some(buffers)) = (&shared.store, &mut self.buffers) else { return };
-        let (Some(revision), log) = (buffers.held.revision(), store.log()) else { return };
-        if !log.is_safe(revision) {
-            // Boxed, so that every connection's task need not have room for it.
-            Box::pin(log.settle(revision)).await;
+    /// Waits until no reply in the output acknowledges or shows a write that could still be lost.
+    /// It gives false if the connection must close, because the fate of a write is uncertain.
+    async fn settle(&mut self, shared: &Shared, client: &Client) -> bool {
+        match self.buffers.as_deref_mut().filter(|buffers| !buffers.held.is_settled(client)) {
+            Some(buffers) => buffers.held.settle(shared, client, &mut buffers.output).await,
+            None => true,
         }
-        shared.stats.errors.add(buffers.held.release(log, &mut buffers.output) as i64);
-    }
-
-    /// The same for a cluster's leader. False if the connection must close, since a write is uncertain.
-    async fn await_commit(&mut self, shared: &Shared) -> bool {
-        let (Some(member), Some(buffers)) = (&shared.member, &mut self.buffers) else {
-            return true;
-        };
-        if buffers.uncommitted.is_empty() {
-            return true;
-        }
-        let settled = Box::pin(buffers.uncommitted.settle(member, &mut buffers.output)).await;
-        let Err(lost) = settled else { return true };
-        shared.stats.errors.add(lost.errors as i64);
-        !lost.is_uncertain
     }
 
     fn note(&mut self, stop: Stop) {

@@ -6,7 +6,6 @@ use skipkv_engine::Scratch;
 
 use super::batch::Batch;
 use super::held::Held;
-use super::uncommitted::Uncommitted;
 
 const LEAST_READ: usize = 16 << 10;
 const WORTH_KEEPING: usize = 256 << 10;
@@ -14,10 +13,8 @@ const WORTH_KEEPING: usize = 256 << 10;
 #[derive(Default)]
 pub struct Buffers {
     pub output: Vec<u8>,
-    /// The part of the output that waits for the log.
+    /// The part of the output that waits for writes to be durable.
     pub held: Held,
-    /// On a cluster's leader, the part that waits for a majority.
-    pub uncommitted: Uncommitted,
     /// The client has closed its sending half.
     pub input_ended: bool,
     pub(super) input: Vec<u8>,

@@ -1,59 +1,126 @@
-//! Replies that may not be sent until the log has every write that they acknowledge or show.
+//! Replies that may not be sent until every write that they acknowledge or show is durable.
+//!
+//! If such a write is lost instead, an error takes the reply's place in the output.
 
+use std::mem;
 use std::ops::Range;
+use std::sync::Arc;
 
-use skipkv_engine::disk::{Log, Span};
+use skipkv_engine::disk::Span;
 use skipkv_protocol::{Dialect, ReplyWriter};
 
-use crate::exec::{Command, Context, READ, USES_KEYS};
+use crate::clients::Client;
+use crate::cluster::{NO_MAJORITY, Role, Tenure, UNCERTAIN};
+use crate::exec::{Command, Context, READ, Shared};
 
 #[derive(Default)]
 pub struct Held {
-    /// The replies that depend on keys, and where each lies in the output.
-    replies: Vec<(Range<usize>, Span)>,
+    replies: Vec<HeldReply>,
+    /// The last revision before the commands that are running now.
+    before: u64,
+    /// On a cluster's leader, the tenure in which all of the commands ran.
+    tenure: Option<Arc<Tenure>>,
+    /// Whether one of the commands wrote, and whether one needed the latest data.
+    has_writes: bool,
+    has_reads: bool,
+}
+
+struct HeldReply {
+    /// Where it lies in the output.
+    place: Range<usize>,
+    /// The revisions that it depends on.
+    span: Span,
+    /// Its command wrote keys or published messages.
+    has_acted: bool,
+}
+
+fn last_revision(shared: &Shared) -> u64 {
+    match (&shared.store, &shared.member) {
+        (Some(store), _) => store.log().revision(),
+        (_, Some(member)) => member.revision(),
+        _ => 0,
+    }
 }
 
 impl Held {
-    /// Notes the reply from `start` on, to a command that ran after the revision `before`.
+    /// Gets ready for commands that run in this role. It gives false if the replies that it holds
+    /// are of another tenure, and have to be settled first.
     #[inline]
-    pub(super) fn note(
-        &mut self,
-        cx: &mut Context,
-        command: &Command,
-        start: usize,
-        log: &Log,
-        before: u64,
-    ) {
-        if command.is(USES_KEYS) {
-            // A write stands or falls with its own revision, whatever came before or after it.
-            let own = cx.access.revision().filter(|_| !command.is(READ));
-            let span = match own {
-                Some(own) => Span { before: own - 1, after: own },
-                None => Span { before, after: log.revision() },
-            };
-            self.replies.push((start..cx.reply.position(), span));
+    pub(super) fn begin_batch(&mut self, shared: &Shared, role: Option<&Role>) -> bool {
+        self.before = last_revision(shared);
+        let tenure = role.and_then(Role::tenure);
+        if self.replies.is_empty() {
+            self.tenure = tenure.cloned();
         }
+        self.tenure.as_ref().map(Arc::as_ptr) == tenure.map(Arc::as_ptr)
     }
 
-    /// How far the log must be settled before [`release`](Self::release), if anything is held.
+    /// Holds the reply from `start` on, to a command that uses keys.
     #[inline]
-    pub fn revision(&self) -> Option<u64> {
-        self.replies.last().map(|(_, span)| span.after)
+    pub(super) fn note(&mut self, cx: &mut Context, command: &Command, start: usize) {
+        // A write stands or falls with its own revision, whatever came before or after it.
+        let own = cx.access.revision().filter(|_| !command.is(READ));
+        let span = match own {
+            Some(own) => Span { before: own - 1, after: own },
+            None => Span { before: self.before, after: last_revision(cx.shared) },
+        };
+        self.has_writes |= own.is_some();
+        self.has_reads |= !(command.is(READ) && cx.state.reads_stale);
+        let has_acted = cx.has_acted(command);
+        self.replies.push(HeldReply { place: start..cx.reply.position(), span, has_acted });
     }
 
-    /// Puts an error in place of each reply that the log has let down, and says how many it did.
-    pub fn release(&mut self, log: &Log, output: &mut Vec<u8>) -> usize {
-        let (mut corrected, mut copied, mut errors) = (Vec::new(), 0, 0);
-        for (reply, span) in self.replies.drain(..) {
-            if let Some(message) = log.loss(span) {
-                corrected.extend_from_slice(&output[copied..reply.start]);
-                ReplyWriter::new(&mut corrected, Dialect::Resp2).error(&message);
-                (copied, errors) = (reply.end, errors + 1);
+    /// Whether [`settle`](Self::settle) has nothing to do.
+    #[inline]
+    pub fn is_settled(&self, _: &Client) -> bool {
+        self.replies.is_empty()
+    }
+
+    /// Waits until the replies may be sent, and puts errors in place of those that may not. It gives
+    /// false if the connection must close, because the fate of a write is uncertain.
+    pub async fn settle(&mut self, shared: &Shared, _: &Client, output: &mut Vec<u8>) -> bool {
+        let Some(revision) = self.replies.last().map(|reply| reply.span.after) else { return true };
+        // The commit of a write confirms the leader too, and all these requests had arrived by then.
+        let confirms = mem::take(&mut self.has_reads) & !mem::take(&mut self.has_writes);
+        let mut is_certain = true;
+        if let Some(store) = &shared.store {
+            let log = store.log();
+            if !log.is_safe(revision) {
+                // Boxed, so that every connection's task need not have room for it.
+                Box::pin(log.settle(revision)).await;
+            }
+            self.replace_lost(shared, output, |reply| log.loss(reply.span));
+        } else if let Some((member, tenure)) = shared.member.as_ref().zip(self.tenure.take())
+            && !Box::pin(member.settle(&tenure, revision, confirms)).await
+        {
+            is_certain = !self.replies.iter().any(|reply| reply.has_acted);
+            self.replace_lost(shared, output, |reply| {
+                Some(if reply.has_acted { UNCERTAIN } else { NO_MAJORITY }.into())
+            });
+        }
+        self.replies.clear();
+        is_certain
+    }
+
+    /// Puts an error in place of each reply for which `loss` gives one.
+    fn replace_lost(
+        &self,
+        shared: &Shared,
+        output: &mut Vec<u8>,
+        loss: impl Fn(&HeldReply) -> Option<String>,
+    ) {
+        let mut corrected = Vec::new();
+        let mut copied = 0;
+        for reply in &self.replies {
+            if let Some(error) = loss(reply) {
+                corrected.extend_from_slice(&output[copied..reply.place.start]);
+                ReplyWriter::new(&mut corrected, Dialect::Resp2).error(&error);
+                copied = reply.place.end;
+                shared.stats.errors.add(1);
             }
         }
-        if errors > 0 {
+        if !corrected.is_empty() {
             output.splice(..copied, corrected);
         }
-        errors
     }
 }

@@ -1,8 +1,8 @@
 //! Answers one connection's requests, a batch at a time.
 //!
 //! `intake` parses a `batch` from the connection's `buffers`, and `dispatch` runs each request of
-//! it, or adds it to the `transaction` being queued. Replies that wait for the log are `held`.
-//! In a cluster, the leader's replies are `uncommitted` at first, and a `follower` waits before it runs.
+//! it, or adds it to the `transaction` being queued. Replies are `held` until what they show is
+//! durable. In a cluster, a `follower` waits before it runs a request.
 //! Before small batches run, `prefetch` locates the keys of several connections together.
 
 mod batch;
@@ -13,7 +13,6 @@ mod held;
 mod intake;
 mod prefetch;
 mod transaction;
-mod uncommitted;
 
 use std::cell::Cell;
 use std::mem;
@@ -238,16 +237,16 @@ impl Session {
         turn: Turn,
         clock: &mut Instant,
     ) -> Option<Stop> {
-        let Buffers { input, output, batch, answered, scratch, held, uncommitted, .. } = buffers;
+        let Buffers { input, output, batch, answered, scratch, held, .. } = buffers;
         let (shared, client, dispatcher) = (&*self.shared, &*self.client, &mut self.dispatcher);
         let mut cx = Context::new(shared, client, &mut self.state, (turn.caller, scratch), output);
         let role = shared.member.as_deref().map(|member| (member, member.enter()));
-        if let Some((_, role)) = &role {
-            if !uncommitted.goes_with(role) {
-                return Some(Stop::Paused);
-            } else if role.tenure().is_none() {
-                cx.access.act_as_replica();
-            }
+        let holds_replies = shared.store.is_some() || role.is_some();
+        if holds_replies && !held.begin_batch(shared, role.as_ref().map(|(_, role)| role)) {
+            return Some(Stop::Paused);
+        }
+        if role.as_ref().is_some_and(|(_, role)| role.tenure().is_none()) {
+            cx.access.act_as_replica();
         }
         // A command on the blocking pool may take long, so it pins only as it goes.
         let guard = cx.access.is_worker().then(pin);
@@ -271,7 +270,6 @@ impl Session {
         {
             shared.keyspace.locate(cx.access.db(), &mut probes, guard);
         }
-        let log = shared.store.as_ref().map(|store| (&**store.log(), store.log().revision()));
 
         // The request after which the clock was last read.
         let mut last_timed = None;
@@ -313,21 +311,16 @@ impl Session {
                     {
                         return Some(Stop::Busy);
                     }
-                    if let Some((log, before)) = log
-                        && !dispatcher.transaction.is_queueing()
-                    {
-                        held.note(&mut cx, command, reply_start, log, before);
-                    }
-                    if let Some((member, role)) = &role
+                    if holds_replies
                         && command.is(USES_KEYS)
                         && !dispatcher.transaction.is_queueing()
                         && cx.state.authenticated
                     {
-                        match role.tenure() {
-                            Some(_) => uncommitted.note(&mut cx, command, reply_start),
-                            None => {
+                        match &role {
+                            Some((member, role)) if role.tenure().is_none() => {
                                 follower::recheck(&mut cx, (member, role), command, reply_start)
                             }
+                            _ => held.note(&mut cx, command, reply_start),
                         }
                     }
                     let large = size + cx.reply.size() > LARGE;
@@ -351,11 +344,6 @@ impl Session {
         cx.publish_tally();
         if stop != Some(Stop::Busy) && !cx.access.is_replica() {
             cx.access.help_sweep();
-        }
-        if let Some((member, role)) = &role
-            && let Some(tenure) = role.tenure()
-        {
-            uncommitted.end_turn(tenure, member.revision());
         }
         stop
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use skipkv_collections::BACKENDS;
-use skipkv_engine::{Journal, Undo};
+use skipkv_engine::{ChunkedBytes, Journal, Undo};
 
 use super::{Connection, assert_silent, eventually};
 use crate::Server;
@@ -23,7 +23,7 @@ impl Journal for Turnstile {
         None
     }
 
-    fn append(&self, _: &[u8], _: Undo, _: bool) -> Option<u64> {
+    fn append(&self, _: &mut ChunkedBytes, _: Undo, _: bool) -> Option<u64> {
         if self.holds_next.swap(false, SeqCst) {
             self.is_holding.store(true, SeqCst);
             eventually(|| !self.is_holding.load(SeqCst));

@@ -335,7 +335,13 @@ impl Journal for Log {
         self.failures.is_for_lack_of_room()
     }
 
-    fn append(&self, effects: &[u8], undo: Undo, has_edits: bool) -> Option<u64> {
+    fn append(
+        &self,
+        effects: &mut crate::ChunkedBytes,
+        undo: Undo,
+        has_edits: bool,
+    ) -> Option<u64> {
+        let effects = &*effects.to_cow();
         let mut woken = Woken::default();
         let queue = &mut *self.queue.lock();
         // A rollback that is still to come could bring the keys back, so it must undo this too.

@@ -49,7 +49,7 @@ impl<'a> Bench<'a> {
     }
 
     pub fn server_cores(&self, count: usize) -> &[usize] {
-        &self.cores[..count]
+        &self.cores[..count.min(self.cores.len())]
     }
 
     pub fn all_cores(&self) -> &[usize] {
@@ -87,7 +87,8 @@ impl<'a> Bench<'a> {
 
     /// A server that is ready for `data`, and holds only what its log may have had.
     pub fn start(&self, side: Side, data: Data, setup: Setup) -> Result<Contender> {
-        let (cores, flags) = (self.server_cores(setup.threads()), setup.flags(side));
+        let cores = self.server_cores(if side == Side::Skipkv { setup.threads.cores } else { 1 });
+        let flags = setup.flags(side);
         let server = match side {
             Side::Skipkv => self.start_skipkv(cores, flags)?,
             Side::Peer(index) => {

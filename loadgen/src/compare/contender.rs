@@ -113,10 +113,10 @@ impl Contender {
         Ok(())
     }
 
-    /// [`run`](Self::run) for `INCR`, with a check that no increment was lost.
-    pub fn run_incr(&mut self, plan: &Plan) -> Result<Turn> {
+    /// [`run`](Self::run) for an operation that increments, with a check that none was lost.
+    pub fn run_increments(&mut self, op: Op, plan: &Plan) -> Result<Turn> {
         let before = self.sum_counters()?;
-        let turn = self.run(&Mix::only(Op::Incr), plan)?;
+        let turn = self.run(&Mix::only(op), plan)?;
         let (count, after) = (turn.0.operations(), self.sum_counters()?);
         ensure!(
             before.checked_add(count) == Some(after),

@@ -7,7 +7,6 @@ use anyhow::{Result, ensure};
 
 use super::bench::Bench;
 use super::data::Data;
-use super::settings::STANDARD_KEYS;
 use super::setup::Setup;
 use super::table::{Better, Line, millis, nothing};
 use crate::interrupt;
@@ -20,13 +19,8 @@ const PIECE: &str = "twenty bytes of text";
 const APPEND_PIPELINE: usize = 500;
 const SETRANGE_VALUE_SIZE: usize = 1 << 20;
 
-/// Shrinks with `--keys` but does not grow, since one value or transaction can be only so large.
-fn scaled(bench: &Bench, full: u64) -> usize {
-    (full * bench.args.keys.min(STANDARD_KEYS) / STANDARD_KEYS) as usize
-}
-
 pub fn append(bench: &mut Bench) -> Result<Vec<Line>> {
-    let count = scaled(bench, 100_000);
+    let count = bench.args.scaled_down(100_000);
     let [all, tenth] = bench.take_turns(&mut bench.sides(), |&mut side, _| {
         let server = bench.start(side, Data::SMALL, Setup::default())?;
         let connection = &mut server.connect()?;
@@ -72,7 +66,7 @@ fn time_appends(connection: &mut Connection, count: usize) -> Result<Duration> {
 }
 
 pub fn setrange(bench: &mut Bench) -> Result<Vec<Line>> {
-    let count = scaled(bench, 1000);
+    let count = bench.args.scaled_down(1000);
     let [time] = bench.take_turns(&mut bench.sides(), |&mut side, _| {
         let server = bench.start(side, Data::SMALL, Setup::default())?;
         Ok([millis(time_setranges(&mut server.connect()?, count)?)])

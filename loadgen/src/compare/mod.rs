@@ -4,13 +4,15 @@
 //! - [`bench`] starts the servers, each a [`contender`] with its own core and CPU clock. It goes by
 //!   the [`settings`], the [`peers`], and a row's [`setup`] and [`data`].
 //! - [`throughput`], [`scaling`], [`latency`], [`stall`], [`edits`], [`memory`], [`cache`],
-//!   [`recovery`], [`scripts`], [`pubsub`], [`feed`], [`queue`] and [`cluster`] measure. Those that
-//!   count operations share [`speeds`].
+//!   [`recovery`], [`scripts`], [`computing`], [`contention`], [`pubsub`], [`feed`], [`queue`] and
+//!   [`cluster`] measure. Those that count operations share [`speeds`].
 
 mod bench;
 mod cache;
 mod cluster;
+mod computing;
 mod contender;
+mod contention;
 mod data;
 mod edits;
 mod feed;
@@ -62,6 +64,8 @@ pub struct Args {
 pub fn main(Args { rows, settings: args }: &Args) -> Result<()> {
     // Before pinning, which hides the other cores.
     let machine = host::describe();
+    // The servers inherit the limit, and some rows open thousands of connections.
+    host::allow_many_files();
     let mut bench = Bench::new(args)?;
     let (backend, peers) = bench.identify()?;
     let etcd = args.etcd.as_deref().map(etcd::describe).transpose()?;

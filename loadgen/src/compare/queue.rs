@@ -32,12 +32,36 @@ pub fn jobs(bench: &mut Bench) -> Result<Vec<Line>> {
     })])
 }
 
+/// Adds a job, whose value is its number in 32 digits.
+pub fn push_command(side: Side, job: u64) -> [String; 3] {
+    let value = format!("{job:032}");
+    match side {
+        Side::Skipkv => ["SET".into(), format!("job:{job:012}"), value],
+        Side::Peer(_) => ["RPUSH".into(), "jobs".into(), value],
+    }
+}
+
+/// Takes a job, or waits this long for one. The reply ends with the job's value.
+pub fn pop_command(side: Side, wait: Duration) -> Vec<String> {
+    let millis = wait.as_millis().to_string();
+    let seconds = wait.as_secs_f64().to_string();
+    let words: &[&str] = match side {
+        Side::Skipkv => &["POP", "[job:", "(job;", "WITHVALUES", "BLOCK", &millis],
+        Side::Peer(_) => &["BLPOP", "jobs", &seconds],
+    };
+    words.iter().map(|&word| word.into()).collect()
+}
+
+pub fn job_number(value: &[u8]) -> Option<u64> {
+    str::from_utf8(value).ok()?.parse().ok()
+}
+
 /// Returns the number of jobs, and the time until the last was taken.
 fn run(server: &Contender, duration: Duration) -> Result<(u64, Duration)> {
     let clients = (0..PRODUCERS + CONSUMERS).map(|number| Ok((number, server.connect()?)));
     let clients = clients.collect::<Result<Vec<_>>>()?;
     let (side, jobs, producing) = (server.side, AtomicU64::new(0), AtomicUsize::new(PRODUCERS));
-    let queue = Queue { side, jobs, producing, start: Instant::now() };
+    let queue = JobQueue { side, jobs, producing, start: Instant::now() };
     let (takings, _) =
         race(clients, Some(duration), &mut unwatched, |(number, client), signals| {
             if number >= PRODUCERS {
@@ -55,9 +79,9 @@ fn run(server: &Contender, duration: Duration) -> Result<(u64, Duration)> {
     Ok((jobs, elapsed))
 }
 
-struct Queue {
+struct JobQueue {
     side: Side,
-    /// How many have been made. Each job's value is its number, in 32 digits.
+    /// How many have been made.
     jobs: AtomicU64,
     /// The producers that have not finished.
     producing: AtomicUsize,
@@ -71,31 +95,24 @@ struct Takings {
     last: Duration,
 }
 
-impl Queue {
+impl JobQueue {
     fn produce(&self, mut client: Connection, signals: &Signals) -> Result<()> {
         while !signals.should_stop() {
             let job = self.jobs.fetch_add(1, SeqCst);
-            let value = format!("{job:032}");
-            match self.side {
-                Side::Skipkv => client.call(&["SET", &format!("job:{job:012}"), &value])?,
-                Side::Peer(_) => client.call(&["RPUSH", "jobs", &value])?,
-            };
+            client.call(&push_command(self.side, job))?;
         }
         Ok(())
     }
 
     fn consume(&self, mut client: Connection) -> Result<Takings> {
-        let pop: &[_] = match self.side {
-            Side::Skipkv => &["POP", "[job:", "(job;", "WITHVALUES", "BLOCK", "100"],
-            Side::Peer(_) => &["BLPOP", "jobs", "0.1"],
-        };
+        let pop = pop_command(self.side, Duration::from_millis(100));
         let mut takings = Takings::default();
         loop {
             // An empty reply is the last only if it was asked for after the last job was made.
             let all_made = self.producing.load(SeqCst) == 0;
-            match client.call(pop)?.pop() {
+            match client.call(&pop)?.pop() {
                 Some(value) => {
-                    let job = String::from_utf8_lossy(&value).parse();
+                    let job = job_number(&value);
                     takings.jobs.push(job.context("check failed: a job was never made")?);
                     takings.last = self.start.elapsed();
                 }

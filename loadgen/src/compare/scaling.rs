@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 use super::bench::Bench;
 use super::contender::{Contender, Turn};
 use super::data::{Data, Kind};
-use super::setup::{Setup, Side};
+use super::setup::{Setup, Side, Threads};
 use super::speeds::{Speeds, describe};
 use super::table::{Line, Versus};
 use crate::output::figure;
@@ -17,7 +17,9 @@ pub fn threads(bench: &mut Bench, mix: Mix) -> Result<Vec<Line>> {
 
 pub fn hot_counter(bench: &mut Bench) -> Result<Vec<Line>> {
     let data = Data { kind: Kind::Counters, keys: 1 };
-    two_threads(bench, data, &Mix::only(Op::Incr), Contender::run_incr)
+    two_threads(bench, data, &Mix::only(Op::Incr), |server, plan| {
+        server.run_increments(Op::Incr, plan)
+    })
 }
 
 fn two_threads(
@@ -26,13 +28,27 @@ fn two_threads(
     mix: &Mix,
     run: impl Fn(&mut Contender, &Plan) -> Result<Turn>,
 ) -> Result<Vec<Line>> {
-    let load =
-        |two_threads| bench.loaded(Side::Skipkv, data, Setup { two_threads, ..Setup::default() });
-    let mut pair = [load(true)?, load(false)?];
+    let load = |threads| bench.loaded(Side::Skipkv, data, Setup::with_threads(threads));
+    let mut pair = [load(Threads::TWO)?, load(Threads::ONE)?];
     let speeds =
         Speeds::of_turns(bench, &mut pair, |server, round| run(server, &bench.turn(64, round)))?;
     pair[0].check_order()?;
     let what = format!("{}, two threads", describe(mix, data, 64));
+    Ok(vec![speeds.against_itself(&what, "one thread")])
+}
+
+/// One connection keeps one worker busy, so this shows what the others cost it by being there.
+pub fn idle_workers(bench: &mut Bench, op: Op) -> Result<Vec<Line>> {
+    const MANY: Threads = Threads { count: 256, cores: 1 };
+    bench.forget_servers();
+    let data = bench.data(Kind::Text);
+    let mix = Mix::only(op);
+    let load = |threads| bench.loaded(Side::Skipkv, data, Setup::with_threads(threads));
+    let mut pair = [load(MANY)?, load(Threads::ONE)?];
+    let speeds = Speeds::of_turns(bench, &mut pair, |server, round| {
+        server.run(&mix, &Plan { clients: 1, ..bench.turn(64, round) })
+    })?;
+    let what = format!("{}, one connection, {} threads", describe(&mix, data, 64), MANY.count);
     Ok(vec![speeds.against_itself(&what, "one thread")])
 }
 

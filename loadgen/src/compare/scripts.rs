@@ -1,11 +1,11 @@
-//! The two scripts that applications run most: the release of a lock, and a rate limiter.
+//! Short scripts of the kinds that applications run most: the release of a lock, and rate limiters.
 
 use anyhow::{Result, ensure};
 
 use super::bench::Bench;
 use super::contender::{Contender, Turn};
 use super::data::{Data, Kind};
-use super::setup::{Setup, Side};
+use super::setup::{Setup, Threads};
 use super::speeds::Speeds;
 use super::table::{Better, Line};
 use crate::output::grouped;
@@ -17,6 +17,8 @@ use crate::workload::{Distribution, Mix, Op, Plan, Workload};
 pub enum Job {
     Lock,
     Limiter,
+    /// A limiter that makes four calls on keys that it does not declare.
+    Undeclared,
 }
 
 impl Job {
@@ -24,7 +26,7 @@ impl Job {
     fn data(self, bench: &Bench) -> Data {
         let kind = match self {
             Job::Lock => Kind::Sessions,
-            Job::Limiter => Kind::Counters,
+            Job::Limiter | Job::Undeclared => Kind::Counters,
         };
         Data { kind, keys: bench.args.keys / 10 }
     }
@@ -33,6 +35,7 @@ impl Job {
         let (script, things) = match self {
             Job::Lock => ("a lock release", "locks"),
             Job::Limiter => ("a rate limiter", "counters"),
+            Job::Undeclared => ("four calls on undeclared keys", "counters"),
         };
         let keys = grouped(self.data(bench).keys);
         format!("evalsha of {script}, {keys} {things}, pipeline {pipeline}")
@@ -40,14 +43,14 @@ impl Job {
 }
 
 pub fn per_cpu_second(bench: &mut Bench, job: Job, pipeline: usize) -> Result<Vec<Line>> {
-    let speeds = measure(bench, job, pipeline, false)?;
+    let speeds = measure(bench, job, pipeline, Threads::ONE)?;
     Ok(vec![speeds.against_peers(bench, &job.describe(bench, pipeline))])
 }
 
 /// A peer runs scripts on one thread, so it keeps its one core, away from the load.
 pub fn two_threads(bench: &mut Bench, job: Job) -> Result<Vec<Line>> {
     let line = |pipeline| {
-        let speeds = measure(bench, job, pipeline, true)?;
+        let speeds = measure(bench, job, pipeline, Threads::TWO)?;
         let what = job.describe(bench, pipeline);
         let measure = format!("{what}, skipkv on two threads: per wall second");
         Ok(bench.line(measure, Better::More, &speeds.per_second, |versus| speeds.details(versus)))
@@ -55,17 +58,15 @@ pub fn two_threads(bench: &mut Bench, job: Job) -> Result<Vec<Line>> {
     [64, 1].into_iter().map(line).collect()
 }
 
-fn measure(bench: &Bench, job: Job, pipeline: usize, two_threads: bool) -> Result<Speeds> {
-    let start = |side| {
-        let setup = Setup { two_threads: two_threads && side == Side::Skipkv, ..Setup::default() };
-        bench.start(side, job.data(bench), setup)
-    };
+fn measure(bench: &Bench, job: Job, pipeline: usize, threads: Threads) -> Result<Speeds> {
+    let start = |side| bench.start(side, job.data(bench), Setup::with_threads(threads));
     let mut servers = bench.sides().into_iter().map(start).collect::<Result<Vec<_>>>()?;
     Speeds::of_turns(bench, &mut servers, |server, round| {
         let plan = bench.turn(pipeline, round);
         let turn = match job {
             Job::Lock => take_and_release(server, &plan)?,
-            Job::Limiter => limit(server, &plan)?,
+            Job::Limiter => limit(server, &Script::RATE_LIMIT, Op::RateLimit, &plan)?,
+            Job::Undeclared => limit(server, &Script::UNDECLARED, Op::UndeclaredScript, &plan)?,
         };
         server.connect()?.call(&["FLUSHALL"])?;
         server.settle()?;
@@ -93,10 +94,10 @@ fn take_and_release(server: &Contender, plan: &Plan) -> Result<Turn> {
     Ok(turn)
 }
 
-fn limit(server: &Contender, plan: &Plan) -> Result<Turn> {
+fn limit(server: &Contender, script: &Script, op: Op, plan: &Plan) -> Result<Turn> {
     let mut connection = server.connect()?;
-    Script::RATE_LIMIT.load(&mut connection)?;
-    let workload = server.data.workload(&Mix::only(Op::RateLimit));
+    script.load(&mut connection)?;
+    let workload = server.data.workload(&Mix::only(op));
     let turn = server.timed(|store| store.drive(&workload, plan, &mut unwatched))?;
     let (mut keys, mut calls, mut replies) = (0, 0u64, 0u64);
     server.visit_counters(|count| {
@@ -105,7 +106,7 @@ fn limit(server: &Contender, plan: &Plan) -> Result<Turn> {
         // A counter that stands at n has given the replies 1 to n.
         replies = replies.wrapping_add((u128::from(count) * (u128::from(count) + 1) / 2) as u64);
     })?;
-    let tally = turn.0.tally(Op::RateLimit);
+    let tally = turn.0.tally(op);
     ensure!(calls == tally.count, "check failed: {} calls were counted as {calls}", tally.count);
     ensure!(replies == tally.sum, "check failed: the replies do not agree with the counters");
     let expected = format!("keys={keys},expires={keys},");

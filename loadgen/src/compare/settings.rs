@@ -50,3 +50,10 @@ pub struct Settings {
     #[arg(value_parser = value_parser!(u16).range(1..))]
     pub failovers: u16,
 }
+
+impl Settings {
+    /// A size that shrinks with `--keys`, down to 1, but does not grow beyond `full`.
+    pub fn scaled_down(&self, full: u64) -> usize {
+        (full * self.keys.min(STANDARD_KEYS) / STANDARD_KEYS).max(1) as usize
+    }
+}

@@ -16,11 +16,34 @@ pub enum Side {
 /// How a server is started, beyond its defaults.
 #[derive(Clone, Default)]
 pub struct Setup {
-    pub two_threads: bool,
+    /// For skipkv only. A peer has one thread on one core.
+    pub threads: Threads,
     pub log: Option<Log>,
     pub eviction: Option<Eviction>,
     /// For skipkv only.
     pub max_clients: Option<u64>,
+}
+
+/// skipkv's workers, and how many cores they share if the machine has that many.
+#[derive(Clone, Copy)]
+pub struct Threads {
+    pub count: usize,
+    pub cores: usize,
+}
+
+impl Threads {
+    pub const ONE: Threads = Threads::with_a_core_each(1);
+    pub const TWO: Threads = Threads::with_a_core_each(2);
+
+    pub const fn with_a_core_each(count: usize) -> Threads {
+        Threads { count, cores: count }
+    }
+}
+
+impl Default for Threads {
+    fn default() -> Threads {
+        Threads::ONE
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -49,15 +72,15 @@ impl Setup {
         Ok(fsync.map(Setup::logged).transpose()?.unwrap_or_default())
     }
 
-    pub fn threads(&self) -> usize {
-        if self.two_threads { 2 } else { 1 }
+    pub fn with_threads(threads: Threads) -> Setup {
+        Setup { threads, ..Setup::default() }
     }
 
     pub fn flags(&self, side: Side) -> Vec<OsString> {
         let mut flags: Vec<OsString> = Vec::new();
         let mut add = |words: &[&str]| flags.extend(words.iter().map(OsString::from));
         if side == Side::Skipkv {
-            add(&["--threads", &self.threads().to_string()]);
+            add(&["--threads", &self.threads.count.to_string()]);
             if let Some(count) = self.max_clients {
                 add(&["--max-clients", &count.to_string()]);
             }

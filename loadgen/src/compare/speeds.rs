@@ -80,6 +80,7 @@ pub fn describe(mix: &Mix, data: Data, pipeline: usize) -> String {
         Op::Range => format!("range of {RANGE_LENGTH}"),
         Op::Transaction => format!("transaction of {TRANSACTION_LENGTH} sets"),
         Op::MultiGet => format!("mget of {MGET_LENGTH}"),
+        Op::MultiSet => "mset of 2".into(),
         Op::Lock => "lock by set nx px and del".into(),
         _ => op.label().into(),
     };

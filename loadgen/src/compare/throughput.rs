@@ -26,8 +26,9 @@ pub fn mixed(bench: &mut Bench, data: Data, mix: Mix, pipeline: usize) -> Result
     in_memory(bench, data, &mix, pipeline, |server, plan| server.run(&mix, plan))
 }
 
-pub fn incr(bench: &mut Bench) -> Result<Vec<Line>> {
-    in_memory(bench, bench.data(Kind::Counters), &Mix::only(Op::Incr), 64, Contender::run_incr)
+pub fn increments(bench: &mut Bench, op: Op) -> Result<Vec<Line>> {
+    let data = bench.data(Kind::Counters);
+    in_memory(bench, data, &Mix::only(op), 64, |server, plan| server.run_increments(op, plan))
 }
 
 pub fn lock(bench: &mut Bench) -> Result<Vec<Line>> {

@@ -55,10 +55,16 @@ pub enum Op {
     Release,
     /// Counts a request with a script that gives a new counter its [`LIFETIME`].
     RateLimit,
+    /// Counts a request with a script that makes four calls on keys that it does not declare.
+    UndeclaredScript,
+    /// An `MSET` of two keys.
+    MultiSet,
+    /// A transaction that increments a counter and gives it a new [`LIFETIME`].
+    TransactionIncr,
 }
 
 impl Op {
-    pub const ALL: [Op; 20] = {
+    pub const ALL: [Op; 23] = {
         use Op::*;
         [
             Add,
@@ -81,6 +87,9 @@ impl Op {
             Acquire,
             Release,
             RateLimit,
+            UndeclaredScript,
+            MultiSet,
+            TransactionIncr,
         ]
     };
 
@@ -106,6 +115,9 @@ impl Op {
             Op::Acquire => "acquire",
             Op::Release => "release",
             Op::RateLimit => "rate limit",
+            Op::UndeclaredScript => "script on undeclared keys",
+            Op::MultiSet => "mset",
+            Op::TransactionIncr => "transaction of incr and expire",
         }
     }
 

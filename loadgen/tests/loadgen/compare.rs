@@ -71,8 +71,25 @@ fn the_string_rows_work() {
 #[ignore = "needs redis-server and two cores"]
 fn the_script_rows_work() {
     let rows = "script-lock script-lock-unpipelined script-lock-threads \
-                script-limiter script-limiter-unpipelined script-limiter-threads";
-    assert_eq!(lines(&assert_measures("scripts", rows)).len(), 8);
+                script-limiter script-limiter-unpipelined script-limiter-threads \
+                script-undeclared script-loops script-tostring script-cjson script-find script-pcall";
+    assert_eq!(lines(&assert_measures("scripts", rows)).len(), 14);
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
+fn the_transaction_rows_work() {
+    assert_measures("transactions", "mset multi-incr mset-workers mget-workers");
+}
+
+#[test]
+#[ignore = "needs redis-server and two cores"]
+fn each_contention_row_has_three_crowds_and_their_ratio() {
+    let table = assert_measures("contention", "hot-key hot-key-burst hot-queue meeting-scripts");
+    assert_eq!(
+        rivals(&table).iter().map(|[_, rival]| *rival).collect::<Vec<_>>(),
+        ["Redis", "Redis", "Redis", "2 clients"].repeat(4)
+    );
 }
 
 #[test]

@@ -11,7 +11,6 @@ use super::subject::Subject;
 use crate::compare::bench::Bench;
 use crate::compare::data::{Data, Kind};
 use crate::compare::setup::{Setup, Side};
-use crate::host;
 
 pub const MOST_READERS: u64 = 10_000;
 /// This many changes fit well within skipkv's default `--history-size`.
@@ -47,7 +46,6 @@ impl<'a> Product<'a> {
     }
 
     pub fn start(self, bench: &Bench) -> Result<Box<dyn Subject>> {
-        host::allow_many_files();
         let data = self.data(bench);
         Ok(match self {
             Product::Skipkv => {

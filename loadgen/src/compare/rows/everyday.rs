@@ -90,7 +90,7 @@ pub const COUNTERS: &[Row] = &[
     Row {
         name: "incr",
         about: "INCR on a million counters, pipeline 64",
-        measure: throughput::incr,
+        measure: |bench| throughput::increments(bench, Op::Incr),
     },
     Row {
         name: "bytes-counter",

@@ -1,8 +1,34 @@
-//! The rows for scripts, pub/sub and the change feed.
+//! The rows for transactions, scripts, contention, pub/sub and the change feed.
 
 use super::row::Row;
+use crate::compare::contention::{hot_key, jobs, meeting};
+use crate::compare::data::Kind::Text;
 use crate::compare::scripts::{self, Job};
-use crate::compare::{feed, pubsub, queue};
+use crate::compare::{computing, feed, pubsub, queue, scaling, throughput};
+use crate::workload::Op;
+
+pub const TRANSACTIONS: &[Row] = &[
+    Row {
+        name: "mset",
+        about: "MSET of two keys, pipeline 64",
+        measure: |bench| throughput::only(bench, Text, Op::MultiSet, 64),
+    },
+    Row {
+        name: "multi-incr",
+        about: "MULTI, INCR, EXPIRE and EXEC, pipeline 64",
+        measure: |bench| throughput::increments(bench, Op::TransactionIncr),
+    },
+    Row {
+        name: "mset-workers",
+        about: "MSET from one connection, with 256 server threads against one",
+        measure: |bench| scaling::idle_workers(bench, Op::MultiSet),
+    },
+    Row {
+        name: "mget-workers",
+        about: "The same with MGET",
+        measure: |bench| scaling::idle_workers(bench, Op::MultiGet),
+    },
+];
 
 pub const SCRIPTS: &[Row] = &[
     Row {
@@ -34,6 +60,59 @@ pub const SCRIPTS: &[Row] = &[
         name: "script-limiter-threads",
         about: "Both of those by the wall clock, with skipkv on two threads",
         measure: |bench| scripts::two_threads(bench, Job::Limiter),
+    },
+    Row {
+        name: "script-undeclared",
+        about: "EVALSHA of four calls on undeclared keys, pipeline 64",
+        measure: |bench| scripts::per_cpu_second(bench, Job::Undeclared, 64),
+    },
+    Row {
+        name: "script-loops",
+        about: "A script that only computes: arithmetic and a table in loops",
+        measure: |bench| computing::measure(bench, &computing::LOOPS),
+    },
+    Row {
+        name: "script-tostring",
+        about: "The same with tostring",
+        measure: |bench| computing::measure(bench, &computing::TOSTRING),
+    },
+    Row {
+        name: "script-cjson",
+        about: "The same with cjson.decode and cjson.encode",
+        measure: |bench| computing::measure(bench, &computing::CJSON),
+    },
+    Row {
+        name: "script-find",
+        about: "The same with string.find",
+        measure: |bench| computing::measure(bench, &computing::FIND),
+    },
+    Row {
+        name: "script-pcall",
+        about: "The same with pcall",
+        measure: |bench| computing::measure(bench, &computing::PCALL),
+    },
+];
+
+pub const CONTENTION: &[Row] = &[
+    Row {
+        name: "hot-key",
+        about: "INCR of one key from 50, 500 and 5,000 clients",
+        measure: hot_key::steady,
+    },
+    Row {
+        name: "hot-key-burst",
+        about: "The same after twelve MSETs of 20,000 keys that include it",
+        measure: hot_key::after_a_burst,
+    },
+    Row {
+        name: "hot-queue",
+        about: "As many clients take 200,000 jobs with a blocking POP, against BLPOP",
+        measure: jobs::drain,
+    },
+    Row {
+        name: "meeting-scripts",
+        about: "As many clients run scripts that read the same 200 undeclared keys",
+        measure: meeting::scripts,
     },
 ];
 

@@ -8,6 +8,8 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 use skipkv_client::Options;
 use skipkv_client::flags::{self, Address};
 use skipkv_protocol::{Token, encode_request, read_token};
@@ -220,4 +222,27 @@ pub fn elements(token: Token<'_>) -> usize {
         Token::Map(pairs) => pairs.saturating_mul(2),
         _ => 0,
     }
+}
+
+/// Waits until a connection is ready, and notes in `events` what each of them is ready for. Each
+/// comes with whether it has output to send.
+pub fn wait_for_any<'c>(
+    connections: impl Iterator<Item = (&'c Connection, bool)>,
+    timeout: Duration,
+    events: &mut Vec<PollFlags>,
+) -> Result<()> {
+    // The list borrows the sockets, so it cannot be kept. It is on the stack for the usual numbers.
+    let mut sockets: smallvec::SmallVec<[PollFd; 64]> = connections
+        .map(|(connection, has_output)| {
+            let wanted = if has_output { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN };
+            PollFd::new(&connection.stream.socket, wanted)
+        })
+        .collect();
+    match poll(&mut sockets, Some(&Timespec::try_from(timeout)?)) {
+        Ok(_) | Err(Errno::INTR) => {}
+        Err(error) => return Err(error).context("cannot wait for the sockets"),
+    }
+    events.clear();
+    events.extend(sockets.iter().map(PollFd::revents));
+    Ok(())
 }

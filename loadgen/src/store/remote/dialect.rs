@@ -59,6 +59,7 @@ pub fn replies(op: Op) -> usize {
         Op::ReadModifyWrite | Op::Lock => 2,
         Op::Transaction => TRANSACTION_LENGTH + 2,
         Op::TransactionGet | Op::TransactionPrefix => 3,
+        Op::TransactionIncr => 4,
         _ => 1,
     }
 }
@@ -118,6 +119,16 @@ pub fn commands(dialect: Dialect, records: &Records, request: Request, width: us
         (Op::Release, _) => command(&[b"EVALSHA", Script::RELEASE.digest, b"1", key, LOCK_TOKEN]),
         (Op::RateLimit, _) => {
             command(&[b"EVALSHA", Script::RATE_LIMIT.digest, b"1", key, &hour_in_millis]);
+        }
+        (Op::UndeclaredScript, _) => {
+            command(&[b"EVALSHA", Script::UNDECLARED.digest, b"0", key, &hour_in_millis]);
+        }
+        (Op::MultiSet, _) => command(&[b"MSET", key, value, key, value]),
+        (Op::TransactionIncr, _) => {
+            command(&[b"MULTI"]);
+            command(&[b"INCR", key]);
+            command(&[b"EXPIRE", key, &hour]);
+            command(&[b"EXEC"]);
         }
         (Op::ReadModifyWrite, _) => {
             command(&[b"GET", key]);

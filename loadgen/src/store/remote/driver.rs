@@ -8,11 +8,10 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
+use rustix::event::PollFlags;
 use skipkv_protocol::Token;
 
-use super::connection::{Connection, PATIENCE, Refusal, elements};
+use super::connection::{Connection, PATIENCE, Refusal, elements, wait_for_any};
 use super::dialect::replies;
 use super::encoder::Encoder;
 use crate::outcome::Outcome;
@@ -263,7 +262,13 @@ fn pump(
         ensure!(silence < PATIENCE, "the server said nothing for {PATIENCE:?}");
 
         let until_due = next_due.map(|due| due.saturating_sub(now + SLEEP_SLACK));
-        wait(clients, until_due.unwrap_or(Nanos::MAX).min(LONGEST_WAIT), &mut events)?;
+        let timeout = Duration::from_nanos(until_due.unwrap_or(Nanos::MAX).min(LONGEST_WAIT));
+        let working = clients.iter().filter(|client| client.broken.is_none());
+        wait_for_any(
+            working.map(|client| (&client.connection, client.blocked)),
+            timeout,
+            &mut events,
+        )?;
         let mut done = 0;
         let working = clients.iter_mut().filter(|client| client.broken.is_none());
         for (client, &ready) in working.zip(&events) {
@@ -284,25 +289,4 @@ fn pump(
         }
         signals.report_done(done);
     }
-}
-
-/// Waits until a working socket is ready, and notes in `events` what each of them is ready for.
-fn wait(clients: &[Client], timeout: Nanos, events: &mut Vec<PollFlags>) -> Result<()> {
-    // On the stack for the usual numbers of clients. It borrows the sockets, so it cannot be kept.
-    let mut sockets: smallvec::SmallVec<[PollFd; 64]> = clients
-        .iter()
-        .filter(|client| client.broken.is_none())
-        .map(|client| {
-            let wanted =
-                if client.blocked { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN };
-            PollFd::new(&client.connection.stream.socket, wanted)
-        })
-        .collect();
-    match poll(&mut sockets, Some(&Timespec::try_from(Duration::from_nanos(timeout))?)) {
-        Ok(_) | Err(Errno::INTR) => {}
-        Err(error) => return Err(error).context("cannot wait for the sockets"),
-    }
-    events.clear();
-    events.extend(sockets.iter().map(PollFd::revents));
-    Ok(())
 }

@@ -46,7 +46,7 @@ impl<'r> Encoder<'r> {
             for (index, hole) in part.holes.iter().enumerate() {
                 let key = match request.op {
                     // These run on text keys, which all have one width.
-                    Op::Transaction | Op::MultiGet => {
+                    Op::Transaction | Op::MultiGet | Op::MultiSet => {
                         scramble(request.key << 8 | index as u64) % self.keys
                     }
                     _ => request.key,
@@ -176,8 +176,8 @@ mod tests {
     }
 
     #[test]
-    fn a_transaction_and_an_mget_name_different_keys() {
-        for (op, count) in [(Op::Transaction, 100), (Op::MultiGet, 10)] {
+    fn a_transaction_an_mget_and_an_mset_name_different_keys() {
+        for (op, count) in [(Op::Transaction, 100), (Op::MultiGet, 10), (Op::MultiSet, 2)] {
             let (records, mut bytes) = (Records::text("p:", 2), Vec::new());
             let request = Request { op, key: 5, length: 0, draw: 0 };
             Encoder::new(Dialect::Skipkv, &records, 1_000_000).encode(request, &mut bytes);

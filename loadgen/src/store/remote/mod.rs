@@ -2,13 +2,14 @@
 //!
 //! - [`connection`] opens a [`stream`] and asks one thing at a time.
 //! - [`dialect`] spells each operation for each server, and [`encoder`] does so quickly.
-//! - [`driver`] keeps many connections busy from one thread.
+//! - [`driver`] keeps many connections busy from one thread, and [`crowd`] does so to a deadline.
 //! - [`replay`] is a client whose next request depends on the last reply.
 //! - [`script`] has the Lua scripts, and [`fan_out`] the publishers and subscribers.
 //! - [`changes`] has the readers of the change feed.
 
 mod changes;
 mod connection;
+mod crowd;
 mod dialect;
 mod driver;
 mod encoder;
@@ -21,6 +22,7 @@ use anyhow::{Context, Result, ensure};
 
 pub use changes::{BlockedReaders, Follower};
 pub use connection::{Connection, Endpoint, PATIENCE, Refusal};
+pub use crowd::{Crowd, Errand, Served};
 pub use dialect::Dialect;
 pub use fan_out::FanOut;
 pub use replay::OnMiss;

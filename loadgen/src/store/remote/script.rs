@@ -26,6 +26,16 @@ impl Script {
         digest: b"d23a0b21133209c713b679bf36cbb42db77bf6e6",
     };
 
+    /// Counts a request with four calls on three keys, none of which is declared.
+    pub const UNDECLARED: Script = Script {
+        source: "if redis.call('EXISTS', 'banned:' .. ARGV[1]) == 1 then return 0 end \
+                 local step = redis.call('GET', 'step:' .. ARGV[1]) or 1 \
+                 local count = redis.call('INCRBY', ARGV[1], step) \
+                 redis.call('PEXPIRE', ARGV[1], ARGV[2]) \
+                 return count",
+        digest: b"12aed5056026668f1b1f0e49d8c55fcead947930",
+    };
+
     pub fn load(&self, connection: &mut Connection) -> Result<()> {
         let reply = connection.call(&["SCRIPT", "LOAD", self.source])?;
         ensure!(reply == [self.digest], "check failed: SCRIPT LOAD gave a wrong digest");

@@ -50,6 +50,15 @@ enum Watch {
     Lost,
 }
 
+impl Options {
+    /// Opens a connection, and authenticates if there is a password.
+    pub async fn connect(&self) -> Result<Client> {
+        let mut route = Route::new(self);
+        let connection = route.open(self).await?;
+        Ok(Client::new(self.clone(), route, connection))
+    }
+}
+
 impl Client {
     /// Connects to `HOST:PORT`, or to a [cluster](Self#clusters), with the default [`Options`].
     pub async fn connect(addr: impl Into<String>) -> Result<Self> {

@@ -56,6 +56,9 @@ mod paging;
 mod pipeline;
 mod pubsub;
 mod query;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod records;
 mod reply;
 mod scripts;
 mod tls;

@@ -9,10 +9,9 @@ use tokio_rustls::TlsConnector;
 
 use crate::address::Address;
 use crate::args::{Words, command};
-use crate::cluster::Route;
 use crate::connection::{Connection, Socket};
 use crate::tls::server_name;
-use crate::{Client, Error, Pipeline, Reply, Result, Tls, ToBytes};
+use crate::{Error, Pipeline, Reply, Result, Tls, ToBytes};
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_FAILOVER_TIMEOUT: Duration = Duration::from_secs(10);
@@ -49,7 +48,7 @@ pub struct Options {
 impl Options {
     /// Plain TCP to `HOST:PORT`, with no password and a time-out of 30 seconds.
     ///
-    /// For a [cluster](Client#clusters), give its members with commas between them.
+    /// For a [cluster](crate::Client#clusters), give its members with commas between them.
     pub fn new(addr: impl Into<String>) -> Self {
         Self::at(Address::Tcp(addr.into()))
     }
@@ -113,20 +112,13 @@ impl Options {
         Self { timeout: timeout.into(), ..self }
     }
 
-    /// How long a call may look for a [cluster](Client#clusters)'s leader, and send again what was
+    /// How long a call may look for a [cluster](crate::Client#clusters)'s leader, and send again what was
     /// refused. By default that is 10 seconds, or the [time-out](Self::timeout) if that is shorter.
     ///
     /// With zero, nothing is sent again. Members always get a second to say who leads.
     #[must_use]
     pub fn failover_timeout(self, timeout: Duration) -> Self {
         Self { failover_timeout: Some(timeout), ..self }
-    }
-
-    /// Opens a connection, and authenticates if there is a password.
-    pub async fn connect(&self) -> Result<Client> {
-        let mut route = Route::new(self);
-        let connection = route.open(self).await?;
-        Ok(Client::new(self.clone(), route, connection))
     }
 
     pub(crate) fn connect_time(&self) -> Duration {

@@ -1,19 +1,14 @@
 //! The readers of `skipkv-cli import`: the same records however the file's bytes arrive.
 #![no_main]
 
-#[allow(dead_code)]
-#[path = "../../client/src/bin/skipkv-cli/records/mod.rs"]
-mod records;
-
 use std::io::{self, Read};
 
 use bytesize::ByteSize;
 use encoding_rs::{SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use libfuzzer_sys::fuzz_target;
-
-use records::expiry::Zero;
-use records::settings::{Column, Format};
-use records::{Notes, Place, Record, Settings, exported};
+use skipkv_client::records::expiry::Zero;
+use skipkv_client::records::settings::{Column, Format};
+use skipkv_client::records::{self, Notes, Place, Record, Settings, exported};
 
 const FORMATS: [Format; 7] = [
     Format::Jsonl,

@@ -7,7 +7,8 @@
 
 use bytes::Bytes;
 
-use super::{Event, Reader};
+use super::event::Event;
+use super::reader::Reader;
 use crate::paging::PageSize;
 use crate::reply::FromReply;
 use crate::{Change, Error, Pipeline, Result};

@@ -1,21 +1,23 @@
-//! A stream of the changes to a range, which outlasts lost connections. `listing` has the listing
-//! that may come first.
+//! A stream of the changes to a range, which outlasts lost connections. `reader` holds the place in
+//! the feed, `listing` has the listing that may come first, and `event` is what both give.
 
+mod event;
 mod listing;
+mod reader;
 
-use std::collections::VecDeque;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::stream::{self, Stream};
 
+pub use self::event::Event;
 use self::listing::Listing;
+use self::reader::Reader;
 use crate::cluster::Refusal;
 use crate::options::DEFAULT_TIMEOUT;
-use crate::{Client, Error, Feed, KeyOrder, Options, Result, Revision};
+use crate::{Client, Error, Feed, KeyOrder, Options, Result};
 
 /// How long each request waits for a change. Only a reply brings a newer cursor, so with a long
 /// wait a lost connection could leave one that is too old.
@@ -73,24 +75,6 @@ impl Client {
     }
 }
 
-/// What a [`Follower`] gives.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum Event {
-    /// A key of the listing, and its value. A listing has no expiry times.
-    Entry(Bytes, Bytes),
-    /// The listing is complete. The events so far add up to the range at one instant.
-    Listed,
-    /// The changes of one command, transaction or script.
-    Revision(Revision),
-    /// A cursor for [`Feed::after`], which resumes exactly here. One comes first when following
-    /// from now, one after the listing, and from then on one after each batch of revisions or about
-    /// every second.
-    Cursor(String),
-    /// A request failed, and is tried again if the stream is read on. Nothing is lost by that.
-    Interrupted(Error),
-}
-
 /// A [`Stream`] of [`Event`]s, with each change to a range exactly once and in order.
 ///
 /// # Cancellation and lost connections
@@ -125,7 +109,7 @@ impl Follower {
         let from_now = feed.after.is_none() && listing.is_none();
         let events = from_now.then(|| Event::Cursor(cursor.clone())).into_iter().collect();
         let reader = Reader { client, feed, order, cursor, events };
-        let state = State { reader, listing, pause: None };
+        let state = Following { reader, listing, pause: None };
         let events =
             stream::try_unfold(
                 state,
@@ -155,7 +139,7 @@ impl fmt::Debug for Follower {
     }
 }
 
-struct State {
+struct Following {
     reader: Reader,
     /// `None` once the listing is complete, or if none was asked for.
     listing: Option<Listing>,
@@ -163,7 +147,7 @@ struct State {
     pause: Option<Duration>,
 }
 
-impl State {
+impl Following {
     async fn next(&mut self) -> Result<Event> {
         loop {
             if let Some(event) = self.reader.events.pop_front() {
@@ -203,21 +187,6 @@ impl State {
         }
         reader.events.push_back(Event::Cursor(reader.cursor.clone()));
         Ok(())
-    }
-}
-
-/// A place in the feed, and the events before it that have yet to be given out.
-struct Reader {
-    client: Client,
-    feed: Feed,
-    order: KeyOrder,
-    cursor: String,
-    events: VecDeque<Event>,
-}
-
-impl Reader {
-    fn unread(&self) -> Feed {
-        self.feed.clone().after(&self.cursor)
     }
 }
 

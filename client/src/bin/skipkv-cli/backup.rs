@@ -4,7 +4,7 @@ use std::fs::{File, Permissions};
 use std::io::{self, ErrorKind, Seek, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -12,6 +12,7 @@ use rustix::fs::{AtFlags, CWD, linkat};
 use skipkv_client::{Client, Error, Options, Pipeline, Reply};
 use tempfile::NamedTempFile;
 
+use crate::args::backup::BackupArgs;
 use crate::escape;
 use crate::failure::Failure;
 use crate::output::Output;
@@ -19,29 +20,13 @@ use crate::output::Output;
 /// Enough to keep a distant server busy. Only one reply at a time is in memory.
 const REQUESTS_AT_ONCE: usize = 64;
 
-const EXAMPLES: &str = "\
-The file holds every database at one instant. It appears whole or not at all, and only you can
-read it.
-
-Example:
-  skipkv-cli backup monday.skv
-  skipkv-server restore monday.skv --data-dir /var/lib/skipkv-restored";
-
-#[derive(clap::Args)]
-#[group(skip)]
-#[command(after_help = EXAMPLES)]
-pub struct Args {
-    /// The file to make; one that exists is not overwritten
-    file: PathBuf,
-}
-
 #[derive(Default)]
 struct Totals {
     keys: u64,
     bytes: u64,
 }
 
-pub async fn run(options: &Options, args: Args, output: &mut Output) -> Result<(), Failure> {
+pub async fn run(options: &Options, args: BackupArgs, output: &mut Output) -> Result<(), Failure> {
     let path = &*args.file;
     let cannot_write = |cause: io::Error| match cause.kind() {
         ErrorKind::AlreadyExists => Failure::Failed(format!("{path:?} exists; give a new name")),

@@ -1,16 +1,14 @@
 //! One command.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 
 use skipkv_client::{Client, Error, Options, Reply};
 
 use crate::args::{Action, Args};
 use crate::failure::Failure;
 use crate::output::Output;
+use crate::words::{is_command, read_argument};
 use crate::{eval, subscribe};
-
-/// The server's default limit on a request. It keeps input without end from filling the memory.
-const MAX_SIZE: u64 = 512 << 20;
 
 /// The command that the command line asks for.
 pub fn words(args: &Args) -> Result<Vec<Vec<u8>>, Failure> {
@@ -25,15 +23,6 @@ pub fn words(args: &Args) -> Result<Vec<Vec<u8>>, Failure> {
         words.push(read_argument(io::stdin()).map_err(unreadable)?);
     }
     Ok(words)
-}
-
-pub fn read_argument(input: impl Read) -> Result<Vec<u8>, String> {
-    let mut bytes = Vec::new();
-    input.take(MAX_SIZE).read_to_end(&mut bytes).map_err(|error| error.to_string())?;
-    if bytes.len() as u64 == MAX_SIZE {
-        return Err(format!("it is longer than {} MiB", MAX_SIZE >> 20));
-    }
-    Ok(bytes)
 }
 
 pub async fn run(
@@ -79,8 +68,4 @@ pub async fn ask(client: &mut Client, words: &[Vec<u8>]) -> Result<Reply, Error>
 /// Whether the connection ends if this command succeeds.
 pub fn is_last(words: &[Vec<u8>]) -> bool {
     is_command(words, "quit") || is_command(words, "shutdown")
-}
-
-pub fn is_command(words: &[Vec<u8>], name: &str) -> bool {
-    words.first().is_some_and(|first| first.eq_ignore_ascii_case(name.as_bytes()))
 }

@@ -3,8 +3,8 @@
 use std::fs::File;
 use std::path::Path;
 
-use crate::command::read_argument;
 use crate::failure::Failure;
+use crate::words::read_argument;
 
 /// `words` are the keys and, after a comma that stands alone, the arguments.
 pub fn command(file: &Path, mut words: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>, Failure> {

@@ -6,52 +6,19 @@ use std::ops::Bound;
 
 use futures_util::{StreamExt, TryStreamExt};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use skipkv_client::records::exported;
 use skipkv_client::{Bytes, Client, Error, Options, Pipeline, Query, Reply, flags};
 
+use crate::args::export::{ExportArgs, Format};
 use crate::databases;
 use crate::escape;
 use crate::failure::Failure;
 use crate::hint;
 use crate::output::Output;
-use crate::records::exported;
 
 const BATCH_KEYS: usize = 512;
 
-const EXAMPLES: &str = "\
-Examples:
-  skipkv-cli export > all.jsonl
-  skipkv-cli export --db 1 --prefix user: > users.jsonl
-  skipkv-cli export --format csv > all.csv
-  skipkv-cli export --from 100 --to '(200'";
-
-#[derive(clap::Args)]
-#[group(skip)]
-#[command(after_help = EXAMPLES)]
-pub struct Args {
-    /// Only the keys that start with this
-    #[arg(long, allow_hyphen_values = true, conflicts_with_all = ["from", "to"])]
-    prefix: Option<OsString>,
-
-    /// The low end of a range: KEY or [KEY to include it, (KEY to leave it out
-    #[arg(long, value_name = "BOUND", allow_hyphen_values = true, default_value = "-")]
-    from: OsString,
-
-    /// The high end of a range
-    #[arg(long, value_name = "BOUND", allow_hyphen_values = true, default_value = "+")]
-    to: OsString,
-
-    /// What to write; import reads both
-    #[arg(long, default_value = "jsonl")]
-    format: Format,
-}
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Format {
-    Jsonl,
-    Csv,
-}
-
-impl Args {
+impl ExportArgs {
     fn query(&self) -> Result<Query, Failure> {
         if self.from == "+" || self.to == "-" {
             return Err(Failure::Unusable(
@@ -80,7 +47,7 @@ fn bound(spelt: &OsString) -> Bound<&[u8]> {
     }
 }
 
-pub async fn run(options: &Options, args: Args, output: &mut Output) -> Result<(), Failure> {
+pub async fn run(options: &Options, args: ExportArgs, output: &mut Output) -> Result<(), Failure> {
     let query = args.query()?;
     let (mut lister, mut reader) = (options.connect().await?, options.connect().await?);
     // A count would run into whatever a terminal, or the next program in a pipe, is showing.

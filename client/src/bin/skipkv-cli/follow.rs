@@ -1,6 +1,5 @@
 //! `follow`: the changes to a prefix, printed as they come.
 
-use std::ffi::OsString;
 use std::io::{self, Write};
 use std::time::{Instant, SystemTime};
 
@@ -9,43 +8,12 @@ use jiff::Timestamp;
 use skipkv_client::{Change, Error, Event, Feed, Options, flags};
 
 use self::Field::{Data, Expiry, Offset};
+use crate::args::follow::FollowArgs;
 use crate::escape;
 use crate::failure::{Failure, say};
 use crate::output::Output;
 
-const EXAMPLES: &str = "\
-Examples:
-  skipkv-cli follow config:
-  skipkv-cli follow --keys-only ''
-  skipkv-cli follow --json --list --cursors user: > users.jsonl
-  skipkv-cli follow --json --after CURSOR --cursors user: >> users.jsonl";
-
-#[derive(clap::Args)]
-#[group(skip)]
-#[command(after_help = EXAMPLES)]
-pub struct Args {
-    /// What the keys start with; '' for every key
-    #[arg(allow_negative_numbers = true)]
-    prefix: OsString,
-
-    /// First print the keys that are there now
-    #[arg(long, conflicts_with = "after")]
-    list: bool,
-
-    /// Resume after a cursor that --cursors printed, instead of from now
-    #[arg(long, value_name = "CURSOR", allow_hyphen_values = true)]
-    after: Option<String>,
-
-    /// Print a cursor after each batch of changes
-    #[arg(long)]
-    cursors: bool,
-
-    /// Leave out values and expiry times
-    #[arg(long)]
-    keys_only: bool,
-}
-
-impl Args {
+impl FollowArgs {
     fn feed(&self) -> Feed {
         let feed =
             self.after.iter().fold(Feed::prefix(self.prefix.as_encoded_bytes()), Feed::after);
@@ -54,7 +22,7 @@ impl Args {
 }
 
 /// Goes on until changes are missed, the output fails, or a signal ends the program.
-pub async fn run(options: &Options, args: Args, output: &mut Output) -> Result<(), Failure> {
+pub async fn run(options: &Options, args: FollowArgs, output: &mut Output) -> Result<(), Failure> {
     let (client, feed) = (options.connect().await?, args.feed());
     let mut events =
         if args.list { client.list_and_follow(feed).await } else { client.follow(feed).await }?;

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use skipkv_client::Reply;
 
 use crate::args::Args;
-use crate::command::is_command;
+use crate::words::is_command;
 
 const TEXT: &str = include_str!("help.txt");
 

@@ -5,8 +5,8 @@
 use skipkv_client::Reply;
 
 use crate::args::Args;
-use crate::command::is_command;
 use crate::help;
+use crate::words::is_command;
 
 /// The everyday commands of Redis's other types. Several are one letter away from one of ours.
 const OTHER_TYPES: &str = "\

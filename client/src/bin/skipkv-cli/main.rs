@@ -1,20 +1,18 @@
 //! `skipkv-cli`.
 //!
-//! - `args`: the flags, with those for the connection in `connect`; `redis_flags`: advice for the
-//!   flags that only redis-cli has; `completions`: completion in a shell.
+//! - `args`: the flags; `completions`: completion in a shell.
 //! - `command`, `script`, `prompt`: the three ways to run the server's commands. `editor` and
 //!   `history` serve the prompt. `subscribe` prints messages for all three, and `eval` makes a
-//!   command of a Lua file. `interrupt`: Ctrl-C at the prompt.
+//!   command of a Lua file. `interrupt`: Ctrl-C at the prompt; `words`: a command's words.
 //! - `help`: the server's commands and their usage; `hint`: advice after a mistake.
-//! - `backup`, `export`, `follow`, `import`, `scan`, `watch`: the program's own commands. `records`
-//!   reads what `import` takes; `databases`: which ones have keys.
+//! - `backup`, `export`, `follow`, `import`, `scan`, `watch`: the program's own commands. The
+//!   library's `records` reads what `import` takes. `databases`: which ones have keys.
 //! - `output`: replies as text; `escape`: bytes that are safe to show; `failure`: exit codes.
 
 mod args;
 mod backup;
 mod command;
 mod completions;
-mod connect;
 mod databases;
 mod editor;
 mod escape;
@@ -29,16 +27,16 @@ mod import;
 mod interrupt;
 mod output;
 mod prompt;
-mod records;
-mod redis_flags;
 mod scan;
 mod script;
 mod subscribe;
 mod watch;
+mod words;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
+use crate::args::stats::StatsArgs;
 use crate::args::{Action, Args};
 use crate::failure::Failure;
 use crate::output::Output;
@@ -68,7 +66,7 @@ async fn run(args: Args) -> Result<(), Failure> {
         Some(Action::Import(source)) => import::run(&options?, *source, &mut output).await?,
         Some(Action::Stats(pace)) if pace.watch => watch::run(&options?, pace, &mut output).await?,
         None if args.stat => {
-            watch::run(&options?, watch::Args::every(args.pause, args.scan.count), &mut output)
+            watch::run(&options?, StatsArgs::every(args.pause, args.scan.count), &mut output)
                 .await?
         }
         None if args.scan.scan => scan::run(&options?, &args.scan, args.pause, &mut output).await?,

@@ -5,8 +5,8 @@ use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 
 use skipkv_client::{Message, Reply};
 
-use crate::command::is_command;
 use crate::failure::{Failure, say, with_advice};
+use crate::words::is_command;
 use crate::{escape, hint};
 
 /// What a command's reply means, where that changes how it is best shown.

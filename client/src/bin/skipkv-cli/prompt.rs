@@ -6,11 +6,12 @@ use std::io::Write;
 use rustyline::error::ReadlineError;
 use skipkv_client::{Client, Error, Options, Reply, flags};
 
-use crate::command::{self, is_command};
+use crate::command;
 use crate::failure::{Failure, say};
 use crate::history::{HistoryFile, may_hold_password};
 use crate::interrupt::Interrupt;
 use crate::output::Output;
+use crate::words::is_command;
 use crate::{editor, escape, help, script, subscribe};
 
 const RECONNECTS: &str =

@@ -7,10 +7,10 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use skipkv_client::{Client, Error, Options, Subscriber, flags};
 
-use crate::command::is_command;
 use crate::failure::{Failure, say};
 use crate::interrupt::Interrupt;
 use crate::output::Output;
+use crate::words::is_command;
 
 /// How long a subscription may be quiet before the connection is checked, without `--timeout`.
 const QUIET: Duration = Duration::from_secs(60);

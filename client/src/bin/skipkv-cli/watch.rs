@@ -2,41 +2,18 @@
 
 use std::collections::BTreeMap;
 use std::io::Write;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytesize::ByteSize;
 use skipkv_client::Options;
 
-use crate::args::parse_seconds;
+use crate::args::stats::StatsArgs;
 use crate::failure::Failure;
 use crate::output::{Output, figures_json};
 
 const HEADINGS: [&str; 8] =
     ["keys", "memory", "clients", "commands/s", "hits", "in/s", "out/s", "cpu"];
 const ROWS_PER_HEADING: u64 = 20;
-
-#[derive(clap::Args)]
-#[group(skip)]
-pub struct Args {
-    /// Print a row of figures and rates at each interval, until interrupted
-    #[arg(long)]
-    pub watch: bool,
-
-    /// The time between rows
-    #[arg(long, requires = "watch", value_name = "SECONDS", default_value = "1")]
-    #[arg(value_parser = parse_seconds)]
-    interval: Duration,
-
-    /// Stop after this many rows
-    #[arg(long, requires = "watch", value_name = "N")]
-    count: Option<u64>,
-}
-
-impl Args {
-    pub fn every(interval: Option<Duration>, count: Option<u64>) -> Self {
-        Self { watch: true, interval: interval.unwrap_or(Duration::from_secs(1)), count }
-    }
-}
 
 struct Sample {
     taken: Instant,
@@ -49,7 +26,7 @@ impl Sample {
     }
 }
 
-pub async fn run(options: &Options, args: Args, output: &mut Output) -> Result<(), Failure> {
+pub async fn run(options: &Options, args: StatsArgs, output: &mut Output) -> Result<(), Failure> {
     let mut client = options.connect().await?;
     let mut previous = None;
     for number in 0..args.count.unwrap_or(u64::MAX) {
@@ -102,6 +79,8 @@ fn aligned(cells: [String; 8]) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     #[test]

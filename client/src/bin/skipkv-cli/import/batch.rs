@@ -1,9 +1,9 @@
 //! Writes that travel to the server together, and what became of each.
 
+use skipkv_client::records::Expiry;
 use skipkv_client::{Client, Error, Pipeline, Reply, Ticket, flags};
 
 use super::tally::Tally;
-use crate::records::Expiry;
 
 const MAX_ROWS: usize = 1000;
 const MAX_BYTES: usize = 1 << 20;

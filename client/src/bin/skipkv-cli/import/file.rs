@@ -5,18 +5,18 @@ use std::io::{self, IsTerminal, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressStyle};
+use skipkv_client::records::{self, Notes, Settings, gzip};
 use skipkv_client::{Options, flags};
 
-use super::Args;
 use super::loader::Loader;
 use super::tally::left_out;
+use crate::args::import::ImportArgs;
 use crate::failure::{Failure, say};
 use crate::output::Output;
-use crate::records::{self, Notes, Settings, gzip};
 
 type Input = Box<dyn Read + Send>;
 
-pub async fn run(options: &Options, args: &Args, output: &mut Output) -> Result<(), Failure> {
+pub async fn run(options: &Options, args: &ImportArgs, output: &mut Output) -> Result<(), Failure> {
     let (input, size) = open(args.file.as_deref())?;
     let mut client = options.connect().await?;
     client.ping().await?;

@@ -1,13 +1,13 @@
 //! Sends a file's records to their databases. If it stops, it says exactly which rows went in.
 
+use skipkv_client::records::{BadInput, Place, Record};
 use skipkv_client::{Client, Error};
 use tokio::runtime::Handle;
 
-use super::Args;
 use super::batch::Batch;
 use super::tally::Tally;
+use crate::args::import::ImportArgs;
 use crate::failure::{Failure, say};
-use crate::records::{BadInput, Place, Record};
 
 pub struct Loader {
     runtime: Handle,
@@ -26,7 +26,7 @@ pub struct Loader {
 }
 
 impl Loader {
-    pub fn new(client: Client, target_db: Option<u32>, args: &Args) -> Self {
+    pub fn new(client: Client, target_db: Option<u32>, args: &ImportArgs) -> Self {
         Self {
             runtime: Handle::current(),
             client,

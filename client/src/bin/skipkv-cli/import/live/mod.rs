@@ -19,8 +19,8 @@ use self::lister::{Listed, Lister, Page};
 use self::report::{Report, Stop};
 use self::source::{Outcome, Source};
 use self::survey::Transfer;
-use super::Args;
 use super::batch::Batch;
+use crate::args::import::ImportArgs;
 use crate::failure::Failure;
 use crate::output::Output;
 
@@ -30,7 +30,12 @@ const BATCH_BYTES: u64 = 1 << 20;
 /// How often a key that changes while it is read is tried.
 const ATTEMPTS: usize = 10;
 
-pub async fn run(url: &str, to: &Options, args: &Args, output: &mut Output) -> Result<(), Failure> {
+pub async fn run(
+    url: &str,
+    to: &Options,
+    args: &ImportArgs,
+    output: &mut Output,
+) -> Result<(), Failure> {
     let from = url::options(url, &args.live, to)?;
     let mut target = to.connect().await?;
     target.ping().await?;

@@ -3,10 +3,10 @@
 //! A user who may only read cannot use `MULTI`, and a Redis that is full refuses it. So the expiry
 //! time is read before and after the value, and the key is read again if the two differ.
 
+use skipkv_client::records::Expiry;
 use skipkv_client::{Bytes, Client, Error, Pipeline, Replies, Reply};
 
 use super::lister::Listed;
-use crate::records::Expiry;
 
 /// What `PTTL` and `PEXPIRETIME` give for a missing key.
 const MISSING: i64 = -2;

@@ -5,8 +5,8 @@ use std::env;
 use skipkv_client::flags::{self, URL_FORM, parse_url};
 use skipkv_client::{Options, Tls};
 
+use crate::args::import::LiveArgs;
 use crate::failure::Failure;
-use crate::import::args::LiveArgs;
 
 /// Of the target's options only the time-out carries over.
 pub fn options(url: &str, args: &LiveArgs, target: &Options) -> Result<Options, Failure> {

@@ -11,7 +11,7 @@ const MAX_DEPTH: usize = 256;
 
 /// One whole thing that the server sent.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Frame {
+pub enum Frame {
     Reply(Reply),
     /// Sent without being asked for, in RESP3.
     Push(Vec<Reply>),
@@ -19,7 +19,7 @@ pub(crate) enum Frame {
 
 /// Reads each element once, however the bytes are split.
 #[derive(Default)]
-pub(crate) struct Decoder {
+pub struct Decoder {
     /// Outermost first.
     open: Vec<Aggregate>,
     /// The chunks so far of a streamed string.
@@ -44,7 +44,7 @@ enum Kind {
 
 impl Decoder {
     /// Takes what it can from `input`, up to the end of one frame.
-    pub(crate) fn next(&mut self, input: &mut BytesMut) -> Result<Option<Frame>> {
+    pub fn next(&mut self, input: &mut BytesMut) -> Result<Option<Frame>> {
         while let Some((token, size)) = read_token(input).map_err(not_a_reply)? {
             let element = self.take(token)?;
             input.advance(size);

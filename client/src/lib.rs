@@ -13,6 +13,7 @@
 //! - `reply`, `error`: what comes back ([`Reply`], [`Error`]).
 //! - `connection`: one socket, written and read at the same time; `decoder`: its bytes as replies.
 //! - `flags`, `url`: how skipkv's own programs find their server.
+//! - `records`: the files that `skipkv-cli import` reads.
 //!
 //! ```
 //! # #[tokio::main(flavor = "current_thread")]
@@ -33,6 +34,7 @@
 //! assert_eq!(client.get("user:1").await?.unwrap(), "Ada");
 //! # Ok(()) }
 //! ```
+#![cfg_attr(feature = "fuzzing", allow(missing_docs))]
 
 mod address;
 mod args;
@@ -81,3 +83,11 @@ pub use query::{Query, Span};
 pub use reply::{Reply, SlowCommand, Ttl};
 pub use scripts::Script;
 pub use tls::Tls;
+
+/// The internals that the fuzz targets call. They may change in any release.
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing {
+    pub use crate::decoder::{Decoder, Frame};
+    pub use crate::reply::FromReply;
+}

@@ -86,7 +86,7 @@ pub struct SlowCommand {
 }
 
 /// The result type of a command.
-pub(crate) trait FromReply: Sized {
+pub trait FromReply: Sized {
     fn from_reply(reply: Reply) -> Result<Self>;
 }
 

@@ -2,30 +2,6 @@
 //! how to build files from good and bad parts. What they hold must load the same under both key
 //! orders. One file is then harmed, and may only lose a suffix.
 #![no_main]
-#![allow(dead_code, unused_imports)]
-
-#[path = "../../server/src/persist/disk.rs"]
-mod disk;
-#[path = "../../server/src/persist/error.rs"]
-mod error;
-#[path = "../../server/src/persist/format.rs"]
-mod format;
-#[path = "../../server/src/persist/history.rs"]
-mod history;
-#[path = "../../server/src/keyspace/mod.rs"]
-mod keyspace;
-#[path = "../../server/src/observe/threads.rs"]
-mod observe;
-#[path = "../../server/src/persist/reader.rs"]
-mod reader;
-#[path = "../../server/src/persist/record.rs"]
-mod record;
-#[path = "../../server/src/persist/replay.rs"]
-mod replay;
-#[path = "../../server/src/persist/version1.rs"]
-mod version1;
-#[path = "../../server/src/persist/writer.rs"]
-mod writer;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind::ReadOnlyFilesystem, Read};
@@ -35,36 +11,20 @@ use std::sync::{Arc, LazyLock};
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use libfuzzer_sys::fuzz_target;
-
-use disk::{Disk, DiskFile};
-use error::Error;
-use format::{FileId, FrameHeader, MARK, Place, SECTOR, is_blank};
-use keyspace::codec::{put_bytes, put_number};
-use keyspace::{Cause, Cut, Db, Effect, KeyOrder, Keyspace, Op, Selection, Settings, Value};
-use reader::Ending;
-use record::{Checkpoint, Record};
-use replay::{Contents, Findings};
+use skipkv_engine::codec::{put_bytes, put_number};
+use skipkv_engine::disk::device::{Disk, DiskFile};
+use skipkv_engine::disk::format::{self, FileId, FrameHeader, MARK, Place, SECTOR, is_blank};
+use skipkv_engine::disk::record::{self, Checkpoint, Record};
+use skipkv_engine::disk::replay::{Contents, Findings};
+use skipkv_engine::disk::{Ending, Error, load_history};
+use skipkv_engine::{Cause, Cut, Db, Effect, KeyOrder, Keyspace, Op, Selection, Value};
 
 const DATABASES: Db = 2;
 /// A patch further out than this is valid, but too slow to fuzz with.
 const FURTHEST_PATCH: usize = 1 << 20;
 
-/// Made once, since each starts a thread.
 static KEYSPACES: LazyLock<[Keyspace; 2]> = LazyLock::new(|| {
-    let (backend, databases) = (skipkv_collections::BACKENDS.last().unwrap(), DATABASES.into());
-    [KeyOrder::Numeric, KeyOrder::Bytes].map(|order| {
-        let budget = keyspace::Budget::UNLIMITED;
-        Keyspace::new(Settings {
-            backend,
-            order: Some(order),
-            databases,
-            workers: 0,
-            threshold: 1,
-            budget,
-            history_bytes: 4096,
-            history_age: std::time::Duration::MAX,
-        })
-    })
+    [KeyOrder::Numeric, KeyOrder::Bytes].map(|order| skipkv_fuzz::keyspace(order, DATABASES.into()))
 });
 
 fuzz_target!(|data: &[u8]| {
@@ -230,7 +190,9 @@ fn apply(payloads: &[Vec<u8>], keyspace: &Keyspace) -> BTreeSet<Vec<u8>> {
 
     let feed = keyspace.feed();
     feed.stop();
-    payloads.iter().for_each(|payload| history::load(keyspace, payload));
+    for payload in payloads {
+        load_history(keyspace, payload);
+    }
     let chunks = feed.save().map_or(Vec::new(), |history| history.chunks);
     assert!(chunks.iter().flat_map(|chunk| chunk.revisions()).is_sorted_by(|a, b| a.0 < b.0));
 

@@ -23,15 +23,17 @@ const NAMES: [&str; 7] =
     ["a.csv", "a.tsv", "a.txt", "a.jsonl", "a.json.gz", ".env", "a.properties"];
 
 fuzz_target!(|data: &[u8]| {
-    let Some((&[piece, ref choices @ ..], file)) = data.split_first_chunk::<12>() else { return };
+    let Some((&[chunk_len, ref choices @ ..], file)) = data.split_first_chunk::<12>() else {
+        return;
+    };
     let settings = settings(choices);
     let whole = read(file, settings.clone());
     assert!(whole.0.is_sorted_by(|earlier, later| earlier.place <= later.place));
-    let pieces = read(Pieces { file, size: usize::from(piece) + 1 }, settings);
-    // How much is unpacked before damage shows depends on the pieces.
-    let is_damaged_gzip = file.starts_with(b"\x1f\x8b") && whole.1.is_err() && pieces.1.is_err();
-    assert!(whole == pieces || is_damaged_gzip);
-    check_export(file.split_at(usize::from(piece).min(file.len())));
+    let chunks = read(Chunks { file, size: usize::from(chunk_len) + 1 }, settings);
+    // How much is unpacked before damage shows depends on the chunks.
+    let is_damaged_gzip = file.starts_with(b"\x1f\x8b") && whole.1.is_err() && chunks.1.is_err();
+    assert!(whole == chunks || is_damaged_gzip);
+    check_export(file.split_at(usize::from(chunk_len).min(file.len())));
 });
 
 /// Any key and value come back from the CSV that `export` writes.
@@ -84,12 +86,12 @@ fn read(file: impl Read, settings: Settings) -> (Vec<Record>, Result<Notes, Opti
     (records, outcome.map(|()| notes).map_err(|bad| bad.place))
 }
 
-struct Pieces<'a> {
+struct Chunks<'a> {
     file: &'a [u8],
     size: usize,
 }
 
-impl Read for Pieces<'_> {
+impl Read for Chunks<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         (&mut self.file).take(self.size as u64).read(buffer)
     }

@@ -1,15 +1,10 @@
 //! The pattern matcher, against one that follows every way of matching at once.
 #![no_main]
 
-#[allow(dead_code)]
-#[path = "../../server/src/pattern.rs"]
-mod pattern;
-
 use std::ops::RangeInclusive;
 
 use libfuzzer_sys::fuzz_target;
-
-use pattern::Pattern;
+use skipkv_server::fuzzing::Pattern;
 
 fuzz_target!(|data: &[u8]| {
     let &[len, ref rest @ ..] = data else { return };

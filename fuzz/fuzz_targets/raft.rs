@@ -1,49 +1,20 @@
 //! The Raft port. No bytes get a stranger through the handshake, on either side of it. A member's
 //! messages and entries are refused or else survive a round trip, and no batch in them panics.
 #![no_main]
-#![allow(dead_code, unused_imports)]
-
-#[path = "../../server/src/config/address.rs"]
-mod address;
-#[path = "../../server/src/keyspace/mod.rs"]
-mod keyspace;
-#[path = "../../server/src/observe/threads.rs"]
-mod observe;
-#[path = "../../server/src/persist/mod.rs"]
-mod persist;
-#[path = "../../server/src/schedule.rs"]
-mod schedule;
-#[path = "../../server/src/cluster/wire/mod.rs"]
-mod wire;
-
-mod config {
-    use ring::digest::{Digest, SHA256, digest};
-
-    pub use crate::address::Address;
-
-    pub struct Password;
-
-    impl Password {
-        pub fn digest(&self) -> Digest {
-            digest(&SHA256, b"the fuzzer cannot sign with this")
-        }
-    }
-}
 
 use std::io::Cursor;
 use std::sync::{Arc, LazyLock};
 
 use libfuzzer_sys::fuzz_target;
-use tokio::runtime::{Builder, Runtime};
-
-use config::Password;
-use keyspace::{Budget, KeyOrder, Keyspace, Settings};
-use persist::Position;
-use persist::raft::codec::Codec;
-use persist::raft::{self, Assembler, Entry, Identity};
-use wire::{
+use skipkv_engine::KeyOrder;
+use skipkv_engine::disk::Position;
+use skipkv_engine::disk::raft::codec::Codec;
+use skipkv_engine::disk::raft::{self, Assembler, Entry, Identity};
+use skipkv_server::fuzzing::Password;
+use skipkv_server::fuzzing::wire::{
     Connection, Contact, Credentials, Envelope, Introduction, Request, Response, Transport,
 };
+use tokio::runtime::{Builder, Runtime};
 
 /// What a dialer sends before its first frame: the magic, the version, its id and its nonce.
 const HELLO: [&[u8]; 4] = [b"skipkvRF", &2_u32.to_le_bytes(), &2_u64.to_le_bytes(), &[0; 32]];
@@ -53,20 +24,11 @@ static RUNTIME: LazyLock<Runtime> =
 
 /// Its directory is removed at once, since only a handshake that succeeds writes there.
 static MEMBER: LazyLock<Credentials> = LazyLock::new(|| {
-    let keyspace = Keyspace::new(Settings {
-        backend: skipkv_collections::BACKENDS.last().unwrap(),
-        order: Some(KeyOrder::Numeric),
-        databases: 1,
-        workers: 0,
-        threshold: 1,
-        budget: Budget::UNLIMITED,
-        history_bytes: 0,
-        history_age: std::time::Duration::MAX,
-    });
+    let keyspace = skipkv_fuzz::keyspace(KeyOrder::Numeric, 1);
     let folder = tempfile::tempdir().unwrap();
     Credentials {
         log: raft::open(&folder.path().join("data"), 1, None, &keyspace).unwrap().log,
-        password: Some(Arc::new(Password)),
+        password: Some(Arc::new(Password::new(b"the fuzzer cannot sign with this"))),
         has_numeric_order: true,
         databases: 1,
         contact: Contact { client: "host:1".parse().unwrap(), sentinel_port: None },

@@ -2,30 +2,18 @@
 //! way to any command's result type.
 #![no_main]
 
-#[allow(dead_code)]
-#[path = "../../client/src/decoder.rs"]
-mod decoder;
-#[allow(dead_code)]
-#[path = "../../client/src/error.rs"]
-mod error;
-#[allow(dead_code)]
-#[path = "../../client/src/reply.rs"]
-mod reply;
-
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use bytes::{Bytes, BytesMut};
 use libfuzzer_sys::fuzz_target;
-
-use decoder::{Decoder, Frame};
-use error::{Error, Result};
-use reply::{FromReply, Reply, SlowCommand, Ttl};
+use skipkv_client::fuzzing::{Decoder, Frame, FromReply};
+use skipkv_client::{Reply, SlowCommand, Ttl};
 
 fuzz_target!(|data: &[u8]| {
-    let &[piece, result_type, ref input @ ..] = data else { return };
+    let &[chunk_len, result_type, ref input @ ..] = data else { return };
     let whole = decode(input, usize::MAX);
-    assert_eq!(whole, decode(input, usize::from(piece) + 1));
+    assert_eq!(whole, decode(input, usize::from(chunk_len) + 1));
 
     let convert = CONVERSIONS[usize::from(result_type) % CONVERSIONS.len()];
     for frame in whole.into_iter().flatten() {
@@ -57,10 +45,10 @@ fn convert<T: FromReply>(reply: Reply) {
     let _ = T::from_reply(reply);
 }
 
-fn decode(input: &[u8], piece: usize) -> Vec<Result<Frame, String>> {
+fn decode(input: &[u8], chunk_len: usize) -> Vec<Result<Frame, String>> {
     let (mut decoder, mut held, mut outcomes) = (Decoder::default(), BytesMut::new(), Vec::new());
-    for piece in input.chunks(piece) {
-        held.extend_from_slice(piece);
+    for chunk in input.chunks(chunk_len) {
+        held.extend_from_slice(chunk);
         while let Some(outcome) = decoder.next(&mut held).transpose() {
             outcomes.push(outcome.map_err(|error| error.to_string()));
             if outcomes.last().is_some_and(Result::is_err) {

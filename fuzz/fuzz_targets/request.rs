@@ -10,7 +10,7 @@ const UNLIMITED: Limits =
     Limits { argument: usize::MAX, line: usize::MAX, arguments: usize::MAX, request: usize::MAX };
 
 fuzz_target!(|data: &[u8]| {
-    let &[piece, argument, line, arguments, request, ref input @ ..] = data else { return };
+    let &[chunk_len, argument, line, arguments, request, ref input @ ..] = data else { return };
     let limit = |byte: u8| if byte == u8::MAX { usize::MAX } else { usize::from(byte) };
     let limits = Limits {
         argument: limit(argument),
@@ -19,7 +19,7 @@ fuzz_target!(|data: &[u8]| {
         request: limit(request),
     };
     let whole = parse(input, usize::MAX, &limits);
-    assert_eq!(whole, parse(input, usize::from(piece) + 1, &limits));
+    assert_eq!(whole, parse(input, usize::from(chunk_len) + 1, &limits));
 
     for words in whole.into_iter().flatten() {
         assert!((1..=limits.arguments).contains(&words.len()));
@@ -30,12 +30,12 @@ fuzz_target!(|data: &[u8]| {
     }
 });
 
-/// Reads as a connection does: a piece at a time, dropping the bytes that are finished with.
-fn parse(input: &[u8], piece: usize, limits: &Limits) -> Vec<Outcome> {
+/// Reads as a connection does: a chunk at a time, dropping the bytes that are finished with.
+fn parse(input: &[u8], chunk_len: usize, limits: &Limits) -> Vec<Outcome> {
     const LONGEST_HEADER: usize = "*-9223372036854775808\r\n".len();
     let (mut parser, mut held, mut outcomes) = (Parser::default(), Vec::new(), Vec::new());
-    for piece in input.chunks(piece) {
-        held.extend_from_slice(piece);
+    for chunk in input.chunks(chunk_len) {
+        held.extend_from_slice(chunk);
         let mut at = 0;
         loop {
             let mut words = Vec::new();

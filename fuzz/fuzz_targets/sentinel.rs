@@ -1,56 +1,22 @@
 //! The Sentinel port: the same well-formed replies however the bytes are split, in bounded memory,
 //! and nothing about the cluster without the password.
 #![no_main]
-#![allow(dead_code, unused_imports)]
-
-#[path = "../../server/src/config/address.rs"]
-mod address;
-#[path = "../../server/src/cluster/view.rs"]
-mod cluster;
-#[path = "../../server/src/cluster/sentinel/commands.rs"]
-mod commands;
-#[path = "../../server/src/cluster/sentinel/conversation.rs"]
-mod conversation;
-#[path = "../../server/src/cluster/sentinel/events.rs"]
-mod events;
-#[path = "../../server/src/pattern.rs"]
-mod pattern;
-#[path = "../../server/src/cluster/sentinel/queries.rs"]
-mod queries;
-#[path = "../../server/src/cluster/sentinel/roles.rs"]
-mod roles;
-#[path = "../../server/src/cluster/sentinel/subscriptions.rs"]
-mod subscriptions;
-
-mod config {
-    pub use crate::address::Address;
-
-    /// One that the fuzzer can find.
-    pub struct Password;
-
-    impl Password {
-        pub fn matches(&self, given: &[u8]) -> bool {
-            given == b"~"
-        }
-    }
-}
 
 use libfuzzer_sys::fuzz_target;
 use skipkv_protocol::{Token, read_token};
-
-use cluster::{MemberView, View};
-use config::{Address, Password};
-use conversation::{Conversation, ENOUGH_OUTPUT, LIMITS, Next};
-use events::Observer;
+use skipkv_server::fuzzing::sentinel::{Conversation, ENOUGH_OUTPUT, LIMITS, Next, Observer};
+use skipkv_server::fuzzing::{Address, MemberView, Password, View};
 
 const NAME: &str = "n";
 
 fuzz_target!(|data: &[u8]| {
-    let &[piece, has_password, before, after, ref input @ ..] = data else { return };
-    let password = (has_password % 2 == 1).then_some(&Password);
+    let &[chunk_len, has_password, before, after, ref input @ ..] = data else { return };
+    // The password is short, so that the fuzzer can find it.
+    let password = (has_password % 2 == 1).then(|| Password::new(b"~"));
+    let password = password.as_ref();
     let views = [view(before), view(after)];
     let output = converse(input, usize::MAX, password, &views);
-    assert!(converse(input, usize::from(piece) + 1, password, &views) == output);
+    assert!(converse(input, usize::from(chunk_len) + 1, password, &views) == output);
     check_well_formed(&output);
     // An escape could spell the password too.
     if password.is_some() && !input.iter().any(|byte| b"~\\".contains(byte)) {
@@ -80,15 +46,15 @@ fn view(bits: u8) -> View {
 /// The second view takes over once a request waits. The events between the two come at the end.
 fn converse(
     input: &[u8],
-    piece: usize,
+    chunk_len: usize,
     password: Option<&Password>,
     [before, after]: &[View; 2],
 ) -> Vec<u8> {
     const LONGEST_HEADER: usize = "*-9223372036854775808\r\n".len();
     let mut conversation = Conversation::new(1, NAME, password);
     let (mut output, mut view) = (Vec::new(), before);
-    for piece in input.chunks(piece) {
-        conversation.input.extend_from_slice(piece);
+    for chunk in input.chunks(chunk_len) {
+        conversation.input.extend_from_slice(chunk);
         loop {
             let next = conversation.answer(view);
             assert!(conversation.output.len() <= 3 * ENOUGH_OUTPUT);

@@ -12,6 +12,7 @@
 //! The keys themselves are in [`skipkv_engine`]. Beside the layers are:
 //! - `config`: the flags. `server`: the threads. `program`: logs, signals, reloads and exit codes.
 //! - `clients`: who is connected. `pattern`: Redis's glob patterns.
+#![cfg_attr(feature = "fuzzing", allow(missing_docs))]
 
 mod clients;
 mod cluster;
@@ -19,6 +20,8 @@ mod commands;
 mod config;
 mod error;
 mod exec;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod net;
 mod observe;
 mod pattern;

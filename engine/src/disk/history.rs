@@ -65,7 +65,7 @@ pub(super) fn begin_run(keyspace: &Keyspace, checkpoint: Checkpoint) {
 }
 
 /// Gives the feed its share of a payload that is being loaded.
-pub(super) fn load(keyspace: &Keyspace, payload: &[u8]) {
+pub fn load(keyspace: &Keyspace, payload: &[u8]) {
     let feed = keyspace.feed();
     for record in Record::decode(payload) {
         match record {

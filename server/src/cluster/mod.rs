@@ -40,7 +40,7 @@ mod tenure;
 mod tests;
 mod time;
 mod view;
-mod wire;
+pub mod wire;
 
 use std::time::Duration;
 

@@ -16,6 +16,11 @@ const LONGEST: usize = 4096;
 pub struct Password(Mutex<Digest>);
 
 impl Password {
+    #[cfg(feature = "fuzzing")]
+    pub fn new(password: &[u8]) -> Password {
+        Password(Mutex::new(digest(&SHA256, password)))
+    }
+
     /// Reads the password, and makes sure that a server open to the network has one.
     pub fn load(config: &Config) -> Result<Option<Password>, StartError> {
         const VARIABLE: &str = "SKIPKV_PASSWORD";

@@ -12,8 +12,8 @@
 mod call;
 mod commands;
 mod connection;
-mod conversation;
-mod events;
+pub mod conversation;
+pub mod events;
 mod queries;
 mod refusal;
 mod roles;

@@ -1,42 +1,9 @@
 //! The manual says what the server does.
 
-use std::collections::BTreeSet;
-
 use skipkv_testkit::{Connection, start};
 
 fn page(name: &str) -> String {
     std::fs::read_to_string(format!("{}/../docs/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
-}
-
-/// Each usage line of `HELP`, with a command that only holds subcommands replaced by them.
-fn usages(db: &mut Connection) -> BTreeSet<String> {
-    let mut help = |request: &str| -> Vec<String> {
-        let lines = db.ask(request).texts();
-        lines.iter().map(|line| line.split_once(" -- ").unwrap().0.to_owned()).collect()
-    };
-    let mut usages = BTreeSet::new();
-    for usage in help("HELP") {
-        usages.extend(help(&format!("HELP {}", usage.split(' ').next().unwrap())));
-        usages.extend(Some(usage).filter(|usage| !usage.ends_with(" subcommand ...")));
-    }
-    usages
-}
-
-#[test]
-fn every_command_is_listed_with_its_usage_reply_and_cost() {
-    let mut listed = BTreeSet::new();
-    let page = page("commands.md");
-    for table in page.split("| Command | Reply | Cost |\n").skip(1) {
-        for row in table.lines().skip(1).take_while(|line| !line.is_empty()) {
-            let cells: Vec<_> = row.trim_matches('|').split(" | ").map(str::trim).collect();
-            assert!(cells.len() == 3 && !cells.contains(&""), "{row}");
-            assert!(listed.insert(cells[0].trim_matches('`').replace(r"\|", "|")), "twice: {row}");
-        }
-    }
-    let server = start(&[]);
-    let served = usages(&mut Connection::to(server.addr()));
-    let unmatched: Vec<_> = listed.symmetric_difference(&served).collect();
-    assert!(unmatched.is_empty(), "in only one of docs/commands.md and HELP: {unmatched:#?}");
 }
 
 /// Each example gets a fresh server, with the flags that follow its opening fence and the scripts

@@ -1,10 +1,12 @@
 //! What a command means for a move to another member.
 
+use super::generated::{is_resendable, is_setting, runs_script};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     /// Running it twice does no harm.
     Read,
-    /// It can return any error that it likes, also after it has written.
+    /// A script can return any error, even after it has written.
     Script,
     LoadScript,
     Multi,
@@ -23,15 +25,13 @@ pub(crate) enum Kind {
 impl Kind {
     pub(crate) fn of(words: &[Vec<u8>]) -> Self {
         let (mut first, mut second) = ([0; 16], [0; 16]);
-        match lower_case(words.first(), &mut first) {
-            b"get" | b"mget" | b"contains" | b"exists" | b"type" | b"strlen" | b"getrange"
-            | b"substr" | b"getbit" | b"bitcount" | b"bitpos" | b"ttl" | b"pttl"
-            | b"expiretime" | b"pexpiretime" | b"range" | b"prefix" | b"count" | b"keys"
-            | b"scan" | b"dbsize" | b"randomkey" | b"changes" | b"prefixchanges" | b"ping"
-            | b"echo" | b"time" | b"role" | b"info" | b"stats" | b"help" => Self::Read,
-            b"eval" | b"evalsha" | b"eval_ro" | b"evalsha_ro" | b"fcall" | b"fcall_ro" => {
-                Self::Script
-            }
+        let first = lower_case(words.first(), &mut first);
+        let second = lower_case(words.get(1), &mut second);
+        match first {
+            _ if is_resendable(first, second) => Self::Read,
+            _ if runs_script(first, second) => Self::Script,
+            _ if is_setting(first, second) => Self::Setting,
+            b"script" if second == b"load" => Self::LoadScript,
             b"multi" => Self::Multi,
             b"exec" => Self::Exec,
             b"discard" => Self::Discard,
@@ -39,17 +39,12 @@ impl Kind {
             b"unwatch" => Self::Unwatch,
             b"reset" => Self::Reset,
             b"select" => Self::Select,
-            b"auth" | b"hello" | b"readonly" | b"readwrite" => Self::Setting,
-            name => match (name, lower_case(words.get(1), &mut second)) {
-                (b"script", b"load") => Self::LoadScript,
-                (b"client", b"setname" | b"setinfo") => Self::Setting,
-                _ => Self::Other,
-            },
+            _ => Self::Other,
         }
     }
 }
 
-/// Empty for a word that is too long to be a name.
+/// The result is empty for a word that is too long to be a name.
 fn lower_case<'a>(word: Option<&Vec<u8>>, buffer: &'a mut [u8; 16]) -> &'a [u8] {
     let Some(word) = word.filter(|word| word.len() <= buffer.len()) else { return b"" };
     let lower = &mut buffer[..word.len()];

@@ -2,10 +2,11 @@
 //!
 //! - `route`: which member a client talks to, and when it moves; `search`: finding the leader.
 //! - `attempt`: one sending of a pipeline, and what of it may be sent again, which goes by each
-//!   command's `kind` and by the `refusal` that it got.
+//!   command's `kind` and by the `refusal` that it got. `generated` has what the server's rows say.
 //! - `session`: what commands have set up on a connection, which a move must not lose.
 
 mod attempt;
+mod generated;
 mod kind;
 mod refusal;
 mod route;

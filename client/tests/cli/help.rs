@@ -14,21 +14,6 @@ fn served(cli: &Cli, flags: &[&str], line: &str) -> Run {
 }
 
 #[test]
-fn the_built_in_help_is_the_servers() {
-    let cli = Cli::start(&[]);
-    let mut expected = String::new();
-    for line in served(&cli, &[], "help").ok().lines() {
-        expected += &format!("{line}\n");
-        let details = served(&cli, &[], &format!("help {}", line.split(' ').next().unwrap())).ok();
-        for subcommand in details.lines().filter(|detail| *detail != line) {
-            expected += &format!("  {subcommand}\n");
-        }
-    }
-    let built_in = include_str!("../../src/bin/skipkv-cli/help.txt");
-    assert!(built_in == expected, "client/src/bin/skipkv-cli/help.txt must be:\n{expected}");
-}
-
-#[test]
 fn help_needs_no_server_and_replies_as_one_would() {
     let cli = Cli::start(&[]);
     for topic in

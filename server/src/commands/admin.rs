@@ -9,25 +9,25 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Server.command("time", 1, FAST | REPEATABLE, time)
-        .help("", "Get the Unix time as seconds and microseconds"),
-    Server.command("latency", -2, 0, catalog::subcommands)
-        .help("subcommand ...", "Answer monitoring tools as Redis does with its latency monitor off").with(&[
-        Server.command("latency|latest", 2, ADMIN, latency_latest)
-            .help("", "List no events; see SLOWLOG"),
-        Server.command("latency|help", 2, 0, catalog::subcommands)
-            .help("", "List these subcommands"),
+    Server.command("time", "", FAST | REPEATABLE | RESENDABLE, time)
+        .help("Get the Unix time as seconds and microseconds", "Unix seconds and microseconds", "1"),
+    catalog::container(Server, "latency", "Answer monitoring tools as Redis does with its latency monitor off", &[
+        Server.command("latency|latest", "", ADMIN, latency_latest)
+            .help("List no events; see SLOWLOG",
+                "An empty array, as from Redis with its latency monitor off. It is there for monitoring tools.", "1"),
+        catalog::help_row(Server, "latency|help"),
     ]),
-    Server.command("slowlog", -2, 0, catalog::subcommands)
-        .help("subcommand ...", "See the latest slow commands").with(&[
-        Server.command("slowlog|get", -2, ADMIN, slowlog_get)
-            .help("[count]", "List slow commands, newest first"),
-        Server.command("slowlog|len", 2, ADMIN, slowlog_len)
-            .help("", "Count the slow commands kept"),
-        Server.command("slowlog|reset", 2, ADMIN, slowlog_reset)
-            .help("", "Forget the slow commands"),
-        Server.command("slowlog|help", 2, 0, catalog::subcommands)
-            .help("", "List these subcommands"),
+    catalog::container(Server, "slowlog", "See the latest slow commands", &[
+        Server.command("slowlog|get", "[count]", ADMIN, slowlog_get)
+            .help("List slow commands, newest first",
+                "The latest slow commands (10 by default, -1 for all): number, Unix time, microseconds, arguments, \
+                 address, client name",
+                "1"),
+        Server.command("slowlog|len", "", ADMIN, slowlog_len)
+            .help("Count the slow commands kept", "How many are kept", "1"),
+        Server.command("slowlog|reset", "", ADMIN, slowlog_reset)
+            .help("Forget the slow commands", "`OK`", "1"),
+        catalog::help_row(Server, "slowlog|help"),
     ]),
 ];
 

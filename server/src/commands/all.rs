@@ -33,6 +33,8 @@ const FAMILIES: &[&[Command]] = &[
 
 static COMMANDS: &[Command] = &join::<{ count() }>();
 
+const _: () = assert!(count() < 256, "a command's place in the table is a `u8`");
+
 /// Lets requests find the commands, and gives their names.
 pub fn install() -> impl Iterator<Item = &'static str> {
     table::install(COMMANDS);
@@ -59,6 +61,7 @@ const fn join<const N: usize>() -> [Command; N] {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::exec::RUNS_SCRIPT;
     use crate::exec::table::find;
 
     #[test]
@@ -71,5 +74,25 @@ mod tests {
             assert!(find(format!("\0{}", command.name).as_bytes()).is_none());
         }
         assert!(find(b"").is_none());
+    }
+
+    /// A key that its row does not declare would be used without its lock.
+    #[test]
+    fn every_row_declares_the_keys_that_its_usage_requires() {
+        let subcommands = COMMANDS.iter().flat_map(|command| command.subcommands);
+        for command in COMMANDS.iter().chain(subcommands) {
+            let usage = command.usage();
+            let required: Vec<_> =
+                usage.split(' ').take_while(|word| !word.contains('[')).collect();
+            let is_key = |&at: &usize| required[at] == "key" || required[at].ends_with("-key");
+            let named: Vec<_> = (0..required.len()).filter(is_key).collect();
+            assert_eq!(
+                command.keys.positions(required.len()).collect::<Vec<_>>(),
+                named,
+                "{usage}"
+            );
+            let has_more = usage.contains(" [key ") && !command.is(RUNS_SCRIPT);
+            assert_eq!(command.keys.as_redis_triple()[1] < 0, has_more, "{usage}");
+        }
     }
 }

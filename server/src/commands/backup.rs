@@ -18,14 +18,16 @@ use crate::exec::fail::Fail;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Server.command("backup", -2, 0, catalog::subcommands)
-        .help("subcommand ...", "Send all the data at one instant, as for skipkv-cli backup").with(&[
-        Server.command("backup|start", 2, READ | ADMIN | NO_MULTI, start)
-            .help("", "Begin a backup on this connection"),
-        Server.command("backup|next", 2, ADMIN | NO_MULTI, next)
-            .help("", "Get the backup's next bytes, or nil after its end"),
-        Server.command("backup|help", 2, 0, catalog::subcommands)
-            .help("", "List these subcommands"),
+    catalog::container(Server, "backup", "Send all the data at one instant, as for skipkv-cli backup", &[
+        Server.command("backup|start", "", READ | ADMIN | NO_MULTI, start)
+            .help("Begin a backup on this connection",
+                "`OK`, once this connection's backup has its instant. Not in a transaction.", "1"),
+        Server.command("backup|next", "", ADMIN | NO_MULTI, next)
+            .help("Get the backup's next bytes, or nil after its end",
+                "The backup's next bytes, the keys so far, and about how many it will have; nil after its end. The \
+                 bytes together are the file that [`skipkv-cli backup`](persistence.md#back-up-and-restore) writes.",
+                "the bytes"),
+        catalog::help_row(Server, "backup|help"),
     ]),
 ];
 

@@ -11,16 +11,22 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Bitmap.command("setbit", 4, STORE | FAST, setbit).keys(First)
-        .help("key offset 0|1", "Set one bit of a value"),
-    Bitmap.command("getbit", 3, READ | FAST, getbit).keys(First)
-        .help("key offset", "Get one bit of a value"),
-    Bitmap.command("bitcount", -2, READ, bitcount).keys(First)
-        .help("key [start end [BYTE|BIT]]", "Count the bits that are set"),
-    Bitmap.command("bitpos", -3, READ, bitpos).keys(First)
-        .help("key 0|1 [start [end [BYTE|BIT]]]", "Find the first such bit"),
-    Bitmap.command("bitop", -4, STORE, bitop).keys(AllButFirst)
-        .help("AND|OR|XOR|NOT new-key key [key ...]", "Combine values bit by bit, and store the result"),
+    Bits.command("setbit", "key offset 0|1", STORE | FAST, setbit).keys(First)
+        .help("Set one bit of a value",
+            "The old bit. The value grows with zero bytes if need be, and keeps its expiry time.", "S"),
+    Bits.command("getbit", "key offset", READ | FAST, getbit).keys(First)
+        .help("Get one bit of a value", "The bit; 0 past the end", "S"),
+    Bits.command("bitcount", "key [start end [BYTE|BIT]]", READ, bitcount).keys(First)
+        .help("Count the bits that are set", "How many bits are 1", "S + the bytes counted"),
+    Bits.command("bitpos", "key 0|1 [start [end [BYTE|BIT]]]", READ, bitpos).keys(First)
+        .help("Find the first such bit",
+            "The offset of the first such bit, or -1. Without `end`, the value is treated as if zeros followed it.",
+            "S + the bytes searched"),
+    Bits.command("bitop", "AND|OR|XOR|NOT new-key key [key ...]", STORE, bitop).keys(AllButFirst)
+        .help("Combine values bit by bit, and store the result",
+            "The length of the result, which replaces `new-key` and has no expiry time. Shorter values are padded \
+             with zeros, and an empty result removes `new-key`. `NOT` takes one key.",
+            "k × S + the values' bytes"),
 ];
 
 /// Redis refuses an offset past this many bytes, even to read it.

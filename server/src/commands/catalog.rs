@@ -4,28 +4,44 @@ use skipkv_protocol::ReplyWriter;
 
 use super::prelude::*;
 use crate::exec::resolve::declared_keys;
-use crate::exec::table;
+use crate::exec::{Group, table};
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Server.command("help", -1, 0, help)
-        .help("[command]", "Show how commands are used"),
-    Server.command("command", -1, 0, info)
-        .help("[subcommand ...]", "Describe the commands to a program").with(&[
-        Server.command("command|count", 2, FAST, count)
-            .help("", "Count the commands"),
-        Server.command("command|list", 2, 0, list)
-            .help("", "List the commands' names"),
-        Server.command("command|info", -2, 0, info)
-            .help("[command ...]", "Get arity, flags and key positions"),
-        Server.command("command|docs", -2, 0, docs)
-            .help("[command ...]", "Get summaries and arguments"),
-        Server.command("command|getkeys", -4, 0, getkeys)
-            .help("command argument [argument ...]", "Pick out the keys of a request"),
-        Server.command("command|help", 2, 0, subcommands)
-            .help("", "List these subcommands"),
+    Server.command("help", "[command]", RESENDABLE, help)
+        .help("Show how commands are used", "A usage line for each command", "1"),
+    Server.command("command", "[subcommand ...]", 0, info)
+        .help("Describe the commands to a program", "With no subcommand, `COMMAND INFO` of every command", "1").with(&[
+        Server.command("command|count", "", FAST, count)
+            .help("Count the commands", "The number of commands", "1"),
+        Server.command("command|list", "", 0, list)
+            .help("List the commands' names", "The names of the commands and subcommands", "1"),
+        Server.command("command|info", "[command ...]", 0, info)
+            .help("Get arity, flags and key positions",
+                "The name, arity, flags, key positions and access categories of each, or nil", "1"),
+        Server.command("command|docs", "[command ...]", 0, docs)
+            .help("Get summaries and arguments", "A map from each name to its summary, group and arguments", "1"),
+        Server.command("command|getkeys", "command argument [argument ...]", 0, getkeys)
+            .help("Pick out the keys of a request", "The arguments that are keys", "1"),
+        help_row(Server, "command|help"),
     ]),
 ];
+
+/// The row of a command that only holds subcommands.
+pub const fn container(
+    group: Group,
+    name: &'static str,
+    summary: &'static str,
+    rows: &'static [Command],
+) -> Command {
+    group.command(name, "subcommand ...", 0, subcommands).help(summary, "", "").with(rows)
+}
+
+/// The row of a subcommand such as `client|help`.
+pub const fn help_row(group: Group, name: &'static str) -> Command {
+    let row = group.command(name, "", 0, subcommands);
+    row.help("List these subcommands", "A usage line for each subcommand", "1")
+}
 
 /// A command by a name such as `get` or `client|list`.
 fn named(name: &[u8]) -> Option<&'static Command> {
@@ -51,15 +67,13 @@ fn help(cx: &mut Context, request: &Request) -> Outcome {
     }
 }
 
-pub fn subcommands(cx: &mut Context, request: &Request) -> Outcome {
+fn subcommands(cx: &mut Context, request: &Request) -> Outcome {
     usage_lines(cx, named(request.word(0)).map_or(&[], |command| command.subcommands))
 }
 
 fn usage_lines(cx: &mut Context, commands: &[Command]) -> Outcome {
     cx.reply.array(commands.len());
-    commands.iter().try_for_each(|command| {
-        cx.reply.bytes(format!("{} -- {}", command.usage(), command.summary).as_bytes())
-    })
+    commands.iter().try_for_each(|command| cx.reply.bytes(command.help_line().as_bytes()))
 }
 
 fn count(cx: &mut Context, _: &Request) -> Outcome {
@@ -117,8 +131,11 @@ fn write_info(reply: &mut ReplyWriter, command: &Command) {
     reply.set(flags().count());
     flags().for_each(|(_, name)| reply.status(name));
     command.keys.as_redis_triple().into_iter().for_each(|number| reply.integer(number));
-    // Access-control categories, cluster tips and key specifications do not apply.
-    (0..3).for_each(|_| reply.set(0));
+    reply.set(command.categories().count());
+    command.categories().for_each(|category| reply.status(category));
+    // Redis Cluster's tips and key specifications do not apply.
+    reply.set(0);
+    reply.set(0);
     reply.array(command.subcommands.len());
     command.subcommands.iter().for_each(|subcommand| write_info(reply, subcommand));
 }
@@ -138,7 +155,7 @@ fn write_docs(reply: &mut ReplyWriter, command: &Command) {
     };
     reply.bulk(command.name.as_bytes());
     reply.map(if command.arguments.is_empty() { 2 } else { 3 });
-    texts(reply, ["summary", command.summary, "group", command.group.name()]);
+    texts(reply, ["summary", command.help.summary, "group", command.group.names().group]);
     if !command.subcommands.is_empty() {
         reply.bulk(b"subcommands");
         reply.map(command.subcommands.len());

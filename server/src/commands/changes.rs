@@ -18,10 +18,14 @@ use crate::exec::reply::Reply;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Ordered.command("changes", -3, READ | RANGE | FOLLOWS | BLOCKS, changes)
-        .help("from to [AFTER cursor] [LIMIT n] [BLOCK ms] [WITHVALUES]", "Get the changes to a range, and the cursor to go on from"),
-    Ordered.command("prefixchanges", -2, READ | RANGE | FOLLOWS | BLOCKS, prefix_changes)
-        .help("prefix [AFTER cursor] [LIMIT n] [BLOCK ms] [WITHVALUES]", "Get the changes to the keys that start with a prefix"),
+    Ordered.command("changes", "from to [AFTER cursor] [LIMIT n] [BLOCK ms] [WITHVALUES]", READ | RANGE | FOLLOWS | BLOCKS, changes)
+        .help("Get the changes to a range, and the cursor to go on from",
+            "A new cursor, and the changes to the range since the given one. [Following changes](changes.md) \
+             explains it and its options.",
+            "The changes to all keys since the cursor"),
+    Ordered.command("prefixchanges", "prefix [AFTER cursor] [LIMIT n] [BLOCK ms] [WITHVALUES]", READ | RANGE | FOLLOWS | BLOCKS, prefix_changes)
+        .help("Get the changes to the keys that start with a prefix",
+            "As `CHANGES`, for the keys that start with the prefix", "As `CHANGES`"),
 ];
 
 const DEFAULT_LIMIT: usize = 1000;

@@ -12,22 +12,21 @@ use crate::exec::table;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Connection.command("client", -2, 0, catalog::subcommands)
-        .help("subcommand ...", "See, name and close connections").with(&[
-        Connection.command("client|id", 2, FAST | NO_SCRIPT, id)
-            .help("", "Get this connection's number"),
-        Connection.command("client|setname", 3, FAST | NO_SCRIPT, setname)
-            .help("name", "Name this connection"),
-        Connection.command("client|getname", 2, FAST | NO_SCRIPT, getname)
-            .help("", "Get this connection's name"),
-        Connection.command("client|setinfo", 4, FAST | NO_SCRIPT, setinfo)
-            .help("LIB-NAME|LIB-VER text", "Say which library this connection uses"),
-        Connection.command("client|list", -2, ADMIN, list)
-            .help("[TYPE normal|pubsub|ID id ...]", "Describe the connections"),
-        Connection.command("client|kill", -3, ADMIN, kill)
-            .help("addr|[ID id] [ADDR addr] [LADDR addr] [TYPE normal|pubsub] [SKIPME yes|no]", "Close connections"),
-        Connection.command("client|help", 2, 0, catalog::subcommands)
-            .help("", "List these subcommands"),
+    catalog::container(Connection, "client", "See, name and close connections", &[
+        Connection.command("client|id", "", FAST | NO_SCRIPT, id)
+            .help("Get this connection's number", "This connection's number", "1"),
+        Connection.command("client|setname", "name", FAST | NO_SCRIPT | SETTING, setname)
+            .help("Name this connection", "`OK`", "1"),
+        Connection.command("client|getname", "", FAST | NO_SCRIPT, getname)
+            .help("Get this connection's name", "The name, or nil", "1"),
+        Connection.command("client|setinfo", "LIB-NAME|LIB-VER text", FAST | NO_SCRIPT | SETTING, setinfo)
+            .help("Say which library this connection uses", "`OK`", "1"),
+        Connection.command("client|list", "[TYPE normal|pubsub|ID id ...]", ADMIN, list)
+            .help("Describe the connections",
+                "Text, with a line of `field=value` for each connection", "the connections"),
+        Connection.command("client|kill", "addr|[ID id] [ADDR addr] [LADDR addr] [TYPE normal|pubsub] [SKIPME yes|no]", ADMIN, kill)
+            .help("Close connections", "How many it closed; for a bare address, `OK` or an error", "the connections"),
+        catalog::help_row(Connection, "client|help"),
     ]),
 ];
 

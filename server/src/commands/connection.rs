@@ -9,20 +9,25 @@ use super::{client, databases};
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Connection.command("ping", -1, FAST | REPEATABLE | WHILE_SUBSCRIBED, ping)
-        .help("[text]", "Check that the server answers"),
-    Connection.command("echo", 2, FAST | REPEATABLE, echo)
-        .help("text", "Return the text"),
-    Connection.command("quit", -1, FAST | NO_AUTH | UNQUEUED | ENDS_BATCH | NO_SCRIPT | WHILE_SUBSCRIBED, quit)
-        .help("", "Close the connection"),
-    Connection.control("reset", 1, FAST | NO_AUTH | UNQUEUED | ENDS_BATCH | WHILE_SUBSCRIBED, Control::Reset)
-        .help("", "Make the connection as new"),
-    Connection.command("hello", -1, FAST | NO_AUTH | SECRET | NO_SCRIPT, hello)
-        .help("[2|3 [AUTH user password] [SETNAME name]]", "Choose RESP2 or RESP3, and describe the server"),
-    Connection.command("auth", -2, FAST | NO_AUTH | SECRET | NO_SCRIPT, auth)
-        .help("[user] password", "Give the password"),
-    Connection.command("select", 2, FAST | REPEATABLE | ENDS_BATCH, databases::select).locks(databases::follow_select)
-        .help("database", "Choose a database by its number"),
+    Connection.command("ping", "[text]", FAST | REPEATABLE | WHILE_SUBSCRIBED | RESENDABLE, ping)
+        .help("Check that the server answers", "`PONG`, or the text", "1"),
+    Connection.command("echo", "text", FAST | REPEATABLE | RESENDABLE, echo)
+        .help("Return the text", "The text", "1"),
+    Connection.command("quit", "", FAST | NO_AUTH | UNQUEUED | ENDS_BATCH | NO_SCRIPT | WHILE_SUBSCRIBED, quit).ignores_arguments()
+        .help("Close the connection", "`OK`, then the connection closes", "1"),
+    Connection.control("reset", "", FAST | NO_AUTH | UNQUEUED | ENDS_BATCH | WHILE_SUBSCRIBED, Control::Reset)
+        .help("Make the connection as new",
+            "`RESET`; drops the transaction, watches, subscriptions, name, RESP3, `READONLY` and authentication, and \
+             selects database 0",
+            "1"),
+    Connection.command("hello", "[2|3 [AUTH user password] [SETNAME name]]", FAST | NO_AUTH | SECRET | NO_SCRIPT | SETTING, hello)
+        .help("Choose RESP2 or RESP3, and describe the server",
+            "A map: `server`, `version`, `proto`, `id`, `mode`, `role`, `modules`", "1"),
+    Connection.command("auth", "[user] password", FAST | NO_AUTH | SECRET | NO_SCRIPT | SETTING, auth)
+        .help("Give the password", "`OK` or `WRONGPASS`. The one user is `default`.", "1"),
+    Connection.command("select", "database", FAST | REPEATABLE | ENDS_BATCH, databases::select).locks(databases::follow_select)
+        .help("Choose a database by its number",
+            "`OK`. The databases are numbered 0 to 15, unless `--databases` says otherwise.", "1"),
 ];
 
 fn ping(cx: &mut Context, request: &Request) -> Outcome {

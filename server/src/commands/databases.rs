@@ -6,14 +6,18 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Generic.command("dbsize", 1, READ | RANGE, dbsize).locks(lock_database)
-        .help("", "Count the keys of this database"),
-    Generic.command("randomkey", 1, READ | RANGE, randomkey).locks(lock_database)
-        .help("", "Get one of this database's keys at random"),
-    Generic.command("flushall", -1, WRITE | RANGE | EMPTIES, flushall).locks(lock_everything)
-        .help("[ASYNC|SYNC]", "Remove the keys of every database"),
-    Generic.command("flushdb", -1, WRITE | RANGE, flushdb).locks(lock_database)
-        .help("[ASYNC|SYNC]", "Remove the keys of this database"),
+    Generic.command("dbsize", "", READ | RANGE, dbsize).locks(lock_database)
+        .help("Count the keys of this database",
+            "The number of keys in this database", "1, after removing the keys that have just expired"),
+    Generic.command("randomkey", "", READ | RANGE, randomkey).locks(lock_database)
+        .help("Get one of this database's keys at random", "A key of this database, or nil if it has none", "S"),
+    Generic.command("flushall", "[ASYNC|SYNC]", WRITE | RANGE | EMPTIES | DANGEROUS, flushall).locks(lock_everything)
+        .help("Remove the keys of every database",
+            "`OK`. In either mode the keys of all databases go at once, and their memory is freed afterwards. Their \
+             values leave the [change feed](changes.md#guarantees) too.",
+            "1"),
+    Generic.command("flushdb", "[ASYNC|SYNC]", WRITE | RANGE | DANGEROUS, flushdb).locks(lock_database)
+        .help("Remove the keys of this database", "As `FLUSHALL`, for this database", "1"),
 ];
 
 /// The database that a request's word names.

@@ -14,26 +14,26 @@ use crate::exec::context::out_of_memory;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Strings.command("append", 3, STORE | FAST, append).keys(First)
-        .help("key text", "Add to the end of a value"),
-    Strings.command("strlen", 2, READ | FAST, strlen).keys(First)
-        .help("key", "Get a value's length"),
-    Strings.command("getrange", 4, READ | FAST, getrange).keys(First)
-        .help("key start end", "Get part of a value"),
-    Strings.command("substr", 4, READ | FAST, getrange).keys(First)
-        .help("key start end", "Get part of a value, as GETRANGE does"),
-    Strings.command("setrange", 4, STORE | FAST, setrange).keys(First)
-        .help("key offset text", "Overwrite part of a value"),
-    Strings.command("incr", 2, STORE | FAST, incr).keys(First)
-        .help("key", "Add one to a number"),
-    Strings.command("decr", 2, STORE | FAST, decr).keys(First)
-        .help("key", "Take one from a number"),
-    Strings.command("incrby", 3, STORE | FAST, incrby).keys(First)
-        .help("key amount", "Add to a number"),
-    Strings.command("decrby", 3, STORE | FAST, decrby).keys(First)
-        .help("key amount", "Take from a number"),
-    Strings.command("incrbyfloat", 3, STORE | FAST, incrbyfloat).keys(First)
-        .help("key amount", "Add to a floating-point number"),
+    Strings.command("append", "key text", STORE | FAST, append).keys(First)
+        .help("Add to the end of a value", "The new length", "S"),
+    Strings.command("strlen", "key", READ | FAST, strlen).keys(First)
+        .help("Get a value's length", "The length; 0 for a missing key", "S"),
+    Strings.command("getrange", "key start end", READ | FAST, getrange).keys(First)
+        .help("Get part of a value", "The bytes from `start` to `end`, both included; -1 is the last", "S"),
+    Strings.command("substr", "key start end", READ | FAST, getrange).keys(First)
+        .help("Get part of a value, as GETRANGE does", "As `GETRANGE`", "S"),
+    Strings.command("setrange", "key offset text", STORE | FAST, setrange).keys(First)
+        .help("Overwrite part of a value", "The new length. A gap is filled with zero bytes.", "S"),
+    Strings.command("incr", "key", STORE | FAST, incr).keys(First)
+        .help("Add one to a number", "The new number", "S"),
+    Strings.command("decr", "key", STORE | FAST, decr).keys(First)
+        .help("Take one from a number", "The new number", "S"),
+    Strings.command("incrby", "key amount", STORE | FAST, incrby).keys(First)
+        .help("Add to a number", "The new number", "S"),
+    Strings.command("decrby", "key amount", STORE | FAST, decrby).keys(First)
+        .help("Take from a number", "The new number", "S"),
+    Strings.command("incrbyfloat", "key amount", STORE | FAST, incrbyfloat).keys(First)
+        .help("Add to a floating-point number", "The new number, as text", "S"),
 ];
 
 pub fn length(record: Option<Record>) -> usize {

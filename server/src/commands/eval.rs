@@ -11,26 +11,31 @@ const EVAL: Flags = RUNS_SCRIPT | REPEATABLE | NO_SCRIPT;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Scripting.command("eval", -3, EVAL, |cx, request| eval(cx, request, Mode::ReadWrite))
-        .help("script key-count [key ...] [argument ...]", "Run a Lua script as one step"),
-    Scripting.command("evalsha", -3, EVAL, |cx, request| evalsha(cx, request, Mode::ReadWrite))
-        .help("sha1 key-count [key ...] [argument ...]", "Run a script that the server has"),
-    Scripting.command("eval_ro", -3, EVAL | READ, |cx, request| eval(cx, request, Mode::ReadOnly))
-        .help("script key-count [key ...] [argument ...]", "Run a script that may not write"),
-    Scripting.command("evalsha_ro", -3, EVAL | READ, |cx, request| evalsha(cx, request, Mode::ReadOnly))
-        .help("sha1 key-count [key ...] [argument ...]", "Run a script that the server has, and that may not write"),
-    Scripting.command("script", -2, 0, catalog::subcommands)
-        .help("subcommand ...", "Load, forget and stop scripts").with(&[
-        Scripting.command("script|load", 3, NO_SCRIPT, load)
-            .help("script", "Keep a script for EVALSHA, and get its SHA-1"),
-        Scripting.command("script|exists", -3, NO_SCRIPT | REPEATABLE, exists)
-            .help("sha1 [sha1 ...]", "Say which scripts the server has"),
-        Scripting.command("script|flush", -2, NO_SCRIPT, flush)
-            .help("[ASYNC|SYNC]", "Forget all scripts"),
-        Scripting.command("script|kill", 2, NO_SCRIPT | FAST, kill)
-            .help("", "Stop and undo the scripts that are running"),
-        Scripting.command("script|help", 2, 0, catalog::subcommands)
-            .help("", "List these subcommands"),
+    Scripts.command("eval", "script key-count [key ...] [argument ...]", EVAL, |cx, request| eval(cx, request, Mode::ReadWrite))
+        .help("Run a Lua script as one step",
+            "What the Lua script returns. The server keeps the script for `EVALSHA`.", "the script and its commands"),
+    Scripts.command("evalsha", "sha1 key-count [key ...] [argument ...]", EVAL, |cx, request| evalsha(cx, request, Mode::ReadWrite))
+        .help("Run a script that the server has",
+            "As `EVAL`, or `NOSCRIPT` if the server does not have that script", "the script and its commands"),
+    Scripts.command("eval_ro", "script key-count [key ...] [argument ...]", EVAL | READ, |cx, request| eval(cx, request, Mode::ReadOnly))
+        .help("Run a script that may not write",
+            "As `EVAL`, but a command that writes or publishes gives an error", "the script and its commands"),
+    Scripts.command("evalsha_ro", "sha1 key-count [key ...] [argument ...]", EVAL | READ, |cx, request| evalsha(cx, request, Mode::ReadOnly))
+        .help("Run a script that the server has, and that may not write",
+            "As `EVALSHA` and `EVAL_RO`", "the script and its commands"),
+    catalog::container(Scripts, "script", "Load, forget and stop scripts", &[
+        Scripts.command("script|load", "script", NO_SCRIPT, load)
+            .help("Keep a script for EVALSHA, and get its SHA-1", "Its SHA-1, without running it", "its length"),
+        Scripts.command("script|exists", "sha1 [sha1 ...]", NO_SCRIPT | REPEATABLE, exists)
+            .help("Say which scripts the server has", "1 or 0 for each", "1 for each"),
+        Scripts.command("script|flush", "[ASYNC|SYNC]", NO_SCRIPT, flush)
+            .help("Forget all scripts", "`OK`; forgets every script", "the scripts"),
+        Scripts.command("script|kill", "", NO_SCRIPT | FAST, kill)
+            .help("Stop and undo the scripts that are running",
+                "`OK`; stops and undoes every script that has run for over a millisecond. `NOTBUSY` if there is \
+                 none.",
+                "1"),
+        catalog::help_row(Scripts, "script|help"),
     ]),
 ];
 

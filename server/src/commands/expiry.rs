@@ -7,24 +7,25 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Generic.command("expire", -3, WRITE | FAST, expire).keys(First)
-        .help("key seconds [NX|XX|GT|LT]", "Give a key a time to live"),
-    Generic.command("pexpire", -3, WRITE | FAST, pexpire).keys(First)
-        .help("key milliseconds [NX|XX|GT|LT]", "Give a key a time to live"),
-    Generic.command("expireat", -3, WRITE | FAST, expireat).keys(First)
-        .help("key unix-seconds [NX|XX|GT|LT]", "Give a key an expiry time"),
-    Generic.command("pexpireat", -3, WRITE | FAST, pexpireat).keys(First)
-        .help("key unix-milliseconds [NX|XX|GT|LT]", "Give a key an expiry time"),
-    Generic.command("ttl", 2, READ | FAST, ttl).keys(First)
-        .help("key", "Get a key's time to live in seconds"),
-    Generic.command("pttl", 2, READ | FAST, pttl).keys(First)
-        .help("key", "Get a key's time to live in milliseconds"),
-    Generic.command("expiretime", 2, READ | FAST, expiretime).keys(First)
-        .help("key", "Get a key's expiry time in Unix seconds"),
-    Generic.command("pexpiretime", 2, READ | FAST, pexpiretime).keys(First)
-        .help("key", "Get a key's expiry time in Unix milliseconds"),
-    Generic.command("persist", 2, WRITE | FAST, persist).keys(First)
-        .help("key", "Take away a key's expiry time"),
+    Expiry.command("expire", "key seconds [NX|XX|GT|LT]", WRITE | FAST, expire).keys(First)
+        .help("Give a key a time to live", "1, or 0 if the key is missing or the condition failed", "S"),
+    Expiry.command("pexpire", "key milliseconds [NX|XX|GT|LT]", WRITE | FAST, pexpire).keys(First)
+        .help("Give a key a time to live", "As `EXPIRE`", "S"),
+    Expiry.command("expireat", "key unix-seconds [NX|XX|GT|LT]", WRITE | FAST, expireat).keys(First)
+        .help("Give a key an expiry time", "As `EXPIRE`", "S"),
+    Expiry.command("pexpireat", "key unix-milliseconds [NX|XX|GT|LT]", WRITE | FAST, pexpireat).keys(First)
+        .help("Give a key an expiry time", "As `EXPIRE`", "S"),
+    Expiry.command("ttl", "key", READ | FAST, ttl).keys(First)
+        .help("Get a key's time to live in seconds", "The seconds left; -1 with no expiry time, -2 with no key", "S"),
+    Expiry.command("pttl", "key", READ | FAST, pttl).keys(First)
+        .help("Get a key's time to live in milliseconds", "As `TTL`, in milliseconds", "S"),
+    Expiry.command("expiretime", "key", READ | FAST, expiretime).keys(First)
+        .help("Get a key's expiry time in Unix seconds",
+            "The expiry time in Unix seconds; -1 with no expiry time, -2 with no key", "S"),
+    Expiry.command("pexpiretime", "key", READ | FAST, pexpiretime).keys(First)
+        .help("Get a key's expiry time in Unix milliseconds", "As `EXPIRETIME`, in milliseconds", "S"),
+    Expiry.command("persist", "key", WRITE | FAST, persist).keys(First)
+        .help("Take away a key's expiry time", "1 if it removed an expiry time, else 0", "S"),
 ];
 
 /// The ways to give an expiry time.

@@ -13,10 +13,11 @@ use crate::pubsub::Kind;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Server.command("stats", 1, 0, stats)
-        .help("", "Get the server's counters as names and values"),
-    Server.command("info", -1, 0, info)
-        .help("[section ...]", "Describe the server as Redis does"),
+    Server.command("stats", "", RESENDABLE | DANGEROUS, stats)
+        .help("Get the server's counters as names and values",
+            "The counters, as a flat array of names and values", "1"),
+    Server.command("info", "[section ...]", RESENDABLE | DANGEROUS, info)
+        .help("Describe the server as Redis does", "Text, with Redis's sections and `field:value` lines", "1"),
 ];
 
 type Fields = Vec<(String, String)>;

@@ -12,30 +12,36 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Generic.command("del", -2, WRITE | FAST, del).keys(All)
-        .help("key [key ...]", "Remove keys"),
-    Generic.command("unlink", -2, WRITE | FAST, del).keys(All)
-        .help("key [key ...]", "Remove keys, as DEL does"),
-    Generic.command("exists", -2, READ | FAST, exists).keys(All)
-        .help("key [key ...]", "Count the keys that are there"),
-    Generic.command("touch", -2, READ | FAST, touch).keys(All)
-        .help("key [key ...]", "Count the keys that are there, and mark them as used"),
-    Generic.command("type", 2, READ | FAST, kind).keys(First)
-        .help("key", "Say string, or none"),
-    Generic.command("rename", 3, WRITE, rename).keys(FirstTwo)
-        .help("key new-key", "Move a value to another key"),
-    Generic.command("renamenx", 3, WRITE, renamenx).keys(FirstTwo)
-        .help("key new-key", "Move a value to another key unless that is there"),
-    Generic.command("move", 3, WRITE, move_key).keys(First).locks(lock_move)
-        .help("key database", "Move a key to another database unless it is there"),
-    Generic.command("copy", -3, STORE, copy).keys(FirstTwo).locks(lock_copy)
-        .help("key new-key [DB database] [REPLACE]", "Copy a value to another key"),
-    Server.command("memory", -2, 0, catalog::subcommands)
-        .help("subcommand ...", "See what a key takes in memory").with(&[
-        Server.command("memory|usage", -3, READ | FAST, memory_usage).keys(Second)
-            .help("key [SAMPLES n]", "Get the bytes that a key and its value take"),
-        Server.command("memory|help", 2, 0, catalog::subcommands)
-            .help("", "List these subcommands"),
+    Generic.command("del", "key [key ...]", WRITE | FAST, del).keys(All)
+        .help("Remove keys", "How many it removed", "k × S"),
+    Generic.command("unlink", "key [key ...]", WRITE | FAST, del).keys(All)
+        .help("Remove keys, as DEL does", "As `DEL`", "k × S"),
+    Generic.command("exists", "key [key ...]", READ | FAST, exists).keys(All)
+        .help("Count the keys that are there", "How many are there; a key named twice counts twice", "k × S"),
+    Generic.command("touch", "key [key ...]", READ | FAST, touch).keys(All)
+        .help("Count the keys that are there, and mark them as used",
+            "As `EXISTS`, but it counts as a use of the keys, so they are evicted later", "k × S"),
+    Generic.command("type", "key", READ | FAST, kind).keys(First)
+        .help("Say string, or none", "`string` or `none`", "S"),
+    Generic.command("rename", "key new-key", WRITE, rename).keys(FirstTwo)
+        .help("Move a value to another key", "`OK`, or an error if `key` is missing. The expiry time moves too.", "S"),
+    Generic.command("renamenx", "key new-key", WRITE, renamenx).keys(FirstTwo)
+        .help("Move a value to another key unless that is there", "1, or 0 if `new-key` is there", "S"),
+    Generic.command("move", "key database", WRITE, move_key).keys(First).locks(lock_move)
+        .help("Move a key to another database unless it is there",
+            "1 if it moved the key there, with its expiry time; 0 if the key is missing here or present there", "S"),
+    Generic.command("copy", "key new-key [DB database] [REPLACE]", STORE, copy).keys(FirstTwo).locks(lock_copy)
+        .help("Copy a value to another key",
+            "1 if it copied the value, with its expiry time; 0 if `key` is missing, or `new-key` is there and \
+             `REPLACE` is not given",
+            "S"),
+    catalog::container(Server, "memory", "See what a key takes in memory", &[
+        Server.command("memory|usage", "key [SAMPLES n]", READ | FAST, memory_usage).keys(Second)
+            .help("Get the bytes that a key and its value take",
+                "The bytes that the key and its value count toward `--max-memory`, with an average share of the \
+                 backend's nodes; or nil. `SAMPLES` changes nothing.",
+                "S"),
+        catalog::help_row(Server, "memory|help"),
     ]),
 ];
 

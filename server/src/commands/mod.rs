@@ -5,6 +5,7 @@
 //! - The server: `info`, `catalog`, `settings`, `admin`, `save`, `backup`, `replication`.
 //!
 //! `all` joins their rows. `bounds` and `float` parse arguments that several families take.
+//! `generated` keeps the manual's tables and the client's lists the same as the rows.
 
 mod admin;
 mod all;
@@ -20,6 +21,8 @@ mod edit;
 mod eval;
 mod expiry;
 mod float;
+#[cfg(test)]
+mod generated;
 mod info;
 mod keys;
 mod ordered;

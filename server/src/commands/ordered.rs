@@ -17,24 +17,30 @@ use crate::pattern::Pattern;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Ordered.command("add", -2, STORE | FAST, strings::add).keys(First)
-        .help("key [value]", "Add a key unless it is there"),
-    Ordered.command("remove", 2, WRITE | FAST, keys::del).keys(First)
-        .help("key", "Remove a key"),
-    Ordered.command("contains", 2, READ | FAST, keys::exists).keys(First)
-        .help("key", "Say whether a key is there"),
-    Ordered.command("range", -3, READ | RANGE, range).locks(lock_range)
-        .help("from to [AFTER key] [LIMIT n] [REV] [WITHVALUES]", "List keys in order; a bound is k, [k, (k, - or +"),
-    Ordered.command("prefix", -2, READ | RANGE, prefix).locks(lock_prefix)
-        .help("prefix [AFTER key] [LIMIT n] [REV] [WITHVALUES]", "List the keys that start with a prefix"),
-    Ordered.command("count", 3, READ | RANGE, count).locks(lock_range)
-        .help("from to", "Count the keys of a range"),
-    Ordered.command("pop", -3, WRITE | RANGE | BLOCKS, pop).locks(lock_range)
-        .help("from to [LIMIT n] [REV] [WITHVALUES] [BLOCK ms]", "Remove and return the first keys of a range"),
-    Ordered.command("delrange", 3, WRITE | RANGE, delrange).locks(lock_range)
-        .help("from to", "Remove the keys of a range"),
-    Ordered.command("delprefix", 2, WRITE | RANGE, delprefix).locks(lock_prefix)
-        .help("prefix", "Remove the keys that start with a prefix"),
+    Ordered.command("add", "key [value]", STORE | FAST, strings::add).keys(First)
+        .help("Add a key unless it is there",
+            "1 if the key was new; else 0, and nothing changes. The value defaults to the empty string.", "S"),
+    Ordered.command("remove", "key", WRITE | FAST, keys::del).keys(First)
+        .help("Remove a key", "1 if it was there, else 0", "S"),
+    Ordered.command("contains", "key", READ | FAST, keys::exists).keys(First)
+        .help("Say whether a key is there", "1 or 0", "S"),
+    Ordered.command("range", "from to [AFTER key] [LIMIT n] [REV] [WITHVALUES]", READ | RANGE, range).locks(lock_range)
+        .help("List keys in order; a bound is k, [k, (k, - or +", "The keys of the range, in order", "S + m"),
+    Ordered.command("prefix", "prefix [AFTER key] [LIMIT n] [REV] [WITHVALUES]", READ | RANGE, prefix).locks(lock_prefix)
+        .help("List the keys that start with a prefix",
+            "The keys whose bytes start with the prefix, in order: `4` finds `4`, `42` and `4x`", "S + m"),
+    Ordered.command("count", "from to", READ | RANGE, count).locks(lock_range)
+        .help("Count the keys of a range", "How many keys lie in the range", "S + m"),
+    Ordered.command("pop", "from to [LIMIT n] [REV] [WITHVALUES] [BLOCK ms]", WRITE | RANGE | BLOCKS, pop).locks(lock_range)
+        .help("Remove and return the first keys of a range",
+            "The first n keys of the range (1 by default), which it removes. No two clients get the same key. With \
+             `BLOCK` it [waits for a key](changes.md#wait-for-a-job).",
+            "m × S"),
+    Ordered.command("delrange", "from to", WRITE | RANGE, delrange).locks(lock_range)
+        .help("Remove the keys of a range", "How many keys it removed", "m × S"),
+    Ordered.command("delprefix", "prefix", WRITE | RANGE, delprefix).locks(lock_prefix)
+        .help("Remove the keys that start with a prefix",
+            "How many keys it removed. An empty prefix is refused; use `FLUSHDB` to remove every key.", "m × S"),
 ];
 
 /// How the keys of a range are to be listed.

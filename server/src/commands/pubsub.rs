@@ -15,26 +15,31 @@ const SUBSCRIBING: Flags = FAST | WHILE_SUBSCRIBED | NO_MULTI | NO_SCRIPT;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    PubSub.command("subscribe", -2, SUBSCRIBING, |cx, request| subscribe(cx, request, Kind::Channel))
-        .help("channel [channel ...]", "Receive the messages of channels"),
-    PubSub.command("unsubscribe", -1, SUBSCRIBING, |cx, request| unsubscribe(cx, request, Kind::Channel))
-        .help("[channel ...]", "Leave these channels, or all"),
-    PubSub.command("psubscribe", -2, SUBSCRIBING, |cx, request| subscribe(cx, request, Kind::Pattern))
-        .help("pattern [pattern ...]", "Receive the messages of the channels that match"),
-    PubSub.command("punsubscribe", -1, SUBSCRIBING, |cx, request| unsubscribe(cx, request, Kind::Pattern))
-        .help("[pattern ...]", "Leave these patterns, or all"),
-    PubSub.command("publish", 3, PUBLISHES | REPEATABLE, publish)
-        .help("channel message", "Send a message to a channel's subscribers"),
-    PubSub.command("pubsub", -2, 0, catalog::subcommands)
-        .help("subcommand ...", "See the subscriptions").with(&[
-        PubSub.command("pubsub|channels", -2, REPEATABLE, channels)
-            .help("[pattern]", "List the channels that have subscribers"),
-        PubSub.command("pubsub|numsub", -2, REPEATABLE, numsub)
-            .help("[channel ...]", "Count each channel's subscribers"),
-        PubSub.command("pubsub|numpat", 2, FAST | REPEATABLE, numpat)
-            .help("", "Count the patterns that have subscribers"),
-        PubSub.command("pubsub|help", 2, 0, catalog::subcommands)
-            .help("", "List these subcommands"),
+    PubSub.command("subscribe", "channel [channel ...]", SUBSCRIBING, |cx, request| subscribe(cx, request, Kind::Channel))
+        .help("Receive the messages of channels",
+            "For each: `subscribe`, the channel, and this connection's number of subscriptions", "1 for each"),
+    PubSub.command("unsubscribe", "[channel ...]", SUBSCRIBING, |cx, request| unsubscribe(cx, request, Kind::Channel))
+        .help("Leave these channels, or all",
+            "As `SUBSCRIBE`, with `unsubscribe`. With no channel, it unsubscribes from all of them.", "1 for each"),
+    PubSub.command("psubscribe", "pattern [pattern ...]", SUBSCRIBING, |cx, request| subscribe(cx, request, Kind::Pattern))
+        .help("Receive the messages of the channels that match",
+            "As `SUBSCRIBE`, for the channels that match a pattern as in `KEYS`", "1 for each"),
+    PubSub.command("punsubscribe", "[pattern ...]", SUBSCRIBING, |cx, request| unsubscribe(cx, request, Kind::Pattern))
+        .help("Leave these patterns, or all", "As `UNSUBSCRIBE`, for patterns", "1 for each"),
+    PubSub.command("publish", "channel message", PUBLISHES | REPEATABLE, publish)
+        .help("Send a message to a channel's subscribers",
+            "How many subscriptions it reached",
+            "the subscriptions reached, and the patterns whose literal prefix matches the channel"),
+    catalog::container(PubSub, "pubsub", "See the subscriptions", &[
+        PubSub.command("pubsub|channels", "[pattern]", REPEATABLE, channels)
+            .help("List the channels that have subscribers",
+                "The channels that have subscribers, in bytewise order", "the channels"),
+        PubSub.command("pubsub|numsub", "[channel ...]", REPEATABLE, numsub)
+            .help("Count each channel's subscribers",
+                "Each channel and its number of subscribers, not counting patterns", "1 for each"),
+        PubSub.command("pubsub|numpat", "", FAST | REPEATABLE, numpat)
+            .help("Count the patterns that have subscribers", "How many different patterns have subscribers", "1"),
+        catalog::help_row(PubSub, "pubsub|help"),
     ]),
 ];
 

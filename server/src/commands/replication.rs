@@ -11,24 +11,33 @@ use crate::config::Address;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Server.command("role", 1, FAST | REPEATABLE | NO_SCRIPT, role)
-        .help("", "Describe the server's part in replication, as Redis does"),
-    Connection.command("readonly", 1, FAST | REPEATABLE, |cx, _| allow_stale_reads(cx, true))
-        .help("", "Read this member's own data at once, though it may be behind"),
-    Connection.command("readwrite", 1, FAST | REPEATABLE, |cx, _| allow_stale_reads(cx, false))
-        .help("", "Undo READONLY"),
-    Server.command("member", -2, 0, catalog::subcommands)
-        .help("subcommand ...", "See and change the members of a cluster").with(&[
-        Server.command("member|list", 2, ADMIN, list)
-            .help("", "List each member's id, addresses, role and lag"),
-        Server.command("member|add", 4, CHANGES_MEMBERS, add)
-            .help("id HOST:PORT", "Add a member that was started with --join, and reply once it votes"),
-        Server.command("member|remove", 3, CHANGES_MEMBERS, remove)
-            .help("id", "Take a member out of the cluster"),
-        Server.command("member|lead", 3, CHANGES_MEMBERS, lead)
-            .help("id", "Hand leadership over to a member"),
-        Server.command("member|help", 2, 0, catalog::subcommands)
-            .help("", "List these subcommands"),
+    Cluster.command("role", "", FAST | REPEATABLE | NO_SCRIPT | RESENDABLE | DANGEROUS, role)
+        .help("Describe the server's part in replication, as Redis does",
+            "On a leader or a single server: `master`, its last entry, and each follower's host, port and last \
+             entry. On a follower: `slave`, the leader's host and port, `connected`, and its last entry; or `?`, 0 \
+             and `connect` while there is no leader.",
+            "the members"),
+    Connection.command("readonly", "", FAST | REPEATABLE | SETTING, |cx, _| allow_stale_reads(cx, true))
+        .help("Read this member's own data at once, though it may be behind",
+            "`OK`. In a [cluster](cluster.md#guarantees), this connection then reads the member's own data at once, \
+             though it may be behind.",
+            "1"),
+    Connection.command("readwrite", "", FAST | REPEATABLE | SETTING, |cx, _| allow_stale_reads(cx, false))
+        .help("Undo READONLY", "`OK`; undoes `READONLY`", "1"),
+    catalog::container(Cluster, "member", "See and change the members of a cluster", &[
+        Cluster.command("member|list", "", ADMIN, list)
+            .help("List each member's id, addresses, role and lag",
+                "A map for each member: `id`, `address`, `client`, `sentinel`, `role`, `reachable`, `lag`",
+                "the members"),
+        Cluster.command("member|add", "id HOST:PORT", CHANGES_MEMBERS, add)
+            .help("Add a member that was started with --join, and reply once it votes",
+                "`OK`, once the member has caught up and votes", "sending it all the data"),
+        Cluster.command("member|remove", "id", CHANGES_MEMBERS, remove)
+            .help("Take a member out of the cluster", "`OK`", "two commits"),
+        Cluster.command("member|lead", "id", CHANGES_MEMBERS, lead)
+            .help("Hand leadership over to a member",
+                "`OK`, once that member has been elected; then the connection closes", "an election"),
+        catalog::help_row(Cluster, "member|help"),
     ]),
 ];
 

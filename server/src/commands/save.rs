@@ -6,14 +6,22 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Server.command("save", 1, ADMIN | NO_MULTI, save)
-        .help("", "Take a snapshot, and reply once it is on disk"),
-    Server.command("bgsave", -1, ADMIN, bgsave)
-        .help("[SCHEDULE]", "Start a snapshot; with SCHEDULE, after any that is under way"),
-    Server.command("lastsave", 1, FAST, lastsave)
-        .help("", "Get the Unix time of the last snapshot"),
-    Server.command("shutdown", -1, ADMIN | NO_MULTI | ENDS_BATCH, shutdown)
-        .help("[NOSAVE|SAVE] [NOW] [FORCE]", "Stop the server cleanly"),
+    Server.command("save", "", ADMIN | NO_MULTI, save)
+        .help("Take a snapshot, and reply once it is on disk",
+            "`OK`, once a snapshot is on disk. Not in a transaction.",
+            "all the keys; other connections are served meanwhile"),
+    Server.command("bgsave", "[SCHEDULE]", ADMIN, bgsave)
+        .help("Start a snapshot; with SCHEDULE, after any that is under way",
+            "`Background saving started`. If a snapshot is under way, an error; or with `SCHEDULE`, `Background \
+             saving scheduled`.",
+            "all the keys, in the background"),
+    Server.command("lastsave", "", FAST | DANGEROUS, lastsave)
+        .help("Get the Unix time of the last snapshot", "The Unix time of the last snapshot", "1"),
+    Server.command("shutdown", "[NOSAVE|SAVE] [NOW] [FORCE]", ADMIN | NO_MULTI | ENDS_BATCH, shutdown)
+        .help("Stop the server cleanly",
+            "None: the server stops as on SIGTERM. With `SAVE` and no `FORCE`, an error if the data cannot be put on \
+             disk. The other options change nothing. Not in a transaction.",
+            "1"),
 ];
 
 fn require_persistence(shared: &Shared) -> Outcome<Status> {

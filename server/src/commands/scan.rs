@@ -13,10 +13,11 @@ use crate::pattern::Pattern;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Generic.command("keys", 2, READ | RANGE, keys).locks(lock_keys)
-        .help("pattern", "List the keys that match a pattern, in order"),
-    Generic.command("scan", -2, READ | RANGE, scan).locks(lock_scan)
-        .help("cursor [MATCH pattern] [COUNT n] [TYPE type]", "List keys in order, a page at a time"),
+    Generic.command("keys", "pattern", READ | RANGE | DANGEROUS, keys).locks(lock_keys)
+        .help("List the keys that match a pattern, in order", "The matching keys, in order", "S + m"),
+    Generic.command("scan", "cursor [MATCH pattern] [COUNT n] [TYPE type]", READ | RANGE, scan).locks(lock_scan)
+        .help("List keys in order, a page at a time",
+            "The next cursor, 0 at the end, and the matches among the next n keys (10 by default), in order", "S + m"),
 ];
 
 fn lock_keys(plan: &mut LockPlan, request: &Request) {

@@ -15,14 +15,12 @@ use crate::pattern::Pattern;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Server.command("config", -2, 0, catalog::subcommands)
-        .help("subcommand ...", "Read and change the settings").with(&[
-        Server.command("config|get", -3, ADMIN, config_get)
-            .help("pattern [pattern ...]", "Get the settings whose names match"),
-        Server.command("config|set", -4, ADMIN, config_set)
-            .help("name value [name value ...]", "Change settings until the server stops"),
-        Server.command("config|help", 2, 0, catalog::subcommands)
-            .help("", "List these subcommands"),
+    catalog::container(Server, "config", "Read and change the settings", &[
+        Server.command("config|get", "pattern [pattern ...]", ADMIN, config_get)
+            .help("Get the settings whose names match", "A map of the settings whose names match", "1"),
+        Server.command("config|set", "name value [name value ...]", ADMIN, config_set)
+            .help("Change settings until the server stops", "`OK`. If one pair is refused, nothing changes.", "1"),
+        catalog::help_row(Server, "config|help"),
     ]),
 ];
 

@@ -10,30 +10,36 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Strings.command("get", 2, READ | FAST, get).keys(First)
-        .help("key", "Get a key's value"),
-    Strings.command("set", -3, STORE | FAST, set).keys(First)
-        .help("key value [NX|XX|IFEQ old] [GET] [EX s|PX ms|EXAT unix-s|PXAT unix-ms|KEEPTTL]", "Set a key's value"),
-    Strings.command("setnx", 3, STORE | FAST, add).keys(First)
-        .help("key value", "Set a key unless it is there"),
-    Strings.command("setex", 4, STORE | FAST, setex).keys(First)
-        .help("key seconds value", "Set a key that expires"),
-    Strings.command("psetex", 4, STORE | FAST, psetex).keys(First)
-        .help("key milliseconds value", "Set a key that expires"),
-    Strings.command("getset", 3, STORE | FAST, getset).keys(First)
-        .help("key value", "Set a key and return its old value"),
-    Strings.command("getdel", 2, WRITE | FAST, getdel).keys(First)
-        .help("key", "Remove a key and return its value"),
-    Strings.command("getex", -2, WRITE | FAST, getex).keys(First)
-        .help("key [EX s|PX ms|EXAT unix-s|PXAT unix-ms|PERSIST]", "Get a key's value and change its expiry time"),
-    Strings.command("delifeq", 3, WRITE | FAST, delifeq).keys(First)
-        .help("key value", "Remove a key if it has this value"),
-    Strings.command("mget", -2, READ, mget).keys(All)
-        .help("key [key ...]", "Get several values at one instant"),
-    Strings.command("mset", -3, STORE, mset).keys(Pairs)
-        .help("key value [key value ...]", "Set several keys at once"),
-    Strings.command("msetnx", -3, STORE, msetnx).keys(Pairs)
-        .help("key value [key value ...]", "Set several keys unless any is there"),
+    Strings.command("get", "key", READ | FAST, get).keys(First)
+        .help("Get a key's value", "The value, or nil", "S"),
+    Strings.command("set", "key value [NX|XX|IFEQ old] [GET] [EX s|PX ms|EXAT unix-s|PXAT unix-ms|KEEPTTL]", STORE | FAST, set).keys(First)
+        .help("Set a key's value",
+            "`OK`, or nil if the condition failed; with `GET`, the old value or nil. `NX` sets only a new key, `XX` \
+             only an existing one, `IFEQ` only one that holds `old`. It removes any earlier expiry time, unless you \
+             give `KEEPTTL`.",
+            "S"),
+    Strings.command("setnx", "key value", STORE | FAST, add).keys(First)
+        .help("Set a key unless it is there", "1 if the key was new, else 0", "S"),
+    Strings.command("setex", "key seconds value", STORE | FAST, setex).keys(First)
+        .help("Set a key that expires", "`OK`", "S"),
+    Strings.command("psetex", "key milliseconds value", STORE | FAST, psetex).keys(First)
+        .help("Set a key that expires", "`OK`", "S"),
+    Strings.command("getset", "key value", STORE | FAST, getset).keys(First)
+        .help("Set a key and return its old value", "The old value, or nil", "S"),
+    Strings.command("getdel", "key", WRITE | FAST, getdel).keys(First)
+        .help("Remove a key and return its value", "The value it removed, or nil", "S"),
+    Strings.command("getex", "key [EX s|PX ms|EXAT unix-s|PXAT unix-ms|PERSIST]", WRITE | FAST, getex).keys(First)
+        .help("Get a key's value and change its expiry time",
+            "The value, or nil; sets or removes the expiry time", "S"),
+    Strings.command("delifeq", "key value", WRITE | FAST, delifeq).keys(First)
+        .help("Remove a key if it has this value", "1 if the key held this value and was removed, else 0", "S"),
+    Strings.command("mget", "key [key ...]", READ, mget).keys(All)
+        .help("Get several values at one instant", "A value or nil for each key", "k × S"),
+    Strings.command("mset", "key value [key value ...]", STORE, mset).keys(Pairs)
+        .help("Set several keys at once", "`OK`", "k × S"),
+    Strings.command("msetnx", "key value [key value ...]", STORE, msetnx).keys(Pairs)
+        .help("Set several keys unless any is there",
+            "1 if it set them all; 0 if any was there, and it set none", "k × S"),
 ];
 
 #[derive(Clone, Copy, Default, PartialEq)]

@@ -4,14 +4,17 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Transactions.control("multi", 1, FAST | UNQUEUED | ENDS_BATCH, Control::Multi)
-        .help("", "Start to queue a transaction"),
-    Transactions.control("exec", 1, UNQUEUED | ENDS_BATCH | RUNS_QUEUE, Control::Exec)
-        .help("", "Run the queued commands as one step"),
-    Transactions.control("discard", 1, FAST | UNQUEUED | ENDS_BATCH, Control::Discard)
-        .help("", "Drop the queued commands"),
-    Transactions.control("watch", -2, FAST | UNQUEUED | WATCHES, Control::Watch).keys(All)
-        .help("key [key ...]", "Make the next EXEC fail if any of these keys changes"),
-    Transactions.control("unwatch", 1, FAST | REPEATABLE, Control::Unwatch)
-        .help("", "Stop watching keys"),
+    Transactions.control("multi", "", FAST | UNQUEUED | ENDS_BATCH, Control::Multi)
+        .help("Start to queue a transaction", "`OK`. Later commands reply `QUEUED`.", "1"),
+    Transactions.control("exec", "", UNQUEUED | ENDS_BATCH | RUNS_QUEUE, Control::Exec)
+        .help("Run the queued commands as one step",
+            "Each queued command's reply; nil, and nothing runs, if a watched key has changed or expired",
+            "the sum of its commands"),
+    Transactions.control("discard", "", FAST | UNQUEUED | ENDS_BATCH, Control::Discard)
+        .help("Drop the queued commands", "`OK`; drops the queue and the watches", "1"),
+    Transactions.control("watch", "key [key ...]", FAST | UNQUEUED | WATCHES, Control::Watch).keys(All)
+        .help("Make the next EXEC fail if any of these keys changes",
+            "`OK`. The watch lasts until `EXEC`, `DISCARD`, `UNWATCH` or `RESET`.", "k × S"),
+    Transactions.control("unwatch", "", FAST | REPEATABLE, Control::Unwatch)
+        .help("Stop watching keys", "`OK`", "1"),
 ];

@@ -7,7 +7,7 @@ use skipkv_collections::Probe;
 use super::context::Handler;
 use super::flags::Flags;
 use super::request::{Locker, Request};
-use super::spec::{Group, Keys, Spec};
+use super::spec::{Group, Help, Keys, Spec, arity_of};
 
 #[derive(Clone, Copy)]
 pub struct Command {
@@ -36,29 +36,37 @@ pub enum Control {
 }
 
 impl Group {
+    /// A row. `arguments` is the usage after the name, and the arity follows from it.
     pub const fn command(
         self,
         name: &'static str,
-        arity: i8,
+        arguments: &'static str,
         flags: Flags,
         run: Handler,
     ) -> Command {
-        self.row(name, arity, flags, Action::Run(run))
+        self.row(name, arguments, flags, Action::Run(run))
     }
 
     pub const fn control(
         self,
         name: &'static str,
-        arity: i8,
+        arguments: &'static str,
         flags: Flags,
         does: Control,
     ) -> Command {
-        self.row(name, arity, flags, Action::Control(does))
+        self.row(name, arguments, flags, Action::Control(does))
     }
 
-    const fn row(self, name: &'static str, arity: i8, flags: Flags, action: Action) -> Command {
-        let spec =
-            Spec { name, group: self, arity, keys: Keys::None, flags, arguments: "", summary: "" };
+    const fn row(
+        self,
+        name: &'static str,
+        arguments: &'static str,
+        flags: Flags,
+        action: Action,
+    ) -> Command {
+        let arity = arity_of(name, arguments);
+        let help = Help { summary: "", reply: "", cost: "" };
+        let spec = Spec { name, group: self, arity, keys: Keys::None, flags, arguments, help };
         Command { spec, action, locks: None, subcommands: &[] }
     }
 }
@@ -73,8 +81,19 @@ impl Command {
         Command { locks: Some(locks), ..self }
     }
 
-    pub const fn help(self, arguments: &'static str, summary: &'static str) -> Command {
-        Command { spec: Spec { arguments, summary, ..self.spec }, ..self }
+    /// `summary` is for `HELP`. `reply` and `cost` are Markdown, for docs/commands.md.
+    pub const fn help(
+        self,
+        summary: &'static str,
+        reply: &'static str,
+        cost: &'static str,
+    ) -> Command {
+        Command { spec: Spec { help: Help { summary, reply, cost }, ..self.spec }, ..self }
+    }
+
+    /// For a command that accepts more words than its usage shows.
+    pub const fn ignores_arguments(self) -> Command {
+        Command { spec: Spec { arity: -self.spec.arity.abs(), ..self.spec }, ..self }
     }
 
     pub const fn with(self, subcommands: &'static [Command]) -> Command {

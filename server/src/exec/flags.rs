@@ -43,5 +43,11 @@ pub const BLOCKS: Flags = 1 << 19;
 pub const NEEDS_LEADER: Flags = 1 << 20;
 /// Notes how keys are now, though its reply does not show that.
 pub const WATCHES: Flags = 1 << 21;
+/// A client may send it again after a lost reply. `READ` says so too, except with `ADMIN` or a script.
+pub const RESENDABLE: Flags = 1 << 22;
+/// Sets up something that lasts as long as the connection, so a client that moves must repeat it.
+pub const SETTING: Flags = 1 << 23;
+/// Is in the access category `@dangerous`, as `ADMIN` commands are.
+pub const DANGEROUS: Flags = 1 << 24;
 /// Its reply depends on the keys.
 pub const USES_KEYS: Flags = READ | WRITE | RUNS_QUEUE | RUNS_SCRIPT;

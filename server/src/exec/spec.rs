@@ -1,6 +1,6 @@
 //! What the table says of each command, apart from how it is run.
 
-use super::flags::Flags;
+use super::flags::*;
 
 #[derive(Clone, Copy)]
 pub struct Spec {
@@ -11,8 +11,18 @@ pub struct Spec {
     pub arity: i8,
     pub keys: Keys,
     pub flags: Flags,
+    /// The usage after the name, such as `key [key ...]`.
     pub arguments: &'static str,
+    pub help: Help,
+}
+
+/// What people read about a command. The manual alone shows `reply` and `cost`.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(test), allow(dead_code, reason = "a test writes the manual's tables"))]
+pub struct Help {
     pub summary: &'static str,
+    pub reply: &'static str,
+    pub cost: &'static str,
 }
 
 /// Which arguments are keys.
@@ -28,34 +38,73 @@ pub enum Keys {
     Pairs,
 }
 
-#[derive(Clone, Copy)]
+/// A section of the manual. It also gives the command its first access category.
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Group {
     Ordered,
     Strings,
-    Bitmap,
+    Bits,
     Generic,
+    Expiry,
     Transactions,
-    Scripting,
+    Scripts,
     PubSub,
     Connection,
+    Cluster,
     Server,
 }
 
+pub struct GroupNames {
+    /// Its heading in docs/commands.md.
+    #[cfg_attr(not(test), allow(dead_code, reason = "a test writes the manual's tables"))]
+    pub heading: &'static str,
+    /// Its name in `COMMAND DOCS`, which is Redis's.
+    pub group: &'static str,
+    pub category: Option<&'static str>,
+}
+
 impl Group {
-    /// As Redis names it.
-    pub fn name(self) -> &'static str {
-        match self {
-            Group::Ordered => "ordered",
-            Group::Strings => "string",
-            Group::Bitmap => "bitmap",
-            Group::Generic => "generic",
-            Group::Transactions => "transactions",
-            Group::Scripting => "scripting",
-            Group::PubSub => "pubsub",
-            Group::Connection => "connection",
-            Group::Server => "server",
-        }
+    pub fn names(self) -> GroupNames {
+        let (heading, group, category) = match self {
+            Group::Ordered => ("Ordered", "ordered", Some("@ordered")),
+            Group::Strings => ("Strings", "string", Some("@string")),
+            Group::Bits => ("Bits", "bitmap", Some("@bitmap")),
+            Group::Generic => ("Keys", "generic", Some("@keyspace")),
+            Group::Expiry => ("Expiry", "generic", Some("@keyspace")),
+            Group::Transactions => ("Transactions", "transactions", Some("@transaction")),
+            Group::Scripts => ("Scripts", "scripting", Some("@scripting")),
+            Group::PubSub => ("Pub/sub", "pubsub", Some("@pubsub")),
+            Group::Connection => ("Connection", "connection", Some("@connection")),
+            Group::Cluster => ("Cluster", "server", None),
+            Group::Server => ("Server", "server", None),
+        };
+        GroupNames { heading, group, category }
     }
+}
+
+/// The arity that a usage implies. Each word outside brackets is required, and brackets or `...`
+/// allow more.
+pub const fn arity_of(name: &str, arguments: &str) -> i8 {
+    let (mut required, mut name) = (1, name.as_bytes());
+    while let [byte, rest @ ..] = name {
+        required += (*byte == b'|') as i8;
+        name = rest;
+    }
+    let (mut arguments, mut depth) = (arguments.as_bytes(), 0);
+    let (mut starts_word, mut allows_more) = (true, false);
+    while let [byte, rest @ ..] = arguments {
+        match byte {
+            b'[' => depth += 1,
+            b']' => depth -= 1,
+            b'.' => {}
+            _ => required += (starts_word && depth == 0) as i8,
+        }
+        allows_more |= matches!(byte, b'[' | b'.');
+        starts_word = *byte == b' ';
+        arguments = rest;
+    }
+    assert!(depth == 0, "the brackets in a command's usage do not match");
+    if allows_more { -required } else { required }
 }
 
 impl Spec {
@@ -72,10 +121,30 @@ impl Spec {
         words.wrapping_sub(self.arity.unsigned_abs().into()) <= most_extra
     }
 
+    /// Its access categories, as Redis names them. They follow from its group and its flags.
+    pub fn categories(&self) -> impl Iterator<Item = &'static str> {
+        let by_flags = [
+            (self.is(READ) && !self.is(RUNS_SCRIPT), "@read"),
+            (self.is(WRITE), "@write"),
+            (self.is(ADMIN), "@admin"),
+            (self.is(FAST), "@fast"),
+            (!self.is(FAST), "@slow"),
+            (self.is(BLOCKS), "@blocking"),
+            (self.is(ADMIN | DANGEROUS), "@dangerous"),
+        ];
+        let by_flags = by_flags.into_iter().filter_map(|(holds, name)| holds.then_some(name));
+        self.group.names().category.into_iter().chain(by_flags)
+    }
+
     /// How it is called, such as `CLIENT SETNAME name`.
     pub fn usage(&self) -> String {
         let name = self.name.to_uppercase().replace('|', " ");
         format!("{name} {}", self.arguments).trim_end().to_owned()
+    }
+
+    /// Its line in `HELP`.
+    pub fn help_line(&self) -> String {
+        format!("{} -- {}", self.usage(), self.help.summary)
     }
 }
 
@@ -104,6 +173,26 @@ impl Keys {
             Keys::All => [1, -1, 1],
             Keys::AllButFirst => [2, -1, 1],
             Keys::Pairs => [1, -1, 2],
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::arity_of;
+
+    #[test]
+    fn a_usage_gives_the_arity() {
+        for (name, arguments, arity) in [
+            ("time", "", 1),
+            ("setbit", "key offset 0|1", 4),
+            ("auth", "[user] password", -2),
+            ("bitpos", "key 0|1 [start [end [BYTE|BIT]]]", -3),
+            ("client", "subcommand ...", -2),
+            ("client|id", "", 2),
+            ("client|kill", "addr|[ID id] [ADDR addr]", -3),
+        ] {
+            assert_eq!(arity_of(name, arguments), arity, "{name}");
         }
     }
 }

@@ -215,7 +215,7 @@ fn the_server_commands_answer_in_the_same_way() {
 
 #[test]
 #[ignore = "needs redis-server"]
-fn commands_have_the_same_arity_and_key_positions() {
+fn commands_have_the_same_arity_key_positions_and_categories() {
     let (skipkv, redis) = (skipkv_testkit::start(&[]), start_redis(&[]));
     let mut twins = connect(&skipkv, &redis);
     let (mut own, mut differences) = (Vec::new(), Vec::new());
@@ -225,7 +225,14 @@ fn commands_have_the_same_arity_and_key_positions() {
             let info = wire.ask(Request::of(&format!("command info {name}"))).items.remove(0).items;
             let has = |flag: &str| info[2].items.iter().any(|found| found.head == flag.as_bytes());
             let numbers = || [1, 3, 4, 5].map(|field| info[field].integer().unwrap());
-            (!info.is_empty()).then(|| (numbers(), ["+write", "+denyoom", "+no_auth"].map(has)))
+            // What is fast differs between the two servers.
+            let categories = || {
+                let all = info[6].items.iter().map(|name| String::from_utf8_lossy(&name.head));
+                let compared = all.filter(|name| name != "+@fast" && name != "+@slow");
+                compared.map(String::from).collect::<std::collections::BTreeSet<_>>()
+            };
+            let flags = ["+write", "+denyoom", "+no_auth"];
+            (!info.is_empty()).then(|| (numbers(), flags.map(has), categories()))
         });
         match theirs {
             None => own.push(name),

@@ -1,7 +1,7 @@
 //! `help`, answered without a server.
 //!
-//! `help.txt` is a copy of the server's `HELP`, with subcommands indented below their command. A
-//! test keeps the two the same.
+//! `help.txt` is generated from the server's rows, as CONTRIBUTING.md describes. It has the lines of
+//! `HELP`, with subcommands indented below their command.
 
 use std::sync::LazyLock;
 

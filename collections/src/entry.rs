@@ -20,7 +20,7 @@ use std::{fmt, mem, slice};
 
 use parking_lot::Mutex;
 
-use crate::block::{self, Compaction, Shape, WORD};
+use crate::block::{self, BlockShape, Compaction, WORD};
 use crate::bytes;
 use crate::record::rope::Rope;
 
@@ -30,7 +30,7 @@ pub(crate) struct RawEntry {
     /// The heat, above the number of owners. A map is one owner. Others keep an old value without
     /// copying it or staying pinned.
     state: AtomicU8,
-    /// [`LONG`] if the header is a full one.
+    /// The key's length, or [`LONG`] if the header is a full one.
     key_len: u8,
     /// In a full header: the offset of the key, plus the flags [`HAS_EXPIRY`] and [`HAS_ROPE`].
     value_len_or_layout: u8,
@@ -39,7 +39,7 @@ pub(crate) struct RawEntry {
 #[repr(C)]
 struct FullHeader {
     start: RawEntry,
-    /// [`LONG`] if the length is in the word before the key.
+    /// The key's length, or [`LONG`] if the length is in the word before the key.
     key_len: u8,
     value_len: u32,
 }
@@ -52,7 +52,7 @@ const _: () = assert!(ROPE_SIZE.is_multiple_of(WORD) && align_of::<Mutex<Rope>>(
 
 const HAS_EXPIRY: u8 = 1;
 const HAS_ROPE: u8 = 2;
-/// In place of a length of this much or more.
+/// Stands for a length that is too large for one byte.
 const LONG: u8 = u8::MAX;
 
 const HEAT_SHIFT: u32 = 5;
@@ -74,8 +74,8 @@ impl Places {
     }
 
     #[inline(always)]
-    fn shape(self) -> Shape {
-        Shape::new(self.size(), if self.key_offset == SHORT_HEADER { 1 } else { WORD })
+    fn shape(self) -> BlockShape {
+        BlockShape::new(self.size(), if self.key_offset == SHORT_HEADER { 1 } else { WORD })
     }
 }
 
@@ -104,7 +104,7 @@ impl Entry {
         Entry::from_parts(key, &[value])
     }
 
-    /// Copies a key, and a value given as pieces to be joined.
+    /// Copies a key, and a value given as chunks to be joined.
     ///
     /// # Panics
     /// If the key or the whole value is 4 GiB or longer.
@@ -292,7 +292,7 @@ impl<'a> EntryRef<'a> {
         self.places().size()
     }
 
-    /// The same, after it.
+    /// The bytes that this entry takes once the allocator has rounded them up.
     #[inline(always)]
     pub(crate) fn footprint(self) -> usize {
         self.places().shape().footprint()

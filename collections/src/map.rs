@@ -107,7 +107,8 @@ pub trait OrderedMap: Send + Sync {
         self.update(probe.key, guard, decide)
     }
 
-    /// Told by [`record::edit`] that a key now expires at `time`, which is sooner than before.
+    /// [`record::edit`] calls this when a key's expiry time becomes `time`, which is sooner than
+    /// before.
     #[doc(hidden)]
     fn note_expiry(&self, _probe: &Probe<'_>, _time: u64, _guard: &Guard) {}
 
@@ -156,7 +157,7 @@ pub trait OrderedMap: Send + Sync {
         chosen
     }
 
-    /// Told by [`record::compact`] to move the nodes for the keys from `from` up to `to`.
+    /// [`record::compact`] calls this to move the nodes for the keys from `from` up to `to`.
     #[doc(hidden)]
     fn compact_nodes(&self, _from: &[u8], _to: Option<&[u8]>, _: &Compaction, _guard: &Guard) {}
 

@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::block::{self, Shape};
+use crate::block::{self, BlockShape};
 use crate::entry::{Entry, EntryRef, RawEntry};
 
 /// A thread hands its garbage on after this many objects: just under one of crossbeam's bags.
@@ -98,7 +98,7 @@ impl Guard {
     /// # Safety
     /// As for `free`, but that threads which are pinned now may still read the block.
     #[inline(never)]
-    pub(crate) unsafe fn retire_block(&self, block: NonNull<u8>, shape: Shape) {
+    pub(crate) unsafe fn retire_block(&self, block: NonNull<u8>, shape: BlockShape) {
         // SAFETY: when this runs, the last reader has unpinned and the closure is the only owner.
         unsafe { self.0.defer_unchecked(move || block::free(block, shape)) };
         self.count_garbage(1 + shape.footprint() / BYTES_PER_OBJECT);
@@ -131,7 +131,8 @@ impl Guard {
 /// unpinned, until it returns false or for as long as it can spare.
 pub fn reclaim() -> bool {
     let waiting = || WAITING_BAGS.load(Relaxed) > 0;
-    // Garbage is ripe two epochs after it was handed on, and a pin advances the epoch once at most.
+    // Garbage can be freed two epochs after it was handed on, and a pin advances the epoch at most
+    // once.
     for _ in (0..3).take_while(|_| UNFLUSHED.get() > 0 || waiting()) {
         pin().flush();
     }

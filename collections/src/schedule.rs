@@ -29,7 +29,7 @@ mod hooks {
 
     #[inline(always)]
     pub(super) fn run() {
-        // The flag is down while the hook runs, so that the hook may take steps of its own.
+        // The flag is cleared while the hook runs, so that the hook may take steps of its own.
         if HOOKED.replace(false) {
             HOOK.with_borrow_mut(|hook| hook.as_mut().map(|hook| hook()));
             HOOKED.set(true);

@@ -85,11 +85,11 @@ impl RequestError {
 /// large one costs time in proportion to its size however slowly it arrives.
 #[derive(Debug, Default)]
 pub struct Parser {
-    state: State,
+    state: ParseState,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-enum State {
+enum ParseState {
     #[default]
     Between,
     /// The first `checked` bytes of a line hold no line feed.
@@ -117,7 +117,7 @@ impl Parser {
         args: &mut Vec<Range<usize>>,
     ) -> Found {
         let first_arg = args.len();
-        if matches!(self.state, State::Between)
+        if matches!(self.state, ParseState::Between)
             && let Some(end) = small_array(input, *at, limits, args)
         {
             *at = end;
@@ -129,14 +129,14 @@ impl Parser {
 
     /// Checks what is left when the input has ended.
     pub fn finish(&self, rest: &[u8]) -> Result<(), RequestError> {
-        let already_refused = matches!(self.state, State::Skipping { .. });
+        let already_refused = matches!(self.state, ParseState::Skipping { .. });
         if already_refused || line::is_blank(rest) { Ok(()) } else { Err(RequestError::Unfinished) }
     }
 
     /// How many more bytes the argument under way has declared, given the input from `at` on.
     #[doc(hidden)]
     pub fn declared(&self, rest: &[u8]) -> usize {
-        let State::InArray { checked, .. } = self.state else { return 0 };
+        let ParseState::InArray { checked, .. } = self.state else { return 0 };
         let argument = rest.get(checked..).unwrap_or_default();
         let Ok(Some((len, header))) = bulk_length(argument) else { return 0 };
         len.saturating_add(header).saturating_sub(argument.len())
@@ -175,10 +175,10 @@ impl Parser {
     ) -> Found {
         let start = *at;
         match self.state {
-            State::Between if input[start] == b'*' => self.array(input, at, limits, args),
-            State::Between => self.line(input, at, 0, limits, args),
-            State::InLine { checked } => self.line(input, at, checked, limits, args),
-            State::InArray { checked, missing } => {
+            ParseState::Between if input[start] == b'*' => self.array(input, at, limits, args),
+            ParseState::Between => self.line(input, at, 0, limits, args),
+            ParseState::InLine { checked } => self.line(input, at, checked, limits, args),
+            ParseState::InArray { checked, missing } => {
                 match self.arguments(input, at, checked, missing, limits, |_| {}) {
                     Ok(Some(_)) => {
                         *at = start;
@@ -187,7 +187,7 @@ impl Parser {
                     unfinished => unfinished,
                 }
             }
-            State::Skipping { bytes, missing } => self.skip(input, at, bytes, missing),
+            ParseState::Skipping { bytes, missing } => self.skip(input, at, bytes, missing),
         }
     }
 
@@ -227,7 +227,8 @@ impl Parser {
             let end = start.saturating_add(len);
             if len > limits.argument || (end - *at).saturating_add(2) > limits.request {
                 let limit = if len > limits.argument { Limit::Argument } else { Limit::Request };
-                self.state = State::Skipping { bytes: len.saturating_add(2), missing: missing - 1 };
+                self.state =
+                    ParseState::Skipping { bytes: len.saturating_add(2), missing: missing - 1 };
                 *at = start;
                 return Err(RequestError::Over(limit));
             }
@@ -240,10 +241,10 @@ impl Parser {
             missing -= 1;
         }
         if missing > 0 {
-            self.state = State::InArray { checked: next - *at, missing };
+            self.state = ParseState::InArray { checked: next - *at, missing };
             return Ok(None);
         }
-        self.state = State::Between;
+        self.state = ParseState::Between;
         *at = next;
         Ok(Some(Form::Array))
     }
@@ -254,12 +255,13 @@ impl Parser {
             let dropped = bytes.min(input.len() - *at);
             *at += dropped;
             self.state = match (bytes - dropped, missing) {
-                (0, 0) => State::Between,
-                (bytes, missing) => State::Skipping { bytes, missing },
+                (0, 0) => ParseState::Between,
+                (bytes, missing) => ParseState::Skipping { bytes, missing },
             };
         } else if let Some((len, header)) = bulk_length(&input[*at..])? {
             *at += header;
-            self.state = State::Skipping { bytes: len.saturating_add(2), missing: missing - 1 };
+            self.state =
+                ParseState::Skipping { bytes: len.saturating_add(2), missing: missing - 1 };
         }
         Ok(None)
     }
@@ -279,13 +281,13 @@ impl Parser {
             return Err(RequestError::Over(Limit::Line));
         }
         let Some(feed) = feed else {
-            self.state = State::InLine { checked: text.len() };
+            self.state = ParseState::InLine { checked: text.len() };
             return Ok(None);
         };
         if line::is_http(text) {
             return Err(RequestError::Http);
         }
-        self.state = State::Between;
+        self.state = ParseState::Between;
         *at = feed + 1;
         let first_word = args.len();
         line::split_in_place(&mut input[..feed], start, args)?;

@@ -136,14 +136,14 @@ impl<'a> ReplyWriter<'a> {
         self.bulk(itoa::Buffer::new().format(number).as_bytes());
     }
 
-    /// [`bulk`](Self::bulk) for `len` bytes that are given as pieces to be joined.
-    pub fn bulk_from<'p>(&mut self, len: usize, pieces: impl Iterator<Item = &'p [u8]>) {
+    /// [`bulk`](Self::bulk) for `len` bytes that are given as chunks to be joined.
+    pub fn bulk_from<'p>(&mut self, len: usize, chunks: impl Iterator<Item = &'p [u8]>) {
         if self.dialect == Dialect::Line {
-            return self.bulk(&pieces.collect::<Vec<_>>().concat());
+            return self.bulk(&chunks.collect::<Vec<_>>().concat());
         }
         push_header(self.out, b'$', len);
         self.out.reserve(len + 2);
-        pieces.for_each(|piece| self.out.extend_from_slice(piece));
+        chunks.for_each(|chunk| self.out.extend_from_slice(chunk));
         self.out.extend_from_slice(b"\r\n");
     }
 
@@ -256,7 +256,8 @@ fn push_digits(out: &mut Vec<u8>, number: u64) {
     let tens = (twos * 103) >> 10 & 0x000f_000f_000f_000f;
     let digits = tens | (twos - 10 * tens) << 8;
 
-    // Counted with branches, which are well predicted, so that what follows waits for no digit.
+    // The digits are counted with well-predicted branches, so the code after this need not wait for
+    // their values.
     let (mut len, mut least) = (8, 10_000_000);
     while number < least {
         (len, least) = (len - 1, least / 10);

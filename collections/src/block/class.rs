@@ -3,13 +3,14 @@
 //! They rise by 4 bytes up to 128, by 8 up to 256, and then by an eighth of a power of two, with
 //! each widened until its blocks fill a page. From 4 KiB on, each has one block fewer to a page.
 //! A request for a multiple of 8 gets a multiple of 8,
-//! and one for a power of two gets just that, so blocks are aligned as a `Shape` needs.
+//! and one for a power of two gets just that, so blocks are aligned as a `BlockShape` needs.
 
 use super::page::PAGE;
 
 /// Every size is a multiple of this.
 pub(super) const GRAIN: usize = 4;
-/// Seven to a page: room for the longest value that lies in its entry, and a key.
+/// Seven such blocks fill a page. Each has room for a key and the longest value that lies in its
+/// entry.
 const LARGEST: usize = PAGE / 7 / 8 * 8;
 
 pub(super) const CLASSES: usize = {

@@ -26,31 +26,31 @@ pub(crate) use self::spares::release as release_spares;
 /// The alignment of a block with pointers or an expiry word.
 pub(crate) const WORD: usize = 8;
 
-/// Not in the unit tests, whose allocator and memory checker must see every block.
+/// The unit tests use no slabs, because their allocator and memory checker must see every block.
 const USES_SLABS: bool = !cfg!(test);
 
 static COMPACTIONS: AtomicUsize = AtomicUsize::new(0);
 
 /// The size and alignment of a block.
 #[derive(Clone, Copy)]
-pub(crate) struct Shape {
+pub(crate) struct BlockShape {
     size: usize,
     align: usize,
 }
 
-impl Shape {
+impl BlockShape {
     /// `align` is a power of two up to [`WORD`].
     #[inline(always)]
-    pub fn new(size: usize, align: usize) -> Shape {
+    pub fn new(size: usize, align: usize) -> BlockShape {
         debug_assert!(size > 0 && align.is_power_of_two() && align <= WORD);
-        Shape { size: size.saturating_add(align - 1) & !(align - 1), align }
+        BlockShape { size: size.saturating_add(align - 1) & !(align - 1), align }
     }
 
     /// The shape of a `T`, which may be aligned beyond a word if its size is a power of two.
     #[inline(always)]
-    pub fn of<T>() -> Shape {
+    pub fn of<T>() -> BlockShape {
         const { assert!(size_of::<T>().is_power_of_two()) };
-        Shape { size: size_of::<T>(), align: align_of::<T>() }
+        BlockShape { size: size_of::<T>(), align: align_of::<T>() }
     }
 
     /// The bytes that such a block really takes.
@@ -73,9 +73,9 @@ impl Shape {
     }
 }
 
-/// Room of this shape, not initialised.
+/// Allocates an uninitialised block of this shape.
 #[inline(always)]
-pub(crate) fn allocate(shape: Shape) -> NonNull<u8> {
+pub(crate) fn allocate(shape: BlockShape) -> NonNull<u8> {
     match shape.class() {
         Some(class) => spares::take(class),
         None => allocate_globally(shape),
@@ -83,7 +83,7 @@ pub(crate) fn allocate(shape: Shape) -> NonNull<u8> {
 }
 
 #[inline(never)]
-fn allocate_globally(shape: Shape) -> NonNull<u8> {
+fn allocate_globally(shape: BlockShape) -> NonNull<u8> {
     // SAFETY: a shape's size is not zero.
     let block = unsafe { alloc::alloc(shape.layout()) };
     NonNull::new(block).unwrap_or_else(|| alloc::handle_alloc_error(shape.layout()))
@@ -92,11 +92,12 @@ fn allocate_globally(shape: Shape) -> NonNull<u8> {
 /// # Safety
 /// `block` came from [`allocate`] with this shape, on any thread, and nobody will use it again.
 #[inline(always)]
-pub(crate) unsafe fn free(block: NonNull<u8>, shape: Shape) {
+pub(crate) unsafe fn free(block: NonNull<u8>, shape: BlockShape) {
     // SAFETY: the caller's promise, and a shape always leads to the same allocator.
     unsafe {
         match shape.class() {
-            // As a spare it would be used again at once, and its page would never empty.
+            // If the block were kept as a spare it would be reused at once, and its page would
+            // never empty.
             Some(class) if COMPACTIONS.load(Relaxed) > 0 && slab::is_sparse(class, block) => {
                 slab::give_back(class, [block]);
             }
@@ -111,7 +112,7 @@ pub(crate) unsafe fn free(block: NonNull<u8>, shape: Shape) {
 pub struct Compaction(());
 
 impl Compaction {
-    /// Begins one. Any number may overlap.
+    /// Begins a compaction. Any number of them may overlap.
     pub fn begin() -> Compaction {
         COMPACTIONS.fetch_add(1, Relaxed);
         release_spares();
@@ -123,7 +124,7 @@ impl Compaction {
     /// # Safety
     /// `block` came from [`allocate`] with this shape, and is not freed during the call.
     #[inline]
-    pub(crate) unsafe fn should_move(&self, block: NonNull<u8>, shape: Shape) -> bool {
+    pub(crate) unsafe fn should_move(&self, block: NonNull<u8>, shape: BlockShape) -> bool {
         // SAFETY: the caller's promise.
         shape.class().map_or(!USES_SLABS, |class| unsafe { slab::is_sparse(class, block) })
     }

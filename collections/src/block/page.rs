@@ -23,11 +23,11 @@ const REGION: usize = PAGES_IN_REGION * PAGE;
 const LEAST_DIRTY: usize = 16;
 /// Beyond this many, whoever frees a page returns some.
 const MOST_DIRTY: usize = 1024;
-/// The most that are returned in one go.
+/// The most pages that one call returns to the system.
 const AT_ONCE: usize = 32;
 
-static POOL: Mutex<Pool> =
-    Mutex::new(Pool { dirty: BTreeSet::new(), clean: BTreeSet::new(), idle: 0 });
+static POOL: Mutex<PagePool> =
+    Mutex::new(PagePool { dirty: BTreeSet::new(), clean: BTreeSet::new(), idle: 0 });
 
 /// What a slab notes about one of its pages. All zeros is a valid value.
 pub(super) struct Descriptor {
@@ -45,7 +45,7 @@ pub(super) struct Page(NonNull<u8>);
 // SAFETY: a page is plain memory, which belongs to no thread.
 unsafe impl Send for Page {}
 
-struct Pool {
+struct PagePool {
     dirty: BTreeSet<Page>,
     clean: BTreeSet<Page>,
     /// How many of the dirty pages have not been needed since [`trim`] last finished.

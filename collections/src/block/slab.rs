@@ -17,7 +17,7 @@ use super::Usage;
 use super::class::{CLASSES, Class, GRAIN};
 use super::page::{PAGE, Page};
 
-/// In place of a page's place in the `partial` list.
+/// Marks the page that the slab is allocating from, which has no index in the `partial` list.
 const CURRENT: u32 = u32::MAX;
 /// Ends a free list, whose links count grains from the start of the page.
 const END: u16 = u16::MAX;

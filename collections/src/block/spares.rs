@@ -39,7 +39,7 @@ impl Drop for Spares {
     }
 }
 
-/// Runs `work` on a class's list. `None` on a thread that is exiting, which has no spares.
+/// Runs `work` on a class's list. Gives `None` on a thread that is exiting, which has no spares.
 #[inline(always)]
 fn with_list<T>(class: Class, work: impl FnOnce(&mut Vec<NonNull<u8>>) -> Option<T>) -> Option<T> {
     SPARES.try_with(|spares| work(&mut spares.borrow_mut().0[class.index()])).ok().flatten()
@@ -68,7 +68,7 @@ pub(super) fn take(class: Class) -> NonNull<u8> {
 fn refill(class: Class) -> NonNull<u8> {
     let take_some = |count, list: &mut Vec<_>| {
         slab::take(class, count, list);
-        // So that a new page is used from its start up.
+        // The list is popped from its end, so reversing it makes a new page fill from its start.
         list.reverse();
         list.pop()
     };

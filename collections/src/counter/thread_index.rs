@@ -11,12 +11,12 @@ use parking_lot::Mutex;
 
 const NONE: usize = usize::MAX;
 
-struct Pool {
+struct IndexPool {
     issued: usize,
     returned: BinaryHeap<Reverse<usize>>,
 }
 
-static POOL: Mutex<Pool> = Mutex::new(Pool { issued: 0, returned: BinaryHeap::new() });
+static POOL: Mutex<IndexPool> = Mutex::new(IndexPool { issued: 0, returned: BinaryHeap::new() });
 
 thread_local! {
     static LEASE: Lease = Lease::take();

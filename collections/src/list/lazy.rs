@@ -18,19 +18,19 @@ use parking_lot::Mutex;
 
 use super::{Window, WindowLocks, walk};
 use crate::map::ask;
-use crate::node::{Head, Key, NewNode, State, node_bytes};
+use crate::node::{Head, Key, NewNode, NodeState, node_bytes};
 use crate::schedule::step;
 use crate::{Change, Decide, Direction, EntryRef, Guard, KeyRange, OrderedMap, Visit};
 
-pub(crate) const BYTES_PER_KEY: usize = node_bytes::<Flags>(1);
+pub(crate) const BYTES_PER_KEY: usize = node_bytes::<LazyListState>(1);
 
 #[derive(Default)]
-struct Flags {
+struct LazyListState {
     lock: Mutex<()>,
     marked: AtomicBool,
 }
 
-impl State for Flags {
+impl NodeState for LazyListState {
     #[inline]
     fn is_present(&self) -> bool {
         !self.marked.load(SeqCst)
@@ -39,12 +39,16 @@ impl State for Flags {
 
 #[derive(Default)]
 pub(crate) struct LazyList {
-    head: Head<Flags>,
+    head: Head<LazyListState>,
 }
 
 impl LazyList {
     /// Returns the key's window, with both its nodes locked.
-    fn find<'g>(&'g self, key: Key, guard: &'g Guard) -> (Window<'g, Flags>, WindowLocks<'g>) {
+    fn find<'g>(
+        &'g self,
+        key: Key,
+        guard: &'g Guard,
+    ) -> (Window<'g, LazyListState>, WindowLocks<'g>) {
         loop {
             let window = Window::search(self.head.node(guard), key);
             let Window { pred, curr, .. } = window;

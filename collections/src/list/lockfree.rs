@@ -91,7 +91,8 @@ impl OrderedMap for LockFreeList {
                     }
                     return Some(before);
                 }
-                // Its remover may be asleep, so finish the job rather than wait.
+                // The thread that removed the node may be asleep, so this one finishes the job
+                // instead of waiting.
                 Updated::Gone => node.mark(0),
             }
         }

@@ -21,7 +21,7 @@ pub(crate) mod rwlock;
 
 use parking_lot::MutexGuard;
 
-use crate::node::{Garbage, Key, NewNode, Node, Range, State};
+use crate::node::{Garbage, Key, NewNode, Node, NodeState, Range};
 use crate::{Change, Direction, EntryRef, KeyRange, Visit};
 
 /// Where a key belongs: `pred` is below it, and `curr`, the next node, is not.
@@ -35,7 +35,7 @@ struct Window<'g, S> {
 /// The locks of a window's `pred` and `curr`.
 type WindowLocks<'g> = (MutexGuard<'g, ()>, Option<MutexGuard<'g, ()>>);
 
-impl<'g, S: State> Window<'g, S> {
+impl<'g, S: NodeState> Window<'g, S> {
     fn new(pred: Node<'g, S>, curr: Option<Node<'g, S>>, key: Key) -> Self {
         Window { pred, curr, found: curr.filter(|node| node.key() == key) }
     }
@@ -73,7 +73,7 @@ impl<'g, S: State> Window<'g, S> {
 }
 
 /// Scans a list with no synchronisation at all.
-fn walk<'g, S: State>(
+fn walk<'g, S: NodeState>(
     head: Node<'g, S>,
     range: KeyRange<'_>,
     direction: Direction,

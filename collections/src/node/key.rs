@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::ops::{Bound, ControlFlow};
 
-use super::{Node, State};
+use super::{Node, NodeState};
 use crate::bytes::first_word;
 use crate::{Direction, KeyRange, Visit};
 
@@ -89,7 +89,7 @@ impl<'k> Range<'k> {
     ///
     /// Links lead only forward, so a reverse scan walks forward once and remembers what it passed.
     #[inline]
-    pub fn visit<'g, S: State>(
+    pub fn visit<'g, S: NodeState>(
         &self,
         nodes: impl Iterator<Item = Node<'g, S>>,
         direction: Direction,

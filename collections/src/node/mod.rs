@@ -36,7 +36,7 @@ use crate::schedule::step;
 use crate::{Change, Decide, Entry, EntryRef, Guard};
 
 /// What a structure keeps in each node to synchronise on: a lock, flags, or nothing.
-pub(crate) trait State: Default + Send + Sync + 'static {
+pub(crate) trait NodeState: Default + Send + Sync + 'static {
     /// Whether the node's key counts as being in the map.
     #[inline]
     fn is_present(&self) -> bool {
@@ -44,8 +44,8 @@ pub(crate) trait State: Default + Send + Sync + 'static {
     }
 }
 
-impl State for () {}
-impl State for parking_lot::Mutex<()> {}
+impl NodeState for () {}
+impl NodeState for parking_lot::Mutex<()> {}
 
 #[repr(C)]
 struct Header<S> {
@@ -99,7 +99,7 @@ fn address<S>(node: Option<Node<S>>) -> *mut Header<S> {
     node.map_or(ptr::null_mut(), |node| node.0.as_ptr())
 }
 
-impl<'g, S: State> Node<'g, S> {
+impl<'g, S: NodeState> Node<'g, S> {
     #[inline]
     pub fn as_raw(self) -> *const () {
         self.0.as_ptr().cast()
@@ -190,7 +190,8 @@ impl<'g, S: State> Node<'g, S> {
         Updated::Gone
     }
 
-    /// Replaces the entry, with `None` for good, if it is still `old`. Says whether it did.
+    /// Replaces the entry if it is still `old`, and says whether it did. Setting `None` is
+    /// permanent.
     #[inline]
     fn try_set_entry(self, old: EntryRef<'g>, new: Option<Entry>, guard: &Guard) -> bool {
         let new = new.map_or(ptr::null_mut(), Entry::into_raw);

@@ -5,8 +5,8 @@ use std::mem::{ManuallyDrop, needs_drop};
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use super::{Header, Key, Node, State};
-use crate::block::{self, Shape, WORD};
+use super::{Header, Key, Node, NodeState};
+use crate::block::{self, BlockShape, WORD};
 use crate::{Entry, EntryRef, Guard, bytes};
 
 /// The bytes of a node with `height` links, for a key of at most eight bytes.
@@ -15,9 +15,9 @@ pub(crate) const fn node_bytes<S>(height: usize) -> usize {
 }
 
 /// A node that no other thread can see. It has no entry, and its links are null.
-pub(crate) struct NewNode<S: State>(NonNull<Header<S>>);
+pub(crate) struct NewNode<S: NodeState>(NonNull<Header<S>>);
 
-impl<S: State> NewNode<S> {
+impl<S: NodeState> NewNode<S> {
     #[inline]
     pub fn new(key: Key, height: usize) -> NewNode<S> {
         let header = Header {
@@ -28,7 +28,7 @@ impl<S: State> NewNode<S> {
             key_head: key.head,
         };
         const { assert!(align_of::<Header<S>>() <= WORD && !needs_drop::<S>()) };
-        let shape = Shape::new(node_bytes::<S>(height) + key.tail.len(), WORD);
+        let shape = BlockShape::new(node_bytes::<S>(height) + key.tail.len(), WORD);
         let start = block::allocate(shape).cast::<Header<S>>();
         // SAFETY: the block is unshared, aligned, and holds the header, the tower and the key's tail.
         // The header's size is a multiple of a link's alignment, and a zeroed link is null.
@@ -51,7 +51,7 @@ impl<S: State> NewNode<S> {
     }
 }
 
-impl<S: State> Drop for NewNode<S> {
+impl<S: NodeState> Drop for NewNode<S> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the node was never shared.
@@ -61,32 +61,33 @@ impl<S: State> Drop for NewNode<S> {
 
 /// The node before the first. Its key is never compared, so no key is reserved for it, and a null
 /// link stands for the node after the last.
-pub(crate) struct Head<S: State>(NewNode<S>);
+pub(crate) struct Head<S: NodeState>(NewNode<S>);
 
-// SAFETY: a head owns its nodes, whose changing parts are atomics and a `State`, which is `Send`.
-unsafe impl<S: State> Send for Head<S> {}
-// SAFETY: as above, and a `State` is `Sync`.
-unsafe impl<S: State> Sync for Head<S> {}
+// SAFETY: a head owns its nodes, whose changing parts are atomics and a `NodeState`, which is `Send`.
+unsafe impl<S: NodeState> Send for Head<S> {}
+// SAFETY: as above, and a `NodeState` is `Sync`.
+unsafe impl<S: NodeState> Sync for Head<S> {}
 
-impl<S: State> Head<S> {
+impl<S: NodeState> Head<S> {
     pub fn new(height: usize) -> Head<S> {
         Head(NewNode::new(Key::new(b""), height))
     }
 
-    /// Where every walk begins. What it reaches lives as long as the map and the guard.
+    /// The head node, where every walk begins. The nodes that it reaches live as long as the map
+    /// and the guard.
     #[inline]
     pub fn node<'g>(&'g self, _guard: &'g Guard) -> Node<'g, S> {
         Node(self.0.0, PhantomData)
     }
 }
 
-impl<S: State> Default for Head<S> {
+impl<S: NodeState> Default for Head<S> {
     fn default() -> Head<S> {
         Head::new(1)
     }
 }
 
-impl<S: State> Drop for Head<S> {
+impl<S: NodeState> Drop for Head<S> {
     fn drop(&mut self) {
         let mut next = Node(self.0.0, PhantomData).next(0);
         while let Some(node) = next {
@@ -97,7 +98,7 @@ impl<S: State> Drop for Head<S> {
     }
 }
 
-impl<S: State> Node<'_, S> {
+impl<S: NodeState> Node<'_, S> {
     /// Frees the node and its entry now.
     ///
     /// # Safety
@@ -138,8 +139,8 @@ impl<S: State> Node<'_, S> {
     }
 
     #[inline]
-    fn shape(self) -> Shape {
-        Shape::new(node_bytes::<S>(self.height()) + self.key().tail.len(), WORD)
+    fn shape(self) -> BlockShape {
+        BlockShape::new(node_bytes::<S>(self.height()) + self.key().tail.len(), WORD)
     }
 }
 
@@ -152,7 +153,7 @@ pub(crate) enum Garbage<'g, S> {
     Node(Node<'g, S>),
 }
 
-impl<S: State> Garbage<'_, S> {
+impl<S: NodeState> Garbage<'_, S> {
     /// # Safety
     /// This thread is the one that took it out of the map, and it will never be put back.
     #[inline]

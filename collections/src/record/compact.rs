@@ -22,7 +22,8 @@ pub struct Compacted {
     pub next: Option<Vec<u8>>,
 }
 
-/// Moves what should move of the entries and nodes from `from` on. Others may use the map meanwhile.
+/// Moves entries and nodes out of sparse pages, starting at the key `from`. Other threads may use
+/// the map meanwhile.
 pub fn compact(
     map: &dyn OrderedMap,
     from: &[u8],
@@ -44,7 +45,7 @@ pub fn compact(
         }
         Continue(())
     });
-    // Not in the scan, which may hold one of the map's locks.
+    // The entries are moved after the scan, because the scan may hold one of the map's locks.
     let mut walked = 0;
     for (key, rope) in ropes {
         if walked >= ROPE_BYTES_AT_ONCE || moved >= 2 * BYTES_AT_ONCE && walked > 0 {
@@ -52,7 +53,8 @@ pub fn compact(
             break;
         }
         let rope = &mut *rope.lock();
-        // It is walked again for each part that moves, so a large one moves in few parts.
+        // A rope is walked again for each part that moves, so a large rope moves in only a few
+        // parts.
         let most = BYTES_AT_ONCE.max(rope.len() / 32);
         let part = rope.compact(compaction, most);
         (walked, moved) = (walked + rope.len(), moved + part);

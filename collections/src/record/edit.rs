@@ -84,7 +84,8 @@ pub fn edit<'e>(
     mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
     mut written: impl FnMut(EntryRef),
 ) -> Option<Edited> {
-    // Apart, since copying a whole `Edited` that was just stored in parts stalls the processor.
+    // These are two variables, because copying a whole `Edited` that was just stored field by field
+    // stalls the processor.
     let (mut before, mut after) = (Footprint::default(), Footprint::default());
     let (mut is_changed, mut done_in_place) = (false, false);
     map.update_at(key, guard, &mut |current| {
@@ -95,19 +96,21 @@ pub fn edit<'e>(
             Some((entry, Some(rope))) => plan_rope(entry, rope, &mut before, &mut decide),
             _ => plan_flat(key.key(), current, &mut before, &mut decide),
         };
-        is_changed = !matches!(plan, Plan::Keep);
+        is_changed = !matches!(plan, EditPlan::Keep);
         match plan {
-            Plan::Keep => Change::Keep,
-            Plan::Remove => {
+            EditPlan::Keep => Change::Keep,
+            EditPlan::Remove => {
                 after = Footprint::default();
                 Change::Remove
             }
-            Plan::Done(footprint) => {
+            EditPlan::Done(footprint) => {
                 (after, done_in_place) = (footprint, true);
-                current.into_iter().for_each(&mut written);
+                if let Some(entry) = current {
+                    written(entry);
+                }
                 Change::Keep
             }
-            Plan::Put(new) => {
+            EditPlan::Put(new) => {
                 after = Footprint::read(new.view());
                 written(new.view());
                 Change::Put(new)
@@ -123,7 +126,7 @@ pub fn edit<'e>(
     is_changed.then_some(Edited { before, after })
 }
 
-enum Plan {
+enum EditPlan {
     Keep,
     /// The change has been made in place.
     Done(Footprint),
@@ -137,7 +140,7 @@ fn plan_flat<'e>(
     current: Option<EntryRef>,
     before: &mut Footprint,
     decide: &mut impl FnMut(Option<Record>) -> Edit<'e>,
-) -> Plan {
+) -> EditPlan {
     let word = current.and_then(EntryRef::expiry_word);
     loop {
         step();
@@ -146,20 +149,20 @@ fn plan_flat<'e>(
         let old = current.map(|entry| Record { value: Value::Flat(entry.value()), expires, entry });
         (before.bytes, before.expires) = (current.map_or(0, EntryRef::footprint), expires);
         let (new_word, plan) = match (decide(old), old) {
-            (Edit::Put(entry), _) => (seen | FROZEN, Plan::Put(entry)),
+            (Edit::Put(entry), _) => (seen | FROZEN, EditPlan::Put(entry)),
             (Edit::Keep, _) | (Edit::Expire(_) | Edit::Remove, None) => {
-                return Plan::Keep;
+                return EditPlan::Keep;
             }
-            (Edit::Remove, _) => (seen | FROZEN, Plan::Remove),
+            (Edit::Remove, _) => (seen | FROZEN, EditPlan::Remove),
             (Edit::Expire(time), _) if seen & FROZEN == 0 => {
-                (word_of(time), Plan::Done(Footprint { expires: time, ..*before }))
+                (word_of(time), EditPlan::Done(Footprint { expires: time, ..*before }))
             }
             (Edit::Expire(expires), Some(old)) => {
-                (seen, Plan::Put(Record { expires, ..old }.copy()))
+                (seen, EditPlan::Put(Record { expires, ..old }.copy()))
             }
             (Edit::Patch(offset, bytes), _) => {
                 let value = current.map_or(&[][..], EntryRef::value);
-                (seen | FROZEN, Plan::Put(patched(key, value, expires, offset, bytes)))
+                (seen | FROZEN, EditPlan::Put(patched(key, value, expires, offset, bytes)))
             }
         };
         if word.is_none_or(|word| try_store(word, seen, new_word)) {
@@ -203,7 +206,7 @@ fn plan_rope<'e>(
     rope: &Mutex<Rope>,
     before: &mut Footprint,
     decide: &mut dyn FnMut(Option<Record>) -> Edit<'e>,
-) -> Plan {
+) -> EditPlan {
     let word = entry.expiry_word().expect("an entry with a rope has an expiry word");
     step();
     let mut rope = rope.lock();
@@ -212,21 +215,21 @@ fn plan_rope<'e>(
     *before = Footprint::of(entry, rope.footprint(), expires);
     let (new_word, plan) = match decide(Some(Record { value: Value::Rope(&rope), expires, entry }))
     {
-        Edit::Keep => (seen, Plan::Keep),
-        Edit::Put(entry) => (seen | FROZEN, Plan::Put(entry)),
-        Edit::Remove => (seen | FROZEN, Plan::Remove),
+        Edit::Keep => (seen, EditPlan::Keep),
+        Edit::Put(entry) => (seen | FROZEN, EditPlan::Put(entry)),
+        Edit::Remove => (seen | FROZEN, EditPlan::Remove),
         Edit::Expire(time) if in_place => {
-            (word_of(time), Plan::Done(Footprint { expires: time, ..*before }))
+            (word_of(time), EditPlan::Done(Footprint { expires: time, ..*before }))
         }
-        Edit::Expire(time) => (seen, Plan::Put(rope_entry(entry.key(), rope.clone(), time))),
+        Edit::Expire(time) => (seen, EditPlan::Put(rope_entry(entry.key(), rope.clone(), time))),
         Edit::Patch(offset, bytes) if in_place => {
             rope.write(offset, bytes);
-            (seen, Plan::Done(Footprint::of(entry, rope.footprint(), expires)))
+            (seen, EditPlan::Done(Footprint::of(entry, rope.footprint(), expires)))
         }
         Edit::Patch(offset, bytes) => {
             let mut copy = rope.clone();
             copy.write(offset, bytes);
-            (seen, Plan::Put(rope_entry(entry.key(), copy, expires)))
+            (seen, EditPlan::Put(rope_entry(entry.key(), copy, expires)))
         }
     };
     word.store(new_word, SeqCst);

@@ -208,7 +208,7 @@ impl Clone for Saved {
     }
 }
 
-/// Another owner of an entry or, if it has too many, a copy of its present state.
+/// Adds an owner to an entry. If the entry has too many owners, this copies its present state.
 #[inline]
 pub fn share(entry: EntryRef) -> Entry {
     entry.try_share().unwrap_or_else(|| Loaded::new(entry).record().copy())

@@ -14,32 +14,32 @@ const CHUNK: usize = 4096 - HEADER;
 const FAN_OUT: usize = 16;
 
 /// What a tree and a branch take, with the two counts of an `Arc` and the allocator's rounding.
-const TREE_BYTES: usize = (size_of::<Tree>() + 16).next_multiple_of(16);
-const BRANCH_BYTES: usize = (FAN_OUT * size_of::<Node>() + 16).next_multiple_of(64);
+const TREE_BYTES: usize = (size_of::<RopeTree>() + 16).next_multiple_of(16);
+const BRANCH_BYTES: usize = (FAN_OUT * size_of::<RopeNode>() + 16).next_multiple_of(64);
 
 static ZEROS: [u8; CHUNK] = [0; CHUNK];
 
 /// A byte string that is cheap to clone, append to and overwrite in part.
 #[derive(Clone)]
-pub struct Rope(Arc<Tree>);
+pub struct Rope(Arc<RopeTree>);
 
 #[derive(Clone)]
-struct Tree {
+struct RopeTree {
     len: usize,
     /// The bytes that the root has room for: [`CHUNK`] times a power of [`FAN_OUT`].
     span: usize,
     /// The memory that it takes.
     bytes: usize,
-    root: Node,
+    root: RopeNode,
 }
 
 /// Whatever has not been written reads as zeros.
 #[derive(Clone, Default)]
-enum Node {
+enum RopeNode {
     #[default]
     Unwritten,
     Chunk(Chunk),
-    Branch(Arc<[Node; FAN_OUT]>),
+    Branch(Arc<[RopeNode; FAN_OUT]>),
 }
 
 /// Shared bytes, kept as the value of an entry with no key.
@@ -77,7 +77,7 @@ impl Clone for Chunk {
 
 impl Rope {
     pub(super) fn new(bytes: &[u8]) -> Rope {
-        let tree = Tree { len: 0, span: CHUNK, bytes: TREE_BYTES, root: Node::Unwritten };
+        let tree = RopeTree { len: 0, span: CHUNK, bytes: TREE_BYTES, root: RopeNode::Unwritten };
         let mut rope = Rope(Arc::new(tree));
         rope.write(0, bytes);
         rope
@@ -94,7 +94,7 @@ impl Rope {
         self.0.bytes.max(self.0.len)
     }
 
-    /// Moves the chunks that a compaction wants moved, up to about `most` bytes. Says how many.
+    /// Moves up to about `most` bytes of chunks out of sparse pages, and returns how many it moved.
     pub(super) fn compact(&mut self, compaction: &Compaction, most: usize) -> usize {
         Arc::get_mut(&mut self.0).map_or(0, |tree| tree.root.compact(compaction, most))
     }
@@ -105,7 +105,7 @@ impl Rope {
         tree.len = tree.len.max(offset + bytes.len());
         while tree.span < tree.len {
             let children = array::from_fn(|_| std::mem::take(&mut tree.root));
-            (tree.root, tree.span) = (Node::Branch(Arc::new(children)), tree.span * FAN_OUT);
+            (tree.root, tree.span) = (RopeNode::Branch(Arc::new(children)), tree.span * FAN_OUT);
             tree.bytes += BRANCH_BYTES;
         }
         while !bytes.is_empty() {
@@ -115,56 +115,56 @@ impl Rope {
         }
     }
 
-    /// At least one byte from `offset` on. It may run past the end.
+    /// Some contiguous bytes from `offset` on. There is at least one, and they may run past the end.
     pub(super) fn bytes_at(&self, mut offset: usize) -> &[u8] {
         let (mut node, mut span) = (&self.0.root, self.0.span);
-        while let Node::Branch(children) = node {
+        while let RopeNode::Branch(children) = node {
             span /= FAN_OUT;
             (node, offset) = (&children[offset / span], offset % span);
         }
         match node {
-            Node::Chunk(chunk) if offset < chunk.bytes().len() => &chunk.bytes()[offset..],
+            RopeNode::Chunk(chunk) if offset < chunk.bytes().len() => &chunk.bytes()[offset..],
             _ => &ZEROS[offset % CHUNK..],
         }
     }
 }
 
-impl Node {
+impl RopeNode {
     /// Writes bytes that lie within one chunk, and says how much more memory the tree takes.
     fn write(&mut self, span: usize, offset: usize, bytes: &[u8]) -> usize {
         match self {
-            Node::Branch(children) => {
+            RopeNode::Branch(children) => {
                 let span = span / FAN_OUT;
                 Arc::make_mut(children)[offset / span].write(span, offset % span, bytes)
             }
-            Node::Chunk(chunk) => {
+            RopeNode::Chunk(chunk) => {
                 let before = chunk.footprint();
                 chunk.write(offset, bytes);
                 chunk.footprint() - before
             }
-            Node::Unwritten if span == CHUNK => {
+            RopeNode::Unwritten if span == CHUNK => {
                 let chunk = Chunk::new(&[&ZEROS[..offset], bytes]);
                 let footprint = chunk.footprint();
-                *self = Node::Chunk(chunk);
+                *self = RopeNode::Chunk(chunk);
                 footprint
             }
-            Node::Unwritten => {
-                *self = Node::Branch(Arc::default());
+            RopeNode::Unwritten => {
+                *self = RopeNode::Branch(Arc::default());
                 BRANCH_BYTES + self.write(span, offset, bytes)
             }
         }
     }
 
-    /// It leaves what a clone shares, since a copy of that would free nothing.
+    /// Chunks that a clone shares stay where they are, since copying them would free nothing.
     fn compact(&mut self, compaction: &Compaction, most: usize) -> usize {
         match self {
             _ if most == 0 => 0,
-            Node::Branch(children) => {
+            RopeNode::Branch(children) => {
                 let children = Arc::get_mut(children).into_iter().flatten();
                 children
                     .fold(0, |sum, child| sum + child.compact(compaction, most.saturating_sub(sum)))
             }
-            Node::Chunk(chunk) if chunk.0.view().should_move(compaction) => {
+            RopeNode::Chunk(chunk) if chunk.0.view().should_move(compaction) => {
                 *chunk = Chunk::new(&[chunk.bytes()]);
                 chunk.footprint()
             }

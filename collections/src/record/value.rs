@@ -9,9 +9,9 @@ use super::rope::Rope;
 /// A borrowed value. It does not change, whatever happens to its key.
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
-    /// In one piece.
+    /// A value in one contiguous slice.
     Flat(&'a [u8]),
-    /// In chunks.
+    /// A value in a tree of chunks.
     Rope(&'a Rope),
 }
 
@@ -30,18 +30,18 @@ impl<'a> Value<'a> {
         self.len() == 0
     }
 
-    /// The bytes of a range that lies within the value, in order.
+    /// The bytes of a range that lies within the value, as consecutive chunks.
     #[inline]
-    pub fn pieces(self, Range { mut start, end }: Range<usize>) -> impl Iterator<Item = &'a [u8]> {
+    pub fn chunks(self, Range { mut start, end }: Range<usize>) -> impl Iterator<Item = &'a [u8]> {
         iter::from_fn(move || {
             let rest = match self {
                 _ if start >= end => return None,
                 Value::Flat(bytes) => return Some(&bytes[std::mem::replace(&mut start, end)..end]),
                 Value::Rope(rope) => rope.bytes_at(start),
             };
-            let piece = &rest[..rest.len().min(end - start)];
-            start += piece.len();
-            Some(piece)
+            let chunk = &rest[..rest.len().min(end - start)];
+            start += chunk.len();
+            Some(chunk)
         })
     }
 
@@ -50,16 +50,16 @@ impl<'a> Value<'a> {
     pub fn copy_into(self, range: Range<usize>, out: &mut Vec<u8>) {
         match self {
             Value::Flat(bytes) => out.extend_from_slice(&bytes[range]),
-            Value::Rope(_) => self.copy_pieces_into(range, out),
+            Value::Rope(_) => self.copy_chunks_into(range, out),
         }
     }
 
-    fn copy_pieces_into(self, range: Range<usize>, out: &mut Vec<u8>) {
+    fn copy_chunks_into(self, range: Range<usize>, out: &mut Vec<u8>) {
         out.reserve(range.len());
-        self.pieces(range).for_each(|piece| out.extend_from_slice(piece));
+        self.chunks(range).for_each(|chunk| out.extend_from_slice(chunk));
     }
 
-    /// All the bytes in one piece, which copies a rope.
+    /// All the bytes as one slice. A rope has to be copied for that.
     pub fn to_bytes(self) -> Cow<'a, [u8]> {
         match self {
             Value::Flat(bytes) => Cow::Borrowed(bytes),
@@ -75,7 +75,7 @@ impl<'a> Value<'a> {
 impl PartialEq<[u8]> for Value<'_> {
     fn eq(&self, mut other: &[u8]) -> bool {
         self.len() == other.len()
-            && self.pieces(0..self.len()).all(|piece| other.split_off(..piece.len()) == Some(piece))
+            && self.chunks(0..self.len()).all(|chunk| other.split_off(..chunk.len()) == Some(chunk))
     }
 }
 

@@ -21,20 +21,20 @@ use parking_lot::{Mutex, MutexGuard};
 use super::height::{MAX_HEIGHT, MEAN_HEIGHT};
 use super::towers::{Path, Towers};
 use crate::map::{Below, ask};
-use crate::node::{Garbage, Key, Node, State, node_bytes};
+use crate::node::{Garbage, Key, Node, NodeState, node_bytes};
 use crate::schedule::step;
 use crate::{Change, Decide, Direction, Entry, EntryRef, Guard, KeyRange, OrderedMap, Visit};
 
-pub(crate) const BYTES_PER_KEY: usize = node_bytes::<Flags>(MEAN_HEIGHT);
+pub(crate) const BYTES_PER_KEY: usize = node_bytes::<LazyTowerState>(MEAN_HEIGHT);
 
 #[derive(Default)]
-struct Flags {
+struct LazyTowerState {
     lock: Mutex<()>,
     fully_linked: AtomicBool,
     marked: AtomicBool,
 }
 
-impl State for Flags {
+impl NodeState for LazyTowerState {
     #[inline]
     fn is_present(&self) -> bool {
         self.fully_linked.load(SeqCst) && !self.marked.load(SeqCst)
@@ -43,7 +43,7 @@ impl State for Flags {
 
 #[derive(Default)]
 pub(crate) struct LazySkipList {
-    towers: Towers<Flags>,
+    towers: Towers<LazyTowerState>,
 }
 
 type Locks<'g> = [Option<MutexGuard<'g, ()>>; MAX_HEIGHT];
@@ -51,9 +51,9 @@ type Locks<'g> = [Option<MutexGuard<'g, ()>>; MAX_HEIGHT];
 /// Locks the predecessors on the lowest `height` levels, if each is still in the list and still
 /// links to `succ(level)`.
 fn lock_preds<'g>(
-    path: &Path<'g, Flags>,
+    path: &Path<'g, LazyTowerState>,
     height: usize,
-    succ: impl Fn(usize) -> Option<Node<'g, Flags>>,
+    succ: impl Fn(usize) -> Option<Node<'g, LazyTowerState>>,
 ) -> Option<Locks<'g>> {
     let mut locks = [const { None }; MAX_HEIGHT];
     for (level, &pred) in path.preds[..height].iter().enumerate() {
@@ -70,13 +70,14 @@ fn lock_preds<'g>(
 
 impl LazySkipList {
     /// Inserts a key along its path, unless the path has changed. Says whether it did.
-    fn try_insert(&self, key: Key, entry: Entry, path: &Path<Flags>) -> bool {
+    fn try_insert(&self, key: Key, entry: Entry, path: &Path<LazyTowerState>) -> bool {
         let (new, height) = self.towers.new_node(key);
         let Some(_preds) = lock_preds(path, height, |level| path.succs[level]) else {
             return false;
         };
         let node = new.fill(entry);
-        // Out of order, but no other thread can hold this lock yet.
+        // This lock is taken out of order, which cannot deadlock because no other thread can hold
+        // it yet.
         let _lock = node.state().lock.lock();
         path.link(node);
         step();
@@ -87,10 +88,10 @@ impl LazySkipList {
     /// Removes a node whose lock the caller holds.
     fn mark_and_unlink<'g>(
         &'g self,
-        node: Node<'g, Flags>,
-        path: &mut Path<'g, Flags>,
+        node: Node<'g, LazyTowerState>,
+        path: &mut Path<'g, LazyTowerState>,
         guard: &'g Guard,
-    ) -> Garbage<'g, Flags> {
+    ) -> Garbage<'g, LazyTowerState> {
         node.state().marked.store(true, Release);
         loop {
             if let Some(_preds) = lock_preds(path, node.height(), |_| Some(node)) {
@@ -123,7 +124,8 @@ impl OrderedMap for LazySkipList {
                 continue;
             };
             let Some(before) = node.current() else {
-                // Half linked or half unlinked: wait for whoever is at work on it.
+                // The node is half linked or half unlinked. Taking its lock waits for the thread
+                // that is doing that.
                 drop(node.state().lock.lock());
                 continue;
             };

@@ -4,7 +4,7 @@ use std::hint::select_unpredictable;
 use std::ptr;
 
 use super::towers::Towers;
-use crate::node::{Key, Node, State};
+use crate::node::{Key, Node, NodeState};
 use crate::{Guard, Probe};
 
 /// About as many cache misses as a core can have under way.
@@ -14,13 +14,13 @@ const SEARCHES_AT_ONCE: usize = 16;
 const FEWEST_LEVELS: usize = if cfg!(test) { 1 } else { 15 };
 
 /// Where a key is, or would be, on the bottom level.
-pub(super) enum Place<'g, S> {
+pub(super) enum BottomPlace<'g, S> {
     At(Node<'g, S>),
     Between(Node<'g, S>, Option<Node<'g, S>>),
 }
 
 /// A search that is waiting for `curr` to arrive from memory.
-struct Search<'g, S> {
+struct PendingSearch<'g, S> {
     probe: usize,
     key: Key<'g>,
     pred: Node<'g, S>,
@@ -28,7 +28,7 @@ struct Search<'g, S> {
     level: usize,
 }
 
-impl<S: State> Towers<S> {
+impl<S: NodeState> Towers<S> {
     /// Notes in each probe its key's node, or else the node before its key, where that pays.
     pub fn locate<'g>(&'g self, probes: &mut [Probe<'g>], guard: &'g Guard) {
         let (head, levels) = (self.head(guard), self.levels());
@@ -39,7 +39,7 @@ impl<S: State> Towers<S> {
         for probes in probes.chunks_mut(SEARCHES_AT_ONCE) {
             let mut searches: [_; SEARCHES_AT_ONCE] = std::array::from_fn(|probe| {
                 let key = Key::new(probes.get(probe).map_or(b"", Probe::key));
-                Search { probe, key, pred: head, curr: None, level: levels }
+                PendingSearch { probe, key, pred: head, curr: None, level: levels }
             });
             let mut active = probes.len();
             while active > 0 {
@@ -55,7 +55,7 @@ impl<S: State> Towers<S> {
 
     /// Takes one step right or down, and says whether the search goes on.
     #[inline]
-    fn advance<'g>(&'g self, search: &mut Search<'g, S>, probes: &mut [Probe<'g>]) -> bool {
+    fn advance<'g>(&'g self, search: &mut PendingSearch<'g, S>, probes: &mut [Probe<'g>]) -> bool {
         let mut note = |node: Node<S>, found| {
             let hint = &mut probes[search.probe].hint;
             (hint.map, hint.node, hint.found) = (ptr::from_ref(self).cast(), node.as_raw(), found);
@@ -68,7 +68,8 @@ impl<S: State> Towers<S> {
                 node.prefetch_entry();
                 return note(node, true);
             }
-            // A coin toss, and a mispredicted branch would throw away the other searches' work.
+            // The direction is unpredictable, and a mispredicted branch would throw away the other
+            // searches' work.
             right = order.is_lt();
             search.pred = select_unpredictable(right, node, search.pred);
         }
@@ -84,9 +85,9 @@ impl<S: State> Towers<S> {
         !link.marked
     }
 
-    /// The key's place, if the probe's note still tells it. The node it is at may have been removed.
+    /// The key's place, if the probe's hint is still valid. The node there may have been removed.
     #[inline]
-    pub fn place<'g>(&'g self, probe: &Probe<'_>, _guard: &'g Guard) -> Option<Place<'g, S>> {
+    pub fn place<'g>(&'g self, probe: &Probe<'_>, _guard: &'g Guard) -> Option<BottomPlace<'g, S>> {
         if probe.hint.map != ptr::from_ref(self).cast() {
             return None;
         }
@@ -94,11 +95,11 @@ impl<S: State> Towers<S> {
         // Callers keep only entries, which they load later and so under their own guard.
         let node = unsafe { Node::<S>::from_raw(probe.hint.node) };
         if probe.hint.found {
-            return Some(Place::At(node));
+            return Some(BottomPlace::At(node));
         }
         let link = node.link(0);
         let still_between =
             !link.marked && link.next.is_none_or(|next| next.key() > Key::new(probe.key()));
-        still_between.then_some(Place::Between(node, link.next))
+        still_between.then_some(BottomPlace::Between(node, link.next))
     }
 }

@@ -20,10 +20,10 @@ use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use super::height::MEAN_HEIGHT;
-use super::locate::Place;
+use super::locate::BottomPlace;
 use super::towers::{Path, Towers};
 use crate::map::{Below, ask};
-use crate::node::{self, Key, State, Updated, node_bytes};
+use crate::node::{self, Key, NodeState, Updated, node_bytes};
 use crate::{
     Change, Decide, Direction, Entry, EntryRef, Guard, KeyRange, OrderedMap, Probe, Visit,
 };
@@ -34,7 +34,7 @@ pub(crate) const BYTES_PER_KEY: usize = node_bytes::<LevelsLeft>(MEAN_HEIGHT);
 #[derive(Default)]
 struct LevelsLeft(AtomicU8);
 
-impl State for LevelsLeft {}
+impl NodeState for LevelsLeft {}
 
 type Node<'g> = node::Node<'g, LevelsLeft>;
 
@@ -151,7 +151,8 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
             if !node.try_set_next(level, node.next(level), succ) {
                 return false;
             }
-            // Standing before an old node of the same key would hide it from its remover's sweep.
+            // If the new node stood before a removed node of the same key, the remover's sweep
+            // would not find that one.
             let hides_old_node = succ.is_some_and(|succ| succ.key() == node.key());
             if !hides_old_node && path.preds[level].try_set_next(level, succ, Some(node)) {
                 return true;
@@ -178,15 +179,15 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
     fn update_from<'g>(
         &'g self,
         key: &[u8],
-        place: Option<Place<'g, LevelsLeft>>,
+        place: Option<BottomPlace<'g, LevelsLeft>>,
         guard: &'g Guard,
         decide: Decide<'_, 'g>,
     ) -> Option<EntryRef<'g>> {
         let sought = Key::new(key);
         let mut path = self.towers.empty_path(guard);
         let mut found = match place {
-            Some(Place::At(node)) => Some(node),
-            Some(Place::Between(pred, succ)) => {
+            Some(BottomPlace::At(node)) => Some(node),
+            Some(BottomPlace::Between(pred, succ)) => {
                 (path.preds[0], path.succs[0]) = (pred, succ);
                 None
             }
@@ -207,7 +208,8 @@ impl<const EARLY_EXIT: bool> LockFreeSkipList<EARLY_EXIT> {
                     self.sweep(node, &mut path, guard);
                     return Some(before);
                 }
-                // Its remover may be asleep, so finish the job rather than wait.
+                // The thread that removed the node may be asleep, so this one finishes the job
+                // instead of waiting.
                 Updated::Gone => mark_tower(node),
             }
             found = self.find(sought, 1, &mut path, guard);
@@ -249,8 +251,8 @@ impl<const EARLY_EXIT: bool> OrderedMap for LockFreeSkipList<EARLY_EXIT> {
 
     fn get_at<'g>(&'g self, probe: &Probe<'_>, guard: &'g Guard) -> Option<EntryRef<'g>> {
         match self.towers.place(probe, guard) {
-            Some(Place::At(node)) => node.entry().or_else(|| self.get(probe.key(), guard)),
-            Some(Place::Between(..)) => None,
+            Some(BottomPlace::At(node)) => node.entry().or_else(|| self.get(probe.key(), guard)),
+            Some(BottomPlace::Between(..)) => None,
             None => self.get(probe.key(), guard),
         }
     }

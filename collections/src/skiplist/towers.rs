@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use super::height::{MAX_HEIGHT, random_height};
 use crate::map::Below;
-use crate::node::{Garbage, Head, Key, NewNode, Node, Range, State};
+use crate::node::{Garbage, Head, Key, NewNode, Node, NodeState, Range};
 use crate::{Direction, EntryRef, Guard, KeyRange, Visit};
 
 /// A reverse scan takes stretches of up to about 2^this nodes at a time.
@@ -24,7 +24,7 @@ const LONGEST_STRETCH_LEVEL: usize = 4;
 const SAMPLE_WIDTH: usize = 32;
 
 /// The nodes of a skip list.
-pub(super) struct Towers<S: State> {
+pub(super) struct Towers<S: NodeState> {
     head: Head<S>,
     /// Where searches start. No tower is higher, unless the list calls `drop_empty_levels`.
     levels: AtomicUsize,
@@ -36,7 +36,7 @@ pub(super) struct Path<'g, S> {
     pub succs: [Option<Node<'g, S>>; MAX_HEIGHT],
 }
 
-impl<'g, S: State> Path<'g, S> {
+impl<'g, S: NodeState> Path<'g, S> {
     /// Links a new node from the bottom up. The caller's locks keep the path true.
     #[inline]
     pub fn link(&self, node: Node<'g, S>) {
@@ -56,13 +56,13 @@ impl<'g, S: State> Path<'g, S> {
     }
 }
 
-impl<S: State> Default for Towers<S> {
+impl<S: NodeState> Default for Towers<S> {
     fn default() -> Towers<S> {
         Towers { head: Head::new(MAX_HEIGHT), levels: AtomicUsize::new(1) }
     }
 }
 
-impl<S: State> Towers<S> {
+impl<S: NodeState> Towers<S> {
     #[inline]
     pub fn head<'g>(&'g self, guard: &'g Guard) -> Node<'g, S> {
         self.head.node(guard)
@@ -116,7 +116,7 @@ impl<S: State> Towers<S> {
         for level in (0..self.levels()).rev() {
             let mut curr = pred.next(level);
             while let Some(node) = curr {
-                // Either this node or the one below is next: wait for both at once.
+                // The search goes on to this node or to the one below, so both are fetched at once.
                 pred.prefetch_next(level.saturating_sub(1));
                 let link = node.link(level);
                 match node.key().cmp(&key) {
@@ -199,7 +199,8 @@ impl<S: State> Towers<S> {
                 curr = link.next;
             }
             if level > 0 {
-                // One of some equal parts, with a chance in proportion to its nodes.
+                // The run is cut into nearly equal parts, and each part's chance is in proportion
+                // to its nodes.
                 let width = run.len().div_ceil(run.len().div_ceil(SAMPLE_WIDTH));
                 let first = below(run.len()) / width * width;
                 (start, end) = (run[first], run.get(first + width).copied().or(end));
@@ -250,7 +251,7 @@ impl<S: State> Towers<S> {
 
 /// Walks the bottom level. The upper links tell where it will be later, so it fetches those nodes.
 #[inline]
-fn fetching_ahead<S: State>(start: Node<'_, S>) -> impl Iterator<Item = Node<'_, S>> {
+fn fetching_ahead<S: NodeState>(start: Node<'_, S>) -> impl Iterator<Item = Node<'_, S>> {
     start.onwards().inspect(|node| {
         let top = node.height() - 1;
         node.prefetch_entry();

@@ -11,7 +11,7 @@
 use std::time::Duration;
 use std::{hint, thread};
 
-use super::treiber::{Node, TreiberStack};
+use super::treiber::{StackNode, TreiberStack};
 use super::{Stack, random};
 
 /// The first limit is this many microseconds of sleep, or turns of a spin.
@@ -72,7 +72,7 @@ impl<T> BackoffStack<T> {
 
 impl<T: Send> Stack<T> for BackoffStack<T> {
     fn push(&self, value: T) {
-        let mut node = Node::new(value);
+        let mut node = StackNode::new(value);
         let mut backoff = Backoff::new(self.wait);
         while let Err(refused) = self.stack.try_push(node) {
             node = refused;

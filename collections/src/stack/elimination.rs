@@ -22,8 +22,8 @@ use std::{array, fmt};
 
 use crossbeam_utils::CachePadded;
 
-use super::exchanger::{Exchanger, Outcome};
-use super::treiber::{Node, TreiberStack};
+use super::exchanger::{ExchangeOutcome, Exchanger};
+use super::treiber::{StackNode, TreiberStack};
 use super::{Stack, random};
 use crate::counter::SloppyCounter;
 
@@ -49,11 +49,11 @@ impl<T> EliminationArray<T> {
     }
 
     /// The range is only a hint, so a racing change may be lost.
-    fn adapt(&self, outcome: Outcome) {
+    fn adapt(&self, outcome: ExchangeOutcome) {
         let range = self.range.load(Relaxed);
         let adapted = match outcome {
-            Outcome::Exchanged | Outcome::Crowded => EXCHANGERS.min(range + 1),
-            Outcome::TimedOut => (range / 2).max(1),
+            ExchangeOutcome::Exchanged | ExchangeOutcome::Crowded => EXCHANGERS.min(range + 1),
+            ExchangeOutcome::TimedOut => (range / 2).max(1),
         };
         if adapted != range {
             self.range.store(adapted, Relaxed);
@@ -64,7 +64,7 @@ impl<T> EliminationArray<T> {
 /// A lock-free stack on which contending pushes and pops cancel out.
 pub struct EliminationStack<T> {
     stack: TreiberStack<T>,
-    array: Box<EliminationArray<Node<T>>>,
+    array: Box<EliminationArray<StackNode<T>>>,
     eliminations: SloppyCounter,
 }
 
@@ -74,7 +74,8 @@ impl<T> EliminationStack<T> {
         EliminationStack {
             stack: TreiberStack::new(),
             array: Box::new(EliminationArray::new()),
-            // Only ever read exactly, so nothing need move to the global value.
+            // The count is only ever read exactly, so no thread needs to flush its share to the
+            // global value.
             eliminations: SloppyCounter::new(u64::MAX),
         }
     }
@@ -82,7 +83,7 @@ impl<T> EliminationStack<T> {
 
 impl<T: Send> Stack<T> for EliminationStack<T> {
     fn push(&self, value: T) {
-        let mut hand = Some(Node::new(value));
+        let mut hand = Some(StackNode::new(value));
         while let Some(node) = hand {
             let Err(refused) = self.stack.try_push(node) else { return };
             hand = Some(refused);
@@ -131,10 +132,10 @@ mod tests {
     #[test]
     fn the_range_grows_on_collisions_and_shrinks_on_time_outs() {
         let array = EliminationArray::<u32>::new();
-        array.adapt(Outcome::Exchanged);
-        array.adapt(Outcome::Crowded);
+        array.adapt(ExchangeOutcome::Exchanged);
+        array.adapt(ExchangeOutcome::Crowded);
         assert_eq!(array.range.load(Relaxed), 3);
-        (0..100).for_each(|_| array.adapt(Outcome::Crowded));
+        (0..100).for_each(|_| array.adapt(ExchangeOutcome::Crowded));
         for range in [EXCHANGERS, 8, 4, 2, 1, 1] {
             assert_eq!(array.range.load(Relaxed), range);
             array.visit(&mut None);

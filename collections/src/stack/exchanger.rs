@@ -37,7 +37,7 @@ const STATE_BITS: usize = 3;
 
 /// How a visit to an exchanger ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(super) enum ExchangeOutcome {
     /// The item changed hands.
     Exchanged,
     /// Other threads were using the slot, and none of them was a partner.
@@ -59,14 +59,14 @@ impl<T> Exchanger<T> {
 
     /// Gives away the item in `hand`, or fills an empty hand, waiting for a partner for at most
     /// `patience` turns of a spin. Unless the outcome is `Exchanged`, the hand is as it was.
-    pub fn exchange(&self, hand: &mut Option<Box<T>>, patience: u32) -> Outcome {
+    pub fn exchange(&self, hand: &mut Option<Box<T>>, patience: u32) -> ExchangeOutcome {
         let mine = hand.take().map_or(ptr::null_mut(), Box::into_raw);
         let seen = self.slot.load(Relaxed);
         step();
         let (outcome, held) = match state(seen) {
             EMPTY => self.wait(mine, patience),
             WAITING if item(seen).is_null() != mine.is_null() => self.answer(seen, mine),
-            _ => (Outcome::Crowded, mine),
+            _ => (ExchangeOutcome::Crowded, mine),
         };
         // SAFETY: `held` is either our own box, which nobody took, or one that its owner gave up
         // and that we alone took from the slot, with acquire ordering.
@@ -75,10 +75,10 @@ impl<T> Exchanger<T> {
     }
 
     /// The first thread's part. Returns the item it ends up with.
-    fn wait(&self, mine: *mut T, patience: u32) -> (Outcome, *mut T) {
+    fn wait(&self, mine: *mut T, patience: u32) -> (ExchangeOutcome, *mut T) {
         let offer = word(mine, WAITING);
         if self.slot.compare_exchange(ptr::null_mut(), offer, Release, Relaxed).is_err() {
-            return (Outcome::Crowded, mine);
+            return (ExchangeOutcome::Crowded, mine);
         }
         step();
         for _ in 0..patience {
@@ -90,17 +90,21 @@ impl<T> Exchanger<T> {
         step();
         // One swap both withdraws and collects, so an answer at the last moment is not lost.
         let last = self.slot.swap(ptr::null_mut(), Acquire);
-        let outcome = if state(last) == ANSWERED { Outcome::Exchanged } else { Outcome::TimedOut };
+        let outcome = if state(last) == ANSWERED {
+            ExchangeOutcome::Exchanged
+        } else {
+            ExchangeOutcome::TimedOut
+        };
         (outcome, item(last))
     }
 
     /// The second thread's part. Returns the item it ends up with.
-    fn answer(&self, offer: *mut T, mine: *mut T) -> (Outcome, *mut T) {
+    fn answer(&self, offer: *mut T, mine: *mut T) -> (ExchangeOutcome, *mut T) {
         // The offer may have been withdrawn and an equal one made. That is as good a partner, so
         // long as the pointer comes from the swap and not from the earlier load.
         match self.slot.compare_exchange(offer, word(mine, ANSWERED), AcqRel, Relaxed) {
-            Ok(taken) => (Outcome::Exchanged, item(taken)),
-            Err(_) => (Outcome::Crowded, mine),
+            Ok(taken) => (ExchangeOutcome::Exchanged, item(taken)),
+            Err(_) => (ExchangeOutcome::Crowded, mine),
         }
     }
 }
@@ -128,7 +132,7 @@ mod tests {
         let exchanger = Exchanger::new();
         for before in [Some(Box::new(7u32)), None] {
             let mut hand = before.clone();
-            assert_eq!(exchanger.exchange(&mut hand, 10), Outcome::TimedOut);
+            assert_eq!(exchanger.exchange(&mut hand, 10), ExchangeOutcome::TimedOut);
             assert_eq!(hand, before);
         }
     }
@@ -147,9 +151,9 @@ mod tests {
                 while state(exchanger.slot.load(Relaxed)) != WAITING {
                     thread::yield_now();
                 }
-                assert_eq!(exchanger.exchange(&mut alike_hand, 0), Outcome::Crowded);
-                assert_eq!(exchanger.exchange(&mut opposite_hand, 0), Outcome::Exchanged);
-                assert_eq!(waiter.join().unwrap(), Outcome::Exchanged);
+                assert_eq!(exchanger.exchange(&mut alike_hand, 0), ExchangeOutcome::Crowded);
+                assert_eq!(exchanger.exchange(&mut opposite_hand, 0), ExchangeOutcome::Exchanged);
+                assert_eq!(waiter.join().unwrap(), ExchangeOutcome::Exchanged);
             });
             assert_eq!((first_hand, opposite_hand, alike_hand), (opposite, first, alike));
             assert!(exchanger.slot.load(Relaxed).is_null());

@@ -23,7 +23,8 @@ mod tests {
         thread_local!(static ON_EXIT: OnceCell<DrawsOnExit> = const { OnceCell::new() });
         let (sender, drawn) = channel();
         std::thread::spawn(move || {
-            // Made before any state that a draw needs, and so dropped after it.
+            // This thread-local is made before any state that a draw needs, so it is dropped after
+            // that state.
             ON_EXIT.with(|cell| _ = cell.set(DrawsOnExit(sender)));
             super::below(10);
         });

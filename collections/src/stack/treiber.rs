@@ -26,14 +26,14 @@ use super::Stack;
 use crate::pin;
 use crate::schedule::step;
 
-pub(super) struct Node<T> {
+pub(super) struct StackNode<T> {
     pub value: T,
-    next: AtomicPtr<Node<T>>,
+    next: AtomicPtr<StackNode<T>>,
 }
 
-impl<T> Node<T> {
+impl<T> StackNode<T> {
     pub fn new(value: T) -> Box<Self> {
-        Box::new(Node { value, next: AtomicPtr::default() })
+        Box::new(StackNode { value, next: AtomicPtr::default() })
     }
 }
 
@@ -42,7 +42,7 @@ pub(super) struct Contended;
 
 /// A lock-free stack that retries at once under contention.
 pub struct TreiberStack<T> {
-    top: CachePadded<AtomicPtr<Node<T>>>,
+    top: CachePadded<AtomicPtr<StackNode<T>>>,
     /// Like a mutex, the stack moves values between threads and never shares one.
     values: PhantomData<Mutex<T>>,
 }
@@ -55,7 +55,7 @@ impl<T> TreiberStack<T> {
 
     /// One attempt at a push, which gives the node back if it fails. Each attempt pins for itself,
     /// so that a caller who waits between attempts holds back no garbage.
-    pub(super) fn try_push(&self, mut node: Box<Node<T>>) -> Result<(), Box<Node<T>>> {
+    pub(super) fn try_push(&self, mut node: Box<StackNode<T>>) -> Result<(), Box<StackNode<T>>> {
         let _guard = pin();
         let top = self.top.load(Relaxed);
         *node.next.get_mut() = top;
@@ -86,7 +86,7 @@ impl<T> TreiberStack<T> {
         // nobody who pins later can reach it. Freeing it as uninitialised runs none of `T`'s code.
         unsafe {
             let value = (&raw const (*top).value).read();
-            guard.retire(move || drop(Box::from_raw(top.cast::<MaybeUninit<Node<T>>>())));
+            guard.retire(move || drop(Box::from_raw(top.cast::<MaybeUninit<StackNode<T>>>())));
             Ok(Some(value))
         }
     }
@@ -94,7 +94,7 @@ impl<T> TreiberStack<T> {
 
 impl<T: Send> Stack<T> for TreiberStack<T> {
     fn push(&self, value: T) {
-        let mut node = Node::new(value);
+        let mut node = StackNode::new(value);
         while let Err(refused) = self.try_push(node) {
             node = refused;
         }

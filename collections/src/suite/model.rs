@@ -31,9 +31,10 @@ enum Step {
 
 /// Keys that often repeat, begin with one another, and differ only around their eighth byte.
 fn key() -> impl Strategy<Value = Vec<u8>> {
-    let stems: &[&[u8]] = &[b"", b"\0\0\0\0\0\0", &[0xff; 7], b"a stem of more than two words"];
-    (select(stems), vec(select(&[0, 0x7f, 0xff][..]), 0..4))
-        .prop_map(|(stem, ending)| [stem, &ending].concat())
+    let prefixes: &[&[u8]] =
+        &[b"", b"\0\0\0\0\0\0", &[0xff; 7], b"a prefix of more than two words"];
+    (select(prefixes), vec(select(&[0, 0x7f, 0xff][..]), 0..4))
+        .prop_map(|(prefix, ending)| [prefix, &ending].concat())
 }
 
 fn step() -> impl Strategy<Value = Step> {

@@ -177,7 +177,11 @@ fn edits_follow_a_model_and_leave_saved_states_alone() {
             match kind {
                 0 => drop(model.remove(&key)),
                 1 => drop(model.insert(key.clone(), (data, time))),
-                2 | 3 => model.get_mut(&key).into_iter().for_each(|state| state.1 = time),
+                2 | 3 => {
+                    if let Some(state) = model.get_mut(&key) {
+                        state.1 = time;
+                    }
+                }
                 _ => {
                     let value = &mut model.entry(key.clone()).or_default().0;
                     value.resize(value.len().max(offset + data.len()), 0);

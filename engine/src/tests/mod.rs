@@ -201,7 +201,7 @@ fn a_lock_stops_only_what_it_covers_and_the_sweeper_goes_round_it() {
 
 /// The address of a value's first byte, which moves if the value is copied.
 fn address(access: &mut Access, key: &Probe) -> *const u8 {
-    access.get(key, |record| record.unwrap().value.pieces(0..1).next().unwrap().as_ptr()).unwrap()
+    access.get(key, |record| record.unwrap().value.chunks(0..1).next().unwrap().as_ptr()).unwrap()
 }
 
 #[test]

@@ -52,7 +52,7 @@ fn place(cx: &Context, request: &Request) -> Outcome<(usize, u8)> {
 }
 
 fn byte_at(value: Value, index: usize) -> Option<u8> {
-    value.pieces(index..value.len()).next().map(|piece| piece[0])
+    value.chunks(index..value.len()).next().map(|chunk| chunk[0])
 }
 
 fn setbit(cx: &mut Context, request: &Request) -> Outcome {
@@ -142,7 +142,7 @@ fn count_ones(value: Value, bits: Range<usize>) -> usize {
     let edge = |index, mask: u8| ones(&[byte_at(value, index).unwrap_or(0) & mask]);
     let before = edge(bytes.start, !(0xff >> (bits.start % 8)));
     let after = edge(bytes.end - 1, !(0xff << (8 * bytes.end - bits.end)));
-    value.pieces(bytes).map(ones).sum::<usize>() - before - after
+    value.chunks(bytes).map(ones).sum::<usize>() - before - after
 }
 
 fn bitpos(cx: &mut Context, request: &Request) -> Outcome {
@@ -184,14 +184,14 @@ fn find(
         return Ok(Some(at));
     }
     let mut start = bytes.start + 1;
-    for piece in value.pieces(start..bytes.end) {
-        access.spend(piece.len())?;
+    for chunk in value.chunks(start..bytes.end) {
+        access.spend(chunk.len())?;
         let skipped =
-            16 * piece.as_chunks().0.iter().take_while(|&&run| run == [other; 16]).count();
-        if let Some(at) = (skipped..piece.len()).find(|&at| piece[at] != other) {
-            return Ok(within_byte(start + at, piece[at] ^ other));
+            16 * chunk.as_chunks().0.iter().take_while(|&&run| run == [other; 16]).count();
+        if let Some(at) = (skipped..chunk.len()).find(|&at| chunk[at] != other) {
+            return Ok(within_byte(start + at, chunk[at] ^ other));
         }
-        start += piece.len();
+        start += chunk.len();
     }
     Ok(None)
 }
@@ -258,9 +258,9 @@ impl Operation {
 }
 
 fn zip_into(mut result: &mut [u8], value: Value, combine: impl Fn(u8, u8) -> u8) {
-    for piece in value.pieces(0..value.len().min(result.len())) {
+    for chunk in value.chunks(0..value.len().min(result.len())) {
         let part;
-        (part, result) = result.split_at_mut(piece.len());
-        part.iter_mut().zip(piece).for_each(|(a, &b)| *a = combine(*a, b));
+        (part, result) = result.split_at_mut(chunk.len());
+        part.iter_mut().zip(chunk).for_each(|(a, &b)| *a = combine(*a, b));
     }
 }

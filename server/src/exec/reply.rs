@@ -112,7 +112,7 @@ impl<'a> Reply<'a> {
     #[inline(never)]
     pub fn part(&mut self, value: Value, range: Range<usize>) -> Outcome {
         self.check_room(range.len())?;
-        self.bulk_from(range.len(), value.pieces(range));
+        self.bulk_from(range.len(), value.chunks(range));
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Release;
 
 use super::UnrolledSkipList;
 use super::fragment::Sought;
-use super::node::Node;
+use super::node::UnrolledNode;
 use super::version::{Locked, Seen};
 use crate::Guard;
 use crate::block::Compaction;
@@ -33,9 +33,9 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
                     continue;
                 }
                 let Some(node) = node else { return };
-                key = node.next().map(Node::low);
+                key = node.next().map(UnrolledNode::low);
                 // SAFETY: it is the child's own pointer, and the guard keeps the child alive.
-                if unsafe { Node::<CAP>::should_move(raw, why) }
+                if unsafe { UnrolledNode::<CAP>::should_move(raw, why) }
                     && self.replace(parent, slot).is_some()
                 {
                     // SAFETY: its parent and both its neighbours now point to the copy.
@@ -45,7 +45,8 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         }
     }
 
-    /// Puts a copy in the place of a child, which dies. `None` if a node was busy or has changed.
+    /// Replaces a child with a copy, and marks the child dead. Gives `None` if a node was locked or
+    /// has changed.
     pub(super) fn replace(&self, parent: Seen<CAP>, slot: usize) -> Option<()> {
         let parent = parent.try_lock()?;
         let node = parent.child(slot)?;
@@ -56,9 +57,13 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         };
         let (new, copy) = self.new_node(old.level, old.low());
         copy.copy_all(&old);
-        before.iter().for_each(|before| before.next.store(new, Release));
+        if let Some(before) = &before {
+            before.next.store(new, Release);
+        }
         step();
-        old.next().iter().for_each(|after| after.prev.store(new, Release));
+        if let Some(after) = old.next() {
+            after.prev.store(new, Release);
+        }
         parent.replace(slot, new.cast());
         old.kill();
         Some(())
@@ -67,8 +72,8 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
 
 /// Locks `before`, if it is still the neighbour of `node`.
 fn lock_if_before<'g, const CAP: usize>(
-    before: &'g Node<CAP>,
-    node: &Node<CAP>,
+    before: &'g UnrolledNode<CAP>,
+    node: &UnrolledNode<CAP>,
 ) -> Option<Locked<'g, CAP>> {
     step();
     before.try_lock_now().filter(|before| before.next().is_some_and(|next| ptr::eq(next, node)))

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::ptr;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use super::fragment::{self, LOWEST, Stem, VACANT};
-use super::node::Node;
+use super::fragment::{self, CommonPrefix, LOWEST, VACANT};
+use super::node::UnrolledNode;
 use super::version::Locked;
 use crate::prefetch::prefetch;
 use crate::schedule::step;
@@ -54,8 +54,8 @@ impl<const CAP: usize> Locked<'_, CAP> {
     }
 
     #[inline(always)]
-    fn set_stem(&self, stem: Stem) {
-        self.stem.store(stem.0, Relaxed);
+    fn set_common_prefix(&self, prefix: CommonPrefix) {
+        self.common_prefix.store(prefix.0, Relaxed);
     }
 
     #[inline(always)]
@@ -64,7 +64,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
     }
 
     /// Gives a new node above the leaves its first child.
-    pub fn adopt(&self, child: *mut Node<CAP>) {
+    pub fn adopt(&self, child: *mut UnrolledNode<CAP>) {
         self.write(0, LOWEST, child.cast());
         self.set_count(1);
     }
@@ -87,7 +87,8 @@ impl<const CAP: usize> Locked<'_, CAP> {
         self.replace(slot, pointer);
         self.set_count(count + 1);
         self.note_insert(slot);
-        // A new top has no stem yet, and would make every key that passes change its fragment.
+        // A new top node has no common prefix yet, so each search would have to recompute its
+        // fragment there.
         let opens_a_level = self.level > 0 && count == 1;
         if !shares_prefix
             || fragment::is_cut_short(fragment) && (opens_a_level || self.is_needlessly_tied(slot))
@@ -118,7 +119,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
         self.set_count(last);
         if last == self.first_keyed() {
             // No key is left to read the prefix from.
-            self.set_stem(Stem::EMPTY);
+            self.set_common_prefix(CommonPrefix::EMPTY);
         }
     }
 
@@ -137,7 +138,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
     pub fn copy_all(&self, source: &Self) {
         self.copy(source, 0..source.count(), |from| from);
         self.set_count(source.count());
-        self.set_stem(source.stem());
+        self.set_common_prefix(source.common_prefix());
         self.fenced.store(source.fenced.load(Relaxed), Relaxed);
         self.next.store(source.next.load(Relaxed), Relaxed);
         self.prev.store(source.prev.load(Relaxed), Relaxed);
@@ -155,7 +156,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
         }
         self.set_count(kept);
         right.set_count(count - kept);
-        right.set_stem(self.stem());
+        right.set_common_prefix(self.common_prefix());
         for half in [self, right] {
             half.measure_fences();
             if half.could_fit_better() {
@@ -168,7 +169,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
     pub fn absorb(&self, right: &Self) {
         let count = self.count();
         if count == 0 {
-            self.set_stem(right.stem());
+            self.set_common_prefix(right.common_prefix());
         }
         self.copy(right, 0..right.count(), |from| count + from);
         step();
@@ -195,8 +196,9 @@ impl<const CAP: usize> Locked<'_, CAP> {
             && fragment::start_alike(self.fragment(start), self.fragment(end - 1))
     }
 
-    /// Whether a node whose range has narrowed might gain from [`Self::refit`]: by parting ties, or
-    /// by holding keys whole. Otherwise it keeps the stem that its neighbours are likely to have.
+    /// Whether a node whose range has narrowed might gain from [`Self::refit`]: by breaking ties,
+    /// or by holding keys whole. Otherwise it keeps the common prefix that its neighbours are likely
+    /// to have.
     fn could_fit_better(&self) -> bool {
         let (skip, fenced) = (self.skip(), self.fenced());
         let mut cut =
@@ -209,8 +211,9 @@ impl<const CAP: usize> Locked<'_, CAP> {
 
     /// Chooses `skip` afresh and recomputes the fragments, which means reading every key.
     ///
-    /// A long stem that the fences do not share makes each search read a key, so it is chosen only
-    /// to part tied fragments. Skipping no more than the longest key needs spares later refits.
+    /// A long common prefix that the fences do not share makes each search read a key, so it is
+    /// chosen only to break ties between fragments. The prefix is no longer than the longest key
+    /// needs, which makes later refits rarer.
     #[cold]
     fn refit(&self) {
         let slots = self.keyed_slots();
@@ -229,7 +232,7 @@ impl<const CAP: usize> Locked<'_, CAP> {
 
     fn set_skip(&self, skip: usize) {
         let example = if skip <= self.fenced() { self.low() } else { self.key(self.first_keyed()) };
-        self.set_stem(Stem::of(example, skip));
+        self.set_common_prefix(CommonPrefix::of(example, skip));
         step();
         for slot in self.keyed_slots() {
             self.set_key(slot, self.key(slot), skip);

@@ -15,7 +15,7 @@ use std::sync::atomic::fence;
 
 use super::UnrolledSkipList;
 use super::fragment::Sought;
-use super::node::Node;
+use super::node::UnrolledNode;
 use super::version::{Locked, Seen};
 use crate::map::Expired;
 use crate::prefetch::prefetch;
@@ -25,7 +25,7 @@ use crate::{Guard, Probe, record};
 /// The most leaves that one call sweeps.
 const LEAVES_AT_ONCE: usize = 8;
 
-impl<const CAP: usize> Node<CAP> {
+impl<const CAP: usize> UnrolledNode<CAP> {
     #[inline(always)]
     pub(super) fn earliest(&self) -> u64 {
         self.earliest.load(Relaxed)
@@ -52,7 +52,7 @@ impl<const CAP: usize> Node<CAP> {
     }
 
     fn fence_after(&self) -> Option<&[u8]> {
-        self.next().map(Node::low)
+        self.next().map(UnrolledNode::low)
     }
 }
 
@@ -70,7 +70,8 @@ impl<const CAP: usize> Locked<'_, CAP> {
 }
 
 impl<const CAP: usize> Seen<'_, CAP> {
-    /// Makes the bound no later than `time`, and says if it was. `None` if the node has changed.
+    /// Lowers the bound to `time` if it is later, and says whether it was. Gives `None` if the node
+    /// has changed.
     #[inline(always)]
     fn try_lower(self, time: u64) -> Option<bool> {
         if self.node.earliest() <= time {
@@ -132,7 +133,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             if !due.is_empty() {
                 expired(&due);
             }
-            // The leaf, and each node above of which it was the last part.
+            // The sweep has finished the leaf, and each ancestor whose last leaf that was.
             let passed = path.iter().rev().take_while(|node| node.fence_after() == fence);
             is_due.then_some(last.node).iter().chain(passed).for_each(|node| node.tighten());
             from = fence?;
@@ -146,7 +147,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         &'g self,
         from: &[u8],
         now: u64,
-        path: &mut Vec<&'g Node<CAP>>,
+        path: &mut Vec<&'g UnrolledNode<CAP>>,
         guard: &'g Guard,
     ) -> Option<Seen<'g, CAP>> {
         path.clear();

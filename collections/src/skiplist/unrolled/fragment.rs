@@ -17,26 +17,26 @@ pub(super) const VACANT: i64 = i64::MAX;
 const CUT_SHORT: u8 = WIDTH as u8 + 2;
 
 /// The prefix that a node's fragments leave out, in one word: a short one's bytes above its length,
-/// or a long one's length above [`Stem::LONG`].
+/// or a long one's length above [`CommonPrefix::LONG`].
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Stem(pub u64);
+pub(super) struct CommonPrefix(pub u64);
 
-impl Stem {
-    pub const EMPTY: Stem = Stem(0);
+impl CommonPrefix {
+    pub const EMPTY: CommonPrefix = CommonPrefix(0);
     const LONG: u8 = WIDTH as u8 + 1;
 
     /// The first `len` bytes of a key.
     #[inline(always)]
-    pub fn of(key: &[u8], len: usize) -> Stem {
-        Stem(match len {
+    pub fn of(key: &[u8], len: usize) -> CommonPrefix {
+        CommonPrefix(match len {
             ..=WIDTH => first_word(key) & !(u64::MAX >> (8 * len)) | len as u64,
-            _ => (len as u64) << 8 | u64::from(Stem::LONG),
+            _ => (len as u64) << 8 | u64::from(CommonPrefix::LONG),
         })
     }
 
     #[inline(always)]
     pub fn is_long(self) -> bool {
-        self.0 as u8 == Stem::LONG
+        self.0 as u8 == CommonPrefix::LONG
     }
 
     #[inline(always)]
@@ -45,28 +45,30 @@ impl Stem {
     }
 }
 
-/// A key on its way down, and its latest fragment, since the nodes it meets mostly skip alike.
+/// The key that a search looks for. It keeps its latest fragment, because most nodes on the way
+/// have the same common prefix.
 #[derive(Clone, Copy)]
 pub(super) struct Sought<'k> {
     pub key: &'k [u8],
-    stem: Stem,
+    prefix: CommonPrefix,
     fragment: i64,
 }
 
 impl<'k> Sought<'k> {
     #[inline(always)]
     pub fn new(key: &'k [u8]) -> Self {
-        Sought { key, stem: Stem::EMPTY, fragment: of(key, 0) }
+        Sought { key, prefix: CommonPrefix::EMPTY, fragment: of(key, 0) }
     }
 
-    /// The fragment past a stem, unless the stem shows that the key does not start with it.
+    /// The key's fragment after a common prefix, or `None` if the key plainly does not start with
+    /// that prefix.
     #[inline(always)]
-    pub fn fragment(&mut self, stem: Stem) -> Option<i64> {
-        if stem != self.stem {
-            if self.key.len() < stem.len() || Stem::of(self.key, stem.len()) != stem {
+    pub fn fragment(&mut self, prefix: CommonPrefix) -> Option<i64> {
+        if prefix != self.prefix {
+            if self.key.len() < prefix.len() || CommonPrefix::of(self.key, prefix.len()) != prefix {
                 return None;
             }
-            (self.stem, self.fragment) = (stem, of(self.key, stem.len()));
+            (self.prefix, self.fragment) = (prefix, of(self.key, prefix.len()));
         }
         Some(self.fragment)
     }

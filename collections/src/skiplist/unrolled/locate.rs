@@ -9,9 +9,9 @@
 use std::ptr;
 
 use super::fragment::Sought;
-use super::node::Node;
+use super::node::UnrolledNode;
 use super::rank::Ranker;
-use super::search::{Position, Tie};
+use super::search::{SlotPosition, Tie};
 use super::version::Seen;
 use super::{Spot, UnrolledSkipList};
 use crate::map::Hint;
@@ -21,10 +21,10 @@ use crate::{Guard, Probe};
 /// Keys that go down together.
 const GROUP: usize = 64;
 
-/// How many keys ahead a node is asked for, and an entry.
+/// How many keys ahead of the current one a node is prefetched, and below that an entry.
 const NODES_AHEAD: usize = 12;
 const ENTRIES_AHEAD: usize = 16;
-/// The most bytes of an entry that are asked for ahead.
+/// The most bytes of an entry that are prefetched.
 const LONGEST_PREFETCH: usize = 192;
 
 /// Marks a hint's slot as a [`Tie`]. Breaking it would have meant waiting for the entry.
@@ -36,7 +36,7 @@ struct Walk<'g, const CAP: usize> {
     sought: Sought<'g>,
     parent: Seen<'g, CAP>,
     /// The node to search next, or `None` once the key has dropped out.
-    node: Option<&'g Node<CAP>>,
+    node: Option<&'g UnrolledNode<CAP>>,
 }
 
 impl<'g, const CAP: usize> Walk<'g, CAP> {
@@ -48,7 +48,7 @@ impl<'g, const CAP: usize> Walk<'g, CAP> {
     }
 }
 
-/// The walk at `index`, once the node of a later one has been asked for.
+/// Prefetches the node of a later walk, and returns the walk at `index`.
 #[inline(always)]
 fn take_turn<'w, 'g, const CAP: usize>(
     walks: &'w mut [Walk<'g, CAP>],
@@ -96,11 +96,12 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             let walk = take_turn(walks, index);
             let Some(Seen { node: leaf, version }) = walk.enter() else { continue };
             let (index, slot, found) = match leaf.search_fragments(&mut walk.sought, ranker) {
-                Ok(Position { slot, found }) => (slot, slot as u32, found),
+                Ok(SlotPosition { slot, found }) => (slot, slot as u32, found),
                 Err(tie) => (tie.slot, tie.slot as u32 | TIED, true),
             };
             prefetch(leaf.pointers.as_ptr().wrapping_add(index));
-            // A miss is overwritten rather than skipped, since that branch would be a coin toss.
+            // A miss is overwritten instead of skipped, because a branch here would be
+            // unpredictable.
             found_slots[hits] = Some((leaf, index));
             hits += usize::from(found);
             let (map, node) = (ptr::from_ref(self).cast(), ptr::from_ref(leaf).cast());
@@ -144,7 +145,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         let Hint { slot, found, ahead, ahead_len, .. } = probe.hint;
         prefetch_span(ahead, ahead_len.into());
         let position = match (slot & TIED, (slot & !TIED) as usize) {
-            (0, slot) => Position { slot, found },
+            (0, slot) => SlotPosition { slot, found },
             (_, slot) => leaf.node.break_tie(probe.key(), Tie { slot }),
         };
         match Spot::confirm(leaf, position) {

@@ -4,6 +4,12 @@
 //! above holds one slot for each node of a run on the level below. A key is promoted when its node
 //! splits, not by the toss of a coin, so every search visits exactly one node on each level.
 //!
+//! That makes it a B+ tree in all but name, and it is synchronised as one, by *optimistic lock
+//! coupling*. Each node has a version lock. A reader notes a child's version and then checks its
+//! parent's, and starts again if either has changed. A writer upgrades that read to a lock on the
+//! leaf. It departs from the usual B+ tree in three ways: every level is linked in both directions,
+//! each node keeps its low fence, and a node holds key fragments instead of keys.
+//!
 //! Invariants:
 //! 1. A node covers the keys from its `low` fence, which never changes, up to the next node's. The
 //!    nodes of a level cover all keys, and the top level has one node.
@@ -55,9 +61,9 @@ use std::sync::atomic::{AtomicIsize, AtomicPtr};
 use crossbeam_utils::CachePadded;
 
 use self::fragment::Sought;
-use self::node::Node;
+use self::node::UnrolledNode;
 use self::rank::Ranker;
-use self::search::Position;
+use self::search::SlotPosition;
 use self::version::Seen;
 use crate::block::Compaction;
 use crate::map::{Below, Expired, ask};
@@ -68,11 +74,11 @@ use crate::{Change, Decide, Direction, EntryRef, Guard, KeyRange, OrderedMap, Pr
 const SLOTS: usize = 28;
 
 /// Scattered inserts leave nodes about four fifths full, and a twentieth lie above the leaves.
-pub(crate) const BYTES_PER_KEY: usize = size_of::<Node<SLOTS>>() * 4 / (3 * SLOTS);
+pub(crate) const BYTES_PER_KEY: usize = size_of::<UnrolledNode<SLOTS>>() * 4 / (3 * SLOTS);
 
 /// `CAP` is the number of slots in a node: a multiple of four, up to 32.
 pub(crate) struct UnrolledSkipList<const CAP: usize = SLOTS> {
-    top: AtomicPtr<Node<CAP>>,
+    top: AtomicPtr<UnrolledNode<CAP>>,
     ranker: Ranker,
     /// The bytes that nodes have gained since [`OrderedMap::take_node_growth`].
     growth: CachePadded<AtomicIsize>,
@@ -88,7 +94,7 @@ struct Spot<'g, const CAP: usize> {
 impl<'g, const CAP: usize> Spot<'g, CAP> {
     /// `None` if the leaf has changed, so that the position means nothing.
     #[inline(always)]
-    fn confirm(leaf: Seen<'g, CAP>, Position { slot, found }: Position) -> Option<Self> {
+    fn confirm(leaf: Seen<'g, CAP>, SlotPosition { slot, found }: SlotPosition) -> Option<Self> {
         let entry = if found { leaf.node.entry(slot) } else { None };
         leaf.is_current().then_some(Spot { leaf, slot, entry })
     }
@@ -96,7 +102,7 @@ impl<'g, const CAP: usize> Spot<'g, CAP> {
 
 impl<const CAP: usize> Default for UnrolledSkipList<CAP> {
     fn default() -> Self {
-        let top = AtomicPtr::new(Node::allocate(0, &[]));
+        let top = AtomicPtr::new(UnrolledNode::allocate(0, &[]));
         UnrolledSkipList { top, ranker: Ranker::fastest(), growth: CachePadded::default() }
     }
 }
@@ -120,7 +126,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         &'g self,
         level: u8,
         guard: &'g Guard,
-        mut choose: impl FnMut(&Node<CAP>) -> usize,
+        mut choose: impl FnMut(&UnrolledNode<CAP>) -> usize,
     ) -> Seen<'g, CAP> {
         let mut seen = self.read_top(guard);
         while seen.node.level > level {
@@ -205,7 +211,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
                 Err(unapplied) => change = unapplied,
             }
             spot = self.seek_near(key, spot.leaf, guard);
-            // A change to the leaf's other keys leaves the answer standing.
+            // If only the leaf's other keys have changed, the answer of `decide` is still valid.
             if spot.entry.map(EntryRef::as_raw) != shown.map(EntryRef::as_raw) {
                 change = ask(decide, key, spot.entry);
             }
@@ -236,8 +242,9 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             (Change::Put(new), Some(_)) => leaf.replace(spot.slot, new.into_raw().cast()),
             _ => {
                 leaf.remove(spot.slot);
-                // Not at every count in between, where a merge that did not fit still would not.
-                sparse = leaf.count() == Node::<CAP>::SPARSE || leaf.count() == 0;
+                // A merge is tried only at these counts. One that did not fit would seldom fit at
+                // the counts between them.
+                sparse = leaf.count() == UnrolledNode::<CAP>::SPARSE || leaf.count() == 0;
             }
         }
         drop(leaf);
@@ -277,7 +284,8 @@ impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
         self.scan_leaves(range, direction, guard, visit, &mut |_| ());
     }
 
-    /// Leaves that are all unchanged at the end were all as they were read when the last one was.
+    /// If no leaf has changed by the end, the scan shows the instant at which its last leaf was
+    /// read.
     fn scan_and_check<'g>(
         &'g self,
         range: KeyRange<'_>,
@@ -288,7 +296,9 @@ impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
         const MOST_LEAVES: usize = 32;
         let (mut leaves, mut count) = ([None; MOST_LEAVES], 0);
         self.scan_leaves(range, direction, guard, visit, &mut |leaf| {
-            leaves.get_mut(count).into_iter().for_each(|place| *place = Some(leaf));
+            if let Some(place) = leaves.get_mut(count) {
+                *place = Some(leaf);
+            }
             count += 1;
         });
         leaves.get(..count).is_some_and(|all| all.iter().flatten().all(|leaf| leaf.is_current()))
@@ -341,6 +351,6 @@ impl<const CAP: usize> OrderedMap for UnrolledSkipList<CAP> {
 impl<const CAP: usize> Drop for UnrolledSkipList<CAP> {
     fn drop(&mut self) {
         // SAFETY: nobody else can reach the list, and every live node hangs from the top.
-        unsafe { Node::free_with_contents(*self.top.get_mut()) }
+        unsafe { UnrolledNode::free_with_contents(*self.top.get_mut()) }
     }
 }

@@ -3,25 +3,25 @@
 //! Every field that changes is atomic, and every method here stays in bounds on a node that is
 //! being changed, so a racing read gives a wrong answer at worst and the version exposes it.
 //!
-//! A `&Node` never outlives the guard under which it was reached. Whatever the node points to is
+//! A `&UnrolledNode` never outlives the guard under which it was reached. Whatever the node points to is
 //! therefore alive for as long as the reference: see "Freeing" in the parent module.
 
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicI8, AtomicI64, AtomicPtr, AtomicU8, AtomicU32, AtomicU64};
 
-use super::fragment::{self, Stem};
+use super::fragment::{self, CommonPrefix};
 use super::tails::Tails;
-use crate::block::{self, Compaction, Shape};
+use crate::block::{self, BlockShape, Compaction};
 use crate::prefetch::{CACHE_LINE, prefetch};
 use crate::{Entry, EntryRef};
 
 /// The first half is all that a search reads; the second has the pointers.
 #[repr(C, align(64))]
-pub(super) struct Node<const CAP: usize> {
+pub(super) struct UnrolledNode<const CAP: usize> {
     pub version: AtomicU64,
-    /// The [`Stem`] that the fragments leave out. The keys in the slots all start with it.
-    pub stem: AtomicU64,
+    /// The [`CommonPrefix`] that the fragments leave out. The keys in the slots all start with it.
+    pub common_prefix: AtomicU64,
     /// How many leading bytes the fences share, and so every key that the node covers.
     pub fenced: AtomicU32,
     pub count: AtomicU8,
@@ -31,20 +31,20 @@ pub(super) struct Node<const CAP: usize> {
     pub streak: AtomicI8,
     /// Zero for a leaf.
     pub level: u8,
-    pub next: AtomicPtr<Node<CAP>>,
+    pub next: AtomicPtr<UnrolledNode<CAP>>,
     pub fragments: [AtomicI64; CAP],
-    /// To entries in a leaf, and to nodes above that.
+    /// A leaf's pointers lead to entries, and those of any other node to its children.
     pub pointers: [AtomicPtr<()>; CAP],
-    pub prev: AtomicPtr<Node<CAP>>,
+    pub prev: AtomicPtr<UnrolledNode<CAP>>,
     /// No entry below this node expires sooner.
     pub earliest: AtomicU64,
     /// An entry with no value, whose key is the low fence.
     fence: Entry,
-    /// Only above the leaves.
+    /// Only the nodes above the leaves have these.
     tails: Option<Box<Tails<CAP>>>,
 }
 
-impl<const CAP: usize> Node<CAP> {
+impl<const CAP: usize> UnrolledNode<CAP> {
     /// A node with this many slots in use, or fewer, is worth merging.
     pub const SPARSE: usize = CAP / 4;
     /// A leaf with this many vacant slots, or more, takes keys from a full sibling.
@@ -53,9 +53,9 @@ impl<const CAP: usize> Node<CAP> {
     /// An empty node, which the caller must link in or [`free`](Self::free).
     pub fn allocate(level: u8, low: &[u8]) -> *mut Self {
         const { assert!(CAP < u8::MAX as usize) };
-        let node = Node {
+        let node = UnrolledNode {
             version: AtomicU64::new(0),
-            stem: AtomicU64::new(Stem::EMPTY.0),
+            common_prefix: AtomicU64::new(CommonPrefix::EMPTY.0),
             fenced: AtomicU32::new(0),
             count: AtomicU8::new(0),
             latest: AtomicU8::new(0),
@@ -69,7 +69,7 @@ impl<const CAP: usize> Node<CAP> {
             fence: Entry::new(low, b""),
             tails: (level > 0).then(Tails::new),
         };
-        let block = block::allocate(Shape::of::<Self>()).cast::<Self>();
+        let block = block::allocate(BlockShape::of::<Self>()).cast::<Self>();
         // SAFETY: the block is unshared, and has a node's size and alignment.
         unsafe { block.write(node) };
         block.as_ptr()
@@ -83,7 +83,7 @@ impl<const CAP: usize> Node<CAP> {
         // SAFETY: the caller's promise.
         unsafe {
             node.drop_in_place();
-            block::free(NonNull::new_unchecked(node.cast()), Shape::of::<Self>());
+            block::free(NonNull::new_unchecked(node.cast()), BlockShape::of::<Self>());
         }
     }
 
@@ -117,7 +117,7 @@ impl<const CAP: usize> Node<CAP> {
     pub unsafe fn should_move(node: *mut Self, compaction: &Compaction) -> bool {
         // SAFETY: the caller's promise.
         unsafe {
-            compaction.should_move(NonNull::new_unchecked(node.cast()), Shape::of::<Self>())
+            compaction.should_move(NonNull::new_unchecked(node.cast()), BlockShape::of::<Self>())
                 || (*node).fence.view().should_move(compaction)
         }
     }
@@ -145,14 +145,14 @@ impl<const CAP: usize> Node<CAP> {
     }
 
     #[inline(always)]
-    pub fn stem(&self) -> Stem {
-        Stem(self.stem.load(Relaxed))
+    pub fn common_prefix(&self) -> CommonPrefix {
+        CommonPrefix(self.common_prefix.load(Relaxed))
     }
 
     /// How many leading bytes the fragments leave out.
     #[inline(always)]
     pub fn skip(&self) -> usize {
-        self.stem().len()
+        self.common_prefix().len()
     }
 
     #[inline(always)]
@@ -204,7 +204,7 @@ impl<const CAP: usize> Node<CAP> {
     pub fn key(&self, slot: usize) -> &[u8] {
         match self.level {
             0 => self.entry(slot).map_or(&[], EntryRef::key),
-            _ => self.child(slot).map_or(&[], Node::low),
+            _ => self.child(slot).map_or(&[], UnrolledNode::low),
         }
     }
 

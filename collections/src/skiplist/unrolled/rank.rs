@@ -2,24 +2,24 @@
 
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
-/// A way to count that this processor has.
+/// A way to count fragments that this processor supports.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Ranker(Kind);
+pub(super) struct Ranker(InstructionSet);
 
 #[derive(Clone, Copy, Debug)]
-enum Kind {
+enum InstructionSet {
     Portable,
     #[cfg(target_arch = "x86_64")]
     Avx2,
 }
 
 impl Ranker {
-    pub const PORTABLE: Ranker = Ranker(Kind::Portable);
+    pub const PORTABLE: Ranker = Ranker(InstructionSet::Portable);
 
     pub fn fastest() -> Ranker {
         #[cfg(target_arch = "x86_64")]
         if avx2::is_present() {
-            return Ranker(Kind::Avx2);
+            return Ranker(InstructionSet::Avx2);
         }
         Ranker::PORTABLE
     }
@@ -33,10 +33,10 @@ impl Ranker {
             work(Ranker::PORTABLE)
         }
         match self.0 {
-            Kind::Portable => portably(work),
+            InstructionSet::Portable => portably(work),
             // SAFETY: `fastest` makes this kind only on a processor with the features it needs.
             #[cfg(target_arch = "x86_64")]
-            Kind::Avx2 => unsafe { avx2::run(work) },
+            InstructionSet::Avx2 => unsafe { avx2::run(work) },
         }
     }
 
@@ -44,10 +44,12 @@ impl Ranker {
     #[inline(always)]
     pub fn rank<const CAP: usize>(self, fragments: &[AtomicI64; CAP], bound: i64) -> usize {
         match self.0 {
-            Kind::Portable => fragments.partition_point(|fragment| fragment.load(Relaxed) < bound),
+            InstructionSet::Portable => {
+                fragments.partition_point(|fragment| fragment.load(Relaxed) < bound)
+            }
             // SAFETY: as in `specialise`.
             #[cfg(target_arch = "x86_64")]
-            Kind::Avx2 => unsafe { avx2::rank(fragments, bound) },
+            InstructionSet::Avx2 => unsafe { avx2::rank(fragments, bound) },
         }
     }
 }
@@ -58,7 +60,7 @@ mod avx2 {
     use std::arch::x86_64::*;
     use std::sync::atomic::AtomicI64;
 
-    use super::{Kind, Ranker};
+    use super::{InstructionSet, Ranker};
 
     pub fn is_present() -> bool {
         is_x86_feature_detected!("avx2")
@@ -68,7 +70,7 @@ mod avx2 {
 
     #[target_feature(enable = "avx2,bmi2,popcnt")]
     pub fn run<R>(work: impl FnOnce(Ranker) -> R) -> R {
-        work(Ranker(Kind::Avx2))
+        work(Ranker(InstructionSet::Avx2))
     }
 
     #[target_feature(enable = "avx2,bmi2,popcnt")]

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::UnrolledSkipList;
 use super::fragment::{self, Sought};
-use super::node::Node;
+use super::node::UnrolledNode;
 use super::version::{Locked, Seen};
 use crate::Guard;
 use crate::schedule::step;
@@ -40,7 +40,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
     }
 
     /// Makes room in the child at `slot` of a parent that has room, if the child is still full.
-    fn relieve(&self, parent: Locked<CAP>, slot: usize, child: &Node<CAP>, guard: &Guard) {
+    fn relieve(&self, parent: Locked<CAP>, slot: usize, child: &UnrolledNode<CAP>, guard: &Guard) {
         let child = child.lock();
         if !child.is_full() {
             return;
@@ -50,7 +50,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
             Some(kept) => (kept, None),
             None if child.level > 0 => (CAP / 2, None),
             None => match (room(slot.wrapping_sub(1)), room(slot + 1)) {
-                (left, right) if left.max(right) < Node::<CAP>::ROOMY => (CAP / 2, None),
+                (left, right) if left.max(right) < UnrolledNode::<CAP>::ROOMY => (CAP / 2, None),
                 (left, right) if left > right => (left / 2, Some(slot - 1)),
                 (_, right) => (CAP - right / 2, Some(slot + 1)),
             },
@@ -62,8 +62,12 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
     }
 
     /// A new node, which the caller must link in.
-    pub(super) fn new_node(&self, level: u8, low: &[u8]) -> (*mut Node<CAP>, Locked<'_, CAP>) {
-        let raw = Node::allocate(level, low);
+    pub(super) fn new_node(
+        &self,
+        level: u8,
+        low: &[u8],
+    ) -> (*mut UnrolledNode<CAP>, Locked<'_, CAP>) {
+        let raw = UnrolledNode::allocate(level, low);
         // SAFETY: the node is new, and cannot be retired while it is locked.
         let node = unsafe { &*raw };
         self.growth.fetch_add(node.footprint() as isize, Relaxed);
@@ -75,11 +79,11 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
     ///
     /// # Safety
     /// The caller has just taken the node out of the list, and no live node points to it.
-    pub(super) unsafe fn retire(&self, node: *mut Node<CAP>, guard: &Guard) {
+    pub(super) unsafe fn retire(&self, node: *mut UnrolledNode<CAP>, guard: &Guard) {
         // SAFETY: it is alive until it is retired. A thread that pins from now on cannot reach it.
         unsafe {
             self.growth.fetch_sub((*node).footprint() as isize, Relaxed);
-            guard.retire(move || Node::free(node));
+            guard.retire(move || UnrolledNode::free(node));
         }
     }
 
@@ -109,7 +113,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
                     level = 0;
                 }
             } else if parent.is_current() {
-                if parent.node.count() > Node::<CAP>::SPARSE {
+                if parent.node.count() > UnrolledNode::<CAP>::SPARSE {
                     return;
                 }
                 level += 1;
@@ -137,7 +141,8 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
     fn split_child(&self, parent: &Locked<CAP>, slot: usize, mut left: Locked<CAP>, kept: usize) {
         let mut low = left.key(kept);
         if left.level == 0 {
-            // The shortest fence that parts the two keys is the least likely to tie in the parent.
+            // The shortest fence that separates the two keys is the least likely to tie in the
+            // parent.
             low = &low[..=fragment::shared_len(left.key(kept - 1), low)];
         }
         let (new, right) = self.new_node(left.level, low);
@@ -163,7 +168,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         &self,
         parent: Locked<CAP>,
         slot: usize,
-        fit: fn(&Node<CAP>, &Node<CAP>) -> bool,
+        fit: fn(&UnrolledNode<CAP>, &UnrolledNode<CAP>) -> bool,
         guard: &Guard,
     ) {
         let lock = |slot| parent.child(slot).expect("the parent is unchanged").lock();
@@ -171,7 +176,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         if !fit(&left, &right) {
             return;
         }
-        let dead = parent.pointer(slot + 1).cast::<Node<CAP>>();
+        let dead = parent.pointer(slot + 1).cast::<UnrolledNode<CAP>>();
         left.next.store(right.next.load(Relaxed), Release);
         step();
         if let Some(after) = right.next() {
@@ -190,8 +195,8 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
 }
 
 /// The left slot of two children that should merge, one of them the child at `slot`.
-fn pair_to_merge<const CAP: usize>(parent: &Node<CAP>, slot: usize) -> Option<usize> {
-    if parent.child(slot)?.count() > Node::<CAP>::SPARSE {
+fn pair_to_merge<const CAP: usize>(parent: &UnrolledNode<CAP>, slot: usize) -> Option<usize> {
+    if parent.child(slot)?.count() > UnrolledNode::<CAP>::SPARSE {
         return None;
     }
     let fits = |&left: &usize| {
@@ -201,7 +206,7 @@ fn pair_to_merge<const CAP: usize>(parent: &Node<CAP>, slot: usize) -> Option<us
 }
 
 /// A merge leaves room, so that a split does not follow at once, unless one node has no keys.
-fn fit_together<const CAP: usize>(left: &Node<CAP>, right: &Node<CAP>) -> bool {
+fn fit_together<const CAP: usize>(left: &UnrolledNode<CAP>, right: &UnrolledNode<CAP>) -> bool {
     let keyless = left.count().min(right.count()) == left.first_keyed();
-    left.count() + right.count() <= if keyless { CAP } else { CAP - Node::<CAP>::SPARSE }
+    left.count() + right.count() <= if keyless { CAP } else { CAP - UnrolledNode::<CAP>::SPARSE }
 }

@@ -9,7 +9,7 @@ use std::ptr;
 
 use super::UnrolledSkipList;
 use super::fragment::Sought;
-use super::node::Node;
+use super::node::UnrolledNode;
 use super::version::Seen;
 use crate::prefetch::prefetch;
 use crate::schedule::step;
@@ -23,7 +23,7 @@ struct Copied<'g, const CAP: usize> {
     len: usize,
     direction: Direction,
     /// The leaf that is likely to be copied next.
-    coming: Option<&'g Node<CAP>>,
+    coming: Option<&'g UnrolledNode<CAP>>,
 }
 
 impl<'g, const CAP: usize> Copied<'g, CAP> {
@@ -35,9 +35,9 @@ impl<'g, const CAP: usize> Copied<'g, CAP> {
     #[inline(always)]
     fn fill(
         &mut self,
-        leaf: &'g Node<CAP>,
+        leaf: &'g UnrolledNode<CAP>,
         slots: impl Iterator<Item = usize>,
-        coming: Option<&'g Node<CAP>>,
+        coming: Option<&'g UnrolledNode<CAP>>,
     ) {
         step();
         prefetch_leaf(coming);
@@ -93,7 +93,7 @@ impl<'g, const CAP: usize> Copied<'g, CAP> {
 
 /// Starts to load what a scan reads of a leaf.
 #[inline(always)]
-fn prefetch_leaf<const CAP: usize>(leaf: Option<&Node<CAP>>) {
+fn prefetch_leaf<const CAP: usize>(leaf: Option<&UnrolledNode<CAP>>) {
     if let Some(leaf) = leaf {
         prefetch(leaf);
         leaf.prefetch_pointers();
@@ -125,7 +125,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
     ) -> ControlFlow<()> {
         let mut copied = Copied::new(Direction::Forward);
         // Reading a fence is a cache miss, so that waits until it is needed.
-        let mut fenced_by: Option<&Node<CAP>> = None;
+        let mut fenced_by: Option<&UnrolledNode<CAP>> = None;
         let (mut leaf, mut slots) = self.slots_from(low, guard);
         loop {
             let next = leaf.node.next();
@@ -152,7 +152,7 @@ impl<const CAP: usize> UnrolledSkipList<CAP> {
         note: Note<'_, 'g, CAP>,
     ) -> ControlFlow<()> {
         let mut copied = Copied::new(Direction::Reverse);
-        let seek = |done: Option<&Node<CAP>>| {
+        let seek = |done: Option<&UnrolledNode<CAP>>| {
             self.slots_up_to(done.map_or(high, |node| Excluded(node.low())), guard)
         };
         let mut last_done = None;

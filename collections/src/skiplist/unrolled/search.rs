@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::fragment::{self, Sought};
-use super::node::Node;
+use super::node::UnrolledNode;
 use super::rank::Ranker;
 use crate::bytes;
 
@@ -14,12 +14,12 @@ const FEW: usize = 4;
 
 /// The first slot whose key is not below the one sought, and whether it is that key.
 #[derive(Clone, Copy)]
-pub(super) struct Position {
+pub(super) struct SlotPosition {
     pub slot: usize,
     pub found: bool,
 }
 
-impl Position {
+impl SlotPosition {
     /// How many slots have keys that are not above the one sought.
     #[inline(always)]
     pub fn past(self) -> usize {
@@ -33,7 +33,7 @@ pub(super) struct Tie {
     pub slot: usize,
 }
 
-impl<const CAP: usize> Node<CAP> {
+impl<const CAP: usize> UnrolledNode<CAP> {
     /// The slot of the child that covers a key, in a node above the leaves that covers it.
     #[inline(always)]
     pub fn route(&self, sought: &mut Sought, ranker: Ranker) -> usize {
@@ -62,7 +62,7 @@ impl<const CAP: usize> Node<CAP> {
 
     /// Where a key that this node covers belongs.
     #[inline(always)]
-    pub fn search(&self, sought: &mut Sought, ranker: Ranker) -> Position {
+    pub fn search(&self, sought: &mut Sought, ranker: Ranker) -> SlotPosition {
         match self.search_fragments(sought, ranker) {
             Ok(position) => position,
             Err(tie) => self.break_tie(sought.key, tie),
@@ -71,25 +71,30 @@ impl<const CAP: usize> Node<CAP> {
 
     /// As much of a search as fragments can settle.
     #[inline(always)]
-    pub fn search_fragments(&self, sought: &mut Sought, ranker: Ranker) -> Result<Position, Tie> {
+    pub fn search_fragments(
+        &self,
+        sought: &mut Sought,
+        ranker: Ranker,
+    ) -> Result<SlotPosition, Tie> {
         let fragment = match self.fragment_of(sought) {
             Ok(fragment) => fragment,
-            Err(slot) => return Ok(Position { slot, found: false }),
+            Err(slot) => return Ok(SlotPosition { slot, found: false }),
         };
         let slot = ranker.rank(&self.fragments, fragment);
         let found = self.has_fragment(slot, fragment);
         if fragment::is_cut_short(fragment) && found {
             return Err(Tie { slot });
         }
-        Ok(Position { slot, found })
+        Ok(SlotPosition { slot, found })
     }
 
-    /// The key's fragment or, if it lacks this node's prefix, the end of the slots it belongs at.
+    /// The key's fragment. If the key lacks this node's common prefix, the error says at which end
+    /// of the slots it belongs.
     #[inline(always)]
     fn fragment_of(&self, sought: &mut Sought) -> Result<i64, usize> {
-        let stem = self.stem();
-        match sought.fragment(stem) {
-            Some(fragment) if !stem.is_long() || self.shares_prefix(sought.key, stem.len()) => {
+        let prefix = self.common_prefix();
+        match sought.fragment(prefix) {
+            Some(fragment) if !prefix.is_long() || self.shares_prefix(sought.key, prefix.len()) => {
                 Ok(fragment)
             }
             _ => Err(self.nearer_end(sought.key)),
@@ -114,15 +119,15 @@ impl<const CAP: usize> Node<CAP> {
 
     /// Settles a tie by whole keys. Mostly the first slot has the very key that is sought.
     #[inline(always)]
-    pub fn break_tie(&self, key: &[u8], tie: Tie) -> Position {
+    pub fn break_tie(&self, key: &[u8], tie: Tie) -> SlotPosition {
         if bytes::equal(self.key(tie.slot), key) {
-            return Position { slot: tie.slot, found: true };
+            return SlotPosition { slot: tie.slot, found: true };
         }
         self.search_tied(key, tie)
     }
 
     #[inline(never)]
-    fn search_tied(&self, key: &[u8], tie: Tie) -> Position {
+    fn search_tied(&self, key: &[u8], tie: Tie) -> SlotPosition {
         let fragments = self.fragments.iter().skip(tie.slot).map(|fragment| fragment.load(Relaxed));
         let first = fragments.clone().next();
         let tied = fragments.take_while(|&fragment| Some(fragment) == first).count();
@@ -131,16 +136,16 @@ impl<const CAP: usize> Node<CAP> {
 
     /// Searches some slots by their whole keys.
     #[inline(always)]
-    fn bisect(&self, key: &[u8], slots: Range<usize>) -> Position {
+    fn bisect(&self, key: &[u8], slots: Range<usize>) -> SlotPosition {
         let Range { start: mut low, end: mut high } = slots;
         while low < high {
             let middle = low.midpoint(high);
             match self.key(middle).cmp(key) {
                 Ordering::Less => low = middle + 1,
-                Ordering::Equal => return Position { slot: middle, found: true },
+                Ordering::Equal => return SlotPosition { slot: middle, found: true },
                 Ordering::Greater => high = middle,
             }
         }
-        Position { slot: low, found: false }
+        SlotPosition { slot: low, found: false }
     }
 }

@@ -1,4 +1,4 @@
-//! A node's version word, which is its lock and lets readers do without one.
+//! A node's version lock, for optimistic lock coupling. Writers lock it, and readers only check it.
 //!
 //! From the low bit up: locked, dead, a count of changes, and a count of changes of range.
 
@@ -8,7 +8,7 @@ use std::sync::atomic::fence;
 
 use crossbeam_utils::Backoff;
 
-use super::node::Node;
+use super::node::UnrolledNode;
 use crate::schedule::step;
 
 const LOCKED: u64 = 1;
@@ -20,17 +20,17 @@ const ONE_CHANGE_OF_RANGE: u64 = 1 << 32;
 /// trusted only once [`Seen::is_current`] or [`Seen::try_lock`] succeeds.
 #[derive(Clone, Copy)]
 pub(super) struct Seen<'g, const CAP: usize> {
-    pub node: &'g Node<CAP>,
+    pub node: &'g UnrolledNode<CAP>,
     pub version: u64,
 }
 
 /// A locked node. Dropping this unlocks it.
 pub(super) struct Locked<'g, const CAP: usize> {
-    node: &'g Node<CAP>,
+    node: &'g UnrolledNode<CAP>,
     next_version: u64,
 }
 
-impl<const CAP: usize> Node<CAP> {
+impl<const CAP: usize> UnrolledNode<CAP> {
     /// Starts an optimistic read, once the node is unlocked.
     #[inline(always)]
     pub fn read(&self) -> Seen<'_, CAP> {
@@ -45,7 +45,7 @@ impl<const CAP: usize> Node<CAP> {
 
     #[cold]
     fn wait_for_unlock(&self) -> u64 {
-        // It soon yields, in case the holder is waiting for this core.
+        // The backoff soon yields, in case the lock's holder is waiting for this core.
         let backoff = Backoff::new();
         loop {
             backoff.snooze();
@@ -120,10 +120,10 @@ impl<const CAP: usize> Locked<'_, CAP> {
 }
 
 impl<const CAP: usize> Deref for Locked<'_, CAP> {
-    type Target = Node<CAP>;
+    type Target = UnrolledNode<CAP>;
 
     #[inline(always)]
-    fn deref(&self) -> &Node<CAP> {
+    fn deref(&self) -> &UnrolledNode<CAP> {
         self.node
     }
 }

@@ -40,7 +40,7 @@ fn check<const CAP: usize>(list: &UnrolledSkipList<CAP>) -> Vec<Vec<usize>> {
     counts
 }
 
-fn check_node<const CAP: usize>(node: &Node<CAP>) {
+fn check_node<const CAP: usize>(node: &UnrolledNode<CAP>) {
     assert!(!node.read().is_dead());
     let keys = Vec::from_iter((0..node.count()).map(|slot| node.key(slot)));
     let high = node.next().map(|next| next.low());
@@ -51,7 +51,10 @@ fn check_node<const CAP: usize>(node: &Node<CAP>) {
 
     let (keyed, skip) = (&keys[node.first_keyed()..], node.skip());
     assert!(keyed.iter().all(|key| key[..skip] == keyed[0][..skip]));
-    assert_eq!(node.stem(), fragment::Stem::of(keyed.first().unwrap_or(&node.low()), skip));
+    assert_eq!(
+        node.common_prefix(),
+        fragment::CommonPrefix::of(keyed.first().unwrap_or(&node.low()), skip)
+    );
     assert!(!keyed.is_empty() || skip <= node.fenced());
     let expected = iter::repeat_n(fragment::LOWEST, node.first_keyed())
         .chain(keyed.iter().map(|key| fragment::of(key, skip)))
@@ -64,7 +67,7 @@ fn check_node<const CAP: usize>(node: &Node<CAP>) {
     assert!((node.count()..CAP).all(|slot| node.pointer(slot).is_null()));
 
     let times = (0..CAP).filter_map(|slot| node.entry(slot).and_then(record::expiry));
-    let bounds = (0..CAP).filter_map(|slot| node.child(slot)).map(Node::earliest);
+    let bounds = (0..CAP).filter_map(|slot| node.child(slot)).map(UnrolledNode::earliest);
     assert!(times.chain(bounds).all(|time| node.earliest() <= time));
 }
 
@@ -104,8 +107,8 @@ fn awkward_key(rng: &mut SmallRng) -> Vec<u8> {
 
 #[test]
 fn a_node_fills_its_allocation() {
-    assert_eq!(size_of::<Node<SLOTS>>(), 512);
-    assert_eq!(std::mem::offset_of!(Node<SLOTS>, pointers), 256);
+    assert_eq!(size_of::<UnrolledNode<SLOTS>>(), 512);
+    assert_eq!(std::mem::offset_of!(UnrolledNode<SLOTS>, pointers), 256);
 }
 
 #[test]
@@ -274,7 +277,7 @@ fn the_growth_that_a_list_reports_is_what_its_nodes_take() {
     let firsts = iter::successors(Some(list.read_top(guard).node), |node| node.child(0));
     let nodes = firsts.flat_map(|first| iter::successors(Some(first), |node| node.next()));
     let first_leaf = <UnrolledSkipList>::default().read_top(guard).node.footprint();
-    let growth = nodes.map(Node::footprint).sum::<usize>() - first_leaf;
+    let growth = nodes.map(UnrolledNode::footprint).sum::<usize>() - first_leaf;
     assert_eq!([(); 2].map(|()| list.take_node_growth()), [Some(growth as isize), Some(0)]);
 }
 

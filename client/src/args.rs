@@ -35,7 +35,8 @@ macro_rules! to_bytes {
 
 to_bytes!(self => Cow::Borrowed(self.as_bytes()), for str, String);
 to_bytes!(self => Cow::Borrowed(self), for [u8], Vec<u8>, Bytes);
-// Not `u8`: a slice of those is one byte string, and must not pass for a list of keys.
+// `u8` is left out, because a slice of those is one byte string and must not pass for a list of
+// keys.
 to_bytes!(self => self.to_string().into_bytes().into(), for i16, i32, i64, isize, u16, u32, u64, usize);
 
 /// The words of one request.
@@ -65,17 +66,17 @@ pub(crate) fn command(name: &str) -> Words {
     Words::default().arg(name)
 }
 
-/// Rounded up, so that a short time to live does not become none at all.
+/// The time is rounded up, so that a short time to live does not become zero.
 pub(crate) fn millis(duration: Duration) -> u64 {
     duration.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX)
 }
 
-/// At least 1, since `SET` refuses 0 where any other past moment expires the key.
+/// The result is at least 1, because `SET` refuses 0 though any other past moment expires the key.
 pub(crate) fn unix_millis(moment: SystemTime) -> u64 {
     moment.duration_since(SystemTime::UNIX_EPOCH).map_or(0, millis).max(1)
 }
 
-/// A condition and a deadline for [`Client::set_with`](crate::Client::set_with).
+/// A condition and an expiry time for [`Client::set_with`](crate::Client::set_with).
 ///
 /// There is at most one of each: a later one replaces an earlier one.
 #[derive(Clone, Debug, Default)]
@@ -86,7 +87,7 @@ pub struct SetOptions {
 }
 
 impl SetOptions {
-    /// Always sets the value, and clears any deadline.
+    /// Always sets the value, and clears any expiry time.
     pub fn new() -> Self {
         Self::default()
     }
@@ -116,7 +117,7 @@ impl SetOptions {
         Self { deadline: command("PXAT").arg(unix_millis(moment)).0, ..self }
     }
 
-    /// The key keeps the deadline it has (`KEEPTTL`).
+    /// The key keeps the expiry time it has (`KEEPTTL`).
     pub fn keep_ttl(self) -> Self {
         Self { deadline: command("KEEPTTL").0, ..self }
     }
@@ -130,13 +131,13 @@ impl SetOptions {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ExpireIf {
-    /// The key has no deadline (`NX`).
+    /// The key has no expiry time (`NX`).
     Unset,
-    /// The key has a deadline (`XX`).
+    /// The key has an expiry time (`XX`).
     Set,
-    /// The key has a deadline, and the new one is later (`GT`).
+    /// The key has an expiry time, and the new one is later (`GT`).
     Later,
-    /// The key has no deadline, or the new one is sooner (`LT`).
+    /// The key has no expiry time, or the new one is sooner (`LT`).
     Sooner,
 }
 

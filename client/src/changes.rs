@@ -174,10 +174,10 @@ impl FromReply for Changes {
             Reply::Error(message) if message.starts_with("COMPACTED") => {
                 return Err(Error::Compacted(message));
             }
-            reply => Fields::from_reply(reply)?,
+            reply => ChangeFields::from_reply(reply)?,
         };
         let (cursor, mut revisions) = (parts.next()?, Vec::<Revision>::new());
-        for mut fields in parts.next::<Vec<Fields>>()? {
+        for mut fields in parts.next::<Vec<ChangeFields>>()? {
             let (number, change) = (fields.next()?, fields.change()?);
             match revisions.last_mut() {
                 Some(last) if last.number == number => last.changes.push(change),
@@ -189,15 +189,15 @@ impl FromReply for Changes {
 }
 
 /// The elements of an array. Those that it lacks are read as nil.
-struct Fields(std::vec::IntoIter<Reply>);
+struct ChangeFields(std::vec::IntoIter<Reply>);
 
-impl FromReply for Fields {
+impl FromReply for ChangeFields {
     fn from_reply(reply: Reply) -> Result<Self> {
         Ok(Self(Vec::from_reply(reply)?.into_iter()))
     }
 }
 
-impl Fields {
+impl ChangeFields {
     fn next<T: FromReply>(&mut self) -> Result<T> {
         T::from_reply(self.0.next().unwrap_or(Reply::Nil))
     }

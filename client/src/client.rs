@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::args::{Words, command};
-use crate::cluster::{Refusal, Route};
+use crate::cluster::{MemberRefusal, Route};
 use crate::connection::Connection;
 use crate::reply::FromReply;
 use crate::{Error, Options, Pipeline, Replies, Reply, Result, ToBytes};
@@ -36,7 +36,7 @@ use crate::{Error, Options, Pipeline, Replies, Reply, Result, ToBytes};
 /// leader has been replaced. The next call goes to the new leader.
 pub struct Client {
     options: Options,
-    /// Taken out for the length of a call, and put back only if the call ends in step.
+    /// A call takes the connection out, and puts it back only if every request got its reply.
     connection: Option<Connection>,
     route: Route,
     watch: Watch,
@@ -156,11 +156,11 @@ impl Client {
             self.unwatch().await?;
             return Ok(None);
         }
-        // If this fails the watch stays on, so that a blind retry cannot run unguarded.
+        // If this fails the watch stays on, so that a retry cannot run without it.
         let mut queued = self.run(&transaction).await?;
         let was_watching = std::mem::replace(&mut self.watch, Watch::Off) == Watch::On;
         self.route.forget_watch();
-        let is_refusal = |reply| Refusal::of(reply) == Some(Refusal::NotRun);
+        let is_refusal = |reply| MemberRefusal::of(reply) == Some(MemberRefusal::NotRun);
         let did_not_run = matches!(queued.0.last(), Some(Reply::Error(_)));
         if was_watching && self.route.is_leaving() && did_not_run && queued.0.iter().any(is_refusal)
         {

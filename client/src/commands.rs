@@ -124,10 +124,10 @@ commands! {
     /// The value of a key.
     fn get(key: impl ToBytes) -> Option<Bytes> { command("GET").arg(key) }
 
-    /// Sets the value of a key, and clears its deadline.
+    /// Sets the value of a key, and clears its expiry time.
     fn set(key: impl ToBytes, value: impl ToBytes) -> () { command("SET").arg(key).arg(value) }
 
-    /// Sets a value under a condition or with a deadline. Returns whether it was set.
+    /// Sets a value under a condition or with an expiry time. Returns whether it was set.
     ///
     /// ```
     /// # #[tokio::main(flavor = "current_thread")]
@@ -154,7 +154,7 @@ commands! {
     /// Removes a key and returns its value.
     fn get_del(key: impl ToBytes) -> Option<Bytes> { command("GETDEL").arg(key) }
 
-    /// Returns the value of a key and gives it a new time to live, or with `None` no deadline.
+    /// Returns the value of a key and gives it a new time to live, or with `None` no expiry time.
     fn get_ex(key: impl ToBytes, ttl: Option<Duration>) -> Option<Bytes> {
         command("GETEX").arg(key).option("PX", ttl.map(millis)).args(ttl.is_none().then_some("PERSIST"))
     }
@@ -209,7 +209,7 @@ commands! {
     /// How many of one or more keys exist.
     fn exists(keys: impl IntoIterator<Item = impl ToBytes>) -> u64 { command("EXISTS").args(keys) }
 
-    /// Moves a value and its deadline to another key, replacing that. A missing key is an error.
+    /// Moves a value and its expiry time to another key, replacing that. A missing key is an error.
     fn rename(from: impl ToBytes, to: impl ToBytes) -> () { command("RENAME").arg(from).arg(to) }
 
     /// Renames a key unless the new one exists. Returns whether it did.
@@ -217,7 +217,7 @@ commands! {
         command("RENAMENX").arg(from).arg(to)
     }
 
-    /// Copies a value and its deadline to another key, replacing that. Returns whether `from` exists.
+    /// Copies a value and its expiry time to another key, replacing that. Returns whether `from` exists.
     fn copy(from: impl ToBytes, to: impl ToBytes) -> bool {
         command("COPY").arg(from).arg(to).arg("REPLACE")
     }
@@ -276,7 +276,7 @@ commands! {
     /// The moment at which a key expires.
     fn expire_time(key: impl ToBytes) -> Ttl<SystemTime> { command("PEXPIRETIME").arg(key) }
 
-    /// Clears a key's deadline. Returns whether it had one.
+    /// Clears a key's expiry time. Returns whether it had one.
     fn persist(key: impl ToBytes) -> bool { command("PERSIST").arg(key) }
 
     /// Checks that the server answers.
@@ -288,7 +288,7 @@ commands! {
     /// The usage of each of the server's commands.
     fn help() -> Vec<String> { command("HELP") }
 
-    /// The server's clock, which deadlines are measured by.
+    /// The server's clock, which expiry times are measured by.
     fn time() -> SystemTime { command("TIME") }
 
     /// The settings whose names match a glob pattern.

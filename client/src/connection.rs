@@ -27,7 +27,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + Sync> Socket for T {}
 pub(crate) struct Connection {
     socket: Box<dyn Socket>,
     received: BytesMut,
-    /// Kept between calls, since a push may be half read when the last reply is whole.
+    /// The decoder is kept between calls, since a push may be half read when the last reply is
+    /// complete.
     decoder: Decoder,
 }
 
@@ -80,7 +81,8 @@ impl Connection {
     pub(crate) fn is_closed(&mut self) -> bool {
         let mut nothing = Outgoing { bytes: &[], finished: true };
         let mut read = || self.poll_transfer(&mut Context::from_waker(Waker::noop()), &mut nothing);
-        // The server may have said why first.
+        // The server may have sent an error before it closed, so the end may come only with the
+        // second read.
         (0..2).any(|_| matches!(read(), Poll::Ready(Err(_))))
     }
 

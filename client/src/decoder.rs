@@ -20,7 +20,7 @@ pub enum Frame {
 /// Reads each element once, however the bytes are split.
 #[derive(Default)]
 pub struct Decoder {
-    /// Outermost first.
+    /// The unfinished aggregates, outermost first.
     open: Vec<Aggregate>,
     /// The chunks so far of a streamed string.
     chunks: Option<Vec<u8>>,
@@ -28,14 +28,14 @@ pub struct Decoder {
 
 /// An aggregate whose elements have not all arrived.
 struct Aggregate {
-    kind: Kind,
+    kind: AggregateKind,
     items: Vec<Reply>,
     /// `None` if it is streamed.
     len: Option<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum AggregateKind {
     Array,
     Map,
     Push,
@@ -58,7 +58,7 @@ impl Decoder {
     /// Whether what `next` has left unfinished is a reply. Attributes may belong to a push.
     pub(crate) fn has_begun_reply(&self, input: &[u8]) -> bool {
         match self.open.first() {
-            Some(outermost) => matches!(outermost.kind, Kind::Array | Kind::Map),
+            Some(outermost) => matches!(outermost.kind, AggregateKind::Array | AggregateKind::Map),
             None => self.chunks.is_some() || !matches!(input, [] | [b'>' | b'|', ..]),
         }
     }
@@ -90,12 +90,12 @@ impl Decoder {
                 return Ok(None);
             }
             Token::End => return self.end_stream().map(|()| None),
-            Token::Array(len) => (Kind::Array, Some(len)),
-            Token::Map(pairs) => (Kind::Map, Some(pairs.saturating_mul(2))),
-            Token::Push(len) => (Kind::Push, Some(len)),
-            Token::Attribute(pairs) => (Kind::Attribute, Some(pairs.saturating_mul(2))),
-            Token::StreamedArray => (Kind::Array, None),
-            Token::StreamedMap => (Kind::Map, None),
+            Token::Array(len) => (AggregateKind::Array, Some(len)),
+            Token::Map(pairs) => (AggregateKind::Map, Some(pairs.saturating_mul(2))),
+            Token::Push(len) => (AggregateKind::Push, Some(len)),
+            Token::Attribute(pairs) => (AggregateKind::Attribute, Some(pairs.saturating_mul(2))),
+            Token::StreamedArray => (AggregateKind::Array, None),
+            Token::StreamedMap => (AggregateKind::Map, None),
             _ => return Err(not_a_reply("an element is out of place")),
         };
         if self.open.len() == MAX_DEPTH {
@@ -113,7 +113,7 @@ impl Decoder {
     fn end_stream(&mut self) -> Result<()> {
         match self.open.last_mut() {
             Some(Aggregate { kind, items, len: len @ None })
-                if *kind == Kind::Array || items.len() % 2 == 0 =>
+                if *kind == AggregateKind::Array || items.len() % 2 == 0 =>
             {
                 *len = Some(items.len());
                 Ok(())
@@ -130,9 +130,9 @@ impl Decoder {
             let complete = self.open.pop_if(|open| open.len == Some(open.items.len()))?;
             // Neither a push nor an attribute counts as an element of what is around it.
             element = match complete.kind {
-                Kind::Array | Kind::Map => Some(Reply::Array(complete.items)),
-                Kind::Push => return Some(Frame::Push(complete.items)),
-                Kind::Attribute => None,
+                AggregateKind::Array | AggregateKind::Map => Some(Reply::Array(complete.items)),
+                AggregateKind::Push => return Some(Frame::Push(complete.items)),
+                AggregateKind::Attribute => None,
             };
         }
     }

@@ -14,7 +14,7 @@ use tokio_rustls::rustls::pki_types::ServerName;
 
 pub use crate::address::Address;
 pub use crate::blocking::block_time;
-use crate::cluster::{self, Refusal};
+use crate::cluster::{self, MemberRefusal};
 pub use crate::query::spell;
 use crate::tls::server_name;
 pub use crate::url::{URL_FORM, Url, parse_url};
@@ -79,7 +79,7 @@ fn port_from(variable: impl Fn(&'static str) -> Option<OsString>) -> Result<u16>
     value.parse().or_else(|_| invalid(format!("SKIPKV_PORT is not a port number: {value:?}")))
 }
 
-/// For a variable whose absence would mean another server, no password or no TLS.
+/// Refuses an empty variable. Ignoring it would mean another server, no password or no TLS.
 fn not_empty(
     name: &'static str,
     variable: impl Fn(&'static str) -> Option<OsString>,
@@ -177,7 +177,7 @@ pub fn connected_to(client: &Client) -> &Address {
 
 /// Whether an error reply leaves it open if the command takes effect.
 pub fn is_uncertain(message: &str) -> bool {
-    Refusal::in_message(message) == Some(Refusal::Uncertain)
+    MemberRefusal::in_message(message) == Some(MemberRefusal::Uncertain)
 }
 
 pub fn address(options: &Options) -> &Address {

@@ -7,7 +7,7 @@ use skipkv_protocol::encode_request;
 
 use crate::args::{Words, command};
 use crate::blocking::block_time;
-use crate::cluster::Kind;
+use crate::cluster::CommandKind;
 use crate::reply::FromReply;
 use crate::{Error, Reply, Result};
 
@@ -36,7 +36,7 @@ use crate::{Error, Reply, Result};
 pub struct Pipeline {
     encoded: Vec<u8>,
     /// The kind of each request, and where it ends in `encoded`.
-    requests: Vec<(Kind, usize)>,
+    requests: Vec<(CommandKind, usize)>,
     /// Why it must never be sent: one of its requests would not get exactly one reply.
     fault: Option<&'static str>,
     /// The longest that one of its commands may block.
@@ -63,12 +63,12 @@ impl Pipeline {
         self.fault = self.fault.or_else(|| fault(&words));
         self.block_time = self.block_time.max(block_time(&words).unwrap_or_default());
         encode_request(&mut self.encoded, &words);
-        self.requests.push((Kind::of(&words), self.encoded.len()));
+        self.requests.push((CommandKind::of(&words), self.encoded.len()));
         Ticket { index: self.len() - 1, convert: T::from_reply }
     }
 
     /// Adds a [`request`](Self::request) of another pipeline.
-    pub(crate) fn push_encoded(&mut self, kind: Kind, request: &[u8]) {
+    pub(crate) fn push_encoded(&mut self, kind: CommandKind, request: &[u8]) {
         self.encoded.extend_from_slice(request);
         self.requests.push((kind, self.encoded.len()));
     }
@@ -79,7 +79,7 @@ impl Pipeline {
         self.requests.extend(other.requests.iter().map(|&(kind, end)| (kind, start + end)));
     }
 
-    pub(crate) fn request(&self, index: usize) -> (Kind, &[u8]) {
+    pub(crate) fn request(&self, index: usize) -> (CommandKind, &[u8]) {
         let start = index.checked_sub(1).map_or(0, |before| self.requests[before].1);
         let (kind, end) = self.requests[index];
         (kind, &self.encoded[start..end])

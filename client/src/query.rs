@@ -9,7 +9,8 @@ use crate::args::{Words, command};
 /// `1..=100`, `"a".."b"`, `"m"..`, `..`, or a pair of [`Bound`]s.
 #[derive(Clone, Debug)]
 pub struct Span {
-    /// Spelt as they are sent. A key always has `[` or `(` before it, so it is never syntax.
+    /// The bounds as they are sent. A key always has `[` or `(` before it, so it cannot be taken
+    /// for `-` or `+`.
     low: Vec<u8>,
     high: Vec<u8>,
 }

@@ -63,9 +63,9 @@ impl Reply {
 pub enum Ttl<T = Duration> {
     /// There is no such key.
     Missing,
-    /// The key has no deadline.
+    /// The key has no expiry time.
     Never,
-    /// The key has a deadline.
+    /// The key has an expiry time.
     Expires(T),
 }
 

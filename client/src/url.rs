@@ -27,7 +27,8 @@ pub struct Url {
 }
 
 impl Url {
-    /// All but TLS. The caller chooses between the URL's password and one given in another way.
+    /// The options that the URL gives, apart from TLS. The caller chooses between the URL's
+    /// password and one given in another way.
     pub fn options(self, password: Option<Vec<u8>>) -> Options {
         let user = Some(self.user).filter(|user| !user.is_empty());
         // As in redis-cli, a word alone before the `@` is the password if there is no other.

@@ -19,12 +19,12 @@ use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use crate::output::printable;
 use crate::{host, interrupt};
 
-/// Long enough to load or flush a large data set.
+/// How long to wait for a child. This is long enough to load or flush a large data set.
 const PATIENCE: Duration = Duration::from_secs(600);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct ChildArgs {
     #[arg(long)]
     parent: u32,
     #[arg(long)]
@@ -35,8 +35,8 @@ pub struct Args {
     arguments: Vec<OsString>,
 }
 
-/// The child's side.
-pub fn main(args: Args) -> Result<ExitCode> {
+/// Runs in the child process.
+pub fn main(args: ChildArgs) -> Result<ExitCode> {
     host::die_with_parent()?;
     ensure!(parent_id() == args.parent, "the loadgen that started this process has ended");
     if !args.core.is_empty() {
@@ -145,7 +145,7 @@ impl Child {
 
 impl Drop for Child {
     fn drop(&mut self) {
-        // Once it has been waited for, its number may be someone else's.
+        // Once the child has been waited for, another process may have its id.
         if !self.ended {
             let _ = kill_process_group(Pid::from_child(&self.process), Signal::KILL);
             let _ = self.process.wait();
@@ -194,7 +194,8 @@ impl Server {
         let addr = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
         let port = addr.port().to_string();
         let basics = ["--bind", "127.0.0.1", "--port", &port, "--save", ""].map(OsString::from);
-        // An empty folder, so that it loads no dump.rdb of the user's. A later --dir overrides it.
+        // Redis runs in an empty folder, so that it loads no dump.rdb of the user's. A later --dir
+        // overrides this.
         let folder = tempfile::tempdir().context("cannot create a temporary folder")?;
         let arguments = [&basics[..], &["--dir".into(), folder.path().into()], flags].concat();
         let program = program.unwrap_or(Path::new("redis-server"));

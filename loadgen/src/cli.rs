@@ -30,7 +30,7 @@ pub struct Cli {
     #[command(subcommand)]
     pub command: Option<Command>,
     #[command(flatten)]
-    pub run: run::Args,
+    pub run: run::RunArgs,
 }
 
 impl Cli {
@@ -54,15 +54,15 @@ impl Cli {
 #[derive(Debug, Subcommand)]
 pub enum Command {
     /// Run one workload, as loadgen does without a command
-    Run(Box<run::Args>),
+    Run(Box<run::RunArgs>),
     /// Measure skipkv beside Redis or Valkey and print the table of ratios
-    Compare(compare::Args),
+    Compare(compare::CompareArgs),
     /// Repeat the classic studies of concurrent sets, stacks and counters, and plot them
-    Experiment(experiment::Args),
+    Experiment(experiment::ExperimentArgs),
     #[command(hide = true)]
-    Weigh(experiment::weigh::Args),
+    Weigh(experiment::weigh::WeighArgs),
     #[command(hide = true)]
-    Serve(child::Args),
+    Serve(child::ChildArgs),
 }
 
 #[cfg(test)]

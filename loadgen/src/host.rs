@@ -25,7 +25,7 @@ pub fn describe() -> String {
 /// Lifts the soft limit on open files, which often allows only about 1,000 connections.
 pub fn allow_many_files() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    // If this fails, a connection past the limit says so.
+    // If this fails, the first connection past the limit reports it.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 

@@ -17,7 +17,7 @@ pub fn print(text: impl Display) -> Result<()> {
 }
 
 pub fn note(text: impl Display) {
-    // There is nowhere left to report a failure to.
+    // If this write fails, there is nowhere left to report that.
     let _ = writeln!(io::stderr(), "{text}");
 }
 
@@ -39,7 +39,7 @@ impl Progress {
         self.0.set_message(message);
     }
 
-    /// A line that stays, on a terminal or off.
+    /// Prints a line that stays, whether or not the output is a terminal.
     pub fn note(&self, text: impl Display) {
         self.0.suspend(|| note(text));
     }

@@ -5,17 +5,18 @@
 //! that the order of the pipeline is kept.
 
 use super::session::Session;
-use super::{Kind, Refusal};
+use super::{CommandKind, MemberRefusal};
 use crate::{Pipeline, Reply};
 
-/// With more than this to hold back, the refusals are handed over instead.
+/// If more bytes of replies than this would have to be held back, the refusals go to the caller
+/// instead.
 const MOST_HELD_BYTES: usize = 64 << 20;
 
-/// What the replies say about the member, from the least to the most.
+/// What the replies show about the member, from the weakest evidence to the strongest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Evidence {
     None,
-    /// A script was refused, or made that up.
+    /// A script's reply says that it was refused, but a script can return any error.
     Claimed,
     Refused,
 }
@@ -27,13 +28,14 @@ pub(super) struct Attempt<'a> {
     handed_over: usize,
     held: Vec<Reply>,
     held_bytes: usize,
-    /// As of the latest reply, whereas `session` is as of the last one handed over.
+    /// Whether a transaction is open after the latest reply. `session` lags behind, at the last
+    /// reply that was handed over.
     in_transaction: bool,
     /// The commands from the first refusal on had no effect, if the member is to be believed.
     is_repeatable: bool,
     pub(super) evidence: Evidence,
     pub(super) uncertainty: Evidence,
-    /// Some refusal is a script's, which proves nothing by itself.
+    /// One of the refusals came from a script, so it proves nothing by itself.
     pub(super) has_claim: bool,
 }
 
@@ -75,34 +77,37 @@ impl<'a> Attempt<'a> {
     }
 
     /// Notes what a reply shows, and says whether its command is sure to have had no effect.
-    fn weigh_up(&mut self, kind: Kind, reply: &Reply) -> bool {
+    fn weigh_up(&mut self, kind: CommandKind, reply: &Reply) -> bool {
         let (was_queued, failed) = (self.in_transaction, matches!(reply, Reply::Error(_)));
         match kind {
-            Kind::Multi => self.in_transaction |= !failed,
-            Kind::Exec => self.in_transaction = false,
-            Kind::Discard | Kind::Reset => self.in_transaction &= failed,
+            CommandKind::Multi => self.in_transaction |= !failed,
+            CommandKind::Exec => self.in_transaction = false,
+            CommandKind::Discard | CommandKind::Reset => self.in_transaction &= failed,
             _ => {}
         }
-        let is_claim = kind == Kind::Script && !was_queued;
+        let is_claim = kind == CommandKind::Script && !was_queued;
         let weight = if is_claim { Evidence::Claimed } else { Evidence::Refused };
-        match (Refusal::of(reply), kind, reply) {
-            (Some(Refusal::NotRun), ..) => {
+        match (MemberRefusal::of(reply), kind, reply) {
+            (Some(MemberRefusal::NotRun), ..) => {
                 self.evidence = self.evidence.max(weight);
                 self.has_claim |= is_claim;
                 true
             }
-            (Some(Refusal::Uncertain), ..) => {
+            (Some(MemberRefusal::Uncertain), ..) => {
                 self.uncertainty = self.uncertainty.max(weight);
                 false
             }
-            (None, Kind::Exec, Reply::Error(message)) => message.starts_with("EXECABORT"),
-            (None, Kind::Exec, Reply::Array(replies)) => {
-                if replies.iter().any(|reply| Refusal::of(reply) == Some(Refusal::NotRun)) {
+            (None, CommandKind::Exec, Reply::Error(message)) => message.starts_with("EXECABORT"),
+            (None, CommandKind::Exec, Reply::Array(replies)) => {
+                if replies
+                    .iter()
+                    .any(|reply| MemberRefusal::of(reply) == Some(MemberRefusal::NotRun))
+                {
                     self.evidence = self.evidence.max(Evidence::Claimed);
                 }
                 false
             }
-            (None, Kind::Script | Kind::Other, _) => {
+            (None, CommandKind::Script | CommandKind::Other, _) => {
                 was_queued && (failed || matches!(reply, Reply::Status(text) if text == "QUEUED"))
             }
             (None, ..) => true,
@@ -114,7 +119,8 @@ impl<'a> Attempt<'a> {
         !self.in_transaction
     }
 
-    /// Once every reply is in: the commands to send again, and what their connection needs first.
+    /// Gives the commands to send again, and those that set up their new connection. Call it once
+    /// every reply has arrived.
     pub(super) fn repeat(&self) -> Option<(Pipeline, Pipeline)> {
         if self.evidence == Evidence::None || self.held.is_empty() {
             return None;
@@ -125,7 +131,7 @@ impl<'a> Attempt<'a> {
             let (kind, request) = self.pipeline.request(index);
             if index >= self.handed_over {
                 rest.push_encoded(kind, request);
-            } else if kind == Kind::LoadScript {
+            } else if kind == CommandKind::LoadScript {
                 setup.push_encoded(kind, request);
             }
         }

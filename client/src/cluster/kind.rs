@@ -3,7 +3,7 @@
 use super::generated::{is_resendable, is_setting, runs_script};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum CommandKind {
     /// Running it twice does no harm.
     Read,
     /// A script can return any error, even after it has written.
@@ -16,13 +16,13 @@ pub(crate) enum Kind {
     Unwatch,
     Reset,
     Select,
-    /// Anything else that lasts as long as the connection.
+    /// Any other command whose effect lasts as long as the connection.
     Setting,
     /// A write, or anything that is not known to be harmless.
     Other,
 }
 
-impl Kind {
+impl CommandKind {
     pub(crate) fn of(words: &[Vec<u8>]) -> Self {
         let (mut first, mut second) = ([0; 16], [0; 16]);
         let first = lower_case(words.first(), &mut first);

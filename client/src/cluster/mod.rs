@@ -13,8 +13,8 @@ mod route;
 mod search;
 mod session;
 
-pub(crate) use kind::Kind;
-pub(crate) use refusal::Refusal;
+pub(crate) use kind::CommandKind;
+pub(crate) use refusal::MemberRefusal;
 pub(crate) use route::Route;
 #[cfg(feature = "flags")]
 pub(crate) use search::find_leader;

@@ -3,14 +3,14 @@
 use crate::Reply;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Refusal {
+pub(crate) enum MemberRefusal {
     /// The command did not run, and the leader would run it.
     NotRun,
     /// The command may or may not take effect, and the connection is closing.
     Uncertain,
 }
 
-impl Refusal {
+impl MemberRefusal {
     pub(crate) fn of(reply: &Reply) -> Option<Self> {
         let Reply::Error(message) = reply else { return None };
         Self::in_message(message)
@@ -20,8 +20,8 @@ impl Refusal {
         let aborted = message.strip_prefix("EXECABORT Transaction discarded because of: ");
         let message = aborted.unwrap_or(message);
         match message.split(' ').next()? {
-            // A replica of Redis names no leader. The address itself is never taken from here,
-            // since a script can write any.
+            // A replica of Redis names no leader. The address is never taken from this message,
+            // since a script can write any text.
             "READONLY" if message.contains("The leader is at ") => Some(Self::NotRun),
             "CLUSTERDOWN" => Some(Self::NotRun),
             "UNCERTAIN" => Some(Self::Uncertain),

@@ -19,7 +19,7 @@ use crate::{Error, Options, Pipeline, Reply, Result};
 
 /// How long a leader may owe a reply before the others are asked whether it still leads.
 const SUSPICION_TIME: Duration = Duration::from_secs(1);
-/// The most that a command which blocks adds to that.
+/// The most that a blocking command adds to [`SUSPICION_TIME`].
 const BLOCK_ALLOWANCE: Duration = Duration::from_secs(4);
 /// After a pause this long, the runtime may not have looked at the socket since the last call.
 const IDLE_TIME: Duration = Duration::from_millis(1);
@@ -45,12 +45,12 @@ enum Standing {
 }
 
 /// Why an exchange ended early.
-enum Stop<E> {
+enum ExchangeStop<E> {
     Caller(E),
     Connection(Error),
 }
 
-impl<E> From<Error> for Stop<E> {
+impl<E> From<Error> for ExchangeStop<E> {
     fn from(error: Error) -> Self {
         Self::Connection(error)
     }
@@ -77,12 +77,12 @@ impl Route {
         self.standing == Standing::Refuses
     }
 
-    /// For a caller that answers for the lost watch itself.
+    /// Forgets the watch, for a caller that reports its loss itself.
     pub(crate) fn forget_watch(&mut self) {
         self.session.is_watching = false;
     }
 
-    /// A new connection, with nothing that commands had set up on an earlier one.
+    /// Opens a new connection, without the settings that commands made on an earlier one.
     pub(crate) async fn open(&mut self, options: &Options) -> Result<Connection> {
         (self.session, self.standing) = (Session::default(), Standing::Unknown);
         match self.in_cluster {
@@ -119,7 +119,7 @@ impl Route {
                 return Err(Error::Io(closed));
             }
             (false, true) if self.is_leaving() => {
-                // If there is no leader, only this call fails for it.
+                // If no leader is found, only this call fails, and the next one searches again.
                 self.standing = Standing::Unknown;
                 *slot = Some(self.move_to(Wanted::Leader, options).await?);
             }
@@ -156,7 +156,7 @@ impl Route {
             let (last, setup) = (self.member.as_ref(), self.session.setup());
             let mut attempt = Attempt::new(&pipeline, &mut self.session);
             {
-                let take = |reply| attempt.take(reply, &mut on_reply).map_err(Stop::Caller);
+                let take = |reply| attempt.take(reply, &mut on_reply).map_err(ExchangeStop::Caller);
                 let leader = last.filter(|_| self.standing == Standing::Leads);
                 let search = Search { options, last, setup: &setup };
                 let replaced = until_replaced(leader, search, pipeline.block_time);
@@ -167,8 +167,8 @@ impl Route {
                 };
                 match outcome {
                     Ok(()) => {}
-                    Err(Stop::Caller(error)) => return Err(error),
-                    Err(Stop::Connection(error)) => {
+                    Err(ExchangeStop::Caller(error)) => return Err(error),
+                    Err(ExchangeStop::Connection(error)) => {
                         self.in_cluster |= may_move && attempt.uncertainty == Evidence::Refused;
                         attempt.release(&mut on_reply)?;
                         return Err(error.into());
@@ -211,7 +211,7 @@ impl Route {
     }
 }
 
-/// The leader, if it is found by the deadline, which a call's first refusal sets.
+/// Searches for the leader until the deadline, which the call's first refusal sets.
 async fn search_again(search: Search<'_>, deadline: &mut Option<Instant>) -> Option<Found> {
     if deadline.is_some() {
         sleep(PAUSE).await;
@@ -223,7 +223,7 @@ async fn search_again(search: Search<'_>, deadline: &mut Option<Instant>) -> Opt
     search.run(Wanted::Leader, deadline).await.ok()
 }
 
-/// Ends, with the time that it has waited, once a frozen or cut-off leader has a successor.
+/// Waits until a frozen or cut-off leader has been replaced, and returns how long that took.
 async fn until_replaced(leader: Option<&Address>, search: Search<'_>, block: Duration) -> Duration {
     let Some(leader) = leader else { return std::future::pending().await };
     let started = Instant::now();

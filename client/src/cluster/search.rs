@@ -26,9 +26,9 @@ const MOST_NAMED: usize = 16;
 
 pub(super) enum Role {
     Leader,
-    /// With the leader, if it knows one.
+    /// The member is a follower. It names the leader if it knows one.
     Follower(Option<Address>),
-    /// It refused to say, as for want of a password.
+    /// The member refused to give its role, for example because it wants a password.
     Untold(String),
 }
 
@@ -76,7 +76,8 @@ pub(super) struct Found {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Wanted {
     Leader,
-    /// A member without a majority still answers `INFO` and `MEMBER LIST`.
+    /// The leader is preferred, but any member will do. One without a majority still answers `INFO`
+    /// and `MEMBER LIST`.
     LeaderOrAny,
 }
 
@@ -127,14 +128,16 @@ impl Search<'_> {
                     has_answer = true;
                     asking.push(ask(address, Some(connection), true));
                 }
-                // The user may yet send `AUTH`, or else gets this refusal for a command.
+                // The connection is kept, since the user may yet send `AUTH`. Otherwise the next
+                // command gets the same refusal.
                 Ok((connection, Role::Untold(message)))
                     if takes_any && message.starts_with("NOAUTH") =>
                 {
                     return Ok(Found { address, connection, leads: false });
                 }
                 Ok((_, Role::Untold(message))) | Err(Error::Server(message)) => {
-                    // Every member has the same password and databases.
+                    // Every member has the same password and databases, so the others would refuse
+                    // too.
                     if !message.starts_with("ERR max number of clients") {
                         return Err(Error::Server(message));
                     }
@@ -178,12 +181,13 @@ impl Search<'_> {
         };
         is_silent(ANSWER_TIME).await
             && self.run(Wanted::Leader, Instant::now()).await.is_ok_and(|new| new.address != *member)
-            // It may have woken, and been found under another name.
+            // The member may have woken up, and be the leader that was found, under another
+            // address.
             && is_silent(ANSWER_TIME / 4).await
     }
 }
 
-/// A bad certificate, or something that is not a server of ours.
+/// Whether trying again is useless, as with a bad certificate or a server that does not speak RESP.
 fn is_lasting(error: &Error) -> bool {
     match error {
         Error::Connect { cause, .. } => cause.kind() == ErrorKind::InvalidData,

@@ -1,6 +1,6 @@
 //! What commands have set up on a connection.
 
-use super::Kind;
+use super::CommandKind;
 use crate::{Pipeline, Reply};
 
 /// Keeps a connection that authenticates over and over from filling the memory.
@@ -9,7 +9,7 @@ const MOST_SETTINGS: usize = 64;
 #[derive(Default)]
 pub(super) struct Session {
     /// The requests that set up another connection in the same way.
-    settings: Vec<(Kind, Vec<u8>)>,
+    settings: Vec<(CommandKind, Vec<u8>)>,
     /// Some setting is missing from that list.
     is_incomplete: bool,
     pub(super) in_transaction: bool,
@@ -30,27 +30,28 @@ impl Session {
         setup
     }
 
-    pub(super) fn note(&mut self, kind: Kind, request: &[u8], reply: &Reply) {
+    pub(super) fn note(&mut self, kind: CommandKind, request: &[u8], reply: &Reply) {
         let failure = if let Reply::Error(message) = reply { Some(message) } else { None };
         match (kind, failure) {
-            (Kind::Exec | Kind::Discard, None) => self.end_transaction(),
-            (Kind::Exec, Some(message)) if message.starts_with("EXECABORT") => {
+            (CommandKind::Exec | CommandKind::Discard, None) => self.end_transaction(),
+            (CommandKind::Exec, Some(message)) if message.starts_with("EXECABORT") => {
                 self.end_transaction();
             }
-            // Whether the watch outlasts such an `EXEC` is unknown, so it counts as doing so.
-            (Kind::Exec, Some(_)) => self.in_transaction = false,
+            // It is unknown whether a watch outlasts a refused `EXEC`, so the watch is assumed to
+            // remain.
+            (CommandKind::Exec, Some(_)) => self.in_transaction = false,
             (_, Some(_)) => {}
-            (Kind::Reset, None) => {
+            (CommandKind::Reset, None) => {
                 *self = Self { settings: vec![(kind, request.into())], ..Self::default() };
             }
-            (Kind::Multi, None) => self.in_transaction = true,
-            (Kind::Watch, None) => self.is_watching = true,
-            (Kind::Unwatch, None) if !self.in_transaction => self.is_watching = false,
-            // It was only queued.
-            (Kind::Select | Kind::Setting, None) if self.in_transaction => {
+            (CommandKind::Multi, None) => self.in_transaction = true,
+            (CommandKind::Watch, None) => self.is_watching = true,
+            (CommandKind::Unwatch, None) if !self.in_transaction => self.is_watching = false,
+            // The command was only queued, so it has not taken effect yet.
+            (CommandKind::Select | CommandKind::Setting, None) if self.in_transaction => {
                 self.is_incomplete = true;
             }
-            (Kind::Select | Kind::Setting, None) => self.keep(kind, request),
+            (CommandKind::Select | CommandKind::Setting, None) => self.keep(kind, request),
             _ => {}
         }
     }
@@ -59,9 +60,9 @@ impl Session {
         (self.in_transaction, self.is_watching) = (false, false);
     }
 
-    fn keep(&mut self, kind: Kind, request: &[u8]) {
-        if kind == Kind::Select {
-            self.settings.retain(|(earlier, _)| *earlier != Kind::Select);
+    fn keep(&mut self, kind: CommandKind, request: &[u8]) {
+        if kind == CommandKind::Select {
+            self.settings.retain(|(earlier, _)| *earlier != CommandKind::Select);
         }
         if self.settings.len() < MOST_SETTINGS {
             self.settings.push((kind, request.into()));

@@ -8,7 +8,7 @@
 use bytes::Bytes;
 
 use super::event::Event;
-use super::reader::Reader;
+use super::reader::FeedReader;
 use crate::paging::PageSize;
 use crate::reply::FromReply;
 use crate::{Change, Error, Pipeline, Result};
@@ -18,10 +18,10 @@ pub(super) struct Listing {
     /// Where the listed part ends.
     last_key: Option<Bytes>,
     size: PageSize,
-    held: Option<Page>,
+    held: Option<ListingPage>,
 }
 
-struct Page {
+struct ListingPage {
     entries: Vec<(Bytes, Bytes)>,
     cursor: String,
     is_last: bool,
@@ -29,7 +29,7 @@ struct Page {
 
 impl Listing {
     /// Makes one round trip, and says whether the listing is complete.
-    pub(super) async fn step(&mut self, reader: &mut Reader) -> Result<bool> {
+    pub(super) async fn step(&mut self, reader: &mut FeedReader) -> Result<bool> {
         let caught_up = match (&self.held, &self.last_key) {
             (Some(page), Some(last_key)) => catch_up(reader, &page.cursor, last_key).await?,
             _ => {
@@ -51,7 +51,7 @@ impl Listing {
     }
 }
 
-async fn fetch(reader: &mut Reader, after: Option<&Bytes>, asked: u64) -> Result<Page> {
+async fn fetch(reader: &mut FeedReader, after: Option<&Bytes>, asked: u64) -> Result<ListingPage> {
     let query = after.into_iter().fold(reader.feed.query().limit(asked), |all, key| all.after(key));
     let mut requests = Pipeline::new();
     let with_values = reader.feed.with_values;
@@ -67,14 +67,14 @@ async fn fetch(reader: &mut Reader, after: Option<&Bytes>, asked: u64) -> Result
         Vec::from_reply(listing)?.into_iter().map(|key| (key, Bytes::new())).collect()
     };
     let is_last = (entries.len() as u64) < asked;
-    Ok(Page { entries, cursor: replies.get(now)?.cursor, is_last })
+    Ok(ListingPage { entries, cursor: replies.get(now)?.cursor, is_last })
 }
 
 /// Passes on a batch of the changes from before `goal`, and says whether those were the last.
 ///
 /// Cursors cannot be compared, so the goal is found as the first revision after it. That is asked
 /// for second: if there is none even then, the whole batch is from before the goal.
-async fn catch_up(reader: &mut Reader, goal: &str, last_key: &Bytes) -> Result<bool> {
+async fn catch_up(reader: &mut FeedReader, goal: &str, last_key: &Bytes) -> Result<bool> {
     let mut requests = Pipeline::new();
     let batch = requests.changes(reader.unread());
     let beyond = requests.changes(reader.feed.clone().keys_only().after(goal).limit(1));

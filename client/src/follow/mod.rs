@@ -14,8 +14,8 @@ use futures_util::stream::{self, Stream};
 
 pub use self::event::Event;
 use self::listing::Listing;
-use self::reader::Reader;
-use crate::cluster::Refusal;
+use self::reader::FeedReader;
+use crate::cluster::MemberRefusal;
 use crate::options::DEFAULT_TIMEOUT;
 use crate::{Client, Error, Feed, KeyOrder, Options, Result};
 
@@ -108,7 +108,7 @@ impl Follower {
         let order = client.key_order().await?;
         let from_now = feed.after.is_none() && listing.is_none();
         let events = from_now.then(|| Event::Cursor(cursor.clone())).into_iter().collect();
-        let reader = Reader { client, feed, order, cursor, events };
+        let reader = FeedReader { client, feed, order, cursor, events };
         let state = Following { reader, listing, pause: None };
         let events =
             stream::try_unfold(
@@ -140,7 +140,7 @@ impl fmt::Debug for Follower {
 }
 
 struct Following {
-    reader: Reader,
+    reader: FeedReader,
     /// `None` once the listing is complete, or if none was asked for.
     listing: Option<Listing>,
     /// `Some` if the last request failed.
@@ -194,7 +194,7 @@ fn is_transient(error: &Error) -> bool {
     match error {
         Error::Connect { .. } | Error::Io(_) | Error::Timeout(_) => true,
         Error::Server(message) => {
-            Refusal::in_message(message).is_some()
+            MemberRefusal::in_message(message).is_some()
                 || TRANSIENT.iter().any(|start| message.starts_with(start))
         }
         _ => false,

@@ -6,7 +6,7 @@ use super::event::Event;
 use crate::{Client, Feed, KeyOrder};
 
 /// A place in the feed, and the events before it that have yet to be given out.
-pub(super) struct Reader {
+pub(super) struct FeedReader {
     pub(super) client: Client,
     pub(super) feed: Feed,
     pub(super) order: KeyOrder,
@@ -14,7 +14,7 @@ pub(super) struct Reader {
     pub(super) events: VecDeque<Event>,
 }
 
-impl Reader {
+impl FeedReader {
     pub(super) fn unread(&self) -> Feed {
         self.feed.clone().after(&self.cursor)
     }

@@ -47,7 +47,8 @@ impl Row {
     }
 }
 
-/// Above any spreadsheet's, and few enough that a line of bare delimiters takes little memory.
+/// This is more than any spreadsheet has, and few enough that a line of bare delimiters takes
+/// little memory.
 const MAX_CELLS: usize = 1 << 16;
 
 impl Syntax {

@@ -9,7 +9,7 @@ use super::settings::{Column, Settings};
 pub struct Columns {
     pub key: usize,
     pub value: Option<usize>,
-    pub expiry: Option<(usize, expiry::Parser)>,
+    pub expiry: Option<(usize, expiry::ExpiryParser)>,
     /// Set if `export` wrote the file.
     pub exported: Option<Exported>,
     /// The user chose the key and value, and so meant to leave out the others.
@@ -41,7 +41,7 @@ impl Columns {
         if let Some((column, kind)) = settings.expiry() {
             let at = place(column)?;
             let name = names.get(at).map_or("", String::as_str);
-            expiry = Some((at, expiry::Parser::new(kind, name, settings.zero_means)));
+            expiry = Some((at, expiry::ExpiryParser::new(kind, name, settings.zero_means)));
         }
         let mut free = (0..width).filter(|&at| expiry.is_none_or(|(taken, _)| at != taken));
         let (key, value) = match (&settings.columns, free.next(), free.next()) {

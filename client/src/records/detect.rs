@@ -72,7 +72,7 @@ fn starts_document(head: &str) -> bool {
         && serde_json::from_str::<IgnoredAny>(head).err().is_none_or(|error| error.is_eof())
 }
 
-/// For a file that is not JSON.
+/// Works out the layout of a file that is not JSON.
 pub fn layout(sample: &[Line], settings: &Settings, notes: &mut Notes) -> Result<Layout> {
     // A header such as `key;value` shows the delimiter, whatever the title and the values hold.
     let splits_header = |&delimiter: &char| {
@@ -143,7 +143,8 @@ fn find_delimiter(sample: &[Line], settings: &Settings, is_table: bool) -> Resul
         return bad(line, format!("{cause}; say which with --delimiter"));
     }
     let doubt = format!("{best:?} may separate columns or be part of the key");
-    // One column of a real TSV holds commas as prose does; a misnamed CSV has one in every row.
+    // In a real TSV, commas appear here and there in one column. A misnamed CSV has one in every
+    // row.
     let like_prose =
         !splits_all || sample.iter().any(|line| line.text.contains(&format!("{best} ")));
     if is_tsv && is_guess && best != '\t' && like_prose {

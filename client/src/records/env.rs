@@ -93,7 +93,8 @@ fn quoted(
     }
 }
 
-/// Whether most programs would replace a part of this. A `$` in a password or a hash seldom looks so.
+/// Whether most programs would expand a variable in this value. A `$` in a password or a hash
+/// seldom looks like one.
 fn has_variable(value: &str) -> bool {
     let is_variable = |(at, _): (usize, &str)| {
         let after = &value[at + 1..];
@@ -160,7 +161,7 @@ pub fn is_assignment(text: &str) -> bool {
 pub fn names(sample: &[Line]) -> Option<Vec<&str>> {
     let lines = sample.iter().map(Line::unmarked).filter(|text| !is_comment(text));
     let names: Vec<_> = lines.clone().filter_map(|text| Some(split_name(text)?.0)).collect();
-    // Most lines set nothing if a long value in quotes spans them.
+    // If a quoted value spans many lines, most of the lines are not assignments.
     let opens_quote =
         lines.clone().filter_map(split_name).any(|(_, rest)| rest.starts_with(['"', '\'']));
     let is_settings = (opens_quote || names.len() * 2 > lines.clone().count())

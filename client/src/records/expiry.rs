@@ -4,12 +4,12 @@ use jiff::Timestamp;
 
 use super::fault::{Parsed, excerpt, shell_word};
 
-/// In milliseconds.
+/// An expiry time in milliseconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Expiry {
-    /// Since 1970.
+    /// A Unix time.
     At(i64),
-    /// From when the server takes the key.
+    /// A time to live, which counts from when the server takes the key.
     After(i64),
 }
 
@@ -28,7 +28,7 @@ pub enum Zero {
 }
 
 const SECOND: f64 = 1000.0;
-/// As a moment this is in 2001, and as a time to live it is 31 years.
+/// As a Unix time in milliseconds this is in 2001, and as a time to live it is 31 years.
 const FIRST_LIKELY_MOMENT_MS: f64 = 1e12;
 
 /// How a column's name can spell a unit, and that unit in milliseconds.
@@ -45,7 +45,7 @@ const UNCLEAR_UNITS: &str = "m mo month months y yr yrs year years";
 
 /// Reads one column or field.
 #[derive(Clone, Copy)]
-pub struct Parser {
+pub struct ExpiryParser {
     kind: ExpiryKind,
     /// In milliseconds, if the column's name says it.
     unit: Option<f64>,
@@ -53,11 +53,11 @@ pub struct Parser {
     zero: Option<Zero>,
 }
 
-impl Parser {
+impl ExpiryParser {
     /// `name` is empty if the column has none.
     pub fn new(kind: ExpiryKind, name: &str, zero: Option<Zero>) -> Self {
         let mut words = words(name);
-        // In `min_ttl`, that is not a unit.
+        // The `min` in a name such as `min_ttl` does not mean minutes.
         if words.len() > 1 && words[0] == "min" {
             words.remove(0);
         }

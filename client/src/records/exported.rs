@@ -53,7 +53,7 @@ fn write_cell(out: &mut impl Write, bytes: &[u8]) -> io::Result<bool> {
     Ok(text.is_none())
 }
 
-/// An apostrophe is guarded too, or reading would take it for the guard.
+/// A leading apostrophe needs a guard too, or the importer would take it for the guard and drop it.
 fn needs_guard(text: &str) -> bool {
     // Some spreadsheets trim a cell first, and some take the full-width signs.
     text.starts_with(['\'', '\t', '\r', '\n'])

@@ -11,7 +11,7 @@ const ENOUGH_ROWS: usize = 3;
 const KEY_NAMES: &str = "key keys id name word code title label email url username";
 const VALUE_NAMES: &str = "value values val description text data count amount price score";
 const NUMBER_NAMES: &str = "key keys id value values val count amount price score";
-/// These are often data, so one of them alone raises no doubt.
+/// These names are often data, so one of them alone does not suggest a header.
 const OTHER_NAMES: &str = "k v sku item field setting parameter property attribute variable option \
     term content schlüssel wert clé valeur clave chave valor chiave valore";
 

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 
 use super::contender::{CLIENTS, Contender};
-use super::data::{Data, Kind};
+use super::data::{Data, DataKind};
 use super::peers::{self, Peer};
 use super::settings::Settings;
 use super::setup::{Setup, Side};
@@ -66,8 +66,11 @@ impl<'a> Bench<'a> {
     }
 
     /// A data set of the size that `--keys` asks for.
-    pub fn data(&self, kind: Kind) -> Data {
-        Data { kind, keys: if kind == Kind::Pages { self.args.keys / 10 } else { self.args.keys } }
+    pub fn data(&self, kind: DataKind) -> Data {
+        Data {
+            kind,
+            keys: if kind == DataKind::Pages { self.args.keys / 10 } else { self.args.keys },
+        }
     }
 
     /// One turn of a closed loop. All servers get the same requests in the same round.
@@ -97,7 +100,7 @@ impl<'a> Bench<'a> {
         };
         let dialect = match (side, data.kind) {
             (Side::Skipkv, _) => Dialect::Skipkv,
-            (_, Kind::Integers) => Dialect::RedisSortedSet,
+            (_, DataKind::Integers) => Dialect::RedisSortedSet,
             _ => Dialect::RedisStrings,
         };
         let store =

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use super::data::{Data, Kind};
+use super::data::{Data, DataKind};
 use super::setup::{Setup, Side};
 use crate::child::Server;
 use crate::outcome::Outcome;
@@ -30,7 +30,7 @@ pub struct Contender {
     pub side: Side,
     pub store: Remote,
     pub data: Data,
-    /// How many keys the replies so far say that it holds.
+    /// How many keys the server must hold, going by its replies so far.
     pub keys: u64,
     resident_at_start: u64,
     server: Server,
@@ -61,7 +61,7 @@ impl Contender {
     /// Adds the whole data set, in scattered order.
     pub fn load(&mut self) -> Result<()> {
         match self.data.kind {
-            Kind::Counters => self.load_with(Op::Incr).map(drop),
+            DataKind::Counters => self.load_with(Op::Incr).map(drop),
             _ => self.sweep(Op::Add, 0..self.data.keys),
         }
     }
@@ -165,7 +165,7 @@ impl Contender {
         Ok(host::resident_bytes(self.pid())? as f64 - self.resident_at_start as f64)
     }
 
-    /// Shuts it down in good order, and returns what starts it again.
+    /// Shuts the server down cleanly, and returns the setup that starts it again.
     pub fn stop(self) -> Result<Setup> {
         self.server.child.terminate()?;
         Ok(self.setup)

@@ -9,7 +9,7 @@ const PAGE_SIZE: usize = 4096;
 const MIXED_SIZES: [usize; 2] = [16, 2048];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum DataKind {
     /// Half of a range of integers, where equal adds and removes keep it.
     Integers,
     Text,
@@ -30,16 +30,16 @@ pub enum Kind {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Data {
-    pub kind: Kind,
+    pub kind: DataKind,
     pub keys: u64,
 }
 
 impl Data {
-    pub const SMALL: Data = Data { kind: Kind::Integers, keys: 500 };
+    pub const SMALL: Data = Data { kind: DataKind::Integers, keys: 500 };
 
     /// How many different keys requests may name.
     pub fn space(self) -> u64 {
-        if self.kind == Kind::Integers { 2 * self.keys } else { self.keys }
+        if self.kind == DataKind::Integers { 2 * self.keys } else { self.keys }
     }
 
     pub fn tenfold(self) -> Data {
@@ -56,16 +56,16 @@ impl Data {
             ..Records::new("s:", Spelling::Uuid, 100)
         };
         match self.kind {
-            Kind::Integers => Records::integers(0),
-            Kind::Text => Records::text(TEXT_PREFIX, 32),
-            Kind::Sessions => sessions(Lifetime::Seconds(LIFETIME..=LIFETIME)),
-            Kind::Scattered => sessions(Lifetime::Seconds(LIFETIME..=24 * LIFETIME)),
-            Kind::ShortLived => sessions(Lifetime::Millis(1..=100)),
-            Kind::Counters => Records::new("c:", Spelling::Number, 0),
-            Kind::Pages => Records::new("p:", Spelling::Uuid, PAGE_SIZE),
-            Kind::Cached(size) => Records::new("k:", Spelling::Uuid, size),
-            Kind::Urls => Records::new("https://", Spelling::Url, 100),
-            Kind::Mixed => {
+            DataKind::Integers => Records::integers(0),
+            DataKind::Text => Records::text(TEXT_PREFIX, 32),
+            DataKind::Sessions => sessions(Lifetime::Seconds(LIFETIME..=LIFETIME)),
+            DataKind::Scattered => sessions(Lifetime::Seconds(LIFETIME..=24 * LIFETIME)),
+            DataKind::ShortLived => sessions(Lifetime::Millis(1..=100)),
+            DataKind::Counters => Records::new("c:", Spelling::Number, 0),
+            DataKind::Pages => Records::new("p:", Spelling::Uuid, PAGE_SIZE),
+            DataKind::Cached(size) => Records::new("k:", Spelling::Uuid, size),
+            DataKind::Urls => Records::new("https://", Spelling::Url, 100),
+            DataKind::Mixed => {
                 Records::text(TEXT_PREFIX, MIXED_SIZES[1]).with_sizes_from(MIXED_SIZES[0])
             }
         }
@@ -73,17 +73,19 @@ impl Data {
 
     pub fn describe(self) -> String {
         let what = match self.kind {
-            Kind::Integers => format!("of {} integers", grouped(self.space())),
-            Kind::Text => "text keys".into(),
-            Kind::Sessions | Kind::Scattered | Kind::ShortLived => "session keys".into(),
-            Kind::Counters if self.keys == 1 => "counter".into(),
-            Kind::Counters => "counters".into(),
-            Kind::Pages => format!("pages of {} KiB", PAGE_SIZE >> 10),
-            Kind::Cached(size) => {
+            DataKind::Integers => format!("of {} integers", grouped(self.space())),
+            DataKind::Text => "text keys".into(),
+            DataKind::Sessions | DataKind::Scattered | DataKind::ShortLived => {
+                "session keys".into()
+            }
+            DataKind::Counters if self.keys == 1 => "counter".into(),
+            DataKind::Counters => "counters".into(),
+            DataKind::Pages => format!("pages of {} KiB", PAGE_SIZE >> 10),
+            DataKind::Cached(size) => {
                 format!("UUID keys with values of {} bytes", grouped(size as u64))
             }
-            Kind::Urls => "URL keys".into(),
-            Kind::Mixed => {
+            DataKind::Urls => "URL keys".into(),
+            DataKind::Mixed => {
                 let [smallest, largest] = MIXED_SIZES.map(|size| grouped(size as u64));
                 format!("text keys with values of {smallest} to {largest} bytes")
             }

@@ -15,7 +15,7 @@ use crate::store::Connection;
 use crate::workload::scramble;
 
 const KEY: &str = "edited";
-const PIECE: &str = "twenty bytes of text";
+const CHUNK: &str = "twenty bytes of text";
 const APPEND_PIPELINE: usize = 500;
 const SETRANGE_VALUE_SIZE: usize = 1 << 20;
 
@@ -32,7 +32,7 @@ pub fn append(bench: &mut Bench) -> Result<Vec<Line>> {
     let measure = format!(
         "{} APPENDs of {} bytes to one key, pipeline {APPEND_PIPELINE}: per wall second",
         grouped(count as u64),
-        PIECE.len()
+        CHUNK.len()
     );
     let rates: Vec<_> = all.iter().map(|millis| 1000.0 * count as f64 / millis).collect();
     Ok(vec![
@@ -55,13 +55,13 @@ fn time_appends(connection: &mut Connection, count: usize) -> Result<Duration> {
         interrupt::check()?;
         let batch = APPEND_PIPELINE.min(count - done);
         let start = Instant::now();
-        let replies = connection.call_all(iter::repeat_n(["APPEND", KEY, PIECE], batch))?;
+        let replies = connection.call_all(iter::repeat_n(["APPEND", KEY, CHUNK], batch))?;
         time += start.elapsed();
-        let lengths = (done + 1..=done + batch).map(|pieces| pieces * PIECE.len());
+        let lengths = (done + 1..=done + batch).map(|chunks| chunks * CHUNK.len());
         let expected = lengths.map(|length| length.to_string().into_bytes());
         ensure!(expected.eq(replies), "check failed: APPEND gave a wrong length");
     }
-    check_value(connection, PIECE.repeat(count).as_bytes())?;
+    check_value(connection, CHUNK.repeat(count).as_bytes())?;
     Ok(time)
 }
 

@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 
 use super::bench::Bench;
-use super::data::{Kind, TEXT_PREFIX};
+use super::data::{DataKind, TEXT_PREFIX};
 use super::table::{Better, Line, Versus, millis, nothing};
 use crate::interrupt;
 use crate::outcome::median;
@@ -14,7 +14,7 @@ use crate::store::Connection;
 use crate::workload::{Mix, Plan, scramble};
 
 pub fn open_loop(bench: &mut Bench, pipeline: usize) -> Result<Vec<Line>> {
-    let (data, mix) = (bench.data(Kind::Integers), &Mix::thirds());
+    let (data, mix) = (bench.data(DataKind::Integers), &Mix::thirds());
     bench.with_servers((data, None), |bench, servers| {
         let [top_rates] = bench.take_turns(&mut servers[1..], |peer, round| {
             let plan =
@@ -51,7 +51,7 @@ pub enum Search {
 /// Finds the 100 keys that differ only in their last two digits, a different hundred each time.
 pub fn search(bench: &mut Bench, search: Search) -> Result<Vec<Line>> {
     const MOST_SEARCHES: u64 = 200;
-    let data = bench.data(Kind::Text);
+    let data = bench.data(DataKind::Text);
     let find = |connection: &mut Connection, pattern: &[u8]| match search {
         Search::Keys => Ok(connection.call(&[b"KEYS", pattern])?.len()),
         Search::Scan => {

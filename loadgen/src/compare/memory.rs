@@ -5,12 +5,12 @@ use std::thread::sleep;
 use anyhow::Result;
 
 use super::bench::Bench;
-use super::data::Kind;
+use super::data::DataKind;
 use super::setup::{Setup, Side};
 use super::table::{Better, Line, nothing};
 use crate::workload::Op;
 
-pub fn per_key(bench: &mut Bench, kind: Kind) -> Result<Vec<Line>> {
+pub fn per_key(bench: &mut Bench, kind: DataKind) -> Result<Vec<Line>> {
     let data = bench.data(kind);
     let [bytes] = bench.take_turns(&mut bench.sides(), |&mut side, _| {
         Ok([bench.loaded(side, data, Setup::default())?.growth()? / data.keys as f64])
@@ -20,7 +20,7 @@ pub fn per_key(bench: &mut Bench, kind: Kind) -> Result<Vec<Line>> {
 }
 
 pub fn churn(bench: &mut Bench) -> Result<Vec<Line>> {
-    let data = bench.data(Kind::Integers);
+    let data = bench.data(DataKind::Integers);
     let (keys, most) = (data.keys, data.keys / 10 * 9);
     let [full, emptied, refilled] = bench.take_turns(&mut [Side::Skipkv], |&mut side, _| {
         let mut server = bench.loaded(side, data, Setup::default())?;

@@ -52,7 +52,7 @@ Examples:
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Args {
+pub struct CompareArgs {
     /// Rows, or groups of rows, to measure
     #[arg(value_name = "ROW", default_value = "core", value_parser = rows::name_parser())]
     rows: Vec<String>,
@@ -61,8 +61,8 @@ pub struct Args {
     settings: Settings,
 }
 
-pub fn main(Args { rows, settings: args }: &Args) -> Result<()> {
-    // Before pinning, which hides the other cores.
+pub fn main(CompareArgs { rows, settings: args }: &CompareArgs) -> Result<()> {
+    // The machine is described before this thread is pinned, since pinning hides the other cores.
     let machine = host::describe();
     // The servers inherit the limit, and some rows open thousands of connections.
     host::allow_many_files();
@@ -82,7 +82,7 @@ pub fn main(Args { rows, settings: args }: &Args) -> Result<()> {
     if let Some(etcd) = etcd.as_ref().filter(|_| of_cluster < rows.len()) {
         output::print(format_args!(
             "The change feed is measured beside {etcd}, with its data directory {}.\n",
-            etcd::Server::place()
+            etcd::EtcdServer::place()
         ))?;
     }
     if of_cluster > 0 {
@@ -110,7 +110,7 @@ pub fn main(Args { rows, settings: args }: &Args) -> Result<()> {
                 lines.iter().try_for_each(|line| output::print(line.markdown(row.name)))?
             }
             Err(error) if error.is::<Interrupted>() => return Err(error),
-            // One broken row need not cost the minutes that the others take.
+            // The other rows go on, since they take minutes and one broken row does not spoil them.
             Err(error) => {
                 output::note(format_args!("loadgen: {error:#}"));
                 bench.forget_servers();

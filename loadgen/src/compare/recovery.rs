@@ -9,10 +9,10 @@ use anyhow::{Result, ensure};
 
 use super::bench::Bench;
 use super::contender::{Contender, is_saving};
-use super::data::{Data, Kind};
+use super::data::{Data, DataKind};
 use super::setup::{Setup, Side};
 use super::table::{Better, Line};
-use crate::store::{Connection, Refusal, Store};
+use crate::store::{Connection, ErrorReply, Store};
 use crate::workload::{Mix, Op, Plan};
 use crate::{host, interrupt};
 
@@ -21,7 +21,7 @@ const SAMPLE_GAP: Duration = Duration::from_millis(10);
 /// Each server starts from a fresh snapshot with an empty log, which is its quickest way.
 pub fn restart(bench: &mut Bench) -> Result<Vec<Line>> {
     bench.forget_servers();
-    let data = bench.data(Kind::Text).tenfold();
+    let data = bench.data(DataKind::Text).tenfold();
     let prepare = |side| -> Result<(Side, Setup)> {
         let server = loaded_without_rewrites(bench, side, data)?;
         start_snapshot(&mut server.connect()?, side)?;
@@ -45,8 +45,9 @@ pub fn restart(bench: &mut Bench) -> Result<Vec<Line>> {
 
 pub fn snapshot(bench: &mut Bench) -> Result<Vec<Line>> {
     bench.forget_servers();
-    let data = bench.data(Kind::Text);
-    // A fresh process each turn, or a later snapshot would fit in what an earlier one left free.
+    let data = bench.data(DataKind::Text);
+    // Each turn has a fresh process. Otherwise a later snapshot would fit in the memory that an
+    // earlier one freed.
     let [added, seconds] = bench.take_turns(&mut bench.sides(), |&mut side, round| {
         let server = loaded_without_rewrites(bench, side, data)?;
         let (pid, mut connection) = (server.pid(), server.connect()?);
@@ -92,7 +93,7 @@ fn start_snapshot(connection: &mut Connection, side: Side) -> Result<()> {
     let command = if side == Side::Skipkv { "BGSAVE" } else { "BGREWRITEAOF" };
     match connection.call(&[command]) {
         // The server has just begun one by itself, which serves as well.
-        Err(error) if error.is::<Refusal>() && is_saving(connection)? => Ok(()),
+        Err(error) if error.is::<ErrorReply>() && is_saving(connection)? => Ok(()),
         reply => reply.map(drop),
     }
 }

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::bench::Bench;
 use super::contender::{Contender, Turn};
-use super::data::{Data, Kind};
+use super::data::{Data, DataKind};
 use super::setup::{Setup, Side, Threads};
 use super::speeds::{Speeds, describe};
 use super::table::{Line, Versus};
@@ -12,11 +12,11 @@ use crate::output::figure;
 use crate::workload::{Mix, Op, Plan};
 
 pub fn threads(bench: &mut Bench, mix: Mix) -> Result<Vec<Line>> {
-    two_threads(bench, bench.data(Kind::Integers), &mix, |server, plan| server.run(&mix, plan))
+    two_threads(bench, bench.data(DataKind::Integers), &mix, |server, plan| server.run(&mix, plan))
 }
 
 pub fn hot_counter(bench: &mut Bench) -> Result<Vec<Line>> {
-    let data = Data { kind: Kind::Counters, keys: 1 };
+    let data = Data { kind: DataKind::Counters, keys: 1 };
     two_threads(bench, data, &Mix::only(Op::Incr), |server, plan| {
         server.run_increments(Op::Incr, plan)
     })
@@ -41,7 +41,7 @@ fn two_threads(
 pub fn idle_workers(bench: &mut Bench, op: Op) -> Result<Vec<Line>> {
     const MANY: Threads = Threads { count: 256, cores: 1 };
     bench.forget_servers();
-    let data = bench.data(Kind::Text);
+    let data = bench.data(DataKind::Text);
     let mix = Mix::only(op);
     let load = |threads| bench.loaded(Side::Skipkv, data, Setup::with_threads(threads));
     let mut pair = [load(MANY)?, load(Threads::ONE)?];
@@ -52,9 +52,10 @@ pub fn idle_workers(bench: &mut Bench, op: Op) -> Result<Vec<Line>> {
     Ok(vec![speeds.against_itself(&what, "one thread")])
 }
 
-/// Two servers, so that nothing a watch leaves behind can slow the turns without one.
+/// There are two servers, so that nothing that a watch leaves behind can slow the turns without
+/// one.
 pub fn watched(bench: &mut Bench) -> Result<Vec<Line>> {
-    let (data, mix) = (bench.data(Kind::Text), Mix::only(Op::Set));
+    let (data, mix) = (bench.data(DataKind::Text), Mix::only(Op::Set));
     let load = || bench.loaded(Side::Skipkv, data, Setup::default());
     let mut pair = [load()?, load()?];
     let mut watcher = pair[0].connect()?;
@@ -67,7 +68,7 @@ pub fn watched(bench: &mut Bench) -> Result<Vec<Line>> {
 }
 
 pub fn transaction_range(bench: &mut Bench) -> Result<Vec<Line>> {
-    let data = bench.data(Kind::Text);
+    let data = bench.data(DataKind::Text);
     let mut server = bench.loaded(Side::Skipkv, data, Setup::default())?;
     let mut mixes = [Op::TransactionPrefix, Op::TransactionGet].map(Mix::only);
     let speeds =
@@ -75,7 +76,7 @@ pub fn transaction_range(bench: &mut Bench) -> Result<Vec<Line>> {
     Ok(vec![speeds.against_itself(&describe(&mixes[0], data, 64), "with GET")])
 }
 
-pub fn tenfold(bench: &mut Bench, kind: Kind, mix: Mix) -> Result<Vec<Line>> {
+pub fn tenfold(bench: &mut Bench, kind: DataKind, mix: Mix) -> Result<Vec<Line>> {
     const FEWER: &str = "a tenth of the keys";
     bench.forget_servers();
     let data = bench.data(kind).tenfold();

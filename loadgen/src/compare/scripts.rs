@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 
 use super::bench::Bench;
 use super::contender::{Contender, Turn};
-use super::data::{Data, Kind};
+use super::data::{Data, DataKind};
 use super::setup::{Setup, Threads};
 use super::speeds::Speeds;
 use super::table::{Better, Line};
@@ -14,41 +14,41 @@ use crate::store::{Script, Store};
 use crate::workload::{Distribution, Mix, Op, Plan, Workload};
 
 #[derive(Clone, Copy)]
-pub enum Job {
+pub enum ScriptJob {
     Lock,
     Limiter,
     /// A limiter that makes four calls on keys that it does not declare.
     Undeclared,
 }
 
-impl Job {
+impl ScriptJob {
     /// Names the keys. None of them is loaded beforehand.
     fn data(self, bench: &Bench) -> Data {
         let kind = match self {
-            Job::Lock => Kind::Sessions,
-            Job::Limiter | Job::Undeclared => Kind::Counters,
+            ScriptJob::Lock => DataKind::Sessions,
+            ScriptJob::Limiter | ScriptJob::Undeclared => DataKind::Counters,
         };
         Data { kind, keys: bench.args.keys / 10 }
     }
 
     fn describe(self, bench: &Bench, pipeline: usize) -> String {
         let (script, things) = match self {
-            Job::Lock => ("a lock release", "locks"),
-            Job::Limiter => ("a rate limiter", "counters"),
-            Job::Undeclared => ("four calls on undeclared keys", "counters"),
+            ScriptJob::Lock => ("a lock release", "locks"),
+            ScriptJob::Limiter => ("a rate limiter", "counters"),
+            ScriptJob::Undeclared => ("four calls on undeclared keys", "counters"),
         };
         let keys = grouped(self.data(bench).keys);
         format!("evalsha of {script}, {keys} {things}, pipeline {pipeline}")
     }
 }
 
-pub fn per_cpu_second(bench: &mut Bench, job: Job, pipeline: usize) -> Result<Vec<Line>> {
+pub fn per_cpu_second(bench: &mut Bench, job: ScriptJob, pipeline: usize) -> Result<Vec<Line>> {
     let speeds = measure(bench, job, pipeline, Threads::ONE)?;
     Ok(vec![speeds.against_peers(bench, &job.describe(bench, pipeline))])
 }
 
 /// A peer runs scripts on one thread, so it keeps its one core, away from the load.
-pub fn two_threads(bench: &mut Bench, job: Job) -> Result<Vec<Line>> {
+pub fn two_threads(bench: &mut Bench, job: ScriptJob) -> Result<Vec<Line>> {
     let line = |pipeline| {
         let speeds = measure(bench, job, pipeline, Threads::TWO)?;
         let what = job.describe(bench, pipeline);
@@ -58,15 +58,17 @@ pub fn two_threads(bench: &mut Bench, job: Job) -> Result<Vec<Line>> {
     [64, 1].into_iter().map(line).collect()
 }
 
-fn measure(bench: &Bench, job: Job, pipeline: usize, threads: Threads) -> Result<Speeds> {
+fn measure(bench: &Bench, job: ScriptJob, pipeline: usize, threads: Threads) -> Result<Speeds> {
     let start = |side| bench.start(side, job.data(bench), Setup::with_threads(threads));
     let mut servers = bench.sides().into_iter().map(start).collect::<Result<Vec<_>>>()?;
     Speeds::of_turns(bench, &mut servers, |server, round| {
         let plan = bench.turn(pipeline, round);
         let turn = match job {
-            Job::Lock => take_and_release(server, &plan)?,
-            Job::Limiter => limit(server, &Script::RATE_LIMIT, Op::RateLimit, &plan)?,
-            Job::Undeclared => limit(server, &Script::UNDECLARED, Op::UndeclaredScript, &plan)?,
+            ScriptJob::Lock => take_and_release(server, &plan)?,
+            ScriptJob::Limiter => limit(server, &Script::RATE_LIMIT, Op::RateLimit, &plan)?,
+            ScriptJob::Undeclared => {
+                limit(server, &Script::UNDECLARED, Op::UndeclaredScript, &plan)?
+            }
         };
         server.connect()?.call(&["FLUSHALL"])?;
         server.settle()?;

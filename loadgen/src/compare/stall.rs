@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 
 use super::bench::Bench;
 use super::contender::{Contender, PATIENCE};
-use super::data::{Kind, TEXT_PREFIX};
+use super::data::{DataKind, TEXT_PREFIX};
 use super::setup::{Setup, Side};
 use super::table::{Better, Line, millis, nothing};
 use crate::{host, interrupt};
@@ -34,18 +34,18 @@ const DELPREFIX_SCRIPT: &str =
     "for _, key in ipairs(redis.call('KEYS', ARGV[1] .. '*')) do redis.call('DEL', key) end";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Job {
+pub enum StallJob {
     Delprefix,
     Flushall,
     Expiry,
 }
 
-impl Job {
+impl StallJob {
     fn describe(self) -> &'static str {
         match self {
-            Job::Delprefix => "DELPREFIX (a script on Redis)",
-            Job::Flushall => "FLUSHALL (ASYNC on Redis)",
-            Job::Expiry => "expiry in one millisecond",
+            StallJob::Delprefix => "DELPREFIX (a script on Redis)",
+            StallJob::Flushall => "FLUSHALL (ASYNC on Redis)",
+            StallJob::Expiry => "expiry in one millisecond",
         }
     }
 
@@ -53,15 +53,15 @@ impl Job {
     fn prepare(self, server: &Contender) -> Result<Box<dyn FnOnce() -> Result<()>>> {
         let mut connection = server.connect()?;
         let command: &[&str] = match (self, server.side) {
-            (Job::Delprefix, Side::Skipkv) => &["DELPREFIX", TEXT_PREFIX],
-            (Job::Delprefix, Side::Peer(_)) => {
-                // Past this limit it would answer with an error instead of making clients wait.
+            (StallJob::Delprefix, Side::Skipkv) => &["DELPREFIX", TEXT_PREFIX],
+            (StallJob::Delprefix, Side::Peer(_)) => {
+                // Past this limit Redis would answer with an error instead of making clients wait.
                 connection.call(&["CONFIG", "SET", "lua-time-limit", "600000"])?;
                 &["EVAL", DELPREFIX_SCRIPT, "0", TEXT_PREFIX]
             }
-            (Job::Flushall, Side::Skipkv) => &["FLUSHALL"],
-            (Job::Flushall, Side::Peer(_)) => &["FLUSHALL", "ASYNC"],
-            (Job::Expiry, _) => {
+            (StallJob::Flushall, Side::Skipkv) => &["FLUSHALL"],
+            (StallJob::Flushall, Side::Peer(_)) => &["FLUSHALL", "ASYNC"],
+            (StallJob::Expiry, _) => {
                 let noticed = expire_together(server)? + NOTICE;
                 return Ok(Box::new(move || {
                     sleep(noticed.duration_since(SystemTime::now()).unwrap_or_default());
@@ -74,8 +74,8 @@ impl Job {
 }
 
 /// Probes from before the job until the server has calmed down.
-pub fn during(bench: &Bench, job: Job, fsync: Option<&'static str>) -> Result<Vec<Line>> {
-    let data = bench.data(Kind::Text);
+pub fn during(bench: &Bench, job: StallJob, fsync: Option<&'static str>) -> Result<Vec<Line>> {
+    let data = bench.data(DataKind::Text);
     let [read, write, left] = bench.take_turns(&mut bench.sides(), |&mut side, _| {
         let server = bench.loaded(side, data, Setup::with_fsync(fsync)?)?;
         server.connect()?.call(WRITE)?;
@@ -124,7 +124,7 @@ fn expire_together(server: &Contender) -> Result<SystemTime> {
 /// Runs `work`, and also returns the longest that a read and a write took meanwhile.
 fn probing<T>(
     server: &Contender,
-    job: Job,
+    job: StallJob,
     work: impl FnOnce() -> Result<T>,
 ) -> Result<(T, [Duration; 2])> {
     let (endpoint, done) = (&server.store.endpoint, AtomicBool::new(false));
@@ -135,7 +135,7 @@ fn probing<T>(
             let reply = connection.call(command)?;
             worst = worst.max(start.elapsed());
             // FLUSHALL takes this key too, until the next write brings it back.
-            let flushed = job == Job::Flushall && command == READ && reply.is_empty();
+            let flushed = job == StallJob::Flushall && command == READ && reply.is_empty();
             ensure!(
                 flushed || reply == [answer.as_bytes()],
                 "check failed: a wrong reply to {}",
@@ -146,7 +146,8 @@ fn probing<T>(
         Ok(worst)
     };
     thread::scope(|scope| {
-        // A connection each: on one, whichever met the stall would hide it from the other.
+        // Each probe has its own connection. On a shared one, the probe that met the stall would
+        // hide it from the other.
         let probes = [scope.spawn(|| probe(READ, OTHER_VALUE)), scope.spawn(|| probe(WRITE, "OK"))];
         sleep(LEAD);
         let result = work();

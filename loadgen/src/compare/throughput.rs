@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 
 use super::bench::Bench;
 use super::contender::{Contender, PATIENCE, Turn};
-use super::data::{Data, Kind};
+use super::data::{Data, DataKind};
 use super::setup::Setup;
 use super::speeds::{Speeds, describe};
 use super::table::{Better, Line, nothing};
@@ -18,7 +18,7 @@ use crate::workload::{Distribution, Mix, Op, Plan, Workload};
 
 const POLL_GAP: Duration = Duration::from_millis(20);
 
-pub fn only(bench: &mut Bench, kind: Kind, op: Op, pipeline: usize) -> Result<Vec<Line>> {
+pub fn only(bench: &mut Bench, kind: DataKind, op: Op, pipeline: usize) -> Result<Vec<Line>> {
     mixed(bench, bench.data(kind), Mix::only(op), pipeline)
 }
 
@@ -27,13 +27,13 @@ pub fn mixed(bench: &mut Bench, data: Data, mix: Mix, pipeline: usize) -> Result
 }
 
 pub fn increments(bench: &mut Bench, op: Op) -> Result<Vec<Line>> {
-    let data = bench.data(Kind::Counters);
+    let data = bench.data(DataKind::Counters);
     in_memory(bench, data, &Mix::only(op), 64, |server, plan| server.run_increments(op, plan))
 }
 
 pub fn lock(bench: &mut Bench) -> Result<Vec<Line>> {
     let mix = Mix::only(Op::Lock);
-    in_memory(bench, bench.data(Kind::Sessions), &mix, 64, |server, plan| {
+    in_memory(bench, bench.data(DataKind::Sessions), &mix, 64, |server, plan| {
         // No name comes up twice, so every lock must be granted.
         let names = Workload::new(mix.clone(), Records::MAX_KEYS, Distribution::Sequential);
         server.run_workload(&names, plan)
@@ -55,9 +55,9 @@ fn in_memory(
     })
 }
 
-/// A turn lasts until its last key has gone, so a server gains nothing by expiring keys late.
+/// A turn lasts until its last key has expired, so a server gains nothing by removing keys late.
 pub fn short_lived(bench: &mut Bench) -> Result<Vec<Line>> {
-    let (data, mix) = (bench.data(Kind::ShortLived), Mix::only(Op::Set));
+    let (data, mix) = (bench.data(DataKind::ShortLived), Mix::only(Op::Set));
     let mut servers = bench.start_all(data)?;
     let speeds = Speeds::of_turns(bench, &mut servers, |server, round| {
         let mut connection = server.connect()?;
@@ -89,12 +89,12 @@ pub fn load(bench: &mut Bench) -> Result<Vec<Line>> {
         let what = format!("{}, each key new", describe(&Mix::only(Op::Set), data, 64));
         Ok(speeds.against_peers(bench, &what))
     };
-    [Kind::Text, Kind::Sessions].into_iter().map(line).collect()
+    [DataKind::Text, DataKind::Sessions].into_iter().map(line).collect()
 }
 
-/// Waiting for the disk costs no CPU time, so here the wall's figure has a line of its own.
+/// Waiting for the disk costs no CPU time, so the rate by the wall clock gets a line of its own.
 pub fn logged(bench: &mut Bench, fsync: &'static str, pipeline: usize) -> Result<Vec<Line>> {
-    let (data, mix) = (bench.data(Kind::Text), Mix::only(Op::Set));
+    let (data, mix) = (bench.data(DataKind::Text), Mix::only(Op::Set));
     let speeds = bench.with_servers((data, Some(fsync)), |bench, servers| {
         Speeds::measure(bench, servers, &mix, pipeline)
     })?;

@@ -10,18 +10,18 @@ use super::messages::{
     WatchRequest, WatchResponse,
 };
 
-pub struct Client(Channel);
+pub struct EtcdClient(Channel);
 
 /// What a member says of itself.
 pub struct Status {
     pub leads: bool,
-    /// That of the latest write that it has applied.
+    /// The revision of the latest write that the member has applied.
     pub revision: i64,
 }
 
-impl Client {
-    pub async fn connect(addr: SocketAddr) -> Result<Client> {
-        Channel::connect(addr).await.map(Client)
+impl EtcdClient {
+    pub async fn connect(addr: SocketAddr) -> Result<EtcdClient> {
+        Channel::connect(addr).await.map(EtcdClient)
     }
 
     /// Returns the write's revision.
@@ -39,13 +39,13 @@ impl Client {
 
     /// Watches the keys with a prefix, after a revision or else from now on.
     /// Returns once etcd has confirmed the watch.
-    pub async fn watch(&self, prefix: &[u8], after: Option<i64>) -> Result<Watch> {
+    pub async fn watch(&self, prefix: &[u8], after: Option<i64>) -> Result<EtcdWatch> {
         let (key, range_end) = prefix_range(prefix);
         let start_revision = after.map_or(0, |revision| revision + 1);
         let create_request = WatchCreateRequest { key, range_end, start_revision };
         let request = WatchRequest { create_request };
         let replies = self.0.streaming("/etcdserverpb.Watch/Watch", &request).await?;
-        let mut watch = Watch { replies, revision: after.unwrap_or(0) };
+        let mut watch = EtcdWatch { replies, revision: after.unwrap_or(0) };
         ensure!(watch.response().await?.created, "etcd did not confirm a watch");
         Ok(watch)
     }
@@ -60,13 +60,13 @@ fn prefix_range(prefix: &[u8]) -> (Vec<u8>, Vec<u8>) {
     (if prefix.is_empty() { vec![0] } else { prefix.to_vec() }, end)
 }
 
-pub struct Watch {
+pub struct EtcdWatch {
     replies: Replies,
-    /// That of the latest change.
+    /// The revision of the latest change.
     revision: i64,
 }
 
-impl Watch {
+impl EtcdWatch {
     /// Waits for the next changes, each of which must come from a `put` of its own.
     /// Dropping the future loses nothing.
     pub async fn next(&mut self) -> Result<Vec<KeyValue>> {

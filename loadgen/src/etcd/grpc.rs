@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use crate::output::printable;
-use crate::store::{PATIENCE, Refusal};
+use crate::store::{ErrorReply, PATIENCE};
 
 /// Each message follows a byte that says whether it is compressed, and four with its length.
 const HEAD_SIZE: usize = 5;
@@ -105,7 +105,7 @@ fn take_message(buffer: &mut BytesMut) -> Option<Bytes> {
 fn check_status(fields: &HeaderMap) -> Result<()> {
     match fields.get("grpc-status") {
         Some(code) if code != "0" => {
-            bail!(Refusal(printable(fields.get("grpc-message").unwrap_or(code).as_bytes())))
+            bail!(ErrorReply(printable(fields.get("grpc-message").unwrap_or(code).as_bytes())))
         }
         _ => Ok(()),
     }

@@ -8,7 +8,7 @@ use futures_util::TryStreamExt;
 use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
 
-use super::Client;
+use super::EtcdClient;
 use crate::interrupt;
 use crate::outcome::Outcome;
 use crate::store::Records;
@@ -23,7 +23,7 @@ pub async fn drive(
 ) -> Result<Outcome> {
     let start = Instant::now();
     let drive_client = async |number| -> Result<Outcome> {
-        let (client, mut outcome) = (Client::connect(addr).await?, Outcome::default());
+        let (client, mut outcome) = (EtcdClient::connect(addr).await?, Outcome::default());
         let mut generator = Generator::new(workload, plan.seed, number);
         let tally = outcome.tally_mut(Op::Set);
         while tally.count < plan.quota(number) {

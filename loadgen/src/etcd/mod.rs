@@ -10,6 +10,6 @@ mod load;
 mod messages;
 mod server;
 
-pub use client::{Client, Status, Watch};
+pub use client::{EtcdClient, EtcdWatch, Status};
 pub use load::drive;
-pub use server::{Member, Server, describe};
+pub use server::{EtcdServer, Member, describe};

@@ -57,22 +57,22 @@ impl Member {
 }
 
 /// A cluster of one, with its data in memory if that can be done.
-pub struct Server {
+pub struct EtcdServer {
     pub child: Child,
     pub addr: SocketAddr,
-    /// Dropped after the child.
+    /// The directory is declared last, so that it is removed after the child has ended.
     _directory: TempDir,
 }
 
-impl Server {
-    pub fn start(program: &Path, cores: &[usize]) -> Result<Server> {
+impl EtcdServer {
+    pub fn start(program: &Path, cores: &[usize]) -> Result<EtcdServer> {
         // etcd cannot run without a disk, so the nearest thing is a disk in memory.
         let directory = host::tmpfs().map_or_else(tempfile::tempdir, tempfile::tempdir_in);
         let directory = directory.context("cannot create a temporary directory")?;
         let member = Member::plan(program, cores, 1, directory.path())?.remove(0);
         let mut child = member.spawn()?;
         member.wait_until_ready(&mut child)?;
-        Ok(Server { child, addr: member.addr, _directory: directory })
+        Ok(EtcdServer { child, addr: member.addr, _directory: directory })
     }
 
     /// Where its data goes, for a sentence.

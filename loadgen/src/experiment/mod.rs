@@ -21,8 +21,8 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 
-use self::pace::{Pace, spoken};
-use self::results::{Results, Row};
+use self::pace::{TrialPace, spoken};
+use self::results::{ResultRow, Results};
 use self::studies::STUDIES;
 use self::study::{Size, Study, Trial};
 use crate::flags::UsageError;
@@ -40,7 +40,7 @@ Examples:
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = AFTER_HELP)]
-pub struct Args {
+pub struct ExperimentArgs {
     /// The study to run
     #[arg(value_parser = names())]
     name: String,
@@ -64,7 +64,7 @@ fn names() -> PossibleValuesParser {
     PossibleValuesParser::new(studies.chain([PossibleValue::new(ALL).help("Every study")]))
 }
 
-pub fn main(args: &Args) -> Result<()> {
+pub fn main(args: &ExperimentArgs) -> Result<()> {
     let size = match (args.tiny, args.quick) {
         (true, _) => Size::Tiny,
         (false, true) => Size::Quick,
@@ -84,12 +84,13 @@ pub fn main(args: &Args) -> Result<()> {
         output::note("These runs are scaled down. Leave out --quick for the full sizes.");
     }
     let one_round: f64 = chosen.iter().flat_map(|(_, trials)| trials).map(|t| t.cost).sum();
-    let mut pace = Pace::new(one_round * f64::from(args.repeat));
+    let mut pace = TrialPace::new(one_round * f64::from(args.repeat));
     let progress = Progress::new();
     for (study, trials) in &chosen {
         let started = Instant::now();
         let mut rows = Vec::new();
-        // Round by round, so that a slow spell of the machine does not fall on one structure.
+        // The trials run round by round, so that a slow spell of the machine does not fall on one
+        // structure.
         for run in 1..=args.repeat {
             for trial in trials {
                 rows.extend(measure(study, trial, run, &mut pace, &progress)?);
@@ -108,9 +109,9 @@ pub fn main(args: &Args) -> Result<()> {
     output::print(args.out.join(report::PAGE).display())
 }
 
-/// Finds out before anything is measured whether the results can be kept, and at no loss.
+/// Checks that the results can be written before anything is measured, without overwriting a file.
 fn prepare_folder<'s>(
-    args: &Args,
+    args: &ExperimentArgs,
     size: Size,
     chosen: impl Iterator<Item = &'s Study>,
 ) -> Result<()> {
@@ -134,9 +135,9 @@ fn measure(
     study: &Study,
     trial: &Trial,
     run: u32,
-    pace: &mut Pace,
+    pace: &mut TrialPace,
     progress: &Progress,
-) -> Result<Vec<Row>> {
+) -> Result<Vec<ResultRow>> {
     interrupt::check()?;
     let Trial { mode, structure, parameter, setting, cost, .. } = *trial;
     let what =
@@ -151,7 +152,7 @@ fn measure(
     let _ = show();
     let measures = (trial.run)(run.into(), &mut |_, _| show()).context(what)?;
     pace.finish(cost, started.elapsed().as_secs_f64());
-    let row = |(measure, value): (&str, f64)| Row {
+    let row = |(measure, value): (&str, f64)| ResultRow {
         mode,
         structure: structure.into(),
         parameter: parameter.into(),

@@ -1,17 +1,18 @@
 //! The time left, from the trials' guessed costs and how those guesses have fared so far.
 
-/// Until this much has been run, the guesses count for more than the clock.
+/// Until trials of this total cost have run, the estimate relies more on the guessed costs than on
+/// the clock.
 const TRUSTED_COST: f64 = 1.0;
 
-pub struct Pace {
+pub struct TrialPace {
     total_cost: f64,
     finished_cost: f64,
     finished_seconds: f64,
 }
 
-impl Pace {
-    pub fn new(total_cost: f64) -> Pace {
-        Pace { total_cost, finished_cost: 0.0, finished_seconds: 0.0 }
+impl TrialPace {
+    pub fn new(total_cost: f64) -> TrialPace {
+        TrialPace { total_cost, finished_cost: 0.0, finished_seconds: 0.0 }
     }
 
     pub fn finish(&mut self, cost: f64, seconds: f64) {
@@ -48,7 +49,7 @@ mod tests {
 
     #[test]
     fn a_slow_machine_stretches_the_estimate() {
-        let mut pace = Pace::new(100.0);
+        let mut pace = TrialPace::new(100.0);
         assert_eq!(spoken(pace.seconds_left(49.0, 0.0)), "1 min 40 s");
         pace.finish(49.0, 99.0);
         assert_eq!(spoken(pace.seconds_left(11.0, 0.0)), "1 min 42 s");

@@ -15,7 +15,7 @@ const COLUMNS: [&str; 9] =
 const LARGEST_VALUE: f64 = 1e15;
 
 #[derive(Debug, PartialEq)]
-pub struct Row {
+pub struct ResultRow {
     pub mode: Mode,
     pub structure: String,
     pub parameter: String,
@@ -29,11 +29,12 @@ pub struct Row {
 pub struct Results {
     pub size: Size,
     pub machine: String,
-    pub rows: Vec<Row>,
+    pub rows: Vec<ResultRow>,
 }
 
 impl Results {
-    /// From the machine's description, which starts with them unless someone has edited it.
+    /// The number of cores, with which the machine's description starts unless someone has edited
+    /// it.
     pub fn cores(&self) -> Option<u64> {
         self.machine.split_once(" core")?.0.parse().ok().filter(|&cores| cores > 0)
     }
@@ -94,11 +95,11 @@ impl Results {
 }
 
 /// The reader has made sure that the record is as long as the header.
-fn read_row(record: &csv::StringRecord) -> Result<Row> {
+fn read_row(record: &csv::StringRecord) -> Result<ResultRow> {
     let wrong = |column: usize| format!("{:?} is not a {}", &record[column], COLUMNS[column]);
     let mode = Mode::ALL.into_iter().find(|mode| mode.name() == &record[0]);
     let value = record[6].parse().ok().filter(|value| (0.0..=LARGEST_VALUE).contains(value));
-    Ok(Row {
+    Ok(ResultRow {
         mode: mode.with_context(|| wrong(0))?,
         structure: record[1].into(),
         parameter: record[2].into(),

@@ -177,11 +177,11 @@ pub struct Measure {
     pub label: &'static str,
     /// What follows a value in a sentence.
     pub unit: &'static str,
-    pub kind: Kind,
+    pub kind: MeasureKind,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum MeasureKind {
     Time,
     Rate,
     Memory,
@@ -193,6 +193,6 @@ pub enum Kind {
 
 impl Measure {
     pub const fn milliseconds(name: &'static str) -> Measure {
-        Measure { name, label: "Time (ms)", unit: "ms", kind: Kind::Time }
+        Measure { name, label: "Time (ms)", unit: "ms", kind: MeasureKind::Time }
     }
 }

@@ -23,7 +23,7 @@ pub struct Venue {
 impl Venue {
     pub fn open(mode: Mode, backend: &Backend) -> Result<Venue> {
         if mode == Mode::InProcess {
-            // The last run's garbage is not this run's to free.
+            // The previous run's garbage is freed first, so that this run is not charged for it.
             while reclaim() {}
             return Ok(Venue { store: Box::new(Local::new(backend, 0)), server: None });
         }

@@ -14,7 +14,7 @@ use crate::workload::Op;
 use crate::{host, output};
 
 #[derive(Clone, Copy, Debug, clap::Args)]
-pub struct Args {
+pub struct WeighArgs {
     #[arg(value_parser = backend_parser())]
     pub backend: &'static Backend,
     #[arg(value_parser = clap::value_parser!(u64).range(1..1 << 31))]
@@ -30,13 +30,14 @@ pub struct Weight {
     pub full: u64,
 }
 
-/// The hidden `weigh` command, which is the fresh process when there is no server to be that.
-pub fn main(args: Args) -> Result<()> {
+/// The hidden `weigh` command. It gives the in-process measurement a fresh process, as a server
+/// would have.
+pub fn main(args: WeighArgs) -> Result<()> {
     let Weight { empty, full } = fill(Mode::InProcess, args, &mut unwatched)?;
     output::print(format_args!("{empty} {full}"))
 }
 
-pub(super) fn weigh(mode: Mode, args: Args, watch: Watch<'_>) -> Result<Weight> {
+pub(super) fn weigh(mode: Mode, args: WeighArgs, watch: Watch<'_>) -> Result<Weight> {
     if mode == Mode::Sockets {
         return fill(mode, args, watch);
     }
@@ -52,7 +53,7 @@ pub(super) fn weigh(mode: Mode, args: Args, watch: Watch<'_>) -> Result<Weight> 
     sizes.with_context(|| format!("expected two sizes, but the child said {said:?}"))
 }
 
-fn fill(mode: Mode, args: Args, watch: Watch<'_>) -> Result<Weight> {
+fn fill(mode: Mode, args: WeighArgs, watch: Watch<'_>) -> Result<Weight> {
     let venue = Venue::open(mode, args.backend)?;
     let empty = host::resident_bytes(venue.pid())?;
     let outcome = venue.sweep(Op::Add, args.keys, &plan(args.threads, args.seed), watch)?;

@@ -43,7 +43,7 @@ enum KeyFormat {
 }
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct RunArgs {
     #[command(flatten)]
     pub server: ServerFlags,
 
@@ -139,7 +139,7 @@ pub struct Args {
     pub security: SecurityFlags,
 }
 
-impl Args {
+impl RunArgs {
     /// Refuses flags that are each in range, but do not work together.
     pub fn check(&self) -> Result<()> {
         let for_ratios = [

@@ -4,13 +4,18 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use super::args::Args;
+use super::args::RunArgs;
 use crate::outcome::Outcome;
 use crate::store::Store;
 use crate::workload::Op;
 
 /// Returns the number of keys. `started` is from before the first key was added.
-pub fn check(store: &dyn Store, args: &Args, outcome: &Outcome, started: Instant) -> Result<u64> {
+pub fn check(
+    store: &dyn Store,
+    args: &RunArgs,
+    outcome: &Outcome,
+    started: Instant,
+) -> Result<u64> {
     let before = args.starting_keys();
     if args.ratio.is_none() {
         return store.check(before, outcome);

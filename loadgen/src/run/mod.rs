@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-pub use args::Args;
+pub use args::RunArgs;
 
 use crate::host;
 use crate::output::{self, Progress, figure, grouped};
@@ -22,7 +22,7 @@ use report::{Report, Subject};
 const FILL_PIPELINE: usize = 64;
 const FILL_BATCH_BYTES: usize = 64 << 10;
 
-pub fn main(args: &Args) -> Result<()> {
+pub fn main(args: &RunArgs) -> Result<()> {
     args.check()?;
     if args.in_process {
         let backend = args.backend_or_fastest()?;
@@ -40,7 +40,7 @@ pub fn main(args: &Args) -> Result<()> {
     result.and(cleaned)
 }
 
-fn exercise(store: &dyn Store, subject: Subject, args: &Args) -> Result<()> {
+fn exercise(store: &dyn Store, subject: Subject, args: &RunArgs) -> Result<()> {
     let (workload, plan, before) = (args.workload(), args.plan(), args.starting_keys());
     let (progress, started) = (Progress::new(), Instant::now());
     if before > 0 {

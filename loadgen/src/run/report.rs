@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::ValueEnum;
 use serde_json::{Map, Value, json};
 
-use super::args::Args;
+use super::args::RunArgs;
 use crate::outcome::{Outcome, Tally};
 use crate::output::{figure, grouped};
 use crate::store::{Lifetime, Local};
@@ -32,7 +32,7 @@ impl fmt::Display for Subject {
 }
 
 pub struct Report<'a> {
-    pub args: &'a Args,
+    pub args: &'a RunArgs,
     pub subject: Subject,
     pub outcome: &'a Outcome,
     /// The number of keys at the end, if the set passed its check.

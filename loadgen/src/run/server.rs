@@ -10,12 +10,12 @@ use skipkv_client::Options;
 use skipkv_client::flags::{self, Address};
 use tokio::runtime;
 
-use super::args::{Args, Target};
+use super::args::{RunArgs, Target};
 use super::report::Subject;
 use crate::child::Server;
 use crate::flags::UsageError;
 use crate::output::{note, printable};
-use crate::store::{Dialect, Endpoint, Records, Refusal, Remote};
+use crate::store::{Dialect, Endpoint, ErrorReply, Records, Remote};
 
 const REDIS_ADDR: &str = "127.0.0.1:6379";
 const PASSWORD_ADVICE: &str = " (give --password-file, or set SKIPKV_PASSWORD)";
@@ -23,9 +23,9 @@ const RETRY_GAP: Duration = Duration::from_millis(250);
 
 pub struct Chosen {
     pub store: Remote,
-    /// The process, if we started it.
+    /// The server's process, if loadgen started it.
     own: Option<Server>,
-    /// The way to the members, if the server is a cluster's leader.
+    /// The options that reach the members, if the server is a cluster's leader.
     cluster: Option<Options>,
 }
 
@@ -55,7 +55,7 @@ impl Chosen {
     }
 }
 
-pub fn find_or_start(args: &Args) -> Result<(Chosen, Subject)> {
+pub fn find_or_start(args: &RunArgs) -> Result<(Chosen, Subject)> {
     let (mut endpoint, mut options, own) = match find(args).map_err(unusable)? {
         Some((endpoint, options)) => (endpoint, Some(options), None),
         None => {
@@ -92,7 +92,7 @@ pub fn find_or_start(args: &Args) -> Result<(Chosen, Subject)> {
 }
 
 /// The running server that the flags or the environment mean, if there is one.
-fn find(args: &Args) -> Result<Option<(Endpoint, Options)>> {
+fn find(args: &RunArgs) -> Result<Option<(Endpoint, Options)>> {
     if args.backend.is_some() {
         if args.target == Target::Redis {
             bail!("--backend chooses skipkv's structure, so it does not go with --target redis");
@@ -101,7 +101,7 @@ fn find(args: &Args) -> Result<Option<(Endpoint, Options)>> {
     }
     let given = args.server.any_given();
     let (options, named) = match args.target {
-        // The variables say where skipkv is, not Redis.
+        // The environment variables say where skipkv is, so they do not apply to Redis.
         Target::Redis if !given => (args.security.options(REDIS_ADDR)?, false),
         _ => (args.server.options(&args.security)?, given || env::var_os("SKIPKV_ADDR").is_some()),
     };
@@ -128,7 +128,7 @@ fn find_leader(cluster: &Options) -> Result<Endpoint> {
     }
 }
 
-fn start(args: &Args) -> Result<Server> {
+fn start(args: &RunArgs) -> Result<Server> {
     if args.security.tls || args.security.cacert.is_some() {
         let advice = "a server that loadgen starts has no TLS; name a running one with --addr, \
                       or leave out --tls and --cacert";
@@ -143,7 +143,7 @@ fn start(args: &Args) -> Result<Server> {
     }
 }
 
-/// Also says whether it is a follower in a skipkv cluster.
+/// Checks what kind of server this is, and says whether it is a follower in a skipkv cluster.
 fn identify(endpoint: &Endpoint, target: Target) -> Result<(Subject, bool)> {
     let (addr, mut connection) = (&endpoint.addr, endpoint.connect()?);
     let info = connection.info().map_err(|error| explain(error, endpoint))?;
@@ -161,7 +161,7 @@ fn identify(endpoint: &Endpoint, target: Target) -> Result<(Subject, bool)> {
 /// Says which flag may be missing, given how the first command failed.
 fn explain(error: anyhow::Error, endpoint: &Endpoint) -> anyhow::Error {
     let advice = match error.downcast_ref() {
-        Some(Refusal(reply)) if reply.starts_with("NOAUTH") => PASSWORD_ADVICE,
+        Some(ErrorReply(reply)) if reply.starts_with("NOAUTH") => PASSWORD_ADVICE,
         None if endpoint.tls.is_none() && matches!(endpoint.addr, Address::Tcp(_)) => {
             " (if it expects TLS, give --tls or --cacert)"
         }

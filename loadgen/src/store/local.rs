@@ -21,7 +21,8 @@ pub struct Local {
 impl Local {
     /// One operation in this many is timed, since reading the clock can cost as much as one.
     pub const TIMED_ONE_IN: u64 = 64;
-    /// Progress is shared this rarely, to keep its cache line out of the measurement.
+    /// Threads report their progress only this often, so that the shared cache line does not affect
+    /// the measurement.
     const REPORT_EVERY: u64 = 64 * Local::TIMED_ONE_IN;
 
     pub fn new(backend: &Backend, value_size: usize) -> Local {

@@ -16,8 +16,8 @@ pub use local::Local;
 pub use pace::Pace;
 pub use records::{Lifetime, Records, Spelling};
 pub use remote::{
-    BlockedReaders, Connection, Crowd, Dialect, Endpoint, Errand, FanOut, Follower, OnMiss,
-    PATIENCE, Refusal, Remote, Script, Served,
+    BlockedReaders, Connection, Crowd, Dialect, Endpoint, Errand, ErrorReply, FanOut, Follower,
+    OnMiss, PATIENCE, Remote, Script, Served,
 };
 
 use crate::outcome::Outcome;

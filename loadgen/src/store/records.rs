@@ -74,7 +74,7 @@ pub struct Records {
 }
 
 impl Records {
-    /// Leaves room in a text key's digits for all that a run can insert.
+    /// This limit leaves room in a text key's digits for all the keys that a run can insert.
     pub const MAX_KEYS: u64 = 100_000_000_000;
     /// The most bytes that follow the prefix.
     pub const MAX_WIDTH: usize = url::MAX_LENGTH;

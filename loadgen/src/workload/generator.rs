@@ -14,7 +14,7 @@ const ZIPF_EXPONENT: f64 = 0.99;
 
 pub struct Generator<'w> {
     workload: &'w Workload,
-    /// Each operation as many times as its weight, so that choosing one takes no branch.
+    /// Each operation appears as many times as its weight, so that choosing one takes no branch.
     lottery: Vec<Op>,
     zipf: Zipf<f64>,
     rng: SmallRng,
@@ -99,7 +99,8 @@ pub fn scramble(number: u64) -> u64 {
 #[inline]
 pub fn shuffle(mut index: u64, len: u64, salt: u64) -> u64 {
     let bits = (u64::BITS - (len - 1).leading_zeros()).max(1);
-    // Following the permutation of the next power of two until it is back in range keeps it one-to-one.
+    // This is cycle walking: repeating the larger permutation until the result is in range keeps it
+    // one-to-one.
     loop {
         index = permute_bits(index, bits, salt);
         if index < len {

@@ -17,7 +17,7 @@ use crate::escape;
 use crate::failure::Failure;
 use crate::output::Output;
 
-/// Enough to keep a distant server busy. Only one reply at a time is in memory.
+/// This many requests keep a distant server busy. Only one reply at a time is in memory.
 const REQUESTS_AT_ONCE: usize = 64;
 
 #[derive(Default)]

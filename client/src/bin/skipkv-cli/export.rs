@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use skipkv_client::records::exported;
 use skipkv_client::{Bytes, Client, Error, Options, Pipeline, Query, Reply, flags};
 
-use crate::args::export::{ExportArgs, Format};
+use crate::args::export::{ExportArgs, ExportFormat};
 use crate::databases;
 use crate::escape;
 use crate::failure::Failure;
@@ -61,7 +61,7 @@ pub async fn run(options: &Options, args: ExportArgs, output: &mut Output) -> Re
         Some(_) => vec![None],
         None => databases_with(&query, &mut lister).await?,
     };
-    if args.format == Format::Csv {
+    if args.format == ExportFormat::Csv {
         exported::write_header(output, databases != [None])?;
     }
     for db in databases {
@@ -86,7 +86,7 @@ pub async fn run(options: &Options, args: ExportArgs, output: &mut Output) -> Re
 /// none, so that they can be imported into any. This leaves database 0 selected.
 async fn databases_with(query: &Query, client: &mut Client) -> Result<Vec<Option<u32>>, Error> {
     let first = query.clone().limit(1);
-    // A cluster's follower catches up before a read, but not before `INFO`.
+    // A cluster's follower catches up before a read but not before `INFO`, so a read goes first.
     client.range(first.clone()).await?;
     let mut databases = vec![Some(0)];
     for (db, _) in databases::in_use(client).await?.into_iter().filter(|&(db, _)| db != 0) {
@@ -105,7 +105,7 @@ async fn write_entries(
     client: &mut Client,
     db: Option<u32>,
     keys: &[Bytes],
-    format: Format,
+    format: ExportFormat,
     output: &mut Output,
 ) -> Result<(), Failure> {
     let mut pipeline = Pipeline::new();
@@ -133,8 +133,8 @@ async fn write_entries(
         };
         let expires_at_ms = (expiry >= 0).then_some(expiry);
         Ok(match format {
-            Format::Jsonl => write_json(output, db, key, value, expires_at_ms),
-            Format::Csv => exported::write_row(output, db, key, value, expires_at_ms),
+            ExportFormat::Jsonl => write_json(output, db, key, value, expires_at_ms),
+            ExportFormat::Csv => exported::write_row(output, db, key, value, expires_at_ms),
         }?)
     };
     client.run_each(&pipeline, write).await

@@ -64,7 +64,7 @@ impl From<io::Error> for Failure {
     }
 }
 
-/// An error reply, with what to do about it where the server cannot know.
+/// Adds advice to an error reply, for the cases in which only this program knows the remedy.
 pub fn with_advice(message: &str) -> String {
     if message.starts_with("NOAUTH") {
         // That password is for another server, so it is never sent.

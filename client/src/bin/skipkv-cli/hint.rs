@@ -76,7 +76,7 @@ fn for_unknown(words: &[Vec<u8>]) -> Option<String> {
     }
 }
 
-/// Suggests the names that are the fewest edits away, if that is few enough for a slip.
+/// Suggests the names that are the fewest edits away, if they are close enough for a typing error.
 fn nearest(typed: &[u8], names: impl Iterator<Item = String>) -> Option<String> {
     let typed = str::from_utf8(typed).ok().filter(|typed| typed.len() <= LONGEST_TYPO)?;
     let typed = typed.to_lowercase();

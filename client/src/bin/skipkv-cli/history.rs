@@ -22,7 +22,7 @@ impl HistoryFile {
         };
         let mut saved = FileHistory::with_config(&editor::config());
         if let Some(path) = &path {
-            // There is none on the first run, and any other fault shows at the first write.
+            // The file is missing on the first run, and any other fault shows at the first write.
             let _ = saved.load(path);
         }
         Self { path, saved }

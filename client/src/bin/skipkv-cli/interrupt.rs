@@ -12,7 +12,8 @@ use crate::failure::Failure;
 
 #[derive(Default)]
 pub struct Interrupt {
-    /// Set up on first use. A signal's handler cannot be removed, so this switches what it does.
+    /// The flag is set up on first use. A signal's handler cannot be removed, so this switches what
+    /// the handler does.
     ends_program: Option<Arc<AtomicBool>>,
 }
 

@@ -11,7 +11,7 @@ use crate::{escape, hint};
 
 /// What a command's reply means, where that changes how it is best shown.
 #[derive(Clone, Copy, PartialEq)]
-enum Shape {
+enum ReplyShape {
     Data,
     /// Key, value, key, value.
     Entries,
@@ -23,7 +23,7 @@ enum Shape {
     Changes,
 }
 
-impl Shape {
+impl ReplyShape {
     fn of(words: &[Vec<u8>]) -> Self {
         let is = |name| is_command(words, name);
         let has = |from: usize, word: &str| {
@@ -76,9 +76,9 @@ impl Output {
     pub fn reply(&mut self, words: &[Vec<u8>], reply: &Reply, line: Option<u64>) -> io::Result<()> {
         self.refused |= has_error(reply);
         match reply {
-            _ if self.json => writeln!(self, "{}", json(reply, Shape::of(words))),
+            _ if self.json => writeln!(self, "{}", json(reply, ReplyShape::of(words))),
             Reply::Error(message) => self.error(message, line),
-            _ if self.readable => readable(reply, Shape::of(words))
+            _ if self.readable => readable(reply, ReplyShape::of(words))
                 .iter()
                 .try_for_each(|line| writeln!(self, "{line}")),
             _ => self.bare(reply, line),
@@ -142,7 +142,7 @@ impl Output {
     }
 
     fn aside(&mut self, label: &str, message: &str, line: Option<u64>) -> io::Result<()> {
-        // Keeps the order when both streams go to one place.
+        // Flushing first keeps the lines in order when both streams go to one place.
         self.flush()?;
         let place = line.map(|line| format!("line {line}: ")).unwrap_or_default();
         say(label, place + message);
@@ -176,7 +176,7 @@ fn has_error(reply: &Reply) -> bool {
     }
 }
 
-fn json(reply: &Reply, shape: Shape) -> String {
+fn json(reply: &Reply, shape: ReplyShape) -> String {
     match reply {
         Reply::Nil => "null".into(),
         Reply::Integer(number) => number.to_string(),
@@ -188,12 +188,12 @@ fn json(reply: &Reply, shape: Shape) -> String {
         },
         Reply::BigNumber(digits) => escape::json(digits.as_bytes()),
         Reply::Error(message) => format!("{{\"error\":{}}}", escape::json(message.as_bytes())),
-        Reply::Array(items) if shape == Shape::Figures => {
+        Reply::Array(items) if shape == ReplyShape::Figures => {
             let text = |reply| String::from_utf8_lossy(bytes(reply));
             figures_json(items.as_chunks().0.iter().map(|[name, value]| (text(name), text(value))))
         }
         Reply::Array(items) => {
-            let items: Vec<_> = items.iter().map(|item| json(item, Shape::Data)).collect();
+            let items: Vec<_> = items.iter().map(|item| json(item, ReplyShape::Data)).collect();
             format!("[{}]", items.join(","))
         }
         other => escape::json(bytes(other)),
@@ -213,7 +213,7 @@ pub fn figures_json<T: AsRef<str>>(figures: impl IntoIterator<Item = (T, T)>) ->
 }
 
 /// The lines that a person sees.
-fn readable(reply: &Reply, shape: Shape) -> Vec<String> {
+fn readable(reply: &Reply, shape: ReplyShape) -> Vec<String> {
     match (reply, shape) {
         (Reply::Nil, _) => vec!["(nil)".into()],
         (Reply::Integer(number), _) => vec![number.to_string()],
@@ -222,18 +222,22 @@ fn readable(reply: &Reply, shape: Shape) -> Vec<String> {
         (Reply::Status(text), _) => vec![escape::text(text.as_bytes())],
         (Reply::Error(text), _) => vec![format!("(error) {}", escape::text(text.as_bytes()))],
         (Reply::Array(items), _) if items.is_empty() => vec!["(empty)".into()],
-        (Reply::Array(items), Shape::Prose) => {
+        (Reply::Array(items), ReplyShape::Prose) => {
             items.iter().flat_map(|item| readable(item, shape)).collect()
         }
-        (Reply::Array(items), Shape::Entries | Shape::Figures) if items.len() % 2 == 0 => {
+        (Reply::Array(items), ReplyShape::Entries | ReplyShape::Figures)
+            if items.len() % 2 == 0 =>
+        {
             two_columns(items)
         }
-        (Reply::Array(items), Shape::Changes) if let [cursor, Reply::Array(all)] = &items[..] => {
+        (Reply::Array(items), ReplyShape::Changes)
+            if let [cursor, Reply::Array(all)] = &items[..] =>
+        {
             let cursor = format!("cursor  {}", one_line(cursor));
             all.iter().map(one_line).chain([cursor]).collect()
         }
         (Reply::Array(items), _) => numbered(items),
-        (text, Shape::Prose) => {
+        (text, ReplyShape::Prose) => {
             let lines = bytes(text).trim_ascii_end().split(|&byte| byte == b'\n');
             lines.map(|line| escape::text(line.trim_ascii_end())).collect()
         }
@@ -244,13 +248,14 @@ fn readable(reply: &Reply, shape: Shape) -> Vec<String> {
 fn one_line(reply: &Reply) -> String {
     match reply {
         Reply::Array(fields) => fields.iter().map(one_line).collect::<Vec<_>>().join("  "),
-        field => readable(field, Shape::Data).concat(),
+        field => readable(field, ReplyShape::Data).concat(),
     }
 }
 
 fn two_columns(items: &[Reply]) -> Vec<String> {
     const WIDEST: usize = 40;
-    let cells: Vec<_> = items.iter().map(|item| readable(item, Shape::Data).join(" ")).collect();
+    let cells: Vec<_> =
+        items.iter().map(|item| readable(item, ReplyShape::Data).join(" ")).collect();
     let rows = cells.as_chunks().0;
     let width = rows.iter().map(|[key, _]| key.chars().count()).max().unwrap_or(0).min(WIDEST);
     rows.iter().map(|[key, value]| format!("{key:width$}  {value}")).collect()
@@ -260,7 +265,7 @@ fn numbered(items: &[Reply]) -> Vec<String> {
     let width = items.len().to_string().len();
     let mut lines = Vec::with_capacity(items.len());
     for (number, item) in (1..).zip(items) {
-        for (at, line) in readable(item, Shape::Data).into_iter().enumerate() {
+        for (at, line) in readable(item, ReplyShape::Data).into_iter().enumerate() {
             lines.push(match at {
                 0 => format!("{number:width$}) {line}"),
                 _ => format!("{:width$}  {line}", ""),
@@ -284,7 +289,7 @@ mod tests {
         let reply =
             Reply::Array([&numbers[..], &[Reply::Boolean(true), strings(&["(true)"])]].concat());
         assert_eq!(
-            readable(&reply, Shape::Data),
+            readable(&reply, ReplyShape::Data),
             ["1) -inf", "2) 12", "3) (true)", "4) 1) \"(true)\""]
         );
     }
@@ -293,11 +298,11 @@ mod tests {
     fn a_person_sees_nesting_and_no_control_bytes() {
         let reply = Reply::Array(vec![strings(&["a", "\x1b[2J"]), Reply::Nil, strings(&[])]);
         let lines = ["1) 1) a", r#"   2) "\x1b[2J""#, "2) (nil)", "3) (empty)"];
-        assert_eq!(readable(&reply, Shape::Data), lines);
+        assert_eq!(readable(&reply, ReplyShape::Data), lines);
         assert_eq!(
-            readable(&strings(&["a", "", "bcd", "e"]), Shape::Entries),
+            readable(&strings(&["a", "", "bcd", "e"]), ReplyShape::Entries),
             ["a    \"\"", "bcd  e"]
         );
-        assert_eq!(readable(&strings(&["a b\r\nc\x07\r\n"]), Shape::Prose), ["a b", r"c\x07"]);
+        assert_eq!(readable(&strings(&["a b\r\nc\x07\r\n"]), ReplyShape::Prose), ["a b", r"c\x07"]);
     }
 }

@@ -18,7 +18,7 @@ const MAX_LINE: u64 = 512 << 20;
 pub async fn run(options: &Options, output: &mut Output) -> Result<(), Failure> {
     let mut client = options.connect().await?;
     let mut input = BufReader::with_capacity(BATCH_BYTES, io::stdin());
-    let mut batch = Batch::default();
+    let mut batch = LineBatch::default();
     for line in 1.. {
         // Reading on could block, and the writer may be waiting for these replies.
         if !input.buffer().contains(&b'\n') {
@@ -106,7 +106,7 @@ pub fn split(line: &[u8]) -> Result<Vec<Vec<u8>>, &'static str> {
 }
 
 #[derive(Default)]
-struct Batch {
+struct LineBatch {
     pipeline: Pipeline,
     /// The number and the words of each line.
     lines: Vec<(u64, Vec<Vec<u8>>)>,
@@ -114,7 +114,7 @@ struct Batch {
     is_output_closed: bool,
 }
 
-impl Batch {
+impl LineBatch {
     async fn send(&mut self, client: &mut Client, output: &mut Output) -> Result<(), Failure> {
         let (pipeline, lines) = (mem::take(&mut self.pipeline), mem::take(&mut self.lines));
         let mut awaited = lines.into_iter();

@@ -69,7 +69,7 @@ async fn listen(
         output.flush()?;
         match tokio::time::timeout(quiet, subscriber.next_message()).await {
             Ok(message) => output.message(&message?)?,
-            // A refusal, too, shows that the server is there.
+            // Even an error reply shows that the server is there.
             Err(_) => match subscriber.ping().await {
                 Ok(()) | Err(Error::Server(_)) => {}
                 Err(lost) => return Err(lost.into()),

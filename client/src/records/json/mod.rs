@@ -11,7 +11,7 @@ mod stores;
 
 use self::row::Rows;
 use self::scanner::Scanner;
-use self::shape::Shape;
+use self::shape::JsonShape;
 use super::fault::{BadInput, Parsed, Place, Result, bad, bad_file, excerpt};
 use super::lines::Lines;
 use super::notes::Notes;
@@ -26,10 +26,10 @@ pub fn read(lines: Lines, settings: &Settings, notes: &mut Notes, emit: Emit) ->
     let (shape, rows) = start.or_else(|cause| bad(line, cause))?;
     let mut json = Json { rows, notes, emit, line: None, entries: 0, valueless: Some(Vec::new()) };
     let outcome = match shape {
-        Shape::Rows { .. } => json.rows(&mut scanner),
-        Shape::Array => json.arrays(&mut scanner),
-        Shape::Map => json.map(&mut scanner),
-        Shape::Etcd => json.etcd(&mut scanner),
+        JsonShape::Rows { .. } => json.rows(&mut scanner),
+        JsonShape::Array => json.arrays(&mut scanner),
+        JsonShape::Map => json.map(&mut scanner),
+        JsonShape::Etcd => json.etcd(&mut scanner),
     };
     let outcome = json.emit_as_keys_alone().and(outcome);
     outcome.map_err(|cause| BadInput { place: Some(json.place()), cause })?;

@@ -2,9 +2,9 @@
 
 use super::fields::Fields;
 use super::scanner::{decode, string};
-use super::shape::Shape;
+use super::shape::JsonShape;
 use super::stores::Store;
-use crate::records::expiry::{self, Expiry, Parser};
+use crate::records::expiry::{self, Expiry, ExpiryParser};
 use crate::records::exported::{self, DB, EXPIRY};
 use crate::records::fault::{Parsed, Place, excerpt, shell_word};
 use crate::records::notes::Notes;
@@ -17,9 +17,9 @@ const KEY_TYPES: &str = "the key must be a string, an integer or {\"base64\": \"
 pub struct Rows<'a> {
     /// The fields that the user chose for the key and the value.
     chosen: Option<(&'a str, Option<&'a str>)>,
-    expiry: Option<(&'a str, Parser)>,
+    expiry: Option<(&'a str, ExpiryParser)>,
     lease_ms: Option<i64>,
-    shape: Shape,
+    shape: JsonShape,
     /// The store that wrote the file. The first row settles it.
     store: Option<Store>,
     is_first: bool,
@@ -27,7 +27,7 @@ pub struct Rows<'a> {
 }
 
 impl<'a> Rows<'a> {
-    pub fn new(settings: &'a Settings, shape: Shape) -> Parsed<Self> {
+    pub fn new(settings: &'a Settings, shape: JsonShape) -> Parsed<Self> {
         let name = |column: &'a Column| match column {
             Column::Named(name) => Ok(name.as_str()),
             Column::At(_) => Err("for JSON, give the names of fields, not column numbers"),
@@ -37,10 +37,11 @@ impl<'a> Rows<'a> {
             chosen = Some((name(key)?, value.as_ref().map(name).transpose()?));
         }
         if let Some((column, kind)) = settings.expiry() {
-            expiry = Some((name(column)?, Parser::new(kind, name(column)?, settings.zero_means)));
+            expiry =
+                Some((name(column)?, ExpiryParser::new(kind, name(column)?, settings.zero_means)));
         }
         let lease_ms = settings.lease_ttl.map(|seconds| i64::from(seconds) * 1000);
-        let store = (shape == Shape::Etcd).then_some(Store::Etcd);
+        let store = (shape == JsonShape::Etcd).then_some(Store::Etcd);
         Ok(Self { chosen, expiry, lease_ms, shape, store, is_first: true, has_seen_expiry: false })
     }
 
@@ -145,7 +146,7 @@ impl<'a> Rows<'a> {
         let Some(extra) = fields.names().find(|name| !known.contains(name)) else { return Ok(()) };
         let first =
             expiry::flag_for(extra).map(|flag| format!("keep the expiry times with {flag}, or "));
-        let is_alone = self.shape == Shape::Rows { is_alone: true };
+        let is_alone = self.shape == JsonShape::Rows { is_alone: true };
         let last =
             if is_alone { ". If each field is a key, give --format json-object" } else { "" };
         let [key, value] = [("key", 0), ("value", 1)].map(|(usual, at)| {

@@ -11,7 +11,7 @@ const HEAD_BYTES: usize = 1 << 20;
 const MAX_ROW_FIELDS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Shape {
+pub enum JsonShape {
     /// One object after another, as in JSON Lines.
     Rows { is_alone: bool },
     /// Such objects in an array.
@@ -22,16 +22,16 @@ pub enum Shape {
     Etcd,
 }
 
-pub fn find(scanner: &mut Scanner, settings: &Settings) -> Parsed<Shape> {
+pub fn find(scanner: &mut Scanner, settings: &Settings) -> Parsed<JsonShape> {
     let format = detect::named_format(settings);
     match (format, scanner.peek()?) {
         (Some(Format::JsonObject), _) if settings.names_columns() => {
             return Err("--format json-object has no columns to choose".into());
         }
-        (Some(Format::JsonObject), _) => return Ok(Shape::Map),
-        (_, Some('[')) => return Ok(Shape::Array),
+        (Some(Format::JsonObject), _) => return Ok(JsonShape::Map),
+        (_, Some('[')) => return Ok(JsonShape::Array),
         (_, Some('{')) => {}
-        _ => return Ok(Shape::Rows { is_alone: false }),
+        _ => return Ok(JsonShape::Rows { is_alone: false }),
     }
     let mut first = FirstObject::default();
     let head = Text::new(Box::new(scanner.head(HEAD_BYTES).as_bytes()), None, true);
@@ -43,19 +43,20 @@ pub fn find(scanner: &mut Scanner, settings: &Settings) -> Parsed<Shape> {
 
     let all_among = |known: &[&str]| names.iter().all(|name| known.contains(&&**name));
     if has_etcd_header && all_among(&["header", "kvs", "more", "count"]) {
-        return Ok(Shape::Etcd);
+        return Ok(JsonShape::Etcd);
     }
-    // In case of doubt it is a row, since reading it as one then fails and names the flags.
+    // A doubtful object is taken for a row, since reading it as one then fails with a message that
+    // names the flags.
     let has_key = names.iter().any(|name| name.eq_ignore_ascii_case("key"));
     let is_row = (has_key && names.len() <= MAX_ROW_FIELDS)
         // The key may come after a value that is longer than the head.
         || (!is_closed && all_among(&exported::FIELDS));
     if is_row || is_followed || format == Some(Format::Jsonl) || settings.names_columns() {
-        return Ok(Shape::Rows { is_alone: !is_followed });
+        return Ok(JsonShape::Rows { is_alone: !is_followed });
     }
     // Storing each field as a key would put all the rows in one value.
     let only = names.first().filter(|_| names.len() == 1 && starts_with_objects);
-    let Some(name) = wrapper.as_ref().or(only) else { return Ok(Shape::Map) };
+    let Some(name) = wrapper.as_ref().or(only) else { return Ok(JsonShape::Map) };
     let (shown, field) = (excerpt(name), shell_word(name, "FIELD"));
     Err(format!(
         "the rows seem to be inside the field {shown}; take them out with `jq .{field}`. If each \

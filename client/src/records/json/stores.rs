@@ -2,7 +2,7 @@
 
 use super::fields::Fields;
 use super::scanner::{decode, string};
-use super::shape::Shape;
+use super::shape::JsonShape;
 use crate::records::fault::{Parsed, Place};
 use crate::records::notes::Notes;
 
@@ -17,7 +17,7 @@ pub enum Store {
 
 impl Store {
     /// The store that wrote this row, if it is one of these.
-    pub fn find(row: &Fields, shape: Shape) -> Option<Self> {
+    pub fn find(row: &Fields, shape: JsonShape) -> Option<Self> {
         let field = |name| row.get(name).ok().flatten();
         if field("key").and(field("mod_revision").or(field("modRevision"))).is_some() {
             return Some(Self::Etcd);
@@ -26,7 +26,7 @@ impl Store {
             return Some(Self::Consul(["Key", "Flags", "Value"]));
         }
         // A dump of memcached has these fields too, but is no array or has no base64.
-        let is_export = shape == Shape::Array
+        let is_export = shape == JsonShape::Array
             && row.names().all(|name| CONSUL_EXPORT.contains(&name))
             && field("flags").is_some()
             && field("value").is_some_and(|value| value == "null" || decode(value).is_ok());

@@ -3,20 +3,20 @@
 use anyhow::{Result, ensure};
 
 use crate::compare::contender::{CLIENTS, Contender, Turn};
-use crate::compare::data::{Data, Kind};
+use crate::compare::data::{Data, DataKind};
 use crate::outcome::Outcome;
 use crate::race::unwatched;
 use crate::store::{Records, Remote, Store};
 use crate::workload::{Distribution, Mix, Op, Plan, Workload};
 
-/// A key, and about the least that a server needs beside a key and its value.
+/// The bytes of a key, plus about the least overhead that a server has for each key.
 const KEY_BYTES: u64 = 70;
 /// Large values go fewer at a time, or the requests alone would fill the cache.
 const BATCH_BYTES: usize = 16 << 10;
 
 pub struct Filler {
     pub server: Contender,
-    /// Counts upwards from one run to the next, so that no key comes twice.
+    /// The key numbers go on rising from one run to the next, so that no key is written twice.
     new_keys: Workload,
     written: u64,
 }
@@ -59,7 +59,7 @@ impl Filler {
 
     fn store(&self, size: usize) -> Remote {
         let Remote { endpoint, dialect, .. } = &self.server.store;
-        let records = Data { kind: Kind::Cached(size), keys: 0 }.records();
+        let records = Data { kind: DataKind::Cached(size), keys: 0 }.records();
         Remote { endpoint: endpoint.clone(), dialect: *dialect, records }
     }
 

@@ -9,14 +9,15 @@ use super::rivals::Rivals;
 use super::traces::{self, Reads};
 use crate::compare::bench::Bench;
 use crate::compare::contender::Contender;
-use crate::compare::data::{Data, Kind};
+use crate::compare::data::{Data, DataKind};
 use crate::compare::table::{Better, Line};
 use crate::output::grouped;
 use crate::store::OnMiss;
 use crate::workload::{Distribution, Generator, Mix, Op, Request, Workload};
 
-/// With one size, the result would turn on whose allocator happens to have a class just above it.
-const KIND: Kind = Kind::Mixed;
+/// Values vary in size. With one size, the result would depend on whose allocator has a size class
+/// just above it.
+const KIND: DataKind = DataKind::Mixed;
 /// A little under the mean size of those values.
 const VALUE_BYTES: u64 = 400;
 const SEED: u64 = 1;

@@ -7,13 +7,13 @@ use anyhow::Result;
 use super::filler::{Filler, plan, twice_over};
 use super::rivals::{MIB, Rivals, STANDARD_LIMIT};
 use crate::compare::bench::Bench;
-use crate::compare::data::Kind;
+use crate::compare::data::DataKind;
 use crate::compare::setup::Side;
 use crate::compare::table::{Better, Line};
 use crate::host;
 use crate::output::{grouped, note};
 use crate::race::unwatched;
-use crate::store::{Refusal, Store};
+use crate::store::{ErrorReply, Store};
 use crate::workload::{Distribution, Mix, Op, Workload};
 
 const SMALL: usize = 100;
@@ -36,7 +36,7 @@ fn describe(rivals: &Rivals, sizes: &str) -> String {
 pub fn by_size(bench: &mut Bench) -> Result<Vec<Line>> {
     let rivals = &Rivals::new(bench);
     let line = |size| {
-        let [resident, held] = rivals.once(Kind::Cached(size), |server| {
+        let [resident, held] = rivals.once(DataKind::Cached(size), |server| {
             let mut cache = Filler::new(server);
             cache.write(twice_over(rivals.limit, size), size)?;
             Ok([share(rivals, &cache)?, cache.check()? as f64])
@@ -54,9 +54,9 @@ pub fn by_size(bench: &mut Bench) -> Result<Vec<Line>> {
 pub fn after_a_shift(bench: &mut Bench) -> Result<Vec<Line>> {
     let rivals = &Rivals::new(bench);
     let line = |[old, new]: [usize; 2]| {
-        let [resident, peak, kept] = rivals.once(Kind::Cached(old), |server| {
+        let [resident, peak, kept] = rivals.once(DataKind::Cached(old), |server| {
             let is_peer = server.side != Side::Skipkv;
-            let is_full = |Refusal(reply): &Refusal| reply.starts_with("OOM");
+            let is_full = |ErrorReply(reply): &ErrorReply| reply.starts_with("OOM");
             match shift(rivals, Filler::new(server), old, new) {
                 // Redis 8 can refuse a write here while it still has keys to evict.
                 Err(error) if is_peer && error.downcast_ref().is_some_and(is_full) => {

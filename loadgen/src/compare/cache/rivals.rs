@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::compare::bench::{Bench, take_rounds};
 use crate::compare::contender::Contender;
-use crate::compare::data::{Data, Kind};
+use crate::compare::data::{Data, DataKind};
 use crate::compare::settings::STANDARD_KEYS;
 use crate::compare::setup::{Eviction, Setup, Side};
 use crate::output::figure;
@@ -37,20 +37,21 @@ impl<'b> Rivals<'b> {
     }
 
     /// Starts the servers one by one, as they are asked for.
-    pub fn start(&self, kind: Kind) -> impl Iterator<Item = Result<Contender>> {
+    pub fn start(&self, kind: DataKind) -> impl Iterator<Item = Result<Contender>> {
         self.entrants.iter().map(move |&entrant| self.start_one(entrant, kind))
     }
 
-    fn start_one(&self, (side, policy): (Side, &'static str), kind: Kind) -> Result<Contender> {
+    fn start_one(&self, (side, policy): (Side, &'static str), kind: DataKind) -> Result<Contender> {
         let setup =
             Setup { eviction: Some(Eviction { limit: self.limit, policy }), ..Setup::default() };
         self.bench.start(side, Data { kind, keys: 0 }, setup)
     }
 
-    /// Gives each a single turn in a fresh process, for figures that hardly vary.
+    /// Gives each rival a single turn in a fresh process. That is enough for figures that hardly
+    /// vary.
     pub fn once<const FIGURES: usize>(
         &self,
-        kind: Kind,
+        kind: DataKind,
         turn: impl Fn(Contender) -> Result<[f64; FIGURES]>,
     ) -> Result<[Vec<f64>; FIGURES]> {
         take_rounds(1, &mut self.entrants.clone(), |&mut entrant, _| {

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::filler::{Filler, twice_over};
 use super::rivals::Rivals;
 use crate::compare::bench::Bench;
-use crate::compare::data::Kind;
+use crate::compare::data::DataKind;
 use crate::compare::speeds::Speeds;
 use crate::compare::table::{Better, Line};
 
@@ -15,7 +15,7 @@ pub fn measure(bench: &mut Bench) -> Result<Vec<Line>> {
     let rivals = Rivals::new(bench);
     // Each cache, and the longest that any of its turns kept a request waiting.
     let mut caches = Vec::new();
-    for server in rivals.start(Kind::Cached(VALUE_SIZE)) {
+    for server in rivals.start(DataKind::Cached(VALUE_SIZE)) {
         let mut cache = Filler::new(server?);
         cache.write(twice_over(rivals.limit, VALUE_SIZE), VALUE_SIZE)?;
         cache.check()?;

@@ -13,23 +13,23 @@ use super::rival::{self, Rival, eventually};
 use super::{MEMBERS, data};
 use crate::child::Child;
 use crate::compare::bench::Bench;
-use crate::etcd::{self, Client, Member, Status};
+use crate::etcd::{self, EtcdClient, Member, Status};
 use crate::outcome::Outcome;
 use crate::store::Records;
 use crate::workload::{Plan, Workload};
 
-pub struct Etcd {
+pub struct EtcdCluster {
     records: Records,
     runtime: Runtime,
     members: Vec<Member>,
     children: Vec<Child>,
-    /// Dropped after the children.
+    /// The folder is declared last, so that it is removed after the children have ended.
     _folder: TempDir,
 }
 
-impl Etcd {
+impl EtcdCluster {
     /// Starts and loads a cluster, if `--etcd` names a program.
-    pub fn start(bench: &Bench) -> Result<Option<Etcd>> {
+    pub fn start(bench: &Bench) -> Result<Option<EtcdCluster>> {
         let Some(program) = &bench.args.etcd else { return Ok(None) };
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
         let (folder, data) = (rival::folder()?, data(bench));
@@ -38,13 +38,14 @@ impl Etcd {
         for (member, child) in members.iter().zip(&mut children) {
             member.wait_until_ready(child)?;
         }
-        let etcd = Etcd { records: data.records(), runtime, members, children, _folder: folder };
+        let etcd =
+            EtcdCluster { records: data.records(), runtime, members, children, _folder: folder };
         rival::load(&etcd, data)?;
         Ok(Some(etcd))
     }
 
     fn status(&self, member: &Member) -> Result<Status> {
-        self.runtime.block_on(async { Client::connect(member.addr).await?.status().await })
+        self.runtime.block_on(async { EtcdClient::connect(member.addr).await?.status().await })
     }
 
     fn leader(&self) -> Result<usize> {
@@ -59,7 +60,7 @@ impl Etcd {
     }
 }
 
-impl Rival for Etcd {
+impl Rival for EtcdCluster {
     fn pids(&self) -> Vec<u32> {
         self.children.iter().map(Child::pid).collect()
     }
@@ -77,7 +78,7 @@ impl Rival for Etcd {
     }
 }
 
-impl Elective for Etcd {
+impl Elective for EtcdCluster {
     fn addrs(&self) -> Vec<SocketAddr> {
         self.members.iter().map(|member| member.addr).collect()
     }
@@ -93,7 +94,7 @@ impl Elective for Etcd {
     }
 
     fn probe(&self, addr: SocketAddr) -> LocalBoxFuture<'static, Result<()>> {
-        async move { Client::connect(addr).await?.put(PROBE_KEY.into(), Vec::new()).await.map(drop) }
+        async move { EtcdClient::connect(addr).await?.put(PROBE_KEY.into(), Vec::new()).await.map(drop) }
             .boxed_local()
     }
 

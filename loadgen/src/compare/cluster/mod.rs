@@ -12,17 +12,17 @@ mod skipkv;
 use anyhow::Result;
 
 use super::bench::{Bench, take_rounds};
-use super::data::{Data, Kind};
+use super::data::{Data, DataKind};
 use super::speeds::{Speeds, describe};
 use super::table::{Better, Line, Versus};
 use crate::outcome::median;
 use crate::output::{figure, note};
 use crate::workload::{Mix, Op};
-use etcd::Etcd;
+use etcd::EtcdCluster;
 use failover::Elective;
 use redis::Redis;
 use rival::Rival;
-use skipkv::Skipkv;
+use skipkv::SkipkvCluster;
 
 const MEMBERS: usize = 3;
 const PIPELINE: usize = 64;
@@ -30,7 +30,7 @@ const ALONE: &str = "one server";
 
 /// etcd would take minutes to load all the keys, and every rival is to have the same ones.
 fn data(bench: &Bench) -> Data {
-    Data { kind: Kind::Text, keys: bench.args.keys / 10 }
+    Data { kind: DataKind::Text, keys: bench.args.keys / 10 }
 }
 
 pub fn pipelined_writes(bench: &mut Bench) -> Result<Vec<Line>> {
@@ -48,7 +48,7 @@ pub fn pipelined_writes(bench: &mut Bench) -> Result<Vec<Line>> {
         for reason in &too_old {
             note(format_args!("loadgen: cluster-set: {reason}; name a newer one with --redis"));
         }
-        let (cluster, alone) = (Skipkv::cluster(bench)?, Skipkv::alone(bench)?);
+        let (cluster, alone) = (SkipkvCluster::cluster(bench)?, SkipkvCluster::alone(bench)?);
         let mut rivals: Vec<&dyn Rival> = vec![&cluster];
         rivals.extend(peers.iter().map(|peer| peer as &dyn Rival));
         rivals.push(&alone);
@@ -64,7 +64,7 @@ pub fn pipelined_writes(bench: &mut Bench) -> Result<Vec<Line>> {
 
 pub fn single_writes(bench: &mut Bench) -> Result<Vec<Line>> {
     bench.unpinned(|bench| {
-        let (cluster, etcd) = (Skipkv::cluster(bench)?, Etcd::start(bench)?);
+        let (cluster, etcd) = (SkipkvCluster::cluster(bench)?, EtcdCluster::start(bench)?);
         let mut rivals: Vec<&dyn Rival> = vec![&cluster];
         rivals.extend(etcd.iter().map(|etcd| etcd as &dyn Rival));
         let speeds = take_turns(bench, &mut rivals, Op::Set, 1)?;
@@ -75,7 +75,7 @@ pub fn single_writes(bench: &mut Bench) -> Result<Vec<Line>> {
 
 pub fn reads(bench: &mut Bench) -> Result<Vec<Line>> {
     bench.unpinned(|bench| {
-        let (cluster, alone) = (Skipkv::cluster(bench)?, Skipkv::alone(bench)?);
+        let (cluster, alone) = (SkipkvCluster::cluster(bench)?, SkipkvCluster::alone(bench)?);
         let mut rivals: [&dyn Rival; 3] = [&cluster, &cluster.every_member(), &alone];
         let speeds = take_turns(bench, &mut rivals, Op::Get, PIPELINE)?;
         let spread = format!("the same, with the connections shared among all {MEMBERS}");
@@ -88,8 +88,8 @@ pub fn reads(bench: &mut Bench) -> Result<Vec<Line>> {
 
 pub fn failovers(bench: &mut Bench) -> Result<Vec<Line>> {
     bench.unpinned(|bench| {
-        let mut clusters: Vec<Box<dyn Elective>> = vec![Box::new(Skipkv::cluster(bench)?)];
-        clusters.extend(Etcd::start(bench)?.map(|etcd| Box::new(etcd) as _));
+        let mut clusters: Vec<Box<dyn Elective>> = vec![Box::new(SkipkvCluster::cluster(bench)?)];
+        clusters.extend(EtcdCluster::start(bench)?.map(|etcd| Box::new(etcd) as _));
         let mut rivals: Vec<_> = clusters.into_iter().map(|rival| (rival, Vec::new())).collect();
         let count = bench.args.failovers;
         let [] = take_rounds(count, &mut rivals, |(cluster, seconds), round| {

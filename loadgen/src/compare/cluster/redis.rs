@@ -25,7 +25,7 @@ pub struct Redis {
     keys: u64,
     /// The primary comes first.
     servers: Vec<Server>,
-    /// Dropped after the servers.
+    /// The folder is declared last, so that it is removed after the servers have ended.
     _folder: TempDir,
 }
 

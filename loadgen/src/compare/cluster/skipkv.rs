@@ -23,30 +23,30 @@ use crate::race::unwatched;
 use crate::store::{Connection, Dialect, Endpoint, Remote};
 use crate::workload::{Plan, Workload};
 
-/// Written just before the leader is killed, and looked for afterwards.
+/// This key is written just before the leader is killed, and looked for afterwards.
 const LAST_KEY: &str = "last";
 
-pub struct Skipkv<'a> {
+pub struct SkipkvCluster<'a> {
     bench: &'a Bench<'a>,
     data: Data,
     servers: Vec<Server>,
     /// What each server was started with.
     flags: Vec<Vec<OsString>>,
-    /// Dropped after the servers.
+    /// The folder is declared last, so that it is removed after the servers have ended.
     _folder: TempDir,
 }
 
-impl<'a> Skipkv<'a> {
+impl<'a> SkipkvCluster<'a> {
     pub fn cluster(bench: &'a Bench) -> Result<Self> {
         let addrs = (1..).zip(free_addresses(MEMBERS)?);
         let cluster: Vec<_> = addrs.map(|(id, addr)| format!("{id}={addr}")).collect();
         let flags =
             |id| vec![format!("--member-id={id}"), format!("--cluster={}", cluster.join(","))];
-        Skipkv::start(bench, (1..=MEMBERS).map(flags).collect())
+        SkipkvCluster::start(bench, (1..=MEMBERS).map(flags).collect())
     }
 
     pub fn alone(bench: &'a Bench) -> Result<Self> {
-        Skipkv::start(bench, vec![vec!["--fsync=always".into()]])
+        SkipkvCluster::start(bench, vec![vec!["--fsync=always".into()]])
     }
 
     fn start(bench: &'a Bench, flags: Vec<Vec<String>>) -> Result<Self> {
@@ -58,7 +58,7 @@ impl<'a> Skipkv<'a> {
         let flags: Vec<Vec<_>> = flags.into_iter().enumerate().map(with_directory).collect();
         let start = |flags: &Vec<_>| bench.start_skipkv(bench.all_cores(), flags.clone());
         let servers = flags.iter().map(start).collect::<Result<_>>()?;
-        let skipkv = Skipkv { bench, data: data(bench), servers, flags, _folder: folder };
+        let skipkv = SkipkvCluster { bench, data: data(bench), servers, flags, _folder: folder };
         rival::load(&skipkv, skipkv.data)?;
         Ok(skipkv)
     }
@@ -91,7 +91,7 @@ impl<'a> Skipkv<'a> {
     }
 }
 
-impl Rival for Skipkv<'_> {
+impl Rival for SkipkvCluster<'_> {
     fn pids(&self) -> Vec<u32> {
         self.servers.iter().map(|server| server.child.pid()).collect()
     }
@@ -112,7 +112,7 @@ impl Rival for Skipkv<'_> {
     }
 }
 
-struct EveryMember<'a>(&'a Skipkv<'a>);
+struct EveryMember<'a>(&'a SkipkvCluster<'a>);
 
 impl Rival for EveryMember<'_> {
     fn pids(&self) -> Vec<u32> {
@@ -129,7 +129,7 @@ impl Rival for EveryMember<'_> {
     }
 }
 
-impl Elective for Skipkv<'_> {
+impl Elective for SkipkvCluster<'_> {
     fn addrs(&self) -> Vec<SocketAddr> {
         self.servers.iter().map(|server| server.addr).collect()
     }

@@ -1,4 +1,4 @@
-//! etcd as a [`Subject`]: `Put` and `Watch`. One thread runs all its clients.
+//! etcd as a [`FeedSubject`]: `Put` and `EtcdWatch`. One thread runs all its clients.
 
 use std::path::Path;
 use std::pin::pin;
@@ -10,41 +10,41 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt};
 use tokio::runtime::{self, Runtime};
 use tokio::{select, task, time};
 
-use super::subject::{Subject, check_received};
+use super::subject::{FeedSubject, check_received};
 use crate::compare::contender::CLIENTS;
 use crate::compare::data::Data;
-use crate::etcd::{self, Client, Server, Watch};
+use crate::etcd::{self, EtcdClient, EtcdServer, EtcdWatch};
 use crate::interrupt;
 use crate::outcome::Outcome;
 use crate::store::{Pace, Records};
 use crate::workload::{Distribution, Mix, Op, Plan, Workload};
 
 pub struct Etcd {
-    server: Server,
+    server: EtcdServer,
     data: Data,
     records: Records,
-    blocked: Vec<Watch>,
+    blocked: Vec<EtcdWatch>,
     runtime: Runtime,
 }
 
 impl Etcd {
     pub fn start(program: &Path, cores: &[usize], data: Data) -> Result<Etcd> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
-        let server = Server::start(program, cores)?;
+        let server = EtcdServer::start(program, cores)?;
         Ok(Etcd { server, data, records: data.records(), blocked: Vec::new(), runtime })
     }
 
-    async fn connect(&self) -> Result<Client> {
+    async fn connect(&self) -> Result<EtcdClient> {
         interrupt::check()?;
-        Client::connect(self.server.addr).await
+        EtcdClient::connect(self.server.addr).await
     }
 
     /// A watch on a connection of its own.
-    async fn watch(&self, prefix: &[u8], after: Option<i64>) -> Result<Watch> {
+    async fn watch(&self, prefix: &[u8], after: Option<i64>) -> Result<EtcdWatch> {
         self.connect().await?.watch(prefix, after).await
     }
 
-    async fn put(&self, client: &Client, key: u64) -> Result<i64> {
+    async fn put(&self, client: &EtcdClient, key: u64) -> Result<i64> {
         client.put(self.records.key(key), self.records.value.clone()).await
     }
 
@@ -57,7 +57,7 @@ impl Etcd {
     }
 
     /// Waits for the next changes, checks their values, and returns their number.
-    async fn read(&self, watch: &mut Watch) -> Result<u64> {
+    async fn read(&self, watch: &mut EtcdWatch) -> Result<u64> {
         interrupt::check()?;
         let changes = watch.next().await?;
         changes.iter().try_for_each(|change| self.records.check_value(&change.value))?;
@@ -65,7 +65,7 @@ impl Etcd {
     }
 
     /// Reads on from `changes` until there is one for each write.
-    async fn read_rest(&self, watch: &mut Watch, mut changes: u64, writes: u64) -> Result<()> {
+    async fn read_rest(&self, watch: &mut EtcdWatch, mut changes: u64, writes: u64) -> Result<()> {
         while changes < writes {
             changes += self.read(watch).await?;
         }
@@ -73,7 +73,7 @@ impl Etcd {
     }
 }
 
-impl Subject for Etcd {
+impl FeedSubject for Etcd {
     fn pid(&self) -> u32 {
         self.server.child.pid()
     }

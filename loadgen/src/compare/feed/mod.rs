@@ -12,7 +12,7 @@ use anyhow::Result;
 
 use super::bench::Bench;
 use super::contender::CLIENTS;
-use super::data::Kind;
+use super::data::DataKind;
 use super::speeds::{Speeds, describe};
 use super::table::{Line, Versus};
 use crate::host;
@@ -53,7 +53,8 @@ pub fn followed(bench: &mut Bench) -> Result<Vec<Line>> {
 }
 
 pub fn blocked(bench: &mut Bench) -> Result<Vec<Line>> {
-    // One product at a time, since the connections to both might not fit in the limit on files.
+    // The products run one at a time, since the connections to both might not fit in the limit on
+    // open files.
     let speeds = each_product(bench, |product| {
         let mut pair = [product.loaded(bench)?, product.loaded(bench)?];
         pair[0].block_readers(&quiet_prefixes(bench, product))?;
@@ -92,7 +93,7 @@ pub fn latency(bench: &mut Bench) -> Result<Vec<Line>> {
         let server = product.loaded(bench)?;
         let rate = match product {
             Product::Skipkv => PACED_RATE,
-            // Near its top rate, the figure would only be the length of a queue.
+            // Near etcd's top rate, the latency would show only how long its queue had grown.
             Product::Etcd(_) => {
                 let top = server.write_followed(&bench.turn(1, 0))?.0.per_second();
                 server.settle()?;
@@ -155,7 +156,7 @@ fn quiet_prefixes(bench: &Bench, product: Product) -> Vec<Vec<u8>> {
 
 /// From each product's speeds with and without readers: skipkv against itself, then against etcd.
 fn cost_lines(bench: &Bench, readers: &str, speeds: &[Speeds]) -> Vec<Line> {
-    let writes = describe(&Mix::only(Op::Set), bench.data(Kind::Text), PIPELINE);
+    let writes = describe(&Mix::only(Op::Set), bench.data(DataKind::Text), PIPELINE);
     let mut lines = vec![speeds[0].against_itself(&format!("{writes}, {readers}"), "no reader")];
     if let [ours, etcd] = speeds {
         let (with, without) = (etcd.per_cpu_second[0], etcd.per_cpu_second[1]);

@@ -7,9 +7,9 @@ use anyhow::Result;
 
 use super::etcd::Etcd;
 use super::skipkv::Skipkv;
-use super::subject::Subject;
+use super::subject::FeedSubject;
 use crate::compare::bench::Bench;
-use crate::compare::data::{Data, Kind};
+use crate::compare::data::{Data, DataKind};
 use crate::compare::setup::{Setup, Side};
 
 pub const MOST_READERS: u64 = 10_000;
@@ -30,12 +30,12 @@ impl<'a> Product<'a> {
 
     /// etcd would take minutes to load all the keys.
     pub fn etcd_data(bench: &Bench) -> Data {
-        Data { kind: Kind::Text, keys: bench.args.keys / 100 }
+        Data { kind: DataKind::Text, keys: bench.args.keys / 100 }
     }
 
     pub fn data(self, bench: &Bench) -> Data {
         match self {
-            Product::Skipkv => bench.data(Kind::Text),
+            Product::Skipkv => bench.data(DataKind::Text),
             Product::Etcd(_) => Product::etcd_data(bench),
         }
     }
@@ -45,7 +45,7 @@ impl<'a> Product<'a> {
         LONGEST_BACKLOG.min(self.data(bench).keys)
     }
 
-    pub fn start(self, bench: &Bench) -> Result<Box<dyn Subject>> {
+    pub fn start(self, bench: &Bench) -> Result<Box<dyn FeedSubject>> {
         let data = self.data(bench);
         Ok(match self {
             Product::Skipkv => {
@@ -58,7 +58,7 @@ impl<'a> Product<'a> {
     }
 
     /// A new server that holds its keys, and is at rest.
-    pub fn loaded(self, bench: &Bench) -> Result<Box<dyn Subject>> {
+    pub fn loaded(self, bench: &Bench) -> Result<Box<dyn FeedSubject>> {
         let mut server = self.start(bench)?;
         server.load()?;
         server.settle()?;

@@ -1,4 +1,4 @@
-//! skipkv as a [`Subject`]: `SET` and `CHANGES`.
+//! skipkv as a [`FeedSubject`]: `SET` and `CHANGES`.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -6,7 +6,7 @@ use std::{panic, thread};
 
 use anyhow::{Context, Result, ensure};
 
-use super::subject::{Subject, check_received};
+use super::subject::{FeedSubject, check_received};
 use crate::compare::contender::Contender;
 use crate::outcome::Outcome;
 use crate::race::unwatched;
@@ -24,7 +24,7 @@ impl Skipkv {
     }
 }
 
-impl Subject for Skipkv {
+impl FeedSubject for Skipkv {
     fn pid(&self) -> u32 {
         self.server.pid()
     }

@@ -11,7 +11,7 @@ use crate::store::Pace;
 use crate::workload::Plan;
 
 /// A running server with text keys. Its writes are uniform over them.
-pub trait Subject {
+pub trait FeedSubject {
     fn pid(&self) -> u32;
 
     /// Adds all the keys.
@@ -37,7 +37,7 @@ pub trait Subject {
     fn catch_up(&self, backlog: &Plan) -> Result<Duration>;
 }
 
-impl dyn Subject {
+impl dyn FeedSubject {
     pub fn settle(&self) -> Result<()> {
         wait_until_idle(self.pid(), || Ok(false))
     }

@@ -2,9 +2,9 @@
 
 use super::row::Row;
 use crate::compare::cache::{hit_rate, resident, writes};
-use crate::compare::data::Kind::{Integers, Sessions, Text};
+use crate::compare::data::DataKind::{Integers, Sessions, Text};
 use crate::compare::latency::{self, Search};
-use crate::compare::stall::{self, Job};
+use crate::compare::stall::{self, StallJob};
 use crate::compare::{edits, memory, recovery, scaling, throughput};
 use crate::workload::{Mix, Op};
 
@@ -50,17 +50,17 @@ pub const KEYSPACE: &[Row] = &[
     Row {
         name: "delprefix",
         about: "The worst GET and SET while a million keys are removed by prefix",
-        measure: |bench| stall::during(bench, Job::Delprefix, None),
+        measure: |bench| stall::during(bench, StallJob::Delprefix, None),
     },
     Row {
         name: "flushall",
         about: "The worst GET and SET during FLUSHALL of a million keys",
-        measure: |bench| stall::during(bench, Job::Flushall, None),
+        measure: |bench| stall::during(bench, StallJob::Flushall, None),
     },
     Row {
         name: "expiry",
         about: "The worst GET and SET while a million keys expire together",
-        measure: |bench| stall::during(bench, Job::Expiry, None),
+        measure: |bench| stall::during(bench, StallJob::Expiry, None),
     },
 ];
 
@@ -156,12 +156,12 @@ pub const DURABLE: &[Row] = &[
     Row {
         name: "delprefix-logged",
         about: "delprefix with the log synced every second",
-        measure: |bench| stall::during(bench, Job::Delprefix, Some("everysec")),
+        measure: |bench| stall::during(bench, StallJob::Delprefix, Some("everysec")),
     },
     Row {
         name: "flushall-logged",
         about: "flushall with the log synced every second",
-        measure: |bench| stall::during(bench, Job::Flushall, Some("everysec")),
+        measure: |bench| stall::during(bench, StallJob::Flushall, Some("everysec")),
     },
     Row {
         name: "restart",

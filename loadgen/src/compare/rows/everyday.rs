@@ -2,7 +2,7 @@
 
 use super::row::Row;
 use crate::compare::data::Data;
-use crate::compare::data::Kind::{
+use crate::compare::data::DataKind::{
     Counters, Integers, Mixed, Pages, Scattered, Sessions, Text, Urls,
 };
 use crate::compare::{memory, throughput};

@@ -2,8 +2,8 @@
 
 use super::row::Row;
 use crate::compare::contention::{hot_key, jobs, meeting};
-use crate::compare::data::Kind::Text;
-use crate::compare::scripts::{self, Job};
+use crate::compare::data::DataKind::Text;
+use crate::compare::scripts::{self, ScriptJob};
 use crate::compare::{computing, feed, pubsub, queue, scaling, throughput};
 use crate::workload::Op;
 
@@ -34,37 +34,37 @@ pub const SCRIPTS: &[Row] = &[
     Row {
         name: "script-lock",
         about: "SET with NX and PX, then EVALSHA of the lock's release, pipeline 64",
-        measure: |bench| scripts::per_cpu_second(bench, Job::Lock, 64),
+        measure: |bench| scripts::per_cpu_second(bench, ScriptJob::Lock, 64),
     },
     Row {
         name: "script-lock-unpipelined",
         about: "The same at pipeline 1",
-        measure: |bench| scripts::per_cpu_second(bench, Job::Lock, 1),
+        measure: |bench| scripts::per_cpu_second(bench, ScriptJob::Lock, 1),
     },
     Row {
         name: "script-lock-threads",
         about: "Both of those by the wall clock, with skipkv on two threads",
-        measure: |bench| scripts::two_threads(bench, Job::Lock),
+        measure: |bench| scripts::two_threads(bench, ScriptJob::Lock),
     },
     Row {
         name: "script-limiter",
         about: "EVALSHA of a rate limiter's INCR and PEXPIRE, pipeline 64",
-        measure: |bench| scripts::per_cpu_second(bench, Job::Limiter, 64),
+        measure: |bench| scripts::per_cpu_second(bench, ScriptJob::Limiter, 64),
     },
     Row {
         name: "script-limiter-unpipelined",
         about: "The same at pipeline 1",
-        measure: |bench| scripts::per_cpu_second(bench, Job::Limiter, 1),
+        measure: |bench| scripts::per_cpu_second(bench, ScriptJob::Limiter, 1),
     },
     Row {
         name: "script-limiter-threads",
         about: "Both of those by the wall clock, with skipkv on two threads",
-        measure: |bench| scripts::two_threads(bench, Job::Limiter),
+        measure: |bench| scripts::two_threads(bench, ScriptJob::Limiter),
     },
     Row {
         name: "script-undeclared",
         about: "EVALSHA of four calls on undeclared keys, pipeline 64",
-        measure: |bench| scripts::per_cpu_second(bench, Job::Undeclared, 64),
+        measure: |bench| scripts::per_cpu_second(bench, ScriptJob::Undeclared, 64),
     },
     Row {
         name: "script-loops",

@@ -10,7 +10,7 @@ use skipkv_collections::stack::STACKS;
 
 use super::axis::Axis;
 use super::summary::{Panel, Summary};
-use crate::experiment::study::{Kind, Mode, Plot, Size, Spacing, Study};
+use crate::experiment::study::{MeasureKind, Mode, Plot, Size, Spacing, Study};
 use crate::output::figure;
 
 type Area<'s> = DrawingArea<SVGBackend<'s>, Shift>;
@@ -93,7 +93,7 @@ fn draw_curves(
     };
     let multiplying = plot.parameter.spacing == Spacing::Multiplying;
     let x = Axis::settings(&label, summary.settings.iter().copied(), multiplying);
-    let is_count = matches!(plot.measure.kind, Kind::Count { .. });
+    let is_count = matches!(plot.measure.kind, MeasureKind::Count { .. });
     // The panels share their scale, so that they can be compared by eye.
     let y = Axis::values(plot.measure.label, summary.extremes(), is_count);
     let chart = frame(area, caption, x, y, 76)?;
@@ -192,7 +192,8 @@ impl Look {
     fn of(name: &str) -> Look {
         let place = (BACKENDS.iter().position(|backend| backend.name == name))
             .or_else(|| STACKS.iter().position(|kind| kind.name == name))
-            // After the stacks, so that a colour means one thing among the two. `locked` is both.
+            // Counters come after the stacks, so that no colour has two meanings among them.
+            // `locked` names one of each.
             .or_else(|| Some(STACKS.len() + COUNTERS.iter().position(|kind| kind.name == name)?));
         match place {
             Some(place) => Look { colour: PALETTE[place % PALETTE.len()], place },

@@ -1,7 +1,7 @@
 //! What a run found, in sentences. They are plain text, and may hold names from a CSV file.
 
 use super::summary::{Curve, Panel, Summary, are_close};
-use crate::experiment::study::{Counterpart, Kind, Plot};
+use crate::experiment::study::{Counterpart, MeasureKind, Plot};
 use crate::output::figure;
 
 /// One panel of a plot.
@@ -22,18 +22,20 @@ impl<'v> View<'v> {
         }
     }
 
-    /// The best and the worst at the last setting. With no contest, how the curves changed.
+    /// Names the best and the worst structure at the last setting. If there is nothing to rank, it
+    /// says how the curves changed.
     pub fn headline(self) -> Option<String> {
         let last = *self.summary.settings.last()?;
         match (self.plot.measure.kind, &self.ranked(last, &[])[..]) {
-            (Kind::Time | Kind::Rate | Kind::Memory, &[(best, first), .., (worst, last_place)]) => {
-                Some(format!(
-                    "At {}, the results ran from {} for {best} to {} for {worst}.",
-                    self.setting(last),
-                    self.amount(first),
-                    self.amount(last_place)
-                ))
-            }
+            (
+                MeasureKind::Time | MeasureKind::Rate | MeasureKind::Memory,
+                &[(best, first), .., (worst, last_place)],
+            ) => Some(format!(
+                "At {}, the results ran from {} for {best} to {} for {worst}.",
+                self.setting(last),
+                self.amount(first),
+                self.amount(last_place)
+            )),
             _ => self.changes(&[]).or_else(|| self.ranking(last, &[])),
         }
     }
@@ -82,7 +84,7 @@ impl<'v> View<'v> {
             _ => format!("{name} {}{}", figure(value), times(value, first)),
         };
         let places: Vec<_> = ranked.iter().enumerate().map(place).collect();
-        let is_tie = matches!(self.plot.measure.kind, Kind::Time | Kind::Rate)
+        let is_tie = matches!(self.plot.measure.kind, MeasureKind::Time | MeasureKind::Rate)
             && ranked.len() > 1
             && are_close(ranked.iter().map(|&(_, value)| value));
         let verdict = if is_tie { " That is too close to rank them." } else { "" };
@@ -94,7 +96,7 @@ impl<'v> View<'v> {
         let median = |(name, curve): (_, &Curve)| Some((name, curve.get(&setting)?.median));
         let mut ranked: Vec<_> = self.curves(names).filter_map(median).collect();
         ranked.sort_by(|a, b| a.1.total_cmp(&b.1));
-        if self.plot.measure.kind == Kind::Rate {
+        if self.plot.measure.kind == MeasureKind::Rate {
             ranked.reverse();
         }
         ranked

@@ -5,7 +5,7 @@
 use super::findings::{View, list};
 use super::summary::{Curve, Panel, are_close};
 use crate::experiment::results::Results;
-use crate::experiment::study::{Kind, Mode, Size, Varies, counted};
+use crate::experiment::study::{MeasureKind, Mode, Size, Varies, counted};
 
 const REQUEST_COST: &str = "In process the same work was at least twice as fast, so most of the time \
                             goes on handling requests, which hides the structure.";
@@ -16,13 +16,15 @@ struct Span {
     reason: Option<String>,
 }
 
-/// Sentences about what is flat, which are none if nothing is.
+/// Sentences that explain the flat parts of the curves, if there are any.
 pub fn explain(view: View, results: &Results) -> Vec<String> {
     let kind = view.plot.measure.kind;
-    // A third is noise in a speed, but a real difference in memory or in a count.
+    // A difference of a third is noise in a speed, but real in memory or in a count.
     let is_flat: fn(Vec<f64>) -> bool = match kind {
-        Kind::Time | Kind::Rate => are_close,
-        Kind::Memory | Kind::Count { .. } => |values| values.iter().all(|&it| it == values[0]),
+        MeasureKind::Time | MeasureKind::Rate => are_close,
+        MeasureKind::Memory | MeasureKind::Count { .. } => {
+            |values| values.iter().all(|&it| it == values[0])
+        }
     };
     let (mut sentences, mut flat) = (Vec::new(), Vec::new());
     for Span { settings, reason } in spans(view, results.cores()) {
@@ -47,7 +49,7 @@ pub fn explain(view: View, results: &Results) -> Vec<String> {
         sentences.extend(reason);
         flat.extend(level);
     }
-    if !matches!(kind, Kind::Time | Kind::Rate) {
+    if !matches!(kind, MeasureKind::Time | MeasureKind::Rate) {
         return sentences;
     }
     if curves_coincide(view) {
@@ -69,7 +71,7 @@ fn spans(view: View, cores: Option<u64>) -> Vec<Span> {
         vec![Span { settings: settings().collect(), reason: reason.map(String::from) }]
     };
     let varies = view.plot.parameter.varies;
-    if let Kind::Count { why_flat } = view.plot.measure.kind {
+    if let MeasureKind::Count { why_flat } = view.plot.measure.kind {
         return whole(Some(why_flat));
     }
     match (varies, cores) {
@@ -79,7 +81,8 @@ fn spans(view: View, cores: Option<u64>) -> Vec<Span> {
                 Span { settings: settings().filter(|&at| at <= cores).collect(), reason: within },
                 Span { settings: settings().filter(|&at| at >= cores).collect(), reason: beyond },
             ];
-            // Over a single step in cores, a third would be a fair gain.
+            // With only two settings, a difference of a third could be a real gain from the second
+            // core.
             if spans[0].settings.len() < 3 {
                 spans.remove(0);
             }
@@ -140,7 +143,7 @@ fn requests_dominate(view: View, names: &[&str]) -> bool {
         return false;
     };
     let is_half_as_fast = |here: f64, direct: f64| match view.plot.measure.kind {
-        Kind::Rate => 2.0 * here <= direct,
+        MeasureKind::Rate => 2.0 * here <= direct,
         _ => here >= 2.0 * direct,
     };
     let mut pairs = view.curves(names).zip(View { panel, ..view }.curves(names));

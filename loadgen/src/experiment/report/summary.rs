@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::experiment::results::Row;
+use crate::experiment::results::ResultRow;
 use crate::experiment::study::{Mode, Plot};
 use crate::outcome::median;
 
@@ -30,9 +30,10 @@ pub struct Summary {
 
 impl Summary {
     /// There is none if no row belongs in the plot.
-    pub fn of(plot: &Plot, rows: &[Row]) -> Option<Summary> {
-        let belongs =
-            |row: &&Row| row.parameter == plot.parameter.name && row.measure == plot.measure.name;
+    pub fn of(plot: &Plot, rows: &[ResultRow]) -> Option<Summary> {
+        let belongs = |row: &&ResultRow| {
+            row.parameter == plot.parameter.name && row.measure == plot.measure.name
+        };
         let rows: Vec<_> = rows.iter().filter(belongs).collect();
         let mut structures = Vec::new();
         for row in &rows {
@@ -66,7 +67,7 @@ pub fn are_close(values: impl IntoIterator<Item = f64>) -> bool {
     3.0 * high <= 4.0 * low
 }
 
-fn curve<'r>(rows: impl Iterator<Item = &'r &'r Row>) -> Curve {
+fn curve<'r>(rows: impl Iterator<Item = &'r &'r ResultRow>) -> Curve {
     let mut runs = BTreeMap::<u64, Vec<f64>>::new();
     rows.for_each(|row| runs.entry(row.setting).or_default().push(row.value));
     let spread = |values: Vec<f64>| Spread {

@@ -2,7 +2,7 @@
 
 use super::page::{Figure, Section, render};
 use super::summary::Summary;
-use crate::experiment::results::{Results, Row};
+use crate::experiment::results::{ResultRow, Results};
 use crate::experiment::studies::STUDIES;
 use crate::experiment::study::Mode::{self, InProcess, Sockets};
 use crate::experiment::study::Size;
@@ -21,7 +21,7 @@ fn section(plot_name: &str, machine: &str, size: Size, curves: &[MadeUp]) -> Str
         .unwrap();
     let mut rows = Vec::new();
     for &(mode, structure, values) in curves {
-        rows.extend(values.iter().enumerate().map(|(index, &value)| Row {
+        rows.extend(values.iter().enumerate().map(|(index, &value)| ResultRow {
             mode,
             structure: structure.into(),
             parameter: plot.parameter.name.into(),

@@ -7,13 +7,14 @@ use skipkv_collections::counter::{COUNTERS, Counter, CounterKind, SloppyCounter}
 
 use super::{ONE_TO_SIXTEEN, TIME, earlier, milliseconds};
 use crate::experiment::study::{
-    Design, Kind, Measure, Mode, Parameter, Plot, Size, Spacing, Study, Trial, Varies,
+    Design, Measure, MeasureKind, Mode, Parameter, Plot, Size, Spacing, Study, Trial, Varies,
 };
 use crate::output::grouped;
 use crate::race::{Watch, race};
 
 const SLOPPY_THREADS: u64 = 4;
-/// A prime, so that the samples fall evenly between two moves to the global value.
+/// The interval is prime, so that the samples spread evenly between two flushes to the global
+/// value.
 const SAMPLE_EVERY: u64 = 97;
 const INCREMENT_COST: f64 = 12e-9;
 
@@ -28,7 +29,7 @@ const COUNTED: Measure = Measure {
     name: "percent_counted",
     label: "Increments counted (%)",
     unit: "%",
-    kind: Kind::Count {
+    kind: MeasureKind::Count {
         why_flat: "An exact counter never loses an increment, and the unsynchronised one loses \
                    them only while threads overlap.",
     },
@@ -37,7 +38,7 @@ const LAG: Measure = Measure {
     name: "mean_lag",
     label: "Mean lag (increments)",
     unit: "increments",
-    kind: Kind::Count {
+    kind: MeasureKind::Count {
         why_flat: "The threshold matters only if a thread adds enough to reach it.",
     },
 };

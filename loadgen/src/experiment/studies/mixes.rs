@@ -9,7 +9,8 @@ use super::{
     EVEN_THREADS, ONE_TO_SIXTEEN, REQUEST_COST, SERVER_COST, THREADS, TIME, earlier, milliseconds,
 };
 use crate::experiment::study::{
-    Design, Kind, Measure, Measures, Mode, Parameter, Plot, Size, Spacing, Study, Trial, Varies,
+    Design, Measure, MeasureKind, Measures, Mode, Parameter, Plot, Size, Spacing, Study, Trial,
+    Varies,
 };
 use crate::experiment::venue::{Venue, plan};
 use crate::output::grouped;
@@ -38,7 +39,7 @@ const THROUGHPUT: Measure = Measure {
     name: "thousand_operations_per_second",
     label: "Thousand operations/s",
     unit: "thousand operations/s",
-    kind: Kind::Rate,
+    kind: MeasureKind::Rate,
 };
 
 const fn plot(title: &'static str, parameter: Parameter, measure: Measure) -> Plot {
@@ -102,7 +103,8 @@ pub const FIXED_TOTAL: Study = Study {
 };
 
 fn fixed_total(size: Size) -> Design {
-    // The keys of the two studies beside it, so that the list is as long at any number of threads.
+    // The keys are those of the two related studies, so that the list has the same length at any
+    // number of threads.
     let (total, keys) = (size.pick(96_000, 9_600), operations_each(size));
     let load = |threads| Load::adding_or_removing(threads, threads / 2, total, keys);
     Design {
@@ -231,7 +233,7 @@ struct Load {
 
 impl Load {
     fn adding_or_removing(threads: u64, adders: u64, total: u64, keys: u64) -> Load {
-        // Spread among the removers, so that neither kind gets to start, and finish, first.
+        // The adders are spread among the removers, so that neither kind starts and finishes first.
         let adds = |thread| (thread * adders) % threads < adders;
         let mix = |thread| Mix::only(if adds(thread) { Op::Add } else { Op::Remove });
         let mixes = (0..threads).map(mix).collect();

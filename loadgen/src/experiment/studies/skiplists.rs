@@ -5,7 +5,8 @@ use skipkv_collections::{BACKENDS, Backend};
 
 use super::{EVEN_THREADS, REQUEST_COST, SERVER_COST, earlier, milliseconds};
 use crate::experiment::study::{
-    Design, Kind, Measure, Measures, Mode, Parameter, Plot, Size, Spacing, Study, Trial, Varies,
+    Design, Measure, MeasureKind, Measures, Mode, Parameter, Plot, Size, Spacing, Study, Trial,
+    Varies,
 };
 use crate::experiment::venue::{Venue, plan};
 use crate::experiment::weigh::{self, weigh};
@@ -39,17 +40,17 @@ const RESIDENT: Measure = Measure {
     name: "resident_megabytes",
     label: "Resident memory (MB)",
     unit: "MB",
-    kind: Kind::Memory,
+    kind: MeasureKind::Memory,
 };
 const PER_KEY: Measure = Measure {
     name: "bytes_per_key",
     label: "Growth (bytes per key)",
     unit: "bytes per key",
-    kind: Kind::Memory,
+    kind: MeasureKind::Memory,
 };
 
 const fn time_per_key(name: &'static str) -> Measure {
-    Measure { name, label: "Time per key (ns)", unit: "ns per key", kind: Kind::Time }
+    Measure { name, label: "Time per key (ns)", unit: "ns per key", kind: MeasureKind::Time }
 }
 
 const fn phase_plots(parameter: Parameter, [insert, search, remove]: [Measure; 3]) -> [Plot; 3] {
@@ -160,7 +161,7 @@ fn memory(size: Size) -> Design {
         cost: cost(mode, keys, 1.2),
         run: Box::new(move |seed, watch| {
             let threads = threads_for(backend, WEIGHING_THREADS);
-            let args = weigh::Args { backend, keys, threads, seed };
+            let args = weigh::WeighArgs { backend, keys, threads, seed };
             let weight = weigh(mode, args, watch)?;
             let growth = weight.full.saturating_sub(weight.empty);
             Ok(vec![

@@ -8,7 +8,9 @@ use rand::{RngExt, SeedableRng};
 use skipkv_collections::stack::{STACKS, Stack, StackKind};
 
 use super::{THREADS, TIME, earlier, milliseconds};
-use crate::experiment::study::{Design, Kind, Measure, Measures, Mode, Plot, Size, Study, Trial};
+use crate::experiment::study::{
+    Design, Measure, MeasureKind, Measures, Mode, Plot, Size, Study, Trial,
+};
 use crate::output::grouped;
 use crate::race::{Watch, race, share};
 
@@ -17,7 +19,7 @@ const ELIMINATIONS: Measure = Measure {
     name: "eliminations",
     label: "Eliminations (pairs)",
     unit: "pairs",
-    kind: Kind::Count {
+    kind: MeasureKind::Count {
         why_flat: "A push and a pop can meet only if both back off at the same moment, which \
                    takes several cores.",
     },

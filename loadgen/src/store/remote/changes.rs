@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use skipkv_protocol::{Token, encode_request};
 
 use super::Remote;
-use super::connection::{Connection, Endpoint, PATIENCE, Refusal};
+use super::connection::{Connection, Endpoint, ErrorReply, PATIENCE};
 use crate::interrupt;
 use crate::output::printable;
 use crate::store::{Pace, Records};
@@ -29,7 +29,7 @@ enum Next {
 
 /// Checks replies an element at a time, without allocating. Each change must be a plain `SET`'s.
 #[derive(Default)]
-struct Progress {
+struct ReplyChecker {
     next: Next,
     cursor: Vec<u8>,
     revision: i64,
@@ -38,7 +38,7 @@ struct Progress {
     count: u64,
 }
 
-impl Progress {
+impl ReplyChecker {
     /// Returns whether this element ends its reply.
     #[inline]
     fn accept(
@@ -69,7 +69,7 @@ impl Progress {
                 self.count += 1;
                 self.owe(self.owed - 1)
             }
-            (_, Token::Error(message)) => bail!(Refusal(printable(message))),
+            (_, Token::Error(message)) => bail!(ErrorReply(printable(message))),
             _ => bail!("check failed: a wrong reply to CHANGES"),
         };
         Ok(matches!(self.next, Next::Reply))
@@ -85,19 +85,20 @@ impl Progress {
 pub struct Follower<'a> {
     store: &'a Remote,
     connection: Connection,
-    progress: Progress,
+    progress: ReplyChecker,
     output: Vec<u8>,
 }
 
 impl<'a> Follower<'a> {
-    /// Well above what the writers have in flight, so that one reply can catch up with them.
+    /// The limit is well above what the writers have in flight, so that one reply can catch up with
+    /// them.
     const LIMIT: &'static [u8] = b"10000";
     const BLOCK_MILLIS: &'static [u8] = b"100";
 
     pub fn start(store: &'a Remote) -> Result<Follower<'a>> {
         let mut connection = store.endpoint.connect()?;
         let cursor = current_cursor(&mut connection)?;
-        let progress = Progress { cursor, ..Progress::default() };
+        let progress = ReplyChecker { cursor, ..ReplyChecker::default() };
         Ok(Follower { store, connection, progress, output: Vec::new() })
     }
 
@@ -138,7 +139,7 @@ impl<'a> Follower<'a> {
             writer.fill()?;
             while let Some(token) = writer.token()? {
                 if let Token::Error(message) = token {
-                    bail!(Refusal(printable(message)));
+                    bail!(ErrorReply(printable(message)));
                 }
             }
         }
@@ -224,7 +225,7 @@ mod tests {
 
     /// How many changes there are in a reply with these revisions and values.
     fn count(changes: &[(i64, &[u8])]) -> Result<u64> {
-        let (mut progress, records) = (Progress::default(), Records::text("p:", 0));
+        let (mut progress, records) = (ReplyChecker::default(), Records::text("p:", 0));
         let change = |&(revision, value)| {
             [Array(5), Integer(revision), Bulk(b"set"), Bulk(b"p:1"), Bulk(value), Null]
         };
@@ -249,7 +250,7 @@ mod tests {
         assert!(count(&[(1, b""), (1, b"")]).is_err());
         assert!(count(&[(1, b"other")]).is_err());
         let (error, records) = (Error(b"COMPACTED too old"), Records::text("p:", 0));
-        let error = Progress::default().accept(error, &records, &mut |_| Ok(())).unwrap_err();
+        let error = ReplyChecker::default().accept(error, &records, &mut |_| Ok(())).unwrap_err();
         assert_eq!(error.to_string(), "the server replied: COMPACTED too old");
     }
 }

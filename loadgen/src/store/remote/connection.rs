@@ -25,15 +25,15 @@ const FIRST_BUFFER_SIZE: usize = 16 * 1024;
 
 /// An error reply.
 #[derive(Debug)]
-pub struct Refusal(pub String);
+pub struct ErrorReply(pub String);
 
-impl fmt::Display for Refusal {
+impl fmt::Display for ErrorReply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "the server replied: {}", self.0)
     }
 }
 
-impl std::error::Error for Refusal {}
+impl std::error::Error for ErrorReply {}
 
 /// A server's address and the way in.
 #[derive(Clone)]
@@ -157,7 +157,7 @@ impl Connection {
             };
             owed = (owed - 1).saturating_add(elements(token));
             match token {
-                Token::Error(message) => return Err(Refusal(printable(message)).into()),
+                Token::Error(message) => return Err(ErrorReply(printable(message)).into()),
                 Token::Simple(text) | Token::Bulk(text) => items.push(text.to_vec()),
                 Token::Integer(number) => items.push(number.to_string().into()),
                 _ => {}

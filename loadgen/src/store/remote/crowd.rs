@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::event::PollFlags;
 use skipkv_protocol::Token;
 
-use super::connection::{Connection, Endpoint, Refusal, elements, wait_for_any};
+use super::connection::{Connection, Endpoint, ErrorReply, elements, wait_for_any};
 use crate::interrupt;
 use crate::output::printable;
 
@@ -42,11 +42,11 @@ impl Served {
 }
 
 pub struct Crowd {
-    callers: Vec<Caller>,
+    members: Vec<CrowdMember>,
     pipeline: usize,
 }
 
-struct Caller {
+struct CrowdMember {
     connection: Connection,
     /// What the socket has yet to take.
     output: Vec<u8>,
@@ -58,17 +58,18 @@ struct Caller {
 
 impl Crowd {
     pub fn connect(endpoint: &Endpoint, clients: usize, pipeline: usize) -> Result<Crowd> {
-        let mut callers = Vec::with_capacity(clients);
+        let mut members = Vec::with_capacity(clients);
         for number in 1..=clients {
             interrupt::check()?;
-            callers.push(Caller::connect(endpoint).with_context(|| format!("client {number}"))?);
+            members
+                .push(CrowdMember::connect(endpoint).with_context(|| format!("client {number}"))?);
         }
-        Ok(Crowd { callers, pipeline })
+        Ok(Crowd { members, pipeline })
     }
 
     /// Whether every request has its reply.
     pub fn is_done(&self) -> bool {
-        self.callers.iter().all(|caller| caller.replies_owed == 0)
+        self.members.iter().all(|member| member.replies_owed == 0)
     }
 
     /// Runs until the errand is done or `limit` has passed. Another call carries on from there.
@@ -76,34 +77,34 @@ impl Crowd {
         let start = Instant::now();
         let mut served = Served::default();
         let mut events = Vec::new();
-        for caller in &mut self.callers {
-            caller.send(errand, self.pipeline)?;
+        for member in &mut self.members {
+            member.send(errand, self.pipeline)?;
         }
         while !self.is_done()
             && let Some(left) = limit.checked_sub(start.elapsed())
         {
             interrupt::check()?;
-            let sockets = self.callers.iter().map(|c| (&c.connection, !c.output.is_empty()));
+            let sockets = self.members.iter().map(|c| (&c.connection, !c.output.is_empty()));
             wait_for_any(sockets, left.min(LONGEST_POLL), &mut events)?;
-            for (caller, ready) in self.callers.iter_mut().zip(&events) {
+            for (member, ready) in self.members.iter_mut().zip(&events) {
                 if ready.intersects(!PollFlags::OUT) {
-                    caller.receive(errand, &mut served)?;
+                    member.receive(errand, &mut served)?;
                 }
                 if !ready.is_empty() {
-                    caller.send(errand, self.pipeline)?;
+                    member.send(errand, self.pipeline)?;
                 }
             }
         }
         served.elapsed = start.elapsed();
-        for caller in self.callers.iter().filter(|caller| caller.replies_owed > 0) {
-            served.longest_wait = served.longest_wait.max(caller.sent_at.elapsed());
+        for member in self.members.iter().filter(|member| member.replies_owed > 0) {
+            served.longest_wait = served.longest_wait.max(member.sent_at.elapsed());
         }
         Ok(served)
     }
 }
 
-impl Caller {
-    fn connect(endpoint: &Endpoint) -> Result<Caller> {
+impl CrowdMember {
+    fn connect(endpoint: &Endpoint) -> Result<CrowdMember> {
         let mut connection = endpoint.connect()?;
         // Waiting for a reply keeps thousands of connections from overflowing the listen queue.
         connection.call(&["PING"])?;
@@ -111,7 +112,13 @@ impl Caller {
         connection.stream.socket.set_linger(Some(Duration::ZERO))?;
         connection.stream.socket.set_nonblocking(true)?;
         let sent_at = Instant::now();
-        Ok(Caller { connection, output: Vec::new(), sent_at, replies_owed: 0, elements_owed: 0 })
+        Ok(CrowdMember {
+            connection,
+            output: Vec::new(),
+            sent_at,
+            replies_owed: 0,
+            elements_owed: 0,
+        })
     }
 
     /// Starts the next pipeline if the last is answered, and sends what the socket will take.
@@ -130,7 +137,7 @@ impl Caller {
         self.connection.fill()?;
         while let Some(token) = self.connection.token()? {
             if let Token::Error(message) = token {
-                bail!(Refusal(printable(message)));
+                bail!(ErrorReply(printable(message)));
             }
             ensure!(self.replies_owed > 0, "the server sent a reply too many");
             self.elements_owed =

@@ -9,9 +9,9 @@ use crate::workload::{LIFETIME, MGET_LENGTH, Mix, Op, Request, TRANSACTION_LENGT
 // These stand for what differs from one request to the next. No prefix or value holds them.
 /// A byte of a key, after its prefix.
 pub const HOLE: u8 = 0xff;
-/// As a whole argument, a value whose size varies.
+/// When this byte is a whole argument, it stands for a value whose size varies.
 pub const ANY_VALUE: u8 = 0xfe;
-/// As a whole argument, a lifetime that varies.
+/// When this byte is a whole argument, it stands for a lifetime that varies.
 pub const ANY_LIFETIME: u8 = 0xfd;
 
 const LOCK_TOKEN: &[u8] = b"5f0c2a9e71d4b386";

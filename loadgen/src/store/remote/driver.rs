@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::event::PollFlags;
 use skipkv_protocol::Token;
 
-use super::connection::{Connection, PATIENCE, Refusal, elements, wait_for_any};
+use super::connection::{Connection, ErrorReply, PATIENCE, elements, wait_for_any};
 use super::dialect::replies;
 use super::encoder::Encoder;
 use crate::outcome::Outcome;
@@ -25,7 +25,8 @@ type Nanos = u64;
 
 /// How often a waiting thread looks whether it should stop.
 const LONGEST_WAIT: Nanos = 20_000_000;
-/// A sleep overshoots by about this much, which would count as latency, so the last of it is spun.
+/// A sleep overshoots by about this much, which would count as latency. So the thread spins for the
+/// last part of a wait.
 const SLEEP_SLACK: Nanos = 200_000;
 
 /// Waits until Redis and one of its replicas have synced the connection's writes.
@@ -48,7 +49,7 @@ impl Schedule {
     }
 }
 
-pub struct Client<'w> {
+pub struct LoadClient<'w> {
     connection: Connection,
     generator: Generator<'w>,
     schedule: Option<Schedule>,
@@ -67,21 +68,21 @@ pub struct Client<'w> {
     waits_for_replica: bool,
     /// The requests of such a batch that have their replies, and whose latency runs on to its end.
     unsynced: usize,
-    refusal: Option<Refusal>,
+    refusal: Option<ErrorReply>,
     /// Why the connection can no longer be used.
     broken: Option<anyhow::Error>,
 }
 
-impl<'w> Client<'w> {
+impl<'w> LoadClient<'w> {
     pub fn new(
         connection: Connection,
         workload: &'w Workload,
         plan: &Plan,
         number: usize,
-    ) -> Result<Client<'w>> {
+    ) -> Result<LoadClient<'w>> {
         connection.stream.socket.set_nonblocking(true)?;
         let gap = plan.rate.map(|rate| 1e9 / rate);
-        Ok(Client {
+        Ok(LoadClient {
             connection,
             generator: Generator::new(workload, plan.seed, number),
             schedule: gap.map(|gap| Schedule {
@@ -169,7 +170,7 @@ impl<'w> Client<'w> {
     ) -> Result<()> {
         while let Some(token) = self.connection.token()? {
             if let Token::Error(message) = token {
-                self.refusal.get_or_insert_with(|| Refusal(printable(message)));
+                self.refusal.get_or_insert_with(|| ErrorReply(printable(message)));
             }
             let &(op, start) =
                 self.in_flight.front().context("the server sent a reply too many")?;
@@ -216,7 +217,7 @@ impl Clock {
 
 /// Drives the clients until their work is done or they are told to stop, and every reply is in.
 pub fn drive(
-    clients: &mut [Client],
+    clients: &mut [LoadClient],
     mut encoder: Encoder,
     plan: &Plan,
     signals: &Signals,
@@ -232,7 +233,7 @@ pub fn drive(
 }
 
 fn pump(
-    clients: &mut [Client],
+    clients: &mut [LoadClient],
     encoder: &mut Encoder,
     plan: &Plan,
     signals: &Signals,
@@ -243,7 +244,7 @@ fn pump(
     let mut events = Vec::with_capacity(clients.len());
     loop {
         // After a failure the other replies are still awaited, so no write follows the clean-up.
-        let failed = |client: &Client| client.refusal.is_some() || client.broken.is_some();
+        let failed = |client: &LoadClient| client.refusal.is_some() || client.broken.is_some();
         if signals.should_stop() || clients.iter().any(failed) {
             for client in clients.iter_mut() {
                 outcome.unsent += client.schedule.map_or(0, |_| client.backlog(clock.now()));

@@ -20,7 +20,8 @@ pub struct Encoder<'r> {
     dialect: Dialect,
     pub records: &'r Records,
     keys: u64,
-    /// By operation (a range of each length counts as another) and width, made when first needed.
+    /// The templates by operation and key width, each made when first needed. Each length of range
+    /// counts as an operation.
     templates: Vec<Option<Template>>,
 }
 

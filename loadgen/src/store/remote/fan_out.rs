@@ -10,7 +10,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use skipkv_protocol::{Token, encode_request};
 
-use super::connection::{Connection, Endpoint, PATIENCE, Refusal};
+use super::connection::{Connection, Endpoint, ErrorReply, PATIENCE};
 use crate::interrupt;
 use crate::output::printable;
 
@@ -56,7 +56,7 @@ impl Publisher {
         while let Some(token) = self.connection.token()? {
             match token {
                 Token::Integer(count) if count == subscribers as i64 => {}
-                Token::Error(message) => bail!(Refusal(printable(message))),
+                Token::Error(message) => bail!(ErrorReply(printable(message))),
                 _ => bail!("check failed: PUBLISH did not count {subscribers} subscribers"),
             }
             self.owed = self.owed.checked_sub(1).context("the server sent a reply too many")?;

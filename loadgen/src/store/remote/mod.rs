@@ -21,7 +21,7 @@ mod stream;
 use anyhow::{Context, Result, ensure};
 
 pub use changes::{BlockedReaders, Follower};
-pub use connection::{Connection, Endpoint, PATIENCE, Refusal};
+pub use connection::{Connection, Endpoint, ErrorReply, PATIENCE};
 pub use crowd::{Crowd, Errand, Served};
 pub use dialect::Dialect;
 pub use fan_out::FanOut;
@@ -87,7 +87,7 @@ impl Remote {
             let connection = endpoint.connect();
             let connection = connection.with_context(|| format!("client {}", number + 1))?;
             groups[number % plan.threads]
-                .push(driver::Client::new(connection, workload, plan, number)?);
+                .push(driver::LoadClient::new(connection, workload, plan, number)?);
         }
         let (parts, elapsed) = race(&mut groups, plan.duration, watch, |clients, signals| {
             let encoder = encoder::Encoder::new(self.dialect, &self.records, workload.keys);

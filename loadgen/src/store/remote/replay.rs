@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use skipkv_protocol::Token;
 
 use super::Remote;
-use super::connection::{Connection, Refusal};
+use super::connection::{Connection, ErrorReply};
 use super::encoder::Encoder;
 use crate::interrupt;
 use crate::output::printable;
@@ -57,7 +57,7 @@ impl Remote {
                     return self.records.check_value(value).map(|()| true);
                 }
                 (Op::Set, Some(Token::Simple(b"OK"))) => return Ok(true),
-                (_, Some(Token::Error(message))) => bail!(Refusal(printable(message))),
+                (_, Some(Token::Error(message))) => bail!(ErrorReply(printable(message))),
                 _ => bail!("check failed: a wrong reply to {}", op.label()),
             }
         }

@@ -27,11 +27,11 @@ pub struct ExportArgs {
 
     /// What to write; import reads both
     #[arg(long, default_value = "jsonl")]
-    pub format: Format,
+    pub format: ExportFormat,
 }
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Format {
+pub enum ExportFormat {
     Jsonl,
     Csv,
 }

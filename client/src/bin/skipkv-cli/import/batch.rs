@@ -3,35 +3,36 @@
 use skipkv_client::records::Expiry;
 use skipkv_client::{Client, Error, Pipeline, Reply, Ticket, flags};
 
-use super::tally::Tally;
+use super::tally::ImportTally;
 
 const MAX_ROWS: usize = 1000;
 const MAX_BYTES: usize = 1 << 20;
 
 /// `T` is what a write is known by in messages.
-pub struct Batch<T> {
+pub struct ImportBatch<T> {
     keep_existing: bool,
     pipeline: Pipeline,
-    rows: Vec<Row<T>>,
+    rows: Vec<ImportRow<T>>,
     bytes: usize,
 }
 
-struct Row<T> {
+struct ImportRow<T> {
     label: T,
-    /// Asked only if the write could replace a value.
+    /// Whether the key existed. This is asked only if the write could replace a value.
     existed: Option<Ticket<u64>>,
     written: Ticket<Reply>,
-    /// Asked only if there is an expiry time, which the server's clock may have passed.
+    /// Whether the key exists afterwards. This is asked only if it has an expiry time, which may
+    /// have passed on the server.
     alive: Option<Ticket<u64>>,
 }
 
-impl<T> Batch<T> {
+impl<T> ImportBatch<T> {
     pub fn new(keep_existing: bool) -> Self {
         Self { keep_existing, pipeline: Pipeline::new(), rows: Vec::new(), bytes: 0 }
     }
 
     pub fn add(&mut self, label: T, key: &[u8], value: Option<&[u8]>, expiry: Option<Expiry>) {
-        // A key by itself is no reason to empty the value that it has.
+        // A row that has only a key leaves an existing value as it is.
         let replaces = value.is_some() && !self.keep_existing;
         let value = value.unwrap_or_default();
         let option = expiry.map(|expiry| match expiry {
@@ -45,7 +46,7 @@ impl<T> Batch<T> {
         let existed = replaces.then(|| self.pipeline.exists([key]));
         let written = self.pipeline.raw(words);
         let alive = expiry.map(|_| self.pipeline.exists([key]));
-        self.rows.push(Row { label, existed, written, alive });
+        self.rows.push(ImportRow { label, existed, written, alive });
         self.bytes += key.len() + value.len();
     }
 
@@ -63,12 +64,12 @@ impl<T> Batch<T> {
     pub async fn send(
         &mut self,
         client: &mut Client,
-        tally: &mut Tally,
+        tally: &mut ImportTally,
     ) -> Result<Vec<(T, Option<String>)>, Error> {
         let Self { pipeline, rows, .. } = std::mem::replace(self, Self::new(self.keep_existing));
         let replies = client.run(&pipeline).await?;
         let exists = |ticket: Option<Ticket<u64>>| Some(replies.get(ticket?).ok()? > 0);
-        let outcome = |row: Row<T>| match replies.get(row.written) {
+        let outcome = |row: ImportRow<T>| match replies.get(row.written) {
             Ok(reply) => {
                 tally.count(exists(row.existed), reply != Reply::Nil, exists(row.alive));
                 Ok((row.label, None))

@@ -14,7 +14,7 @@ use crate::args::import::ImportArgs;
 use crate::failure::{Failure, say};
 use crate::output::Output;
 
-type Input = Box<dyn Read + Send>;
+type ImportInput = Box<dyn Read + Send>;
 
 pub async fn run(options: &Options, args: &ImportArgs, output: &mut Output) -> Result<(), Failure> {
     let (input, size) = open(args.file.as_deref())?;
@@ -56,7 +56,7 @@ pub async fn run(options: &Options, args: &ImportArgs, output: &mut Output) -> R
 }
 
 /// The input, and its size if that is known.
-fn open(path: Option<&Path>) -> Result<(Input, Option<u64>), Failure> {
+fn open(path: Option<&Path>) -> Result<(ImportInput, Option<u64>), Failure> {
     let usage = |message: &str| Err(Failure::Unusable(message.into()));
     let opened = match path {
         None if io::stdin().is_terminal() => return usage("name a file to import, or pipe one in"),
@@ -77,7 +77,7 @@ fn open(path: Option<&Path>) -> Result<(Input, Option<u64>), Failure> {
 }
 
 /// Damage shows only at the end of gzip data, so that is read once before any row is imported.
-fn open_file(mut file: File) -> io::Result<(Input, Option<u64>)> {
+fn open_file(mut file: File) -> io::Result<(ImportInput, Option<u64>)> {
     let metadata = file.metadata()?;
     if !metadata.is_file() {
         return open_stream(Box::new(file));
@@ -92,7 +92,7 @@ fn open_file(mut file: File) -> io::Result<(Input, Option<u64>)> {
 }
 
 /// A pipe cannot be read twice, so gzip data from one is kept in a file that has no name.
-fn open_stream(mut stream: Input) -> io::Result<(Input, Option<u64>)> {
+fn open_stream(mut stream: ImportInput) -> io::Result<(ImportInput, Option<u64>)> {
     let magic = magic(&mut stream)?;
     let is_gzip = magic == gzip::MAGIC;
     let mut stream = io::Cursor::new(magic).chain(stream);

@@ -4,8 +4,8 @@ use skipkv_client::records::{BadInput, Place, Record};
 use skipkv_client::{Client, Error};
 use tokio::runtime::Handle;
 
-use super::batch::Batch;
-use super::tally::Tally;
+use super::batch::ImportBatch;
+use super::tally::ImportTally;
 use crate::args::import::ImportArgs;
 use crate::failure::{Failure, say};
 
@@ -17,10 +17,10 @@ pub struct Loader {
     from_db: Option<u32>,
     /// The database that the client has selected. Every write in `batch` is for it.
     selected: u32,
-    batch: Batch<Place>,
+    batch: ImportBatch<Place>,
     /// Set once the server has refused a row or been lost. Nothing is sent after that.
     failure: Option<Failure>,
-    pub tally: Tally,
+    pub tally: ImportTally,
     /// How many rows were of other databases than `from_db`.
     pub passed_over: u64,
 }
@@ -33,9 +33,9 @@ impl Loader {
             target_db,
             from_db: args.from_db,
             selected: target_db.unwrap_or(0),
-            batch: Batch::new(args.keep_existing),
+            batch: ImportBatch::new(args.keep_existing),
             failure: None,
-            tally: Tally::default(),
+            tally: ImportTally::default(),
             passed_over: 0,
         }
     }

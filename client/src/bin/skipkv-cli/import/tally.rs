@@ -1,14 +1,14 @@
 //! What became of the writes that the server accepted.
 
 #[derive(Default)]
-pub struct Tally {
+pub struct ImportTally {
     added: u64,
     replaced: u64,
     kept: u64,
     expired: u64,
 }
 
-impl Tally {
+impl ImportTally {
     /// Counts one write, by whether its key was there before and after it, where that was asked.
     pub fn count(&mut self, existed: Option<bool>, written: bool, alive: Option<bool>) {
         *match (written, alive, existed) {

@@ -12,15 +12,15 @@ const PAGE_BYTES: u64 = 256 << 10;
 #[derive(Clone)]
 pub struct Listed {
     pub key: Bytes,
-    /// Of its value, when it was listed.
+    /// The size of the key's value when it was listed.
     pub size: u64,
 }
 
 #[derive(Default)]
-pub struct Page {
+pub struct ScanPage {
     pub strings: Vec<Listed>,
     pub others: Vec<Bytes>,
-    /// With the source's error.
+    /// The keys that the source would not describe, each with its error.
     pub unreadable: Vec<(Bytes, String)>,
 }
 
@@ -30,8 +30,8 @@ pub struct Lister<'a> {
     /// `None` after the last page.
     cursor: Option<u64>,
     page_keys: u64,
-    /// The last page. `SCAN` repeats keys when Redis shrinks its table, and those are the ones that
-    /// it gave last.
+    /// The keys of the previous page. When Redis shrinks its table, `SCAN` repeats the keys that it
+    /// gave last.
     latest: HashSet<Bytes>,
 }
 
@@ -52,7 +52,7 @@ impl<'a> Lister<'a> {
         }
     }
 
-    pub async fn next(&mut self) -> Result<Option<Page>, Error> {
+    pub async fn next(&mut self) -> Result<Option<ScanPage>, Error> {
         let Some(cursor) = self.cursor else { return Ok(None) };
         let (next, mut keys) = self.client.scan(cursor, &self.pattern, self.page_keys).await?;
         self.cursor = Some(next).filter(|&next| next != 0);
@@ -68,7 +68,7 @@ impl<'a> Lister<'a> {
         for key in &keys {
             sizes.strlen(key);
         }
-        let mut page = Page::default();
+        let mut page = ScanPage::default();
         for (key, size) in keys.into_iter().zip(self.client.run(&sizes).await?) {
             match size {
                 Reply::Integer(size) => {

@@ -15,11 +15,11 @@ use std::io::Write;
 
 use skipkv_client::{Client, Error, Options, Reply, flags};
 
-use self::lister::{Listed, Lister, Page};
-use self::report::{Report, Stop};
-use self::source::{Outcome, Source};
+use self::lister::{Listed, Lister, ScanPage};
+use self::report::{CopyReport, CopyStop};
+use self::source::{ReadOutcome, Source};
 use self::survey::Transfer;
-use super::batch::Batch;
+use super::batch::ImportBatch;
 use crate::args::import::ImportArgs;
 use crate::failure::Failure;
 use crate::output::Output;
@@ -46,13 +46,13 @@ pub async fn run(
     let plan = survey::plan(&mut lister, &mut target, named, flags::database(to)).await?;
     let prefix = args.live.prefix.as_deref().unwrap_or_default().as_encoded_bytes();
     let keys = plan.iter().fold(0, |sum: u64, transfer| sum.saturating_add(transfer.keys));
-    let report = Report::new(Some(keys).filter(|&keys| keys > 0 && prefix.is_empty()));
+    let report = CopyReport::new(Some(keys).filter(|&keys| keys > 0 && prefix.is_empty()));
 
     let mut copier = Copier { source, target, report, keep_existing: args.keep_existing };
     let outcome = copier.copy(&plan, &mut lister, prefix).await;
     let summary = copier.report.finish(output.json);
     let written = writeln!(output, "{summary}").and_then(|()| output.flush());
-    outcome.map_err(Stop::into_failure)?;
+    outcome.map_err(CopyStop::into_failure)?;
     copier.report.verdict(args.live.skip_other_types)?;
     Ok(written?)
 }
@@ -60,7 +60,7 @@ pub async fn run(
 struct Copier {
     source: Source,
     target: Client,
-    report: Report,
+    report: CopyReport,
     keep_existing: bool,
 }
 
@@ -70,18 +70,19 @@ impl Copier {
         plan: &[Transfer],
         lister: &mut Client,
         prefix: &[u8],
-    ) -> Result<(), Stop> {
+    ) -> Result<(), CopyStop> {
         for (at, transfer) in plan.iter().enumerate() {
-            // The first is selected already, so a user who may not select can still copy it.
+            // The first database is selected already, so a user who may not run `SELECT` can still
+            // copy it.
             if at > 0 {
-                lister.select(transfer.from).await.map_err(Stop::Source)?;
-                self.source.client.select(transfer.from).await.map_err(Stop::Source)?;
+                lister.select(transfer.from).await.map_err(CopyStop::Source)?;
+                self.source.client.select(transfer.from).await.map_err(CopyStop::Source)?;
             }
-            self.target.select(transfer.to).await.map_err(Stop::Target)?;
+            self.target.select(transfer.to).await.map_err(CopyStop::Target)?;
             self.report.db = (plan.len() > 1).then_some(transfer.from);
             let mut lister = Lister::new(lister, prefix);
             let mut next = lister.next().await;
-            while let Some(page) = next.map_err(Stop::Source)? {
+            while let Some(page) = next.map_err(CopyStop::Source)? {
                 // The next page is listed while this one is copied.
                 let (listed, copied) = tokio::join!(lister.next(), self.copy_page(page));
                 next = copied.map(|()| listed)?;
@@ -92,8 +93,8 @@ impl Copier {
 
     async fn copy_page(
         &mut self,
-        Page { mut strings, mut others, unreadable }: Page,
-    ) -> Result<(), Stop> {
+        ScanPage { mut strings, mut others, unreadable }: ScanPage,
+    ) -> Result<(), CopyStop> {
         let Self { source, target, report, .. } = self;
         for (key, refusal) in unreadable {
             report.unreadable(&key, refusal)?;
@@ -101,23 +102,26 @@ impl Copier {
         for _ in 0..ATTEMPTS {
             let mut again = Vec::new();
             for batch in batches(&strings) {
-                let mut writes = Batch::new(self.keep_existing);
+                let mut writes = ImportBatch::new(self.keep_existing);
                 for (listed, outcome) in
-                    batch.iter().zip(source.read(batch).await.map_err(Stop::Source)?)
+                    batch.iter().zip(source.read(batch).await.map_err(CopyStop::Source)?)
                 {
                     let key = &listed.key;
                     match outcome {
-                        Outcome::Read(value, expiry) => writes.add(key, key, Some(&value), expiry),
-                        Outcome::Vanished => report.vanished(),
-                        Outcome::Changed => again.push(listed.clone()),
-                        Outcome::OtherType => others.push(key.clone()),
-                        Outcome::Refused(refusal) => report.unreadable(key, refusal)?,
+                        ReadOutcome::Read(value, expiry) => {
+                            writes.add(key, key, Some(&value), expiry)
+                        }
+                        ReadOutcome::Vanished => report.vanished(),
+                        ReadOutcome::Changed => again.push(listed.clone()),
+                        ReadOutcome::OtherType => others.push(key.clone()),
+                        ReadOutcome::Refused(refusal) => report.unreadable(key, refusal)?,
                     }
                 }
-                let written = writes.send(target, &mut report.tally).await.map_err(Stop::Target)?;
+                let written =
+                    writes.send(target, &mut report.tally).await.map_err(CopyStop::Target)?;
                 report.written(written)?;
             }
-            let types = source.types(&others).await.map_err(Stop::Source)?;
+            let types = source.types(&others).await.map_err(CopyStop::Source)?;
             for (key, kind) in others.drain(..).zip(types) {
                 match kind {
                     Reply::Status(kind) if kind == "none" => report.vanished(),
@@ -127,7 +131,7 @@ impl Copier {
                     }
                     Reply::Status(kind) => report.other_type(kind),
                     Reply::Error(refusal) => report.unreadable(&key, refusal)?,
-                    _ => return Err(Stop::Source(Error::Protocol("expected a type".into()))),
+                    _ => return Err(CopyStop::Source(Error::Protocol("expected a type".into()))),
                 }
             }
             strings = again;

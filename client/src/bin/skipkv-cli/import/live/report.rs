@@ -8,15 +8,15 @@ use skipkv_client::{Bytes, Error};
 
 use crate::escape;
 use crate::failure::{Failure, say};
-use crate::import::tally::{Tally, counted, left_out};
+use crate::import::tally::{ImportTally, counted, left_out};
 
 /// How many of the keys that were not copied are named.
 const NAMED: u64 = 100;
 const KEY_EXCERPT: usize = 100;
 
-pub struct Report {
+pub struct CopyReport {
     progress: ProgressBar,
-    pub tally: Tally,
+    pub tally: ImportTally,
     /// The database being copied, if there are several.
     pub db: Option<u32>,
     vanished: u64,
@@ -24,7 +24,7 @@ pub struct Report {
     other_types: BTreeMap<String, u64>,
 }
 
-impl Report {
+impl CopyReport {
     /// Progress is drawn only if standard error is a terminal.
     pub fn new(keys: Option<u64>) -> Self {
         let (bar, template) = match keys {
@@ -41,7 +41,7 @@ impl Report {
     }
 
     /// Takes the outcome of a batch. The copy goes on if each refusal is about its key alone.
-    pub fn written(&mut self, writes: Vec<(&Bytes, Option<String>)>) -> Result<(), Stop> {
+    pub fn written(&mut self, writes: Vec<(&Bytes, Option<String>)>) -> Result<(), CopyStop> {
         let mut outcome = Ok(());
         for (key, refusal) in writes {
             match refusal {
@@ -49,7 +49,7 @@ impl Report {
                 Some(refusal) if refusal.starts_with("ERR ") => self.failed(key, &refusal),
                 Some(refusal) => {
                     self.failed += 1;
-                    outcome = Err(Stop::Target(Error::Server(refusal)));
+                    outcome = Err(CopyStop::Target(Error::Server(refusal)));
                 }
             }
         }
@@ -78,12 +78,12 @@ impl Report {
     }
 
     /// The source would not give a key. The copy goes on if the reason is about that key alone.
-    pub fn unreadable(&mut self, key: &[u8], refusal: String) -> Result<(), Stop> {
+    pub fn unreadable(&mut self, key: &[u8], refusal: String) -> Result<(), CopyStop> {
         let code = refusal.split(' ').next().unwrap_or_default();
         if !["ERR", "NOPERM", "MOVED", "ASK", "TRYAGAIN"].contains(&code)
             || refuses_command(&refusal)
         {
-            return Err(Stop::Source(Error::Server(refusal)));
+            return Err(CopyStop::Source(Error::Server(refusal)));
         }
         self.failed(key, &format!("the source refused it: {refusal}"));
         Ok(())
@@ -127,12 +127,12 @@ impl Report {
 }
 
 /// Why a copy ended early.
-pub enum Stop {
+pub enum CopyStop {
     Source(Error),
     Target(Error),
 }
 
-impl Stop {
+impl CopyStop {
     pub fn into_failure(self) -> Failure {
         let failure = match self {
             Self::Source(error) => failure_of("source", &error, ""),
@@ -150,7 +150,8 @@ impl Stop {
     }
 }
 
-/// For a failure before the copy starts. The usual advice would name the target's flags.
+/// Describes a failure of the source before the copy starts. The usual advice would name the
+/// target's flags.
 pub fn source_failure(error: Error) -> Failure {
     let advice = match &error {
         Error::Server(refusal) if refusal.starts_with("NOAUTH") => {

@@ -13,10 +13,10 @@ const MISSING: i64 = -2;
 /// How far `PTTL` may fall between two readings of one expiry time.
 const TTL_DRIFT_MS: i64 = 1000;
 
-pub enum Outcome {
+pub enum ReadOutcome {
     Read(Bytes, Option<Expiry>),
     Vanished,
-    /// It must be read again.
+    /// The key changed while it was read, so it must be read again.
     Changed,
     OtherType,
     Refused(String),
@@ -37,7 +37,7 @@ impl Source {
         self.client.run(&pipeline).await
     }
 
-    pub async fn read(&mut self, batch: &[Listed]) -> Result<Vec<Outcome>, Error> {
+    pub async fn read(&mut self, batch: &[Listed]) -> Result<Vec<ReadOutcome>, Error> {
         let mut pipeline = Pipeline::new();
         let expiry = if self.moments { "PEXPIRETIME" } else { "PTTL" };
         for Listed { key, .. } in batch {
@@ -49,18 +49,18 @@ impl Source {
         replies.as_chunks().0.iter().map(|replies| self.outcome(replies)).collect()
     }
 
-    fn outcome(&self, replies: &[Reply; 3]) -> Result<Outcome, Error> {
+    fn outcome(&self, replies: &[Reply; 3]) -> Result<ReadOutcome, Error> {
         let (before, value, after) = match replies {
             [Reply::Integer(before), Reply::Bytes(value), Reply::Integer(after)] => {
                 (*before, value, *after)
             }
             [_, Reply::Error(text), _] if text.starts_with("WRONGTYPE") => {
-                return Ok(Outcome::OtherType);
+                return Ok(ReadOutcome::OtherType);
             }
             [_, Reply::Error(text), _] | [Reply::Error(text), ..] | [.., Reply::Error(text)] => {
-                return Ok(Outcome::Refused(text.clone()));
+                return Ok(ReadOutcome::Refused(text.clone()));
             }
-            [_, Reply::Nil, _] => return Ok(Outcome::Vanished),
+            [_, Reply::Nil, _] => return Ok(ReadOutcome::Vanished),
             _ => return Err(Error::Protocol("expected an expiry time and a value".into())),
         };
         let agree = match !self.moments && before >= 0 && after >= 0 {
@@ -69,6 +69,6 @@ impl Source {
         };
         let expiry = if self.moments { Expiry::At } else { Expiry::After };
         let expiry = (after >= 0).then(|| expiry(after.max(1)));
-        Ok(if agree { Outcome::Read(value.clone(), expiry) } else { Outcome::Changed })
+        Ok(if agree { ReadOutcome::Read(value.clone(), expiry) } else { ReadOutcome::Changed })
     }
 }

@@ -119,7 +119,7 @@ pub async fn plan(
     }
 }
 
-/// For a source that refuses `INFO`. It leaves database `own` selected.
+/// Finds the databases of a source that refuses `INFO`. It leaves database `own` selected.
 async fn probe_databases(source: &mut Client, own: u32) -> Result<Vec<(u32, u64)>, Failure> {
     let (mut in_use, mut db) = (Vec::new(), 0);
     while db < USUAL_DATABASES && unless_refused(source.select(db).await)?.is_some() {

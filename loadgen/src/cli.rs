@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::{child, compare, experiment, run};
+use crate::{child, compare, experiment, run, scaling};
 
 const EXAMPLES: &str = "\
 If neither a flag nor SKIPKV_ADDR names a server, and none answers at the default address, loadgen
@@ -19,6 +19,7 @@ Examples:
   loadgen --target redis --mix 10/10/70/10
   loadgen --in-process --backend lockfree-list --clients 4 --ops 1000000
   loadgen compare
+  loadgen scaling
   loadgen experiment all --quick --out results";
 
 /// Puts load on skipkv or Redis, reports throughput and latency, and checks the set afterwards.
@@ -57,6 +58,8 @@ pub enum Command {
     Run(Box<run::RunArgs>),
     /// Measure skipkv beside Redis or Valkey and print the table of ratios
     Compare(compare::CompareArgs),
+    /// Measure how the server scales from one thread to all cores, without sockets
+    Scaling(scaling::ScalingArgs),
     /// Repeat the classic studies of concurrent sets, stacks and counters, and plot them
     Experiment(experiment::ExperimentArgs),
     #[command(hide = true)]

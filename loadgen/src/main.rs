@@ -3,6 +3,7 @@
 //! The commands, which [`cli`] chooses among:
 //! - [`run`] is one workload against one target.
 //! - [`compare`] measures skipkv beside Redis and prints the table of ratios.
+//! - [`scaling`] measures what more threads gain, with no sockets.
 //! - [`experiment`] repeats the classic studies and plots them.
 //!
 //! What they are built from:
@@ -25,6 +26,7 @@ mod outcome;
 mod output;
 mod race;
 mod run;
+mod scaling;
 mod store;
 mod workload;
 
@@ -48,6 +50,7 @@ fn main() -> ExitCode {
         None => interrupt::watch().and_then(|()| run::main(&cli.run)),
         Some(Command::Run(args)) => interrupt::watch().and_then(|()| run::main(&args)),
         Some(Command::Compare(args)) => interrupt::watch().and_then(|()| compare::main(&args)),
+        Some(Command::Scaling(args)) => interrupt::watch().and_then(|()| scaling::main(&args)),
         Some(Command::Experiment(args)) => {
             interrupt::watch().and_then(|()| experiment::main(&args))
         }

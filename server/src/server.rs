@@ -11,12 +11,15 @@ use std::time::Duration;
 
 use skipkv_engine::disk::{Fsync, Store};
 use skipkv_engine::{Caller, Keyspace, disk};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 
 use crate::cluster::{Parts, Prepared};
 use crate::config::{Config, Password};
 use crate::exec::Shared;
 use crate::net::{
-    Listener, Metrics, Port, RaftThread, RuntimeThread, SentinelPort, Tls, UnixSocket, descriptors,
+    InProcessStream, Listener, Metrics, Port, RaftThread, RuntimeThread, SentinelPort, Tls,
+    UnixSocket, descriptors,
 };
 use crate::{StartError, config};
 
@@ -34,6 +37,7 @@ use crate::{StartError, config};
 pub struct Server {
     pub(crate) shared: Arc<Shared>,
     pub(crate) tls: Option<Arc<Tls>>,
+    in_process: UnboundedSender<Box<dyn InProcessStream>>,
     control: Option<RuntimeThread>,
     /// It runs until the sender is dropped.
     sweeper: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
@@ -93,9 +97,11 @@ impl Loaded {
     /// `on_stop` is called when the server stops accepting.
     pub fn serve(self, on_stop: impl FnOnce() + Send + 'static) -> Result<Server, StartError> {
         let Loaded { shared, listener, sentinel, raft, metrics } = self;
+        let (in_process, streams) = unbounded_channel();
         let mut server = Server {
             shared,
             tls: listener.tls.clone(),
+            in_process,
             control: None,
             sweeper: None,
             sentinel: None,
@@ -104,7 +110,7 @@ impl Loaded {
         };
         let (shared, config) = (&server.shared, &server.shared.config);
         server.sweeper = Some(spawn_sweeper(shared).map_err(cannot_start)?);
-        server.control = Some(listener.start(shared, on_stop).map_err(cannot_start)?);
+        server.control = Some(listener.start(shared, streams, on_stop).map_err(cannot_start)?);
         if let Some((port, member)) = sentinel.zip(shared.member.clone()) {
             let started = SentinelPort::start(port, shared, member, server.tls.clone());
             server.sentinel = Some(started.map_err(cannot_start)?);
@@ -166,6 +172,13 @@ impl Server {
     /// Where it listens: the first address, if there are several.
     pub fn addr(&self) -> SocketAddr {
         self.shared.addr()
+    }
+
+    /// Serves a client that has no socket: a worker reads requests from `stream`, and writes the
+    /// replies to it. The workers take new clients in turn. The stream is dropped when the
+    /// connection ends, or at once if the server takes no more clients.
+    pub fn serve_in_process(&self, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) {
+        let _ = self.in_process.send(Box::new(stream));
     }
 
     /// Waits for a signal or `SHUTDOWN` to stop the server. Fails if the log had, or a thread.

@@ -9,6 +9,7 @@ mod pace;
 mod ratio;
 mod redis;
 mod runs;
+mod scaling;
 mod security;
 mod support;
 mod usage;

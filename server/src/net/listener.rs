@@ -10,9 +10,11 @@ use std::time::{Duration, Instant};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
+use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{interval, sleep, timeout};
 
 use super::connection::linger;
+use super::in_process::InProcessStream;
 use super::short_lived::ShortLived;
 use super::tcp::Port;
 use super::thread::RuntimeThread;
@@ -56,6 +58,7 @@ impl Listener {
     pub fn start(
         self,
         shared: &Arc<Shared>,
+        in_process: UnboundedReceiver<Box<dyn InProcessStream>>,
         on_stop: impl FnOnce() + Send + 'static,
     ) -> io::Result<RuntimeThread> {
         let Listener { port, unix, tls } = self;
@@ -71,7 +74,7 @@ impl Listener {
             let tcp = port.into_acceptor()?;
             let unix = unix.map(UnixSocket::into_acceptor).transpose()?;
             Ok(async move {
-                dealer.accept_until_stopped(tcp, unix).await;
+                dealer.accept_until_stopped(tcp, unix, in_process).await;
                 on_stop();
                 if let Some(member) = &dealer.shared.member {
                     member.retire().await;
@@ -120,6 +123,7 @@ impl Dealer {
         &mut self,
         mut tcp: tcp::Acceptor,
         mut unix: Option<unix::Acceptor>,
+        mut in_process: UnboundedReceiver<Box<dyn InProcessStream>>,
     ) {
         let (shared, mut each_second) =
             (Arc::clone(&self.shared), interval(Duration::from_secs(1)));
@@ -139,6 +143,7 @@ impl Dealer {
                     Ok(socket) => drop(self.deal_unix(socket)),
                     Err(cause) => self.back_off(&cause).await,
                 },
+                Some(stream) = in_process.recv() => self.deal_in_process(stream),
             }
         }
         shared.is_stopping.store(true, Relaxed);
@@ -168,6 +173,13 @@ impl Dealer {
             Err(error) => refuse(socket, &error)?,
         }
         Ok(())
+    }
+
+    fn deal_in_process(&mut self, stream: Box<dyn InProcessStream>) {
+        let addr = Address::unix("in-process".as_ref());
+        if let Ok(client) = self.admit(addr.clone(), addr, false) {
+            self.deal(Accepted::InProcess(stream), client);
+        }
     }
 
     /// Fails with the reply for a client that there is no room for.

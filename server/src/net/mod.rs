@@ -1,6 +1,7 @@
 //! Sockets: who gets in, which thread serves them, and when bytes are read and written.
 //!
 //! - `tcp`, `unix`: the sockets that listen. `descriptors`: how many clients there is room for.
+//! - `in_process`: clients that need no socket.
 //! - `listener`: accepts connections, and ends those that are idle or stuck.
 //! - `worker`: a thread with an event loop of its own; a connection stays on one for life.
 //! - `transport`: io_uring, tokio's sockets or TLS, whichever carries the bytes.
@@ -19,6 +20,7 @@ mod connection;
 pub mod descriptors;
 mod figures;
 mod http;
+mod in_process;
 mod listener;
 mod members;
 mod metrics;
@@ -36,6 +38,7 @@ mod trim;
 mod unix;
 mod worker;
 
+pub use in_process::InProcessStream;
 pub use listener::Listener;
 pub use members::RaftThread;
 pub use metrics::Metrics;

@@ -1,7 +1,6 @@
 //! How a worker's bytes come and go: through io_uring, tokio's sockets, or TLS on those.
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::pin::pin;
 use std::rc::Rc;
@@ -16,6 +15,7 @@ use tokio::task::{LocalSet, spawn_local};
 use tokio::time::timeout;
 
 use super::connection::{Home, serve};
+use super::in_process::InProcessStream;
 use super::tls::Tls;
 use crate::script::STACK_BYTES;
 use crate::session::Session;
@@ -36,6 +36,7 @@ pub enum Transport {
 pub enum Accepted {
     Tcp(std::net::TcpStream),
     Unix(UnixStream),
+    InProcess(Box<dyn InProcessStream>),
 }
 
 /// Runs one worker's tasks.
@@ -88,7 +89,13 @@ impl EventLoop {
     /// not as large as one with TLS. An error is a socket that the runtime would not take.
     pub fn spawn(&self, socket: Accepted, session: Box<Session>, home: Rc<Home>) -> io::Result<()> {
         match (socket, &self.ring, &self.transport) {
-            (socket, Some(ring), _) => spawn_local(serve(ring.adopt(socket.into()), session, home)),
+            (Accepted::InProcess(stream), ..) => spawn_local(serve(stream, session, home)),
+            (Accepted::Tcp(socket), Some(ring), _) => {
+                spawn_local(serve(ring.adopt(socket.into()), session, home))
+            }
+            (Accepted::Unix(socket), Some(ring), _) => {
+                spawn_local(serve(ring.adopt(socket.into()), session, home))
+            }
             (Accepted::Tcp(socket), _, Transport::Tls(tls)) => {
                 spawn_local(serve_tls(tls.clone(), TcpStream::from_std(socket)?, session, home))
             }
@@ -100,15 +107,6 @@ impl EventLoop {
             }
         };
         Ok(())
-    }
-}
-
-impl From<Accepted> for OwnedFd {
-    fn from(socket: Accepted) -> OwnedFd {
-        match socket {
-            Accepted::Tcp(socket) => socket.into(),
-            Accepted::Unix(socket) => socket.into(),
-        }
     }
 }
 

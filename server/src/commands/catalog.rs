@@ -4,26 +4,26 @@ use skipkv_protocol::ReplyWriter;
 
 use super::prelude::*;
 use crate::exec::resolve::declared_keys;
-use crate::exec::{Group, table};
+use crate::exec::{Group, ONLY_SUBCOMMANDS, table};
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Server.command("help", "[command]", RESENDABLE, help)
+    Catalog.command("help", "[command]", RESENDABLE, help)
         .help("Show how commands are used", "A usage line for each command", "1"),
-    Server.command("command", "[subcommand ...]", 0, info)
+    Catalog.command("command", "[subcommand ...]", 0, info)
         .help("Describe the commands to a program", "With no subcommand, `COMMAND INFO` of every command", "1").with(&[
-        Server.command("command|count", "", FAST, count)
+        Catalog.command("command|count", "", FAST, count)
             .help("Count the commands", "The number of commands", "1"),
-        Server.command("command|list", "", 0, list)
+        Catalog.command("command|list", "", 0, list)
             .help("List the commands' names", "The names of the commands and subcommands", "1"),
-        Server.command("command|info", "[command ...]", 0, info)
+        Catalog.command("command|info", "[command ...]", 0, info)
             .help("Get arity, flags and key positions",
                 "The name, arity, flags, key positions and access categories of each, or nil", "1"),
-        Server.command("command|docs", "[command ...]", 0, docs)
+        Catalog.command("command|docs", "[command ...]", 0, docs)
             .help("Get summaries and arguments", "A map from each name to its summary, group and arguments", "1"),
-        Server.command("command|getkeys", "command argument [argument ...]", 0, getkeys)
+        Catalog.command("command|getkeys", "command argument [argument ...]", 0, getkeys)
             .help("Pick out the keys of a request", "The arguments that are keys", "1"),
-        help_row(Server, "command|help"),
+        help_row(Catalog, "command|help"),
     ]),
 ];
 
@@ -34,7 +34,7 @@ pub const fn container(
     summary: &'static str,
     rows: &'static [Command],
 ) -> Command {
-    group.command(name, "subcommand ...", 0, subcommands).help(summary, "", "").with(rows)
+    group.command(name, ONLY_SUBCOMMANDS, 0, subcommands).help(summary, "", "").with(rows)
 }
 
 /// The row of a subcommand such as `client|help`.

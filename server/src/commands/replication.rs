@@ -11,7 +11,7 @@ use crate::config::Address;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Cluster.command("role", "", FAST | REPEATABLE | NO_SCRIPT | RESENDABLE | DANGEROUS, role)
+    Cluster.command("role", "", FAST | REPEATABLE | NO_SCRIPT | RESENDABLE | FOR_ADMINS, role)
         .help("Describe the server's part in replication, as Redis does",
             "On a leader or a single server: `master`, its last entry, and each follower's host, port and last \
              entry. On a follower: `slave`, the leader's host and port, `connected`, and its last entry; or `?`, 0 \

@@ -15,7 +15,7 @@ pub const ROWS: &[Command] = &[
             "`Background saving started`. If a snapshot is under way, an error; or with `SCHEDULE`, `Background \
              saving scheduled`.",
             "all the keys, in the background"),
-    Server.command("lastsave", "", FAST | DANGEROUS, lastsave)
+    Server.command("lastsave", "", FAST | FOR_ADMINS, lastsave)
         .help("Get the Unix time of the last snapshot", "The Unix time of the last snapshot", "1"),
     Server.command("shutdown", "[NOSAVE|SAVE] [NOW] [FORCE]", ADMIN | NO_MULTI | ENDS_BATCH, shutdown)
         .help("Stop the server cleanly",

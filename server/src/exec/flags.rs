@@ -49,5 +49,7 @@ pub const RESENDABLE: Flags = 1 << 22;
 pub const SETTING: Flags = 1 << 23;
 /// Is in the access category `@dangerous`, as `ADMIN` commands are.
 pub const DANGEROUS: Flags = 1 << 24;
+/// Is in the access categories of `ADMIN` commands, though it is not treated as one otherwise.
+pub const FOR_ADMINS: Flags = 1 << 25;
 /// Its reply depends on the keys.
 pub const USES_KEYS: Flags = READ | WRITE | RUNS_QUEUE | RUNS_SCRIPT;

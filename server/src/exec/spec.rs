@@ -2,6 +2,9 @@
 
 use super::flags::*;
 
+/// The arguments of a container, which is a command that only holds subcommands.
+pub const ONLY_SUBCOMMANDS: &str = "subcommand ...";
+
 #[derive(Clone, Copy)]
 pub struct Spec {
     /// In lower case; `client|list` for a subcommand.
@@ -51,6 +54,8 @@ pub enum Group {
     PubSub,
     Connection,
     Cluster,
+    /// The commands that describe commands.
+    Catalog,
     Server,
 }
 
@@ -76,6 +81,7 @@ impl Group {
             Group::PubSub => ("Pub/sub", "pubsub", Some("@pubsub")),
             Group::Connection => ("Connection", "connection", Some("@connection")),
             Group::Cluster => ("Cluster", "server", None),
+            Group::Catalog => ("Server", "server", Some("@connection")),
             Group::Server => ("Server", "server", None),
         };
         GroupNames { heading, group, category }
@@ -126,14 +132,16 @@ impl Spec {
         let by_flags = [
             (self.is(READ) && !self.is(RUNS_SCRIPT), "@read"),
             (self.is(WRITE), "@write"),
-            (self.is(ADMIN), "@admin"),
+            (self.is(ADMIN | FOR_ADMINS), "@admin"),
             (self.is(FAST), "@fast"),
             (!self.is(FAST), "@slow"),
             (self.is(BLOCKS), "@blocking"),
-            (self.is(ADMIN | DANGEROUS), "@dangerous"),
+            (self.is(ADMIN | FOR_ADMINS | DANGEROUS), "@dangerous"),
         ];
         let by_flags = by_flags.into_iter().filter_map(|(holds, name)| holds.then_some(name));
-        self.group.names().category.into_iter().chain(by_flags)
+        // Allowing a group must not allow every subcommand of a container in it.
+        let by_group = self.group.names().category.filter(|_| self.arguments != ONLY_SUBCOMMANDS);
+        by_group.into_iter().chain(by_flags)
     }
 
     /// How it is called, such as `CLIENT SETNAME name`.

@@ -236,8 +236,8 @@ fn commands_have_the_same_arity_key_positions_and_categories() {
         });
         match theirs {
             None => own.push(name),
-            // Ours takes no FILTERBY.
-            Some(_) if ours == theirs || name == "command|list" => {}
+            // Our COMMAND LIST takes no FILTERBY. Redis leaves PUBSUB HELP out of @pubsub.
+            Some(_) if ours == theirs || name == "command|list" || name == "pubsub|help" => {}
             Some(_) => differences.push(format!("{name}: {ours:?} against {theirs:?}")),
         }
     }

@@ -20,6 +20,8 @@ pub const CLIENTS: usize = 12;
 
 /// A server is at rest once it uses under this share of a core for [`REST`].
 const IDLE_SHARE: f64 = 0.05;
+/// Idle workers wake now and then to tidy up, so each may add this share.
+const IDLE_SHARE_PER_THREAD: f64 = 0.001;
 const REST: Duration = Duration::from_millis(60);
 pub const PATIENCE: Duration = Duration::from_secs(300);
 
@@ -155,7 +157,7 @@ impl Contender {
 
     /// Waits until the server has finished what it does in the background.
     pub fn settle(&self) -> Result<()> {
-        wait_until_idle(self.pid(), || {
+        wait_until_idle(self.pid(), self.setup.threads.count, || {
             Ok(self.setup.log.is_some() && is_saving(&mut self.connect()?)?)
         })
     }
@@ -173,14 +175,15 @@ impl Contender {
 }
 
 /// Waits until a server uses next to no CPU time, and is not busy in some other way.
-pub fn wait_until_idle(pid: u32, is_busy: impl Fn() -> Result<bool>) -> Result<()> {
+pub fn wait_until_idle(pid: u32, threads: usize, is_busy: impl Fn() -> Result<bool>) -> Result<()> {
+    let idle_share = IDLE_SHARE + IDLE_SHARE_PER_THREAD * threads as f64;
     let started = Instant::now();
     loop {
         interrupt::check()?;
         let before = host::cpu_seconds(pid)?;
         sleep(REST);
         let used = host::cpu_seconds(pid)? - before;
-        if used < IDLE_SHARE * REST.as_secs_f64() && !is_busy()? {
+        if used < idle_share * REST.as_secs_f64() && !is_busy()? {
             return Ok(());
         }
         ensure!(started.elapsed() < PATIENCE, "the server is still busy after {PATIENCE:?}");

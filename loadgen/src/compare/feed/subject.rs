@@ -39,7 +39,7 @@ pub trait FeedSubject {
 
 impl dyn FeedSubject {
     pub fn settle(&self) -> Result<()> {
-        wait_until_idle(self.pid(), || Ok(false))
+        wait_until_idle(self.pid(), 1, || Ok(false))
     }
 
     /// Counts the CPU time of `write`, with any work that the server puts off until afterwards.

@@ -20,6 +20,9 @@ use crate::host;
 use crate::output::{figure, grouped};
 use crate::store::{Crowd, Errand, Served};
 
+/// A turn with no reply is extended up to this long, since a rate of zero gives no ratio.
+const LONGEST_SILENCE: Duration = Duration::from_secs(10);
+
 /// What a crowd saw, and the CPU seconds that the server used meanwhile.
 type Timed = (Served, f64);
 
@@ -108,7 +111,11 @@ fn run_timed(
     limit: Duration,
 ) -> Result<Timed> {
     let before = host::cpu_seconds(server.pid())?;
-    let served = crowd.run(errand, limit)?;
+    let mut served = crowd.run(errand, limit)?;
+    while served.replies == 0 && served.elapsed < LONGEST_SILENCE && !crowd.is_done() {
+        let more = crowd.run(errand, limit)?;
+        served = Served { elapsed: served.elapsed + more.elapsed, ..more };
+    }
     Ok((served, host::cpu_seconds(server.pid())? - before))
 }
 

@@ -9,8 +9,7 @@ use tempfile::TempDir;
 use tokio::runtime::{self, Runtime};
 
 use super::failover::{Elective, PROBE_KEY};
-use super::rival::{self, Rival, eventually};
-use super::{MEMBERS, data};
+use super::rival::{self, MEMBERS, Rival, data, eventually};
 use crate::child::Child;
 use crate::compare::bench::Bench;
 use crate::etcd::{self, EtcdClient, Member, Status};

@@ -12,7 +12,6 @@ mod skipkv;
 use anyhow::Result;
 
 use super::bench::{Bench, take_rounds};
-use super::data::{Data, DataKind};
 use super::speeds::{Speeds, describe};
 use super::table::{Better, Line, Versus};
 use crate::outcome::median;
@@ -21,17 +20,11 @@ use crate::workload::{Mix, Op};
 use etcd::EtcdCluster;
 use failover::Elective;
 use redis::Redis;
-use rival::Rival;
+use rival::{MEMBERS, Rival, data};
 use skipkv::SkipkvCluster;
 
-const MEMBERS: usize = 3;
 const PIPELINE: usize = 64;
 const ALONE: &str = "one server";
-
-/// etcd would take minutes to load all the keys, and every rival is to have the same ones.
-fn data(bench: &Bench) -> Data {
-    Data { kind: DataKind::Text, keys: bench.args.keys / 10 }
-}
 
 pub fn pipelined_writes(bench: &mut Bench) -> Result<Vec<Line>> {
     bench.unpinned(|bench| {

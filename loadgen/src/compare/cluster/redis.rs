@@ -7,8 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
-use super::rival::{self, Rival, eventually};
-use super::{MEMBERS, data};
+use super::rival::{self, MEMBERS, Rival, data, eventually};
 use crate::child::Server;
 use crate::compare::bench::Bench;
 use crate::compare::contender::is_saving;

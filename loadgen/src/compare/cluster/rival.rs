@@ -6,13 +6,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
+use crate::compare::bench::Bench;
 use crate::compare::contender::{CLIENTS, Turn};
-use crate::compare::data::Data;
+use crate::compare::data::{Data, DataKind};
 use crate::interrupt::Interrupted;
 use crate::outcome::Outcome;
 use crate::workload::{Distribution, Mix, Op, Plan, Workload};
 use crate::{host, interrupt};
 
+pub const MEMBERS: usize = 3;
 /// How long a cluster may take to form, to elect or to catch up.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 const POLL_GAP: Duration = Duration::from_millis(20);
@@ -30,6 +32,12 @@ pub trait Rival {
 
     /// Fails while any member is behind or is writing a snapshot.
     fn check_rested(&self) -> Result<()>;
+}
+
+/// Every rival gets the same keys, and only a tenth of the usual number, which etcd would take
+/// minutes to load.
+pub fn data(bench: &Bench) -> Data {
+    Data { kind: DataKind::Text, keys: bench.args.keys / 10 }
 }
 
 /// Every rival's data goes under `TMPDIR`, so that all have the same disk.

@@ -12,8 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::failover::{Elective, PROBE_KEY};
-use super::rival::{self, Rival, eventually};
-use super::{MEMBERS, data};
+use super::rival::{self, MEMBERS, Rival, data, eventually};
 use crate::child::{Server, free_addresses};
 use crate::compare::bench::Bench;
 use crate::compare::contender::is_saving;

@@ -5,7 +5,8 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use skipkv_collections::counter::{COUNTERS, Counter, CounterKind, SloppyCounter};
 
-use super::{ONE_TO_SIXTEEN, TIME, earlier, milliseconds};
+use super::common::{ONE_TO_SIXTEEN, TIME, milliseconds};
+use super::earlier;
 use crate::experiment::study::{
     Design, Measure, MeasureKind, Mode, Parameter, Plot, Size, Spacing, Study, Trial, Varies,
 };
@@ -18,7 +19,7 @@ const SLOPPY_THREADS: u64 = 4;
 const SAMPLE_EVERY: u64 = 97;
 const INCREMENT_COST: f64 = 12e-9;
 
-const THREADS: Parameter = Parameter { varies: Varies::ThreadsAndWork, ..super::THREADS };
+const THREADS: Parameter = Parameter { varies: Varies::ThreadsAndWork, ..super::common::THREADS };
 const THRESHOLD: Parameter = Parameter {
     name: "threshold",
     label: "Threshold S",

@@ -5,9 +5,10 @@ use std::time::Duration;
 use anyhow::Result;
 use skipkv_collections::{BACKENDS, Backend};
 
-use super::{
-    EVEN_THREADS, ONE_TO_SIXTEEN, REQUEST_COST, SERVER_COST, THREADS, TIME, earlier, milliseconds,
+use super::common::{
+    EVEN_THREADS, ONE_TO_SIXTEEN, REQUEST_COST, SERVER_COST, THREADS, TIME, milliseconds,
 };
+use super::earlier;
 use crate::experiment::study::{
     Design, Measure, MeasureKind, Measures, Mode, Parameter, Plot, Size, Spacing, Study, Trial,
     Varies,

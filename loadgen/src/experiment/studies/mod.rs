@@ -1,14 +1,13 @@
-//! The one list of studies, and the parameters and measures that several of them share.
+//! The one list of studies.
 
+mod common;
 mod counters;
 mod earlier;
 mod mixes;
 mod skiplists;
 mod stacks;
 
-use std::time::Duration;
-
-use super::study::{Measure, Parameter, Spacing, Study, Varies};
+use super::study::Study;
 
 pub static STUDIES: &[Study] = &[
     mixes::MIXED,
@@ -23,26 +22,6 @@ pub static STUDIES: &[Study] = &[
     stacks::STUDY,
     counters::STUDY,
 ];
-
-const ONE_TO_SIXTEEN: [u64; 5] = [1, 2, 4, 8, 16];
-
-const THREADS: Parameter = Parameter {
-    name: "threads",
-    label: "Threads",
-    spacing: Spacing::Multiplying,
-    varies: Varies::Threads,
-};
-const EVEN_THREADS: Parameter = Parameter { spacing: Spacing::Even, ..THREADS };
-
-const TIME: Measure = Measure::milliseconds("milliseconds");
-
-/// Roughly the seconds that starting a server adds to a trial, and that a socket adds to a request.
-const SERVER_COST: f64 = 0.01;
-const REQUEST_COST: f64 = 350e-9;
-
-fn milliseconds(time: Duration) -> f64 {
-    time.as_secs_f64() * 1e3
-}
 
 #[cfg(test)]
 mod tests {

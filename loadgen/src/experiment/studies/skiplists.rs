@@ -3,7 +3,8 @@
 use anyhow::Result;
 use skipkv_collections::{BACKENDS, Backend};
 
-use super::{EVEN_THREADS, REQUEST_COST, SERVER_COST, earlier, milliseconds};
+use super::common::{EVEN_THREADS, REQUEST_COST, SERVER_COST, milliseconds};
+use super::earlier;
 use crate::experiment::study::{
     Design, Measure, MeasureKind, Measures, Mode, Parameter, Plot, Size, Spacing, Study, Trial,
     Varies,

@@ -7,7 +7,8 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use skipkv_collections::stack::{STACKS, Stack, StackKind};
 
-use super::{THREADS, TIME, earlier, milliseconds};
+use super::common::{THREADS, TIME, milliseconds};
+use super::earlier;
 use crate::experiment::study::{
     Design, Measure, MeasureKind, Measures, Mode, Plot, Size, Study, Trial,
 };

@@ -91,8 +91,8 @@ fn too_many_clients_fail_the_run_and_the_keys_are_removed() {
 fn a_write_that_is_slow_to_arrive_is_awaited_when_another_connection_breaks() {
     let server = server(&[]);
     let one_is_delayed = AtomicBool::new(false);
-    let tap = Tap::with(server.addr(), move |piece| {
-        if !piece.starts_with(b"*2\r\n$3\r\nADD") {
+    let tap = Tap::with(server.addr(), move |chunk| {
+        if !chunk.starts_with(b"*2\r\n$3\r\nADD") {
             return true;
         }
         let first = !one_is_delayed.swap(true, Relaxed);
@@ -113,8 +113,8 @@ fn a_key_that_no_reply_accounts_for_fails_the_check() {
     let server = server(&[]);
     let addr = server.addr();
     let planted = AtomicBool::new(false);
-    let tap = Tap::with(addr, move |piece| {
-        if piece.windows(5).any(|word| word == b"RANGE") && !planted.swap(true, Relaxed) {
+    let tap = Tap::with(addr, move |chunk| {
+        if chunk.windows(5).any(|word| word == b"RANGE") && !planted.swap(true, Relaxed) {
             let mut meddler = Connection::to(addr);
             let key = meddler.ask("RANGE - + LIMIT 1").texts().remove(0);
             meddler.run(&format!("ADD {}999999", &key[..key.len() - 6]));

@@ -9,8 +9,8 @@ use crate::support::{Tap, result, server};
 #[test]
 fn an_open_loop_counts_the_wait_behind_a_stalled_request() {
     let (server, stall) = (server(&[]), Once::new());
-    let tap = Tap::with(server.addr(), move |piece| {
-        if piece.windows(8).any(|word| word == b"CONTAINS") {
+    let tap = Tap::with(server.addr(), move |chunk| {
+        if chunk.windows(8).any(|word| word == b"CONTAINS") {
             stall.call_once(|| sleep(Duration::from_millis(500)));
         }
         true

@@ -75,8 +75,8 @@ fn a_key_that_is_lost_or_changed_fails_the_check() {
     for (command, cause) in [("DEL", "from 1 to 1"), ("APPEND", "a value that was never written")] {
         let server = server(&[]);
         let other = Mutex::new(Connection::to(server.addr()));
-        let tap = Tap::with(server.addr(), move |piece| {
-            if piece.starts_with(b"*2\r\n$3\r\nGET") {
+        let tap = Tap::with(server.addr(), move |chunk| {
+            if chunk.starts_with(b"*2\r\n$3\r\nGET") {
                 let mut other = other.lock().unwrap();
                 let key = other.ask("KEYS *").texts().remove(0);
                 other.run(&format!("{command} {key} more"));

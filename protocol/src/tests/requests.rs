@@ -1,4 +1,4 @@
-//! The request parser, fed whole and in pieces.
+//! The request parser, fed whole and in chunks.
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -10,10 +10,10 @@ const LIMITS: Limits = Limits { argument: 16, line: 40, arguments: 6, request: 7
 
 type Outcome = Result<Vec<Vec<u8>>, RequestError>;
 
-fn parse_pieces<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<Outcome> {
+fn parse_chunks<'a>(chunks: impl IntoIterator<Item = &'a [u8]>) -> Vec<Outcome> {
     let (mut parser, mut input, mut outcomes) = (Parser::default(), Vec::new(), Vec::new());
-    for piece in pieces {
-        input.extend_from_slice(piece);
+    for chunk in chunks {
+        input.extend_from_slice(chunk);
         let mut at = 0;
         loop {
             let mut args = Vec::new();
@@ -37,8 +37,8 @@ fn parse_pieces<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<Outcome> 
 }
 
 fn parse(input: impl AsRef<[u8]>) -> Vec<Outcome> {
-    let whole = parse_pieces([input.as_ref()]);
-    assert_eq!(whole, parse_pieces(input.as_ref().chunks(1)));
+    let whole = parse_chunks([input.as_ref()]);
+    assert_eq!(whole, parse_chunks(input.as_ref().chunks(1)));
     whole
 }
 
@@ -126,10 +126,10 @@ proptest! {
     #[test]
     fn the_result_is_the_same_however_the_bytes_are_split(
         fragments in prop::collection::vec(fragment(), 0..12),
-        piece in 2usize..30,
+        chunk_len in 2usize..30,
     ) {
         let input = fragments.concat();
-        prop_assert_eq!(parse(&input), parse_pieces(input.chunks(piece)));
+        prop_assert_eq!(parse(&input), parse_chunks(input.chunks(chunk_len)));
     }
 
     #[test]

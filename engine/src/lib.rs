@@ -51,6 +51,7 @@ pub use self::store::cache::budget::{Budget, Evict};
 pub use self::store::cache::sampler::Want;
 pub use self::store::clock::{WallClock, unix_millis};
 pub use self::store::database::Census;
+pub use self::store::lazy_free::LazyFree;
 pub use self::threads::Threads;
 pub use self::txn::access::{Access, Busy, Caller, Scratch};
 pub use self::txn::keyspace::{Keyspace, Settings};

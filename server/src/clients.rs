@@ -82,6 +82,12 @@ pub struct Client {
     pub last_command: AtomicU8,
     /// It has sent all that will be held for it, and reads nothing.
     pub jammed: AtomicBool,
+    /// Its part of `--max-client-memory`, without the messages in its inbox.
+    pub held_bytes: AtomicUsize,
+    /// The part of that which its subscriptions and watched keys take.
+    pub lasting_bytes: AtomicUsize,
+    /// That limit has been passed, and the client has since stopped reading or sending.
+    pub is_stalled: AtomicBool,
     /// It has given the password, though it may have sent `RESET` since.
     pub knows_password: AtomicBool,
     /// How many channels, and how many patterns, it subscribes to.
@@ -117,6 +123,9 @@ impl Clients {
             db: AtomicU16::new(0),
             last_command: AtomicU8::new(u8::MAX),
             jammed: AtomicBool::new(false),
+            held_bytes: AtomicUsize::new(0),
+            lasting_bytes: AtomicUsize::new(0),
+            is_stalled: AtomicBool::new(false),
             knows_password: AtomicBool::new(false),
             subscriptions: Default::default(),
             is_blocked: AtomicBool::new(false),
@@ -133,7 +142,7 @@ impl Clients {
         self.connected.lock().remove(&client.id);
     }
 
-    /// Another owner's handle on a client that is connected.
+    /// Gives a counted reference to a client, which must be connected.
     pub fn share(&self, client: &Client) -> Arc<Client> {
         Arc::clone(&self.connected.lock()[&client.id])
     }
@@ -153,7 +162,7 @@ impl Clients {
         CountedAsBlocked(self, client)
     }
 
-    /// Oldest first.
+    /// The connected clients, oldest first.
     pub fn list(&self) -> Vec<Arc<Client>> {
         self.connected.lock().values().cloned().collect()
     }
@@ -191,7 +200,7 @@ impl Client {
         self.active_after_millis.store((now - self.connected_at).as_millis() as u64, Relaxed);
     }
 
-    /// It waits for the server, so it is not idle until it is next marked active.
+    /// Notes that the client waits for the server, so it is not idle until it is next marked active.
     pub fn mark_waiting(&self) {
         self.active_after_millis.store(u64::MAX, Relaxed);
     }
@@ -201,7 +210,7 @@ impl Client {
         *self.waker.lock() = waker;
     }
 
-    /// Wakes the connection's task.
+    /// The waker of the connection's task.
     pub fn waker(&self) -> Waker {
         self.waker.lock().clone()
     }

@@ -11,9 +11,11 @@
 //!
 //! The keys themselves are in [`skipkv_engine`]. Beside the layers are:
 //! - `config`: the flags. `server`: the threads. `program`: logs, signals, reloads and exit codes.
-//! - `clients`: who is connected. `pattern`: Redis's glob patterns.
+//! - `clients`: who is connected. `client_memory`: the total that they hold.
+//! - `pattern`: Redis's glob patterns.
 #![cfg_attr(feature = "fuzzing", allow(missing_docs))]
 
+mod client_memory;
 mod clients;
 mod cluster;
 mod commands;

@@ -18,8 +18,8 @@ use crate::cluster::{Parts, Prepared};
 use crate::config::{Config, Password};
 use crate::exec::Shared;
 use crate::net::{
-    InProcessStream, Listener, Metrics, Port, RaftThread, RuntimeThread, SentinelPort, Tls,
-    UnixSocket, descriptors,
+    Evictor, InProcessStream, Listener, Metrics, Port, RaftThread, RuntimeThread, SentinelPort,
+    Tls, UnixSocket, descriptors,
 };
 use crate::{StartError, config};
 
@@ -39,6 +39,7 @@ pub struct Server {
     pub(crate) tls: Option<Arc<Tls>>,
     in_process: UnboundedSender<Box<dyn InProcessStream>>,
     control: Option<RuntimeThread>,
+    evictor: Option<Evictor>,
     /// It runs until the sender is dropped.
     sweeper: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
     sentinel: Option<SentinelPort>,
@@ -103,6 +104,7 @@ impl Loaded {
             tls: listener.tls.clone(),
             in_process,
             control: None,
+            evictor: None,
             sweeper: None,
             sentinel: None,
             raft,
@@ -110,6 +112,7 @@ impl Loaded {
         };
         let (shared, config) = (&server.shared, &server.shared.config);
         server.sweeper = Some(spawn_sweeper(shared).map_err(cannot_start)?);
+        server.evictor = Some(Evictor::start(shared).map_err(cannot_start)?);
         server.control = Some(listener.start(shared, streams, on_stop).map_err(cannot_start)?);
         if let Some((port, member)) = sentinel.zip(shared.member.clone()) {
             let started = SentinelPort::start(port, shared, member, server.tls.clone());
@@ -198,6 +201,7 @@ impl Server {
 
     fn join(&mut self) {
         self.control = None;
+        self.evictor = None;
         // Only now, so that it can name the next leader.
         self.sentinel = None;
         if let Some((keep_sweeping, sweeper)) = self.sweeper.take() {

@@ -172,7 +172,7 @@ fn names_and_their_number_are_bounded() {
             "{request} => -ERR a channel or pattern is larger than the limit of 64 bytes..."
         ));
     }
-    let replies = db.ask_all((0..20).map(|n| format!("SUBSCRIBE {n}")));
-    assert_eq!(replies[9].to_string(), "[subscribe, 9, :10]");
-    assert!(replies[10].to_string().starts_with("-ERR the set of subscriptions is larger"));
+    let replies = db.ask_all((0..30).map(|n| format!("SUBSCRIBE {n}")));
+    assert_eq!(replies[23].to_string(), "[subscribe, 23, :24]");
+    assert!(replies[24].to_string().starts_with("-ERR the set of subscriptions is larger"));
 }

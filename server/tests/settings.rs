@@ -21,7 +21,7 @@ fn all_of_the_pairs_take_effect_or_none() {
          config set maxmemory 1 hz 1 => -ERR Unknown option or number of arguments...
          config set maxmemory 1 maxmemory-policy allkeys-random => {failed} 'maxmemory-policy')...
          config set maxmemory '' => {failed} 'maxmemory') - argument must be a memory value
-         config get maxmemory* => [maxmemory, 3145728, maxmemory-policy, allkeys-lru]
+         config get maxmemory* => [maxmemory, 3145728, maxmemory-policy, allkeys-lru, maxmemory-clients, 268435456]
          config get timeout => [timeout, 600]"
     ));
     let info = client.ask("info memory").to_string();

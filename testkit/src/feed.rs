@@ -34,6 +34,14 @@ impl Page {
         (!compacted).then(|| Page::of(reply))
     }
 
+    /// Whether it may have been ended by its size, short of its `LIMIT` and of the latest change.
+    pub fn may_be_full(&self) -> bool {
+        const MORE_THAN_FRAMING: usize = 48;
+        let len = |field: &Reply| if let Reply::Bulk(bytes) = field { bytes.len() } else { 0 };
+        let fields = self.changes.iter().flat_map(|change| &change.fields);
+        fields.map(|field| len(field) + MORE_THAN_FRAMING).sum::<usize>() >= 1_000_000
+    }
+
     /// `set a, del b; ttl c`, with a semicolon between revisions.
     pub fn text(&self) -> String {
         let revisions = self.changes.chunk_by(|a, b| a.revision == b.revision);

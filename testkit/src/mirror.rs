@@ -93,9 +93,17 @@ impl Mirror {
         &mut self,
         client: &mut Connection,
     ) -> io::Result<Option<Vec<Change>>> {
-        let (listed, page) = self.list(client, &self.request(&self.cursor, 1 << 30))?;
-        let Some(page) = Page::unless_compacted(&page) else { return Ok(None) };
-        self.apply(&page);
+        let mut changes = Vec::new();
+        let listed = loop {
+            let (listed, page) = self.list(client, &self.request(&self.cursor, 1 << 30))?;
+            let Some(mut page) = Page::unless_compacted(&page) else { return Ok(None) };
+            self.apply(&page);
+            let is_complete = !page.may_be_full();
+            changes.append(&mut page.changes);
+            if is_complete {
+                break listed;
+            }
+        };
         for key in self.entries.keys().chain(listed.keys()) {
             let (mine, theirs) = (self.entries.get(key), listed.get(key));
             // A listing hides a key from its expiry time on. The feed tells when it is removed.
@@ -103,7 +111,7 @@ impl Mirror {
             let (key, listing) = (key.escape_ascii(), &self.listing);
             assert!(mine == theirs || hidden, "{key} is {mine:?}, but {theirs:?} in {listing}");
         }
-        Ok(Some(page.changes))
+        Ok(Some(changes))
     }
 
     pub fn apply(&mut self, page: &Page) {

@@ -14,4 +14,4 @@ mod platform;
 #[path = "unsupported.rs"]
 mod platform;
 
-pub use platform::{Ring, Socket};
+pub use platform::{Ring, Socket, unsent_bytes};

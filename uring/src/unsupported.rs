@@ -41,6 +41,16 @@ impl Socket {
     pub fn with_fd<T>(&self, _: impl FnOnce(BorrowedFd) -> T) -> T {
         match self.0 {}
     }
+
+    /// The memory that holds what the ring has received and nobody has read.
+    pub fn buffered_bytes(&self) -> usize {
+        match self.0 {}
+    }
+}
+
+/// The bytes that a socket's peer has not yet acknowledged, which is not known on this system.
+pub fn unsent_bytes(_: BorrowedFd) -> Option<u64> {
+    None
 }
 
 impl AsyncRead for Socket {

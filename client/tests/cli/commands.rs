@@ -31,6 +31,8 @@ fn json_has_one_line_for_each_reply() {
     assert_eq!((run.code, run.out.lines().collect::<Vec<_>>()), (1, lines.into()));
     let stats: Value = serde_json::from_str(&cli.ok("stats --json")).unwrap();
     assert!(stats["keys"] == 2 && stats["key_order"] == "numeric", "{stats}");
+    let sloppy: Value = serde_json::from_str(&cli.ok("stats SLOPPY --json")).unwrap();
+    assert!(sloppy["keys"] == 2 && sloppy["commands"] == 0 && stats["commands"] != 0, "{sloppy}");
 }
 
 #[test]

@@ -230,3 +230,20 @@ async fn a_failing_disk_and_a_silent_server_are_interruptions() -> Result<()> {
     peer.await.unwrap();
     Ok(())
 }
+
+#[tokio::test]
+async fn a_follower_gets_everything_although_replies_stop_at_a_megabyte() -> Result<()> {
+    let server = start(&[]);
+    let (mut client, value) = (connect(&server).await, "v".repeat(300_000));
+    let cursor = client.changes(Feed::prefix("")).await?.cursor;
+    for key in 0..10 {
+        client.set(key.to_string(), &value).await?;
+    }
+    let feed = Feed::prefix("").after(cursor);
+    assert_eq!(client.changes(feed.clone()).await?.revisions.len(), 4);
+    let mut events = client.follow(feed).await?;
+    for key in 0..10 {
+        assert_eq!(next_key(&mut events).await?, key.to_string());
+    }
+    Ok(())
+}

@@ -8,7 +8,7 @@ use crate::threads::Threads;
 
 /// The thread ends when the last clone is dropped.
 #[derive(Clone)]
-pub(crate) struct LazyFree(Arc<Handle>);
+pub struct LazyFree(Arc<Handle>);
 
 struct Handle {
     sender: Sender<Box<dyn Send>>,

@@ -133,6 +133,11 @@ impl Keyspace {
         self.evicted.exact().unsigned_abs()
     }
 
+    /// The counters behind [`expired`](Self::expired) and [`evicted`](Self::evicted).
+    pub fn removal_counters(&self) -> [&SloppyCounter; 2] {
+        [&self.expired, &self.evicted]
+    }
+
     /// The memory that keys, values, their places in the backend and the cache's policy take.
     pub fn data_bytes(&self) -> u64 {
         self.databases.bytes()
@@ -158,6 +163,11 @@ impl Keyspace {
     /// Notes that connections' large buffers have grown or shrunk. A cache makes room for them.
     pub fn count_buffers(&self, growth: isize) {
         self.databases.buffer_bytes.add(growth);
+    }
+
+    /// The thread that frees large garbage.
+    pub fn lazy_free(&self) -> &crate::store::lazy_free::LazyFree {
+        &self.databases.lazy_free
     }
 
     /// Whether large garbage is being freed in the background.

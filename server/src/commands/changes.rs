@@ -29,6 +29,9 @@ pub const ROWS: &[Command] = &[
 ];
 
 const DEFAULT_LIMIT: usize = 1000;
+/// A reply ends with the revision that brings it to this size. That is a little under what a worker
+/// may copy, so that a full reply seldom needs the blocking pool.
+const ENOUGH_BYTES: usize = 1_000_000;
 /// What passing over one effect counts as, however long its value is.
 const BYTES_PER_EFFECT: usize = 32;
 /// More than a cursor and two arrays' headers take.
@@ -75,8 +78,8 @@ fn follow(cx: &mut Context, query: &Query) -> Outcome {
     }
 }
 
-/// A connection that is following a database gets the values that come just before a flush, or any
-/// flush could end it. It would have had them a moment sooner anyway.
+/// Notes which flushes the connection has passed. A reader that was already following still gets the
+/// values from before a later flush, since otherwise any flush could end its stream with `COMPACTED`.
 fn note_following(cx: &mut Context, query: &Query) {
     let (flush, last) = cx.shared.keyspace.feed().last_flush_and_revision(query.db);
     let (db, after) = (query.db, query.after.map_or(last, |cursor| cursor.revision()));
@@ -137,6 +140,7 @@ fn write_changes(cx: &mut Context, query: &Query, after: u64) -> Outcome<Written
     let reader = (query.db, following.map_or(u64::MAX, |following| following.flush));
     let (Context { shared, access, reply, .. }, mut room) = (cx, Key::new());
     let mut written = Written { changes: 0, revision: after };
+    let enough = reply.position() + ENOUGH_BYTES;
     let read = shared.keyspace.feed().read(reader, after, |revision, effects, has_values| {
         if query.with_values && !has_values && query.selects_a_value(effects, &mut room) {
             return Break(Err(compacted(Compacted::Flushed)));
@@ -157,7 +161,8 @@ fn write_changes(cx: &mut Context, query: &Query, after: u64) -> Outcome<Written
             }
             Err(fail) => return Break(Err(fail)),
         }
-        if written.changes < query.limit { Continue(()) } else { Break(Ok(())) }
+        let has_room = written.changes < query.limit && reply.position() < enough;
+        if has_room { Continue(()) } else { Break(Ok(())) }
     });
     match read {
         Ok(ControlFlow::Continue(end)) => Ok(Written { revision: end, ..written }),
@@ -286,7 +291,7 @@ impl<'a> Query<'a> {
 
     #[inline(always)]
     fn write_change(&self, reply: &mut Reply, revision: i64, key: &[u8], op: Op) -> Outcome {
-        // Each by itself, so that its name is a constant.
+        // Each kind has a call of its own, so that the compiler sees its name as a constant.
         match op {
             Op::Set { .. } => self.write_head(reply, revision, b"set", 2),
             Op::Patch { .. } => self.write_head(reply, revision, b"patch", 2),

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use skipkv_collections::counter::SloppyCounter;
 use skipkv_engine::Census;
 
 use super::prelude::*;
@@ -13,9 +14,11 @@ use crate::pubsub::Kind;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Server.command("stats", "", RESENDABLE | DANGEROUS, stats)
-        .help("Get the server's counters as names and values",
-            "The counters, as a flat array of names and values", "1"),
+    Server.command("stats", "[SLOPPY]", RESENDABLE | DANGEROUS, stats)
+        .help("Get the server's counters; SLOPPY reads their shared totals, which lag",
+            "The counters, as a flat array of names and values. With `SLOPPY`, their \
+             [shared totals](operations.md#sloppy-counters), which lag.",
+            "1"),
     Server.command("info", "[section ...]", RESENDABLE | DANGEROUS, info)
         .help("Describe the server as Redis does", "Text, with Redis's sections and `field:value` lines", "1"),
 ];
@@ -29,31 +32,39 @@ macro_rules! fields {
     };
 }
 
-fn stats(cx: &mut Context, _: &Request) -> Outcome {
+fn stats(cx: &mut Context, request: &Request) -> Outcome {
+    let read: fn(&SloppyCounter) -> i64 = match request.len() {
+        1 => SloppyCounter::exact,
+        2 if &keyword(request.word(1))[..] == b"sloppy" => SloppyCounter::approximate,
+        2 => return Err(fail::unknown_option(request.word(1), request.command)),
+        _ => return Err(SYNTAX),
+    };
     cx.publish_tally();
     let Shared { keyspace, stats, clients, config, .. } = cx.shared;
     let totals = keyspace.totals();
+    let [expired, evicted] = keyspace.removal_counters().map(read);
+    let calls = Vec::from_iter(stats.commands.counters().map(|(name, ran)| (name, read(ran))));
     let mut fields = fields! {
         "backend" => config.backend.name,
         "key_order" => config.key_order().name(),
         "keys" => totals.keys,
         "expiring_keys" => totals.expiring,
-        "expired_keys" => keyspace.expired(),
+        "expired_keys" => expired,
         "uptime_seconds" => stats.uptime().as_secs(),
         "connections" => clients.count(),
-        "connections_total" => stats.connections_accepted.exact(),
-        "commands" => stats.commands.total_calls(),
-        "errors" => stats.errors.exact(),
-        "hits" => stats.hits.exact(),
-        "misses" => stats.misses.exact(),
-        "bytes_in" => stats.bytes_in.exact(),
-        "bytes_out" => stats.bytes_out.exact(),
+        "connections_total" => read(&stats.connections_accepted),
+        "commands" => calls.iter().map(|(_, calls)| calls).sum::<i64>(),
+        "errors" => read(&stats.errors),
+        "hits" => read(&stats.hits),
+        "misses" => read(&stats.misses),
+        "bytes_in" => read(&stats.bytes_in),
+        "bytes_out" => read(&stats.bytes_out),
         "memory_bytes" => keyspace.data_bytes(),
         "resident_bytes" => process::resident_bytes(),
         "cpu_seconds" => seconds(process::cpu_time()),
-        "evicted_keys" => keyspace.evicted(),
+        "evicted_keys" => evicted,
     };
-    let used = stats.commands.calls().filter(|&(_, calls)| calls > 0);
+    let used = calls.into_iter().filter(|&(_, calls)| calls > 0);
     fields.extend(used.map(|(name, calls)| (format!("cmd_{name}"), calls.to_string())));
     cx.reply.array(2 * fields.len());
     for (name, value) in fields {
@@ -124,7 +135,7 @@ fn clients(Shared { clients, config, running_scripts, .. }: &Shared) -> Fields {
     }
 }
 
-fn memory(Shared { keyspace, scripts, .. }: &Shared) -> Fields {
+fn memory(Shared { keyspace, scripts, client_memory, .. }: &Shared) -> Fields {
     let (budget, (script_count, script_bytes)) = (keyspace.budget(), scripts.usage());
     fields! {
         "used_memory" => keyspace.data_bytes(),
@@ -133,6 +144,8 @@ fn memory(Shared { keyspace, scripts, .. }: &Shared) -> Fields {
         "used_memory_scripts" => script_bytes,
         "number_of_cached_scripts" => script_count,
         "history_bytes" => keyspace.feed().bytes(),
+        "used_memory_clients" => client_memory.used(),
+        "maxmemory_clients" => client_memory.limit_or_zero(),
         "maxmemory" => budget.max_memory().unwrap_or(0),
         "maxmemory_policy" => budget.evict.redis_name(),
     }
@@ -162,7 +175,7 @@ fn persistence(shared: &Shared) -> Fields {
     }
 }
 
-fn traffic(Shared { stats, keyspace, pubsub, .. }: &Shared) -> Fields {
+fn traffic(Shared { stats, keyspace, pubsub, client_memory, .. }: &Shared) -> Fields {
     fields! {
         "total_connections_received" => stats.connections_accepted.exact(),
         "total_commands_processed" => stats.commands.total_calls(),
@@ -172,6 +185,7 @@ fn traffic(Shared { stats, keyspace, pubsub, .. }: &Shared) -> Fields {
         "rejected_connections" => stats.connections_refused.exact(),
         "expired_keys" => keyspace.expired(),
         "evicted_keys" => keyspace.evicted(),
+        "evicted_clients" => client_memory.evictions(),
         "keyspace_hits" => stats.hits.exact(),
         "keyspace_misses" => stats.misses.exact(),
         "pubsub_channels" => pubsub.count(Kind::Channel),

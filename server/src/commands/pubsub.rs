@@ -81,7 +81,8 @@ fn subscribe(cx: &mut Context, request: &Request, kind: Kind) -> Outcome {
 fn unsubscribe(cx: &mut Context, request: &Request, kind: Kind) -> Outcome {
     let held = cx.state.subscriptions.as_deref();
     let all = held.filter(|_| request.len() == 1).map(|held| held.names(kind));
-    if all.map_or(request.len(), |all| all.len()) > WORKER_KEYS {
+    let is_slow = all.is_some() && held.is_some_and(Subscriptions::is_slow_to_end);
+    if is_slow || request.len() > WORKER_KEYS {
         cx.access.require_blocking()?;
     }
     let all: Vec<_> = all.into_iter().flatten().cloned().collect();
@@ -91,7 +92,7 @@ fn unsubscribe(cx: &mut Context, request: &Request, kind: Kind) -> Outcome {
     for name in request.words_from(1).chain(all.iter().map(|name| &name[..])) {
         let left = cx.state.subscriptions.as_mut().map_or(0, |held| {
             held.remove(kind, name);
-            // No message of a channel may follow the word that it has been left.
+            // A channel's last message must come before the reply that confirms the leaving.
             held.inbox().take_all(cx.reply.buffer());
             held.count()
         });
@@ -112,10 +113,9 @@ fn confirm(reply: &mut Reply, request: &Request, name: Option<&[u8]>, subscripti
 }
 
 fn publish(cx: &mut Context, request: &Request) -> Outcome {
-    const QUICK_TO_MATCH: usize = 1 << 10;
     let (hub, channel, message) = (&cx.shared.pubsub, request.word(1), request.word(2));
     check_name(cx, channel)?;
-    if channel.len() > QUICK_TO_MATCH {
+    if cx.access.is_worker() && hub.is_slow_to_match(channel) {
         cx.access.require_blocking()?;
     }
     if !cx.access.is_locked() {
@@ -127,6 +127,7 @@ fn publish(cx: &mut Context, request: &Request) -> Outcome {
 
 fn channels(cx: &mut Context, request: &Request) -> Outcome {
     const QUICK_TO_LIST: usize = 256;
+    const QUICK_TO_MATCH: usize = 1 << 20;
     if request.len() > 3 {
         let name = fail::excerpt(request.word(1));
         return Err(error(format!(
@@ -135,10 +136,14 @@ fn channels(cx: &mut Context, request: &Request) -> Outcome {
     }
     let pattern = request.words_from(2).next().unwrap_or(b"*");
     check_name(cx, pattern)?;
-    if cx.shared.pubsub.count(Kind::Channel).max(pattern.len()) > QUICK_TO_LIST {
+    if cx.shared.pubsub.count(Kind::Channel) > QUICK_TO_LIST {
         cx.access.require_blocking()?;
     }
-    let (pattern, mut names) = (Pattern::new(pattern), cx.shared.pubsub.channels());
+    let mut names = cx.shared.pubsub.channels();
+    if names.iter().map(|name| name.len() * pattern.len()).sum::<usize>() > QUICK_TO_MATCH {
+        cx.access.require_blocking()?;
+    }
+    let pattern = Pattern::new(pattern);
     names.retain(|name| pattern.matches(name));
     names.sort_unstable();
     cx.reply.array(names.len());

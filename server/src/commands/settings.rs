@@ -9,6 +9,7 @@ use skipkv_protocol::parse_integer;
 
 use super::catalog;
 use super::prelude::*;
+use crate::client_memory::ClientMemory;
 use crate::config::KEEPALIVE;
 use crate::observe::SLOWLOG_LEN;
 use crate::pattern::Pattern;
@@ -24,24 +25,28 @@ pub const ROWS: &[Command] = &[
     ]),
 ];
 
-/// Notes a value in the changes to make, or says what is wrong with it.
-type Parser = fn(&mut Changes, &[u8]) -> Result<(), String>;
+/// Notes a value among the new settings, or says what is wrong with it.
+type ValueParser = fn(&mut NewSettings, &[u8]) -> Result<(), String>;
 
-const CHANGEABLE: [(&str, Parser); 4] = [
-    ("maxmemory", |changes, word| parse_limit(word).map(|limit| changes.limit = Some(limit))),
-    ("maxmemory-policy", |changes, word| parse_policy(word).map(|e| changes.evict = Some(e))),
-    ("timeout", |changes, word| {
-        parse_within(word, 0..=i32::MAX.into()).map(|secs| changes.timeout = Some(secs as u32))
+const CHANGEABLE: [(&str, ValueParser); 5] = [
+    ("maxmemory", |new, word| parse_limit(word).map(|limit| new.limit = Some(limit))),
+    ("maxmemory-policy", |new, word| parse_policy(word).map(|e| new.evict = Some(e))),
+    ("maxmemory-clients", |new, word| {
+        parse_limit(word).map(|limit| new.client_memory = Some(limit))
     }),
-    ("slowlog-log-slower-than", |changes, word| {
-        parse_within(word, -1..=i64::MAX).map(|micros| changes.slowlog = Some(micros))
+    ("timeout", |new, word| {
+        parse_within(word, 0..=i32::MAX.into()).map(|secs| new.timeout = Some(secs as u32))
+    }),
+    ("slowlog-log-slower-than", |new, word| {
+        parse_within(word, -1..=i64::MAX).map(|micros| new.slowlog = Some(micros))
     }),
 ];
 
 #[derive(Default)]
-struct Changes {
+struct NewSettings {
     limit: Option<u64>,
     evict: Option<Evict>,
+    client_memory: Option<u64>,
     timeout: Option<u32>,
     slowlog: Option<i64>,
 }
@@ -63,7 +68,7 @@ fn config_get(cx: &mut Context, request: &Request) -> Outcome {
     Ok(())
 }
 
-/// Under Redis's name wherever Redis has the same setting.
+/// Lists the settings, each under Redis's name if Redis has it too.
 fn settings(shared: &Shared) -> Vec<(&'static str, String)> {
     let (Shared { config, addrs, stats, .. }, budget) = (shared, shared.keyspace.budget());
     let absolute = |path: &Option<PathBuf>| {
@@ -84,6 +89,7 @@ fn settings(shared: &Shared) -> Vec<(&'static str, String)> {
         ("dir", absolute(&config.data_dir)),
         ("maxmemory", budget.max_memory().unwrap_or(0).to_string()),
         ("maxmemory-policy", budget.evict.redis_name().into()),
+        ("maxmemory-clients", shared.client_memory.limit_or_zero().to_string()),
         ("history-size", config.limits.history.to_string()),
         ("history-age", config.limits.history_age.as_secs_f64().to_string()),
         ("maxclients", config.max_clients().to_string()),
@@ -100,7 +106,7 @@ fn config_set(cx: &mut Context, request: &Request) -> Outcome {
     if !request.len().is_multiple_of(2) {
         return Err(SYNTAX);
     }
-    let mut named: Vec<(&str, Parser)> = Vec::new();
+    let mut named: Vec<(&str, ValueParser)> = Vec::new();
     for word in request.words_from(2).step_by(2) {
         let setting = CHANGEABLE.into_iter().find(|(name, _)| is_named(word, name));
         let setting @ (name, _) = setting.ok_or_else(|| unchangeable(cx.shared, word))?;
@@ -109,20 +115,24 @@ fn config_set(cx: &mut Context, request: &Request) -> Outcome {
         }
         named.push(setting);
     }
-    let mut changes = Changes::default();
+    let mut new = NewSettings::default();
     for ((name, parse), value) in named.into_iter().zip(request.words_from(3).step_by(2)) {
-        parse(&mut changes, value).map_err(|cause| refusal(name, &cause))?;
+        parse(&mut new, value).map_err(|cause| refusal(name, &cause))?;
     }
-    changes.apply(cx.shared);
+    new.apply(cx.shared);
     cx.reply_ok()
 }
 
-impl Changes {
+impl NewSettings {
     fn apply(self, shared: &Shared) {
         shared.keyspace.change_budget(|old| Budget {
             limit: self.limit.unwrap_or(old.limit),
             evict: self.evict.unwrap_or(old.evict),
         });
+        if let Some(limit) = self.client_memory {
+            let limit = usize::try_from(limit).ok().filter(|_| limit != Budget::NO_LIMIT);
+            shared.client_memory.set_limit(limit.unwrap_or(ClientMemory::NO_LIMIT));
+        }
         if let Some(seconds) = self.timeout {
             shared.idle_timeout.store(seconds, Relaxed);
         }
@@ -148,7 +158,7 @@ fn refusal(name: &str, cause: &str) -> fail::Fail {
     error(format!("ERR CONFIG SET failed (possibly related to argument '{name}') - {cause}"))
 }
 
-/// Digits, and then perhaps one of Redis's units, in which `k` is 1,000 and `kb` is 1,024.
+/// Reads digits and an optional unit of Redis's, in which `k` is 1,000 and `kb` is 1,024.
 fn parse_limit(word: &[u8]) -> Result<u64, String> {
     let (digits, unit) = word.split_at(word.iter().take_while(|b| b.is_ascii_digit()).count());
     let unit = match &keyword(unit)[..] {

@@ -216,7 +216,12 @@ pub struct Limits {
     #[arg(value_name = "SIZE", value_parser = parse_size)]
     pub reply: usize,
 
-    /// The most requests, replies or messages held for a client that does not read
+    /// The most memory for all clients' requests, replies, messages, transactions and subscriptions
+    #[arg(long = "max-client-memory", env = "SKIPKV_MAX_CLIENT_MEMORY", default_value = "256MiB")]
+    #[arg(value_name = "SIZE", value_parser = parse_size)]
+    pub client_memory: usize,
+
+    /// The most requests, replies or messages held for one client that does not read
     #[arg(long = "max-backlog", env = "SKIPKV_MAX_BACKLOG", default_value = "128MiB")]
     #[arg(value_name = "SIZE", value_parser = parse_size)]
     pub backlog: usize,

@@ -12,7 +12,7 @@ use super::Config;
 use crate::StartError;
 
 /// Settings of Redis's, and what to do here instead.
-const REDIS_FLAGS: [(&[&str], &str); 21] = [
+const REDIS_FLAGS: [(&[&str], &str); 22] = [
     (
         &["requirepass", "password", "user", "aclfile"],
         "use --password-file or SKIPKV_PASSWORD, which keep the password out of `ps`",
@@ -39,6 +39,7 @@ const REDIS_FLAGS: [(&[&str], &str); 21] = [
     (&["lua-time-limit", "busy-reply-threshold"], "use --script-timeout"),
     (&["proto-max-bulk-len"], "use --max-value-size"),
     (&["client-output-buffer-limit"], "use --max-backlog"),
+    (&["maxmemory-clients"], "use --max-client-memory"),
     (&["replicaof", "slaveof", "cluster-enabled"], "to replicate, use --member-id and --cluster"),
 ];
 

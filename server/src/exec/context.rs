@@ -44,7 +44,12 @@ impl<'a> Context<'a> {
         output: &'a mut Vec<u8>,
     ) -> Self {
         let access = Access::new(&shared.keyspace, client.db.load(Relaxed), caller, scratch);
-        let reply = Reply::new(output, shared.config.limits.reply, access.is_worker());
+        let most_here = if access.is_worker() {
+            shared.client_memory.largest_worker_reply()
+        } else {
+            usize::MAX
+        };
+        let reply = Reply::new(output, shared.config.limits.reply, most_here);
         let (tally, deferred, scripts) = Default::default();
         Context {
             shared,

@@ -2,7 +2,7 @@
 
 use std::ops::{Deref, DerefMut, Range};
 
-use skipkv_engine::{Decoded, Record, Value, WORKER_BYTES};
+use skipkv_engine::{Decoded, Record, Value};
 use skipkv_protocol::{Dialect, ReplyWriter};
 
 use super::fail::{Fail, Outcome, error, too_large};
@@ -18,8 +18,9 @@ pub struct Reply<'a> {
 }
 
 impl<'a> Reply<'a> {
-    pub fn new(output: &'a mut Vec<u8>, limit: usize, is_worker: bool) -> Self {
-        let budget = if is_worker { limit.min(WORKER_BYTES) } else { limit };
+    /// `most_here` is the largest reply that this thread may make.
+    pub fn new(output: &'a mut Vec<u8>, limit: usize, most_here: usize) -> Self {
+        let budget = limit.min(most_here);
         Reply { writer: ReplyWriter::new(output, Dialect::Resp2), limit, budget, start: 0 }
     }
 

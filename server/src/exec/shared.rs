@@ -10,6 +10,7 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::backup::MOST_BACKUPS;
 use super::cursors::Cursors;
+use crate::client_memory::ClientMemory;
 use crate::clients::Clients;
 use crate::cluster::Member;
 use crate::config::{Config, Password};
@@ -28,6 +29,7 @@ pub struct Shared {
     /// Its part in a cluster, which has the data directory then.
     pub member: Option<Arc<Member>>,
     pub clients: Arc<Clients>,
+    pub client_memory: Arc<ClientMemory>,
     /// Set once the workers have started.
     pub uses_io_uring: AtomicBool,
     /// In seconds, or 0 for none. `CONFIG SET` can change it.
@@ -58,24 +60,28 @@ impl Shared {
             (config.backend, config.key_order, config.databases.into());
         let slowlog =
             Slowlog::new(config.slowlog_micros.try_into().unwrap_or(i64::MAX), backend.linear);
+        let keyspace = Arc::new(Keyspace::new(Settings {
+            backend,
+            order,
+            databases,
+            workers,
+            threshold,
+            budget: config.limits.budget(),
+            history_bytes: config.limits.history,
+            history_age: config.limits.history_age,
+        }));
+        let client_memory = Arc::new(ClientMemory::new(config.limits.client_memory));
+        let hub = Hub::new(Arc::clone(&client_memory), keyspace.lazy_free().clone());
         Shared {
-            keyspace: Arc::new(Keyspace::new(Settings {
-                backend,
-                order,
-                databases,
-                workers,
-                threshold,
-                budget: config.limits.budget(),
-                history_bytes: config.limits.history,
-                history_age: config.limits.history_age,
-            })),
+            keyspace,
             store: None,
             member: None,
             clients: Arc::default(),
+            client_memory,
             uses_io_uring: AtomicBool::new(false),
             idle_timeout: AtomicU32::new(config.idle_timeout.unwrap_or(0)),
             cursors: Cursors::new(),
-            pubsub: Arc::default(),
+            pubsub: Arc::new(hub),
             scripts: script::Cache::default(),
             running_scripts: script::Running::default(),
             stats: Stats::new(commands, threshold, slowlog),

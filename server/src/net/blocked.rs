@@ -14,6 +14,7 @@ use tokio::time::sleep_until;
 
 use super::connection::{Connection, read_len};
 use super::stream::Stream;
+use crate::client_memory::ALLOWANCE;
 use crate::clients::Ending;
 use crate::exec::{Blocked, Release};
 use crate::session::{Buffers, Session};
@@ -42,6 +43,7 @@ impl<S: Stream> Connection<S> {
             }
         });
         let counted = session.shared.clients.count_as_blocked(&session.client);
+        session.footprint.leave_line(&session.shared.client_memory);
         let mut is_shrunk = false;
         let release = poll_fn(|cx| {
             let released = self.poll_client(cx, &mut buffers, blocked, session)?;
@@ -52,7 +54,7 @@ impl<S: Stream> Connection<S> {
                 is_shrunk = true;
             }
             session.client.mark_waiting();
-            session.count_buffers(Some(&buffers));
+            self.stall_detector.park(session, Some(&mut buffers), &self.stream);
             Poll::Ready(io::Result::Ok(match released {
                 Poll::Ready(release) => Some(release),
                 _ if woken.as_mut().poll(cx).is_ready() => None,
@@ -81,7 +83,9 @@ impl<S: Stream> Connection<S> {
             return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
         }
         _ = self.poll_output(cx, &mut buffers.output, session)?;
-        let is_full = |buffers: &Buffers| buffers.unread() >= session.most_backlog();
+        let is_short = session.shared.client_memory.is_full();
+        let most = session.most_backlog().min(if is_short { ALLOWANCE } else { usize::MAX });
+        let is_full = |buffers: &Buffers| buffers.unread() >= most;
         let mut room = [MaybeUninit::uninit(); 16 << 10];
         while !buffers.input_ended && !is_full(buffers) {
             let mut room = ReadBuf::uninit(&mut room);

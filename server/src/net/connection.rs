@@ -17,13 +17,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
-use skipkv_engine::Caller;
 use skipkv_engine::schedule::after_ready_tasks;
+use skipkv_engine::{Caller, WORKER_BYTES};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::pool::Pool;
+use super::pressure::{StallDetector, answer_if_room, count_answered, has_room};
 use super::stream::{Stream, has_hung_up};
 use crate::clients::{Client, Ending};
 use crate::exec::{Release, Shared};
@@ -55,6 +56,9 @@ pub(super) struct Connection<S> {
     /// Request bytes answered, less reply bytes written since.
     credit: usize,
     input: Input,
+    /// The bytes of messages that came before the next request, and are still in the inbox.
+    messages_due: usize,
+    pub stall_detector: StallDetector,
     /// When this task last began to run without a break.
     pub running_since: Option<Instant>,
 }
@@ -71,9 +75,17 @@ enum Input {
 
 pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home>) {
     session.client.attach(poll_fn(|cx| Poll::Ready(cx.waker().clone())).await);
-    let (buffers, input, running_since) = (None, Input::Wanted, None);
-    let mut connection =
-        Connection { stream, home, buffers, sent: 0, credit: 0, input, running_since };
+    let mut connection = Connection {
+        stream,
+        home,
+        buffers: None,
+        sent: 0,
+        credit: 0,
+        input: Input::Wanted,
+        messages_due: 0,
+        stall_detector: StallDetector::default(),
+        running_since: None,
+    };
     loop {
         match poll_fn(|cx| connection.poll_transfer(cx, &session)).await {
             Ok(true) => {}
@@ -141,11 +153,11 @@ impl<S: Stream> Connection<S> {
                     polled = self.poll_finish(cx);
                 }
                 self.home.pool.borrow_mut().give_back(buffers);
-                session.count_buffers(None);
+                self.stall_detector.park(session, None, &self.stream);
                 return polled;
             }
+            self.stall_detector.park(session, Some(&mut buffers), &self.stream);
         }
-        session.count_buffers(Some(&buffers));
         self.buffers = Some(buffers);
         polled
     }
@@ -162,9 +174,21 @@ impl<S: Stream> Connection<S> {
         let jammed =
             self.input == Input::Waiting && !may_answer && unsent + buffers.unread() >= most;
         session.client.jammed.store(jammed, Relaxed);
+        let has_messages_due =
+            session.inbox().is_some_and(|inbox| self.has_messages_due(inbox, session));
         match self.input {
             Input::Over => {
                 return if flushed.is_ready() { self.poll_finish(cx) } else { Poll::Pending };
+            }
+            _ if session.footprint.is_significant() && !has_room(session, buffers, unsent) => {
+                return Poll::Pending;
+            }
+            _ if has_messages_due => {
+                if !buffers.input_ended && buffers.unread() < most {
+                    ready!(self.poll_read(cx, buffers, session))?;
+                    cx.waker().wake_by_ref();
+                }
+                return Poll::Pending;
             }
             // Others may be in line behind a blocked request, so it does not wait for its client.
             Input::Waiting if may_answer || session.blocked().is_some() => {
@@ -173,10 +197,34 @@ impl<S: Stream> Connection<S> {
             _ if jammed || buffers.input_ended => return Poll::Pending,
             _ => {}
         }
+        self.poll_read(cx, buffers, session).map_ok(|()| true)
+    }
+
+    #[inline(always)]
+    fn poll_read(
+        &mut self,
+        cx: &mut Context,
+        buffers: &mut Buffers,
+        session: &Session,
+    ) -> Poll<io::Result<()>> {
         let read = ready!(pin!(self.stream.read_buf(buffers.room_to_read())).poll(cx));
-        buffers.input_ended = read_len(read, session)? == 0;
+        let len = read_len(read, session)?;
+        if buffers.output.is_empty() {
+            self.stall_detector.transferred += len as u64;
+        }
+        buffers.input_ended = len == 0;
         self.input = Input::Waiting;
-        Poll::Ready(Ok(true))
+        Poll::Ready(Ok(()))
+    }
+
+    /// Whether a subscriber must read its earlier messages before its next request is answered. They
+    /// go ahead of the reply, so answering now would copy them all out of the chunks that it shares.
+    fn has_messages_due(&mut self, inbox: &Inbox, session: &Session) -> bool {
+        let waiting = inbox.waiting();
+        if self.input == Input::Wanted {
+            self.messages_due = waiting;
+        }
+        waiting > WORKER_BYTES && self.messages_due > 0 && session.blocked().is_none()
     }
 
     /// Sends replies and messages. Ready once the replies have gone.
@@ -188,10 +236,17 @@ impl<S: Stream> Connection<S> {
         session: &Session,
     ) -> Poll<io::Result<()>> {
         let flushed = self.poll_send(cx, output, session)?;
-        if let Some(inbox) = session.inbox().filter(|_| self.input != Input::Over) {
+        let Some(inbox) = session.inbox() else { return flushed.map(Ok) };
+        if self.input != Input::Over {
             self.send_messages(cx, inbox, output, session)?;
+            return flushed.map(Ok);
         }
-        flushed.map(Ok)
+        // The last bytes of a connection must not be half a message.
+        ready!(flushed);
+        while inbox.take_rest_of_message(output, SEND_AT) > 0 {
+            ready!(self.poll_send(cx, output, session))?;
+        }
+        Poll::Ready(Ok(()))
     }
 
     /// Sends a subscriber the messages that have arrived, for as long as it takes them.
@@ -204,10 +259,12 @@ impl<S: Stream> Connection<S> {
     ) -> io::Result<()> {
         let mut due = inbox.waiting();
         while output.is_empty() && due > 0 {
-            // An overflow empties the inbox.
-            due = due.saturating_sub(inbox.take(output, SEND_AT)).min(inbox.waiting());
+            let taken = inbox.take(output, SEND_AT);
+            self.messages_due = self.messages_due.saturating_sub(taken);
+            // Closing the inbox empties it, so less may be left than was due.
+            due = due.saturating_sub(taken).min(inbox.waiting());
             _ = self.poll_send(cx, output, session)?;
-            // Those that came meanwhile have woken nobody. They wait for the next turn.
+            // Messages that came meanwhile have woken nobody, so ask for another turn.
             if due == 0 && output.is_empty() && inbox.waiting() > 0 {
                 cx.waker().wake_by_ref();
             }
@@ -236,6 +293,7 @@ impl<S: Stream> Connection<S> {
         }
         let written = self.sent - sent_before;
         session.shared.stats.bytes_out.add(written as i64);
+        self.stall_detector.transferred += written as u64;
         if self.sent < output.len() {
             if written > 0 {
                 self.credit = self.credit.saturating_sub(written);
@@ -276,6 +334,7 @@ impl<S: Stream> Connection<S> {
         };
         let unread = buffers.unread();
         let stop = session.answer(buffers, turn);
+        count_answered(session, buffers);
         self.credit += unread - buffers.unread();
         self.note(stop);
         stop
@@ -291,7 +350,7 @@ impl<S: Stream> Connection<S> {
             blocked.has_hung_up = Some(Box::new(move || has_hung_up(socket.as_fd())));
         }
         let job = spawn_blocking(move || {
-            let stop = session.answer(&mut buffers, Turn::blocking());
+            let stop = answer_if_room(&mut session, &mut buffers, Turn::blocking());
             session.blocked_mut().into_iter().for_each(|blocked| blocked.has_hung_up = None);
             skipkv_collections::reclaim();
             // The thread may now lie idle, with what it has freed.

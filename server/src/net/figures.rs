@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::client_memory::ClientMemory;
 use crate::cluster::MemberView;
 use crate::exec::Shared;
 use crate::observe::metrics;
@@ -11,6 +12,7 @@ pub fn fill(page: &mut Page, shared: &Shared) -> fmt::Result {
     identity(page, shared)?;
     metrics::commands(page, &shared.stats)?;
     traffic(page, shared)?;
+    client_memory(page, &shared.client_memory)?;
     data(page, shared)?;
     persistence(page, shared)?;
     replication(page, shared)?;
@@ -36,6 +38,13 @@ fn traffic(page: &mut Page, Shared { stats, clients, config, .. }: &Shared) -> f
     page.put("skipkv_connections_refused_total", "Those past --max-clients.", refused.exact())?;
     page.put("skipkv_received_bytes_total", "Bytes of requests.", stats.bytes_in.exact())?;
     page.put("skipkv_sent_bytes_total", "Bytes of replies.", stats.bytes_out.exact())
+}
+
+fn client_memory(page: &mut Page, memory: &ClientMemory) -> fmt::Result {
+    let (used, limit) = (memory.used() as u64, memory.limit_or_zero());
+    page.put("skipkv_client_memory_bytes", "Memory that waits for clients or from them.", used)?;
+    page.put("skipkv_max_client_memory_bytes", "The limit on that memory, or 0.", limit as f64)?;
+    page.put("skipkv_evicted_clients_total", "Clients closed at that limit.", memory.evictions())
 }
 
 fn data(page: &mut Page, Shared { keyspace, .. }: &Shared) -> fmt::Result {

@@ -8,6 +8,7 @@
 //! - `connection`: one client's loop of reading, answering and writing, on any `stream`.
 //! - `blocked`: that loop while a request waits in `BLOCK`.
 //! - `pool`: the buffers of connections that have nothing under way.
+//! - `pressure`: how a connection keeps to `--max-client-memory`. `evictor`: who is closed past it.
 //! - `tls`: the certificate and key.
 //! - `members`: the thread that runs Raft, and the port for the other members.
 //! - `sentinel`: the port on which clients ask who leads.
@@ -18,6 +19,7 @@
 mod blocked;
 mod connection;
 pub mod descriptors;
+mod evictor;
 mod figures;
 mod http;
 mod in_process;
@@ -25,6 +27,7 @@ mod listener;
 mod members;
 mod metrics;
 mod pool;
+mod pressure;
 mod sentinel;
 mod short_lived;
 mod stream;
@@ -38,6 +41,7 @@ mod trim;
 mod unix;
 mod worker;
 
+pub use evictor::Evictor;
 pub use in_process::InProcessStream;
 pub use listener::Listener;
 pub use members::RaftThread;

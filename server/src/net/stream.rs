@@ -21,6 +21,11 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin {
     fn with_fd<T>(&self, _: impl FnOnce(BorrowedFd) -> T) -> Option<T> {
         None
     }
+
+    /// The memory that holds what has arrived and has not been read.
+    fn buffered_bytes(&self) -> usize {
+        0
+    }
 }
 
 impl Stream for TcpStream {
@@ -42,6 +47,10 @@ impl Stream for Socket {
 
     fn with_fd<T>(&self, use_fd: impl FnOnce(BorrowedFd) -> T) -> Option<T> {
         Some(Socket::with_fd(self, use_fd))
+    }
+
+    fn buffered_bytes(&self) -> usize {
+        Socket::buffered_bytes(self)
     }
 }
 

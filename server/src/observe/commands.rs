@@ -33,7 +33,7 @@ struct Counters {
     rejected: AtomicI64,
 }
 
-/// In the order of the command table.
+/// The counters of every command, in the order of the command table.
 pub struct CommandStats(Box<[Counters]>);
 
 impl CommandStats {
@@ -74,7 +74,12 @@ impl CommandStats {
 
     /// Each command's name, and how often it has run.
     pub fn calls(&self) -> impl Iterator<Item = (&'static str, i64)> {
-        self.0.iter().map(|counters| (counters.name, counters.ran.exact()))
+        self.counters().map(|(name, ran)| (name, ran.exact()))
+    }
+
+    /// Each command's name, and the counter of its runs.
+    pub fn counters(&self) -> impl Iterator<Item = (&'static str, &SloppyCounter)> {
+        self.0.iter().map(|counters| (counters.name, &counters.ran))
     }
 
     pub fn total_calls(&self) -> i64 {
@@ -89,7 +94,7 @@ pub struct Timer {
 }
 
 impl Timer {
-    /// For a call that began when the clock was last read.
+    /// Times a call that began when the clock was last read.
     pub fn since(began: Instant) -> Timer {
         Timer { began, weight: 1 }
     }

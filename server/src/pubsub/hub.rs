@@ -1,13 +1,21 @@
-//! Who subscribes to which channels and patterns.
+//! Publishes a message to the inboxes of those who subscribe to its channel, by name or by pattern.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use foldhash::fast::RandomState;
-use parking_lot::RwLock;
+use parking_lot::Mutex;
+use skipkv_engine::LazyFree;
+use skipkv_protocol::Form;
 
-use super::inbox::{Inbox, Message};
-use crate::pattern::Pattern;
+use super::channels::Channels;
+use super::inbox::{Copying, Inbox, LONGEST_COPIED};
+use super::message::{Message, MessageChunk};
+use super::patterns::Patterns;
+use crate::client_memory::ClientMemory;
+use crate::clients::Client;
+
+/// A longer payload is encoded before any lock is taken.
+const QUICK_TO_ENCODE: usize = 256 << 10;
 
 /// What a subscription names.
 #[derive(Clone, Copy, PartialEq)]
@@ -16,33 +24,60 @@ pub enum Kind {
     Pattern,
 }
 
-/// Inboxes by their clients' ids.
-type Subscribers = BTreeMap<u64, Arc<Inbox>>;
-type Topics = HashMap<Arc<[u8]>, Subscribers, RandomState>;
-
-#[derive(Default)]
-pub struct Hub(RwLock<Tables>);
-
-#[derive(Default)]
-struct Tables {
-    channels: Topics,
-    /// Patterns by the length of their literal prefix, and then by that prefix. So a message is
-    /// matched only against those whose prefix its channel has.
-    patterns: BTreeMap<usize, HashMap<Vec<u8>, Topics, RandomState>>,
-    pattern_count: usize,
+pub struct Hub {
+    channels: Channels,
+    patterns: Patterns,
+    /// The open inboxes, by their clients' ids.
+    inboxes: Mutex<BTreeMap<u64, Arc<Inbox>>>,
+    pub(super) memory: Arc<ClientMemory>,
+    pub(super) lazy_free: LazyFree,
 }
 
 impl Hub {
-    /// Delivers a message, and says to how many subscriptions.
+    pub fn new(memory: Arc<ClientMemory>, lazy_free: LazyFree) -> Hub {
+        Hub {
+            channels: Channels::default(),
+            patterns: Patterns::default(),
+            inboxes: Mutex::default(),
+            memory,
+            lazy_free,
+        }
+    }
+
+    /// Delivers a message, and says to how many subscriptions. This wakes their connections, and
+    /// closes those that are `--max-backlog` behind.
     pub fn publish(&self, channel: &[u8], payload: &[u8]) -> usize {
-        self.for_each_audience(channel, |pattern, subscribers| {
-            let words: &[&[u8]] = match pattern {
-                None => &[b"message", channel, payload],
-                Some(pattern) => &[b"pmessage", pattern, channel, payload],
-            };
-            let mut message = Message::new(words);
-            subscribers.values().for_each(|inbox| inbox.deliver(&mut message));
+        let mut message = Message::new(channel, payload, &self.memory);
+        if payload.len() > QUICK_TO_ENCODE {
+            for inbox in self.inboxes().into_values() {
+                message.body(inbox.dialect());
+            }
+        }
+        self.for_each_audience(channel, |pattern, inboxes| {
+            let mut envelope = message.envelope(pattern);
+            let copying = self.copying(envelope.size(), inboxes.len());
+            let growth = inboxes.iter().map(|inbox| inbox.deliver(&mut envelope, copying)).sum();
+            self.memory.count_messages(growth);
         })
+    }
+
+    fn copying(&self, size: usize, inboxes: usize) -> Copying {
+        const FRAMING: usize = 32;
+        if (size + FRAMING) * inboxes <= 4 * MessageChunk::OVERHEAD {
+            Copying::Always
+        } else if size <= LONGEST_COPIED && self.memory.has_room_for_copies() {
+            Copying::UnlessBehind
+        } else {
+            Copying::Never
+        }
+    }
+
+    /// Whether a message on this channel meets so many patterns, or such long ones, that it should be
+    /// published on a thread that may take its time.
+    #[inline]
+    pub fn is_slow_to_match(&self, channel: &[u8]) -> bool {
+        const QUICK_TO_LOOK_UP: usize = 1 << 10;
+        channel.len() > QUICK_TO_LOOK_UP || self.patterns.is_slow_to_match(channel)
     }
 
     /// How many subscriptions a message on this channel would reach.
@@ -54,78 +89,76 @@ impl Hub {
     fn for_each_audience(
         &self,
         channel: &[u8],
-        mut visit: impl FnMut(Option<&[u8]>, &Subscribers),
+        mut visit: impl FnMut(Option<&[u8]>, &[Arc<Inbox>]),
     ) -> usize {
-        let tables = self.0.read();
-        let by_name = tables.channels.get(channel).map(|subscribers| (None, subscribers));
-        let by_pattern = (tables.patterns.range(..=channel.len()))
-            .filter_map(|(&len, by_prefix)| by_prefix.get(&channel[..len]))
-            .flatten()
-            .filter(|(pattern, _)| Pattern::new(pattern).matches(channel))
-            .map(|(pattern, subscribers)| (Some(&pattern[..]), subscribers));
-        let audiences = by_name.into_iter().chain(by_pattern);
-        let audiences = audiences.inspect(|&(pattern, subscribers)| visit(pattern, subscribers));
-        audiences.map(|(_, subscribers)| subscribers.len()).sum()
+        let mut count = 0;
+        let mut visit = |pattern: Option<&[u8]>, inboxes: &[Arc<Inbox>]| {
+            count += inboxes.len();
+            visit(pattern, inboxes);
+        };
+        // Both locks are held for a moment, so a client that trades a channel for a pattern, or a
+        // pattern for a channel, is found under one of them.
+        let index = self.channels.read(channel, |inboxes| {
+            if !inboxes.is_empty() {
+                visit(None, inboxes);
+            }
+            self.patterns.lock()
+        });
+        if let Some(index) = index {
+            let visit = |pattern: &[u8], inboxes: &[Arc<Inbox>]| visit(Some(pattern), inboxes);
+            self.patterns.for_each_match(index, channel, visit);
+        }
+        count
     }
 
     /// The channels that have a subscriber, in no order.
     pub fn channels(&self) -> Vec<Arc<[u8]>> {
-        self.0.read().channels.keys().cloned().collect()
+        self.channels.names()
     }
 
     /// How many channels, or how many different patterns, have a subscriber.
     pub fn count(&self, kind: Kind) -> usize {
-        let tables = self.0.read();
-        if kind == Kind::Channel { tables.channels.len() } else { tables.pattern_count }
+        match kind {
+            Kind::Channel => self.channels.count(),
+            Kind::Pattern => self.patterns.count(),
+        }
     }
 
     /// How many clients subscribe to a channel by its name.
     pub fn count_subscribers(&self, channel: &[u8]) -> usize {
-        self.0.read().channels.get(channel).map_or(0, Subscribers::len)
+        self.channels.read(channel, <[_]>::len)
+    }
+
+    /// The inbox of each subscriber, by its client's id.
+    pub fn inboxes(&self) -> BTreeMap<u64, Arc<Inbox>> {
+        self.inboxes.lock().clone()
+    }
+
+    pub(super) fn open_inbox(&self, client: Arc<Client>, form: Form, limit: usize) -> Arc<Inbox> {
+        let (memory, lazy_free) = (Arc::clone(&self.memory), self.lazy_free.clone());
+        let inbox = Arc::new(Inbox::new(client, form, limit, memory, lazy_free));
+        let earlier = self.inboxes.lock().insert(inbox.client.id, Arc::clone(&inbox));
+        assert!(earlier.is_none(), "a client has one open inbox");
+        inbox
+    }
+
+    pub(super) fn close_inbox(&self, inbox: &Inbox) {
+        self.inboxes.lock().remove(&inbox.client.id);
+        inbox.close();
     }
 
     pub(super) fn add(&self, kind: Kind, name: &Arc<[u8]>, inbox: &Arc<Inbox>) {
-        self.change(kind, name, |topics| {
-            topics.entry(Arc::clone(name)).or_default().insert(inbox.client.id, Arc::clone(inbox));
-        });
+        match kind {
+            Kind::Channel => self.channels.add(name, inbox),
+            Kind::Pattern => self.patterns.add(name, inbox),
+        }
     }
 
     /// Once this returns, the subscription brings no more messages.
-    pub(super) fn remove(&self, kind: Kind, name: &[u8], inbox: &Inbox) {
-        self.change(kind, name, |topics| {
-            let Some(subscribers) = topics.get_mut(name) else { return };
-            subscribers.remove(&inbox.client.id);
-            if subscribers.is_empty() {
-                topics.remove(name);
-                shrink_if_sparse(topics);
-            }
-        });
-    }
-
-    /// Changes the table that a name belongs in, and leaves no empty one behind.
-    fn change(&self, kind: Kind, name: &[u8], change: impl FnOnce(&mut Topics)) {
-        let tables = &mut *self.0.write();
-        if kind == Kind::Channel {
-            return change(&mut tables.channels);
+    pub(super) fn remove(&self, kind: Kind, name: &[u8], inbox: &Arc<Inbox>) {
+        match kind {
+            Kind::Channel => self.channels.remove(name, inbox),
+            Kind::Pattern => self.patterns.remove(name, inbox),
         }
-        let prefix = Pattern::new(name).prefix;
-        let by_prefix = tables.patterns.entry(prefix.len()).or_default();
-        let topics = by_prefix.entry(prefix.clone()).or_default();
-        tables.pattern_count -= topics.len();
-        change(topics);
-        tables.pattern_count += topics.len();
-        if topics.is_empty() {
-            by_prefix.remove(&prefix);
-            shrink_if_sparse(by_prefix);
-        }
-        if by_prefix.is_empty() {
-            tables.patterns.remove(&prefix.len());
-        }
-    }
-}
-
-fn shrink_if_sparse<K: Eq + std::hash::Hash, V>(map: &mut HashMap<K, V, RandomState>) {
-    if map.capacity() > 64.max(8 * map.len()) {
-        map.shrink_to(2 * map.len());
     }
 }

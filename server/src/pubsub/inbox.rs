@@ -1,122 +1,189 @@
 //! The messages that wait for one subscriber's connection to send them.
+//!
+//! Copying a short message is faster than sharing it, so a subscriber that keeps up gets copies. One
+//! that has fallen behind shares each message with the others.
 
 use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::Mutex;
-use skipkv_protocol::{Dialect, Form, ReplyWriter};
+use parking_lot::{Mutex, MutexGuard};
+use skipkv_engine::{LazyFree, WORKER_KEYS};
+use skipkv_protocol::{Dialect, Form};
 
+use super::message::{Envelope, MessageChunk};
+use crate::client_memory::ClientMemory;
 use crate::clients::{Client, Ending};
 use crate::config::size_text;
 
-/// A longer message is shared between inboxes, and a shorter one is copied.
-const LONGEST_COPIED: usize = 2 << 10;
-const CHUNK: usize = 64 << 10;
+/// A longer message is always shared.
+pub(super) const LONGEST_COPIED: usize = 2 << 10;
+/// A subscriber has fallen behind once this many bytes wait for it.
+const MOST_COPIED: usize = 512 << 10;
+/// The most bytes that the tail holds, and about the most that are taken under one hold of the lock.
+const CHUNK_BYTES: usize = 64 << 10;
 /// The most that an empty inbox keeps for its next messages.
 const WORTH_KEEPING: usize = 8 << 10;
-
-/// A message, encoded once for each dialect that a subscriber speaks.
-pub(super) struct Message<'a> {
-    words: &'a [&'a [u8]],
-    encoded: [Option<Arc<Vec<u8>>>; 3],
-}
-
-impl<'a> Message<'a> {
-    pub fn new(words: &'a [&'a [u8]]) -> Self {
-        Message { words, encoded: Default::default() }
-    }
-
-    fn encode(&mut self, dialect: Dialect) -> &Arc<Vec<u8>> {
-        const FRAMING: usize = 16;
-        self.encoded[dialect as usize].get_or_insert_with(|| {
-            let size = self.words.iter().map(|word| word.len() + FRAMING).sum();
-            let mut bytes = Vec::with_capacity(size);
-            let mut writer = ReplyWriter::new(&mut bytes, dialect);
-            writer.push(self.words.len());
-            self.words.iter().for_each(|word| writer.bulk(word));
-            Arc::new(bytes)
-        })
-    }
-}
+/// What a place in the queue of chunks takes, with the queue's spare capacity.
+const BYTES_PER_PLACE: usize = 16;
 
 pub struct Inbox {
-    pub(super) client: Arc<Client>,
+    pub client: Arc<Client>,
     /// The form of the request that subscribed.
     form: Form,
-    /// The most bytes that may wait.
+    /// The most bytes that may wait: `--max-backlog`.
     limit: usize,
-    queue: Mutex<Queue>,
+    memory: Arc<ClientMemory>,
+    lazy_free: LazyFree,
+    backlog: Mutex<Backlog>,
 }
 
-/// Whole messages, oldest first: the chunks and then the tail.
+/// Messages in the order of their arrival: first the chunks and then the tail.
 #[derive(Default)]
-struct Queue {
-    chunks: VecDeque<Arc<Vec<u8>>>,
+struct Backlog {
+    chunks: VecDeque<Arc<MessageChunk>>,
+    /// How much of the first chunk has been taken.
+    taken: usize,
+    /// Copies of whole messages.
     tail: Vec<u8>,
+    /// The bytes of the chunks and the tail that have not been taken.
     bytes: usize,
-    /// A message has been dropped, so no later one may be sent.
-    has_overflowed: bool,
+    /// What has been taken so far ends inside a message.
+    is_mid_message: bool,
+    /// A message may have been dropped, so no later one may be sent.
+    is_closed: bool,
+}
+
+/// When an inbox copies a message.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Copying {
+    /// All the copies together take less than shared chunks would.
+    Always,
+    UnlessBehind,
+    Never,
 }
 
 impl Inbox {
-    pub(super) fn new(client: Arc<Client>, form: Form, limit: usize) -> Inbox {
-        Inbox { client, form, limit, queue: Mutex::default() }
+    pub(super) fn new(
+        client: Arc<Client>,
+        form: Form,
+        limit: usize,
+        memory: Arc<ClientMemory>,
+        lazy_free: LazyFree,
+    ) -> Inbox {
+        Inbox { client, form, limit, memory, lazy_free, backlog: Mutex::default() }
+    }
+
+    pub(super) fn dialect(&self) -> Dialect {
+        self.client.dialect(self.form)
     }
 
     /// Adds a message and wakes the connection. Past the limit, it closes the connection instead.
-    pub(super) fn deliver(&self, message: &mut Message) {
-        let encoded = message.encode(self.client.dialect(self.form));
-        let mut queue = self.queue.lock();
-        let was_empty = queue.bytes == 0;
-        if queue.has_overflowed {
-            return;
+    ///
+    /// It says by how much the inbox has grown. The caller counts that, once for all its inboxes.
+    pub(super) fn deliver(&self, envelope: &mut Envelope, copying: Copying) -> isize {
+        let mut backlog = self.backlog.lock();
+        if backlog.is_closed {
+            return 0;
         }
-        if !was_empty && queue.bytes + encoded.len() > self.limit {
-            let unsent =
-                mem::replace(&mut *queue, Queue { has_overflowed: true, ..Queue::default() });
-            drop((queue, unsent));
+        let was_empty = backlog.bytes == 0;
+        let room = self.limit.saturating_sub(envelope.size());
+        if backlog.bytes > room && backlog.bytes_behind() > room {
+            self.close_locked(backlog, true);
             let (addr, limit) = (&self.client.addr, size_text(self.limit));
             tracing::warn!("closing {addr}: over {limit} of messages wait for it (--max-backlog)");
-            return self.client.end(Ending::Now);
+            return 0;
         }
-        queue.push(encoded);
-        drop(queue);
+        let before = backlog.own_bytes();
+        let is_behind = backlog.bytes > MOST_COPIED;
+        if copying == Copying::Always || copying == Copying::UnlessBehind && !is_behind {
+            backlog.push_copy(envelope.whole(self.dialect()), &self.memory);
+        } else {
+            backlog.push_shared(envelope.chunks(self.dialect()), &self.memory);
+        }
+        let growth = backlog.own_bytes() - before;
+        drop(backlog);
         if was_empty {
             self.client.wake();
         }
+        growth
     }
 
     /// The bytes that wait. The connection is woken only when this rises from zero.
     pub fn waiting(&self) -> usize {
-        self.queue.lock().bytes
+        self.backlog.lock().bytes
     }
 
-    /// Moves messages to `output` until it has moved `enough` bytes, and says how many it moved.
+    /// Roughly the memory that the messages would take if no other inbox shared them. A large message
+    /// that is being sent counts only `with_first`.
+    pub fn footprint(&self, with_first: bool) -> usize {
+        let backlog = self.backlog.lock();
+        let bytes = if with_first { backlog.bytes + backlog.taken } else { backlog.bytes_behind() };
+        bytes + backlog.chunks.len() * (BYTES_PER_PLACE + MessageChunk::OVERHEAD)
+    }
+
+    /// Moves about `enough` bytes to `output`, and says how many it moved. It may stop inside a
+    /// message, but not if `enough` is what was [`waiting`](Self::waiting).
     pub fn take(&self, output: &mut Vec<u8>, enough: usize) -> usize {
-        let start = output.len();
-        while output.len() - start < enough {
-            let mut queue = self.queue.lock();
-            let Some(chunk) = queue.chunks.pop_front() else {
-                output.append(&mut queue.tail);
-                queue.bytes = 0;
-                if queue.tail.capacity() > WORTH_KEEPING {
-                    queue.tail = Vec::new();
-                }
-                break;
-            };
-            queue.bytes -= chunk.len();
-            // Publishers need not wait for a long copy.
-            drop(queue);
-            output.extend_from_slice(&chunk);
-        }
-        output.len() - start
+        self.take_while(output, enough, |backlog| backlog.bytes > 0)
+    }
+
+    /// As [`take`](Self::take), but it only goes on with a message that has been begun.
+    pub fn take_rest_of_message(&self, output: &mut Vec<u8>, enough: usize) -> usize {
+        self.take_while(output, enough, |backlog| backlog.is_mid_message)
     }
 
     /// Moves all the messages that have arrived so far to `output`.
     pub fn take_all(&self, output: &mut Vec<u8>) {
         self.take(output, self.waiting());
+    }
+
+    fn take_while(&self, output: &mut Vec<u8>, enough: usize, more: fn(&Backlog) -> bool) -> usize {
+        let (start, mut growth) = (output.len(), 0);
+        let mut goes_on = true;
+        while goes_on && output.len() - start < enough {
+            // Publishers need not wait for a long copy, so the lock is taken again for each part.
+            let end = (start + enough).min(output.len() + CHUNK_BYTES);
+            let mut backlog = self.backlog.lock();
+            growth -= backlog.own_bytes();
+            while more(&backlog) && output.len() < end {
+                backlog.take_next(output, end - output.len());
+            }
+            growth += backlog.own_bytes();
+            goes_on = more(&backlog);
+        }
+        if growth != 0 {
+            self.memory.count_messages(growth);
+        }
+        output.len() - start
+    }
+
+    /// Ends the connection, and frees its messages on this thread.
+    pub fn evict(&self) {
+        self.client.end(Ending::Now);
+        drop(self.discard(self.backlog.lock()));
+    }
+
+    /// Drops the messages that wait, and all later ones.
+    pub(super) fn close(&self) {
+        self.close_locked(self.backlog.lock(), false);
+    }
+
+    fn close_locked(&self, backlog: MutexGuard<Backlog>, ends_client: bool) {
+        // The connection must learn of its end before it can find a message cut short.
+        if ends_client {
+            self.client.end(Ending::Now);
+        }
+        let unsent = self.discard(backlog);
+        if unsent.chunks.len() > WORKER_KEYS {
+            self.lazy_free.free(unsent);
+        }
+    }
+
+    fn discard(&self, mut backlog: MutexGuard<Backlog>) -> Backlog {
+        self.memory.count_messages(-backlog.own_bytes());
+        mem::replace(&mut backlog, Backlog { is_closed: true, ..Backlog::default() })
     }
 
     pub(super) fn show_counts(&self, counts: [usize; 2]) {
@@ -126,18 +193,68 @@ impl Inbox {
     }
 }
 
-impl Queue {
-    fn push(&mut self, encoded: &Arc<Vec<u8>>) {
-        let is_shared = encoded.len() > LONGEST_COPIED;
-        if !self.tail.is_empty() && (is_shared || self.tail.len() + encoded.len() > CHUNK) {
-            self.chunks.push_back(Arc::new(self.tail.to_vec()));
+impl Backlog {
+    /// The memory that no chunk counts.
+    fn own_bytes(&self) -> isize {
+        (self.tail.len() + self.chunks.len() * BYTES_PER_PLACE) as isize
+    }
+
+    /// The bytes that wait, without a large message at the front. However large one message is, it
+    /// does not show that the subscriber is slow.
+    fn bytes_behind(&self) -> usize {
+        let untaken = self.chunks.iter().zip([self.taken, 0]);
+        let mut lens = untaken.map(|(chunk, taken)| (chunk.bytes.len(), taken));
+        let large = lens.find(|&(len, _)| len > CHUNK_BYTES);
+        self.bytes - large.map_or(0, |(len, taken)| len - taken)
+    }
+
+    fn push_copy(&mut self, message: &[u8], memory: &Arc<ClientMemory>) {
+        if self.tail.len() + message.len() > CHUNK_BYTES {
+            self.seal_tail(memory);
+        }
+        self.tail.extend_from_slice(message);
+        self.bytes += message.len();
+    }
+
+    fn push_shared(&mut self, chunks: [Arc<MessageChunk>; 2], memory: &Arc<ClientMemory>) {
+        self.seal_tail(memory);
+        for chunk in chunks {
+            self.bytes += chunk.bytes.len();
+            self.chunks.push_back(chunk);
+        }
+    }
+
+    fn seal_tail(&mut self, memory: &Arc<ClientMemory>) {
+        if !self.tail.is_empty() {
+            self.chunks.push_back(MessageChunk::new(self.tail.clone(), true, memory));
             self.tail.clear();
         }
-        if is_shared {
-            self.chunks.push_back(Arc::clone(encoded));
+    }
+
+    /// Moves the first chunk, or `most` bytes of it if it is large, or else the whole tail.
+    fn take_next(&mut self, output: &mut Vec<u8>, most: usize) {
+        if let Some(chunk) = self.chunks.front() {
+            let rest = &chunk.bytes[self.taken..];
+            let len = if rest.len() > CHUNK_BYTES { most } else { rest.len() };
+            output.extend_from_slice(&rest[..len]);
+            self.is_mid_message = len < rest.len() || !chunk.ends_message;
+            self.bytes -= len;
+            self.taken += len;
+            if len == rest.len() {
+                self.chunks.pop_front();
+                self.taken = 0;
+            }
         } else {
-            self.tail.extend_from_slice(encoded);
+            assert!(!self.is_mid_message, "a head is followed by its body");
+            assert_eq!(self.bytes, self.tail.len(), "the count is that of the chunks and the tail");
+            output.append(&mut self.tail);
+            self.bytes = 0;
         }
-        self.bytes += encoded.len();
+        if self.bytes == 0 && self.tail.capacity() > WORTH_KEEPING {
+            self.tail = Vec::new();
+        }
+        if self.bytes == 0 && self.chunks.capacity() * BYTES_PER_PLACE > WORTH_KEEPING {
+            self.chunks = VecDeque::new();
+        }
     }
 }

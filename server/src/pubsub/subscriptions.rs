@@ -1,6 +1,7 @@
 //! What one connection has subscribed to. Dropping it ends all its subscriptions.
 
 use std::collections::BTreeSet;
+use std::mem::take;
 use std::sync::Arc;
 
 use skipkv_protocol::Form;
@@ -9,18 +10,23 @@ use super::hub::{Hub, Kind};
 use super::inbox::Inbox;
 use crate::clients::Client;
 
+/// Subscriptions of up to this many bytes, or about a thousand short ones, are quick to end.
+const QUICK_TO_END: usize = 256 << 10;
+
+/// The channels and the patterns.
+type Names = [BTreeSet<Arc<[u8]>>; 2];
+
 pub struct Subscriptions {
     hub: Arc<Hub>,
     inbox: Arc<Inbox>,
-    /// The channels and the patterns.
-    names: [BTreeSet<Arc<[u8]>>; 2],
+    names: Names,
     bytes: usize,
 }
 
 impl Subscriptions {
     /// The client is closed if more than `backlog` bytes of messages wait for it.
     pub fn new(hub: Arc<Hub>, client: Arc<Client>, form: Form, backlog: usize) -> Subscriptions {
-        let inbox = Arc::new(Inbox::new(client, form, backlog));
+        let inbox = hub.open_inbox(client, form, backlog);
         Subscriptions { hub, inbox, names: Default::default(), bytes: 0 }
     }
 
@@ -39,10 +45,11 @@ impl Subscriptions {
 
     /// Roughly the memory that a subscription takes.
     pub fn cost(name: &[u8]) -> usize {
-        2 * name.len() + 384
+        3 * name.len() + 160
     }
 
-    /// Roughly the memory that they all take.
+    /// Roughly the memory that all the subscriptions take.
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -64,6 +71,26 @@ impl Subscriptions {
         }
     }
 
+    /// Whether ending them all is too much work for a worker.
+    pub fn is_slow_to_end(&self) -> bool {
+        self.bytes > QUICK_TO_END
+    }
+
+    /// Ends them all on this thread, however long that takes. Dropping leaves a long job to another.
+    pub fn clear(&mut self) {
+        drop(self.depart(0));
+    }
+
+    /// Gives up all the names, of which `bytes` count as client memory until they are dropped.
+    fn depart(&mut self, bytes: isize) -> Departure {
+        self.bytes = 0;
+        self.hub.memory.count(bytes);
+        let (hub, inbox) = (Arc::clone(&self.hub), Arc::clone(&self.inbox));
+        let departure = Departure { hub, inbox, names: take(&mut self.names), bytes };
+        self.show_counts();
+        departure
+    }
+
     fn show_counts(&self) {
         self.inbox.show_counts(self.names.each_ref().map(BTreeSet::len));
     }
@@ -71,9 +98,32 @@ impl Subscriptions {
 
 impl Drop for Subscriptions {
     fn drop(&mut self) {
-        for kind in [Kind::Channel, Kind::Pattern] {
-            self.names(kind).iter().for_each(|name| self.hub.remove(kind, name, &self.inbox));
+        self.hub.close_inbox(&self.inbox);
+        if self.is_slow_to_end() {
+            let departure = self.depart(self.bytes as isize);
+            self.hub.lazy_free.free(departure);
+        } else {
+            self.clear();
         }
-        self.inbox.show_counts([0, 0]);
+    }
+}
+
+/// Subscriptions that their connection has given up. Dropping this takes them out of the hub.
+struct Departure {
+    hub: Arc<Hub>,
+    inbox: Arc<Inbox>,
+    names: Names,
+    /// The client memory that is released with them.
+    bytes: isize,
+}
+
+impl Drop for Departure {
+    fn drop(&mut self) {
+        for kind in [Kind::Channel, Kind::Pattern] {
+            for name in take(&mut self.names[kind as usize]) {
+                self.hub.remove(kind, &name, &self.inbox);
+            }
+        }
+        self.hub.memory.count(-self.bytes);
     }
 }

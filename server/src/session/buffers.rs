@@ -6,8 +6,11 @@ use skipkv_engine::Scratch;
 
 use super::batch::Batch;
 use super::held::Held;
+use crate::client_memory::ALLOWANCE;
 
+/// Each read has room for at least this much.
 const LEAST_READ: usize = 16 << 10;
+/// A larger buffer is freed, and not kept for another connection.
 const WORTH_KEEPING: usize = 256 << 10;
 
 #[derive(Default)]
@@ -79,7 +82,25 @@ impl Buffers {
         &mut self.input
     }
 
-    /// The bytes that they take. The input counts as large as a read will make it.
+    /// Whether they hold no more than a batch of small requests needs.
+    #[inline]
+    pub fn is_small(&self) -> bool {
+        self.input.len() + self.output.len() <= ALLOWANCE && self.is_worth_keeping()
+    }
+
+    /// The memory that they take now.
+    pub fn allocated(&self) -> usize {
+        self.input.capacity() + self.output.capacity() + self.batch.capacity()
+    }
+
+    /// Frees the part of the output's buffer that earlier, larger replies have left unused.
+    pub fn shrink_output(&mut self) {
+        if self.output.capacity() > ALLOWANCE.max(4 * self.output.len()) {
+            self.output.shrink_to_fit();
+        }
+    }
+
+    /// The memory that they will take once they have been read into.
     pub fn capacity(&self) -> usize {
         self.input.capacity().max(LEAST_READ) + self.output.capacity() + self.batch.capacity()
     }

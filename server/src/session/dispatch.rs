@@ -103,6 +103,12 @@ impl Dispatcher {
     }
 
     fn reset(&mut self, cx: &mut Context) -> Outcome {
+        if let Some(subscriptions) = &mut cx.state.subscriptions {
+            if subscriptions.is_slow_to_end() {
+                cx.access.require_blocking()?;
+            }
+            subscriptions.clear();
+        }
         (*self, *cx.state) = (Dispatcher::default(), ClientState::new(cx.shared));
         cx.select(0);
         cx.client.resp3.store(false, Relaxed);

@@ -9,12 +9,12 @@ mod batch;
 mod buffers;
 mod dispatch;
 mod follower;
+mod footprint;
 mod held;
 mod intake;
 mod prefetch;
 mod transaction;
 
-use std::cell::Cell;
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -29,6 +29,7 @@ use self::batch::{AfterRefusal, Refusal};
 pub use self::buffers::Buffers;
 use self::dispatch::Dispatcher;
 use self::follower::Decision;
+pub use self::footprint::{Footprint, Holdings, Room};
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
 pub use self::prefetch::{Prefetcher, Ticket};
 use crate::clients::Client;
@@ -52,8 +53,7 @@ pub struct Session {
     blocker: Option<Arc<Lock>>,
     /// How often that request has waited.
     waits: u8,
-    /// How large the keyspace has been told that its buffers are.
-    buffer_bytes: Cell<usize>,
+    pub footprint: Footprint,
 }
 
 /// One spell of answering.
@@ -94,7 +94,7 @@ impl Turn {
 impl Session {
     pub fn new(shared: Arc<Shared>, client: Arc<Client>) -> Box<Session> {
         let (state, (parser, dispatcher)) = (ClientState::new(&shared), Default::default());
-        let (blocker, buffer_bytes) = Default::default();
+        let (blocker, footprint) = Default::default();
         Box::new(Session {
             shared,
             client,
@@ -103,7 +103,7 @@ impl Session {
             dispatcher,
             blocker,
             waits: 0,
-            buffer_bytes,
+            footprint,
         })
     }
 
@@ -122,14 +122,13 @@ impl Session {
         self.state.subscriptions.as_ref().map(|subscriptions| subscriptions.inbox())
     }
 
-    /// Tells the keyspace of the buffers that the connection holds, if they are large.
+    /// What the connection holds beside its buffers.
     #[inline]
-    pub fn count_buffers(&self, held: Option<&Buffers>) {
-        let bytes = held.filter(|buffers| !buffers.is_worth_keeping()).map_or(0, Buffers::capacity);
-        let before = self.buffer_bytes.replace(bytes);
-        if bytes != before {
-            self.shared.keyspace.count_buffers(bytes as isize - before as isize);
-        }
+    pub fn holdings(&self) -> Holdings {
+        let transaction = &self.dispatcher.transaction;
+        let subscriptions = self.state.subscriptions.as_ref().map_or(0, |held| held.bytes());
+        let lasting = transaction.watched_bytes() + subscriptions;
+        Holdings { queued: transaction.queued_bytes(), lasting, ..Holdings::default() }
     }
 
     /// Parses the next batch, and queues its keys to be located with those of other connections.
@@ -364,7 +363,8 @@ fn note_time(shared: &Shared, client: &Client, request: &Request, clock: &mut In
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.count_buffers(None);
+        self.footprint.count(&self.shared, &self.client, Holdings::default());
+        self.footprint.leave_line(&self.shared.client_memory);
         (self.state.subscriptions, self.state.blocked) = (None, None);
         self.shared.clients.remove(&self.client);
     }

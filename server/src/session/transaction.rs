@@ -45,6 +45,18 @@ impl Transaction {
         self.queue.is_some()
     }
 
+    /// Roughly the memory that the queued commands take.
+    #[inline]
+    pub fn queued_bytes(&self) -> usize {
+        self.queue.as_ref().map_or(0, |queue| queue.bytes() + queue.batch.keys.bytes.len())
+    }
+
+    /// Roughly the memory that the watched keys take.
+    #[inline]
+    pub fn watched_bytes(&self) -> usize {
+        self.watch.as_deref().map_or(0, Watch::bytes)
+    }
+
     /// Makes `EXEC` fail, if commands are being queued. Nothing more is kept.
     pub fn doom(&mut self) {
         self.queue

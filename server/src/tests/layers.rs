@@ -4,9 +4,20 @@ use std::fs;
 use std::path::Path;
 
 /// Lowest first.
-const LAYERS: [&str; 12] = [
-    "observe", "config", "clients", "pattern", "pubsub", "script", "cluster", "sentinel", "exec",
-    "commands", "session", "net",
+const LAYERS: [&str; 13] = [
+    "observe",
+    "config",
+    "clients",
+    "client_memory",
+    "pattern",
+    "pubsub",
+    "script",
+    "cluster",
+    "sentinel",
+    "exec",
+    "commands",
+    "session",
+    "net",
 ];
 
 fn sources(path: &Path, all: &mut Vec<(String, String)>) {

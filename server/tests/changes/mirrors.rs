@@ -120,7 +120,7 @@ impl Follower {
     }
 
     /// Once the writers have stopped, the mirror becomes equal to the range. Reading everything
-    /// again in one piece gives the same changes.
+    /// again in the largest pages gives the same changes.
     fn finish(&mut self, client: &mut Connection) {
         client.run(&format!("SELECT {}", self.db));
         eventually(|| {
@@ -134,7 +134,13 @@ impl Follower {
             is_settled && self.mirror.is_some()
         });
         let (mirror, first, seen) = self.mirror.as_ref().unwrap();
-        let again = client.page(&mirror.request(first, 1 << 30)).changes;
+        let (mut again, mut cursor) = (Vec::new(), first.clone());
+        while again.len() < seen.len() {
+            let page = client.page(&mirror.request(&cursor, 1 << 30));
+            assert_ne!(page.changes, [], "after change {} of {}", again.len(), self.listing);
+            again.extend(page.changes);
+            cursor = page.cursor;
+        }
         for (at, change) in seen.iter().enumerate() {
             assert_eq!(again.get(at), Some(change), "change {at} of {}", self.listing);
         }

@@ -109,7 +109,11 @@ fn the_first_cursor_misses_no_write_that_is_under_way() {
             beside(addr, together, || beside(addr, |client| client.run(SCRIPT), first_cursor))
         });
 
-        let page = db.page(&format!("CHANGES - + AFTER {cursor} WITHVALUES LIMIT 1000000000"));
+        let mut page = db.since(&cursor).unwrap();
+        while let Some(more) = db.since(&page.cursor).filter(|more| !more.changes.is_empty()) {
+            page.changes.extend(more.changes);
+            page.cursor = more.cursor;
+        }
         // Each counter's value at the cursor, going by the feed.
         let starts = KEYS.map(|key| {
             let of_key = |change: &&Change| change.fields[0].bytes() == key.as_bytes();

@@ -218,6 +218,29 @@ fn the_largest_reply_size_ends_a_reply_between_revisions() {
 }
 
 #[test]
+fn a_reply_ends_with_the_revision_that_brings_it_to_a_megabyte() {
+    let (_server, mut db) = serve(&[]);
+    let (start, value) = (db.cursor(), "v".repeat(150_000));
+    for _ in 0..9 {
+        db.ask_words(&["MSET", "k:a", &value, "k:b", &value]);
+    }
+    for command in ["CHANGES - +", "PREFIXCHANGES k:"] {
+        let mut cursor = start.clone();
+        let sizes = [(); 4].map(|()| {
+            let page = db.page(&format!("{command} AFTER {cursor} LIMIT 9999 WITHVALUES"));
+            cursor = page.cursor;
+            page.changes.len()
+        });
+        assert_eq!(sizes, [8, 8, 2, 0]);
+    }
+    // In a transaction, each command has a megabyte of its own.
+    let request = format!("CHANGES - + AFTER {start} WITHVALUES");
+    let replies = db.ask_all(["MULTI", &request, &request, "EXEC"]);
+    let sizes = replies[3].items().iter().map(|reply| Page::of(reply).changes.len());
+    assert_eq!(Vec::from_iter(sizes), [8, 8]);
+}
+
+#[test]
 fn bad_arguments_are_refused() {
     let (_server, mut db) = serve(&[]);
     db.check(

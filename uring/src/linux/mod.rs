@@ -5,9 +5,11 @@
 
 mod buffers;
 mod driver;
+mod queue;
 mod ring;
 mod socket;
 mod wakeup;
 
+pub use queue::unsent_bytes;
 pub use ring::Ring;
 pub use socket::Socket;

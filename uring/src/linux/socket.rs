@@ -62,6 +62,11 @@ impl Socket {
         use_fd(self.driver.borrow_mut().slot(self.key).fd())
     }
 
+    /// The memory that holds what the ring has received and nobody has read.
+    pub fn buffered_bytes(&self) -> usize {
+        self.driver.borrow_mut().slot(self.key).inbox.capacity()
+    }
+
     fn poll_input(&self, cx: &mut Context, buf: &mut ReadBuf) -> Poll<io::Result<()>> {
         let driver = &mut *self.driver.borrow_mut();
         let slot = driver.slot(self.key);

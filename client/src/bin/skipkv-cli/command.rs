@@ -14,6 +14,9 @@ use crate::{eval, subscribe};
 pub fn words(args: &Args) -> Result<Vec<Vec<u8>>, Failure> {
     let given = args.words.iter().map(|word| word.as_encoded_bytes().into()).collect();
     let mut words = match (&args.action, &args.eval) {
+        (Some(Action::Stats(stats)), _) if stats.sloppy.is_some() => {
+            vec!["stats".into(), "sloppy".into()]
+        }
         (Some(Action::Stats(_)), _) => vec!["stats".into()],
         (_, Some(file)) => eval::command(file, given)?,
         (_, None) => given,

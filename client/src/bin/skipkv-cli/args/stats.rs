@@ -7,6 +7,11 @@ use super::seconds::parse_seconds;
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct StatsArgs {
+    /// Read the sloppy counters' shared totals, which lag by up to the server's --stats-threshold
+    #[arg(value_name = "SLOPPY", value_parser = ["sloppy"], ignore_case = true)]
+    #[arg(hide_possible_values = true, conflicts_with = "watch")]
+    pub sloppy: Option<String>,
+
     /// Print a row of figures and rates at each interval, until interrupted
     #[arg(long)]
     pub watch: bool,
@@ -23,6 +28,7 @@ pub struct StatsArgs {
 
 impl StatsArgs {
     pub fn every(interval: Option<Duration>, count: Option<u64>) -> Self {
-        Self { watch: true, interval: interval.unwrap_or(Duration::from_secs(1)), count }
+        let interval = interval.unwrap_or(Duration::from_secs(1));
+        Self { sloppy: None, watch: true, interval, count }
     }
 }

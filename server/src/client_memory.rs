@@ -1,0 +1,179 @@
+//! The one total for all that waits for clients or from them: `--max-client-memory`.
+//!
+//! It counts requests that have not run, replies and messages that have not been sent, queued
+//! transactions, watched keys and subscriptions. `session/footprint` and `pubsub` do the counting, and
+//! `net/evictor` closes clients.
+//!
+//! Invariants:
+//! 1. While the total is over the limit, a connection's requests or replies grow past [`ALLOWANCE`] only
+//!    if it is first in line. That one is exempt, or half-sent requests would wait for each other for ever.
+//! 2. The totals are sloppy counters, so counting writes to shared memory only once in many kilobytes.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+
+use parking_lot::Mutex;
+use skipkv_collections::counter::SloppyCounter;
+use skipkv_engine::WORKER_BYTES;
+
+use crate::clients::Client;
+
+/// A request or a reply of up to this size never waits for room.
+pub const ALLOWANCE: usize = 64 << 10;
+
+pub struct ClientMemory {
+    limit: AtomicUsize,
+    used: SloppyCounter,
+    /// The part of `used` that published messages take.
+    messages: SloppyCounter,
+    /// The connections that have asked for room, by their turns.
+    line: Mutex<BTreeMap<u64, Arc<Client>>>,
+    /// A connection outside the line has stopped reading, and must be woken when there is room.
+    has_paused: AtomicBool,
+    evictor: OnceLock<Thread>,
+    evictions: AtomicU64,
+}
+
+impl ClientMemory {
+    pub const NO_LIMIT: usize = usize::MAX;
+
+    pub fn new(limit: usize) -> ClientMemory {
+        let threshold = (limit / 256).clamp(ALLOWANCE, 1 << 20) as u64;
+        ClientMemory {
+            limit: AtomicUsize::new(limit),
+            used: SloppyCounter::new(threshold),
+            messages: SloppyCounter::new(threshold),
+            line: Mutex::default(),
+            has_paused: AtomicBool::new(false),
+            evictor: OnceLock::new(),
+            evictions: AtomicU64::new(0),
+        }
+    }
+
+    #[inline]
+    pub fn limit(&self) -> usize {
+        self.limit.load(Relaxed)
+    }
+
+    /// The limit as Redis shows one, with 0 for none.
+    pub fn limit_or_zero(&self) -> u64 {
+        if self.limit() == Self::NO_LIMIT { 0 } else { self.limit() as u64 }
+    }
+
+    pub fn set_limit(&self, limit: usize) {
+        self.limit.store(limit, Relaxed);
+        self.wake_evictor();
+    }
+
+    pub fn used(&self) -> usize {
+        at_least_zero(self.used.exact())
+    }
+
+    pub fn message_bytes(&self) -> usize {
+        at_least_zero(self.messages.exact())
+    }
+
+    /// Whether messages take so little that each subscriber may have its own copy of a short one.
+    #[inline]
+    pub fn has_room_for_copies(&self) -> bool {
+        at_least_zero(self.messages.approximate()) < self.limit() / 16
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.may_be_full() && self.used() > self.limit()
+    }
+
+    /// A larger reply is left to the blocking pool, where it waits for room if it must.
+    #[inline]
+    pub fn largest_worker_reply(&self) -> usize {
+        if self.is_full() { ALLOWANCE } else { WORKER_BYTES }
+    }
+
+    #[inline]
+    fn may_be_full(&self) -> bool {
+        at_least_zero(self.used.approximate()) > self.limit()
+    }
+
+    /// Adds to the total, or takes from it. Passing the limit wakes the evictor.
+    pub fn count(&self, growth: isize) {
+        self.used.add(growth as i64);
+        if growth > 0 && self.may_be_full() {
+            self.wake_evictor();
+        }
+    }
+
+    /// [`count`](Self::count) for the memory of published messages.
+    pub fn count_messages(&self, growth: isize) {
+        self.messages.add(growth as i64);
+        self.count(growth);
+    }
+
+    /// Puts a client at the back of the line, and gives its turn.
+    pub fn join_line(&self, client: Arc<Client>) -> u64 {
+        let mut line = self.line.lock();
+        let turn = line.last_key_value().map_or(0, |(last, _)| last + 1);
+        line.insert(turn, client);
+        drop(line);
+        // The evictor is the one who wakes the line when there is room again.
+        self.wake_evictor();
+        turn
+    }
+
+    /// Gives up a turn, and wakes the client that becomes first by that.
+    pub fn leave_line(&self, turn: u64) {
+        let mut line = self.line.lock();
+        assert!(line.remove(&turn).is_some(), "a turn is given up once");
+        if let Some((_, next)) = line.first_key_value().filter(|&(&first, _)| first > turn) {
+            next.wake();
+        }
+    }
+
+    pub fn is_first_in_line(&self, turn: u64) -> bool {
+        self.line.lock().first_key_value().is_some_and(|(&first, _)| first == turn)
+    }
+
+    /// The clients in line, from the first to the last.
+    pub fn line(&self) -> Vec<Arc<Client>> {
+        self.line.lock().values().cloned().collect()
+    }
+
+    /// Asks the evictor to wake all that hold memory, once there is room again.
+    pub fn note_pause(&self) {
+        self.has_paused.store(true, Relaxed);
+        self.wake_evictor();
+    }
+
+    pub fn take_pause(&self) -> bool {
+        self.has_paused.swap(false, Relaxed)
+    }
+
+    /// Names the thread to unpark when the limit is passed.
+    pub fn set_evictor(&self, thread: Thread) {
+        assert!(self.evictor.set(thread).is_ok(), "a server has one evictor");
+        self.wake_evictor();
+    }
+
+    fn wake_evictor(&self) {
+        if let Some(thread) = self.evictor.get() {
+            thread.unpark();
+        }
+    }
+
+    /// How many clients have been closed because of the limit.
+    pub fn evictions(&self) -> u64 {
+        self.evictions.load(Relaxed)
+    }
+
+    pub fn count_eviction(&self) {
+        self.evictions.fetch_add(1, Relaxed);
+    }
+}
+
+/// One thread's release can be seen before another's matching addition.
+#[inline]
+fn at_least_zero(count: i64) -> usize {
+    count.max(0) as usize
+}

@@ -35,9 +35,12 @@ mod value;
 pub use skipkv_collections::record::{Edit, Loaded, Record, Saved, Value};
 
 pub use self::blocking::{Look, Place, Woken};
+pub use self::commit::batch::RevisionBatch;
 pub use self::commit::chunked::ChunkedBytes;
 pub use self::commit::journal::Journal;
+pub use self::commit::pipeline::{Pipeline, SnapshotCut};
 pub use self::commit::undo::{Undo, UndoLog};
+pub use self::commit::watermark::{Span, Watermark};
 pub use self::feed::{Compacted, Cursor, Feed, KeptTicket, Progress, Run, SavedHistory, Ticket};
 pub use self::key::Db;
 pub use self::key::interval::{Interval, Intervals};

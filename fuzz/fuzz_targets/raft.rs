@@ -92,9 +92,9 @@ fn take_request(input: &[u8]) {
 fn assemble(entries: &[Entry]) {
     let (mut assembler, mut position) = (Assembler::default(), Position::default());
     for entry in entries {
-        let Some(pieces) = assembler.add(entry, position.revision) else { continue };
+        let Some(chunks) = assembler.add(entry, position.revision) else { continue };
         assert!(assembler.is_empty());
-        if position.advance(&pieces.concat()).is_err() {
+        if position.advance(&chunks.concat()).is_err() {
             return;
         }
     }

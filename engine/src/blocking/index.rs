@@ -27,7 +27,7 @@ type Bit = (usize, u8);
 pub struct Index<V> {
     /// Ranges are added and removed only through the index.
     pub ranges: Tree<V>,
-    pub(super) filter: Arc<Filter>,
+    pub(crate) filter: Arc<Filter>,
     /// How often each of the filter's bits has been set.
     bit_counts: HashMap<Bit, usize, foldhash::fast::RandomState>,
 }

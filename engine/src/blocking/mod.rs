@@ -9,7 +9,7 @@ mod pops;
 mod tree;
 mod waiter;
 
-pub(crate) use self::index::Index;
+pub(crate) use self::index::{Filter, Index};
 pub use self::pops::{Look, Place};
 pub(crate) use self::pops::{MOST_PASSED, Pops};
 pub(crate) use self::tree::Range;

@@ -127,10 +127,6 @@ impl ChunkedBytes {
         }
     }
 
-    pub fn to_cow(&self) -> std::borrow::Cow<'_, [u8]> {
-        self.as_slice().map_or_else(|| self.to_vec().into(), Into::into)
-    }
-
     pub fn to_vec(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(self.len());
         self.copy_into(0..self.len(), &mut bytes);
@@ -138,7 +134,7 @@ impl ChunkedBytes {
     }
 
     /// The same effects, with an empty value in place of each shared one. They name the same keys.
-    pub fn without_shared_values(&self) -> Vec<u8> {
+    pub(super) fn without_shared_values(&self) -> Vec<u8> {
         let mut effects = Vec::new();
         for (_, part) in &self.parts {
             match part {

@@ -1,7 +1,7 @@
-//! The way back from revisions that the journal may yet lose.
+//! The way back from revisions that are not yet durable.
 
-use std::mem;
 use std::sync::Arc;
+use std::{mem, slice};
 
 use skipkv_collections::record::{self, Loaded, Record, Saved};
 
@@ -14,7 +14,7 @@ use crate::value::effect::{Cause, Effect, Op};
 /// More steps than this are not freed by a worker.
 pub(crate) const MANY_STEPS: usize = 1024;
 /// An old value up to this length is copied. That is cheaper than sharing its entry, which the
-/// journal's thread would then have to free.
+/// sink's thread would then have to free.
 const LONGEST_COPIED: usize = 256;
 
 /// A transaction's steps, oldest first.
@@ -46,14 +46,15 @@ impl Drop for Steps {
 }
 
 /// The way back from one revision.
+#[derive(Default)]
 pub struct Undo<'a> {
-    /// An effect that restores one key, which is still encoded.
+    /// An effect that restores one key, which is still encoded. It is empty if `shared` is set.
     copy: &'a [u8],
-    shared: Option<Shared>,
+    shared: Option<SharedSteps>,
 }
 
-/// Old states that are kept alive.
-enum Shared {
+/// Old states that are kept alive instead of being copied.
+enum SharedSteps {
     One(Step),
     Many(Arc<Steps>),
 }
@@ -83,68 +84,81 @@ impl OldState {
 
     #[inline]
     pub fn take(&mut self) -> Undo<'_> {
-        Undo { copy: &self.copy, shared: self.shared.take().map(Shared::One) }
+        Undo { copy: &self.copy, shared: self.shared.take().map(SharedSteps::One) }
     }
 }
 
 impl Undo<'_> {
     pub(crate) fn of_transaction(steps: Option<Arc<Steps>>) -> Self {
-        Undo { copy: &[], shared: steps.map(Shared::Many) }
+        Undo { copy: &[], shared: steps.map(SharedSteps::Many) }
     }
 }
 
-/// The ways back from a run of revisions.
+/// The undo records of some revisions, in any order. Each is kept with its revision's number.
 #[derive(Default)]
 pub struct UndoLog {
+    /// One effect for each of `copy_numbers`.
     copies: Vec<u8>,
-    /// Each with the length that `copies` had then.
-    shared: Vec<(usize, Shared)>,
+    copy_numbers: Vec<u64>,
+    shared: Vec<(u64, SharedSteps)>,
 }
 
 impl UndoLog {
-    #[inline]
-    pub fn push(&mut self, undo: Undo) {
-        self.copies.extend_from_slice(undo.copy);
+    #[inline(always)]
+    pub fn push(&mut self, number: u64, undo: Undo) {
         if let Some(shared) = undo.shared {
-            self.shared.push((self.copies.len(), shared));
+            self.shared.push((number, shared));
+        } else if !undo.copy.is_empty() {
+            self.copies.extend_from_slice(undo.copy);
+            self.copy_numbers.push(number);
         }
     }
 
-    pub fn prepend(&mut self, earlier: UndoLog) {
-        let (start, later) = (earlier.copies.len(), mem::replace(self, earlier));
-        self.copies.extend(later.copies);
-        self.shared.extend(later.shared.into_iter().map(|(at, shared)| (start + at, shared)));
+    /// Moves all of `other`'s records here.
+    pub fn append(&mut self, other: &mut UndoLog) {
+        if self.copy_numbers.is_empty() && self.shared.is_empty() {
+            mem::swap(self, other);
+        } else {
+            self.copies.append(&mut other.copies);
+            self.copy_numbers.append(&mut other.copy_numbers);
+            self.shared.append(&mut other.shared);
+        }
+        other.clear();
     }
 
-    /// Lets go of the old values, and of more room than is usually needed.
+    /// Releases the old values, and any more capacity than is usually needed.
     pub fn clear(&mut self) {
+        const KEPT_RECORDS: usize = 4 << 10;
         self.copies.clear();
-        self.copies.shrink_to(1 << 20);
+        self.copies.shrink_to(64 * KEPT_RECORDS);
+        self.copy_numbers.clear();
+        self.copy_numbers.shrink_to(KEPT_RECORDS);
         self.shared.clear();
-        self.shared.shrink_to(16 << 10);
+        self.shared.shrink_to(KEPT_RECORDS);
     }
 
-    /// Shows runs of steps, from the newest run back. Within a run the oldest step is first.
+    /// Shows each revision's steps, from the newest revision back. Its oldest step is first.
     pub(crate) fn visit_backwards(&self, mut visit: impl FnMut(&[Step])) {
-        let mut copies = &self.copies[..];
-        for (at, shared) in self.shared.iter().rev() {
-            visit(&restoring(&copies[*at..]));
-            copies = &copies[..*at];
-            match shared {
-                Shared::One(step) => visit(std::slice::from_ref(step)),
-                Shared::Many(many) => visit(&many.steps),
-            }
+        let copied: Vec<Step> = Effect::decode(&self.copies).map(restoring).collect();
+        assert_eq!(copied.len(), self.copy_numbers.len(), "each copy is one effect");
+        let copied = self.copy_numbers.iter().zip(copied.iter().map(slice::from_ref));
+        let shared = self.shared.iter().map(|(number, shared)| match shared {
+            SharedSteps::One(step) => (number, slice::from_ref(step)),
+            SharedSteps::Many(many) => (number, &many.steps[..]),
+        });
+        let mut revisions: Vec<_> = copied.chain(shared).collect();
+        revisions.sort_by_key(|&(&number, _)| number);
+        for (_, steps) in revisions.into_iter().rev() {
+            visit(steps);
         }
-        visit(&restoring(copies));
     }
 }
 
-fn restoring(copies: &[u8]) -> Vec<Step> {
-    let step = |Effect { db, op }| match op {
+fn restoring(Effect { db, op }: Effect) -> Step {
+    match op {
         Op::Set { key, value, expires } => {
             Step::Key(db, Loaded::new(record::entry(key, value, expires).view()).record().save())
         }
         _ => Step::Key(db, Saved::absent(op.key().expect("a copy is of one key"))),
-    };
-    Effect::decode(copies).map(step).collect()
+    }
 }

@@ -1,8 +1,8 @@
 //! A backup's bytes. It is a snapshot file that holds only its key order, its time and the live keys.
 
 use super::format::{FILE_HEADER_LEN, FIRST_GENERATION, FileId, Place, VERSION};
-use super::record::{Checkpoint, Record};
 use super::writer::Frame;
+use crate::commit::record::{Checkpoint, Record};
 use crate::key::order::KeyOrder;
 
 /// Gives a backup a frame at a time.

@@ -11,10 +11,10 @@ use super::format::Kind;
 use super::origin::{FileTime, refuse_unrelated_files, refuse_unrestored_data};
 use super::raft;
 use super::reader::Ending;
-use super::record::{Checkpoint, Record};
 use super::replay::{Contents, Findings};
 use super::restore::{Backup, fail, require_unused};
 use super::writer::{Frame, write_first_log};
+use crate::commit::record::{Checkpoint, Record};
 
 /// Verify every checksum in a data directory or a backup, without changing it
 #[derive(Clone, Debug, clap::Args)]

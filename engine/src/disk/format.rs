@@ -161,14 +161,9 @@ pub struct FrameHeader {
 
 impl FrameHeader {
     pub fn of(payload: &[u8], place: Place) -> Self {
-        let start = place.offset + FRAME_HEADER_LEN as u64;
-        let aligned = payload.get((start.next_multiple_of(SECTOR) - start) as usize..);
-        let sectors = aligned.unwrap_or_default().chunks_exact(SECTOR as usize);
-        Self {
-            payload_len: payload.len() as u64,
-            blank_sectors: sectors.filter(|sector| is_blank(sector)).count() as u32,
-            payload_checksum: crc32fast::hash(payload),
-        }
+        let mut digest = FrameDigest::new(place);
+        digest.add(payload);
+        digest.finish()
     }
 
     pub fn encode(&self, place: Place) -> [u8; FRAME_HEADER_LEN] {
@@ -195,7 +190,41 @@ impl FrameHeader {
     }
 }
 
-/// Header, payload and end mark.
+/// Works out a frame's header from its payload, a chunk at a time.
+pub struct FrameDigest {
+    /// The offsets in the file at which the payload starts, and at which the next chunk does.
+    start: u64,
+    next: u64,
+    blank_sectors: u32,
+    checksum: crc32fast::Hasher,
+}
+
+impl FrameDigest {
+    pub fn new(place: Place) -> Self {
+        let start = place.offset + FRAME_HEADER_LEN as u64;
+        Self { start, next: start, blank_sectors: 0, checksum: crc32fast::Hasher::new() }
+    }
+
+    pub fn add(&mut self, chunk: &[u8]) {
+        let to_sector = self.next.next_multiple_of(SECTOR) - self.next;
+        assert!(to_sector == 0 || self.next == self.start, "no sector lies in two chunks");
+        let sectors =
+            chunk.get(to_sector as usize..).unwrap_or_default().chunks_exact(SECTOR as usize);
+        self.blank_sectors += sectors.filter(|sector| is_blank(sector)).count() as u32;
+        self.checksum.update(chunk);
+        self.next += chunk.len() as u64;
+    }
+
+    pub fn finish(self) -> FrameHeader {
+        FrameHeader {
+            payload_len: self.next - self.start,
+            blank_sectors: self.blank_sectors,
+            payload_checksum: self.checksum.finalize(),
+        }
+    }
+}
+
+/// The length of a whole frame: its header, its payload and its end mark.
 pub fn frame_len(payload_len: u64) -> u64 {
     FRAME_HEADER_LEN as u64 + payload_len + 1
 }

@@ -5,20 +5,20 @@
 
 use std::io;
 
-use super::record::{Checkpoint, Record};
 use super::writer::Frame;
 use crate::blocking::Woken;
+use crate::commit::record::{Checkpoint, Record};
 use crate::feed::{Run, SavedHistory};
 use crate::txn::keyspace::Keyspace;
 use crate::value::codec::{put_number, take_number};
 
 const FRAME_BYTES: usize = 256 << 10;
 
-/// Adds the record that starts a history.
-pub(super) fn push_start(history: &SavedHistory, frame: &mut Frame) {
+/// Encodes the record that starts a history.
+pub(super) fn encode_start(history: &SavedHistory, out: &mut Vec<u8>) {
     let mut runs = Vec::new();
     history.runs.iter().flat_map(|run| [run.id, run.last]).for_each(|n| put_number(n, &mut runs));
-    frame.push(Record::History(history.floor, &runs));
+    Record::History(history.floor, &runs).encode(out);
 }
 
 /// Adds a whole history to a snapshot that is made at `time`. `write` empties the frame each time it
@@ -29,7 +29,7 @@ pub(super) fn push_all(
     frame: &mut Frame,
     mut write: impl FnMut(&mut Frame) -> io::Result<()>,
 ) -> io::Result<()> {
-    push_start(&history, frame);
+    encode_start(&history, frame.buffer());
     let SavedHistory { floor, chunks, stamps, flushes, .. } = history;
     for (db, revision) in flushes.since(floor) {
         frame.push(Record::Flushed(revision, db));

@@ -1,7 +1,7 @@
 //! Keeps the keyspace in a data directory: a write log, and snapshots that let old logs go.
 //!
 //! The bytes, which docs/persistence.md describes:
-//! - `record`: revisions, keys and checkpoints. `version1`: the older frames, read as those
+//! - `version1`: the oldest frames, read as the pipeline's records
 //! - `format`: file names, file headers and checksummed frames
 //! - `writer` and `reader`: one file; the reader tells a torn tail from damage
 //! - `device`: the directory, behind a trait so that tests can cut the power
@@ -9,7 +9,7 @@
 //!
 //! The work:
 //! - `replay`: reads a whole directory and changes nothing
-//! - `log`: group commit, and going back to the safe point when the disk fails
+//! - `log`: a single server's sink of the commit pipeline, and what it does when the disk fails
 //! - `inventory` and `fingerprint`: noticing files that are removed or replaced from outside
 //! - `snapshot`: when and how a snapshot is taken
 //! - `history`: what the change feed remembers, in the log and in snapshots
@@ -29,10 +29,10 @@ pub mod format;
 mod history;
 mod inventory;
 mod log;
+mod on_panic;
 mod origin;
 pub mod raft;
 mod reader;
-pub mod record;
 pub mod replay;
 mod restore;
 pub mod snapshot;
@@ -44,9 +44,10 @@ pub use backup::BackupEncoder;
 pub use check::Check;
 pub use error::Error;
 pub use history::load as load_history;
-pub use log::{Fsync, Log, Span};
+pub use log::{Fsync, Log};
 pub use reader::Ending;
-pub use record::Position;
 pub use restore::Restore;
-pub use snapshot::{Outcome as Saved, Policy, Snapshots};
+pub use snapshot::{Outcome as Saved, Policy, SnapshotSchedule};
 pub use store::{Status, Store};
+
+pub use crate::commit::record::{self, Position};

@@ -9,8 +9,8 @@ use super::device::Disk;
 use super::error::{During, Error};
 use super::format::{FILE_HEADER_LEN, FIRST_GENERATION, FileId, Kind};
 use super::record;
-use super::record::Record;
 use super::replay::{Findings, read_frames, size_of};
+use crate::commit::record::Record;
 
 /// What a file's first frame says. Files of format version 1 say nothing.
 #[derive(Default)]

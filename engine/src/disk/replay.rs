@@ -13,8 +13,8 @@ use super::format::{
     FILE_HEADER_LEN, FIRST_GENERATION, FileId, HeaderFault, Kind, Place, frame_len,
 };
 use super::reader::{Ending, Reader, Stream};
-use super::record::{MALFORMED, Position};
 use super::{record, version1};
+use crate::commit::record::{MALFORMED, Position};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 

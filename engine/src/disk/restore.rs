@@ -12,9 +12,9 @@ use super::error::{During, Error};
 use super::format::{FILE_HEADER_LEN, FileId, Kind};
 use super::origin::FileTime;
 use super::reader::Ending;
-use super::record::{Checkpoint, Position, Record};
 use super::replay::{Contents, Findings, Progress, Source};
 use super::writer::{Frame, write_first_log};
+use crate::commit::record::{Checkpoint, Position, Record};
 use crate::key::order::KeyOrder;
 
 /// Make a new data directory from a backup

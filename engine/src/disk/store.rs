@@ -17,11 +17,12 @@ use super::inventory::Inventory;
 use super::log::{Fsync, Log};
 use super::origin::{refuse_unrelated_files, refuse_unrestored_data};
 use super::reader::Ending;
-use super::record::{Checkpoint, Record};
 use super::replay::{Contents, Findings};
-use super::snapshot::{Outcome, Policy, SnapshotStatus, Snapshots};
+use super::snapshot::thread::Saver;
+use super::snapshot::{Outcome, Policy, SnapshotSchedule, SnapshotStatus};
 use super::writer::{Frame, Writer};
 use super::{history, record};
+use crate::commit::record::{Checkpoint, Record};
 use crate::feed::Feed;
 use crate::txn::keyspace::Keyspace;
 
@@ -29,7 +30,7 @@ const GATHERED_BYTES: usize = 64 << 10;
 
 pub struct Store {
     log: Arc<Log>,
-    snapshots: Arc<Snapshots>,
+    snapshots: Arc<SnapshotSchedule>,
     /// They own the directory, so its lock ends with them.
     log_thread: Mutex<Option<JoinHandle<()>>>,
     snapshot_thread: Mutex<Option<JoinHandle<()>>>,
@@ -84,8 +85,8 @@ impl Store {
         };
         let log_bytes = size_of(Kind::Log).max(writer.end.offset);
         let store = Self {
-            log: Arc::new(Log::new(writer, checkpoint, fsync, log_bytes, keyspace.feed().clone())),
-            snapshots: Arc::new(Snapshots::new(size_of(Kind::Snapshot))),
+            log: Arc::new(Log::new(writer, checkpoint, fsync, log_bytes, keyspace)),
+            snapshots: Arc::new(SnapshotSchedule::new(policy, size_of(Kind::Snapshot))),
             log_thread: Mutex::default(),
             snapshot_thread: Mutex::default(),
         };
@@ -98,17 +99,16 @@ impl Store {
         let spawn = |name: &str, work: Box<dyn FnOnce() + Send>| {
             keyspace.threads().spawn(name, work).map(Some).during("start a thread for", &path)
         };
-        let inventory = Arc::new(Mutex::new(inventory));
-        let shared = (keyspace.clone(), store.log.clone(), store.snapshots.clone(), inventory);
-        let (keyspace, log, snapshots, inventory) = shared.clone();
-        let run_log =
-            move || log.run(&keyspace, || snapshots.erase(&keyspace, &log, &mut inventory.lock()));
+        let saver = Arc::new(Saver {
+            keyspace: keyspace.clone(),
+            log: store.log.clone(),
+            schedule: store.snapshots.clone(),
+            files: Mutex::new(inventory),
+        });
+        let eraser = saver.clone();
+        let run_log = move || eraser.log.run(&eraser.keyspace, || eraser.erase());
         *store.log_thread.lock() = spawn("log", Box::new(run_log))?;
-        let (keyspace, log, snapshots, inventory) = shared;
-        *store.snapshot_thread.lock() = spawn(
-            "snapshot",
-            Box::new(move || snapshots.run(&keyspace, &log, &inventory, policy)),
-        )?;
+        *store.snapshot_thread.lock() = spawn("snapshot", Box::new(move || saver.run()))?;
         Ok(store)
     }
 
@@ -119,8 +119,7 @@ impl Store {
     /// Starts a snapshot, after any that is under way. It goes on whether or not the result,
     /// which gives the cause of a failure, is awaited.
     pub fn save(&self) -> impl Future<Output = Outcome> + use<> {
-        let outcome = self.snapshots.request();
-        async { outcome.await.unwrap_or_else(|_| Err("the server is stopping".into())) }
+        self.snapshots.request()
     }
 
     pub fn status(&self) -> Status {

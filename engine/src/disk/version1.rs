@@ -2,8 +2,8 @@
 //!
 //! They have no revisions and no databases. Each change is a key's whole new state, in database 0.
 
-use super::record::Record;
 use crate::Value;
+use crate::commit::record::Record;
 use crate::value::codec::{take, take_bytes, take_number};
 use crate::value::effect::{Cause, Effect, Op};
 

@@ -7,13 +7,18 @@ use std::sync::Arc;
 use super::device::{Disk, DiskFile};
 use super::error::{During, Error};
 use super::format::{
-    FILE_HEADER_LEN, FIRST_GENERATION, FRAME_HEADER_LEN, FileId, FrameHeader, MARK, Place, VERSION,
-    frame_len,
+    FILE_HEADER_LEN, FIRST_GENERATION, FRAME_HEADER_LEN, FileId, FrameDigest, FrameHeader, MARK,
+    Place, VERSION, frame_len,
 };
-use super::record::Record;
+use crate::commit::chunked::ChunkedBytes;
+use crate::commit::record::Record;
 
 /// A buffer that one huge command has grown past this is given back.
 const KEPT_CAPACITY: usize = 4 << 20;
+
+/// A large frame is written in chunks that end at multiples of this in the file. No sector is then in two
+/// writes, so a power cut cannot leave half of one, which would look like damage.
+const CHUNK_BYTES: u64 = 1 << 20;
 
 /// How far a log is filled with zeros ahead of small synced frames. Tests run out of it sooner.
 const PADDING: usize = if cfg!(test) { 8 << 10 } else { 128 << 10 };
@@ -40,7 +45,7 @@ impl Frame {
         self.0.extend_from_slice(bytes);
     }
 
-    /// For appending the records of a Raft log.
+    /// The buffer to encode more of the payload into.
     pub fn buffer(&mut self) -> &mut Vec<u8> {
         &mut self.0
     }
@@ -122,10 +127,50 @@ impl Writer {
         if frame.is_empty() { Ok(()) } else { self.put(frame) }
     }
 
-    /// Makes room for many frames like the one just written, if none is left. Syncing a file that
+    /// Writes one frame, with what `frame` holds and then `records`. Only [`Frame::clear`] may follow.
+    pub fn write_with(&mut self, frame: &mut Frame, records: &ChunkedBytes) -> io::Result<()> {
+        if records.len() as u64 > 2 * CHUNK_BYTES {
+            return self.write_in_chunks(frame, records);
+        }
+        frame.0.reserve(records.len() + 1);
+        records.copy_into(0..records.len(), &mut frame.0);
+        self.write(frame)
+    }
+
+    /// The header goes out first, as in any frame, so the records are read twice: once for its checksum.
+    fn write_in_chunks(&mut self, frame: &mut Frame, records: &ChunkedBytes) -> io::Result<()> {
+        let records_offset = self.end.offset + frame.0.len() as u64;
+        let first_len = (CHUNK_BYTES - records_offset % CHUNK_BYTES) as usize;
+        records.copy_into(0..first_len, &mut frame.0);
+        let later = (first_len..records.len()).step_by(CHUNK_BYTES as usize);
+        let later = later.map(|start| start..records.len().min(start + CHUNK_BYTES as usize));
+
+        let mut chunk = Vec::with_capacity(CHUNK_BYTES as usize + 1);
+        let mut digest = FrameDigest::new(self.end);
+        digest.add(frame.payload());
+        for range in later.clone() {
+            chunk.clear();
+            records.copy_into(range, &mut chunk);
+            digest.add(&chunk);
+        }
+        let header = digest.finish();
+        frame.0[..FRAME_HEADER_LEN].copy_from_slice(&header.encode(self.end));
+
+        self.file.write(&frame.0, self.end.offset)?;
+        for range in later {
+            chunk.clear();
+            records.copy_into(range.clone(), &mut chunk);
+            chunk.extend((range.end == records.len()).then_some(MARK));
+            self.file.write(&chunk, records_offset + range.start as u64)?;
+        }
+        self.end.offset += frame_len(header.payload_len);
+        Ok(())
+    }
+
+    /// Makes room for many frames with a payload of this length, if none is left. Syncing a file that
     /// has grown takes a second trip to the disk, to record its size.
-    pub fn pad_after(&mut self, frame: &Frame) {
-        if self.end.offset >= self.padded_to && frame.payload().len() < PADDING / 16 {
+    pub fn pad_after(&mut self, payload_len: usize) {
+        if self.end.offset >= self.padded_to && payload_len < PADDING / 16 {
             self.padded_to = self.end.offset + PADDING as u64;
             // The frames themselves may still fit.
             let _ = self.file.write(&vec![0; PADDING], self.end.offset);

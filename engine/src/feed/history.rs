@@ -67,15 +67,23 @@ impl Limit {
 
     #[inline(always)]
     pub fn prepare(self, effects: &[u8]) -> Incoming {
-        match effects.len() + LONGEST_HEAD {
-            len if len <= self.chunk => Incoming::Small,
-            len if len > self.bytes => Incoming::TooLarge,
-            len => {
-                let mut bytes = Vec::with_capacity(len);
-                put_revision(0, effects, &mut bytes);
-                Incoming::Large(bytes)
-            }
+        if effects.len() + LONGEST_HEAD <= self.chunk {
+            return Incoming::Small;
         }
+        self.prepare_large(effects.len(), |out| out.extend_from_slice(effects))
+    }
+
+    /// Prepares a revision that gets a chunk to itself. `fill` appends the `len` bytes of its effects.
+    #[cold]
+    pub fn prepare_large(self, len: usize, fill: impl FnOnce(&mut Vec<u8>)) -> Incoming {
+        if len + LONGEST_HEAD > self.bytes {
+            return Incoming::TooLarge;
+        }
+        let mut bytes = Vec::with_capacity(len + LONGEST_HEAD);
+        put_number(0, &mut bytes);
+        put_number(len as u64, &mut bytes);
+        fill(&mut bytes);
+        Incoming::Large(bytes)
     }
 }
 

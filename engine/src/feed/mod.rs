@@ -6,9 +6,9 @@
 //!
 //! Invariants:
 //! 1. Nothing is kept until somebody asks for a cursor, nor once every cursor is too old. While a
-//!    history is kept, it gets every revision, before any command can see that revision's writes.
-//! 2. With a log, the log numbers the revisions and passes them on. They may yet be undone, so a
-//!    reply that shows one waits for the log, as any read does. Otherwise the feed is the journal.
+//!    history is kept, whoever locks it finds every revision whose writes a command could have seen.
+//! 2. The commit pipeline numbers the revisions and passes them on. With a log they may yet be undone,
+//!    so a reply that shows one waits until it is durable, as any read does.
 //! 3. A revision is added, and the readers that it concerns are woken, under one lock. So nothing has
 //!    happened in the range of a reader that has not been woken, however far the history has moved.
 
@@ -21,4 +21,5 @@ mod stamps;
 
 pub use self::cursor::{Compacted, Cursor, Run};
 pub use self::reader::{KeptTicket, Progress, Ticket};
+pub(crate) use self::recorder::Upstream;
 pub use self::recorder::{Feed, SavedHistory};

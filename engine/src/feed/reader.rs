@@ -138,7 +138,9 @@ impl Feed {
         }
         let entry = Entry { feed, ranges, id, waiter, undone_to: Arc::clone(&state.undone_to) };
         let in_use = Arc::clone(&state.in_use);
-        Some((Ticket { entry, in_use }, state.now()))
+        let now = state.now();
+        self.unlock_after_new_reader(state);
+        Some((Ticket { entry, in_use }, now))
     }
 }
 

@@ -1,17 +1,17 @@
 //! Takes revisions into the history, and wakes the readers that they concern.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::cursor::{Lineage, Run};
 use super::flushes::Flushes;
-use super::history::{Chunk, History, Limit};
+use super::history::{Chunk, History, Incoming, Limit};
 use super::stamps::Stamp;
-use crate::blocking::{Index, Range, Waiters, Woken};
+use crate::blocking::{Filter, Index, Range, Waiters, Woken};
 use crate::key::Db;
 use crate::key::order::{Key, KeyOrder};
 use crate::store::clock::WallClock;
@@ -25,7 +25,39 @@ pub struct Feed {
     pub(crate) is_recording: AtomicBool,
     /// Held while the history is being started.
     pub(crate) starting: Mutex<()>,
-    pub(crate) state: CachePadded<Mutex<FeedState>>,
+    /// The filter of the readers' index, which writers consult without the lock.
+    readers_filter: Arc<Filter>,
+    /// A revision after this one concerns no reader, so it need not be compared with their ranges.
+    check_through: CachePadded<AtomicU64>,
+    pub(crate) state: CachePadded<FeedLock>,
+}
+
+/// The commit pipeline, where revisions wait until they are collected and given to the feed.
+pub(crate) trait Upstream: Send + Sync {
+    /// Gives the feed every revision that has been numbered.
+    fn collect(&self);
+
+    /// The last revision. Whoever makes a later one sees what the caller has written.
+    fn last_with_release(&self) -> u64;
+}
+
+pub(crate) struct FeedLock {
+    upstream: OnceLock<Weak<dyn Upstream>>,
+    as_is: Mutex<FeedState>,
+}
+
+impl FeedLock {
+    /// Locks the state once it has every revision so far. The pipeline itself must use `as_is`.
+    pub fn lock(&self) -> MutexGuard<'_, FeedState> {
+        if let Some(upstream) = self.upstream() {
+            upstream.collect();
+        }
+        self.as_is.lock()
+    }
+
+    fn upstream(&self) -> Option<Arc<dyn Upstream>> {
+        self.upstream.get()?.upgrade()
+    }
 }
 
 pub(crate) struct FeedState {
@@ -66,8 +98,20 @@ impl Feed {
             in_use: Arc::default(),
             undone_to: Arc::default(),
         };
-        let (is_recording, starting) = Default::default();
-        Feed { order, limit, clock, is_recording, starting, state: Mutex::new(state).into() }
+        Feed {
+            order,
+            limit,
+            clock,
+            is_recording: AtomicBool::new(false),
+            starting: Mutex::default(),
+            readers_filter: Arc::clone(&state.readers.filter),
+            check_through: CachePadded::default(),
+            state: FeedLock { upstream: OnceLock::new(), as_is: Mutex::new(state) }.into(),
+        }
+    }
+
+    pub(crate) fn set_upstream(&self, upstream: Weak<dyn Upstream>) {
+        assert!(self.state.upstream.set(upstream).is_ok(), "a feed has one upstream");
     }
 
     #[inline]
@@ -80,25 +124,35 @@ impl Feed {
         self.state.lock().history.bytes()
     }
 
-    /// Takes the next revision, with this number or the next one, and gives the number.
+    /// Whether a revision that has just been numbered may concern a reader. If so, its writer must
+    /// have it collected.
     #[inline(always)]
-    pub(crate) fn record(
-        &self,
-        number: Option<u64>,
-        effects: &[u8],
-        may_wake: impl FnOnce(&Index<Waiters>) -> bool,
-        woken: &mut Woken,
-    ) -> u64 {
-        let incoming = self.limit.prepare(effects);
-        let state = &mut *self.state.lock();
-        let number = number.unwrap_or(state.history.last + 1);
-        if state.is_kept && number > state.history.last {
-            state.history.push(number, effects, incoming);
-            if !state.readers.is_empty() && may_wake(&state.readers) {
-                self.wake_readers(&mut state.readers, number, effects, woken);
-            }
+    pub(crate) fn may_wake(&self, number: u64, effects: &[u8]) -> bool {
+        !self.readers_filter.is_empty() && self.passes_filter(number, effects)
+    }
+
+    #[inline(never)]
+    fn passes_filter(&self, number: u64, effects: &[u8]) -> bool {
+        let mut room = Key::new();
+        let passes = Effect::decode(effects).any(|Effect { db, op }| {
+            let may_hold =
+                |key| self.readers_filter.may_hold(db, self.order.encode_in(key, &mut room));
+            op.key().is_none_or(may_hold)
+        });
+        if passes {
+            self.check_through.fetch_max(number, SeqCst);
         }
-        number
+        passes
+    }
+
+    /// Unlocks the state after a reader has been added. The revisions that are still upstream were
+    /// made by writers who did not know of that reader, so they are checked for it now.
+    pub(super) fn unlock_after_new_reader(&self, state: MutexGuard<FeedState>) {
+        if let Some(upstream) = self.state.upstream() {
+            self.check_through.fetch_max(upstream.last_with_release(), SeqCst);
+            drop(state);
+            upstream.collect();
+        }
     }
 
     #[inline(never)]
@@ -174,20 +228,65 @@ impl Feed {
     }
 }
 
-/// For the log, which calls these in the order of its revisions, and also while it loads.
+/// For the pipeline, and for whoever loads or replicates revisions. They call these in the order of
+/// the revisions.
 impl Feed {
-    /// Takes a revision, if a history is being kept.
-    #[inline(always)]
+    /// Takes a revision that did not come through the pipeline, if a history is being kept.
+    #[inline]
     pub fn push(&self, number: u64, effects: &[u8], woken: &mut Woken) {
         if self.is_recording() {
-            self.record(Some(number), effects, |_| true, woken);
+            self.push_prepared(number, effects, self.limit.prepare(effects), woken);
+        }
+    }
+
+    /// Makes the history's copy of a large revision, unless it would not fit. `fill` appends the
+    /// `len` bytes of its effects.
+    pub(crate) fn prepare_large(&self, len: usize, fill: impl FnOnce(&mut Vec<u8>)) -> Incoming {
+        self.limit.prepare_large(len, fill)
+    }
+
+    /// Takes a revision. If it is a large one, `effects` need not have their values.
+    #[inline]
+    pub(crate) fn push_prepared(
+        &self,
+        number: u64,
+        effects: &[u8],
+        incoming: Incoming,
+        woken: &mut Woken,
+    ) {
+        let state = &mut *self.state.as_is.lock();
+        if state.is_kept && number > state.history.last {
+            state.history.push(number, effects, incoming);
+            if !state.readers.is_empty() {
+                self.wake_readers(&mut state.readers, number, effects, woken);
+            }
+        }
+    }
+
+    /// Takes small revisions, each of whose writers has asked whether it [may wake](Self::may_wake).
+    #[inline]
+    pub(crate) fn push_all<'e>(
+        &self,
+        revisions: impl Iterator<Item = (u64, &'e [u8])>,
+        woken: &mut Woken,
+    ) {
+        let state = self.is_recording().then(|| self.state.as_is.lock());
+        let Some(mut state) = state.filter(|state| state.is_kept) else { return };
+        let FeedState { history, readers, .. } = &mut *state;
+        let check_through = self.check_through.load(SeqCst);
+        for (number, effects) in revisions {
+            assert!(number > history.last, "the feed gets each revision once, in order");
+            history.push(number, effects, self.limit.prepare(effects));
+            if number <= check_through && !readers.is_empty() {
+                self.wake_readers(readers, number, effects, woken);
+            }
         }
     }
 
     /// Keeps the revisions after `floor`, unless a history is being kept already. `runs` are those
     /// before the current one, if they are not known yet.
     pub fn start(&self, floor: u64, runs: Option<Vec<Run>>) {
-        let state = &mut *self.state.lock();
+        let state = &mut *self.state.as_is.lock();
         if !std::mem::replace(&mut state.is_kept, true) {
             (state.history, state.latest_cursor) = (History::after(floor, self.limit), floor);
             state.lineage.earlier = runs.unwrap_or_else(|| state.lineage.since(floor).to_vec());
@@ -202,19 +301,19 @@ impl Feed {
 
     /// Notes who makes the revisions after `revision`. An earlier run may have given out any cursor.
     pub fn begin_run(&self, history: u128, group: u64, run: u64, revision: u64) {
-        let mut state = self.state.lock();
+        let mut state = self.state.as_is.lock();
         state.lineage.go_on(history, group, run, revision);
         state.latest_cursor = revision;
     }
 
     /// Notes a flush ahead of its revision, since a snapshot has no values from before it.
     pub fn expect_flush(&self, db: Db, revision: u64) {
-        self.state.lock().history.flushes.note_redaction(db, revision);
+        self.state.as_is.lock().history.flushes.note_redaction(db, revision);
     }
 
     /// Forgets the revisions after `last`, which have been undone.
     pub fn truncate(&self, last: u64) {
-        let mut state = self.state.lock();
+        let mut state = self.state.as_is.lock();
         state.history.truncate(last);
         std::mem::take(&mut state.undone_to).get_or_init(|| last);
     }
@@ -222,7 +321,7 @@ impl Feed {
     /// Forgets everything up to `revision`, since the history lacks a change before it.
     pub fn compact(&self, revision: u64) {
         let mut woken = Woken::default();
-        let FeedState { history, readers, .. } = &mut *self.state.lock();
+        let FeedState { history, readers, .. } = &mut *self.state.as_is.lock();
         *history = History::after(revision, self.limit);
         readers
             .ranges
@@ -231,14 +330,14 @@ impl Feed {
 
     /// [`compact`](Self::compact), unless the history reaches `revision` already.
     pub fn skip_to(&self, revision: u64) {
-        if self.state.lock().history.last < revision {
+        if self.state.as_is.lock().history.last < revision {
             self.compact(revision);
         }
     }
 
     /// The history is not stopped for want of use while this lives.
     pub fn keep(&self) -> Arc<()> {
-        Arc::clone(&self.state.lock().in_use)
+        Arc::clone(&self.state.as_is.lock().in_use)
     }
 
     /// The whole history, if one is being kept.
@@ -252,7 +351,7 @@ impl Feed {
     }
 
     fn save_with(&self, part: impl FnOnce(&History) -> (u64, Vec<Chunk>)) -> Option<SavedHistory> {
-        let state = Some(self.state.lock()).filter(|state| state.is_kept)?;
+        let state = Some(self.state.as_is.lock()).filter(|state| state.is_kept)?;
         let (floor, chunks) = part(&state.history);
         let runs = state.lineage.since(floor).to_vec();
         let stamps = state.history.stamps.iter().filter(|stamp| stamp.last > floor).collect();

@@ -6,26 +6,16 @@ use std::time::Duration;
 
 use super::*;
 
-#[derive(Default)]
-struct Unwritten(parking_lot::Mutex<UndoLog>);
-
-impl Journal for Unwritten {
-    fn refusal(&self) -> Option<String> {
-        None
-    }
-
-    fn append(&self, _: &mut ChunkedBytes, undo: Undo, _: bool) -> Option<u64> {
-        self.0.lock().push(undo);
-        Some(1)
-    }
-
-    fn hurry(&self) {}
+/// Keeps every revision from now on for a sink that stores none by itself.
+fn attach_sink(space: &Keyspace) {
+    space.pipeline.attach_sink(0);
+    space.set_journal(space.pipeline.clone());
 }
 
 #[test]
 fn copied_and_shared_old_values_are_rolled_back_in_order() {
-    let (space, journal) = (default_keyspace(), Arc::new(Unwritten::default()));
-    space.set_journal(journal.clone());
+    let space = default_keyspace();
+    attach_sink(&space);
     let mut random = SmallRng::seed_from_u64(1);
     let mut write = || {
         as_worker(&space, 0, |access| {
@@ -35,13 +25,17 @@ fn copied_and_shared_old_values_are_rolled_back_in_order() {
                 access.commit();
             }
         });
-        std::mem::take(&mut *journal.0.lock())
     };
     for _ in 0..5 {
         write();
-        let (before, earlier, mut lost) = (contents(&space), write(), write());
-        lost.prepend(earlier);
-        space.roll_back(|undo| undo(&lost));
+        space.pipeline.report_durable(space.pipeline.next_batch().unwrap().last);
+        let before = contents(&space);
+        write();
+        space.pipeline.next_batch().unwrap();
+        // Another thread has another lane.
+        thread::scope(|scope| scope.spawn(&mut write).join().unwrap());
+        write();
+        space.roll_back(|undo| assert!(space.pipeline.report_lost(String::new(), undo) > 0));
         assert!(contents(&space) == before);
     }
 }
@@ -117,7 +111,7 @@ fn a_snapshot_that_begins_during_a_transaction_shows_none_of_it() {
     for seed in 0..40 {
         let (space, mut random) = (default_keyspace(), SmallRng::seed_from_u64(seed));
         as_worker(&space, 0, |access| (0..300).for_each(|_| edit_at_random(access, &mut random)));
-        space.set_journal(Arc::new(Unwritten::default()));
+        attach_sink(&space);
         let (before, loaded) = (contents(&space), default_keyspace());
         thread::scope(|scope| {
             as_worker(&space, 0, |access| {

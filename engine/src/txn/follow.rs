@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::access::{Access, Busy, Mode, Transaction};
 use super::keyspace::Keyspace;
+use crate::commit::journal::Journal;
 use crate::feed::Cursor;
 
 impl Keyspace {
@@ -16,16 +17,15 @@ impl Keyspace {
         let feed = &*self.feed;
         let _whole_start = feed.starting.lock();
         loop {
-            let last = match feed.current_cursor() {
-                Ok(cursor) => return cursor,
-                Err(last) => last,
-            };
+            if let Ok(cursor) = feed.current_cursor() {
+                return cursor;
+            }
             if let Some(log) = self.journal.get() {
                 log.start_history();
             } else {
                 feed.is_recording.store(true, SeqCst);
                 self.locks.outdate_views();
-                feed.start(last, None);
+                self.pipeline.start_history();
             }
         }
     }

@@ -10,6 +10,7 @@ use skipkv_collections::{Backend, Guard, Probe, pin};
 
 use crate::blocking::Pops;
 use crate::commit::journal::Journal;
+use crate::commit::pipeline::Pipeline;
 use crate::feed::Feed;
 use crate::key::Db;
 use crate::key::order::KeyOrder;
@@ -51,6 +52,7 @@ pub struct Keyspace {
     pub(crate) locks: Locks,
     pub(crate) watchers: Watchers,
     pub(crate) journal: OnceLock<Arc<dyn Journal>>,
+    pub(crate) pipeline: Arc<Pipeline>,
     pub(crate) feed: Arc<Feed>,
     pub(crate) pops: Arc<Pops>,
     pub(crate) sweep: Sweep,
@@ -76,6 +78,7 @@ impl Keyspace {
         let (has_chosen_order, order) = (order.is_some(), order.unwrap_or(KeyOrder::Numeric));
         let clock = Arc::<WallClock>::default();
         let feed = Feed::new(order, settings.history_bytes, settings.history_age, clock.clone());
+        let feed = Arc::new(feed);
         let threads = Threads::default();
         let lazy_free = LazyFree::start(&threads);
         let databases = Arc::new(Databases::new(backend, databases, budget, workers, lazy_free));
@@ -88,7 +91,8 @@ impl Keyspace {
             locks: Locks::new(workers),
             watchers: Watchers::default(),
             journal: OnceLock::new(),
-            feed: Arc::new(feed),
+            pipeline: Pipeline::new(Arc::clone(&feed)),
+            feed,
             sweep: Sweep::default(),
             clock,
             expired: SloppyCounter::new(threshold),
@@ -185,7 +189,7 @@ impl Keyspace {
     pub(crate) fn journal(&self) -> Option<&dyn Journal> {
         match self.journal.get() {
             Some(log) => Some(&**log),
-            None if self.feed.is_recording() => Some(&*self.feed),
+            None if self.feed.is_recording() => Some(&*self.pipeline),
             None => None,
         }
     }
@@ -194,6 +198,10 @@ impl Keyspace {
     #[inline]
     pub(crate) fn has_log(&self) -> bool {
         self.journal.get().is_some()
+    }
+
+    pub fn pipeline(&self) -> &Arc<Pipeline> {
+        &self.pipeline
     }
 
     pub fn feed(&self) -> &Arc<Feed> {

@@ -26,10 +26,7 @@ pub struct Snapshot<'a> {
 }
 
 impl Keyspace {
-    /// Gives `write` every key, as [`Snapshot::write`] does. Keys that have expired are among them
-    /// until a revision has removed them, since the log goes on from there.
-    ///
-    /// `cut` returns the journal's last revision, or `None` to give up. Writers wait for `cut`.
+    /// Begins a snapshot for the data directory, and [writes](Snapshot::write) it.
     pub fn snapshot(
         &self,
         cut: impl FnOnce() -> Option<u64>,
@@ -40,10 +37,11 @@ impl Keyspace {
         }
     }
 
-    /// Begins a snapshot of the live keys alone, with or without a log. `last_revision` is the log's.
-    pub fn begin_backup(&self, last_revision: impl Fn() -> u64) -> Snapshot<'_> {
+    /// Begins a snapshot of the live keys alone, with or without a log.
+    pub fn begin_backup(&self) -> Snapshot<'_> {
         loop {
-            let snapshot = self.begin_snapshot(|| Some(last_revision())).expect("it was cut");
+            let snapshot =
+                self.begin_snapshot(|| Some(self.pipeline.last_revision())).expect("it was cut");
             // On a follower, or without a log, a transaction that was under way counts as earlier.
             // If it has made a database since, the scans lack that part of it.
             if snapshot.scanning.scans.len() == self.databases.in_use().len() {
@@ -52,7 +50,11 @@ impl Keyspace {
         }
     }
 
-    fn begin_snapshot(&self, cut: impl FnOnce() -> Option<u64>) -> Option<Snapshot<'_>> {
+    /// Begins a snapshot for the data directory. Keys that have expired are in it until a revision has
+    /// removed them, since the log goes on from there.
+    ///
+    /// `cut` gives the last revision, or `None` to give up. Writers wait for `cut`.
+    pub(crate) fn begin_snapshot(&self, cut: impl FnOnce() -> Option<u64>) -> Option<Snapshot<'_>> {
         // A database that is made after the cut is empty at the cut.
         let (in_use, mut revision, mut time) = (self.databases.in_use(), None, 0);
         let scans = in_use.iter().map(|&db| {

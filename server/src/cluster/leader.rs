@@ -1,26 +1,21 @@
-//! Leading: beginning and ending tenures, proposing their batches, and handing over.
+//! Leading: beginning and ending tenures, and handing over.
 
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use openraft::async_runtime::WatchReceiver;
-use openraft::impls::ProgressResponder;
 use openraft::{ChangeMembers, Instant as _, ReadPolicy, ServerState};
-use skipkv_engine::disk::raft::{LogId, Piece, term_of};
+use skipkv_engine::Journal;
+use skipkv_engine::disk::raft::term_of;
 use tokio::time::{sleep, timeout};
 
+use super::proposer::{COMMIT_TIME, Proposer};
 use super::{Member, Tenure};
 
 /// A leader that no majority has answered for this long gives up. The others are electing by then.
 const ISOLATION: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
-/// How long a revision can wait when no reply waits for it.
-const IDLE_DELAY: Duration = Duration::from_millis(100);
-/// How long a batch waits for the clients that are expected. tokio's timers round it up.
-const GATHERING_TIME: Duration = Duration::from_micros(500);
-/// A follower that is loading a snapshot answers heartbeats, but cannot help to commit.
-const COMMIT_TIME: Duration = Duration::from_secs(5);
 const HANDOVER_TIME: Duration = Duration::from_secs(2);
 
 /// Keeps commands waiting until it is dropped, or until the tenure ends.
@@ -74,57 +69,24 @@ impl Member {
     }
 
     async fn lead(&self, term: u64) {
-        // An earlier tenure in this term may have left a proposal, which this comes after.
-        self.propose(Piece::barrier(term)).await;
+        let mut proposer = Proposer::new(&self.raft, term);
+        proposer.pass_barrier().await;
         let Some(tenure) = self.machine.begin_tenure(term).await else { return };
         tracing::info!("leading in term {term}");
         self.refresh_view();
         let confirm = || self.confirm(term);
         let confirm_reads = async {
             tokio::join!(
-                tenure.confirmations.run(&tenure.progress, confirm),
+                tenure.confirmations.run(&tenure.watermark.progress, confirm),
                 self.finish_membership_change(),
             )
         };
         tokio::select! {
             () = tenure.until_over() => {}
-            () = self.propose_batches(term) => {
+            () = proposer.run(self.machine.keyspace.pipeline()) => {
                 tracing::warn!("a majority answers, but has stored nothing for {COMMIT_TIME:?}");
             }
             _ = confirm_reads => {}
-        }
-    }
-
-    /// Returns if a piece is not committed in time.
-    async fn propose_batches(&self, term: u64) {
-        let journal = &self.machine.journal;
-        loop {
-            if journal.is_gathering() {
-                let _ = timeout(GATHERING_TIME, journal.until_gathered()).await;
-            }
-            let Some((after, batch)) = journal.next_batch() else {
-                let _ = timeout(IDLE_DELAY, journal.work.notified()).await;
-                continue;
-            };
-            for piece in Piece::split(term, after, batch) {
-                if timeout(COMMIT_TIME, self.propose(piece)).await.is_err() {
-                    return;
-                }
-            }
-        }
-    }
-
-    /// Returns once the piece has been applied. Raft refuses it in any other term, and also while the
-    /// leader's lease has lapsed. The same bytes are then tried again, so that no gap can open.
-    async fn propose(&self, piece: Piece) {
-        let leader = LogId::new_term_index(piece.term, 0).leader_id;
-        loop {
-            let (responder, applied) = ProgressResponder::complete_only();
-            let write = self.raft.write(piece.clone()).with_leader(leader).responder(responder);
-            if write.await.is_ok() && matches!(applied.await, Ok(Ok(_))) {
-                return;
-            }
-            sleep(RETRY_DELAY).await;
         }
     }
 
@@ -149,17 +111,18 @@ impl Member {
 
     /// Stops taking commands, and waits for those under way to be committed.
     pub(super) async fn pause(&self) -> Result<Pause<'_>, String> {
-        let (roles, journal, began) = (&self.machine.roles, &self.machine.journal, Instant::now());
+        let (roles, pipeline) = (&self.machine.roles, self.machine.keyspace.pipeline());
+        let began = Instant::now();
         let tenure = roles.tenure().ok_or_else(|| self.write_refusal())?;
         if !roles.set_open(&tenure, false) {
             return Err("ERR leadership is changing already".into());
         }
         let pause = Pause(self, tenure);
-        while !(pause.1.is_idle() && pause.1.is_committed(journal.revision())) {
+        while !(pause.1.is_idle() && pause.1.watermark.is_durable(pipeline.last_revision())) {
             if pause.1.is_over() || began.elapsed() > ISOLATION {
                 return Err("ERR the commands under way did not finish in time; try again".into());
             }
-            journal.work.notify_one();
+            pipeline.hurry();
             sleep(Duration::from_millis(1)).await;
         }
         Ok(pause)

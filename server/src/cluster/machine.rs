@@ -3,31 +3,31 @@
 //! The batches of a tenure are in the keyspace already, so their entries only release the replies.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use futures_util::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{EntryPayload, LogIdOptionExt, RaftSnapshotBuilder, Snapshot};
-use skipkv_engine::Keyspace;
+use skipkv_engine::disk::Position;
 use skipkv_engine::disk::raft::{
     Assembler, Entry, LogId, Point, RaftLog, SnapshotData, SnapshotFiles, SnapshotMeta,
-    StoredMembership, Types, apply_batch, term_of,
+    StoredMembership, Types, apply_batch, name_cluster, term_of,
 };
+use skipkv_engine::{Keyspace, SnapshotCut};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use super::journal::Journal;
+use super::NO_MAJORITY;
 use super::tenure::{Roles, Tenure};
 use crate::clients::{Clients, Ending};
 
 pub struct Machine {
     pub keyspace: Arc<Keyspace>,
-    pub journal: Arc<Journal>,
     pub roles: Roles,
     pub snapshots: SnapshotFiles,
     /// Notified when entries have been applied, and when the role or the leader has changed.
@@ -35,6 +35,8 @@ pub struct Machine {
     /// A snapshot has been saved that openraft has yet to hear of.
     pub has_new_snapshot: AtomicBool,
     pub is_closing: AtomicBool,
+    /// Any member may have given out a cursor, so the feed always keeps its history.
+    _history: Arc<()>,
     clients: Arc<Clients>,
     log: RaftLog,
     /// Held to apply entries, to begin or end a tenure, and to cut a snapshot.
@@ -51,6 +53,8 @@ struct Applied {
     assembler: Assembler,
     /// The last place that is not in the middle of a batch. The committed data is as of there.
     point: Point,
+    /// The snapshots that wait for the commit of the revision at which they were cut.
+    cuts: Vec<(u64, mpsc::Sender<Point>)>,
 }
 
 /// The machine, as openraft holds it.
@@ -59,11 +63,12 @@ pub struct StateMachine(pub Arc<Machine>);
 impl Applied {
     fn at(point: Point) -> Applied {
         let (last, membership) = (point.meta.last_log_id, point.meta.last_membership.clone());
-        Applied { last, membership, assembler: Assembler::default(), point }
+        Applied { last, membership, assembler: Assembler::default(), point, cuts: Vec::new() }
     }
 
     /// Moves past an entry, and gives the batch that it completes, if any.
     fn advance(&mut self, entry: &Entry) -> Option<Vec<bytes::Bytes>> {
+        assert!(Some(entry.log_id) > self.last, "entries are applied once, in order");
         self.last = Some(entry.log_id);
         if let EntryPayload::Membership(membership) = &entry.payload {
             self.membership = StoredMembership::new(self.last, membership.clone());
@@ -89,8 +94,9 @@ impl Machine {
         loaded: Point,
     ) -> Arc<Machine> {
         let (roles, progress, has_new_snapshot, is_closing) = Default::default();
+        keyspace.set_journal(keyspace.pipeline().clone());
         let machine = Machine {
-            journal: Journal::new(&keyspace),
+            _history: keyspace.feed().keep(),
             state: Arc::new(Mutex::new(Applied::at(loaded.clone()))),
             keyspace,
             roles,
@@ -139,9 +145,12 @@ impl Machine {
         (is_current && self.roles.tenure().is_none()).then(|| {
             let position = state.point.position;
             let cluster = position.history.unwrap_or_else(|| rand::random::<u128>().max(1));
-            let new_cluster = position.history.is_none().then_some(cluster);
-            self.journal.begin(position.revision, new_cluster, self.keyspace.intended_order());
-            let tenure = self.roles.begin(term, cluster, position.revision);
+            assert!(state.assembler.is_empty(), "a tenure begins between two batches");
+            let watermark = self.keyspace.pipeline().attach_sink(position.revision);
+            if position.history.is_none() {
+                name_cluster(&self.keyspace, cluster);
+            }
+            let tenure = self.roles.begin(term, cluster, watermark);
             self.progress.notify_waiters();
             tenure
         })
@@ -154,7 +163,7 @@ impl Machine {
     /// Ends the tenure if there is one, and gives the lock back.
     async fn step_down(
         self: &Arc<Self>,
-        state: OwnedMutexGuard<Applied>,
+        mut state: OwnedMutexGuard<Applied>,
     ) -> io::Result<OwnedMutexGuard<Applied>> {
         let Some(tenure) = self.roles.close() else { return Ok(state) };
         // Some clients look for a new leader only then. It also ends WATCHes and blocked commands.
@@ -164,13 +173,32 @@ impl Machine {
         }
         let machine = Arc::clone(self);
         let undo = move || {
-            let undone = machine.journal.undo(&machine.keyspace, state.point.position.revision);
+            let undone = machine.undo_uncommitted(&mut state);
             machine.roles.follow();
             machine.progress.notify_waiters();
             tracing::info!("no longer leading in term {}; undid {undone} revisions", tenure.term);
             state
         };
         Ok(spawn_blocking(undo).await?)
+    }
+
+    /// Reports the tenure's uncommitted revisions as lost, and says how many they were.
+    fn undo_uncommitted(&self, state: &mut Applied) -> u64 {
+        let pipeline = self.keyspace.pipeline();
+        state.cuts.clear();
+        if !state.assembler.is_empty() {
+            let unfinished = pipeline.oldest_in_flight().expect("the chunks are of its own batch");
+            state.assembler.restore_chunks(&unfinished);
+        }
+        let uncommitted = pipeline.last_revision() - state.point.position.revision;
+        if uncommitted > 0 {
+            self.keyspace.roll_back(|undo| {
+                let lost = pipeline.report_lost(NO_MAJORITY.into(), undo);
+                assert_eq!(lost, uncommitted, "exactly what is not committed is undone");
+            });
+        }
+        pipeline.detach_sink();
+        uncommitted
     }
 
     async fn apply(self: &Arc<Self>, entries: Vec<Entry>) -> io::Result<()> {
@@ -180,6 +208,7 @@ impl Machine {
                 if state.advance(&entry).is_some() {
                     self.commit_own(&mut state, &tenure)?;
                 }
+                state.assembler.release_chunks();
             }
             if entries.peek().is_none() {
                 self.announce(&state);
@@ -188,6 +217,10 @@ impl Machine {
         }
         let (mut state, machine) = (self.step_down(state).await?, Arc::clone(self));
         let apply = move || {
+            assert!(
+                machine.roles.tenure().is_none(),
+                "no tenure goes on beside another leader's entries"
+            );
             for entry in entries {
                 if let Some(batch) = state.advance(&entry) {
                     apply_batch(&machine.keyspace, &mut state.point.position, batch)
@@ -202,17 +235,21 @@ impl Machine {
         spawn_blocking(apply).await?
     }
 
+    /// Reports the tenure's oldest batch in flight as durable.
     fn commit_own(&self, state: &mut Applied, tenure: &Tenure) -> io::Result<()> {
-        let at =
-            |revision| skipkv_engine::disk::Position { history: Some(tenure.cluster), revision };
+        let pipeline = self.keyspace.pipeline();
+        let oldest = pipeline.oldest_in_flight();
+        let batch = oldest.filter(|batch| batch.after == state.point.position.revision);
         let revision =
-            self.journal.commit(|last| Point { position: at(last), ..state.point.clone() });
-        let revision =
-            revision.ok_or_else(|| io::Error::other("an unknown batch was committed"))?;
-        state.point.position = at(revision);
+            batch.ok_or_else(|| io::Error::other("an unknown batch was committed"))?.last;
+        state.point.position = Position { history: Some(tenure.cluster), revision };
+        for (_, snapshot) in state.cuts.extract_if(.., |&mut (cut, _)| cut == revision) {
+            let _ = snapshot.send(state.point.clone());
+        }
         // A follower that is told of this commit must be told of an index that covers it.
         self.next_index.store(state.last.next_index(), SeqCst);
-        tenure.commit(revision);
+        pipeline.report_durable(revision);
+        tenure.watermark.progress.notify_waiters();
         Ok(())
     }
 
@@ -220,25 +257,33 @@ impl Machine {
     pub fn save(&self) -> io::Result<u64> {
         let state = self.state.blocking_lock();
         let cut = || {
-            let (state, deposed) = (state, "leadership was lost before its writes were committed");
-            let point = state.point.clone();
-            let (revision, history, commit) = match self.roles.tenure() {
-                Some(_) => self.journal.cut(),
-                None => (point.position.revision, self.keyspace.feed().save(), None),
+            let mut state = state;
+            let committed = state.point.position.revision;
+            let cut = match self.roles.tenure() {
+                Some(_) => self.keyspace.pipeline().cut(),
+                None => SnapshotCut::after(committed, self.keyspace.feed()),
             };
-            let wait = move || {
-                let Some(commit) = commit else { return Ok(point) };
-                loop {
-                    match commit.recv_timeout(Duration::from_millis(100)) {
-                        Ok(point) => return Ok(point),
-                        Err(std::sync::mpsc::RecvTimeoutError::Timeout) => self.check_open()?,
-                        Err(_) => return Err(io::Error::other(deposed)),
-                    }
-                }
-            };
-            (revision, history, wait)
+            let (sender, point) = mpsc::channel();
+            if cut.revision == committed {
+                let _ = sender.send(state.point.clone());
+            } else {
+                state.cuts.push((cut.revision, sender));
+            }
+            (cut, move || self.await_point(&point))
         };
         self.snapshots.take(&self.keyspace, cut, || self.check_open())
+    }
+
+    /// Blocks until a snapshot's cut is committed.
+    fn await_point(&self, point: &mpsc::Receiver<Point>) -> io::Result<Point> {
+        const DEPOSED: &str = "leadership was lost before its writes were committed";
+        loop {
+            match point.recv_timeout(Duration::from_millis(100)) {
+                Ok(point) => return Ok(point),
+                Err(mpsc::RecvTimeoutError::Timeout) => self.check_open()?,
+                Err(mpsc::RecvTimeoutError::Disconnected) => return Err(io::Error::other(DEPOSED)),
+            }
+        }
     }
 
     fn check_open(&self) -> io::Result<()> {

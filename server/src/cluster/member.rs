@@ -12,7 +12,7 @@ use openraft::type_config::alias::WatchReceiverOf;
 use openraft::{BasicNode, RaftMetrics, SnapshotPolicy};
 use parking_lot::Mutex;
 use skipkv_engine::disk::raft::{Membership, Opened, RaftLog, Types};
-use skipkv_engine::disk::{Snapshots, raft};
+use skipkv_engine::disk::{Policy, SnapshotSchedule, raft};
 use skipkv_engine::{KeyOrder, Keyspace};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
@@ -37,7 +37,7 @@ pub struct Member {
     pub(super) machine: Arc<Machine>,
     pub(super) peers: Arc<Peers>,
     pub(super) monitor: Monitor,
-    pub(super) saves: Snapshots,
+    pub(super) saves: SnapshotSchedule,
     /// Each brings a follower up to date with the leader, and then `caught_up` is notified.
     pub(super) catch_ups: Rounds,
     pub(super) caught_up: Notify,
@@ -168,7 +168,7 @@ impl Prepared {
             machine,
             peers,
             monitor: Monitor::new(id),
-            saves: Snapshots::new(0),
+            saves: SnapshotSchedule::new(Policy::default(), 0),
             catch_ups: Rounds::default(),
             caught_up: Notify::new(),
             expires_from: Instant::now().into(),

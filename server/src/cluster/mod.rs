@@ -1,17 +1,17 @@
 //! Replication. openraft elects the leader, copies the log and changes the membership.
 //!
-//! The leader runs commands as a single server does, and holds their replies until their revisions
-//! are committed. The other members apply those revisions, and serve reads.
+//! The leader runs commands as a single server does, with Raft as the sink of its commit pipeline. So
+//! a revision is durable once it is committed. The other members apply those revisions, and serve reads.
 //!
 //! - `member`: what the rest of the server holds, and starting and stopping it
 //! - `tenure`: one spell of leading, and the role that a command runs in
-//! - `journal`: the leader's revisions, until they are committed or undone
 //! - `machine`: applying committed entries. `saving`: snapshots, and purging the log
-//! - `leader`: beginning and ending a tenure, proposing, and handing over
+//! - `leader`: beginning and ending a tenure, and handing over. `proposer`: giving its batches to Raft
 //! - `reads`, `rounds`: making reads linearizable, many at a time
 //! - `membership`: forming a cluster, and adding and removing members
-//! - `monitor`, `view`: who leads, and how the others are. `probe`: asking them. `time`: the shared clock
-//! - `relay`: published messages, on their way to the other members
+//! - `monitor`, `watch`, `view`: who leads, and how the others are. `probe`: asking them
+//! - `time`: the shared clock
+//! - `relay`, `outbox`: published messages, on their way to the other members
 //! - `wire`: the bytes between members. `peers`, `network`: sending them. `service`: answering them
 //!
 //! Invariants:
@@ -21,15 +21,16 @@
 //! 3. A batch takes effect only in the term in which it ran, and on the revision that it followed.
 //! 4. A reply shows only what is committed, and all that was committed when its request arrived.
 
-mod journal;
 mod leader;
 mod machine;
 mod member;
 mod membership;
 mod monitor;
 mod network;
+mod outbox;
 mod peers;
 mod probe;
+mod proposer;
 mod reads;
 mod relay;
 mod rounds;
@@ -40,7 +41,8 @@ mod tenure;
 mod tests;
 mod time;
 mod view;
-pub mod wire;
+pub mod watch;
+mod wire;
 
 use std::time::Duration;
 

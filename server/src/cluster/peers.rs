@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::relay::Outbox;
+use super::outbox::Outbox;
 use super::wire::{
     Connection, Contact, Credentials, Envelope, Refusal, Request, Response, Status, Transport,
 };

@@ -7,9 +7,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use skipkv_engine::schedule::{in_line_until, until};
 use tokio::time::{sleep, timeout};
 
-use super::rounds::{in_line_until, until};
 use super::wire::{Request, Response};
 use super::{Member, NO_MAJORITY, PATIENCE, Role, Tenure};
 
@@ -62,12 +62,6 @@ impl Member {
         matches!(*role, Role::Follower(era) if era == self.machine.roles.era())
     }
 
-    /// For the leader: the last revision, which covers all that a finished command made or saw.
-    #[inline]
-    pub fn revision(&self) -> u64 {
-        self.machine.journal.revision()
-    }
-
     /// The error for a write on a member that is not leading.
     pub fn write_refusal(&self) -> String {
         let contact = self.leader().and_then(|id| self.peers.get(id)?.seen.lock().contact.clone());
@@ -83,7 +77,7 @@ impl Member {
     /// ended first.
     pub async fn settle(&self, tenure: &Tenure, revision: u64, confirms: bool) -> bool {
         let is_settled = self.ask_to_settle(tenure, revision, confirms).await;
-        in_line_until(&tenure.progress, || is_settled() || tenure.is_over()).await;
+        in_line_until(&tenure.watermark.progress, || is_settled() || tenure.is_over()).await;
         is_settled()
     }
 
@@ -93,11 +87,11 @@ impl Member {
         revision: u64,
         confirms: bool,
     ) -> impl Fn() -> bool {
-        if !tenure.is_committed(revision) {
-            self.machine.journal.want(revision);
+        if !tenure.watermark.is_settled(revision) {
+            self.machine.keyspace.pipeline().want(revision);
         }
         let round = if confirms { tenure.confirmations.request().await } else { 0 };
-        move || tenure.is_committed(revision) && tenure.confirmations.has_succeeded(round)
+        move || tenure.watermark.is_durable(revision) && tenure.confirmations.has_succeeded(round)
     }
 
     /// For the leader: the entry that a follower must have applied before a read.
@@ -107,10 +101,10 @@ impl Member {
         let tenure = role.tenure()?.clone();
         // A follower cannot hide an expired key by itself, since a write may have extended its life.
         self.expire_due();
-        let revision = self.revision();
+        let revision = self.machine.keyspace.pipeline().last_revision();
         drop(role);
         let is_settled = self.ask_to_settle(&tenure, revision, true).await;
-        until(&tenure.progress, || is_settled() || tenure.is_over()).await;
+        until(&tenure.watermark.progress, || is_settled() || tenure.is_over()).await;
         is_settled().then(|| self.machine.applied())
     }
 

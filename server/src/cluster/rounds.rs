@@ -55,27 +55,3 @@ impl Rounds {
         }
     }
 }
-
-thread_local! {
-    static LINE: std::sync::Arc<tokio::sync::Mutex<()>> = Default::default();
-}
-
-/// Waits until `is_ready`, which only changes before `progress` is notified.
-pub async fn until(progress: &Notify, is_ready: impl Fn() -> bool) {
-    while !is_ready() {
-        // Made before looking, so that no progress is missed.
-        let notified = progress.notified();
-        if !is_ready() {
-            notified.await;
-        }
-    }
-}
-
-/// [`until`] for a worker's connections. They wait in line, so that the worker is woken once, which
-/// costs a system call, and not once for each.
-pub async fn in_line_until(progress: &Notify, is_ready: impl Fn() -> bool) {
-    if !is_ready() {
-        let _first_in_line = LINE.with(Clone::clone).lock_owned().await;
-        until(progress, is_ready).await;
-    }
-}

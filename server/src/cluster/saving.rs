@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bytesize::ByteSize;
 use openraft::LogIdOptionExt;
-use skipkv_engine::disk::{Policy, Saved, Status};
+use skipkv_engine::disk::{Saved, Status};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
@@ -17,8 +16,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 impl Member {
     /// Starts a snapshot, after any that is under way. It goes on whether or not this is awaited.
     pub fn save(&self) -> impl Future<Output = Saved> + use<> {
-        let outcome = self.saves.request();
-        async { outcome.await.unwrap_or_else(|_| Err("the server is stopping".into())) }
+        self.saves.request()
     }
 
     /// The sizes of the snapshot, and of the log since.
@@ -37,8 +35,6 @@ impl Member {
     }
 
     pub(super) async fn keep_saving(&self) {
-        let policy = Policy::default();
-        let (mut delay, mut quiet_until) = (policy.retry_delay, Instant::now());
         let mut purged_to = 0;
         loop {
             sleep(LOOK_INTERVAL).await;
@@ -46,26 +42,17 @@ impl Member {
             // A snapshot cannot replace entries that have yet to take effect.
             let log_bytes =
                 log_bytes.saturating_sub(self.log.bytes_from(self.machine.next_after_point()));
-            let is_due = Instant::now() >= quiet_until
-                && policy.is_outgrown(snapshot_bytes + log_bytes, &self.machine.keyspace);
-            let Some(requests) = self.saves.begin(is_due) else { continue };
+            let is_needed =
+                self.saves.is_outgrown(snapshot_bytes + log_bytes, &self.machine.keyspace);
+            let Some(attempt) = self.saves.begin(is_needed) else { continue };
 
-            let (started, machine) = (Instant::now(), Arc::clone(&self.machine));
-            let saved = spawn_blocking(move || machine.save()).await;
-            let saved = saved.map_err(Into::into).flatten().map_err(|cause| cause.to_string());
-            match &saved {
-                Ok(bytes) => {
-                    tracing::info!("saved {} in {:.2?}", ByteSize(*bytes), started.elapsed());
-                    self.peers.overdue_index.store(purged_to, SeqCst);
-                    purged_to = self.purge().await.unwrap_or(purged_to);
-                    delay = policy.retry_delay;
-                }
-                Err(cause) => {
-                    tracing::warn!("no snapshot was saved: {cause}");
-                    (quiet_until, delay) = (Instant::now() + delay, policy.delay_after(delay));
-                }
+            let machine = Arc::clone(&self.machine);
+            let saved = spawn_blocking(move || machine.save()).await.map_err(Into::into).flatten();
+            if saved.is_ok() {
+                self.peers.overdue_index.store(purged_to, SeqCst);
+                purged_to = self.purge().await.unwrap_or(purged_to);
             }
-            self.saves.finish(&saved, started.elapsed(), requests);
+            self.saves.finish(attempt, saved);
         }
     }
 

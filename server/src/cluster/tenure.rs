@@ -5,24 +5,26 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
+use skipkv_engine::Watermark;
+use skipkv_engine::schedule::until;
 use tokio::sync::Notify;
 
-use super::rounds::{Rounds, until};
+use super::NO_MAJORITY;
+use super::rounds::Rounds;
 
 pub struct Tenure {
     pub(super) term: u64,
     pub(super) cluster: u128,
-    /// The last revision that is committed. It stays as it is once the tenure is over.
-    committed: AtomicU64,
-    is_over: AtomicBool,
+    /// Which of its revisions are committed. It is closed when the tenure is over, and its waiters
+    /// are also woken after each confirmation.
+    pub(super) watermark: Arc<Watermark>,
+    /// How many batches of commands are running in it.
     running: AtomicUsize,
     /// Each confirms with a majority that this member still leads.
     pub(super) confirmations: Rounds,
-    /// Notified after a commit, after a confirmation, and at the end.
-    pub(super) progress: Notify,
     ended: Notify,
 }
 
@@ -39,24 +41,20 @@ pub struct Running(Arc<Tenure>);
 
 #[derive(Default)]
 pub struct Roles {
-    current: Mutex<Current>,
+    current: Mutex<CurrentRole>,
     /// How many tenures have begun.
     era: AtomicU64,
 }
 
 #[derive(Default)]
-struct Current {
+struct CurrentRole {
     tenure: Option<Arc<Tenure>>,
     is_open: bool,
 }
 
 impl Tenure {
-    pub(super) fn is_committed(&self, revision: u64) -> bool {
-        self.committed.load(SeqCst) >= revision
-    }
-
     pub(super) fn is_over(&self) -> bool {
-        self.is_over.load(SeqCst)
+        self.watermark.is_closed()
     }
 
     pub(super) async fn until_over(&self) {
@@ -65,11 +63,6 @@ impl Tenure {
 
     pub(super) fn is_idle(&self) -> bool {
         self.running.load(SeqCst) == 0
-    }
-
-    pub(super) fn commit(&self, revision: u64) {
-        self.committed.store(revision, SeqCst);
-        self.progress.notify_waiters();
     }
 }
 
@@ -89,12 +82,12 @@ impl Drop for Running {
 impl Roles {
     pub fn enter(&self) -> Role {
         match &*self.current.lock() {
-            Current { tenure: Some(tenure), is_open: true } => {
+            CurrentRole { tenure: Some(tenure), is_open: true } => {
                 tenure.running.fetch_add(1, SeqCst);
                 Role::Leader(Running(Arc::clone(tenure)))
             }
-            Current { tenure: Some(_), .. } => Role::Changing,
-            Current { tenure: None, .. } => Role::Follower(self.era()),
+            CurrentRole { tenure: Some(_), .. } => Role::Changing,
+            CurrentRole { tenure: None, .. } => Role::Follower(self.era()),
         }
     }
 
@@ -112,14 +105,19 @@ impl Roles {
         self.current.lock().is_open
     }
 
-    pub fn begin(&self, term: u64, cluster: u128, committed: u64) -> Arc<Tenure> {
-        let (is_over, running, confirmations, progress, ended) = Default::default();
-        let committed = committed.into();
-        let tenure =
-            Tenure { term, cluster, committed, is_over, running, confirmations, progress, ended };
-        let (tenure, mut current) = (Arc::new(tenure), self.current.lock());
+    pub fn begin(&self, term: u64, cluster: u128, watermark: Arc<Watermark>) -> Arc<Tenure> {
+        let tenure = Arc::new(Tenure {
+            term,
+            cluster,
+            watermark,
+            running: AtomicUsize::new(0),
+            confirmations: Rounds::default(),
+            ended: Notify::new(),
+        });
+        let mut current = self.current.lock();
+        assert!(current.tenure.is_none(), "a tenure begins only once the last one is undone");
         self.era.fetch_add(1, SeqCst);
-        *current = Current { tenure: Some(Arc::clone(&tenure)), is_open: true };
+        *current = CurrentRole { tenure: Some(Arc::clone(&tenure)), is_open: true };
         tenure
     }
 
@@ -134,15 +132,16 @@ impl Roles {
         let mut current = self.current.lock();
         let tenure = current.tenure.clone()?;
         current.is_open = false;
-        tenure.is_over.store(true, SeqCst);
+        tenure.watermark.close(NO_MAJORITY.into());
         drop(current);
-        tenure.progress.notify_waiters();
         tenure.ended.notify_waiters();
         Some(tenure)
     }
 
     /// Call it once the closed tenure's writes are undone.
     pub fn follow(&self) {
-        *self.current.lock() = Current::default();
+        let ended = std::mem::take(&mut *self.current.lock()).tenure;
+        let has_ended = |tenure: Arc<Tenure>| tenure.is_over() && tenure.is_idle();
+        assert!(ended.is_some_and(has_ended), "no command runs in a tenure that is undone");
     }
 }

@@ -4,15 +4,14 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use crossbeam_channel::TryRecvError;
-use skipkv_engine::disk::Span;
+use skipkv_engine::Span;
 use tokio::sync::oneshot;
 
 use super::catalog;
 use super::prelude::*;
 use crate::cluster::NO_MAJORITY;
 use crate::exec::backup::{
-    Backup, CHUNK_BYTES, CHUNKS_AHEAD, Chunk, LastRevision, MOST_BACKUPS, NotifyOnDrop, Producer,
-    Progress,
+    Backup, CHUNK_BYTES, CHUNKS_AHEAD, Chunk, MOST_BACKUPS, NotifyOnDrop, Producer, Progress,
 };
 use crate::exec::fail::Fail;
 
@@ -49,7 +48,7 @@ fn begin(cx: &mut Context) -> Outcome<impl Future<Output = Result<(), String>> +
     let permit = Arc::clone(&shared.backups).try_acquire_owned().map_err(|_| {
         error(format!("ERR {MOST_BACKUPS} backups are under way; try again when one has ended"))
     })?;
-    let (last_revision, confirm) = journal(shared);
+    let confirm = confirmation(shared);
     let (sender, chunks) = crossbeam_channel::bounded(CHUNKS_AHEAD);
     let progress = Arc::<Progress>::default();
     let producer = Producer {
@@ -61,7 +60,7 @@ fn begin(cx: &mut Context) -> Outcome<impl Future<Output = Result<(), String>> +
     let (keyspace, (tell_revision, revision)) = (Arc::clone(&shared.keyspace), oneshot::channel());
     let produce = move || {
         let _permit = permit;
-        producer.run(&keyspace, last_revision, tell_revision);
+        producer.run(&keyspace, tell_revision);
     };
     let thread = shared.keyspace.threads().spawn("backup", produce);
     thread.map_err(|cause| error(format!("ERR cannot start a thread for the backup: {cause}")))?;
@@ -72,29 +71,25 @@ fn begin(cx: &mut Context) -> Outcome<impl Future<Output = Result<(), String>> +
 }
 
 /// Memory may hold writes that a failing disk or a lost leadership will undo. A backup has none.
-fn journal(shared: &Shared) -> (LastRevision, Confirm) {
+fn confirmation(shared: &Shared) -> Confirm {
     if let Some(member) = &shared.member {
         let (role, member) = (member.note_role(), Arc::clone(member));
-        let own = Arc::clone(&member);
-        let confirm = move |revision| -> Confirmation {
+        Box::new(move |revision| {
             Box::pin(async move {
                 let is_confirmed = member.confirm_read(role, revision).await;
                 if is_confirmed { Ok(()) } else { Err(NO_MAJORITY.into()) }
             })
-        };
-        (Box::new(move || own.revision()), Box::new(confirm))
+        })
     } else if let Some(store) = &shared.store {
-        let (log, own) = (Arc::clone(store.log()), Arc::clone(store.log()));
-        let before = log.revision();
-        let confirm = move |after| -> Confirmation {
+        let (log, before) = (Arc::clone(store.log()), shared.keyspace.pipeline().last_revision());
+        Box::new(move |after| {
             Box::pin(async move {
                 log.settle(after).await;
-                log.loss(Span { before, after }).map_or(Ok(()), Err)
+                log.watermark().loss(Span { before, after }).map_or(Ok(()), Err)
             })
-        };
-        (Box::new(move || own.revision()), Box::new(confirm))
+        })
     } else {
-        (Box::new(|| 0), Box::new(|_| Box::pin(async { Ok(()) })))
+        Box::new(|_| Box::pin(async { Ok(()) }))
     }
 }
 

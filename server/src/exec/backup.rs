@@ -57,16 +57,9 @@ impl Drop for NotifyOnDrop {
     }
 }
 
-/// Gives the journal's last revision.
-pub type LastRevision = Box<dyn Fn() -> u64 + Send>;
 impl Producer {
-    pub fn run(
-        &self,
-        keyspace: &Keyspace,
-        last_revision: LastRevision,
-        tell_revision: oneshot::Sender<u64>,
-    ) {
-        let snapshot = keyspace.begin_backup(last_revision);
+    pub fn run(&self, keyspace: &Keyspace, tell_revision: oneshot::Sender<u64>) {
+        let snapshot = keyspace.begin_backup();
         let _ = tell_revision.send(snapshot.revision);
         let old_values = snapshot.gauge();
         // The old values are outside `--max-memory`, so they must not take the room above it.

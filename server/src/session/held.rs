@@ -6,7 +6,7 @@ use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 
-use skipkv_engine::disk::Span;
+use skipkv_engine::Span;
 use skipkv_protocol::{Dialect, ReplyWriter};
 
 use crate::clients::Client;
@@ -34,20 +34,12 @@ struct HeldReply {
     has_acted: bool,
 }
 
-fn last_revision(shared: &Shared) -> u64 {
-    match (&shared.store, &shared.member) {
-        (Some(store), _) => store.log().revision(),
-        (_, Some(member)) => member.revision(),
-        _ => 0,
-    }
-}
-
 impl Held {
     /// Gets ready for commands that run in this role. It gives false if the replies that it holds
     /// are of another tenure, and have to be settled first.
     #[inline]
     pub(super) fn begin_batch(&mut self, shared: &Shared, role: Option<&Role>) -> bool {
-        self.before = last_revision(shared);
+        self.before = shared.keyspace.pipeline().last_revision();
         let tenure = role.and_then(Role::tenure);
         if self.replies.is_empty() {
             self.tenure = tenure.cloned();
@@ -58,11 +50,12 @@ impl Held {
     /// Holds the reply from `start` on, to a command that uses keys.
     #[inline]
     pub(super) fn note(&mut self, cx: &mut Context, command: &Command, start: usize) {
-        // A write stands or falls with its own revision, whatever came before or after it.
         let own = cx.access.revision().filter(|_| !command.is(READ));
         let span = match own {
-            Some(own) => Span { before: own - 1, after: own },
-            None => Span { before: self.before, after: last_revision(cx.shared) },
+            Some(own) => Span::of_write(own),
+            None => {
+                Span { before: self.before, after: cx.shared.keyspace.pipeline().last_revision() }
+            }
         };
         self.has_writes |= own.is_some();
         self.has_reads |= !(command.is(READ) && cx.state.reads_stale);
@@ -85,11 +78,11 @@ impl Held {
         let mut is_certain = true;
         if let Some(store) = &shared.store {
             let log = store.log();
-            if !log.is_safe(revision) {
+            if !log.watermark().is_settled(revision) {
                 // Boxed, so that every connection's task need not have room for it.
                 Box::pin(log.settle(revision)).await;
             }
-            self.replace_lost(shared, output, |reply| log.loss(reply.span));
+            self.replace_lost(shared, output, |reply| log.watermark().loss(reply.span));
         } else if let Some((member, tenure)) = shared.member.as_ref().zip(self.tenure.take())
             && !Box::pin(member.settle(&tenure, revision, confirms)).await
         {

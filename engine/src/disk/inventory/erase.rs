@@ -7,12 +7,12 @@
 use std::io;
 
 use super::Inventory;
+use crate::commit::record::{Checkpoint, Record};
 use crate::disk::device::if_present;
 use crate::disk::error::{During, Error};
 use crate::disk::fingerprint::Fingerprint;
 use crate::disk::format::{FIRST_GENERATION, FileId, Kind};
 use crate::disk::log::Log;
-use crate::disk::record::{Checkpoint, Record};
 use crate::disk::replay::Contents;
 use crate::disk::writer::{Frame, Writer};
 use crate::key::order::KeyOrder;

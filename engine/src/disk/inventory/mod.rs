@@ -185,7 +185,7 @@ impl Inventory {
         log.set_disk_full(self.disk.free_bytes().is_some_and(|free| free < used / FULL_RATIO));
     }
 
-    /// Says what a restart would lack, if anything. Fails if it is not safe to write.
+    /// Says what a restart would lack, if anything. It fails if nothing may be written.
     fn find_loss(&mut self, log: &Log) -> io::Result<Option<String>> {
         let path = self.disk.path().to_owned();
         let failed = |error: io::Error| match error.raw_os_error() {

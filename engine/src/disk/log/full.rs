@@ -1,14 +1,14 @@
 //! Letting `FLUSHALL` through when the disk is full.
 //!
 //! Writes that the log has no room for are normally undone. But if they have left the keyspace
-//! empty, there is another way to make them safe, which needs no room: erasing the files.
+//! empty, there is another way to make them durable, which needs no room: erasing the files.
 
 use std::io;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::Log;
 use super::failure::is_lack_of_room;
-use crate::disk::record::Record;
+use super::sink::Log;
+use crate::commit::record::Record;
 use crate::disk::writer::Writer;
 use crate::txn::keyspace::Keyspace;
 
@@ -51,9 +51,9 @@ impl Log {
         self.failures.is_for_lack_of_room() && keyspace.totals().keys == 0
     }
 
-    /// Whether writes that are not safe have been left for [`Log::erase`].
+    /// Whether writes that are not durable have been left for [`Log::erase`].
     pub(in crate::disk) fn awaits_erasure(&self, keyspace: &Keyspace) -> bool {
-        self.may_erase(keyspace) && !self.is_safe(self.revision())
+        self.may_erase(keyspace) && !self.is_settled()
     }
 
     /// Ends a failure by having `erase` replace the files with empty ones, which begin with the
@@ -66,24 +66,26 @@ impl Log {
     ) -> io::Result<()> {
         let mut outcome = Ok(());
         self.with_tail(|tail| {
-            self.cut_failed_file(tail);
+            tail.cut_failed_write();
             keyspace.roll_back(|undo| {
-                let revision = self.revision();
+                let revision = self.pipeline.last_revision();
                 let erased = if self.failures.is_permanent() || keyspace.totals().keys > 0 {
                     Err(io::Error::other(self.failure().unwrap_or_default()))
                 } else {
-                    erase(self.checkpoint_at(revision))
+                    erase(Record::Checkpoint(self.checkpoint_at(revision)))
                 };
-                outcome = erased.inspect_err(|_| self.undo_unsafe(tail, undo)).and_then(|next| {
-                    drop(self.take_unsafe(tail));
-                    self.drop_set_aside(&mut self.queue.lock());
+                outcome = erased.inspect_err(|_| self.report_lost(tail, undo)).and_then(|next| {
+                    // The empty files reflect every batch, so none is left to write.
+                    while self.pipeline.next_batch().is_some() {}
+                    self.forget_plans(tail);
+                    self.drop_set_aside(&mut self.agenda.lock());
                     tail.needs_cut = false;
                     let resumed = next.map(|next| {
                         self.counters.bytes.store(next.end.offset, Relaxed);
                         self.resume(tail, next);
                     });
-                    // Last, so that a client that has its reply can write again.
-                    self.safe.store(revision, Release);
+                    // This comes last, so that a client that has its reply can write again.
+                    self.pipeline.report_durable(revision);
                     resumed
                 });
             });

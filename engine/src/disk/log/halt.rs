@@ -1,36 +1,23 @@
-//! What happens when a thread that the log depends on dies: writes are refused until a restart.
+//! Taking the tail, and failing the log. If a thread that the log depends on dies, writes are refused
+//! until a restart.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
-use super::{Log, Tail};
-
-/// Calls the function if it is dropped by a panic.
-pub(in crate::disk) struct OnPanic<F: Fn()>(pub F);
-
-impl<F: Fn()> Drop for OnPanic<F> {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.0();
-        }
-    }
-}
+use super::sink::Log;
+use super::tail::Tail;
+use crate::commit::journal::Journal;
 
 impl Log {
-    /// The log's thread must be alive, to undo the writes that are not safe.
-    pub(in crate::disk) fn halt(&self, cause: &str) {
-        self.with_tail(|tail| self.fail_for_good(tail, cause));
+    /// Runs `work` as the one writer. Whoever found the tail taken is then told to look again.
+    pub(super) fn with_tail<T>(&self, work: impl FnOnce(&mut Tail) -> T) -> T {
+        let result = self.or_halt(&mut self.tail.lock(), work);
+        self.watermark.progress.notify_waiters();
+        result
     }
 
-    fn fail_for_good(&self, tail: &mut Tail, cause: &str) {
-        if !self.failures.is_permanent.swap(true, SeqCst) {
-            self.refuse_writes(tail, &io::Error::other(cause));
-        }
-    }
-
-    /// If `work` panics, halts the log before another writer can take the tail and carry on past a
-    /// write that was never finished.
+    /// If `work` panics, this halts the log before another writer can take the tail and carry on past
+    /// a write that was never finished.
     #[inline]
     pub(super) fn or_halt<T>(&self, tail: &mut Tail, work: impl FnOnce(&mut Tail) -> T) -> T {
         catch_unwind(AssertUnwindSafe(|| work(tail))).unwrap_or_else(|panic| {
@@ -39,15 +26,39 @@ impl Log {
         })
     }
 
-    /// The writer may have died halfway through a write or a rollback, so nothing is undone. Every
-    /// reply that may show an unsafe write is an error from now on.
+    /// Refuses writes, and has the log's thread undo those that are not durable.
+    pub(super) fn fail(&self, tail: &mut Tail, cause: &io::Error) {
+        self.refuse_writes(tail, cause, false);
+    }
+
+    /// [`fail`](Self::fail) after a write that may have left part of a frame.
+    pub(super) fn fail_write(&self, tail: &mut Tail, cause: &io::Error) {
+        tail.has_failed = true;
+        tail.needs_cut = true;
+        self.fail(tail, cause);
+    }
+
+    /// Starts out refusing writes, since the file that it was given must take no more.
+    pub(in crate::disk) fn fail_at_start(&self, cause: &io::Error) {
+        self.with_tail(|tail| self.fail_write(tail, cause));
+    }
+
+    /// Fails the log until a restart. Its thread must be alive, to undo what is not durable.
+    pub(in crate::disk) fn halt(&self, cause: &str) {
+        self.with_tail(|tail| self.refuse_writes(tail, &io::Error::other(cause), true));
+    }
+
+    /// The writer may have died halfway through a write or a rollback, so nothing is undone.
     #[cold]
     pub(super) fn release_everyone(&self, tail: &mut Tail) {
-        self.fail_for_good(tail, "the thread that wrote the log has died");
-        self.failures.record_loss(self.safe.load(Relaxed), u64::MAX);
-        let mut queue = self.queue.lock();
-        (queue.waiters, queue.taken) = (0, u64::MAX);
-        self.safe.store(u64::MAX, Release);
-        self.progress.notify_waiters();
+        self.refuse_writes(tail, &io::Error::other("the thread that wrote the log has died"), true);
+        self.pipeline.report_death(self.failures.reply());
+    }
+
+    fn refuse_writes(&self, tail: &mut Tail, cause: &io::Error, is_permanent: bool) {
+        if self.failures.begin(cause, is_permanent) {
+            tail.needs_rollback = true;
+            self.pipeline.hurry();
+        }
     }
 }

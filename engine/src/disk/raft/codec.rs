@@ -7,7 +7,7 @@ use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest, V
 use openraft::{BasicNode, EntryPayload, LogIdOptionExt};
 
 use super::{
-    Entry, LogId, Membership, Piece, SnapshotMeta, StoredMembership, Types, Vote, term_of,
+    BatchChunk, Entry, LogId, Membership, SnapshotMeta, StoredMembership, Types, Vote, term_of,
 };
 use crate::value::codec::{put_bytes, put_number, take, take_number};
 
@@ -288,11 +288,11 @@ impl Codec for StoredMembership {
 }
 
 struct_codec!(BasicNode { addr });
-struct_codec!(Piece { term, after, offset, total, bytes });
+struct_codec!(BatchChunk { term, after, offset, total, bytes });
 struct_codec!(Entry { log_id, payload });
 struct_codec!(SnapshotMeta { last_log_id, last_membership });
-enum_codec!(EntryPayload<Piece, Membership> {
+enum_codec!(EntryPayload<BatchChunk, Membership> {
     0 => Blank,
-    1 => Normal(piece),
+    1 => Normal(chunk),
     2 => Membership(membership),
 });

@@ -1,6 +1,6 @@
 //! The Raft log, as openraft sees it.
 //!
-//! A change takes effect in memory at once, and is queued for the [writer](super::writer). The newest
+//! A change takes effect in memory at once, and is queued for the writer. The newest
 //! entries stay in memory, and older ones are read from the files.
 
 use std::collections::VecDeque;
@@ -8,6 +8,7 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, ControlFlow, Range, RangeBounds};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::{Stream, TryStreamExt, stream};
@@ -19,10 +20,9 @@ use parking_lot::{Condvar, Mutex};
 use super::codec::Codec;
 use super::index::Index;
 use super::record::{Identity, Record};
-use super::writer::Queue;
 use super::{Entry, LogId, Types, Vote, segments};
 use crate::disk::device::Disk;
-use crate::disk::log::Counters;
+use crate::disk::writer::Frame;
 
 /// About the most that is read, or sent to a member, at a time.
 const READ_BYTES: usize = 512 << 10;
@@ -32,35 +32,56 @@ const MOST_QUEUED: usize = 32 << 20;
 const KEPT_BYTES: u64 = 16 << 20;
 
 #[derive(Clone)]
-pub struct RaftLog(pub(super) Arc<Shared>);
+pub struct RaftLog(pub(super) Arc<RaftLogShared>);
 
-pub(super) struct Shared {
+pub(super) struct RaftLogShared {
     pub disk: Arc<dyn Disk>,
-    pub state: Mutex<State>,
+    pub state: Mutex<RaftLogState>,
     /// Wakes the writer.
     pub work: Condvar,
-    pub counters: Counters,
+    pub syncs: AtomicU64,
 }
 
-pub(super) struct State {
+pub(super) struct RaftLogState {
     pub index: Index,
     /// The end of the log, with at least the entries that have yet to be written.
     pub recent: VecDeque<Entry>,
     pub recent_bytes: usize,
-    pub queue: Queue,
+    pub pending: PendingFrame,
     /// Why nothing more will be written.
     pub end: Option<String>,
 }
 
+/// The records that have yet to be written, and those who wait for them.
+#[derive(Default)]
+pub(super) struct PendingFrame {
+    pub frame: Frame,
+    pub first_entry: Option<u64>,
+    pub entries: usize,
+    pub waiting: Vec<IOFlushed<Types>>,
+}
+
+impl PendingFrame {
+    /// Tells those who wait how the write went, and empties the frame.
+    pub fn finish(&mut self, outcome: &io::Result<()>) {
+        for done in self.waiting.drain(..) {
+            let copy = outcome.as_ref().map_err(|cause| io::Error::other(cause.to_string()));
+            done.io_completed(copy.copied());
+        }
+        self.frame.clear();
+        (self.first_entry, self.entries) = (None, 0);
+    }
+}
+
 /// About the memory that an entry takes.
 pub(super) fn weight(entry: &Entry) -> usize {
-    let held = if let EntryPayload::Normal(piece) = &entry.payload { piece.bytes.len() } else { 0 };
+    let held = if let EntryPayload::Normal(chunk) = &entry.payload { chunk.bytes.len() } else { 0 };
     size_of::<Entry>() + held
 }
 
-impl State {
+impl RaftLogState {
     fn record(&mut self, record: Record) {
-        record.put(self.queue.frame.buffer());
+        record.put(self.pending.frame.buffer());
         self.index.apply(&record);
         let (recent, bytes) = (&mut self.recent, &mut self.recent_bytes);
         let mut keep = |kept: Range<u64>| {
@@ -74,8 +95,8 @@ impl State {
         match record {
             Record::Entry(entry) => {
                 keep(self.index.first()..entry.log_id.index);
-                self.queue.first_entry.get_or_insert(entry.log_id.index);
-                self.queue.entries += 1;
+                self.pending.first_entry.get_or_insert(entry.log_id.index);
+                self.pending.entries += 1;
                 self.recent_bytes += weight(&entry);
                 self.recent.push_back(entry);
             }
@@ -86,9 +107,14 @@ impl State {
 
 impl RaftLog {
     pub(super) fn new(disk: Arc<dyn Disk>, index: Index) -> RaftLog {
-        let (recent, queue, work, counters) = Default::default();
-        let state = Mutex::new(State { index, recent, recent_bytes: 0, queue, end: None });
-        RaftLog(Arc::new(Shared { disk, state, work, counters }))
+        let state = Mutex::new(RaftLogState {
+            index,
+            recent: VecDeque::new(),
+            recent_bytes: 0,
+            pending: PendingFrame::default(),
+            end: None,
+        });
+        RaftLog(Arc::new(RaftLogShared { disk, state, work: Condvar::new(), syncs: 0.into() }))
     }
 
     /// Queues records. `done` hears once they are synced, and all before them.
@@ -98,7 +124,7 @@ impl RaftLog {
             return done.io_completed(Err(io::Error::other(cause.clone())));
         }
         records.into_iter().for_each(|record| state.record(record));
-        state.queue.waiting.push(done);
+        state.pending.waiting.push(done);
         drop(state);
         self.0.work.notify_one();
     }
@@ -144,14 +170,14 @@ impl RaftLog {
 
     /// How many writes it has synced since the start.
     pub fn syncs(&self) -> u64 {
-        self.0.counters.syncs.load(Relaxed)
+        self.0.syncs.load(Relaxed)
     }
 
     /// The first few of the entries that it has in a range. It gives none only if it has none.
     async fn read(&self, range: Range<u64>) -> io::Result<Vec<Entry>> {
         let (mut entries, mut bytes) = (Vec::new(), 0);
         let (range, place) = {
-            let State { index, recent, .. } = &*self.0.state.lock();
+            let RaftLogState { index, recent, .. } = &*self.0.state.lock();
             let next = index.last().next_index();
             let range = range.start.max(index.first())..range.end.min(next);
             let first_recent = next - recent.len() as u64;
@@ -282,7 +308,7 @@ impl RaftLogStorage<Types> for RaftLog {
         I::IntoIter: Send,
     {
         self.submit(entries.into_iter().map(Record::Entry), done);
-        let is_behind = self.0.state.lock().queue.frame.payload().len() > MOST_QUEUED;
+        let is_behind = self.0.state.lock().pending.frame.payload().len() > MOST_QUEUED;
         if is_behind { self.write(None).await } else { Ok(()) }
     }
 

@@ -1,7 +1,7 @@
 //! A cluster member's data directory: the Raft log, and the snapshots that let its start go.
 //!
 //! - [`codec`]: the bytes of Raft's values, on disk and between members
-//! - [`piece`]: a group of revisions as entries, and putting it together again
+//! - [`chunk`]: a batch of revisions as entries, and putting it together again
 //! - [`record`]: what the frames of the log hold
 //! - [`index`]: which entries the log has, and about where. [`segments`]: its files
 //! - [`log`]: the log as openraft sees it. [`writer`]: the thread that writes it
@@ -9,11 +9,11 @@
 //! - [`open`]: opening a directory, which may be a single server's
 //! - [`replay`]: reading one for `skipkv-server check`
 
+mod chunk;
 pub mod codec;
 mod index;
 mod log;
 mod open;
-mod piece;
 mod record;
 mod replay;
 mod segments;
@@ -22,10 +22,10 @@ mod writer;
 
 use openraft::vote::leader_id_std::{CommittedLeaderId, LeaderId};
 
+pub use self::chunk::{Assembler, BatchChunk, apply_batch, name_cluster};
 pub use self::log::RaftLog;
 pub use self::open::open_on;
 pub use self::open::{Opened, open};
-pub use self::piece::{Assembler, Batch, Piece, apply_batch};
 pub use self::record::Identity;
 pub(super) use self::replay::replay;
 pub use self::snapshots::{Draft, Point, SnapshotData, SnapshotFiles};
@@ -35,14 +35,14 @@ pub const GROUP: u64 = 1;
 
 openraft::declare_raft_types!(
     pub Types:
-        D = Piece,
+        D = BatchChunk,
         R = (),
         LeaderId = openraft::impls::leader_id_std::LeaderId<u64, u64>,
 );
 
 // These avoid openraft's aliases, through which the compiler cannot tell that `Codec`s do not overlap.
 type Term = CommittedLeaderId<u64>;
-pub type Entry = openraft::impls::Entry<Term, openraft::EntryPayload<Piece, Membership>>;
+pub type Entry = openraft::impls::Entry<Term, openraft::EntryPayload<BatchChunk, Membership>>;
 pub type LogId = openraft::LogId<Term>;
 pub type Vote = openraft::Vote<LeaderId<u64, u64>>;
 pub type Membership = openraft::Membership<u64, openraft::BasicNode>;

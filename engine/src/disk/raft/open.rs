@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+use super::chunk::checkpoint;
 use super::codec::Codec;
 use super::index::Index;
-use super::piece::checkpoint;
 use super::record::Identity;
 use super::replay::{newest_snapshot, read_snapshot};
 use super::snapshots::{load_history, remove_all_but};
@@ -15,13 +15,14 @@ use super::{
     LogId, Membership, Point, RaftLog, SnapshotData, SnapshotFiles, SnapshotMeta, StoredMembership,
     segments,
 };
+use crate::commit::pipeline::SnapshotCut;
+use crate::commit::record::Position;
 use crate::disk::device::Disk;
 use crate::disk::directory::Directory;
 use crate::disk::error::{During, Error};
 use crate::disk::format::{FIRST_GENERATION, FileId, VERSION};
 use crate::disk::inventory::Inventory;
 use crate::disk::origin::refuse_unrestored_data;
-use crate::disk::record::Position;
 use crate::disk::replay::Contents;
 use crate::disk::{history, record, store};
 use crate::txn::keyspace::Keyspace;
@@ -114,7 +115,8 @@ pub fn open_on(
     let snapshots = SnapshotFiles::new(disk.clone(), last_generation, current);
     if let Some(point) = seed {
         // Until this has its name, the next start does the same again.
-        let cut = || (point.position.revision, keyspace.feed().save(), || Ok(point.clone()));
+        let cut =
+            || (SnapshotCut::after(point.position.revision, keyspace.feed()), || Ok(point.clone()));
         snapshots.take(keyspace, cut, || Ok(())).during("write a snapshot to", &path)?;
         tracing::info!("{path:?} is now the first member of a new cluster");
         loaded = point;

@@ -7,11 +7,11 @@ use openraft::LogIdOptionExt;
 use super::index::Index;
 use super::snapshots::{find_meta, founded};
 use super::{Assembler, Point, segments};
+use crate::commit::record::Position;
 use crate::disk::device::Disk;
 use crate::disk::error::{During, Error};
 use crate::disk::format::{FileId, Kind};
 use crate::disk::reader::Ending;
-use crate::disk::record::Position;
 use crate::disk::replay::{Findings, Progress, read_file, size_of};
 
 pub(super) fn newest_snapshot(disk: &dyn Disk) -> Result<Option<FileId>, Error> {
@@ -64,7 +64,7 @@ pub fn replay(
         (meta.last_log_id.next_index(), Assembler::default(), Ok(()));
     let Some(place) = index.place_before(next) else { return scanned };
     let apply = |generation, entry| {
-        if let Some(batch) = assembler.add(&entry, position.revision).map(|pieces| pieces.concat())
+        if let Some(batch) = assembler.add(&entry, position.revision).map(|chunks| chunks.concat())
         {
             let id = FileId::raft(generation);
             let damaged =

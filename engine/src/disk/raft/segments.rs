@@ -10,11 +10,11 @@ use super::codec::Codec;
 use super::index::Index;
 use super::record::Record;
 use super::{Entry, LogId};
+use crate::commit::record::MALFORMED;
 use crate::disk::device::{Disk, if_present};
 use crate::disk::error::{During, Error};
 use crate::disk::format::{FILE_HEADER_LEN, FIRST_GENERATION, FileId, Place, frame_len};
 use crate::disk::reader::{Ending, Reader};
-use crate::disk::record::MALFORMED;
 use crate::disk::replay::{Findings, read_frames, size_of};
 use crate::disk::writer::{Frame, Writer};
 

@@ -1,23 +1,22 @@
 //! A member's snapshot files. They are a single server's, with Raft's state in the first frame.
 
 use std::io;
-use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::chunk::{checkpoint, too_few_databases};
 use super::codec::Codec;
-use super::piece::{checkpoint, too_few_databases};
 use super::{SnapshotMeta, term_of};
+use crate::commit::pipeline::SnapshotCut;
+use crate::commit::record::{Checkpoint, Position, Record};
 use crate::disk::device::{Disk, DiskFile};
 use crate::disk::format::{FILE_HEADER_LEN, FileId, Place};
 use crate::disk::reader::{Ending, Reader};
-use crate::disk::record::{Checkpoint, Position, Record};
+use crate::disk::snapshot::file::{CutSnapshot, SnapshotFile};
 use crate::disk::writer::{Frame, Writer};
 use crate::disk::{history, record};
-use crate::feed::SavedHistory;
-use crate::key::order::KeyOrder;
 use crate::txn::keyspace::Keyspace;
 
 /// Syncing often keeps the log's syncs, which heartbeats wait for, from queueing behind this file.
@@ -49,12 +48,10 @@ impl Drop for Unnamed {
     }
 }
 
-/// A snapshot that is being written.
+/// A snapshot that is being written or received.
 pub struct Draft {
     writer: Writer,
     name: Unnamed,
-    frame: Frame,
-    next_sync: u64,
     position: Position,
 }
 
@@ -130,29 +127,13 @@ impl Draft {
     /// Adds a frame of another member's snapshot.
     pub fn copy(&mut self, payload: &[u8]) -> io::Result<()> {
         self.position.advance(payload).map_err(io::Error::other)?;
-        self.frame.buffer().extend_from_slice(payload);
-        write(&mut self.writer, &mut self.frame, &mut self.next_sync)
+        let mut frame = Frame::default();
+        frame.extend(payload);
+        self.file().write(&mut frame)
     }
 
-    fn begin(
-        &mut self,
-        Point { meta, position }: &Point,
-        past: Option<SavedHistory>,
-        time: u64,
-        order: KeyOrder,
-    ) -> io::Result<()> {
-        let (term, index) = meta.last_log_id.map_or((0, 0), |id| (term_of(&id), id.index));
-        let start = checkpoint(position.history.unwrap_or(0), position.revision, order);
-        self.frame.push(Record::Checkpoint(Checkpoint { term, index, ..start }));
-        self.frame.push(Record::Time(time));
-        self.frame.push(Record::Members(&meta.to_bytes()));
-        let write = |frame: &mut Frame| write(&mut self.writer, frame, &mut self.next_sync);
-        past.map_or(Ok(()), |past| history::push_all(past, time, &mut self.frame, write))
-    }
-
-    fn add_keys(&mut self, effects: &[u8]) -> io::Result<()> {
-        self.frame.push(Record::Keys(effects));
-        write(&mut self.writer, &mut self.frame, &mut self.next_sync)
+    fn file(&mut self) -> SnapshotFile<'_> {
+        SnapshotFile { writer: &mut self.writer, sync_every: SYNC_EVERY }
     }
 
     pub fn finish(mut self) -> io::Result<SnapshotData> {
@@ -161,16 +142,6 @@ impl Draft {
         let (file, id, bytes) = (self.writer.file, self.name.1, self.writer.end.offset);
         Ok(SnapshotData { file, id, bytes, draft: Some(Arc::new(self.name)) })
     }
-}
-
-fn write(writer: &mut Writer, frame: &mut Frame, next_sync: &mut u64) -> io::Result<()> {
-    writer.write(frame)?;
-    frame.clear();
-    if writer.end.offset >= *next_sync {
-        *next_sync = writer.end.offset + SYNC_EVERY;
-        writer.file.sync()?;
-    }
-    Ok(())
 }
 
 impl SnapshotFiles {
@@ -192,43 +163,28 @@ impl SnapshotFiles {
         let id = FileId::snapshot(self.last_generation.fetch_add(1, Relaxed) + 1);
         let name = Unnamed(Arc::clone(&self.disk), id);
         let writer = Writer::begin(self.disk.create(&id.draft_name())?, id)?;
-        let (frame, position) = Default::default();
-        Ok(Draft { writer, name, frame, next_sync: SYNC_EVERY, position })
+        Ok(Draft { writer, name, position: Position::default() })
     }
 
     /// Saves the keyspace while commands go on, and gives the file's size.
     ///
-    /// `cut` runs at the snapshot's instant. It gives the last revision and the feed's history, and a
-    /// way to wait until that revision is committed. `go_on` can end the work early.
+    /// `cut` runs at the snapshot's instant. It also gives a way to wait until the cut's revision is
+    /// committed, and to learn where in the log that was. `go_on` can end the work early.
     pub fn take<W: FnOnce() -> io::Result<Point>>(
         &self,
         keyspace: &Keyspace,
-        cut: impl FnOnce() -> (u64, Option<SavedHistory>, W),
+        cut: impl FnOnce() -> (SnapshotCut, W),
         go_on: impl Fn() -> io::Result<()>,
     ) -> io::Result<u64> {
-        let (mut draft, mut meta, mut written) = (self.draft()?, None, Ok(()));
-        let start = std::cell::Cell::<Option<(_, _, W)>>::new(None);
-        let mut write = |effects: &[u8]| {
-            if let Some((past, time, committed)) = start.take() {
-                let point = committed()?;
-                draft.begin(&point, past, time, keyspace.intended_order())?;
-                meta = Some(point.meta);
-            }
-            go_on().and_then(|()| draft.add_keys(effects))
-        };
-        keyspace.snapshot(
-            || {
-                let (revision, past, committed) = cut();
-                start.set(Some((past, keyspace.feed().now(), committed)));
-                Some(revision)
-            },
-            |effects| {
-                written = write(effects);
-                if written.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-            },
-        );
-        written?;
-        let meta = meta.ok_or_else(|| io::Error::other("the keys could not be read"))?;
+        let mut draft = self.draft()?;
+        let (snapshot, committed) =
+            CutSnapshot::begin(keyspace, || Some(cut())).expect("it was cut");
+        let Point { meta, position } = committed()?;
+        let (term, index) = meta.last_log_id.map_or((0, 0), |id| (term_of(&id), id.index));
+        let cluster = position.history.unwrap_or(0);
+        let start = checkpoint(cluster, position.revision, keyspace.intended_order());
+        let start = Checkpoint { term, index, ..start };
+        snapshot?.write(draft.file(), start, Some(&meta.to_bytes()), go_on)?;
         self.publish(meta, draft.finish()?).map(|data| data.bytes)
     }
 

@@ -6,14 +6,12 @@ use std::io;
 use std::mem;
 use std::sync::atomic::Ordering::Relaxed;
 
-use openraft::storage::IOFlushed;
-
 use super::codec::Codec;
-use super::log::{RaftLog, State, weight};
+use super::log::{PendingFrame, RaftLog, RaftLogState, weight};
 use super::record::Record;
-use super::{Types, segments};
-use crate::disk::log::OnPanic;
-use crate::disk::writer::{Frame, Writer};
+use super::segments;
+use crate::disk::on_panic::OnPanic;
+use crate::disk::writer::Writer;
 
 /// The log is removed a file at a time. Tests get to the next one sooner.
 const SEGMENT_BYTES: u64 = if cfg!(test) { 16 << 10 } else { 16 << 20 };
@@ -23,36 +21,18 @@ const RECENT_ENTRIES: usize = 1024;
 
 const CLOSED: &str = "the log is closed";
 
-#[derive(Default)]
-pub(super) struct Queue {
-    pub frame: Frame,
-    pub first_entry: Option<u64>,
-    pub entries: usize,
-    pub waiting: Vec<IOFlushed<Types>>,
-}
-
-impl Queue {
-    fn finish(&mut self, outcome: &io::Result<()>) {
-        for done in self.waiting.drain(..) {
-            let copy = outcome.as_ref().map_err(|cause| io::Error::other(cause.to_string()));
-            done.io_completed(copy.copied());
-        }
-        self.frame.clear();
-        (self.first_entry, self.entries) = (None, 0);
-    }
-}
-
 impl RaftLog {
     /// The thread, until [`close`](Self::close) or a failure.
     pub(super) fn run(&self, mut file: Writer) {
         let _guard = OnPanic(|| self.fail(io::Error::other("the log's thread has died")));
-        let mut taken = Queue::default();
+        let mut taken = PendingFrame::default();
         let mut removed_up_to = None;
         loop {
             let mut state = self.0.state.lock();
-            let is_idle = |state: &mut State| state.queue.waiting.is_empty() && state.end.is_none();
+            let is_idle =
+                |state: &mut RaftLogState| state.pending.waiting.is_empty() && state.end.is_none();
             self.0.work.wait_while(&mut state, is_idle);
-            mem::swap(&mut state.queue, &mut taken);
+            mem::swap(&mut state.pending, &mut taken);
             let (index, is_last) = (&state.index, state.end.is_some());
             index.committed.into_iter().for_each(|id| Record::Commit(id).put(taken.frame.buffer()));
             let is_full = file.end.offset + taken.frame.payload().len() as u64 >= SEGMENT_BYTES;
@@ -81,16 +61,16 @@ impl RaftLog {
         }
     }
 
-    fn write_frame(&self, file: &mut Writer, taken: &mut Queue) -> io::Result<()> {
+    fn write_frame(&self, file: &mut Writer, taken: &mut PendingFrame) -> io::Result<()> {
         let start = file.end;
         file.write(&mut taken.frame)?;
-        file.pad_after(&taken.frame);
+        file.pad_after(taken.frame.payload().len());
         file.file.sync()?;
-        self.0.counters.syncs.fetch_add(1, Relaxed);
+        self.0.syncs.fetch_add(1, Relaxed);
         let state = &mut *self.0.state.lock();
         state.index.add_frame(start, file.end.offset - start.offset, taken.first_entry);
         while (state.recent_bytes > RECENT_BYTES || state.recent.len() > RECENT_ENTRIES)
-            && state.recent.len() > state.queue.entries
+            && state.recent.len() > state.pending.entries
             && let Some(oldest) = state.recent.pop_front()
         {
             state.recent_bytes -= weight(&oldest);
@@ -101,7 +81,7 @@ impl RaftLog {
     fn fail(&self, cause: io::Error) {
         let cause = format!("cannot write the log in {:?}: {cause}", self.0.disk.path());
         let mut state = self.0.state.lock();
-        state.queue.finish(&Err(io::Error::other(cause.clone())));
+        state.pending.finish(&Err(io::Error::other(cause.clone())));
         state.end = Some(cause);
     }
 

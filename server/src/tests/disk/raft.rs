@@ -10,9 +10,11 @@ use openraft::{BasicNode, EntryPayload, LogIdOptionExt, RaftLogReader};
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use skipkv_engine::Keyspace;
 use skipkv_engine::disk::Error;
-use skipkv_engine::disk::raft::{Entry, LogId, Membership, Opened, Piece, Point, Vote, open_on};
+use skipkv_engine::disk::raft::{
+    BatchChunk, Entry, LogId, Membership, Opened, Point, Vote, open_on,
+};
+use skipkv_engine::{Keyspace, SnapshotCut};
 
 use super::power::CUTS;
 use super::simulated::{Image, Simulated, Step};
@@ -64,7 +66,8 @@ impl Member {
         if to.purged != from.purged {
             let mut point = Point::default();
             point.meta.last_log_id = to.purged;
-            self.parts().snapshots.take(&self.keyspace, || (0, None, || Ok(point)), || Ok(()))?;
+            let cut = || (SnapshotCut { revision: 0, time: 0, history: None }, || Ok(point));
+            self.parts().snapshots.take(&self.keyspace, cut, || Ok(()))?;
             log.purge(to.purged.unwrap()).await?;
         } else if to.entries.len() < from.entries.len() {
             log.truncate_after(last(to)).await?;
@@ -107,7 +110,7 @@ fn life(seed: u64, steps: usize) -> Vec<Model> {
             }
             _ => model.entries.extend((next..next + random.random_range(1..4)).map(|index| {
                 let bytes = Bytes::from(vec![random.random(); random.random_range(0..2000)]);
-                let payload = EntryPayload::Normal(Piece { bytes, ..Piece::default() });
+                let payload = EntryPayload::Normal(BatchChunk { bytes, ..BatchChunk::default() });
                 Entry { log_id: LogId::new_term_index(term, index), payload }
             })),
         }

@@ -1,4 +1,4 @@
-//! The records that fill a frame: revisions, a snapshot's keys, checkpoints, and the feed's history.
+//! The records that fill a batch or a frame: revisions, a snapshot's keys, checkpoints, and the feed's history.
 
 use crate::key::Db;
 use crate::key::order::KeyOrder;
@@ -114,8 +114,22 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// The next record, if it is well formed. Its effects are not looked at.
+    /// Encodes a revision as far as its `len` bytes of effects, which the caller adds.
+    pub(super) fn encode_revision_head(number: u64, len: usize, out: &mut Vec<u8>) {
+        put_numbered_head(REVISION, number, len, out);
+    }
+
+    /// The number and the effects of each revision in a payload.
     #[inline]
+    pub fn revisions(payload: &'a [u8]) -> impl Iterator<Item = (u64, &'a [u8])> {
+        Record::decode(payload).filter_map(|record| match record {
+            Record::Revision(number, effects) => Some((number, effects)),
+            _ => None,
+        })
+    }
+
+    /// The next record, if it is well formed. Its effects are not looked at.
+    #[inline(always)]
     pub fn take(input: &mut &'a [u8]) -> Option<Record<'a>> {
         let (kind, len) = (*input.split_off_first()?, take_number(input)?);
         let body = &mut take(input, len)?;
@@ -160,10 +174,15 @@ impl<'a> Record<'a> {
 
 #[inline(always)]
 fn put_numbered(kind: u8, number: u64, rest: &[u8], out: &mut Vec<u8>) {
-    out.push(kind);
-    put_number((number_len(number) + rest.len()) as u64, out);
-    put_number(number, out);
+    put_numbered_head(kind, number, rest.len(), out);
     out.extend_from_slice(rest);
+}
+
+#[inline(always)]
+fn put_numbered_head(kind: u8, number: u64, rest_len: usize, out: &mut Vec<u8>) {
+    out.push(kind);
+    put_number((number_len(number) + rest_len) as u64, out);
+    put_number(number, out);
 }
 
 /// The effects of all the records in a payload.

@@ -92,6 +92,8 @@ pub struct Client {
     pub knows_password: AtomicBool,
     /// How many channels, and how many patterns, it subscribes to.
     pub subscriptions: [AtomicUsize; 2],
+    /// The ticket of its latest messages that had to wait for a write to be durable, or 0.
+    pub message_ticket: AtomicU64,
     is_blocked: AtomicBool,
     connected_at: Instant,
     active_after_millis: AtomicU64,
@@ -128,6 +130,7 @@ impl Clients {
             is_stalled: AtomicBool::new(false),
             knows_password: AtomicBool::new(false),
             subscriptions: Default::default(),
+            message_ticket: AtomicU64::new(0),
             is_blocked: AtomicBool::new(false),
             connected_at: Instant::now(),
             active_after_millis: AtomicU64::new(0),

@@ -208,7 +208,7 @@ pub struct Position {
 impl Position {
     /// Checks a payload and moves past it. Gives the number of its effects, or what is wrong.
     pub fn advance(&mut self, mut payload: &[u8]) -> Result<u64, &'static str> {
-        /// This leaves room to count on.
+        /// With this bound, counting on from any revision cannot overflow.
         const LAST_REVISION: u64 = 1 << 62;
         let (mut next, mut effects) = (*self, 0);
         while !payload.is_empty() {

@@ -21,6 +21,10 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// The size at which a Raft log goes on in its next file. The log is removed a file at a time.
+    fn segment_bytes(&self) -> u64 {
+        16 << 20
+    }
 }
 
 /// One file. A change to it may be undone by a power cut until [`DiskFile::sync`].
@@ -35,6 +39,10 @@ pub trait DiskFile: Send + Sync {
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     fn truncate(&self, size: u64) -> io::Result<()>;
+    /// How far a log is filled with zeros ahead of small synced frames.
+    fn padding(&self) -> usize {
+        128 << 10
+    }
     fn sync(&self) -> io::Result<()>;
 }
 

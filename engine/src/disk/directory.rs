@@ -17,7 +17,7 @@ use super::format::FileId;
 const PRIVATE_FILE: Mode = Mode::RUSR.union(Mode::WUSR);
 const PRIVATE_DIRECTORY: u32 = 0o700;
 
-/// It is locked for as long as this lives. The lock is on the directory itself, so it needs no file
+/// A directory that is locked for as long as this lives. The lock is on the directory itself, so it needs no file
 /// and ends with the process. Files are reached through the locked handle and not by their paths,
 /// so nothing is written to a directory that has taken this one's place.
 pub(super) struct Directory {
@@ -154,7 +154,7 @@ impl Disk for Directory {
         let (path, handle) = (follow_broken_links(&self.absolute), &mut *self.handle.write());
         let find = |path| if_present(open_directory(path)).transpose();
         let nearest = match path.ancestors().find_map(find).ok_or(io::ErrorKind::NotFound)? {
-            // That says nothing of the files, which are checked through the handle.
+            // Such an error says nothing of the files, which are checked through the handle.
             Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => return Ok(false),
             nearest => nearest?,
         };

@@ -70,7 +70,7 @@ impl FileId {
 
     fn parse_any(name: &str) -> Option<Self> {
         let digits = name.strip_suffix(".skv")?.split_once('-')?.1;
-        // The bound leaves room to count on from any generation.
+        // With this bound, counting on from any generation cannot overflow.
         let generation = digits.parse().ok().filter(|n| (FIRST_GENERATION..1 << 63).contains(n))?;
         let ids = Kind::ALL.map(|kind| Self { generation, kind });
         ids.into_iter().find(|id| id.name() == name)

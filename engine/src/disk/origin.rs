@@ -65,7 +65,8 @@ pub(super) fn refuse_unrelated_files(disk: &dyn Disk, is_backup: bool) -> Result
     Ok(())
 }
 
-/// For a directory with no data. Starting empty there would pass for a restore that worked.
+/// Refuses a directory that has no data but holds a backup under another name. Starting empty there
+/// would look like a restore that worked.
 pub(super) fn refuse_unrestored_data(disk: &dyn Disk) -> Result<(), Error> {
     let first_log = FileId::log(FIRST_GENERATION).draft_name();
     for name in disk.names().during("list", disk.path())? {

@@ -31,7 +31,7 @@ const GATHERED_BYTES: usize = 64 << 10;
 pub struct Store {
     log: Arc<Log>,
     snapshots: Arc<SnapshotSchedule>,
-    /// They own the directory, so its lock ends with them.
+    /// The two threads own the directory, so its lock ends with them.
     log_thread: Mutex<Option<JoinHandle<()>>>,
     snapshot_thread: Mutex<Option<JoinHandle<()>>>,
 }

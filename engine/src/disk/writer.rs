@@ -20,9 +20,6 @@ const KEPT_CAPACITY: usize = 4 << 20;
 /// writes, so a power cut cannot leave half of one, which would look like damage.
 const CHUNK_BYTES: u64 = 1 << 20;
 
-/// How far a log is filled with zeros ahead of small synced frames. Tests run out of it sooner.
-const PADDING: usize = if cfg!(test) { 8 << 10 } else { 128 << 10 };
-
 /// A frame being filled, with room for its header so that it goes out in one write.
 pub struct Frame(Vec<u8>);
 
@@ -170,10 +167,11 @@ impl Writer {
     /// Makes room for many frames with a payload of this length, if none is left. Syncing a file that
     /// has grown takes a second trip to the disk, to record its size.
     pub fn pad_after(&mut self, payload_len: usize) {
-        if self.end.offset >= self.padded_to && payload_len < PADDING / 16 {
-            self.padded_to = self.end.offset + PADDING as u64;
+        let padding = self.file.padding();
+        if self.end.offset >= self.padded_to && payload_len < padding / 16 {
+            self.padded_to = self.end.offset + padding as u64;
             // The frames themselves may still fit.
-            let _ = self.file.write(&vec![0; PADDING], self.end.offset);
+            let _ = self.file.write(&vec![0; padding], self.end.offset);
         }
     }
 

@@ -21,7 +21,7 @@ pub struct Feed {
     pub(crate) order: KeyOrder,
     pub(crate) limit: Limit,
     pub(crate) clock: Arc<WallClock>,
-    /// Writers are to hand over their revisions. It is set a moment before the history is kept.
+    /// While this is set, writers make revisions. It is set a moment before the history is kept.
     pub(crate) is_recording: AtomicBool,
     /// Held while the history is being started.
     pub(crate) starting: Mutex<()>,
@@ -69,9 +69,9 @@ pub(crate) struct FeedState {
     /// The readers that have yet to be woken.
     pub(crate) readers: Index<Waiters>,
     pub(crate) tickets_made: u64,
-    /// Each ticket that is in use has a share of this. It is replaced when the history stops.
+    /// Each ticket that is in use holds a clone of this. It is replaced when the history stops.
     pub(crate) in_use: Arc<()>,
-    /// Tells the tickets that there are now how far back the next undo goes.
+    /// The next undo sets this to the last revision that it keeps, for the tickets made before it.
     pub(crate) undone_to: Arc<OnceLock<u64>>,
 }
 
@@ -299,7 +299,8 @@ impl Feed {
         self.stop_if(|_| true);
     }
 
-    /// Notes who makes the revisions after `revision`. An earlier run may have given out any cursor.
+    /// Notes which run of the server makes the revisions after `revision`. An earlier run may have given
+    /// out a cursor for any revision up to there.
     pub fn begin_run(&self, history: u128, group: u64, run: u64, revision: u64) {
         let mut state = self.state.as_is.lock();
         state.lineage.go_on(history, group, run, revision);

@@ -4,6 +4,7 @@ mod eviction;
 mod feed;
 mod growth;
 mod journal;
+mod pipeline;
 mod pops;
 
 use std::collections::BTreeMap;

@@ -43,8 +43,10 @@ pub struct Machine {
     state: Arc<Mutex<Applied>>,
     /// The index after the last entry that has been applied.
     next_index: AtomicU64,
-    /// The same for the last that a snapshot could cover.
+    /// The index after the last entry that a snapshot could cover.
     next_after_point: AtomicU64,
+    /// The pipeline's last revision when the last tenure ended. Only a tenure's commands move it.
+    last_own_revision: AtomicU64,
 }
 
 struct Applied {
@@ -108,6 +110,7 @@ impl Machine {
             log,
             next_index: 0.into(),
             next_after_point: 0.into(),
+            last_own_revision: 0.into(),
         };
         machine.announce(&Applied::at(loaded));
         Arc::new(machine)
@@ -138,13 +141,15 @@ impl Machine {
         Arc::clone(&self.state).lock_owned().await
     }
 
-    /// Call it once an entry of this term has been applied that follows all earlier proposals.
+    /// Begins a tenure, unless a later term has come. An entry of this term that follows all earlier
+    /// proposals must have been applied.
     pub async fn begin_tenure(&self, term: u64) -> Option<Arc<Tenure>> {
         let state = self.lock().await;
         let is_current = state.last.is_some_and(|last| term_of(&last) == term);
         (is_current && self.roles.tenure().is_none()).then(|| {
             let position = state.point.position;
             let cluster = position.history.unwrap_or_else(|| rand::random::<u128>().max(1));
+            self.assert_only_committed();
             assert!(state.assembler.is_empty(), "a tenure begins between two batches");
             let watermark = self.keyspace.pipeline().attach_sink(position.revision);
             if position.history.is_none() {
@@ -182,6 +187,13 @@ impl Machine {
         Ok(spawn_blocking(undo).await?)
     }
 
+    /// Stops the member rather than let it build on data that the others do not have.
+    fn assert_only_committed(&self) {
+        assert!(self.roles.tenure().is_none(), "the last tenure has ended");
+        let last = self.keyspace.pipeline().last_revision();
+        assert_eq!(last, self.last_own_revision.load(SeqCst), "no command wrote outside a tenure");
+    }
+
     /// Reports the tenure's uncommitted revisions as lost, and says how many they were.
     fn undo_uncommitted(&self, state: &mut Applied) -> u64 {
         let pipeline = self.keyspace.pipeline();
@@ -198,6 +210,7 @@ impl Machine {
             });
         }
         pipeline.detach_sink();
+        self.last_own_revision.store(pipeline.last_revision(), SeqCst);
         uncommitted
     }
 
@@ -217,10 +230,7 @@ impl Machine {
         }
         let (mut state, machine) = (self.step_down(state).await?, Arc::clone(self));
         let apply = move || {
-            assert!(
-                machine.roles.tenure().is_none(),
-                "no tenure goes on beside another leader's entries"
-            );
+            machine.assert_only_committed();
             for entry in entries {
                 if let Some(batch) = state.advance(&entry) {
                     apply_batch(&machine.keyspace, &mut state.point.position, batch)

@@ -38,7 +38,7 @@ pub struct Member {
     pub(super) peers: Arc<Peers>,
     pub(super) monitor: Monitor,
     pub(super) saves: SnapshotSchedule,
-    /// Each brings a follower up to date with the leader, and then `caught_up` is notified.
+    /// Each of these rounds brings a follower up to date, and then notifies `caught_up`.
     pub(super) catch_ups: Rounds,
     pub(super) caught_up: Notify,
     /// When the leader may next expire keys for a follower's read.

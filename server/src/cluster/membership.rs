@@ -17,7 +17,7 @@ use super::wire::Refusal;
 use super::{Member, Tenure};
 use crate::config::Address;
 
-/// A learner may vote once it gets the entries that were there this long before.
+/// A learner becomes a voter once it is no more than this far behind the leader.
 const CAUGHT_UP_WITHIN: Duration = Duration::from_millis(250);
 /// `MEMBER ADD` gives up on a learner that does not answer for this long.
 const LEARNER_SILENCE: Duration = Duration::from_secs(10);
@@ -45,7 +45,8 @@ impl Member {
                 .is_ok_and(|status| status.has_formed)
         };
         if founders.nodes().count() == 1 {
-            // It may have had company before it lost its data. The others then call, and say so.
+            // A lone founder may have had other members before it lost its data. They then connect,
+            // and tell it so.
             sleep(LISTENING_TIME).await;
         }
         let has_formed = join_all(others.map(ask)).await.contains(&true);
@@ -56,14 +57,14 @@ impl Member {
             && self.log.with_identity(|it| it.founders.is_none_or(|it| it == own))
         {
             self.log.change_identity(|identity| identity.founders = Some(own)).await?;
-            // It fails if another founder has been quicker, which does as well.
+            // This fails if another founder has formed the cluster first, which is just as good.
             let nodes = founders.nodes().map(|(&id, node)| (id, node.clone()));
             let _ = self.raft.initialize(BTreeMap::from_iter(nodes)).await;
         }
         Ok(())
     }
 
-    /// Stops this member if the others say that it has lost its data. It could undo a commit.
+    /// Stops this member if the others say that it has lost its data. Going on could undo a commit.
     pub(super) fn heed_refusal(&self, cause: &io::Error) {
         if Refusal::of(cause) == Some(&Refusal::LostData(self.id)) && self.cluster_id().is_none() {
             self.fail(cause.to_string());
@@ -126,7 +127,7 @@ impl Member {
         })
     }
 
-    /// It may have been started only a moment ago.
+    /// Waits for a new member to answer, since it may have been started only a moment ago.
     async fn greet_newcomer(&self, peer: &Peer) -> io::Result<()> {
         let began = Instant::now();
         loop {

@@ -74,7 +74,7 @@ impl Link {
         }
     }
 
-    /// It holds only a few frames in memory.
+    /// Streams a snapshot to the member, with only a few frames in memory at a time.
     async fn send_snapshot(
         &self,
         vote: Vote,

@@ -40,7 +40,7 @@ impl Member {
         }
     }
 
-    /// Counts on the nearest voters that make a majority with this member.
+    /// Marks as spare all but the nearest voters that make a majority with this member.
     pub(super) fn choose_spares(&self) {
         let (membership, mut others) = (self.membership(), Vec::new());
         self.peers.for_each(|peer| {
@@ -85,7 +85,7 @@ impl Member {
 
     async fn keep_asking(&self, peer: &Peer) {
         let (Peer { id, address, .. }, mut was_reachable) = (peer, None);
-        // How far it has been at its latest answers as the leader.
+        // The indexes that the peer had applied at its latest answers as the leader.
         let mut goals = VecDeque::new();
         loop {
             let asked_at = Instant::now();
@@ -117,7 +117,8 @@ impl Member {
         }
     }
 
-    /// Otherwise a member that was down when this one joined could come back empty, unnoticed.
+    /// Copies the incarnations that another member knows. Without them, a member that was down when
+    /// this one joined could come back empty and not be noticed.
     fn learn_incarnations(&self, Status { incarnations, .. }: &Status) {
         for (&id, &incarnation) in incarnations.iter().filter(|&(&id, _)| id != self.id) {
             if self.log.with_identity(|own| !own.incarnations.contains_key(&id)) {

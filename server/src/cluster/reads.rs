@@ -108,7 +108,8 @@ impl Member {
         is_settled().then(|| self.machine.applied())
     }
 
-    /// If that takes long, as on a backend that has to walk its keys, it is left to the sweeper for a while.
+    /// Removes the keys that have expired. If that takes long, as on a backend that has to walk its
+    /// keys, it is left to the sweeper for a while.
     fn expire_due(&self) {
         let mut quiet_until = self.expires_from.lock();
         if Instant::now() >= *quiet_until && !self.machine.keyspace.expire_due(EXPIRY_TIME) {

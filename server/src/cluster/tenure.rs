@@ -23,7 +23,7 @@ pub struct Tenure {
     pub(super) watermark: Arc<Watermark>,
     /// How many batches of commands are running in it.
     running: AtomicUsize,
-    /// Each confirms with a majority that this member still leads.
+    /// Each of these rounds confirms with a majority that this member still leads.
     pub(super) confirmations: Rounds,
     ended: Notify,
 }
@@ -138,7 +138,7 @@ impl Roles {
         Some(tenure)
     }
 
-    /// Call it once the closed tenure's writes are undone.
+    /// Becomes a follower. The closed tenure's uncommitted writes must have been undone.
     pub fn follow(&self) {
         let ended = std::mem::take(&mut *self.current.lock()).tenure;
         let has_ended = |tenure: Arc<Tenure>| tenure.is_over() && tenure.is_idle();

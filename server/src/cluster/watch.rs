@@ -57,7 +57,7 @@ impl Member {
         is_current.then_some(vote.leader_id.voted_for)
     }
 
-    /// For a member that has hung up. If it led and has died, clients are not sent to it any longer.
+    /// Checks on a member that has hung up. If it led and has died, clients are no longer sent to it.
     pub(super) async fn notice_if_gone(&self, id: u64) {
         let Some(peer) = self.peers.get(id).filter(|_| self.leader() == Some(id)) else { return };
         let began = Instant::now();

@@ -119,7 +119,7 @@ fn publish(cx: &mut Context, request: &Request) -> Outcome {
         cx.access.require_blocking()?;
     }
     if !cx.access.is_locked() {
-        return cx.reply_integer(cx.shared.publish(channel, message));
+        return cx.reply_integer(cx.shared.publish(cx.client, channel, message));
     }
     cx.deferred.publish(channel, message);
     cx.reply_integer(hub.count_receivers(channel))

@@ -2,17 +2,18 @@
 
 use smallvec::SmallVec;
 
+use super::held_messages::ChannelMessage;
 use super::shared::Shared;
+use crate::clients::Client;
 use crate::observe::Calls;
 
 #[derive(Default)]
 pub struct Deferred {
     /// The commands that it has run, by their places in the table.
     calls: SmallVec<[(u8, Calls); 3]>,
-    /// Channels and messages.
-    messages: Vec<[Box<[u8]>; 2]>,
+    messages: Vec<ChannelMessage>,
     bytes: usize,
-    /// A commit has sent messages since this was last taken.
+    /// A commit has published messages since this was last taken.
     pub has_published: bool,
 }
 
@@ -30,7 +31,7 @@ impl Deferred {
 
     pub fn publish(&mut self, channel: &[u8], message: &[u8]) {
         self.messages.push([channel.into(), message.into()]);
-        self.bytes += channel.len() + message.len() + 2 * size_of::<[Box<[u8]>; 2]>();
+        self.bytes += channel.len() + message.len() + 2 * size_of::<ChannelMessage>();
     }
 
     pub fn message_count(&self) -> usize {
@@ -47,12 +48,12 @@ impl Deferred {
     }
 
     /// Call it while the keys are still locked, so that transactions on one key publish in the order
-    /// in which they wrote.
+    /// in which they wrote. `revision` is the transaction's own, if it made one.
     #[inline]
-    pub fn commit(&mut self, shared: &Shared, _: &crate::clients::Client, _: Option<u64>) {
+    pub fn commit(&mut self, shared: &Shared, client: &Client, revision: Option<u64>) {
         self.calls.iter().for_each(|(counter, calls)| shared.stats.commands.add(*counter, calls));
-        for [channel, message] in &self.messages {
-            shared.publish(channel, message);
+        if !self.messages.is_empty() {
+            shared.publish_committed(client, std::mem::take(&mut self.messages), revision);
             self.has_published = true;
         }
         self.discard();

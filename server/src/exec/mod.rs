@@ -5,7 +5,8 @@
 //! - `resolve` finds the command that some words name, and puts their keys in `encoded_keys`.
 //! - `shared` is what all threads see, with the `cursors` of `SCAN`. `state` is one connection's.
 //! - `waiting` has a connection wait while its request is `blocked`, or has a `task` or a `backup`.
-//! - `deferred` holds what a transaction cannot undo until it commits.
+//! - `deferred` holds what a transaction cannot undo until it commits. `publishing` then sends its
+//!   messages, or leaves them with the `held_messages` until its writes are durable.
 //! - `script_host` runs a script's commands. `rerun` runs a transaction with `scripts` again.
 
 pub mod backup;
@@ -17,6 +18,8 @@ mod deferred;
 mod encoded_keys;
 pub mod fail;
 pub mod flags;
+mod held_messages;
+mod publishing;
 pub mod reply;
 pub mod request;
 mod rerun;

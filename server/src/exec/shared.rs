@@ -10,6 +10,7 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::backup::MOST_BACKUPS;
 use super::cursors::Cursors;
+use super::held_messages::HeldMessages;
 use crate::client_memory::ClientMemory;
 use crate::clients::Clients;
 use crate::cluster::Member;
@@ -36,6 +37,7 @@ pub struct Shared {
     pub idle_timeout: AtomicU32,
     pub cursors: Cursors,
     pub pubsub: Arc<Hub>,
+    pub(super) held_messages: HeldMessages,
     pub scripts: script::Cache,
     pub running_scripts: script::Running,
     pub stats: Stats,
@@ -82,6 +84,7 @@ impl Shared {
             idle_timeout: AtomicU32::new(config.idle_timeout.unwrap_or(0)),
             cursors: Cursors::new(),
             pubsub: Arc::new(hub),
+            held_messages: HeldMessages::default(),
             scripts: script::Cache::default(),
             running_scripts: script::Running::default(),
             stats: Stats::new(commands, threshold, slowlog),
@@ -103,12 +106,5 @@ impl Shared {
     pub fn persistence(&self) -> Option<Status> {
         let member = || self.member.as_ref().map(|member| member.persistence());
         self.store.as_ref().map(Store::status).or_else(member)
-    }
-
-    /// Sends a message to the subscribers of every member, and counts those here.
-    #[inline]
-    pub fn publish(&self, channel: &[u8], message: &[u8]) -> usize {
-        self.member.iter().for_each(|member| member.relay(channel, message));
-        self.pubsub.publish(channel, message)
     }
 }

@@ -13,6 +13,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
@@ -366,7 +367,7 @@ impl<S: Stream> Connection<S> {
 
     /// Waits until no reply in the output acknowledges or shows a write that could still be lost.
     /// It gives false if the connection must close, because the fate of a write is uncertain.
-    async fn settle(&mut self, shared: &Shared, client: &Client) -> bool {
+    async fn settle(&mut self, shared: &Arc<Shared>, client: &Client) -> bool {
         match self.buffers.as_deref_mut().filter(|buffers| !buffers.held.is_settled(client)) {
             Some(buffers) => buffers.held.settle(shared, client, &mut buffers.output).await,
             None => true,

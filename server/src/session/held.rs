@@ -1,10 +1,12 @@
 //! Replies that may not be sent until every write that they acknowledge or show is durable.
 //!
-//! If such a write is lost instead, an error takes the reply's place in the output.
+//! If such a write is lost instead, an error takes the reply's place in the output. The messages that
+//! the connection has published go out ahead of its replies.
 
 use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use skipkv_engine::Span;
 use skipkv_protocol::{Dialect, ReplyWriter};
@@ -65,13 +67,27 @@ impl Held {
 
     /// Whether [`settle`](Self::settle) has nothing to do.
     #[inline]
-    pub fn is_settled(&self, _: &Client) -> bool {
-        self.replies.is_empty()
+    pub fn is_settled(&self, client: &Client) -> bool {
+        self.replies.is_empty() && client.message_ticket.load(Relaxed) == 0
     }
 
     /// Waits until the replies may be sent, and puts errors in place of those that may not. It gives
     /// false if the connection must close, because the fate of a write is uncertain.
-    pub async fn settle(&mut self, shared: &Shared, _: &Client, output: &mut Vec<u8>) -> bool {
+    pub async fn settle(
+        &mut self,
+        shared: &Arc<Shared>,
+        client: &Client,
+        output: &mut Vec<u8>,
+    ) -> bool {
+        let is_certain = self.settle_replies(shared, output).await;
+        if shared.holds_messages_of(client) {
+            Box::pin(shared.release_messages(client)).await;
+        }
+        client.message_ticket.store(0, Relaxed);
+        is_certain
+    }
+
+    async fn settle_replies(&mut self, shared: &Shared, output: &mut Vec<u8>) -> bool {
         let Some(revision) = self.replies.last().map(|reply| reply.span.after) else { return true };
         // The commit of a write confirms the leader too, and all these requests had arrived by then.
         let confirms = mem::take(&mut self.has_reads) & !mem::take(&mut self.has_writes);

@@ -3,6 +3,7 @@
 
 mod backups;
 mod catching_up;
+mod commits;
 mod directories;
 mod errors;
 mod failover;

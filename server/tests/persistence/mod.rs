@@ -6,6 +6,8 @@ mod crashes;
 #[cfg(target_os = "linux")]
 mod file_systems;
 mod interference;
+#[cfg(target_os = "linux")]
+mod large;
 mod ledger;
 mod restarts;
 

@@ -98,7 +98,7 @@ impl Inventory {
             written = Some(Fingerprint::of(writer, id)?);
             Ok(())
         });
-        // It has its name in spite of an error, if only the directory's sync failed.
+        // The file has its name in spite of an error, if only the directory's sync failed.
         let is_there =
             |new: &Fingerprint| created.is_ok() || self.find(id, new) == Some(Found::Same);
         if let Some(fingerprint) = written.filter(is_there) {

@@ -65,7 +65,7 @@ pub fn name_cluster(keyspace: &Keyspace, cluster: u128) {
     keyspace.pipeline().push_empty_revision();
 }
 
-/// A cluster has one run, since it shows no revision that could be taken back.
+/// A cluster's checkpoint. It has one run, since it shows no revision that could be taken back.
 pub(super) fn checkpoint(cluster: u128, revision: u64, order: KeyOrder) -> Checkpoint<'static> {
     Checkpoint { run: 0, group: GROUP, ..Checkpoint::start(Some(cluster), revision, order) }
 }

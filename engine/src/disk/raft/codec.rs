@@ -72,7 +72,7 @@ macro_rules! enum_codec {
 
 pub use {enum_codec, struct_codec};
 
-/// openraft trusts its callers with this much.
+/// Checks what openraft assumes of a request and does not check itself.
 fn is_sound(append: &AppendEntriesRequest<Types>) -> bool {
     let mut ids = append.entries.iter().map(|entry| entry.log_id);
     let last = ids.try_fold(append.prev_log_id, |before, id| {
@@ -107,7 +107,7 @@ impl Codec for TransferLeaderRequest<Types> {
 struct_codec!(VoteRequest<Types> { vote, last_log_id, leadership_transfer_from });
 struct_codec!(VoteResponse<Types> { vote, vote_granted, last_log_id });
 
-/// Only below 2^63, which leaves room to count on.
+/// It takes only numbers below 2^63, so that counting on from one cannot overflow.
 impl Codec for u64 {
     fn put(&self, out: &mut Vec<u8>) {
         put_number(*self, out);

@@ -51,7 +51,7 @@ impl Index {
         !self.terms.is_empty() && self.purged.is_some() && self.first > self.purged.next_index()
     }
 
-    /// The files may hold other entries of the same index, which have been truncated.
+    /// The id of the entry at an index. The files may also hold truncated entries of that index.
     pub fn id_at(&self, index: u64) -> Option<LogId> {
         let last = self.terms.get(self.terms.partition_point(|last| last.index < index))?;
         (index >= self.first()).then_some(LogId { index, ..*last })

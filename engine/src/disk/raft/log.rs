@@ -48,7 +48,7 @@ pub(super) struct RaftLogState {
     pub recent: VecDeque<Entry>,
     pub recent_bytes: usize,
     pub pending: PendingFrame,
-    /// Why nothing more will be written.
+    /// Once this is set, nothing more is written, and it says why.
     pub end: Option<String>,
 }
 
@@ -292,7 +292,7 @@ impl RaftLogStorage<Types> for RaftLog {
         self.write(Some(Record::Vote(*vote))).await
     }
 
-    /// It goes out with the next write. Losing it only leaves more for the leader to confirm.
+    /// The commit index goes out with the next write. Losing it only leaves more for the leader to confirm.
     async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
         self.0.state.lock().index.committed = committed;
         Ok(())
@@ -312,7 +312,8 @@ impl RaftLogStorage<Types> for RaftLog {
         if is_behind { self.write(None).await } else { Ok(()) }
     }
 
-    /// It must be on disk before a snapshot that contradicts the old entries is.
+    /// Waits for the disk, since the truncation must be durable before any snapshot that contradicts
+    /// the old entries.
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
         self.write(Some(Record::Truncate(last))).await
     }

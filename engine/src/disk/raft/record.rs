@@ -11,10 +11,10 @@ use super::{Entry, GROUP, LogId, Vote};
 pub struct Identity {
     pub member: u64,
     pub group: u64,
-    /// Random for each directory. A member that has lost its data has forgotten its votes and what it
-    /// acknowledged, and this gives it away.
+    /// This is random for each directory. It lets the others recognise a member that has lost its data,
+    /// and so has forgotten its votes and what it acknowledged.
     pub incarnation: u64,
-    /// The same for each member that it has ever spoken to.
+    /// The incarnation of each member that it has ever spoken to.
     pub incarnations: BTreeMap<u64, u64>,
     /// A checksum of the members that the cluster was formed with. It keeps clusters apart until
     /// they have their ids.

@@ -100,12 +100,12 @@ impl SnapshotData {
     }
 }
 
-/// A snapshot from before the cluster had an id stores 0 for it.
+/// The position with no history in place of 0, which a snapshot stores until the cluster has an id.
 pub(super) fn founded(position: Position) -> Position {
     Position { history: position.history.filter(|&id| id != 0), ..position }
 }
 
-/// The feed goes on from what it has, if the snapshot's history reaches back that far.
+/// Gives the feed its share of a payload. It keeps what it has, if the snapshot's history reaches back that far.
 pub(super) fn load_history(keyspace: &Keyspace, payload: &[u8]) {
     for record in Record::decode(payload) {
         if let Record::History(floor, _) = record {

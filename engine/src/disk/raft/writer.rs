@@ -13,10 +13,7 @@ use super::segments;
 use crate::disk::on_panic::OnPanic;
 use crate::disk::writer::Writer;
 
-/// The log is removed a file at a time. Tests get to the next one sooner.
-const SEGMENT_BYTES: u64 = if cfg!(test) { 16 << 10 } else { 16 << 20 };
-/// How much of the log's end stays in memory once it is written.
-const RECENT_BYTES: usize = if cfg!(test) { 1 << 10 } else { 8 << 20 };
+/// The log's end stays in memory once it is written, up to this many entries or half a file.
 const RECENT_ENTRIES: usize = 1024;
 
 const CLOSED: &str = "the log is closed";
@@ -35,7 +32,8 @@ impl RaftLog {
             mem::swap(&mut state.pending, &mut taken);
             let (index, is_last) = (&state.index, state.end.is_some());
             index.committed.into_iter().for_each(|id| Record::Commit(id).put(taken.frame.buffer()));
-            let is_full = file.end.offset + taken.frame.payload().len() as u64 >= SEGMENT_BYTES;
+            let size = file.end.offset + taken.frame.payload().len() as u64;
+            let is_full = size >= self.0.disk.segment_bytes();
             let summary = is_full.then(|| segments::summary_frame(index));
             let purged = index.purged;
             drop(state);
@@ -69,7 +67,8 @@ impl RaftLog {
         self.0.syncs.fetch_add(1, Relaxed);
         let state = &mut *self.0.state.lock();
         state.index.add_frame(start, file.end.offset - start.offset, taken.first_entry);
-        while (state.recent_bytes > RECENT_BYTES || state.recent.len() > RECENT_ENTRIES)
+        let most_bytes = self.0.disk.segment_bytes() as usize / 2;
+        while (state.recent_bytes > most_bytes || state.recent.len() > RECENT_ENTRIES)
             && state.recent.len() > state.pending.entries
             && let Some(oldest) = state.recent.pop_front()
         {

@@ -39,7 +39,7 @@ pub struct Introduction {
     pub group: u64,
     pub founders: Option<u64>,
     pub cluster: Option<u128>,
-    /// Whom it takes the other side for, and the incarnation that it knows that member by.
+    /// The id that it expects the other side to have, and that member's incarnation if it knows it.
     pub other: u64,
     pub other_incarnation: Option<u64>,
     pub has_numeric_order: bool,

@@ -7,7 +7,7 @@ use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest, V
 use skipkv_engine::disk::raft::codec::{Codec, enum_codec, struct_codec};
 use skipkv_engine::disk::raft::{SnapshotMeta, Types, Vote};
 
-/// A request, and whose it is.
+/// A request, and the group and cluster that it belongs to.
 pub struct Envelope {
     pub group: u64,
     pub cluster: Option<u128>,
@@ -56,7 +56,7 @@ pub struct Status {
     pub has_formed: bool,
     /// The cluster's time, if it knows it.
     pub time: Option<u64>,
-    /// Those of the current members, for one that has not met them all.
+    /// The incarnations of the current members, for a member that has not met them all.
     pub incarnations: BTreeMap<u64, u64>,
 }
 

@@ -22,7 +22,7 @@ const KEPT_CAPACITY: usize = 4 << 20;
 pub trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for S {}
 
-/// A socket, and what sets its TLS session apart from any other.
+/// A socket, and the channel binding of its TLS session, if it has one.
 pub struct Transport {
     socket: Box<dyn Socket>,
     binding: Option<[u8; 32]>,

@@ -6,8 +6,10 @@ mod deaths;
 mod faults;
 mod feed;
 mod full;
+mod large;
 #[path = "../../../tests/persistence/ledger.rs"]
 mod ledger;
+mod messages;
 mod power;
 mod raft;
 mod records;

@@ -230,6 +230,11 @@ impl Simulated {
 }
 
 impl Disk for Simulated {
+    /// Small, so that a short test fills several files.
+    fn segment_bytes(&self) -> u64 {
+        16 << 10
+    }
+
     fn path(&self) -> &Path {
         Path::new("simulated")
     }
@@ -315,6 +320,11 @@ impl Drop for Handle {
 }
 
 impl DiskFile for Handle {
+    /// Small, so that a short test runs out of it.
+    fn padding(&self) -> usize {
+        8 << 10
+    }
+
     fn identity(&self) -> io::Result<(u64, u64)> {
         Ok((0, self.file as u64))
     }

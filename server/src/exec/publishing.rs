@@ -1,0 +1,89 @@
+//! Sending a message to the subscribers, once nothing that comes before it can be lost.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use skipkv_engine::{Span, WORKER_BYTES, WORKER_KEYS};
+use tokio::task::spawn_blocking;
+
+use super::held_messages::{Announcement, ChannelMessage};
+use super::shared::Shared;
+use crate::clients::Client;
+
+impl Shared {
+    /// Publishes a message outside any transaction, and counts the subscriptions here that it reaches.
+    /// It waits only if its client has earlier messages that are held.
+    #[inline]
+    pub fn publish(&self, client: &Client, channel: &[u8], message: &[u8]) -> usize {
+        if !self.holds_messages_of(client) {
+            return self.deliver(channel, message);
+        }
+        let messages = vec![[channel.into(), message.into()]];
+        self.hold(client, Announcement { messages, depends_on: None });
+        self.pubsub.count_receivers(channel)
+    }
+
+    /// Publishes a transaction's messages once all that it wrote or saw is durable. Its keys must still
+    /// be locked. `revision` is its own, if it made one.
+    pub(super) fn publish_committed(
+        &self,
+        client: &Client,
+        messages: Vec<ChannelMessage>,
+        revision: Option<u64>,
+    ) {
+        let pipeline = self.keyspace.pipeline();
+        let span = revision.map_or_else(|| Span::at(pipeline.last_revision()), Span::of_write);
+        let depends_on = pipeline.watermark().map(|watermark| (watermark, span));
+        let announcement = Announcement { messages, depends_on };
+        if !(self.held_messages.is_empty() && announcement.is_settled()) {
+            self.hold(client, announcement);
+        } else if !announcement.is_lost() {
+            self.deliver_all(&announcement.messages);
+        }
+    }
+
+    fn hold(&self, client: &Client, announcement: Announcement) {
+        client.message_ticket.store(self.held_messages.hold(announcement), Relaxed);
+    }
+
+    #[inline]
+    pub fn holds_messages_of(&self, client: &Client) -> bool {
+        let ticket = client.message_ticket.load(Relaxed);
+        ticket > 0 && !self.held_messages.has_released(ticket)
+    }
+
+    /// Waits until a client's held messages have been delivered or dropped.
+    pub async fn release_messages(self: &Arc<Self>, client: &Client) {
+        let deliver = |messages: Vec<ChannelMessage>| async move {
+            if self.is_quick_to_deliver(&messages) {
+                return self.deliver_all(&messages);
+            }
+            // The line moves on in one task at a time, so this takes one thread at most.
+            let shared = Arc::clone(self);
+            let _ = spawn_blocking(move || shared.deliver_all(&messages)).await;
+        };
+        let ticket = client.message_ticket.load(Relaxed);
+        self.held_messages.release(ticket, self.keyspace.pipeline(), deliver).await;
+    }
+
+    fn is_quick_to_deliver(&self, messages: &[ChannelMessage]) -> bool {
+        messages.len() <= WORKER_KEYS
+            && messages.iter().map(|[_, payload]| payload.len()).sum::<usize>() <= WORKER_BYTES
+            && !messages.iter().any(|[channel, _]| self.pubsub.is_slow_to_match(channel))
+    }
+
+    fn deliver_all(&self, messages: &[ChannelMessage]) {
+        for [channel, payload] in messages {
+            self.deliver(channel, payload);
+        }
+    }
+
+    /// Sends a message to the subscribers of every member, and counts those here.
+    #[inline]
+    fn deliver(&self, channel: &[u8], message: &[u8]) -> usize {
+        if let Some(member) = &self.member {
+            member.relay(channel, message);
+        }
+        self.pubsub.publish(channel, message)
+    }
+}

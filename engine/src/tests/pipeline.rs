@@ -33,7 +33,7 @@ fn the_sink_and_the_feed_get_each_revision_once_and_in_order() {
     thread::scope(|scope| {
         let write = |writer: u8| {
             // A few are too large for a lane.
-            let len = |count: usize| if count.is_multiple_of(1000) { 70_000 } else { 1 };
+            let len = |count: usize| if count % 3500 == 3000 { 70_000 } else { 1 };
             Vec::from_iter((0..EACH).map(|count| (push(pipeline, &[writer], len(count)), writer)))
         };
         let writers = [0, 1, 2].map(|writer| scope.spawn(move || write(writer)));

@@ -8,6 +8,7 @@ mod changes;
 mod client_memory;
 mod cluster;
 mod commands;
+mod contention;
 mod costs;
 mod differential;
 mod limits;

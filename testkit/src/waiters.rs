@@ -30,11 +30,12 @@ impl Connection {
         eventually(|| self.running_scripts() == scripts);
     }
 
-    /// Starts a script that locks one key, and gives its client's id and connection.
+    /// Starts a script that locks one key, and gives its client's id and connection. Each key has a script
+    /// of its own, since one script may have only some of the blocking pool.
     pub fn hold(&mut self, key: &str) -> (i64, Connection) {
         let (before, mut script) = (self.running_scripts(), self.another());
         let id = script.ask("CLIENT ID").integer();
-        script.send(&format!(r#"EVAL "while true do end" 1 {key}"#));
+        script.send(&format!(r#"EVAL "while true do end -- {key}" 1 {key}"#));
         self.await_running(before + 1);
         (id, script)
     }

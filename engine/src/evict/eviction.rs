@@ -1,7 +1,6 @@
 //! Makes room for a write by evicting keys. Each eviction is a write like any other, so the log,
 //! scans and watchers hear of it. A key that a transaction has locked is passed over.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use skipkv_collections::record::{self, Edit, Record};
@@ -9,7 +8,7 @@ use skipkv_collections::{Probe, pin};
 use smallvec::SmallVec;
 
 use crate::limits::LOCATED_AT_ONCE;
-use crate::lock::entry::Lock;
+use crate::lock::entry::Conflict;
 use crate::store::cache::heat::NEW;
 use crate::store::cache::victims::{PATIENCE, Victims};
 use crate::txn::access::{Access, BYTES_PER_KEY, Busy};
@@ -38,7 +37,7 @@ struct Evicted {
     bytes: usize,
     passed: usize,
     /// A lock that kept some of them.
-    in_the_way: Option<Arc<Lock>>,
+    in_the_way: Option<Conflict>,
 }
 
 impl Access<'_> {
@@ -92,11 +91,8 @@ impl Access<'_> {
             passed = if evicted.bytes > 0 { 0 } else { passed + evicted.passed };
             // Perhaps every key that could go is locked.
             let is_stuck = || need == Need::Now && passed as u64 > self.space.totals().keys;
-            if let Some(lock) = evicted.in_the_way.filter(|_| is_stuck()) {
-                if !self.may_block {
-                    return Err(self.blocked_by(lock));
-                }
-                lock.wait();
+            if let Some(conflict) = evicted.in_the_way.filter(|_| is_stuck()) {
+                self.wait_for(conflict)?;
             }
         }
     }
@@ -128,7 +124,9 @@ impl Access<'_> {
             has_evicted |= evicted.bytes > 0;
             passed = if evicted.bytes > 0 { 0 } else { passed + evicted.passed };
         }
-        self.journal.iter().filter(|_| has_evicted).for_each(|journal| journal.hurry());
+        if let Some(journal) = self.journal.filter(|_| has_evicted) {
+            journal.hurry();
+        }
         Instant::now() >= deadline
     }
 
@@ -163,11 +161,9 @@ impl Access<'_> {
         let Victims { keys, most_heat, passed } =
             self.space.chooser.lock().choose(&self.space.databases, *in_vain)?;
         let keys: SmallVec<[_; LOCATED_AT_ONCE]> = keys.keys().collect();
-        let (selected, may_block) = (self.database, std::mem::take(&mut self.may_block));
-        let (view, mut evicted) = (
-            self.space.locks.view(),
-            Evicted { passed: passed.max(KEYS_PER_STEP), ..Evicted::default() },
-        );
+        let (selected, locks) = (self.database, &self.space.locks);
+        let view = locks.registry.view();
+        let mut evicted = Evicted { passed: passed.max(KEYS_PER_STEP), ..Evicted::default() };
         let longest = match need {
             Need::ForBuffers if most_heat != NEW => (self.space.budget().limit / 4) as usize,
             _ => usize::MAX,
@@ -178,15 +174,18 @@ impl Access<'_> {
             let mut probes = SmallVec::<[Probe; LOCATED_AT_ONCE]>::new();
             let mut in_the_way = None;
             for &(db, key) in same_db {
-                match view.lock_on(db, key) {
-                    Some(lock) => in_the_way = Some(Arc::clone(lock)),
+                let may_be_locked = view.is_latching() || !view.is_clear();
+                match may_be_locked.then(|| locks.lock_on(&view, db, key)).flatten() {
+                    Some(conflict) => in_the_way = Some(conflict),
                     None => probes.push(Probe::new(key)),
                 }
             }
-            _ = self.evict_keys(&probes, most_heat, longest, &mut evicted.bytes);
-            evicted.in_the_way = self.scratch.blocker.take().or(in_the_way).or(evicted.in_the_way);
+            let (_, met) = self.without_waiting(|access| {
+                access.evict_keys(&probes, most_heat, longest, &mut evicted.bytes)
+            });
+            evicted.in_the_way = met.or(in_the_way).or(evicted.in_the_way);
         }
-        (self.database, self.may_block, self.removal_cause) = (selected, may_block, Cause::Deleted);
+        (self.database, self.removal_cause) = (selected, Cause::Deleted);
         *in_vain =
             if evicted.bytes > 0 || need != Need::Now { 0 } else { in_vain.saturating_add(1) };
         Some(evicted)

@@ -8,6 +8,8 @@ use skipkv_collections::{Probe, pin};
 
 use crate::key::interval::Interval;
 use crate::key::set::LockSet;
+use crate::lock::acquire::POLITE_LOSSES;
+use crate::lock::entry::Conflict;
 use crate::store::database::{Census, Cursor};
 use crate::txn::access::{Access, BYTES_PER_KEY, Busy, Caller, Scratch};
 use crate::txn::keyspace::Keyspace;
@@ -32,8 +34,8 @@ struct Swept {
     removed: usize,
     /// Where to go on, unless the database is done.
     next: Option<Vec<u8>>,
-    /// Whether it removed all that it found, or left some because of a lock.
-    outcome: Result<(), Busy>,
+    /// A lock that kept it from removing all that it found.
+    in_the_way: Option<Conflict>,
 }
 
 impl Keyspace {
@@ -114,7 +116,6 @@ impl Access<'_> {
         };
         self.select(db);
         let swept = self.sweep_step(&cursor.from, self.now());
-        self.scratch.blocker = None;
         *removed += swept.removed;
         cursor.advance(swept.next);
         true
@@ -122,41 +123,51 @@ impl Access<'_> {
 
     /// It is pinned throughout, so it does not block.
     fn sweep_step(&mut self, from: &[u8], now: u64) -> Swept {
-        let (guard, mut removed, mut outcome) = (&pin(), 0, Ok(()));
-        let (table, may_block) = (self.database.table(guard), std::mem::take(&mut self.may_block));
-        let is_needed = !from.is_empty() || table.census().expiring > 0;
-        let next = is_needed.then(|| {
+        let (guard, mut removed) = (&pin(), 0);
+        let (table, locks) = (self.database.table(guard), &self.space.locks);
+        if from.is_empty() && table.census().expiring == 0 {
+            return Swept { removed, next: None, in_the_way: None };
+        }
+        let (next, in_the_way) = self.without_waiting(|access| {
             table.map().sweep(from, now, guard, &mut |due| {
                 let keys = due.iter().map(|entry| entry.key());
-                let Err(busy) = self.remove_expired(keys.clone()) else {
+                if access.remove_expired(keys.clone()).is_ok() {
                     removed += due.len();
                     return;
-                };
-                outcome = Err(busy);
-                let (view, db) = (self.space.locks.view(), self.db());
-                let unlocked: Vec<_> = keys.filter(|key| !view.is_locked(db, key)).collect();
-                if self.remove_expired(unlocked.iter().copied()).is_ok() {
+                }
+                let (view, db) = (locks.registry.view(), access.db());
+                let unlocked: Vec<_> =
+                    keys.filter(|key| locks.lock_on(&view, db, key).is_none()).collect();
+                if access.remove_expired(unlocked.iter().copied()).is_ok() {
                     removed += unlocked.len();
                 }
             })
         });
-        self.may_block = may_block;
-        Swept { removed, next: next.flatten(), outcome }
+        Swept { removed, next, in_the_way }
     }
 
     /// The exact number of live keys in the selected database.
-    pub fn len(&mut self) -> Result<u64, Busy> {
+    pub fn key_count(&mut self) -> Result<u64, Busy> {
         let census = |access: &Self| access.database.table(&pin()).census();
-        if self.start_optimistic()
+        if let Some(before) = self.start_reading_all()
             && let Census { keys, expiring } = census(self)
-            && self.finish_optimistic()
+            && self.finish_reading_all(before, false)
             && expiring == 0
         {
             return Ok(keys);
         }
+        // Slow transactions keep it from its lock. To insist would hold up the whole database until they
+        // had ended, so it counts by a scan, which holds up nobody.
+        if !self.is_locked() && self.losses() >= POLITE_LOSSES - 1 {
+            return self.count(&[Interval::everything()]).map(|keys| keys as u64);
+        }
         self.sweep_database()?;
         if self.is_locked() {
-            return Ok(census(self).keys);
+            let Census { keys, expiring } = census(self);
+            if expiring > 0 {
+                self.clock.note_alive_until(self.now());
+            }
+            return Ok(keys);
         }
         // The lock is brief, since only the keys that have expired meanwhile are left.
         self.lock(LockSet::of_intervals(self.db(), &[Interval::everything()]), Undoable::No)?;
@@ -170,10 +181,9 @@ impl Access<'_> {
         let (mut from, now) = ((!self.is_replica()).then(Vec::new), self.now());
         while let Some(key) = &from {
             let swept = self.sweep_step(key, now);
-            match swept.outcome {
-                Ok(()) => from = swept.next,
-                Err(busy) if !self.may_block => return Err(busy),
-                Err(_) => self.scratch.blocker.take().iter().for_each(|lock| lock.wait()),
+            match swept.in_the_way {
+                None => from = swept.next,
+                Some(conflict) => self.wait_for(conflict)?,
             }
             self.spend(swept.removed.max(KEYS_PER_STEP) * BYTES_PER_KEY)?;
         }

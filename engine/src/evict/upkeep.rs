@@ -41,6 +41,7 @@ impl Keyspace {
         let is_compacting = self.compactor.compact(&self.databases, slice());
         let is_behind = expiry == Progress::Behind || is_over || is_compacting;
         if !is_behind {
+            self.locks.rest_stripes();
             // Garbage that is still pinned cannot be freed however often this is tried.
             (0..256).take_while(|_| reclaim()).for_each(drop);
             // Whoever trims first returns free pages to the system, which should not be a worker.

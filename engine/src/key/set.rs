@@ -16,6 +16,7 @@ const FEW: usize = 8;
 pub struct LockSet {
     bytes: SmallVec<[u8; 128]>,
     spans: SmallVec<[Span; 2]>,
+    has_ranges: bool,
     everything: bool,
     /// The spans in order, with those that overlap joined. Made when somebody first looks.
     sorted: OnceLock<Vec<Span>>,
@@ -32,8 +33,15 @@ struct Span {
 impl LockSet {
     pub fn of_keys<'k>(db: Db, keys: impl IntoIterator<Item = &'k [u8]>) -> LockSet {
         let mut set = LockSet::default();
-        keys.into_iter().for_each(|key| set.add_key(db, key));
+        for key in keys {
+            set.add_key(db, key);
+        }
         set
+    }
+
+    /// Every key of every database.
+    pub fn everything() -> LockSet {
+        LockSet { everything: true, ..LockSet::default() }
     }
 
     pub fn of_intervals(db: Db, intervals: &[Interval]) -> LockSet {
@@ -44,6 +52,7 @@ impl LockSet {
 
     #[inline]
     pub fn add_key(&mut self, db: Db, key: &[u8]) {
+        debug_assert!(self.sorted.get().is_none(), "a set is complete before it is searched");
         let start = self.store(key);
         self.bytes.push(0);
         self.spans.push(Span { db, end: start.start..start.end + 1, start });
@@ -59,11 +68,14 @@ impl LockSet {
     pub(crate) fn add_span(&mut self, db: Db, start: &[u8], end: &[u8]) {
         let (start, end) = (self.store(start), self.store(end));
         self.spans.push(Span { db, start, end });
+        self.has_ranges = true;
     }
 
     pub(crate) fn add_all(&mut self, other: &LockSet) {
         self.everything |= other.everything;
-        other.spans().for_each(|(db, start, end)| self.add_span(db, start, end));
+        for (db, start, end) in other.spans() {
+            if other.has_ranges { self.add_span(db, start, end) } else { self.add_key(db, start) }
+        }
     }
 
     /// Adds every key of every database.
@@ -82,8 +94,10 @@ impl LockSet {
         self.spans.len()
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        !self.everything && self.spans.is_empty()
+    /// Whether each span is one key, which is its start.
+    #[inline]
+    pub(crate) fn has_only_keys(&self) -> bool {
+        !self.everything && !self.has_ranges
     }
 
     pub(crate) fn is_everything(&self) -> bool {
@@ -104,16 +118,36 @@ impl LockSet {
     }
 
     pub(crate) fn contains(&self, db: Db, key: &[u8]) -> bool {
-        self.everything || self.has_span((db, key), |start| start <= (db, key))
+        self.everything || self.find_start((db, key), |start| start <= (db, key)).is_some()
     }
 
     pub(crate) fn overlaps(&self, other: &LockSet) -> bool {
-        let (small, large) = if self.len() < other.len() { (self, other) } else { (other, self) };
+        self.common_key(other).is_some()
+    }
+
+    /// A key that both sets have.
+    pub(crate) fn common_key<'a>(&'a self, other: &'a LockSet) -> Option<(Db, &'a [u8])> {
         if self.everything || other.everything {
-            return !self.is_empty() && !other.is_empty();
+            return self.any_key().zip(other.any_key()).map(|(own, its)| own.max(its));
         }
-        let meets = |span| large.has_span(small.start(span), |start| start < small.end(span));
-        small.spans.iter().any(meets)
+        let (small, large) = if self.len() < other.len() { (self, other) } else { (other, self) };
+        small.spans().find_map(|span| large.key_within(span))
+    }
+
+    /// A key that it has in this span.
+    pub(crate) fn key_within<'a>(
+        &'a self,
+        (db, start, end): (Db, &'a [u8], &[u8]),
+    ) -> Option<(Db, &'a [u8])> {
+        if self.everything {
+            return Some((db, start));
+        }
+        self.find_start((db, start), |own| own < (db, end)).map(|own| own.max((db, start)))
+    }
+
+    /// One of its keys. For everything, that is the lowest of all.
+    pub(crate) fn any_key(&self) -> Option<(Db, &[u8])> {
+        if self.everything { Some((0, &[])) } else { self.spans.first().map(|s| self.start(s)) }
     }
 
     /// Whether one span, or a run of spans that overlap, holds all of this one.
@@ -127,17 +161,20 @@ impl LockSet {
         sorted.get(sorted.partition_point(|span| self.end(span) < (db, end))).is_some_and(holds)
     }
 
-    /// Whether some span ends after `point` and has a start that is early enough.
-    fn has_span(&self, point: (Db, &[u8]), is_early: impl Fn((Db, &[u8])) -> bool) -> bool {
-        if self.len() <= FEW {
-            return self
-                .spans
-                .iter()
-                .any(|span| self.end(span) > point && is_early(self.start(span)));
-        }
-        let sorted = self.sorted();
-        let first = sorted.partition_point(|span| self.end(span) <= point);
-        sorted.get(first).is_some_and(|span| is_early(self.start(span)))
+    /// The start of a span that ends after `point`, and whose start is early enough.
+    fn find_start(
+        &self,
+        point: (Db, &[u8]),
+        is_early: impl Fn((Db, &[u8])) -> bool,
+    ) -> Option<(Db, &[u8])> {
+        let span = if self.len() <= FEW {
+            self.spans.iter().find(|span| self.end(span) > point && is_early(self.start(span)))
+        } else {
+            let sorted = self.sorted();
+            let first = sorted.partition_point(|span| self.end(span) <= point);
+            sorted.get(first).filter(|span| is_early(self.start(span)))
+        };
+        span.map(|span| self.start(span))
     }
 
     fn sorted(&self) -> &[Span] {
@@ -161,6 +198,13 @@ impl LockSet {
 
     fn end(&self, span: &Span) -> (Db, &[u8]) {
         (span.db, &self.bytes[span.end.clone()])
+    }
+}
+
+/// Sets are equal if the same keys and ranges were added in the same order.
+impl PartialEq for LockSet {
+    fn eq(&self, other: &LockSet) -> bool {
+        self.everything == other.everything && self.spans().eq(other.spans())
     }
 }
 
@@ -199,6 +243,8 @@ pub(crate) mod tests {
         fn sets_overlap_just_when_they_share_a_key(a in parts(), b in parts()) {
             let ((a, a_keys), (b, b_keys)) = (build(&a), build(&b));
             prop_assert_eq!(a.overlaps(&b), !a_keys.is_disjoint(&b_keys));
+            let is_in_both = |(db, key)| a.contains(db, key) && b.contains(db, key);
+            prop_assert!(a.common_key(&b).is_none_or(is_in_both));
             for (db, key) in (0..2).flat_map(|db| (0..210).map(move |key| (db, key))) {
                 prop_assert_eq!(a.contains(db, &[key]), a_keys.contains(&(db, key)));
             }

@@ -1,5 +1,7 @@
-//! The keys and ranges that have been added to a lock. Unlike a [`LockSet`], it stays quick to
-//! search while it grows.
+//! The keys and ranges that have been added to a lock.
+//!
+//! While the lock is in the stripes, only a wide lock or a scan asks about its keys, so a plain list
+//! will do. Once it is wide every operation asks, and its keys move to ordered maps.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
@@ -11,12 +13,25 @@ use crate::key::set::LockSet;
 type Spans = BTreeMap<Box<[u8]>, Box<[u8]>>;
 
 #[derive(Default)]
-pub(crate) struct GrowingSet {
+pub struct GrowingSet {
+    /// It is only ever walked, since searching it would sort it.
+    listed: LockSet,
     databases: BTreeMap<Db, Spans>,
     everything: bool,
 }
 
 impl GrowingSet {
+    #[inline]
+    pub fn add_key(&mut self, db: Db, key: &[u8]) {
+        self.listed.add_key(db, key);
+    }
+
+    /// Makes the keys from [`add_key`](Self::add_key) known to `contains` and `covers`.
+    pub fn index_keys(&mut self) {
+        let listed = std::mem::take(&mut self.listed);
+        self.add(&listed);
+    }
+
     pub fn add(&mut self, set: &LockSet) {
         self.everything |= set.is_everything();
         for (db, start, end) in set.spans() {
@@ -43,22 +58,33 @@ impl GrowingSet {
         self.everything
     }
 
-    pub fn overlaps(&self, set: &LockSet) -> bool {
-        if self.everything || set.is_everything() {
-            return !set.is_empty() && (self.everything || !self.databases.is_empty());
+    /// A key that `set` has too.
+    pub fn common_key<'a>(&'a self, set: &'a LockSet) -> Option<(Db, &'a [u8])> {
+        if self.everything {
+            return set.any_key();
         }
-        set.spans().any(|(db, start, end)| {
-            let last = self.databases.get(&db).and_then(|spans| last_before(spans, end));
-            last.is_some_and(|(_, its_end)| its_end > start)
-        })
+        let in_maps = || {
+            if set.is_everything() {
+                let (&db, spans) = self.databases.first_key_value()?;
+                return spans.first_key_value().map(|(start, _)| (db, &**start));
+            }
+            set.spans().find_map(|(db, start, end)| {
+                let (own_start, own_end) = last_before(self.databases.get(&db)?, end)?;
+                (own_end > start).then(|| (db, own_start.max(start)))
+            })
+        };
+        self.listed.spans().find_map(|span| set.key_within(span)).or_else(in_maps)
     }
 
     pub fn add_to(&self, set: &mut LockSet) {
+        set.add_all(&self.listed);
         if self.everything {
             set.add_everything();
         }
         for (&db, spans) in &self.databases {
-            spans.iter().for_each(|(start, end)| set.add_span(db, start, end));
+            for (start, end) in spans {
+                set.add_span(db, start, end);
+            }
         }
     }
 
@@ -89,16 +115,25 @@ mod tests {
         #![proptest_config(ProptestConfig { cases: 300, ..seeded() })]
 
         #[test]
-        fn it_holds_just_what_was_added(added in [parts(), parts(), parts()], other in parts()) {
+        fn it_holds_just_what_was_added(
+            added in [parts(), parts(), parts()], listed in parts(), other in parts(),
+        ) {
             let (mut grown, mut keys) = (GrowingSet::default(), BTreeSet::new());
             for (set, its_keys) in added.iter().map(|parts| build(parts)) {
                 grown.add(&set);
                 keys.extend(its_keys);
                 prop_assert!(set.spans().all(|(db, start, end)| grown.covers(db, start, end)));
             }
+            for &(db, key, _) in &listed {
+                grown.add_key(db, &[key]);
+                keys.insert((db, key));
+            }
             let ((other, other_keys), mut copy) = (build(&other), LockSet::default());
-            prop_assert_eq!(grown.overlaps(&other), !keys.is_disjoint(&other_keys));
+            let common = grown.common_key(&other).map(|(db, key)| (db, key[0]));
+            prop_assert_eq!(common.is_some(), !keys.is_disjoint(&other_keys));
+            prop_assert!(common.is_none_or(|key| keys.contains(&key) && other_keys.contains(&key)));
             grown.add_to(&mut copy);
+            grown.index_keys();
             for (db, key) in (0..2).flat_map(|db| (0..210).map(move |key| (db, key))) {
                 let is_in = keys.contains(&(db, key));
                 prop_assert_eq!(grown.contains(db, &[key]), is_in);

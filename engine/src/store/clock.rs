@@ -45,6 +45,8 @@ impl WallClock {
 pub(crate) struct Clock<'a> {
     wall: &'a WallClock,
     now: Cell<Option<u64>>,
+    /// The earliest expiry time of the keys that it has found alive since it was restarted.
+    first_to_expire: Cell<u64>,
     /// It reads no earlier than this.
     pub floor: u64,
     /// Keys go only when the leader says so, since it may yet extend their lives.
@@ -53,7 +55,8 @@ pub(crate) struct Clock<'a> {
 
 impl<'a> Clock<'a> {
     pub fn new(wall: &'a WallClock) -> Self {
-        Clock { wall, now: Cell::new(None), floor: 0, is_replica: false }
+        let (now, first_to_expire) = (Cell::new(None), Cell::new(u64::MAX));
+        Clock { wall, now, first_to_expire, floor: 0, is_replica: false }
     }
 
     #[inline]
@@ -66,6 +69,7 @@ impl<'a> Clock<'a> {
     #[inline]
     pub fn restart(&self) {
         self.now.set(None);
+        self.first_to_expire.set(u64::MAX);
     }
 
     /// Keys with an earlier expiry time than this have expired.
@@ -76,6 +80,23 @@ impl<'a> Clock<'a> {
 
     #[inline]
     pub fn has_expired(&self, record: &Record) -> bool {
-        record.expires.is_some_and(|time| time < self.cutoff())
+        let Some(time) = record.expires else { return false };
+        let has_expired = time < self.cutoff();
+        if !has_expired {
+            self.note_alive_until(time);
+        }
+        has_expired
+    }
+
+    #[inline]
+    pub fn note_alive_until(&self, time: u64) {
+        self.first_to_expire.set(self.first_to_expire.get().min(time));
+    }
+
+    /// Whether a key that it has found alive has expired since it stopped.
+    #[inline]
+    pub fn has_been_overtaken(&self) -> bool {
+        let first = self.first_to_expire.get();
+        first != u64::MAX && !self.is_replica && first < self.wall.read()
     }
 }

@@ -145,8 +145,8 @@ impl Databases {
         database.table.store(new, guard);
     }
 
-    /// [`record::edit`] on a database's current table, keeping the counts. This is the one place
-    /// where a map changes.
+    /// [`record::edit`] on a database's current table, keeping the counts. Only the editor calls
+    /// this, and tells the others who must know.
     #[inline(always)]
     pub fn edit<'e>(
         &self,

@@ -36,7 +36,7 @@ pub(crate) struct Scan {
     pub range: LockSet,
     /// For a snapshot: the last revision that it is to show, once the scan is open.
     pub revision: Option<OnceLock<u64>>,
-    direction: Direction,
+    pub direction: Direction,
     is_open: AtomicBool,
     /// The table as of the instant.
     table: OnceLock<Arc<Table>>,

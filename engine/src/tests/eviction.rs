@@ -48,7 +48,7 @@ fn a_crawl_pushes_out_no_key_that_is_in_use_on_any_backend() {
                 assert!(space.data_bytes() < LIMIT / 4 + 2048, "{}", backend.name);
             }
             assert_eq!(count_present(access, 0..200), 200, "{}", backend.name);
-            assert_eq!(space.evicted(), 1700 - access.len().unwrap(), "{}", backend.name);
+            assert_eq!(space.evicted(), 1700 - access.key_count().unwrap(), "{}", backend.name);
             assert!(space.data_bytes() > LIMIT / 4 - 4096, "{}", backend.name);
         });
     }

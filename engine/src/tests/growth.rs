@@ -3,8 +3,9 @@
 use std::thread;
 
 use super::*;
+use crate::lock::acquire::POLITE_LOSSES;
 
-fn keys(names: &[&str]) -> LockSet {
+pub fn keys(names: &[&str]) -> LockSet {
     let mut set = LockSet::default();
     names.iter().for_each(|name| set.add_key(0, &encode(name)));
     set
@@ -34,7 +35,7 @@ fn added_keys_are_locked_until_the_end() {
 #[test]
 fn it_gives_way_to_a_lock_that_is_held_and_says_what_it_wanted() {
     let (space, mut scratch) = (default_keyspace(), Scratch::default());
-    let mut script = Access::new(&space, 0, Caller::Blocking, &mut scratch);
+    let mut script = Access::new(&space, 0, Caller::Pool, &mut scratch);
     script.lock(keys(&["a"]), Undoable::Yes).unwrap();
     script.extend_lock(&keys(&["b"])).unwrap();
     as_worker(&space, 0, |other| {
@@ -43,7 +44,7 @@ fn it_gives_way_to_a_lock_that_is_held_and_says_what_it_wanted() {
         assert!(other.extend_lock(&keys(&["b"])).is_err());
         assert!(script.extend_lock(&keys(&["d"])).is_err());
     });
-    let wanted = script.take_wanted().unwrap();
+    let (wanted, _) = script.wanted().unwrap();
     let is_wanted = ["a", "b", "c", "d"].map(|key| wanted.contains(0, &encode(key)));
     assert_eq!(is_wanted, [true, true, false, true]);
 }
@@ -60,7 +61,7 @@ fn a_scan_that_began_before_the_last_addition_sees_none_of_the_transaction() {
             set(script, "a", b"script", None);
             thread::scope(|scope| {
                 let scan = scope.spawn(|| contents(&space));
-                eventually(|| !space.locks.view().lists.scans.is_empty());
+                eventually(|| !space.locks.registry.view().scans.is_empty());
                 as_worker(&space, 1, |writer| set(writer, "b", b"writer", None));
                 if adds {
                     script.extend_lock(&keys(&["b", "c"])).unwrap();
@@ -84,8 +85,11 @@ fn a_key_that_a_scan_has_shown_as_expired_is_not_found_alive_by_an_older_clock()
         space.skew_clock(2 * HOUR as i64);
         // The scan has passed the brief key, and has yet to remove it.
         let during_scan = || {
-            assert!(script.extend_lock(&keys(&["x:lasting"])).is_ok());
-            assert!(script.extend_lock(&keys(&["x:brief"])).is_err());
+            for (key, is_in_doubt) in [("x:lasting", false), ("x:brief", true)] {
+                script.extend_lock(&keys(&[key])).unwrap();
+                assert!(exists(script, key).unwrap());
+                assert_eq!(script.check_clock().is_err(), is_in_doubt);
+            }
             script.abort();
         };
         let within = Interval::with_prefix(space.order, b"x:");
@@ -107,8 +111,9 @@ fn nor_is_a_key_that_it_held_before_the_scan() {
             space.skew_clock(2 * HOUR as i64);
             thread::scope(|scope| {
                 let scan = scope.spawn(|| contents(&space));
-                eventually(|| !space.locks.view().lists.scans.is_empty());
-                let grown = script.extend_lock(&keys(&["other"]));
+                eventually(|| !space.locks.registry.view().scans.is_empty());
+                let grown =
+                    script.extend_lock(&keys(&["other"])).and_then(|()| script.check_clock());
                 script.abort();
                 assert!(grown.is_err() && scan.join().unwrap().is_empty());
             });
@@ -118,40 +123,46 @@ fn nor_is_a_key_that_it_held_before_the_scan() {
 
 #[test]
 fn a_lock_that_waits_for_it_moves_after_the_scan_too() {
-    let (space, mut scratches) = (default_keyspace(), <[Scratch; 3]>::default());
-    let mut numbered = scratches.iter_mut().zip(0..);
-    let [mut script, mut holder, mut next] = [(); 3].map(|()| {
-        let (scratch, number) = numbered.next().unwrap();
-        Access::new(&space, 0, Caller::Worker(number), scratch)
-    });
-    let await_waiter = || eventually(|| space.locks.view().lists.locks[0].has_waiters());
-    ["a", "b"].iter().for_each(|key| set(&mut script, key, b"0", None));
-    holder.lock(keys(&["x"]), Undoable::No).unwrap();
-    thread::scope(|scope| {
-        scope.spawn(|| {
-            let mut scratch = Scratch::default();
-            let mut waiter = Access::new(&space, 0, Caller::Blocking, &mut scratch);
-            waiter.lock(keys(&["a", "b", "x", "y"]), Undoable::No).unwrap();
-            ["a", "b"].iter().for_each(|key| set(&mut waiter, key, b"2", None));
-            waiter.commit();
-        });
-        // It keeps its place in the list only after it has given way three times.
-        for key in ["y", "x"] {
-            await_waiter();
-            next.lock(keys(&[key]), Undoable::No).unwrap();
-            holder.commit();
-            std::mem::swap(&mut holder, &mut next);
-        }
-        await_waiter();
+    let space = default_keyspace();
+    as_worker(&space, 0, |script| {
+        ["a", "b"].iter().for_each(|key| set(script, key, b"0", None));
         script.lock(keys(&["a"]), Undoable::Yes).unwrap();
-        set(&mut script, "a", b"1", None);
-        holder.commit();
-        await_waiter();
-
-        let scan = scope.spawn(|| contents(&space));
-        eventually(|| !space.locks.view().lists.scans.is_empty());
-        script.extend_lock(&keys(&["other"])).unwrap();
-        script.commit();
-        assert_eq!(values(scan.join().unwrap()), "00");
+        set(script, "a", b"1", None);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                let mut scratch = Scratch::default();
+                scratch.contest.get_or_insert_default().losses = POLITE_LOSSES;
+                let mut waiter = Access::new(&space, 0, Caller::Blocking, &mut scratch);
+                waiter.lock(keys(&["a", "b"]), Undoable::No).unwrap();
+                ["a", "b"].iter().for_each(|key| set(&mut waiter, key, b"2", None));
+                waiter.commit();
+            });
+            eventually(|| space.locks.registry.view().locks.iter().any(|lock| lock.is_waiting()));
+            let scan = scope.spawn(|| contents(&space));
+            eventually(|| !space.locks.registry.view().scans.is_empty());
+            script.extend_lock(&keys(&["other"])).unwrap();
+            script.commit();
+            assert_eq!(values(scan.join().unwrap()), "00");
+        });
     });
+}
+
+/// Two keys expire at the same moment, between a transaction's reads of them.
+#[test]
+fn it_does_not_see_one_key_alive_and_its_twin_expired() {
+    for order in [["a", "b"], ["b", "a"]] {
+        let (space, expires) = (default_keyspace(), Some(unix_millis() + HOUR));
+        as_worker(&space, 0, |script| {
+            ["a", "b"].iter().for_each(|key| set(script, key, b"", expires));
+            script.lock(keys(&["a"]), Undoable::Yes).unwrap();
+            script.now();
+            space.skew_clock(2 * HOUR as i64);
+            assert!(!as_worker(&space, 1, |other| exists(other, "b")).unwrap());
+            for key in order {
+                script.extend_lock(&keys(&[key])).unwrap();
+                assert_eq!(exists(script, key).unwrap(), key == "a");
+            }
+            assert!(script.check_clock().is_err());
+        });
+    }
 }

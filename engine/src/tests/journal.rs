@@ -83,7 +83,7 @@ fn nobody_sees_a_write_before_the_journal_has_it() {
     let looks: [fn(&mut Access) -> bool; 4] = [
         |access| exists(access, "k").unwrap(),
         |access| access.count(&[Interval::everything()]).unwrap() == 1,
-        |access| access.len().unwrap() == 1,
+        |access| access.key_count().unwrap() == 1,
         |access| {
             let mut is_there = false;
             let keep = |old: Option<Record>| {

@@ -1,5 +1,6 @@
 //! The keyspace by itself, where a test can stop any operation half way.
 
+mod contention;
 mod eviction;
 mod feed;
 mod growth;
@@ -72,9 +73,7 @@ fn exists(access: &mut Access, key: impl ToString) -> Result<bool, Busy> {
 }
 
 fn lock_all(access: &mut Access, undoable: Undoable) {
-    let mut set = LockSet::default();
-    set.add_everything();
-    access.lock(set, undoable).unwrap();
+    access.lock(LockSet::everything(), undoable).unwrap();
 }
 
 type Contents = BTreeMap<Vec<u8>, (Vec<u8>, Option<u64>)>;
@@ -184,7 +183,7 @@ fn a_lock_stops_only_what_it_covers_and_the_sweeper_goes_round_it() {
             (0..300).for_each(|key| set(holder, key, b"", Some(1)));
             holder.lock(LockSet::of_keys(0, [&encode(0)[..]]), Undoable::No).unwrap();
             as_worker(&space, 1, |other| {
-                assert!(exists(other, 0).is_err() && other.len().is_err());
+                assert!(exists(other, 0).is_err() && other.key_count().is_err());
                 set(other, "other", b"", None);
                 assert!(exists(other, "other").unwrap());
                 other.select(1);
@@ -195,7 +194,7 @@ fn a_lock_stops_only_what_it_covers_and_the_sweeper_goes_round_it() {
                 space.totals().expiring == 1
             });
             holder.commit();
-            assert_eq!(holder.len().unwrap(), 1);
+            assert_eq!(holder.key_count().unwrap(), 1);
         });
     }
 }
@@ -245,7 +244,7 @@ fn a_flush_neither_visits_nor_frees_the_keys() {
         lock_all(access, Undoable::No);
         access.flush_all();
         access.commit();
-        assert_eq!((access.len().unwrap(), space.data_bytes()), (0, 0));
+        assert_eq!((access.key_count().unwrap(), space.data_bytes()), (0, 0));
         assert!(old.map().contains(&encode(9999), &pin()));
     });
 }
@@ -255,11 +254,12 @@ fn a_watch_leaves_other_writers_on_the_fast_path() {
     let (space, mut watch) = (default_keyspace(), None);
     as_worker(&space, 0, |access| access.watch(&mut watch, &[Probe::new(&encode("k"))])).unwrap();
     as_worker(&space, 1, |access| {
-        let (view, watch) = (space.locks.view(), watch.unwrap());
+        space.sweep(Caller::Worker(2));
+        let (view, watch) = (space.locks.registry.view(), watch.unwrap());
         (0..10_000).for_each(|key| set(access, key, b"", None));
-        assert!(space.locks.is_idle(&view) && !watch.is_broken(0));
+        assert!(space.locks.registry.is_idle(&view) && !watch.is_broken(|| 0));
         set(access, "k", b"", None);
-        assert!(watch.is_broken(0));
+        assert!(watch.is_broken(|| 0));
     });
 }
 
@@ -296,7 +296,7 @@ fn a_scan_that_is_given_up_is_told_no_more() {
     access
         .read_range(&everything, Direction::Forward, |walk| walk.for_each(|_| Break(())))
         .unwrap();
-    assert!(space.locks.is_idle(&space.locks.view()));
+    assert!(space.locks.registry.view().scans.is_empty());
 }
 
 #[test]

@@ -1,17 +1,16 @@
 //! One thread's way in to the keyspace, and how it gives up on work that is not for it.
 
-use std::sync::Arc;
-use std::sync::atomic::{Ordering::Acquire, fence};
-
 use super::keyspace::Keyspace;
 use super::write_set::Changes;
 use crate::commit::journal::Journal;
 use crate::commit::undo::OldState;
 use crate::key::Db;
-use crate::key::set::LockSet;
 use crate::limits::{WORKER_BYTES, WORKER_KEYS};
-use crate::lock::entry::Lock;
-use crate::lock::locks::{Holding, View};
+use crate::lock::acquire::{Contest, Patience, Requester};
+use crate::lock::contender::Contender;
+use crate::lock::entry::Conflict;
+use crate::lock::registry::View;
+use crate::lock::table::Holding;
 use crate::store::cache::claim::Claim;
 use crate::store::clock::Clock;
 use crate::store::database::Database;
@@ -23,21 +22,24 @@ pub enum Caller {
     /// The one thread with this number. It has other work, so it gets [`Busy`] in place of a long
     /// wait or a long job.
     Worker(usize),
-    /// A thread of the blocking pool. It may take its time, and never gets [`Busy`].
+    /// A thread of the blocking pool. It may take its time over a job, but there are few such threads,
+    /// so it gets [`Busy`] in place of a long wait.
+    Pool,
+    /// One of the server's own threads. It waits for as long as it takes.
     Blocking,
 }
 
-/// Nothing was done, or it can be undone. Ask again once [the lock in the way](Scratch::blocker)
-/// is released or, if there is none, as [`Caller::Blocking`].
+/// Nothing was done, or it can be undone. [`Keyspace::set_aside`] says when and where to ask again.
 #[derive(Debug)]
 pub struct Busy;
 
 /// What an [`Access`] borrows, so that it allocates little itself, and what it leaves behind.
 #[derive(Default)]
 pub struct Scratch {
-    pub blocker: Option<Arc<Lock>>,
-    /// What a transaction that could not lock more would have needed in all.
-    pub(crate) wanted: Option<Box<LockSet>>,
+    /// What the request under way has kept from its earlier tries.
+    pub contest: Contest,
+    /// Why it has got [`Busy`], if a lock was in its way.
+    pub(crate) blocker: Option<Blocker>,
     pub(crate) changes: Changes,
     pub(crate) old_state: OldState,
     pub(crate) claim: Claim,
@@ -45,6 +47,12 @@ pub struct Scratch {
     pub(crate) revision: Option<u64>,
     /// Expiry times set since this thread last helped to sweep.
     pub(crate) sweep_debt: usize,
+}
+
+pub(crate) struct Blocker {
+    pub conflict: Conflict,
+    /// The request wanted no lock itself, and only waits to read.
+    pub stops_scan: bool,
 }
 
 /// The way in to the keyspace for a batch of requests.
@@ -57,9 +65,9 @@ pub struct Access<'a> {
     pub(crate) journal: Option<&'a dyn Journal>,
     pub(crate) database: &'a Database,
     pub(crate) caller: Caller,
-    pub(crate) may_block: bool,
+    pub(crate) patience: Patience,
     pub(crate) clock: Clock<'a>,
-    /// In a transaction, this has only the scans that it must tell.
+    /// In a transaction it stays as it is, and has the scans that must be told of its writes.
     pub(crate) view: View,
     pub(crate) mode: Mode<'a>,
     /// The bytes that the command has handled, where a key counts as some bytes too.
@@ -72,9 +80,11 @@ pub struct Access<'a> {
 pub(crate) enum Mode<'a> {
     /// Each call looks after itself.
     Free,
-    /// Reading without locks, to be checked afterwards against this count of writes. `None` once
-    /// that check is sure to fail.
-    Optimistic(Option<u64>),
+    /// Reading without locks, to be checked afterwards.
+    Optimistic {
+        /// It has met an expired key, which it may not show as gone without removing it.
+        is_spoiled: bool,
+    },
     Locked(Transaction<'a>),
 }
 
@@ -101,13 +111,17 @@ pub(crate) const BYTES_PER_KEY: usize = WORKER_BYTES / WORKER_KEYS;
 impl<'a> Access<'a> {
     pub fn new(space: &'a Keyspace, db: Db, caller: Caller, scratch: &'a mut Scratch) -> Self {
         // The view first: it goes out of date if the journal changes after this.
-        let view = space.locks.view();
+        let view = space.locks.registry.view();
         Access {
             space,
             journal: space.journal(),
             database: space.databases.get(db),
             caller,
-            may_block: caller == Caller::Blocking,
+            patience: if caller == Caller::Blocking {
+                Patience::Unlimited
+            } else {
+                Patience::Brief
+            },
             clock: Clock::new(&space.clock),
             view,
             mode: Mode::Free,
@@ -145,7 +159,7 @@ impl<'a> Access<'a> {
 
     #[inline]
     pub fn is_worker(&self) -> bool {
-        self.caller != Caller::Blocking
+        matches!(self.caller, Caller::Worker(_))
     }
 
     #[inline]
@@ -183,9 +197,68 @@ impl<'a> Access<'a> {
         if self.spent > WORKER_BYTES { self.require_blocking() } else { Ok(()) }
     }
 
-    pub(crate) fn blocked_by(&mut self, lock: Arc<Lock>) -> Busy {
-        self.scratch.blocker = Some(lock);
+    /// Forgets the request's contest for locks, which lets those behind it go on, and says whether it had
+    /// one. Call it as soon as the request is answered.
+    #[inline]
+    pub fn end_request(&mut self) -> bool {
+        let had_contest = self.scratch.contest.is_some();
+        if had_contest {
+            (self.scratch.contest, self.scratch.blocker) = (None, None);
+        }
+        had_contest
+    }
+
+    /// Whether the request has got [`Busy`] because a lock was in its way.
+    pub fn is_blocked(&self) -> bool {
+        self.scratch.blocker.is_some()
+    }
+
+    /// The bytes that the request has handled so far.
+    #[inline]
+    pub fn spent(&self) -> usize {
+        self.spent
+    }
+
+    #[inline]
+    pub(crate) fn requester(&self) -> Requester {
+        let slot = match self.caller {
+            Caller::Worker(worker) => Some(worker),
+            Caller::Pool => Some(self.space.locks.slots.shared()),
+            // They are few, and lock many keys at a time, so wide locks suit them.
+            Caller::Blocking => None,
+        };
+        Requester { slot, is_slow: !self.is_worker(), patience: self.patience }
+    }
+
+    #[cold]
+    pub(crate) fn blocked_by(&mut self, conflict: Conflict) -> Busy {
+        self.scratch.blocker = Some(Blocker { conflict, stops_scan: false });
         Busy
+    }
+
+    /// Runs `work` so that it passes over whatever is locked, and gives a lock that was in its way.
+    pub(crate) fn without_waiting<T>(
+        &mut self,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> (T, Option<Conflict>) {
+        let patience = std::mem::replace(&mut self.patience, Patience::None);
+        let result = work(self);
+        self.patience = patience;
+        (result, self.scratch.blocker.take().map(|blocker| blocker.conflict))
+    }
+
+    /// Waits for a lock to be over, or gives [`Busy`] if this thread may not.
+    pub(crate) fn wait_for(&mut self, conflict: Conflict) -> Result<(), Busy> {
+        if self.patience != Patience::Unlimited {
+            return Err(self.blocked_by(conflict));
+        }
+        conflict.lock.wait_until(None);
+        Ok(())
+    }
+
+    /// How often the request has been suspended for a lock.
+    pub(crate) fn losses(&self) -> u32 {
+        self.scratch.contest.as_ref().map_or(0, |contender| contender.losses)
     }
 
     /// The last revision that the command has made.
@@ -194,37 +267,28 @@ impl<'a> Access<'a> {
         self.scratch.revision
     }
 
-    /// Begins to read without locks, unless this is the wrong time or thread for it.
-    #[inline]
-    pub fn start_optimistic(&mut self) -> bool {
-        let is_free = self.is_worker() && matches!(self.mode, Mode::Free);
-        let writes = is_free.then(|| self.space.locks.writes_so_far()).flatten();
-        if writes.is_some() {
-            self.refresh_view();
-            self.mode = Mode::Optimistic(writes);
-        }
-        writes.is_some()
-    }
-
-    /// Whether all that was read since [`start_optimistic`](Self::start_optimistic) is of one
-    /// instant, and showed no key as gone that has yet to be removed.
-    #[inline]
-    pub fn finish_optimistic(&mut self) -> bool {
-        // Keeps the reads, some of which are relaxed, before the check.
-        fence(Acquire);
-        let now = self.space.locks.writes_so_far();
-        let is_valid = matches!(self.mode, Mode::Optimistic(before @ Some(_)) if before == now);
-        self.mode = Mode::Free;
-        is_valid
-    }
-
     /// A scan takes a key as expired before it removes it. So whoever comes after a scan must not
     /// use a time from before it.
     #[inline]
     pub(crate) fn refresh_view(&mut self) {
-        if self.space.locks.refresh(&mut self.view) {
+        if self.space.locks.registry.refresh(&mut self.view) {
             self.clock.restart();
             self.journal = self.space.journal();
         }
+    }
+}
+
+impl Keyspace {
+    /// Takes over a request that has got [`Busy`]. If a lock was in its way, the contender comes back
+    /// [suspended](Contender::is_suspended). Put it in the [`Scratch::contest`] of the next try.
+    pub fn set_aside(&self, scratch: &mut Scratch, caller: Caller) -> Option<Box<Contender>> {
+        let mut contest = scratch.contest.take();
+        if let Some(Blocker { conflict, stops_scan }) = scratch.blocker.take() {
+            let contender = contest.get_or_insert_default();
+            contender.suspend(&self.locks, conflict, caller == Caller::Pool, stops_scan);
+        } else if let Some(contender) = &mut contest {
+            contender.step_aside();
+        }
+        contest
     }
 }

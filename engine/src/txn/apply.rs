@@ -4,11 +4,12 @@
 
 use std::ops::ControlFlow::Continue;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use skipkv_collections::record::{self, Edit, Record};
-use skipkv_collections::{Direction, Guard, Probe, pin};
+use skipkv_collections::record::{self, Edit};
+use skipkv_collections::{Direction, Probe, pin};
 
-use super::editor::save;
+use super::editor::Editor;
 use super::keyspace::Keyspace;
 use crate::blocking::Woken;
 use crate::key::Db;
@@ -17,9 +18,9 @@ use crate::key::order::Key;
 use crate::key::selection::Selection;
 use crate::key::set::LockSet;
 use crate::limits::{LOCATED_AT_ONCE, WORKER_KEYS};
+use crate::lock::acquire::{Patience, Requester};
 use crate::store::database::Database;
 use crate::store::scan::Scan;
-use crate::store::step::Step;
 use crate::value::effect::{Effect, Op};
 
 /// Revisions share a lock until they have this many effects.
@@ -28,7 +29,7 @@ const LOCKED_AT_ONCE: usize = 256;
 /// Applies effects in order. It fails with a database that there is not.
 pub type Load<'a> = &'a mut dyn FnMut(&mut dyn Iterator<Item = Effect>) -> Result<(), Db>;
 
-/// Applies effects to keys that nobody else is using, and tells the scans and watchers.
+/// Applies effects to keys that nobody else is using.
 struct Applier<'a> {
     space: &'a Keyspace,
     scans: &'a [Arc<Scan>],
@@ -46,6 +47,7 @@ impl Keyspace {
         revisions: impl Iterator<Item = (u64, &'e [u8])>,
     ) -> Result<(), Db> {
         let (mut revisions, mut room, mut chunk) = (revisions.peekable(), Key::new(), Vec::new());
+        self.replications.fetch_add(1, SeqCst);
         while revisions.peek().is_some() {
             let (mut set, mut is_long) = (LockSet::default(), false);
             while set.len() < LOCKED_AT_ONCE
@@ -76,20 +78,23 @@ impl Keyspace {
 
     /// Puts what `fill` loads in the place of every key, as one step.
     pub fn replace<T>(&self, fill: impl FnOnce(Load) -> T) -> T {
-        let mut everything = LockSet::default();
-        everything.add_everything();
-        self.while_locked(everything, true, |applier| {
+        self.while_locked(LockSet::everything(), true, |applier| {
+            self.resets.fetch_add(1, SeqCst);
             let in_use = self.databases.in_use().clone();
-            in_use.into_iter().for_each(|db| applier.flush(self.databases.get(db)));
+            for db in in_use {
+                applier.flush(self.databases.get(db));
+            }
             fill(&mut |effects| applier.apply(effects))
         })
     }
 
-    fn while_locked<T>(&self, set: LockSet, is_long: bool, work: impl FnOnce(Applier) -> T) -> T {
-        let Ok((_holding, view)) = self.locks.acquire(set, is_long, true) else {
-            unreachable!("a caller that may block gets its lock")
+    fn while_locked<T>(&self, set: LockSet, is_slow: bool, work: impl FnOnce(Applier) -> T) -> T {
+        let who = Requester { slot: None, is_slow, patience: Patience::Unlimited };
+        let mut view = self.locks.registry.view();
+        let Ok(_holding) = self.locks.acquire(set, who, &mut view, &mut None) else {
+            unreachable!("a caller with unlimited patience gets its lock")
         };
-        work(Applier { space: self, scans: &view.lists.scans })
+        work(Applier { space: self, scans: &view.scans })
     }
 }
 
@@ -126,9 +131,9 @@ impl Applier<'_> {
         let mut keys: Vec<_> =
             ends.windows(2).map(|at| Probe::new(&encoded[at[0]..at[1]])).collect();
         self.space.locate(db, &mut keys, guard);
-        let database = self.space.databases.get(db);
+        let editor = Editor::new(self.space, self.space.databases.get(db), self.scans);
         for (key, &op) in keys.iter().zip(ops) {
-            self.edit(database, key, guard, || match op {
+            editor.apply(key, guard, || match op {
                 Op::Set { value, expires, .. } => {
                     Edit::Put(record::entry(key.key(), value, expires))
                 }
@@ -139,27 +144,8 @@ impl Applier<'_> {
         }
     }
 
-    #[inline(always)]
-    fn edit<'e>(
-        &self,
-        database: &Database,
-        key: &Probe,
-        guard: &Guard,
-        edit: impl Fn() -> Edit<'e>,
-    ) {
-        let (db, table) = (database.number, database.table(guard));
-        let decide = |stored: Option<Record>| {
-            for scan in self.scans {
-                scan.tell(db, table, key.key(), || save(key.key(), stored));
-            }
-            edit()
-        };
-        self.space.databases.edit(table, key, guard, decide, |_| ());
-        self.space.watchers.touch(db, key.key());
-    }
-
     fn remove_range(&self, database: &Database, selection: Selection) {
-        let order = self.space.order;
+        let (order, editor) = (self.space.order, Editor::new(self.space, database, self.scans));
         let (intervals, mut selects) = (selection.intervals(order), selection.filter(order));
         _ = database.for_each_key::<()>(
             &intervals,
@@ -167,7 +153,7 @@ impl Applier<'_> {
             usize::MAX,
             |key, guard| {
                 if selects(key.key()) {
-                    self.edit(database, key, guard, || Edit::Remove);
+                    editor.apply(key, guard, || Edit::Remove);
                 }
                 Continue(())
             },
@@ -175,10 +161,7 @@ impl Applier<'_> {
     }
 
     fn flush(&self, database: &Database) {
-        let (db, databases, guard) = (database.number, &self.space.databases, &pin());
-        let old = database.share_table(guard);
-        self.scans.iter().filter(|scan| scan.db == db).for_each(|scan| scan.preserve_table(&old));
-        databases.swap(database, databases.empty_table(db), guard);
-        self.space.tell_watchers(&[Step::Table(db, old)]);
+        let empty = self.space.databases.empty_table(database.number);
+        Editor::new(self.space, database, self.scans).swap_table(empty);
     }
 }

@@ -1,6 +1,6 @@
 //! All the keys of one server, and everything that its threads share about them.
 
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use crate::feed::Feed;
 use crate::key::Db;
 use crate::key::order::KeyOrder;
 use crate::limits::LOCATED_AT_ONCE;
-use crate::lock::locks::Locks;
+use crate::lock::table::LockTable;
 use crate::lock::watch::Watchers;
 use crate::store::cache::budget::Budget;
 use crate::store::cache::victims::Chooser;
@@ -32,7 +32,7 @@ pub struct Settings {
     /// With none it is numeric, and ranges can be ambiguous.
     pub order: Option<KeyOrder>,
     pub databases: usize,
-    /// Callers may be `Caller::Worker(0..workers)`, and any number of blocking ones.
+    /// Callers may be `Caller::Worker(0..workers)`, and any number of others.
     pub workers: usize,
     /// The sloppy counters' threshold.
     pub threshold: u64,
@@ -49,7 +49,11 @@ pub struct Keyspace {
     pub(crate) has_chosen_order: bool,
     pub(crate) is_meant_bytewise: AtomicBool,
     pub(crate) databases: Arc<Databases>,
-    pub(crate) locks: Locks,
+    pub(crate) locks: Arc<LockTable>,
+    /// How often revisions have been undone, or all the data replaced.
+    pub(crate) resets: AtomicU64,
+    /// How often a leader's revisions have been applied.
+    pub(crate) replications: AtomicU64,
     pub(crate) watchers: Watchers,
     pub(crate) journal: OnceLock<Arc<dyn Journal>>,
     pub(crate) pipeline: Arc<Pipeline>,
@@ -88,7 +92,9 @@ impl Keyspace {
             is_meant_bytewise: (order == KeyOrder::Bytes).into(),
             pops: Arc::new(Pops::new(Arc::clone(&databases))),
             databases,
-            locks: Locks::new(workers),
+            locks: Arc::new(LockTable::new(workers)),
+            resets: AtomicU64::new(0),
+            replications: AtomicU64::new(0),
             watchers: Watchers::default(),
             journal: OnceLock::new(),
             pipeline: Pipeline::new(Arc::clone(&feed)),

@@ -2,6 +2,7 @@
 //!
 //! - `keyspace`: what all threads share. `access`: one thread's way in, which has the operations.
 //! - `editor`: the one way to change a key. `point`: reading and changing one key.
+//! - `optimistic`: reading several keys without locks.
 //! - `transaction`: locking, committing and undoing. `write_set`: what a transaction has changed.
 //! - `growth`: locking more keys in the middle of a transaction.
 //! - `ranges`, `removal`: reading ranges at one instant, and removing them. `disputes`: ambiguous ones.
@@ -16,6 +17,7 @@ pub mod editor;
 pub mod follow;
 pub mod growth;
 pub mod keyspace;
+pub mod optimistic;
 pub mod point;
 pub mod pop;
 pub mod ranges;

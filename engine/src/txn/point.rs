@@ -4,10 +4,11 @@ use skipkv_collections::record::{self, Edit, Edited, Loaded, Record, Saved};
 use skipkv_collections::{EntryRef, Guard, Probe, pin};
 
 use super::access::{Access, Busy, Caller, Mode, Scratch, TRACKING_BYTES};
-use super::editor::{Editor, Report, consult, save};
+use super::editor::{Editor, Report, save};
 use super::transaction::Undoable;
 use super::write_set::{Delta, Found};
 use crate::key::set::LockSet;
+use crate::lock::stripes::Latched;
 use crate::store::cache::sampler::Want;
 use crate::store::step::Step;
 
@@ -22,16 +23,16 @@ impl<'a> Access<'a> {
         read: impl FnOnce(Option<Record>) -> T,
     ) -> Result<T, Busy> {
         let guard = pin();
-        let (locks, is_free) = (&self.space.locks, matches!(self.mode, Mode::Free));
-        if !is_free || self.journal.is_none() && locks.is_idle(&self.view) {
+        let (registry, is_free) = (&self.space.locks.registry, matches!(self.mode, Mode::Free));
+        if !is_free || self.journal.is_none() && registry.is_idle(&self.view) {
             let loaded = self.load(key, &guard);
             let record = loaded.as_ref().map(Loaded::record);
-            if (!is_free || locks.is_idle(&self.view))
+            if (!is_free || registry.is_idle(&self.view))
                 && !record.is_some_and(|record| self.clock.has_expired(&record))
             {
                 return Ok(read(record));
             }
-        } else if let Some(loaded) = self.load_in_slot(key, &guard) {
+        } else if let Some(loaded) = self.load_beside_others(key, &guard) {
             return Ok(read(loaded.as_ref().map(Loaded::record)));
         }
         drop(guard);
@@ -70,32 +71,47 @@ impl<'a> Access<'a> {
         self.database.table(guard).map().get_at(key, guard).map(Loaded::new)
     }
 
-    /// Reads beside transactions and scans. `None` if the key is locked or has expired.
+    /// Reads beside transactions, scans and the journal. `None` if the key is locked or has expired.
     #[inline(never)]
-    fn load_in_slot<'g>(&mut self, key: &Probe, guard: &'g Guard) -> Option<Option<Loaded<'g>>>
+    fn load_beside_others<'g>(
+        &mut self,
+        key: &Probe,
+        guard: &'g Guard,
+    ) -> Option<Option<Loaded<'g>>>
+    where
+        'a: 'g,
+    {
+        self.refresh_view();
+        let place = (self.db(), key.key());
+        let loaded = self.space.locks.read_unlatched(&self.view, place, || self.load(key, guard));
+        let loaded = loaded.or_else(|| self.load_latched(key, guard))?;
+        let is_gone =
+            loaded.as_ref().is_some_and(|loaded| self.clock.has_expired(&loaded.record()));
+        (!is_gone).then_some(loaded)
+    }
+
+    /// Reads when something else has been going on in the key's stripe. `None` if the key is locked.
+    #[cold]
+    fn load_latched<'g>(&mut self, key: &Probe, guard: &'g Guard) -> Option<Option<Loaded<'g>>>
     where
         'a: 'g,
     {
         let (Caller::Worker(worker), locks) = (self.caller, &self.space.locks) else { return None };
-        let _marked = locks.begin_read(worker);
+        let _marked = locks.slots.begin_read(worker);
         self.refresh_view();
-        if self.view.is_locked(self.db(), key.key()) {
+        if self.view.wide_lock_on(self.db(), key.key()).is_some() {
             return None;
         }
-        // A write may be shown only once the journal has it.
-        let _latch = self.journal.map(|_| locks.latch(key.key()));
-        let loaded = self.load(key, guard);
-        let is_gone =
-            loaded.as_ref().is_some_and(|loaded| self.clock.has_expired(&loaded.record()));
-        (!is_gone).then_some(loaded)
+        let _latched = locks.stripes.latch(locks.stripes.hash(self.db(), key.key()))?;
+        Some(self.load(key, guard))
     }
 
     /// Reads as a writer would, which waits for a lock and removes an expired key.
     #[cold]
     fn get_slowly(&mut self, key: &Probe) -> Result<Option<Saved>, Busy> {
         let mut saved = None;
-        if let Mode::Optimistic(writes) = &mut self.mode {
-            *writes = None;
+        if let Mode::Optimistic { is_spoiled } = &mut self.mode {
+            *is_spoiled = true;
         } else {
             self.update_slowly(key, &mut |record| {
                 saved = record.map(Record::save);
@@ -113,35 +129,32 @@ impl<'a> Access<'a> {
         key: &Probe,
         mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
     ) -> Result<bool, Busy> {
-        let space = self.space;
+        let (space, locks) = (self.space, &*self.space.locks);
         if let (Mode::Free, Caller::Worker(worker)) = (&self.mode, self.caller)
-            && let _marked = space.locks.begin_write(worker)
-            && space.locks.is_idle(&self.view)
+            && self.view.is_clear()
+            && let _marked = locks.slots.begin_write(worker)
+            && locks.registry.is_unchanged(&self.view)
+            && let Some(_latched) = self.latch_if_needed(key)
         {
             if self.journal.is_some() {
                 return self.update_in_slot(key, decide);
             }
-            let (guard, mut outcome) = (&pin(), Default::default());
-            let edited = space.databases.edit(
-                self.database.table(guard),
-                key,
-                guard,
-                #[inline(always)]
-                |stored| {
-                    let edit;
-                    (edit, outcome) = consult(&self.clock, key, stored, &mut decide);
-                    edit
-                },
-                |_| (),
-            );
-            let (found, is_edited) = outcome;
-            if let Some(edited) = edited {
-                space.watchers.touch(self.db(), key.key());
-                self.tally(key, found, is_edited, edited);
-            }
-            return Ok(is_edited);
+            let editor =
+                Editor { clock: Some(&self.clock), ..Editor::new(space, self.database, &[]) };
+            let outcome = editor.edit(key, &pin(), &mut decide, |_| (), |_, _| ())?;
+            return Ok(outcome.is_some_and(|(report, edited)| self.tally(report, edited)));
         }
         self.update_slowly(key, &mut decide)
+    }
+
+    /// Latches a key's stripe for a write, if it has to be. `None` if a transaction has claimed the key.
+    #[inline(always)]
+    fn latch_if_needed(&self, key: &Probe) -> Option<Option<Latched<'a>>> {
+        if self.journal.is_none() && !self.view.is_latching() {
+            return Some(None);
+        }
+        let stripes = &self.space.locks.stripes;
+        stripes.latch_for_write(stripes.hash(self.db(), key.key())).map(Some)
     }
 
     pub fn remove(&mut self, key: &Probe) -> Result<bool, Busy> {
@@ -156,14 +169,15 @@ impl<'a> Access<'a> {
         }
         let (locks, db) = (&self.space.locks, self.db());
         while let Caller::Worker(worker) = self.caller {
-            let marked = locks.begin_write(worker);
+            let marked = locks.slots.begin_write(worker);
             self.refresh_view();
-            if self.view.is_locked(db, key.key()) {
+            if self.view.wide_lock_on(db, key.key()).is_some() {
                 break;
             }
-            let mut scans = self.view.lists.scans.iter();
+            let mut scans = self.view.scans.iter();
             let Some(opening) = scans.find(|s| !s.is_open() && s.range.contains(db, key.key()))
             else {
+                let Some(_latched) = self.latch_if_needed(key) else { break };
                 return self.update_in_slot(key, decide);
             };
             drop(marked);
@@ -175,7 +189,7 @@ impl<'a> Access<'a> {
         outcome
     }
 
-    /// A revision of its own, by a worker whose slot is marked.
+    /// A revision of its own, by a worker that has marked its slot and has whatever latch it needs.
     #[inline(never)]
     fn update_in_slot<'e>(
         &mut self,
@@ -183,7 +197,6 @@ impl<'a> Access<'a> {
         decide: impl FnMut(Option<Record>) -> Edit<'e>,
     ) -> Result<bool, Busy> {
         let (space, db, journal, guard) = (self.space, self.db(), self.journal, &pin());
-        let _latch = journal.map(|_| space.locks.latch(key.key()));
         let (editor, Scratch { changes, old_state, .. }) = self.editor();
         let mut encode = |report: Report, latest: Option<EntryRef>| {
             if journal.is_some() {
@@ -213,15 +226,13 @@ impl<'a> Access<'a> {
         if edited.after.bytes == 0 {
             encode(report, None);
         }
-        space.watchers.touch(db, key.key());
         if let Some(journal) = journal {
             let revision = journal.append(&mut changes.effects, old_state.take(), report.is_edited);
             changes.clear_effects();
             self.scratch.revision = revision;
             self.spent += report.kind.bytes_set();
         }
-        self.tally(key, report.found, report.is_edited, edited);
-        Ok(report.is_edited)
+        Ok(self.tally(report, edited))
     }
 
     /// Part of the transaction under way.
@@ -239,14 +250,14 @@ impl<'a> Access<'a> {
         else {
             return Ok(false);
         };
-        let (Report { found, kind, is_edited }, changes) = (report, &mut self.scratch.changes);
+        let (Report { found, kind, .. }, changes) = (report, &mut self.scratch.changes);
         let latest = latest.filter(|_| edited.after.bytes > 0);
         match (place, old) {
             (Some(place), Some(old)) => {
                 changes.insert(place, Step::Key(db, old), Delta::new(found, kind), latest);
             }
             (Some(place), None) => changes.amend(place, found, kind, latest),
-            (None, _) => self.space.watchers.touch(db, key.key()),
+            (None, _) => {}
         }
         if let Mode::Locked(transaction) = &mut self.mode {
             transaction.bytes_added += edited.after.bytes as i64 - edited.before.bytes as i64;
@@ -258,36 +269,28 @@ impl<'a> Access<'a> {
             self.count_claim(key, place.is_some_and(|place| place.is_new()), edited);
         }
         self.spent += if has_journal { kind.bytes_set() } else { 0 };
-        self.tally(key, found, is_edited, edited);
-        Ok(is_edited)
+        Ok(self.tally(report, edited))
     }
 
+    /// The editor for this command's changes to the selected database.
     #[inline(always)]
-    fn editor(&mut self) -> (Editor<'_>, &mut Scratch) {
-        // Only the journal has to copy a value.
-        let longest = if self.journal.is_some() { self.allowance() } else { usize::MAX };
-        let &mut Access {
-            space,
-            database,
-            ref clock,
-            ref view,
-            ref mut scratch,
-            removal_cause,
-            ..
-        } = self;
-        let (databases, scans) = (&space.databases, &view.lists.scans[..]);
-        (Editor { databases, database, clock, scans, longest, removal_cause }, scratch)
+    pub(crate) fn editor(&mut self) -> (Editor<'_>, &mut Scratch) {
+        let editor = Editor {
+            clock: Some(&self.clock),
+            is_tentative: self.is_tracked(),
+            // Only the journal has to copy a value.
+            longest: if self.journal.is_some() { self.allowance() } else { usize::MAX },
+            removal_cause: self.removal_cause,
+            ..Editor::new(self.space, self.database, &self.view.scans)
+        };
+        (editor, self.scratch)
     }
 
+    /// Counts an edit that has changed the map, and says whether the caller's own edit did.
     #[inline]
-    fn tally(&mut self, key: &Probe, found: Found, is_edited: bool, edited: Edited) {
-        if found != Found::Live && is_edited {
-            self.space.pops.key_added(self.db(), key.key());
-            if self.space.budget().evicts() {
-                self.space.note_new_key(self.db(), key.key(), edited.after.bytes);
-            }
-        }
+    fn tally(&mut self, report: Report, edited: Edited) -> bool {
         self.scratch.sweep_debt += usize::from(edited.after.expires.is_some());
-        self.count_write(is_edited, i64::from(found == Found::Expired));
+        self.count_write(report.is_edited, i64::from(report.found == Found::Expired));
+        report.is_edited
     }
 }

@@ -3,12 +3,14 @@
 use std::borrow::Cow;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use skipkv_collections::record::{self, Loaded, Record, Saved};
 use skipkv_collections::{Direction, EntryRef, pin};
 
-use super::access::{Access, BYTES_PER_KEY, Busy, Mode};
+use super::access::{Access, BYTES_PER_KEY, Blocker, Busy, Mode};
 use crate::key::interval::{Interval, in_order};
+use crate::lock::scans::ParkedScan;
 use crate::store::clock::Clock;
 use crate::store::scan::{LONGEST_CHUNK, Scan};
 
@@ -52,39 +54,17 @@ impl<'a> Access<'a> {
         direction: Direction,
         mut read: impl FnMut(Walk) -> Result<T, Busy>,
     ) -> Result<T, Busy> {
-        let mut is_optimistic = self.start_optimistic() || self.start_beside_writers();
+        let mut optimistic = self.start_reading_all();
         loop {
             let mut is_checked = false;
             let result =
                 read(Walk { access: self, intervals, direction, is_checked: &mut is_checked });
-            if !is_optimistic
-                || self.finish_optimistic()
-                || result.is_err()
-                || is_checked && self.confirm_check()
-            {
+            let Some(before) = optimistic.take() else { return result };
+            if self.finish_reading_all(before, is_checked && result.is_ok()) || result.is_err() {
                 return result;
             }
             self.begin_command();
-            is_optimistic = false;
         }
-    }
-
-    /// Begins an optimistic read that only the map's own check can confirm.
-    fn start_beside_writers(&mut self) -> bool {
-        if self.is_worker() && matches!(self.mode, Mode::Free) {
-            self.refresh_view();
-            if self.view.lists.locks.is_empty() {
-                self.mode = Mode::Optimistic(None);
-            }
-        }
-        matches!(self.mode, Mode::Optimistic(_))
-    }
-
-    /// The map knows nothing of transactions, or of a write that the journal has yet to hear of.
-    fn confirm_check(&self) -> bool {
-        let locks = &self.space.locks;
-        self.journal.inspect(|_| locks.wait_for_slots());
-        self.view.lists.locks.is_empty() && locks.is_unchanged(&self.view)
     }
 
     /// Counts the keys of the intervals.
@@ -134,8 +114,8 @@ impl<'a> Access<'a> {
                 is_whole && !has_rope && expired.is_empty() && matches!(rest, Cow::Borrowed(_));
             self.spend(bytes)?;
             if !expired.is_empty() {
-                if let Mode::Optimistic(writes) = &mut self.mode {
-                    *writes = None;
+                if let Mode::Optimistic { is_spoiled } = &mut self.mode {
+                    *is_spoiled = true;
                     return Ok(Break(()));
                 }
                 self.remove_expired(expired.iter().map(Saved::key))?;
@@ -155,17 +135,8 @@ impl<'a> Access<'a> {
         direction: Direction,
         visit: &mut dyn FnMut(Record) -> ControlFlow<()>,
     ) -> Result<(), Busy> {
-        // Read on entry, so that later scans and writers have later times.
-        let mut now = 0;
-        self.clock.restart();
-        let scan = Scan::new(self.db(), intervals, direction);
-        let mut scanning =
-            self.space.locks.start_scans([scan], || now = self.clock.cutoff(), |_| ());
-        let scan = Arc::clone(&scanning.scans[0]);
-        scanning
-            .wait_for_locks(&scan.range, self.may_block)
-            .map_err(|lock| self.blocked_by(lock))?;
-
+        let ParkedScan { scanning, cutoff: now, .. } = self.start_scan(intervals, direction)?;
+        let scan = &scanning.scans[0];
         let mut reader = scan.reader(self.database);
         loop {
             let (mut bytes, mut expired) = (0, Vec::new());
@@ -187,6 +158,46 @@ impl<'a> Access<'a> {
                 return Ok(());
             }
         }
+    }
+
+    /// Gives a scan that is ready to be read: the one that an earlier try has parked, or a new one.
+    fn start_scan(
+        &mut self,
+        intervals: &[Interval],
+        direction: Direction,
+    ) -> Result<ParkedScan, Busy> {
+        let (space, scan) = (self.space, Scan::new(self.db(), intervals, direction));
+        // An instant from a member's time as leader is no good once it has followed another.
+        let replications = (!self.is_replica()).then(|| space.replications.load(SeqCst));
+        let lineage = (space.resets.load(SeqCst), replications);
+        let parked = self.scratch.contest.as_mut().and_then(|contender| {
+            contender.parked_scans.retain(|parked| parked.lineage == lineage);
+            let is_same = |parked: &mut ParkedScan| {
+                let other = &parked.scanning.scans[0];
+                (other.db, other.direction) == (scan.db, direction) && other.range == scan.range
+            };
+            contender.parked_scans.extract_if(.., is_same).next()
+        });
+        self.clock.restart();
+        let mut started = parked.unwrap_or_else(|| {
+            // It is read on entry, so that later scans and writers have later times.
+            let mut cutoff = 0;
+            let scanning = space.locks.start_scans([scan], || cutoff = self.clock.cutoff(), |_| ());
+            ParkedScan { scanning, cutoff, lineage }
+        });
+        let scan = Arc::clone(&started.scanning.scans[0]);
+        let Err(conflict) = started.scanning.wait_for_locks(&scan.range, self.patience) else {
+            return Ok(started);
+        };
+        // A scan costs the writers something, so it stays only if starting afresh has failed before.
+        if let Some(contender) = &mut self.scratch.contest
+            && contender.losses > 0
+            && started.scanning.may_park
+        {
+            contender.parked_scans.push(started);
+        }
+        self.scratch.blocker = Some(Blocker { conflict, stops_scan: true });
+        Err(Busy)
     }
 }
 

@@ -11,7 +11,6 @@ use crate::key::interval::{Interval, in_order};
 use crate::key::selection::Selection;
 use crate::limits::LOCATED_AT_ONCE;
 use crate::store::database::Database;
-use crate::store::step::Step;
 use crate::value::effect::{Effect, Op};
 
 impl Database {
@@ -74,33 +73,24 @@ impl Access<'_> {
         if self.is_worker() {
             self.count(&intervals)?;
         }
-        let (mut live, mut expired) = (0, 0);
-        let mut freed = 0;
-        _ = database.for_each_key::<()>(
-            &intervals,
-            Direction::Forward,
-            usize::MAX,
-            |key, guard| {
-                let (table, mut old, mut has_expired) = (database.table(guard), None, false);
-                let decide = |stored: Option<Record>| {
-                    if let Some(record) = stored {
-                        self.tell_scans(table, key.key(), || record.save());
-                        old = self.is_tracked().then(|| record.save());
-                        has_expired = self.clock.has_expired(&record);
-                    }
-                    Edit::Remove
-                };
-                let edited = space.databases.edit(table, key, guard, decide, |_| ());
-                freed +=
-                    edited.map_or(0, |edited| space.databases.weight(edited.before.bytes) as u64);
-                match old {
-                    Some(old) => self.scratch.changes.removed_in_range(db, old),
-                    None => space.watchers.touch(db, key.key()),
+        let (mut live, mut expired, mut freed) = (0, 0, 0);
+        let (editor, scratch) = self.editor();
+        let remove = |key: &Probe, guard: &Guard| {
+            let mut old = None;
+            let keep_old = |stored: Option<Record>| {
+                old = stored.filter(|_| editor.is_tentative).map(Record::save);
+            };
+            let outcome = editor.edit(key, guard, |_| Edit::Remove, keep_old, |_, _| ());
+            if let Ok(Some((report, edited))) = outcome {
+                freed += space.databases.weight(edited.before.bytes) as u64;
+                *if report.is_edited { &mut live } else { &mut expired } += 1;
+                if let Some(old) = old {
+                    scratch.changes.removed_in_range(db, old);
                 }
-                *if has_expired { &mut expired } else { &mut live } += 1;
-                Continue(())
-            },
-        );
+            }
+            Continue::<()>(())
+        };
+        _ = database.for_each_key(&intervals, Direction::Forward, usize::MAX, remove);
         self.release_held(freed);
         if live + expired > 0 {
             self.note_wholesale(Op::RemoveRange(selection), expired as i64);
@@ -117,12 +107,11 @@ impl Access<'_> {
         }
         let freed = self.database.table(&pin()).bytes();
         self.release_held(freed.unsigned_abs());
-        let old = self.swap_table(self.space.databases.empty_table(self.db()));
-        if self.is_tracked() {
-            let db = self.db();
-            self.scratch.changes.flushed(db, old);
-        } else {
-            self.space.tell_watchers(&[Step::Table(self.db(), old)]);
+        let (db, empty) = (self.db(), self.space.databases.empty_table(self.db()));
+        let (editor, scratch) = self.editor();
+        let old = editor.swap_table(empty);
+        if editor.is_tentative {
+            scratch.changes.flushed(db, old);
         }
         self.note_wholesale(Op::Flush, 0);
     }

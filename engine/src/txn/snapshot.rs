@@ -10,14 +10,15 @@ use super::keyspace::Keyspace;
 use crate::key::interval::Interval;
 use crate::key::order::KeyText;
 use crate::key::set::LockSet;
-use crate::lock::locks::Scanning;
+use crate::lock::acquire::Patience;
+use crate::lock::scans::Scanning;
 use crate::store::scan::Scan;
 use crate::value::effect::{Effect, Op};
 
 /// Every database at one instant. Writers keep the old states for it until it has been written.
 pub struct Snapshot<'a> {
     space: &'a Keyspace,
-    scanning: Scanning<'a>,
+    scanning: Scanning,
     /// It shows just the revisions up to this one.
     pub revision: u64,
     /// Its instant, in Unix milliseconds.
@@ -77,7 +78,7 @@ impl Keyspace {
         drop(in_use);
         let (revision, mut everything) = (revision?, LockSet::default());
         everything.add_everything();
-        scanning.wait_for_locks(&everything, true).ok()?;
+        scanning.wait_for_locks(&everything, Patience::Unlimited).ok()?;
         Some(Snapshot { space: self, scanning, revision, time, keeps_expired: true })
     }
 }

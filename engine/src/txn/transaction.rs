@@ -1,20 +1,18 @@
 //! Locking, committing and undoing.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use skipkv_collections::record::{Edit, Loaded, Record, Saved};
+use skipkv_collections::record::{Edit, Loaded};
 use skipkv_collections::{Probe, pin};
 
 use super::access::{Access, Busy, Caller, Mode, Scratch, Transaction};
-use super::editor::save;
+use super::editor::Editor;
 use super::keyspace::Keyspace;
-use crate::blocking::Range;
 use crate::commit::undo::{Undo, UndoLog};
-use crate::key::interval::Interval;
 use crate::key::set::LockSet;
 use crate::limits::WORKER_KEYS;
 use crate::lock::watch::Watch;
-use crate::store::database::Table;
 use crate::store::step::Step;
 
 /// Whether a transaction may have to be [aborted](Access::abort) after it has changed something.
@@ -30,10 +28,13 @@ impl Access<'_> {
         if set.len() > WORKER_KEYS {
             self.require_blocking()?;
         }
-        let locked = self.space.locks.acquire(set, !self.is_worker(), self.may_block);
-        let holding;
-        (holding, self.view) = locked.map_err(|lock| self.blocked_by(lock))?;
-        self.journal = self.space.journal();
+        let (space, who) = (self.space, self.requester());
+        debug_assert!(matches!(self.mode, Mode::Free), "transactions do not nest");
+        let locked = space.locks.acquire(set, who, &mut self.view, &mut self.scratch.contest);
+        // The view is new even after a failure.
+        self.journal = space.journal();
+        self.clock.restart();
+        let holding = locked.map_err(|conflict| self.blocked_by(conflict))?;
         self.mode = Mode::Locked(Transaction {
             holding,
             is_tracked: undoable == Undoable::Yes || self.journal.is_some(),
@@ -43,12 +44,11 @@ impl Access<'_> {
             bytes_added: 0,
             bookkeeping: 0,
         });
-        self.clock.restart();
         Ok(())
     }
 
-    /// Runs edits of some keys that need not be one step. A blocking caller locks all the keys at
-    /// once, where it would otherwise take a lock for each.
+    /// Runs edits of some keys that need not be one step. A thread without a slot locks all the
+    /// keys at once, where it would otherwise take a lock for each.
     pub(crate) fn together<'k>(
         &mut self,
         keys: impl ExactSizeIterator<Item = &'k [u8]>,
@@ -123,8 +123,11 @@ impl Access<'_> {
     /// A snapshot that began during this transaction is cut before it. It waits for this lock, and
     /// then needs the old states.
     fn tell_later_snapshots(&self, revision: u64, steps: &[Step]) {
-        for scan in self.space.locks.view().lists.scans.iter().filter(|scan| !self.view.knows(scan))
-        {
+        let registry = &self.space.locks.registry;
+        if registry.is_unchanged(&self.view) {
+            return;
+        }
+        for scan in registry.view().scans.iter().filter(|scan| !self.view.knows(scan)) {
             let Some(cut) = &scan.revision else { continue };
             scan.wait_until_open();
             if cut.get().is_some_and(|&cut| cut < revision) {
@@ -150,48 +153,20 @@ impl Access<'_> {
         }
     }
 
-    /// Hands a key's state to the scans that need it. Call it before the change can be seen.
-    #[inline]
-    pub(crate) fn tell_scans(&self, table: &Table, key: &[u8], old: impl Fn() -> Saved) {
-        self.view.lists.scans.iter().for_each(|scan| scan.tell(self.db(), table, key, &old));
-    }
-
-    /// Gives the selected database another table, and returns the one it had. It is all locked.
-    pub(crate) fn swap_table(&self, new: Arc<Table>) -> Arc<Table> {
-        let guard = &pin();
-        let old = self.database.share_table(guard);
-        let scans = self.view.lists.scans.iter().filter(|scan| scan.db == self.db());
-        scans.for_each(|scan| scan.preserve_table(&old));
-        self.space.databases.swap(self.database, new, guard);
-        old
-    }
-
-    fn take_back(&mut self, steps: &[Step]) {
-        let selected = self.database;
+    /// Puts back the old states, newest first. Watchers hear nothing of it.
+    fn take_back(&self, steps: &[Step]) {
         for step in steps.iter().rev() {
             let (Step::Key(db, _) | Step::Table(db, _)) = step;
-            self.select(*db);
+            let editor = Editor::new(self.space, self.space.databases.get(*db), &self.view.scans);
+            let editor = Editor { is_tentative: true, ..editor };
             match step {
-                Step::Key(_, old) => self.restore(old),
-                Step::Table(_, old) => {
-                    self.swap_table(Arc::clone(old));
-                    self.space.pops.offer_keys(&Range::new(*db, &Interval::everything()));
+                Step::Key(_, old) => {
+                    let (key, loaded) = (old.key(), old.load());
+                    let restore = || Edit::restore(key, loaded.as_ref().map(Loaded::record));
+                    editor.apply(&Probe::new(key), &pin(), restore);
                 }
+                Step::Table(_, old) => drop(editor.swap_table(Arc::clone(old))),
             }
-        }
-        self.database = selected;
-    }
-
-    fn restore(&self, old: &Saved) {
-        let (key, loaded, guard) = (old.key(), old.load(), &pin());
-        let table = self.database.table(guard);
-        let decide = |stored: Option<Record>| {
-            self.tell_scans(table, key, || save(key, stored));
-            Edit::restore(key, loaded.as_ref().map(Loaded::record))
-        };
-        self.space.databases.edit(table, &Probe::new(key), guard, decide, |_| ());
-        if loaded.is_some() {
-            self.space.pops.key_added(self.db(), key);
         }
     }
 
@@ -202,11 +177,11 @@ impl Access<'_> {
         let times: Result<Vec<_>, _> = keys.iter().map(expiry).collect();
         // A key that had expired already is no change to the new watch.
         self.publish();
-        let Keyspace { watchers, databases, .. } = self.space;
-        let watch = watch.get_or_insert_with(|| Box::new(watchers.new_watch(&databases.lazy_free)));
+        let watch = watch.get_or_insert_default();
         for (key, expires) in keys.iter().zip(times.iter().flatten()) {
-            watch.add(self.db(), key.key(), *expires);
+            self.space.watchers.add(watch, self.db(), key.key(), *expires);
         }
+        watch.free_lazily_if_large(&self.space.databases.lazy_free);
         self.unlock();
         times.map(drop)
     }
@@ -215,10 +190,10 @@ impl Access<'_> {
 impl Keyspace {
     /// Runs `work` while nothing else does. It may undo revisions, from the newest back.
     pub fn roll_back(&self, work: impl FnOnce(&mut dyn FnMut(&UndoLog))) {
-        let (mut scratch, mut everything) = (Scratch::default(), LockSet::default());
-        everything.add_everything();
+        let mut scratch = Scratch::default();
         let mut access = Access::new(self, 0, Caller::Blocking, &mut scratch);
-        access.lock(everything, Undoable::No).expect("a blocking caller waits");
+        access.lock(LockSet::everything(), Undoable::No).expect("a blocking caller waits");
+        self.resets.fetch_add(1, SeqCst);
         work(&mut |undo| {
             undo.visit_backwards(|steps| {
                 access.take_back(steps);

@@ -47,7 +47,7 @@ fn lock_everything(plan: &mut LockPlan, _: &Request) {
 }
 
 fn dbsize(cx: &mut Context, _: &Request) -> Outcome {
-    let keys = cx.access.len()?;
+    let keys = cx.access.key_count()?;
     cx.reply_integer(keys)
 }
 

@@ -18,7 +18,7 @@ pub struct Blocked {
     pub release: Option<Release>,
     /// The try that has just failed is to wait for a key or a change, and not for a lock or a thread.
     pub is_parked: bool,
-    /// Asks the socket. It is set for a try on the blocking pool, which may wait long for a lock.
+    /// Asks the socket. It is set for a try on the blocking pool, which may wait long for a thread.
     pub has_hung_up: Option<Box<dyn Fn() -> bool + Send + Sync>>,
     /// For `POP`.
     pub place: Option<Place>,

@@ -277,10 +277,10 @@ impl<'a> Context<'a> {
         request: &Request,
         mut read: impl FnMut(&mut Self) -> Outcome<T>,
     ) -> Outcome<T> {
-        if self.access.start_optimistic() {
+        if let Some(witness) = self.access.start_optimistic(request.keys) {
             let start = self.reply.position();
             let outcome = read(self);
-            if self.access.finish_optimistic() {
+            if self.access.finish_optimistic(witness) {
                 return outcome;
             }
             self.reply.rewind(start);

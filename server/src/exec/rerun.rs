@@ -9,9 +9,12 @@ use skipkv_engine::{LockSet, Undoable};
 
 use super::context::Context;
 use super::fail::{Fail, Outcome, error};
+use crate::clients::Ending;
 
 /// After it has lacked keys this often, a transaction locks everything, so that it must finish.
-const MOST_CONFLICTS: usize = 16;
+const MOST_RESTARTS: u32 = 16;
+/// Each stopped script costs a run of the commands before it, so a transaction may have only this many.
+const MOST_STOPPED: usize = 16;
 
 /// What a transaction consists of.
 #[derive(Clone, Copy, PartialEq)]
@@ -21,39 +24,66 @@ pub enum Scope {
 }
 
 impl Context<'_> {
-    /// As [`transact`](Self::transact), for requests of this size that may lock more as they go. A
-    /// worker tries once, and the blocking pool until it is done.
+    /// As [`transact`](Self::transact), for requests of this size that may lock more as they go. It tries
+    /// until it is done, has to wait long for a lock, or turns out to be too much for a worker.
     pub fn transact_scripts(
         &mut self,
-        mut set: LockSet,
+        declared: LockSet,
         size: usize,
         scope: Scope,
         mut work: impl FnMut(&mut Self) -> Outcome,
     ) -> Outcome {
         // Nothing is evicted while writes are refused, and they all fail anyway.
         self.scripts.has_room = self.write_refusal().is_some() || self.make_room(size)?;
-        self.scripts.stopped.clear();
-        self.scripts.grows_at_once = false;
-        if self.access.is_worker() {
-            return self.transact(set, Undoable::Yes, work);
-        }
-        let (start, mut conflicts) = (self.reply.position(), 0);
-        loop {
-            match self.transact(set.clone(), Undoable::Yes, &mut work) {
+        let (start, mut declared) = (self.reply.position(), declared);
+        let mut one_try = |cx: &mut Self| match work(cx) {
+            Err(Fail::Busy) => Err(Fail::Busy),
+            outcome => cx.access.check_clock().map_or(Err(Fail::Busy), |()| outcome),
+        };
+        let outcome = loop {
+            let restarts = self.restarts();
+            let set = match self.access.wanted() {
+                Some(_) if restarts >= MOST_RESTARTS => LockSet::everything(),
+                Some((wanted, _)) => wanted.clone(),
+                // A worker tries again only for keys that it has lacked.
+                None if self.access.is_worker() => std::mem::take(&mut declared),
+                None => declared.clone(),
+            };
+            match self.transact(set, Undoable::Yes, &mut one_try) {
                 Err(Fail::Busy) => self.reply.rewind(start),
-                outcome => return outcome,
+                outcome => break outcome,
             }
-            if let Some(wanted) = self.access.take_wanted() {
-                (set, conflicts) = (wanted, conflicts + 1);
+            if self.access.is_blocked() || self.access.is_worker() && self.restarts() == restarts {
+                return Err(Fail::Busy);
             }
-            if conflicts == MOST_CONFLICTS {
-                set.add_everything();
+            if let Some(fail) = self.reason_to_give_up(scope) {
+                break Err(fail);
             }
-            if scope == Scope::OneScript
-                && let Some((_, message)) = self.scripts.stopped.pop()
-            {
-                return Err(error(message));
-            }
+            self.access.begin_command();
+        };
+        self.state.reruns = None;
+        outcome
+    }
+
+    #[inline]
+    fn restarts(&self) -> u32 {
+        self.access.wanted().map_or(0, |(_, restarts)| restarts)
+    }
+
+    #[cold]
+    fn reason_to_give_up(&mut self, scope: Scope) -> Option<Fail> {
+        if self.client.ending() == Some(Ending::Now) {
+            return Some(error("ERR the connection is being closed; nothing has been written"));
+        }
+        let stopped = &mut self.state.reruns.as_mut()?.stopped;
+        match scope {
+            Scope::OneScript => stopped.pop().map(|(_, message)| error(message)),
+            Scope::Queue if stopped.len() > MOST_STOPPED => Some(error(format!(
+                "EXECABORT Transaction discarded because more than {MOST_STOPPED} of its scripts \
+                 were stopped. The first failed with: {}",
+                stopped[0].1
+            ))),
+            Scope::Queue => None,
         }
     }
 }

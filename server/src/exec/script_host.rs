@@ -51,7 +51,9 @@ pub fn run(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) -> 
 }
 
 fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) -> Outcome {
-    cx.scripts.check_not_stopped()?;
+    if let Some(reruns) = &cx.state.reruns {
+        reruns.check_not_stopped(cx.scripts.place)?;
+    }
     let (shared, db, script) = (cx.shared, cx.access.db(), &*loaded.script);
     let flags = script.flags.unwrap_or_default();
     if script.flags.is_some() && !flags.no_writes {
@@ -96,11 +98,13 @@ fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) 
     outcome.map_err(|failure| match failure {
         Failure::Error(message) => error(message),
         Failure::Stopped(stop) => {
-            cx.scripts.grows_at_once |= stop == Stop::GrewAtOnce;
+            if stop == Stop::GrewAtOnce && limits.are_final {
+                cx.state.reruns.get_or_insert_default().grows_at_once = true;
+            }
             if let Some(reason) = reason(cx, stop).filter(|_| limits.are_final) {
                 let code = if cx.access.has_refused_write() { "OOM" } else { "ERR" };
-                cx.scripts
-                    .stop_current(format!("{code} {reason}; the script's writes have been undone"));
+                let message = format!("{code} {reason}; the script's writes have been undone");
+                cx.state.reruns.get_or_insert_default().stopped.push((cx.scripts.place, message));
             }
             Fail::Busy
         }
@@ -119,7 +123,7 @@ fn limits(cx: &Context) -> Limits {
             grows_at_once: false,
         }
     } else {
-        let grows_at_once = cx.scripts.grows_at_once;
+        let grows_at_once = cx.state.reruns.as_ref().is_some_and(|reruns| reruns.grows_at_once);
         Limits { time: flags.timeout, memory: flags.memory, reply, are_final: true, grows_at_once }
     }
 }

@@ -4,6 +4,7 @@ use skipkv_engine::{Db, KeptTicket};
 
 use super::backup::Backup;
 use super::blocked::Blocked;
+use super::scripts::Reruns;
 use super::shared::Shared;
 use super::task::Task;
 use crate::pubsub::Subscriptions;
@@ -18,6 +19,8 @@ pub struct ClientState {
     pub blocked: Option<Box<Blocked>>,
     /// `None` unless its next request waits for another part of the server.
     pub task: Option<Box<Task>>,
+    /// `None` unless its next request has had a script stopped.
+    pub reruns: Option<Box<Reruns>>,
     /// It has sent `READONLY`.
     pub reads_stale: bool,
     /// From its last `CHANGES`, if that timed out.
@@ -36,6 +39,7 @@ impl ClientState {
             subscriptions: None,
             blocked: None,
             task: None,
+            reruns: None,
             reads_stale: false,
             kept_ticket: None,
             following: None,

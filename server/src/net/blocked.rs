@@ -5,10 +5,8 @@ use std::future::{pending, poll_fn};
 use std::io;
 use std::mem::{self, MaybeUninit};
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use skipkv_engine::Lock;
 use tokio::io::ReadBuf;
 use tokio::time::sleep_until;
 
@@ -22,20 +20,13 @@ use crate::session::{Buffers, Session};
 impl<S: Stream> Connection<S> {
     /// Waits until the request is worth another try: for the lock if there is one, and otherwise to be
     /// woken. Says if it has been released instead. An error ends the connection.
-    pub(super) async fn block(
-        &mut self,
-        session: &Session,
-        lock: Option<Arc<Lock>>,
-    ) -> io::Result<Option<Release>> {
+    pub(super) async fn block(&mut self, session: &Session) -> io::Result<Option<Release>> {
         let Some(blocked) = session.blocked() else { return Ok(None) };
         let Some(mut buffers) = self.buffers.take() else { return Ok(None) };
-        let mut woken = pin!(async {
-            match lock {
-                Some(lock) => lock.released().await,
-                // The waiter has this task's waker already.
-                None => poll_fn(|_| blocked.poll_woken()).await,
-            }
-        });
+        // A waiter for a key or a change has this task's waker already.
+        let poll_woken = |cx: &Context| {
+            if session.is_locked_out() { session.poll_turn(cx) } else { blocked.poll_woken() }
+        };
         let mut timed_out = pin!(async {
             match blocked.deadline.filter(|_| blocked.release.is_none()) {
                 Some(deadline) => sleep_until(deadline.into()).await,
@@ -50,21 +41,21 @@ impl<S: Stream> Connection<S> {
             // Thousands may wait, so each keeps only the bytes that it needs.
             if !is_shrunk && buffers.is_nearly_empty() {
                 let small = buffers.move_into(Box::default());
-                self.home.pool.borrow_mut().give_back(mem::replace(&mut buffers, small));
+                self.home.spare_buffers.borrow_mut().give_back(mem::replace(&mut buffers, small));
                 is_shrunk = true;
             }
             session.client.mark_waiting();
             self.stall_detector.park(session, Some(&mut buffers), &self.stream);
             Poll::Ready(io::Result::Ok(match released {
                 Poll::Ready(release) => Some(release),
-                _ if woken.as_mut().poll(cx).is_ready() => None,
+                _ if poll_woken(cx).is_ready() => None,
                 _ => ready!(timed_out.as_mut().poll(cx).map(|()| Some(Release::TimedOut))),
             }))
         })
         .await?;
         drop(counted);
         if is_shrunk && buffers.is_nearly_empty() {
-            buffers = buffers.move_into(self.home.pool.borrow_mut().take());
+            buffers = buffers.move_into(self.home.spare_buffers.borrow_mut().take());
         }
         (self.buffers, self.running_since) = (Some(buffers), None);
         Ok(release)

@@ -10,7 +10,6 @@
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
-use std::os::fd::AsFd;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -21,11 +20,11 @@ use std::time::{Duration, Instant};
 use skipkv_engine::schedule::after_ready_tasks;
 use skipkv_engine::{Caller, WORKER_BYTES};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::pool::Pool;
-use super::pressure::{StallDetector, answer_if_room, count_answered, has_room};
+use super::blocking_pool::BlockingPool;
+use super::pressure::{StallDetector, count_answered, has_room};
+use super::spare_buffers::SpareBuffers;
 use super::stream::{Stream, has_hung_up};
 use crate::clients::{Client, Ending};
 use crate::exec::{Release, Shared};
@@ -38,13 +37,20 @@ const SEND_AT: usize = 64 << 10;
 const TIME_SLICE: Duration = Duration::from_micros(500);
 
 /// What a worker's connections share.
-#[derive(Default)]
 pub struct Home {
     pub index: usize,
-    pub pool: RefCell<Pool>,
+    pub blocking_pool: Arc<BlockingPool>,
+    pub spare_buffers: RefCell<SpareBuffers>,
     pub prefetcher: RefCell<Prefetcher>,
     /// A request has come since the worker last looked.
     pub active: Cell<bool>,
+}
+
+impl Home {
+    pub fn new(index: usize, blocking_pool: Arc<BlockingPool>) -> Home {
+        let (spare_buffers, prefetcher, active) = Default::default();
+        Home { index, blocking_pool, spare_buffers, prefetcher, active }
+    }
 }
 
 pub(super) struct Connection<S> {
@@ -113,8 +119,8 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             blocked.release = Some(Release::Disconnected);
         }
         let mut stop = connection.answer(&mut session);
-        if stop == Stop::Busy {
-            let Some(returned) = connection.answer_on_pool(session).await else { return };
+        if matches!(stop, Stop::Busy | Stop::Locked) {
+            let Some(returned) = Box::pin(connection.retry(session, stop)).await else { return };
             (session, stop) = returned;
         }
         if stop == Stop::Waiting {
@@ -122,12 +128,12 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             connection.running_since = None;
         }
         if !connection.settle(&session.shared, &session.client).await {
+            session.give_up_turn();
             connection.input = Input::Over;
             continue;
         }
         if stop == Stop::Blocked {
-            let lock = session.take_blocker();
-            let Ok(release) = Box::pin(connection.block(&session, lock)).await else { return };
+            let Ok(release) = Box::pin(connection.block(&session)).await else { return };
             if let Some(blocked) = session.blocked_mut() {
                 blocked.release = release.or(blocked.release);
             }
@@ -145,7 +151,8 @@ impl<S: Stream> Connection<S> {
         if ending == Some(Ending::Now) {
             return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
         }
-        let mut buffers = self.buffers.take().unwrap_or_else(|| self.home.pool.borrow_mut().take());
+        let mut buffers =
+            self.buffers.take().unwrap_or_else(|| self.home.spare_buffers.borrow_mut().take());
         let mut polled = self.poll_both_ways(cx, &mut buffers, session);
         if polled.is_pending() {
             self.running_since = None;
@@ -153,7 +160,7 @@ impl<S: Stream> Connection<S> {
                 if ending.is_some() {
                     polled = self.poll_finish(cx);
                 }
-                self.home.pool.borrow_mut().give_back(buffers);
+                self.home.spare_buffers.borrow_mut().give_back(buffers);
                 self.stall_detector.park(session, None, &self.stream);
                 return polled;
             }
@@ -322,7 +329,7 @@ impl<S: Stream> Connection<S> {
     }
 
     /// Answers requests for one time slice at most.
-    fn answer(&mut self, session: &mut Session) -> Stop {
+    pub(super) fn answer(&mut self, session: &mut Session) -> Stop {
         let Some(buffers) = &mut self.buffers else { return Stop::Starved };
         let now = Instant::now();
         session.client.mark_active(now);
@@ -341,30 +348,6 @@ impl<S: Stream> Connection<S> {
         stop
     }
 
-    /// Answers the next request on the blocking pool. `None` if its thread died.
-    async fn answer_on_pool(&mut self, mut session: Box<Session>) -> Option<(Box<Session>, Stop)> {
-        let mut buffers = self.buffers.take()?;
-        session.client.mark_waiting();
-        if let Some(blocked) = session.blocked_mut().filter(|blocked| blocked.takes_keys())
-            && let Some(Ok(socket)) = self.stream.with_fd(|socket| socket.try_clone_to_owned())
-        {
-            blocked.has_hung_up = Some(Box::new(move || has_hung_up(socket.as_fd())));
-        }
-        let job = spawn_blocking(move || {
-            let stop = answer_if_room(&mut session, &mut buffers, Turn::blocking());
-            session.blocked_mut().into_iter().for_each(|blocked| blocked.has_hung_up = None);
-            skipkv_collections::reclaim();
-            // The thread may now lie idle, with what it has freed.
-            skipkv_collections::trim_allocator();
-            session.client.mark_active(Instant::now());
-            (session, buffers, stop)
-        });
-        let (session, buffers, stop) = job.await.ok()?;
-        (self.buffers, self.running_since) = (Some(buffers), None);
-        self.note(stop);
-        Some((session, stop))
-    }
-
     /// Waits until no reply in the output acknowledges or shows a write that could still be lost.
     /// It gives false if the connection must close, because the fate of a write is uncertain.
     async fn settle(&mut self, shared: &Arc<Shared>, client: &Client) -> bool {
@@ -374,11 +357,11 @@ impl<S: Stream> Connection<S> {
         }
     }
 
-    fn note(&mut self, stop: Stop) {
+    pub(super) fn note(&mut self, stop: Stop) {
         self.input = match stop {
             Stop::Starved => Input::Wanted,
-            Stop::Paused | Stop::Waiting | Stop::Blocked | Stop::Busy => Input::Waiting,
             Stop::Close => Input::Over,
+            _ => Input::Waiting,
         };
     }
 }

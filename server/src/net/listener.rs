@@ -88,7 +88,9 @@ impl Listener {
 /// All use io_uring, or none does.
 fn start_workers(shared: &Shared, tls: Option<Arc<Tls>>) -> io::Result<Vec<Worker>> {
     let start = |transport: Transport| -> io::Result<Vec<Worker>> {
-        let start = |index| Worker::start(index, &shared.keyspace, transport.clone());
+        let pool = Arc::default();
+        let start =
+            |index| Worker::start(index, &shared.keyspace, transport.clone(), Arc::clone(&pool));
         (0..shared.config.threads()).map(start).collect()
     };
     match tls {

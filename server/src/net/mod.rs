@@ -7,16 +7,18 @@
 //! - `transport`: io_uring, tokio's sockets or TLS, whichever carries the bytes.
 //! - `connection`: one client's loop of reading, answering and writing, on any `stream`.
 //! - `blocked`: that loop while a request waits in `BLOCK`.
-//! - `pool`: the buffers of connections that have nothing under way.
+//! - `spare_buffers`: the buffers of connections that have nothing under way.
 //! - `pressure`: how a connection keeps to `--max-client-memory`. `evictor`: who is closed past it.
 //! - `tls`: the certificate and key.
 //! - `members`: the thread that runs Raft, and the port for the other members.
 //! - `sentinel`: the port on which clients ask who leads.
 //! - `metrics`, `http`, `figures`: the port for Prometheus and health checks, and what it shows.
 //! - `short_lived`: connections that get one answer. `thread`: a thread with its own runtime.
+//! - `retry`: a request that must wait for a lock, or run on the `blocking_pool`.
 //! - `trim`: when a worker gives freed memory back to the system.
 
 mod blocked;
+mod blocking_pool;
 mod connection;
 pub mod descriptors;
 mod evictor;
@@ -26,10 +28,11 @@ mod in_process;
 mod listener;
 mod members;
 mod metrics;
-mod pool;
 mod pressure;
+mod retry;
 mod sentinel;
 mod short_lived;
+mod spare_buffers;
 mod stream;
 mod tcp;
 #[cfg(test)]

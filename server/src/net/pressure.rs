@@ -127,6 +127,7 @@ pub fn has_room(session: &Session, buffers: &Buffers, unsent: usize) -> bool {
 pub fn answer_if_room(session: &mut Session, buffers: &mut Buffers, turn: Turn) -> Stop {
     let Session { shared, client, footprint, .. } = &*session;
     if !footprint.may_run_long(&shared.client_memory, client, buffers) {
+        session.give_up_turn();
         return Stop::Paused;
     }
     let stop = session.answer(buffers, turn);

@@ -36,7 +36,7 @@ fn session(shared: &Arc<Shared>) -> Box<Session> {
 /// Starts a connection for each request, and calls `between` once each has had one turn. Gives
 /// the replies, and the number of keys that were queued at that moment.
 async fn answer(requests: &[String], between: fn(&Shared)) -> (Vec<String>, usize) {
-    let (shared, tasks, home) = (shared(), LocalSet::new(), Rc::new(Home::default()));
+    let (shared, tasks, home) = (shared(), LocalSet::new(), Rc::new(Home::new(0, Arc::default())));
     let all = async {
         let mut sockets = Vec::new();
         for request in requests {
@@ -105,7 +105,7 @@ async fn a_connection_stays_until_its_stream_has_sent_the_last_reply() {
     tasks.spawn_local(serve(
         BufWriter::with_capacity(1 << 20, theirs),
         session(&shared),
-        Rc::default(),
+        Rc::new(Home::new(0, Arc::default())),
     ));
     let read_late = async {
         ours.read_u8().await.unwrap();

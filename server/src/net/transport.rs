@@ -5,7 +5,6 @@ use std::os::unix::net::UnixStream;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use skipkv_uring::Ring;
@@ -17,11 +16,8 @@ use tokio::time::timeout;
 use super::connection::{Home, serve};
 use super::in_process::InProcessStream;
 use super::tls::Tls;
-use crate::script::STACK_BYTES;
 use crate::session::Session;
 
-/// The most threads in one worker's blocking pool. They are started as long commands need them.
-const BLOCKING_THREADS: usize = 512;
 pub const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
@@ -47,22 +43,12 @@ pub struct EventLoop {
 }
 
 pub fn new_runtime() -> io::Result<Runtime> {
-    build(Builder::new_current_thread().thread_name("blocking"))
+    Builder::new_current_thread().thread_name("blocking").enable_all().build()
 }
 
 /// A worker that sleeps in its ring cannot fire tokio's timers, so this runtime has a thread for it.
 fn new_helper_runtime() -> io::Result<Runtime> {
-    let is_first = AtomicBool::new(true);
-    let name = move || if is_first.swap(false, Relaxed) { "timers" } else { "blocking" }.into();
-    build(Builder::new_multi_thread().worker_threads(1).thread_name_fn(name))
-}
-
-fn build(builder: &mut Builder) -> io::Result<Runtime> {
-    builder
-        .enable_all()
-        .max_blocking_threads(BLOCKING_THREADS)
-        .thread_stack_size(STACK_BYTES)
-        .build()
+    Builder::new_multi_thread().worker_threads(1).thread_name("timers").enable_all().build()
 }
 
 impl EventLoop {

@@ -13,6 +13,7 @@ use tokio::sync::mpsc::{self, UnboundedSender};
 use tokio::task::spawn_local;
 use tokio::time::sleep;
 
+use super::blocking_pool::BlockingPool;
 use super::connection::Home;
 use super::transport::{Accepted, EventLoop, Transport};
 use super::trim::Trimmer;
@@ -33,6 +34,7 @@ impl Worker {
         index: usize,
         keyspace: &Arc<Keyspace>,
         transport: Transport,
+        blocking_pool: Arc<BlockingPool>,
     ) -> io::Result<Worker> {
         let trimmer = Trimmer::new(keyspace);
         let (arrivals, mut arrived) = mpsc::unbounded_channel();
@@ -43,7 +45,7 @@ impl Worker {
                 let ran = EventLoop::new(transport).map(|event_loop| {
                     let _ = started.send(Ok(()));
                     event_loop.run(async {
-                        let home = Rc::new(Home { index, ..Home::default() });
+                        let home = Rc::new(Home::new(index, Arc::clone(&blocking_pool)));
                         spawn_local(tidy(trimmer, Rc::clone(&home)));
                         while let Some((socket, session)) = arrived.recv().await {
                             let _ = event_loop.spawn(socket, session, Rc::clone(&home));
@@ -51,6 +53,8 @@ impl Worker {
                     });
                 });
                 let _ = started.send(ran);
+                // The last worker to end waits here for the long commands.
+                drop(blocking_pool);
             })?;
         let worker = Worker { arrivals: Some(arrivals), thread: Some(thread) };
         outcome.recv().map_err(io::Error::other)?.map(|()| worker)
@@ -63,7 +67,7 @@ impl Worker {
     }
 }
 
-/// Drops the worker's connections, and waits for any long command to end.
+/// Drops the worker's connections, and waits for its thread to end.
 impl Drop for Worker {
     fn drop(&mut self) {
         self.arrivals = None;

@@ -3,6 +3,7 @@
 //! `intake` parses a `batch` from the connection's `buffers`, and `dispatch` runs each request of
 //! it, or adds it to the `transaction` being queued. Replies are `held` until what they show is
 //! durable. In a cluster, a `follower` waits before it runs a request.
+//! `waits` has what a request needs when it cannot be answered yet.
 //! Before small batches run, `prefetch` locates the keys of several connections together.
 
 mod batch;
@@ -14,6 +15,7 @@ mod held;
 mod intake;
 mod prefetch;
 mod transaction;
+mod waits;
 
 use std::mem;
 use std::sync::Arc;
@@ -21,7 +23,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use skipkv_collections::{Probe, pin};
-use skipkv_engine::{Caller, LOCATED_AT_ONCE, Lock, WORKER_BYTES, WORKER_KEYS};
+use skipkv_engine::{Caller, Contender, LOCATED_AT_ONCE, WORKER_BYTES, WORKER_KEYS};
 use skipkv_protocol::Parser;
 use smallvec::SmallVec;
 
@@ -32,14 +34,12 @@ use self::follower::Decision;
 pub use self::footprint::{Footprint, Holdings, Room};
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
 pub use self::prefetch::{Prefetcher, Ticket};
+pub use self::waits::JobKind;
 use crate::clients::Client;
 use crate::exec::{Blocked, ClientState, Context, FAST, Request, SECRET, Shared, USES_KEYS};
 use crate::observe::{Calls, Timer};
 use crate::pubsub::Inbox;
 
-/// A request that has found this many locks in its way goes to the blocking pool. There it keeps
-/// its place in line, so it cannot starve.
-const MOST_WAITS: u8 = 3;
 /// With a request or a reply of this size, even a fast command is timed.
 const LARGE: usize = 16 << 10;
 
@@ -49,10 +49,8 @@ pub struct Session {
     parser: Parser,
     state: ClientState,
     dispatcher: Dispatcher,
-    /// The lock that the next request has to wait for.
-    blocker: Option<Arc<Lock>>,
-    /// How often that request has waited.
-    waits: u8,
+    /// What the next request has kept from meeting a lock.
+    contender: Option<Box<Contender>>,
     pub footprint: Footprint,
 }
 
@@ -73,8 +71,10 @@ pub enum Stop {
     Starved,
     /// The turn's time or room is used up.
     Paused,
-    /// The next request must [wait](Session::wait) for a lock, a snapshot or the cluster.
+    /// The next request must [wait](Session::wait) for a snapshot or the cluster.
     Waiting,
+    /// The next request must wait for [its turn](Session::poll_turn) at a lock, and then run at once.
+    Locked,
     /// The next request is [blocked](Session::blocked) until a key or a change comes, or a lock goes.
     Blocked,
     /// The next request needs a turn on the [blocking pool](Turn::blocking).
@@ -87,24 +87,15 @@ impl Turn {
     /// A turn for one request, on a thread that may take its time.
     pub fn blocking() -> Turn {
         let now = Instant::now();
-        Turn { caller: Caller::Blocking, began: now, ends: now, output_ends: 0 }
+        Turn { caller: Caller::Pool, began: now, ends: now, output_ends: 0 }
     }
 }
 
 impl Session {
     pub fn new(shared: Arc<Shared>, client: Arc<Client>) -> Box<Session> {
         let (state, (parser, dispatcher)) = (ClientState::new(&shared), Default::default());
-        let (blocker, footprint) = Default::default();
-        Box::new(Session {
-            shared,
-            client,
-            parser,
-            state,
-            dispatcher,
-            blocker,
-            waits: 0,
-            footprint,
-        })
+        let (contender, footprint) = Default::default();
+        Box::new(Session { shared, client, parser, state, dispatcher, contender, footprint })
     }
 
     /// The most bytes to hold for this client while it does not read.
@@ -153,6 +144,21 @@ impl Session {
 
     /// Answers at least one request, if one has arrived.
     pub fn answer(&mut self, buffers: &mut Buffers, turn: Turn) -> Stop {
+        if let Some(contender) = &mut self.contender {
+            if contender.resume() && turn.caller != Caller::Pool {
+                return Stop::Busy;
+            }
+            buffers.scratch.contest = self.contender.take();
+        }
+        let stop = self.answer_batches(buffers, turn);
+        if stop == Stop::Busy || buffers.scratch.contest.is_some() {
+            self.contender = self.shared.keyspace.set_aside(&mut buffers.scratch, turn.caller);
+        }
+        if stop == Stop::Busy { self.reason_for_busy() } else { stop }
+    }
+
+    #[inline(always)]
+    fn answer_batches(&mut self, buffers: &mut Buffers, turn: Turn) -> Stop {
         let mut clock = turn.began;
         loop {
             if buffers.batch.requests.is_empty() {
@@ -165,37 +171,16 @@ impl Session {
                 clock = Instant::now();
                 self.shared.stats.latency.record(buffers.answered - answered, clock - began);
             }
-            if buffers.answered > answered {
-                self.waits = 0;
-            }
             if buffers.answered == buffers.batch.requests.len() {
                 buffers.finish_batch();
             }
             match stop {
                 Some(Stop::Starved) if buffers.input_ended => return Stop::Close,
-                Some(Stop::Busy) => return self.wait_or_block(buffers),
                 Some(stop) => return stop,
                 None if buffers.input.is_empty() && !buffers.input_ended => return Stop::Starved,
                 None if clock > turn.ends && !buffers.input.is_empty() => return Stop::Paused,
                 None => {}
             }
-        }
-    }
-
-    /// Says what is to become of a request that the worker could not answer.
-    #[cold]
-    fn wait_or_block(&mut self, buffers: &mut Buffers) -> Stop {
-        if self.state.blocked.as_mut().is_some_and(|blocked| mem::take(&mut blocked.is_parked)) {
-            self.waits = 0;
-            return Stop::Blocked;
-        }
-        self.blocker = buffers.scratch.blocker.take().filter(|_| self.waits < MOST_WAITS);
-        self.waits += u8::from(self.blocker.is_some());
-        let waits = self.blocker.is_some() || self.state.task.is_some();
-        match waits {
-            true if self.state.blocked.is_some() => Stop::Blocked,
-            true => Stop::Waiting,
-            false => Stop::Busy,
         }
     }
 
@@ -207,25 +192,6 @@ impl Session {
 
     pub fn blocked_mut(&mut self) -> Option<&mut Blocked> {
         self.state.blocked.as_deref_mut()
-    }
-
-    /// The lock that the next request has to wait for, if any.
-    pub fn take_blocker(&mut self) -> Option<Arc<Lock>> {
-        self.blocker.take()
-    }
-
-    /// Waits, after [`Stop::Waiting`], until the next request is worth another try.
-    pub async fn wait(&mut self) {
-        self.client.mark_waiting();
-        if let Some(lock) = self.blocker.take() {
-            lock.released().await;
-        } else if let Some(task) = &mut self.state.task {
-            task.wait().await;
-        } else if let Some(member) = &self.shared.member {
-            // Boxed, so that every connection's task need not have room for it.
-            Box::pin(self.dispatcher.follower.wait(member)).await;
-        }
-        self.client.mark_active(Instant::now());
     }
 
     /// Runs the rest of the batch, unless there is a reason to stop sooner.
@@ -335,6 +301,9 @@ impl Session {
                 }
             }
             *answered += 1;
+            if cx.access.end_request() {
+                cx.state.reruns = None;
+            }
             if cx.state.closing {
                 return Some(Stop::Close);
             }

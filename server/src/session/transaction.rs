@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use skipkv_collections::{Probe, pin};
+use skipkv_collections::{Probe, pin, reclaim};
 use skipkv_engine::{LOCATED_AT_ONCE, Undoable, WORKER_BYTES, WORKER_KEYS, Watch};
 use smallvec::SmallVec;
 
@@ -20,12 +20,12 @@ type Probes<'a> = SmallVec<[Probe<'a>; 16]>;
 #[derive(Default)]
 pub struct Transaction {
     /// The commands since `MULTI`.
-    queue: Option<Box<Queue>>,
+    queue: Option<Box<MultiQueue>>,
     watch: Option<Box<Watch>>,
 }
 
 #[derive(Default)]
-struct Queue {
+struct MultiQueue {
     words: Vec<u8>,
     batch: Batch,
     /// The flags of all its commands together.
@@ -57,11 +57,15 @@ impl Transaction {
         self.watch.as_deref().map_or(0, Watch::bytes)
     }
 
+    pub fn has_queued_script(&self) -> bool {
+        self.queue.as_ref().is_some_and(|queue| queue.flags & RUNS_SCRIPT != 0)
+    }
+
     /// Makes `EXEC` fail, if commands are being queued. Nothing more is kept.
     pub fn doom(&mut self) {
-        self.queue
-            .iter_mut()
-            .for_each(|queue| **queue = Queue { is_doomed: true, ..Queue::default() });
+        if let Some(queue) = &mut self.queue {
+            **queue = MultiQueue { is_doomed: true, ..MultiQueue::default() };
+        }
     }
 
     pub fn multi(&mut self, cx: &mut Context) -> Outcome {
@@ -119,7 +123,7 @@ impl Transaction {
     }
 }
 
-impl Queue {
+impl MultiQueue {
     /// The words, and what it takes to keep track of them.
     fn bytes(&self) -> usize {
         let Batch { requests, words, .. } = &self.batch;
@@ -143,12 +147,14 @@ impl Queue {
         let mut plan = cx.lock_plan();
         for parsed in &self.batch.requests {
             let keys: Probes = self.batch.probes(parsed.keys.clone()).collect();
-            self.request(parsed, &keys).iter().for_each(|(request, _)| plan.add(request));
+            plan.add(&self.request(parsed, &keys).0);
         }
-        watch.into_iter().flat_map(Watch::keys).for_each(|(db, key)| plan.set.add_key(db, key));
+        for (db, key) in watch.into_iter().flat_map(Watch::keys) {
+            plan.set.add_key(db, key);
+        }
 
         let work = |cx: &mut Context| {
-            if watch.is_some_and(|watch| watch.is_broken(cx.access.now())) {
+            if watch.is_some_and(|watch| watch.is_broken(|| cx.access.now())) {
                 cx.reply.null_array();
                 return Ok(());
             }
@@ -158,8 +164,14 @@ impl Queue {
             }
             cx.reply.array(self.batch.requests.len());
             cx.scripts.place = 0;
-            let mut chunks = self.batch.requests.chunks(LOCATED_AT_ONCE);
-            chunks.try_for_each(|chunk| self.run_chunk(cx, chunk))
+            while let rest @ [_, ..] = &self.batch.requests[cx.scripts.place..] {
+                let spent_before = cx.access.spent();
+                self.run_chunk(cx, &rest[..rest.len().min(LOCATED_AT_ONCE)])?;
+                if cx.access.spent() > spent_before + WORKER_BYTES {
+                    reclaim();
+                }
+            }
+            Ok(())
         };
         if self.flags & RUNS_SCRIPT != 0 {
             return cx.transact_scripts(plan.set, self.words.len(), Scope::Queue, work);
@@ -171,6 +183,7 @@ impl Queue {
         cx.transact(plan.set, if may_give_up { Undoable::Yes } else { Undoable::No }, work)
     }
 
+    /// Runs at least one of the commands, and moves `cx.scripts.place` past those that it has run.
     fn run_chunk(&self, cx: &mut Context, chunk: &[Parsed]) -> Outcome {
         let (shared, is_worker) = (cx.shared, cx.access.is_worker());
         let Range { start, end } = chunk[0].keys.start..chunk[chunk.len() - 1].keys.end;
@@ -182,9 +195,10 @@ impl Queue {
         if let Some(guard) = &guard {
             shared.keyspace.locate(cx.access.db(), &mut probes, guard);
         }
+        let spent_before = cx.access.spent();
         for parsed in chunk {
             let keys = &probes[parsed.keys.start - start..parsed.keys.end - start];
-            let Some((request, (command, counter))) = self.request(parsed, keys) else { continue };
+            let (request, (command, counter)) = self.request(parsed, keys);
             let handler = match command.action {
                 Action::Run(handler) => handler,
                 // Only `UNWATCH` is queued, and `EXEC` does its work anyway.
@@ -197,17 +211,19 @@ impl Queue {
                 )));
             }
             cx.scripts.place += 1;
+            // The values that it has replaced cannot be freed until it unpins.
+            if cx.access.spent() > spent_before + WORKER_BYTES {
+                break;
+            }
         }
         Ok(())
     }
 
     #[inline]
-    fn request<'a>(
-        &'a self,
-        parsed: &Parsed,
-        keys: &'a [Probe<'a>],
-    ) -> Option<(Request<'a>, Resolved)> {
-        let &(command, counter) = parsed.command.as_ref().ok()?;
-        Some((self.batch.request(command, parsed, &self.words, keys), (command, counter)))
+    fn request<'a>(&'a self, parsed: &Parsed, keys: &'a [Probe<'a>]) -> (Request<'a>, Resolved) {
+        let Ok((command, counter)) = parsed.command else {
+            unreachable!("refusals are not queued")
+        };
+        (self.batch.request(command, parsed, &self.words, keys), (command, counter))
     }
 }

@@ -31,10 +31,10 @@ fn a_newcomer_leaves_the_job_to_a_waiter_whom_a_lock_holds_up() {
     }
 }
 
-/// After a few waits for locks, it waits on the blocking pool.
+/// After a few waits for locks, it reserves its range.
 #[test]
 fn a_client_that_goes_while_it_waits_for_locks_takes_nothing() {
-    for (scripts, is_killed) in [(1, false), (1, true), (6, false), (6, true)] {
+    for (scripts, is_killed) in [(1, false), (1, true), (4, false), (4, true)] {
         let (_server, mut db) = serve(&["--script-timeout", "600"]);
         db.run("SET job:1 x");
         let mut holding: Vec<_> = (0..scripts).map(|n| db.hold(&format!("job:held{n}"))).collect();

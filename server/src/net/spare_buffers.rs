@@ -7,13 +7,13 @@ const MOST_BYTES: usize = 8 << 20;
 
 /// One worker's spare buffers. A stack hands out the one most likely to be in the cache.
 #[derive(Default)]
-pub struct Pool {
+pub struct SpareBuffers {
     #[expect(clippy::vec_box, reason = "they come and go as boxes")]
     spare: Vec<Box<Buffers>>,
     bytes: usize,
 }
 
-impl Pool {
+impl SpareBuffers {
     pub fn take(&mut self) -> Box<Buffers> {
         self.spare.pop().inspect(|buffers| self.bytes -= buffers.capacity()).unwrap_or_default()
     }

@@ -1,0 +1,37 @@
+//! The primitives that the lock table is built from. The model checker compiles the table again with
+//! its own version of this file.
+
+pub use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, fence};
+pub use std::thread::{Thread, current, park, park_timeout};
+pub use std::time::Instant;
+
+pub use crossbeam_utils::Backoff;
+pub use parking_lot::Mutex;
+use spin::mutex::SpinMutex;
+pub use spin::mutex::SpinMutexGuard as LatchGuard;
+
+pub const STRIPES: usize = 1024;
+
+/// A mutex for a few instructions' work. Waiters spin and yield, so releasing it is a plain store.
+#[derive(Default)]
+pub struct Latch<T>(SpinMutex<T>);
+
+impl<T> Latch<T> {
+    #[inline(always)]
+    pub fn lock(&self) -> LatchGuard<'_, T> {
+        self.0.try_lock().unwrap_or_else(|| self.contend())
+    }
+
+    #[cold]
+    fn contend(&self) -> LatchGuard<'_, T> {
+        let backoff = Backoff::new();
+        loop {
+            backoff.snooze();
+            if !self.0.is_locked()
+                && let Some(guard) = self.0.try_lock()
+            {
+                return guard;
+            }
+        }
+    }
+}

@@ -1,40 +1,47 @@
 //! What stays true while many connections race.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
+use std::time::Instant;
 
 use skipkv_server::Server;
-use skipkv_testkit::{Connection, Reply, on_every_backend, start};
+use skipkv_testkit::{Connection, DEADLINE, Reply, beside, on_every_backend, start};
 
 const THREADS: [&str; 2] = ["--threads", "4"];
 
-/// Repeats `write` on two connections for as long as `read` runs on a third.
+/// Repeats `write` on two connections, and `read` on a third until it has overlapped writes
+/// `times` times. A read during which no write finished has shown nothing, and does not count.
 fn race(
     server: &Server,
     write: impl Fn(&mut Connection, usize, usize) + Sync,
-    read: impl FnOnce(Connection),
+    times: usize,
+    read: impl Fn(&mut Connection),
 ) {
-    struct Done<'a>(&'a AtomicBool);
-    impl Drop for Done<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Relaxed);
-        }
-    }
-    let (done, write) = (&AtomicBool::new(false), &write);
-    thread::scope(|scope| {
-        let _done = Done(done);
-        for writer in 0..2 {
-            let mut client = Connection::to(server.addr());
-            write(&mut client, writer, 0);
-            scope.spawn(move || {
-                (1..)
-                    .take_while(|_| !done.load(Relaxed))
-                    .for_each(|round| write(&mut client, writer, round));
-            });
-        }
-        read(Connection::to(server.addr()));
+    let rounds = [0, 1].map(|writer| {
+        write(&mut Connection::to(server.addr()), writer, 0);
+        AtomicUsize::new(1)
     });
+    let (rounds, write) = (&rounds, &write);
+    let writer = |writer: usize| {
+        move |client: &mut Connection| {
+            write(client, writer, rounds[writer].load(SeqCst));
+            rounds[writer].fetch_add(1, SeqCst);
+        }
+    };
+    let progress = || rounds.each_ref().map(|round| round.load(SeqCst));
+    let reads = || {
+        let (mut client, began) = (Connection::to(server.addr()), Instant::now());
+        let (at_first, mut overlaps) = (progress(), 0);
+        // Of two rounds that a writer finishes, the second also began after the reads did.
+        while overlaps < times || (0..2).any(|writer| progress()[writer] < at_first[writer] + 2) {
+            assert!(began.elapsed() < DEADLINE, "only {overlaps} reads overlapped writes");
+            let before = progress();
+            read(&mut client);
+            overlaps += usize::from(progress() != before);
+        }
+    };
+    beside(server.addr(), writer(0), || beside(server.addr(), writer(1), reads));
 }
 
 fn fill(server: &Server, keys: usize) {
@@ -57,15 +64,13 @@ fn ranges_see_each_moving_key_once(server: &Server, keys: usize, reads: usize) {
         ];
         client.ask_all(there_and_back.iter().cycle().take(60));
     };
-    race(server, write, |mut client| {
-        for _ in 0..reads {
-            let replies = client.ask_all(["count - +", "dbsize", "range - +", "range - + rev"]);
-            let [count, size, forward, reverse] = &replies[..] else { unreachable!() };
-            assert_eq!([count.integer(), size.integer()], [keys as i64 + 2; 2]);
-            for keys in [forward.texts(), reverse.texts()].map(BTreeSet::from_iter) {
-                assert_ne!(keys.contains("-1"), keys.contains("z0"));
-                assert_ne!(keys.contains("-2"), keys.contains("z1"));
-            }
+    race(server, write, reads, |client| {
+        let replies = client.ask_all(["count - +", "dbsize", "range - +", "range - + rev"]);
+        let [count, size, forward, reverse] = &replies[..] else { unreachable!() };
+        assert_eq!([count.integer(), size.integer()], [keys as i64 + 2; 2]);
+        for keys in [forward.texts(), reverse.texts()].map(BTreeSet::from_iter) {
+            assert_ne!(keys.contains("-1"), keys.contains("z0"));
+            assert_ne!(keys.contains("-2"), keys.contains("z1"));
         }
     });
 }
@@ -88,13 +93,10 @@ fn a_range_sees_single_writes_in_their_order() {
         let pair = [format!("incr -{}", writer + 1), format!("incr z{writer}")];
         client.ask_all(pair.iter().cycle().take(200));
     };
-    race(&server, write, |mut client| {
-        for _ in 0..150 {
-            let listed = client.ask("range - + withvalues").texts();
-            let [first, second] =
-                [3, listed.len() - 3].map(|at| listed[at].parse::<i64>().unwrap());
-            assert!(matches!(first - second, 0 | 1), "{first} was written before {second}");
-        }
+    race(&server, write, 150, |client| {
+        let listed = client.ask("range - + withvalues").texts();
+        let [first, second] = [3, listed.len() - 3].map(|at| listed[at].parse::<i64>().unwrap());
+        assert!(matches!(first - second, 0 | 1), "{first} was written before {second}");
     });
 }
 
@@ -110,8 +112,8 @@ fn mget_never_sees_half_an_mset() {
             client.ask_all((0..8).map(mset));
         };
         let mget = (0..40).rev().fold("mget".to_owned(), |line, key| format!("{line} {key}"));
-        race(server, write, |mut client| {
-            for reply in client.ask_all([&mget; 600]) {
+        race(server, write, 10, |client| {
+            for reply in client.ask_all([&mget; 60]) {
                 assert_eq!(BTreeSet::from_iter(reply.texts()).len(), 1, "{reply}");
             }
         });
@@ -126,10 +128,8 @@ fn get_never_sees_the_middle_of_a_transaction() {
             [&["multi", "set k half"][..], &["incr n"; 50], &["set k whole", "exec"]].concat(),
         );
     };
-    race(&server, write, |mut client| {
-        assert!(
-            client.ask_all(vec!["get k"; 20_000]).iter().all(|reply| reply.to_string() == "whole")
-        );
+    race(&server, write, 100, |client| {
+        assert!(client.ask_all(["get k"; 200]).iter().all(|reply| reply.to_string() == "whole"));
     });
 }
 
@@ -198,9 +198,9 @@ fn bitop_copy_and_randomkey_see_no_half_of_a_transaction() {
             let script = ["multi", "set a half", "set brief 1", &both, "del brief", "exec"];
             client.ask_all(script.iter().cycle().take(60));
         };
-        race(server, write, |mut client| {
+        race(server, write, 10, |client| {
             let reads = ["bitop xor x a b", "bitcount x", "copy a c replace", "get c", "randomkey"];
-            for replies in client.ask_all(reads.iter().cycle().take(5000)).chunks(5) {
+            for replies in client.ask_all(reads.iter().cycle().take(500)).chunks(5) {
                 assert_eq!(replies[1].integer(), 0);
                 assert_ne!(replies[3].to_string(), "half");
                 assert!(["a", "b", "c", "x"].contains(&&*replies[4].to_string()), "{}", replies[4]);

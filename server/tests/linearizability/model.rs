@@ -1,25 +1,19 @@
-//! Records racing commands, those on many keys, on ranges and in scripts too, and has porcupine-rs
-//! look for an order that explains their replies.
+//! The calls that clients make, and what a server that does one thing at a time replies to them.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
-use std::thread;
 
-use porcupine_rs::{Model, Operation, check_operations};
-use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
-use skipkv_server::Server;
-use skipkv_testkit::{Connection, Reply, on_every_backend, start};
+use porcupine_rs::{Model, Operation};
+use skipkv_testkit::Reply;
 
 /// Two pairs, with keys between them that never change, so that a range takes a while.
-const KEYS: [i64; 4] = [0, 1, 1000, 1001];
-const FILLERS: i64 = 150;
+pub const KEYS: [i64; 4] = [0, 1, 1000, 1001];
+pub const FILLERS: i64 = 150;
 const OFFSET: usize = 1100;
 /// A Unix time in milliseconds that no run reaches.
-const FAR: i64 = 9_000_000_000_000;
+pub const FAR: i64 = 9_000_000_000_000;
 
-#[derive(Clone, Debug)]
-enum Call {
+#[derive(Clone, Debug, PartialEq)]
+pub enum Call {
     Select(usize),
     Get(i64),
     Set(i64, i64),
@@ -67,65 +61,18 @@ const SCRIPT: &str = "local replies = {} \
 type Database = BTreeMap<i64, (Vec<u8>, Option<i64>)>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-struct Data {
+pub struct Data {
     databases: [Database; 2],
 }
 
-/// Makes up one client's calls.
-struct Caller {
-    random: SmallRng,
-    db: usize,
-    /// Database 0 has the fillers, and so is never flushed.
-    has_fillers: bool,
-}
-
-impl Caller {
-    /// Transactions and scripts nest this deep in it, and only a script in a transaction.
-    fn call(&mut self, depth: u8) -> Call {
-        let [key, other] = [(); 2].map(|()| KEYS[self.random.random_range(0..KEYS.len())]);
-        let value = self.random.random_range(0..1_000_000);
-        match self.random.random_range(0..[28, 34, 40][usize::from(depth)]) {
-            0 | 1 => Call::Get(key),
-            2..=4 => Call::Set(key, value),
-            5 => Call::SetExpired(key),
-            6 => Call::Del(key),
-            7 | 8 => Call::Append(key, value),
-            9 => Call::SetRange(key, value),
-            10 => Call::Expire(key, FAR + value),
-            11 => Call::Persist(key),
-            12 => Call::ExpiryTime(key),
-            13 => Call::GetAll,
-            14 | 15 => Call::SetTwo(key, other, value),
-            16 => Call::Rename(key, other),
-            17 => Call::Move(key, 1 - self.db),
-            18 | 19 => Call::Range,
-            20 => Call::Count,
-            21 => Call::Size,
-            22 => Call::PopPair(key & !1),
-            23 => Call::DelPair(key & !1),
-            24 if self.db == 1 || !self.has_fillers && value % 2 == 0 => Call::FlushDb,
-            24 if !self.has_fillers => Call::FlushAll,
-            24 | 25 => Call::SlowKeys,
-            26 | 27 => {
-                self.db = usize::from(value % 3 == 0);
-                Call::Select(self.db)
-            }
-            28..=33 => {
-                // A script's `SELECT` ends with the script.
-                let (db, calls) = (self.db, (0..4).map(|_| self.call(0)).collect());
-                self.db = db;
-                match value % 6 {
-                    0 => Call::Stopped(calls),
-                    kind => Call::Script([key, other][..kind as usize % 3].to_vec(), calls),
-                }
-            }
-            _ => Call::Transaction((0..4).map(|_| self.call(1)).collect()),
-        }
+impl Data {
+    pub fn values(&self) -> impl Iterator<Item = &[u8]> {
+        self.databases.iter().flat_map(Database::values).map(|(value, _)| &value[..])
     }
 }
 
 impl Call {
-    fn lines(&self) -> Vec<String> {
+    pub fn lines(&self) -> Vec<String> {
         let eval = |keys: &[i64], end: &str, calls: &[Call]| {
             let declared: String = keys.iter().map(|key| format!(" {key}")).collect();
             let lines = calls.iter().flat_map(Call::lines).map(|line| format!(" {line:?}"));
@@ -164,7 +111,7 @@ impl Call {
     }
 
     /// The reply of a server that does one thing at a time, without the fillers.
-    fn apply(&self, db: &mut usize, data: &mut Data) -> Reply {
+    pub fn apply(&self, db: &mut usize, data: &mut Data) -> Reply {
         let text = |number: i64| number.to_string().into_bytes();
         let value_of =
             |found: Option<&(Vec<u8>, _)>| found.map_or(Reply::Nil, |f| Reply::Bulk(f.0.clone()));
@@ -242,7 +189,7 @@ impl Call {
         Reply::Status("OK".into())
     }
 
-    fn without_fillers(&self, reply: Reply) -> Reply {
+    pub fn without_fillers(&self, reply: Reply) -> Reply {
         match (self, reply) {
             (Call::Count | Call::Size, Reply::Integer(count)) => Reply::Integer(count % FILLERS),
             (Call::Range, Reply::Array(mut items)) => {
@@ -266,7 +213,7 @@ impl Call {
 }
 
 #[derive(Clone, Debug)]
-struct Sequential;
+pub struct Sequential;
 
 impl Model for Sequential {
     type State = Data;
@@ -284,71 +231,10 @@ impl Model for Sequential {
     }
 }
 
-fn operation(op: (usize, Call, Reply), call_time: i64, return_time: i64) -> Operation<Sequential> {
+pub fn operation(
+    op: (usize, Call, Reply),
+    call_time: i64,
+    return_time: i64,
+) -> Operation<Sequential> {
     Operation { client_id: None, call_time, return_time, op, metadata: None }
-}
-
-fn assert_linearizable(server: &Server, has_fillers: bool) {
-    let fillers = (2..2 + FILLERS).filter(|_| has_fillers).map(|key| format!("add {key}"));
-    Connection::to(server.addr()).ask_all(["flushall".into()].into_iter().chain(fillers));
-    let clock = &AtomicI64::new(0);
-    let record = |seed: u64| {
-        let mut client = Connection::to(server.addr());
-        let mut caller = Caller { random: SmallRng::seed_from_u64(seed), db: 0, has_fillers };
-        let calls = (0..500).map(|_| {
-            let (db, call) = (caller.db, caller.call(2));
-            let called = clock.fetch_add(1, SeqCst);
-            let reply = call.without_fillers(client.ask_all(call.lines()).pop().unwrap());
-            operation((db, call, reply), called, clock.fetch_add(1, SeqCst))
-        });
-        calls.collect::<Vec<_>>()
-    };
-    let history = thread::scope(|scope| {
-        [1, 2, 3, 4].map(|seed| scope.spawn(move || record(seed))).map(|c| c.join().unwrap())
-    });
-    assert!(check_operations(&history.concat()));
-}
-
-#[test]
-fn histories_are_linearizable() {
-    on_every_backend(&["--threads", "4"], |server| {
-        assert_linearizable(server, true);
-        assert_linearizable(server, false);
-    });
-}
-
-#[test]
-fn with_a_log_and_snapshots_they_are_too_and_replay_to_the_same_data() {
-    let dump = |server: &Server| {
-        let of_keys = KEYS.map(|key| format!("pexpiretime {key}")).join(";");
-        let script =
-            format!("range - + withvalues;{of_keys};select 1;range - + withvalues;{of_keys}");
-        Connection::to(server.addr()).ask_all(script.split(';'))
-    };
-    for round in 0..6 {
-        let folder = tempfile::tempdir().unwrap();
-        let flags =
-            ["--threads", "4", "--fsync", "never", "--data-dir", folder.path().to_str().unwrap()];
-        let server = start(&flags);
-        thread::scope(|scope| {
-            let clients = scope.spawn(|| assert_linearizable(&server, round % 2 == 0));
-            let mut saver = Connection::to(server.addr());
-            while round >= 2 && !clients.is_finished() {
-                saver.check("save => OK");
-            }
-        });
-        let before = dump(&server);
-        drop(server);
-        assert_eq!(dump(&start(&flags)), before);
-    }
-}
-
-#[test]
-fn half_an_mset_is_rejected() {
-    let values = [Reply::Bulk(b"7".into()), Reply::Nil, Reply::Nil, Reply::Nil];
-    let history = [
-        operation((0, Call::SetTwo(0, 1, 7), Reply::Status("OK".into())), 0, 3),
-        operation((0, Call::GetAll, Reply::Array(values.into())), 1, 2),
-    ];
-    assert!(!check_operations(&history));
 }

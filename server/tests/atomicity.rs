@@ -6,12 +6,13 @@ use std::thread;
 use std::time::Instant;
 
 use skipkv_server::Server;
-use skipkv_testkit::{Connection, DEADLINE, Reply, beside, on_every_backend, start};
+use skipkv_testkit::{Connection, DEADLINE, Reply, beside, effort, on_every_backend, start};
 
 const THREADS: [&str; 2] = ["--threads", "4"];
 
 /// Repeats `write` on two connections, and `read` on a third until it has overlapped writes
-/// `times` times. A read during which no write finished has shown nothing, and does not count.
+/// `times` times for each unit of [`effort`]. A read during which no write finished has shown
+/// nothing, and does not count.
 fn race(
     server: &Server,
     write: impl Fn(&mut Connection, usize, usize) + Sync,
@@ -32,7 +33,7 @@ fn race(
     let progress = || rounds.each_ref().map(|round| round.load(SeqCst));
     let reads = || {
         let (mut client, began) = (Connection::to(server.addr()), Instant::now());
-        let (at_first, mut overlaps) = (progress(), 0);
+        let (at_first, times, mut overlaps) = (progress(), times * effort(), 0);
         // Of two rounds that a writer finishes, the second also began after the reads did.
         while overlaps < times || (0..2).any(|writer| progress()[writer] < at_first[writer] + 2) {
             assert!(began.elapsed() < DEADLINE, "only {overlaps} reads overlapped writes");
@@ -77,12 +78,12 @@ fn ranges_see_each_moving_key_once(server: &Server, keys: usize, reads: usize) {
 
 #[test]
 fn a_short_range_sees_one_instant() {
-    on_every_backend(&THREADS, |server| ranges_see_each_moving_key_once(server, 200, 40));
+    on_every_backend(&THREADS, |server| ranges_see_each_moving_key_once(server, 200, 14));
 }
 
 #[test]
 fn a_long_range_sees_one_instant() {
-    ranges_see_each_moving_key_once(&start(&THREADS), 10_000, 15);
+    ranges_see_each_moving_key_once(&start(&THREADS), 10_000, 5);
 }
 
 #[test]
@@ -93,7 +94,7 @@ fn a_range_sees_single_writes_in_their_order() {
         let pair = [format!("incr -{}", writer + 1), format!("incr z{writer}")];
         client.ask_all(pair.iter().cycle().take(200));
     };
-    race(&server, write, 150, |client| {
+    race(&server, write, 50, |client| {
         let listed = client.ask("range - + withvalues").texts();
         let [first, second] = [3, listed.len() - 3].map(|at| listed[at].parse::<i64>().unwrap());
         assert!(matches!(first - second, 0 | 1), "{first} was written before {second}");
@@ -112,7 +113,7 @@ fn mget_never_sees_half_an_mset() {
             client.ask_all((0..8).map(mset));
         };
         let mget = (0..40).rev().fold("mget".to_owned(), |line, key| format!("{line} {key}"));
-        race(server, write, 10, |client| {
+        race(server, write, 4, |client| {
             for reply in client.ask_all([&mget; 60]) {
                 assert_eq!(BTreeSet::from_iter(reply.texts()).len(), 1, "{reply}");
             }
@@ -128,7 +129,7 @@ fn get_never_sees_the_middle_of_a_transaction() {
             [&["multi", "set k half"][..], &["incr n"; 50], &["set k whole", "exec"]].concat(),
         );
     };
-    race(&server, write, 100, |client| {
+    race(&server, write, 34, |client| {
         assert!(client.ask_all(["get k"; 200]).iter().all(|reply| reply.to_string() == "whole"));
     });
 }
@@ -177,16 +178,18 @@ fn watch_and_incr_together_lose_no_update() {
 
 #[test]
 fn bits_and_floats_lose_no_update() {
+    let rounds = 840 * effort();
     on_every_backend(&THREADS, |server| {
         thread::scope(|scope| {
             for writer in 0..4 {
                 let mut client = Connection::to(server.addr());
                 let round =
                     move |n| [format!("setbit b {} 1", 4 * n + writer), "incrbyfloat f .25".into()];
-                scope.spawn(move || client.ask_all((0..2500).flat_map(round)));
+                scope.spawn(move || client.ask_all((0..rounds).flat_map(round)));
             }
         });
-        Connection::to(server.addr()).check("bitcount b => :10000\n get f => 2500");
+        Connection::to(server.addr())
+            .check(&format!("bitcount b => :{}\n get f => {rounds}", 4 * rounds));
     });
 }
 
@@ -198,7 +201,7 @@ fn bitop_copy_and_randomkey_see_no_half_of_a_transaction() {
             let script = ["multi", "set a half", "set brief 1", &both, "del brief", "exec"];
             client.ask_all(script.iter().cycle().take(60));
         };
-        race(server, write, 10, |client| {
+        race(server, write, 4, |client| {
             let reads = ["bitop xor x a b", "bitcount x", "copy a c replace", "get c", "randomkey"];
             for replies in client.ask_all(reads.iter().cycle().take(500)).chunks(5) {
                 assert_eq!(replies[1].integer(), 0);

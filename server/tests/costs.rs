@@ -3,7 +3,7 @@
 
 use std::fs;
 
-use skipkv_testkit::{Connection, Process, Reply, beside, eventually};
+use skipkv_testkit::{Connection, Process, Reply, beside, effort, eventually};
 
 const MIB: i64 = 1 << 20;
 
@@ -31,6 +31,15 @@ fn pool_threads(server: &Process) -> usize {
     let tasks = fs::read_dir(format!("/proc/{}/task", server.id())).unwrap();
     let names = tasks.flat_map(|task| fs::read_to_string(task.unwrap().path().join("comm")));
     names.filter(|name| name.trim() == "blocking").count()
+}
+
+/// Sets the keys `prefix0`, `prefix1` and so on, a hundred to a request.
+fn fill(client: &mut Connection, prefix: &str, count: usize, value: &str) {
+    for keys in Vec::from_iter((0..count).map(|key| format!("{prefix}{key}"))).chunks(100) {
+        let pairs = keys.iter().flat_map(|key| [key.as_str(), value]);
+        let reply = client.ask_words(&Vec::from_iter(["mset"].into_iter().chain(pairs)));
+        assert_eq!(reply.to_string(), "OK");
+    }
 }
 
 fn transact(client: &mut Connection, lines: impl Iterator<Item = String>) -> Vec<Reply> {
@@ -67,7 +76,7 @@ fn a_range_delete_during_a_snapshot_copies_no_value() {
     let value = "v".repeat(5000);
     let mut grown = 0;
     eventually(|| {
-        (0..40_000).for_each(|key| drop(client.ask_words(&["set", &format!("u:{key}"), &value])));
+        fill(&mut client, "u:", 40_000, &value);
         let mut overlapped = false;
         grown = growth(&server, || {
             client.ask("bgsave");
@@ -119,9 +128,10 @@ fn the_sweeper_keeps_up_beside_a_stream_of_transactions_on_ranges() {
             2
         );
     };
+    // Even at the least effort, the values would take more than the limit.
     let value = "v".repeat(200);
     beside(server.addr, pop, || {
-        for first in (0..400_000).step_by(200) {
+        for first in (0..170_000 * effort()).step_by(200) {
             let replies = client
                 .ask_all((first..first + 200).map(|key| format!("set s:{key} {value} px 100")));
             assert!(replies.iter().all(|reply| reply.to_string() == "OK"), "at {first}");

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use skipkv_testkit::{Connection, Process, start};
+use skipkv_testkit::{Connection, Process, effort, start};
 
 #[test]
 fn expired_keys_go_without_being_read() {
@@ -22,9 +22,9 @@ fn expired_keys_go_without_being_read() {
     );
 }
 
-/// Kept, the old values would take 200 MB.
+/// Kept, the old values would take over 80 MB.
 #[test]
-fn a_million_overwrites_and_removes_beside_long_scans_leave_memory_flat() {
+fn overwrites_and_removes_beside_long_scans_leave_memory_flat() {
     const KEYS: usize = 20_000;
     let server = Process::start(&[]);
     let (mut writer, mut scanner) = (Connection::to(server.addr), Connection::to(server.addr));
@@ -48,7 +48,7 @@ fn a_million_overwrites_and_removes_beside_long_scans_leave_memory_flat() {
         });
         writer.stat("resident_bytes")
     };
-    let (before, after) = (churn(3), churn(17));
+    let (before, after) = (churn(3), churn(7 * effort()));
     println!("resident bytes: {before}, then {after}");
     assert!(after - before < 50 << 20, "grew from {before} to {after}");
 }

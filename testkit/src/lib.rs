@@ -40,6 +40,7 @@ pub use tls::{Files, over_tls, tls_client};
 pub use unix::{over_unix, unix_client};
 pub use wait::{DEADLINE, beside, eventually, pause, until};
 
+use std::num::NonZero;
 use std::ops::Range;
 
 use skipkv_collections::BACKENDS;
@@ -61,6 +62,12 @@ pub fn on_every_backend(flags: &[&str], test: impl Fn(&Server)) {
         println!("backend {}", backend.name);
         test(&start(&[&["--backend", backend.name], flags].concat()));
     }
+}
+
+/// How many times longer or harder than usual the tests that depend on chance should try.
+pub fn effort() -> usize {
+    let Ok(text) = std::env::var("TEST_EFFORT") else { return 1 };
+    text.parse::<NonZero<usize>>().expect("TEST_EFFORT is a number from 1 up").get()
 }
 
 /// The seeds that an environment variable gives, or else the usual ones.

@@ -18,8 +18,10 @@ pub fn until<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = attempt() {
             return found;
         }
-        assert!(began.elapsed() < DEADLINE, "it never happened that {what}");
-        pause(10);
+        let waited = began.elapsed();
+        assert!(waited < DEADLINE, "it never happened that {what}");
+        // Each attempt costs the servers time too, so a long wait makes fewer of them.
+        pause((10 + waited.as_millis() as u64 / 8).min(60));
     }
 }
 

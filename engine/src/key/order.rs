@@ -148,11 +148,13 @@ pub(crate) mod tests {
     pub fn awkward_key() -> impl Strategy<Value = Vec<u8>> {
         let integer = (any::<i64>(), 0..64u32, -1..=1i64)
             .prop_map(|(bits, shift, nudge)| (bits >> shift).wrapping_add(nudge).to_string());
-        let edge = "-?(922337203685477580[6-9]|25[4-7]|6553[4-7])";
+        // A bare pattern would be parsed again for every key.
+        let matching = |pattern| prop::string::string_regex(pattern).unwrap();
+        let edge = matching("-?(922337203685477580[6-9]|25[4-7]|6553[4-7])");
         prop_oneof![
             integer.prop_map(String::into_bytes),
             edge.prop_map(String::into_bytes),
-            "[-+]?[0149]{0,3}[.x]?".prop_map(String::into_bytes),
+            matching("[-+]?[0149]{0,3}[.x]?").prop_map(String::into_bytes),
             prop::collection::vec(
                 prop::sample::select(vec![0, b' ', b'!', b'4', 0xfd, 0xfe, 0xff]),
                 0..4

@@ -20,7 +20,7 @@ fn no_variable_disturbs_a_server_of_its_own() {
     let (server, folder) = (server(&[]), TempDir::new().unwrap());
     let (tap, missing) = (Tap::before(server.addr()), folder.path().join("missing"));
     let study =
-        format!("experiment list-threads --quick --repeat 1 --out {}", folder.path().display());
+        format!("experiment list-threads --tiny --repeat 1 --out {}", folder.path().display());
     for flags in ["--ops 10 --backend lazy-list", "--ops 10 --in-process", &study] {
         let mut run = loadgen(flags);
         run.env("SKIPKV_ADDR", tap.addr.to_string());

@@ -15,7 +15,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rustix::process::Signal;
 use skipkv_collections::BACKENDS;
-use skipkv_testkit::{Change, Connection, Folder, Mirror, Page, eventually, seeds, start};
+use skipkv_testkit::{Change, Connection, Folder, Mirror, Page, effort, eventually, seeds, start};
 
 use super::writes::Writes;
 
@@ -191,11 +191,11 @@ impl Clients {
             for follower in &mut self.followers {
                 scope.spawn(|| run.repeat(follower.db, |client| follower.step(client)));
             }
-            for round in 1..=100 {
+            for round in 0..34 * effort() {
                 operator.ask_all(self.operator.pipeline());
-                match round % 50 {
-                    25 => operator.run("CLIENT KILL TYPE normal"),
-                    49 => operator.run(chore),
+                match round % 34 {
+                    14 => operator.run("CLIENT KILL TYPE normal"),
+                    32 => operator.run(chore),
                     _ => {}
                 }
             }

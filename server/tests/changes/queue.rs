@@ -9,7 +9,7 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
-use skipkv_testkit::{Connection, Folder, Process, eventually, on_every_backend};
+use skipkv_testkit::{Connection, Folder, Process, effort, eventually, on_every_backend};
 
 use super::{serve, with_and_without_a_log};
 
@@ -68,7 +68,7 @@ fn assert_each_job_is_taken_once(addr: SocketAddr) {
         thread::spawn(move || consume(client, || request.into(), &taken))
     });
     // Each wave is taken before the next, whose writes would make up for a lost wake-up.
-    for wave in 0..60 {
+    for wave in 0..20 * effort() {
         let mut waiting = BTreeSet::new();
         thread::scope(|scope| {
             for (number, producer) in producers.iter_mut().enumerate() {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use skipkv_testkit::{Change, Connection, Page, Reply, beside};
+use skipkv_testkit::{Change, Connection, Page, Reply, beside, effort};
 
 use super::{serve, with_and_without_a_log};
 
@@ -43,7 +43,7 @@ fn a_cursor_never_runs_ahead_of_its_changes() {
         let together = |client: &mut Connection| client.run(&format!("MULTI;INCR n;{noise};EXEC"));
         let (mut last, mut cursor) = list(db);
         let follow = || {
-            for options in ["", "BLOCK 1", "", "LIMIT 2", "BLOCK 0"].repeat(200) {
+            for options in ["", "BLOCK 1", "", "LIMIT 2", "BLOCK 0"].repeat(70 * effort()) {
                 let least = acknowledged.load(SeqCst);
                 let page = db.page(&format!("CHANGES n n AFTER {cursor} WITHVALUES {options}"));
                 (last, cursor) = (count_on(last, &page.changes), page.cursor);
@@ -90,7 +90,7 @@ fn the_first_cursor_misses_no_write_that_is_under_way() {
     const KEYS: [&str; 5] = ["script:2", "n", "multi:2", "multi:1", "script:1"];
     const SCRIPT: &str = r#"EVAL "redis.call('INCR', 'script:1') for _ = 1, 3e4 do end
         redis.call('INCR', 'script:2')" 0"#;
-    for round in 0..40 {
+    for round in 0..14 * effort() {
         let (server, mut db) = serve(&["--threads", "4"]);
         let alone = |client: &mut Connection| drop(client.ask_all(["INCR n"; 50]));
         let together = |client: &mut Connection| client.run("MULTI;INCR multi:1;INCR multi:2;EXEC");

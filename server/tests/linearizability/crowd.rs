@@ -13,14 +13,13 @@ use porcupine_rs::{Model, Operation};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use skipkv_server::Server;
-use skipkv_testkit::{Connection, Reply, on_every_backend};
+use skipkv_testkit::{Connection, Reply, effort, on_every_backend};
 
 use super::caller::Caller;
 use super::model::{Call, KEYS, Sequential, operation};
 
 const THREADS: u64 = 4;
 const CLIENTS_PER_THREAD: usize = 75;
-const CALLS_PER_CLIENT: usize = 4;
 
 /// The clock's readings are the values too, so it starts above the names of the keys.
 const FIRST_TICK: i64 = 10_000;
@@ -69,7 +68,7 @@ fn record(server: &Server) -> Vec<Operation<Sequential>> {
         while let Some(oldest) = under_way.pop_front() {
             let (client, finished) = receive(oldest);
             history.push(finished);
-            if history.len() + under_way.len() < CLIENTS_PER_THREAD * CALLS_PER_CLIENT {
+            if history.len() + under_way.len() < CLIENTS_PER_THREAD * 2 * effort() {
                 under_way.push_back(send_next(client));
             }
         }

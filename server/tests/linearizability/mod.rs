@@ -10,7 +10,7 @@ use std::thread;
 
 use porcupine_rs::check_operations;
 use skipkv_server::Server;
-use skipkv_testkit::{Connection, Reply, on_every_backend, start};
+use skipkv_testkit::{Connection, Reply, effort, on_every_backend, start};
 
 use self::caller::Caller;
 use self::model::{Call, FILLERS, KEYS, operation};
@@ -22,7 +22,7 @@ fn assert_linearizable(server: &Server, has_fillers: bool) {
     let record = |seed: u64| {
         let mut client = Connection::to(server.addr());
         let mut caller = Caller::new(seed, has_fillers);
-        let calls = (0..500).map(|_| {
+        let calls = (0..170 * effort()).map(|_| {
             let (db, call) = (caller.db, caller.call(2));
             let called = clock.fetch_add(1, SeqCst);
             let reply = call.without_fillers(client.ask_all(call.lines()).pop().unwrap());

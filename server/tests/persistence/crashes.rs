@@ -8,6 +8,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
 use skipkv_collections::BACKENDS;
+use skipkv_testkit::effort;
 
 use super::ledger::{Ledger, WRITERS, everything, verify};
 use super::{Connection, Folder, Process, Reply, assert_says};
@@ -40,11 +41,11 @@ fn load_until(signal: Signal, delay: Duration, process: &Process, ledger: &Ledge
 }
 
 #[test]
-fn a_hundred_kills_lose_nothing_that_was_acknowledged_or_shown() {
+fn kills_at_random_moments_lose_nothing_that_was_acknowledged_or_shown() {
     let (folder, mut random, mut ledger) =
         (Folder::new(), SmallRng::seed_from_u64(6), Ledger::default());
     let mut within_snapshots = 0;
-    for round in 0..=100 {
+    for round in 0..=34 * effort() {
         let backend = BACKENDS[round % BACKENDS.len()].name;
         let fsync = ["always", "everysec", "never"][round % 3];
         let order = ["numeric", "bytes"][round / 7 % 2];

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::{self, JoinHandle};
 
 use super::{Cluster, Router, has_code};
-use crate::{Reply, pause, until};
+use crate::{Reply, effort, pause, until};
 
 const WRITERS: usize = 4;
 
@@ -70,7 +70,7 @@ fn count_up(writer: usize, mut router: Router, shared: &Shared) -> Count {
     // A write of unknown fate may land after later ones, so it stays in doubt until it shows.
     let (mut last, mut in_doubt) = (0, 0);
     while !shared.is_over.load(SeqCst) {
-        pause(3);
+        pause(9 / effort() as u64);
         let Some(connection) = router.connection() else {
             router.wander();
             continue;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use skipkv_testkit::cluster::Router;
-use skipkv_testkit::{DEADLINE, pause};
+use skipkv_testkit::{DEADLINE, effort, pause};
 
 use super::model::{Call, Caller};
 use super::round::{Outcome, Round};
@@ -28,7 +28,7 @@ pub fn run(round: &Round, habit: Habit, mut router: Router, mut caller: Caller) 
     let wait = if habit == Habit::Hasty { SHORT_WAIT } else { DEADLINE };
     while !round.is_over.load(SeqCst) {
         // The rests keep the histories short, and leave the members some of the processor.
-        pause(caller.random.random_range(0..12));
+        pause(caller.random.random_range(0..=33 / effort() as u64));
         let depth = if caller.random.random_ratio(1, 8) { 3 } else { 1 };
         let calls = (0..depth).map(|_| next_call(round, habit, &mut caller)).collect();
         let member = router.member;
@@ -43,7 +43,7 @@ pub fn run(round: &Round, habit: Habit, mut router: Router, mut caller: Caller) 
             Outcome::Refused(error) => router.redirect(&error),
             Outcome::Lost | Outcome::Late => router.wander(),
         }
-        pause(10);
+        pause(30 / effort() as u64);
     }
 }
 

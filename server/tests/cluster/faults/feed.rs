@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use skipkv_testkit::cluster::{Cluster, Id, Router, has_code};
-use skipkv_testkit::{Change, Mirror, Page, Reply, pause, until};
+use skipkv_testkit::{Change, Mirror, Page, Reply, effort, pause, until};
 
 use super::checker::Record;
 use super::model::Call;
@@ -26,7 +26,7 @@ pub struct Feed {
 /// Reads on until the round is over.
 pub fn follow(feed: &Mutex<Feed>, round: &Round, mut router: Router) {
     for turn in (0..).take_while(|_| !round.is_over.load(SeqCst)) {
-        pause(10);
+        pause(30 / effort() as u64);
         if turn % 3 == 0 {
             router.wander();
         }

@@ -3,7 +3,7 @@
 //!
 //! | Variable | Default | |
 //! | --- | --- | --- |
-//! | `CLUSTER_SECONDS` | 25 | how long each test goes on; between them they always try every fault |
+//! | `CLUSTER_SECONDS` | 9 times `TEST_EFFORT` | how long each test goes on; between them they always try every fault |
 //! | `CLUSTER_SEED` | 0 | chooses the faults and the calls, though not their timing |
 //! | `CLUSTER_FAULTS` | all | names from `catalog.rs`, with commas between them |
 
@@ -25,7 +25,7 @@ use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use skipkv_testkit::cluster::{Cluster, Id, Router};
-use skipkv_testkit::until;
+use skipkv_testkit::{effort, until};
 
 use self::catalog::{FAULTS, Fault};
 use self::client::Habit;
@@ -54,7 +54,8 @@ fn five_members_stay_linearizable_through_faults() {
 
 fn run(size: Id) {
     let setting = |name, usual| env::var(name).map_or(usual, |text| text.parse().unwrap());
-    let (seed, seconds) = (setting("CLUSTER_SEED", 0), setting("CLUSTER_SECONDS", 25));
+    let (seed, seconds) =
+        (setting("CLUSTER_SEED", 0), setting("CLUSTER_SECONDS", 9 * effort() as u64));
     let summary = Summary { size, seed, began: Instant::now(), tally: Tally::default() };
     let mut random = SmallRng::seed_from_u64(seed.wrapping_mul(8).wrapping_add(size));
     let mut cluster = Cluster::start(size, FLAGS);

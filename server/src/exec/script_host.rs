@@ -231,6 +231,10 @@ impl Host for Caller<'_, '_> {
         &self.switch
     }
 
+    fn memory_total(&self) -> &std::sync::Arc<crate::script::MemoryTotal> {
+        &self.cx.shared.running_scripts.memory
+    }
+
     fn reply(&mut self) -> ReplyWriter<'_> {
         self.cx.reply.rewind(self.reply_start);
         let dialect = self.cx.client.dialect(self.cx.form);

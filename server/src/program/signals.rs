@@ -28,8 +28,11 @@ pub struct Signals {
 impl Signals {
     /// Starts the thread that acts on signals until this is dropped.
     pub fn catch(hangups: Sender<()>) -> io::Result<Signals> {
-        let caught = STOP.into_iter().chain([SIGHUP]).chain(ignored());
-        let mut arrivals = signal_hook::iterator::Signals::new(caught)?;
+        let mut arrivals = signal_hook::iterator::Signals::new(STOP.into_iter().chain([SIGHUP]))?;
+        for signal in ignored() {
+            // Valgrind and QEMU keep some real-time signals for themselves.
+            let _ = arrivals.add_signal(signal);
+        }
         let signals = Signals { server: Arc::default(), arrivals: arrivals.handle() };
         let server = Arc::clone(&signals.server);
         thread::Builder::new().name("signals".into()).spawn(move || {

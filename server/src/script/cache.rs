@@ -3,6 +3,8 @@
 //! To make room it forgets scripts that came with `EVAL` before any that came with `SCRIPT LOAD`,
 //! since a program that sends a script's text can send it again. One that has been asked for
 //! again gets a second chance.
+//!
+//! A thread comes here only for a script that it has not compiled yet.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -11,7 +13,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 
-use super::compile::{Script, Sha};
+use super::compile::Script;
+use super::sha::Sha;
 
 const MOST_SCRIPTS: usize = 10_000;
 const MOST_BYTES: usize = 64 << 20;
@@ -24,17 +27,18 @@ pub enum Origin {
 }
 
 #[derive(Default)]
-pub struct Cache(Mutex<Scripts>);
+pub struct ScriptCache(Mutex<CachedScripts>);
 
 #[derive(Default)]
-struct Scripts {
+struct CachedScripts {
     by_sha: HashMap<Sha, (Arc<Script>, Origin), RandomState>,
-    /// One for each origin, oldest first. A script is in just one, that of its first origin or later.
+    /// There is a queue for each origin, oldest first, and a script is in exactly one. If its origin
+    /// changes, it moves once it reaches the front.
     queues: [VecDeque<Sha>; 2],
     bytes: usize,
 }
 
-impl Cache {
+impl ScriptCache {
     pub fn get(&self, sha: Sha) -> Option<Arc<Script>> {
         let script = self.0.lock().by_sha.get(&sha).map(|(script, _)| Arc::clone(script));
         script.inspect(|script| script.mark_used())
@@ -61,7 +65,10 @@ impl Cache {
 
     pub fn flush(&self) {
         let mut scripts = self.0.lock();
-        scripts.by_sha.values().for_each(|(script, _)| script.is_forgotten.store(true, Relaxed));
+        for (script, _) in scripts.by_sha.values() {
+            script.is_forgotten.store(true, Relaxed);
+        }
+        // They are freed once the lock has been released.
         let forgotten = std::mem::take(&mut *scripts);
         drop((scripts, forgotten));
     }
@@ -73,7 +80,7 @@ impl Cache {
     }
 }
 
-impl Scripts {
+impl CachedScripts {
     /// Forgets the oldest script, or sends it to the back of its queue. `None` if there is none.
     fn consider_oldest(&mut self) -> Option<()> {
         let mut origins = [Origin::Eval, Origin::Load].into_iter();

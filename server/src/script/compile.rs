@@ -1,21 +1,19 @@
-//! A script's name and text, and compiling it in bounded time.
+//! Compiles a script's text to a Lua function, in bounded time.
 
 use std::cell::RefCell;
-use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use mlua::{Function, Lua, LuaString};
-use sha1::{Digest, Sha1};
 
-use super::libs::JsonUse;
+use super::position::CHUNK_NAME;
+use super::settings::JsonUse;
+use super::sha::Sha;
 use super::timer::thread_time;
 use crate::config::size_text;
 
-/// What errors call a script.
-pub(super) const CHUNK_NAME: &str = "user_script";
 /// `--script-memory` does not reach the compiler, whose memory is proportional to the text. This
 /// also keeps the lexer's counts far from overflowing (CVE-2025-46819).
 const LONGEST_SOURCE: usize = 4 << 20;
@@ -25,43 +23,20 @@ const QUICK_COMPILE: Duration = Duration::from_millis(5);
 /// The clock is read each time that the compiler has taken this much text.
 const BYTES_PER_CHECK: usize = 2048;
 
-/// A script's name: the SHA-1 of its text, in lower-case hexadecimal digits.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Sha([u8; 40]);
-
-impl Sha {
-    pub fn of(text: &[u8]) -> Sha {
-        let digest = Sha1::digest(text);
-        let digit = |at: usize| digest[at / 2] >> (4 - at % 2 * 4) & 0xf;
-        Sha(std::array::from_fn(|at| b"0123456789abcdef"[usize::from(digit(at))]))
-    }
-
-    /// Takes any word of the right length, in either case. One that is no hash names no script.
-    #[inline]
-    pub fn parse(word: &[u8]) -> Option<Sha> {
-        let mut digits: [u8; 40] = word.try_into().ok()?;
-        digits.make_ascii_lowercase();
-        Some(Sha(digits))
-    }
-}
-
-impl fmt::Display for Sha {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.escape_ascii().fmt(f)
-    }
-}
-
 /// What a first line such as `#!lua flags=no-writes` declares.
 #[derive(Clone, Copy, Default)]
-pub struct Flags {
+pub struct ShebangFlags {
     pub no_writes: bool,
     pub allow_oom: bool,
 }
 
+/// What all threads share of a script. Running it only reads this, and the alignment keeps other
+/// objects, which are written often, out of its cache lines.
+#[repr(align(128))]
 pub struct Script {
     pub sha: Sha,
-    /// `None` without such a line.
-    pub flags: Option<Flags>,
+    /// It is `None` if the script has no `#!lua` line.
+    pub flags: Option<ShebangFlags>,
     /// Its last run was too much for a worker, so the next need not try there.
     pub is_slow: AtomicBool,
     /// A worker can afford to compile its own copy.
@@ -75,7 +50,7 @@ pub struct Script {
 }
 
 impl Script {
-    /// Of its text.
+    /// The length of its text.
     pub fn size(&self) -> usize {
         self.body.len()
     }
@@ -93,21 +68,21 @@ impl Script {
 pub(super) struct Compiler {
     load: Function,
     read: Function,
-    input: Rc<RefCell<Input>>,
+    input: Rc<RefCell<SourceReader>>,
 }
 
 #[derive(Default)]
-struct Input {
+struct SourceReader {
     body: Arc<[u8]>,
     position: usize,
-    /// By [`thread_time`].
+    /// The [`thread_time`] at which compiling is cut short.
     deadline: Duration,
 }
 
 impl Compiler {
     /// Call it before the sandbox removes `load`.
     pub fn new(lua: &Lua) -> mlua::Result<Compiler> {
-        let input = Rc::new(RefCell::new(Input::default()));
+        let input = Rc::new(RefCell::new(SourceReader::default()));
         let shared = Rc::clone(&input);
         let read =
             lua.create_function(move |lua, ()| lua.create_string(shared.borrow_mut().read()))?;
@@ -142,7 +117,7 @@ impl Compiler {
     pub fn function(&self, body: &Arc<[u8]>) -> Result<Function, String> {
         assert!(body.starts_with(b" "), "a script's body could be taken for bytecode");
         let deadline = thread_time() + LONGEST_COMPILE;
-        self.input.replace(Input { body: Arc::clone(body), position: 0, deadline });
+        self.input.replace(SourceReader { body: Arc::clone(body), position: 0, deadline });
         // The collector must be off, since it does not know all that the parser holds (CVE-2025-49844).
         let loaded: mlua::Result<(Option<Function>, Option<LuaString>)> =
             self.load.call((&self.read, format!("@{CHUNK_NAME}")));
@@ -157,7 +132,7 @@ impl Compiler {
     }
 }
 
-impl Input {
+impl SourceReader {
     /// The next chunk. An empty one ends the text, and is all that is left after the deadline.
     fn read(&mut self) -> &[u8] {
         let rest = &self.body[self.position..];
@@ -171,14 +146,14 @@ impl Input {
 }
 
 /// The body keeps the shebang's line break, so that its lines keep their numbers.
-fn split_shebang(text: &[u8]) -> Result<(Option<Flags>, &[u8]), String> {
+fn split_shebang(text: &[u8]) -> Result<(Option<ShebangFlags>, &[u8]), String> {
     if !text.starts_with(b"#!") {
         return Ok((None, text));
     }
     let (line, body) =
         text.split_at(memchr::memchr(b'\n', text).ok_or("ERR Invalid script shebang")?);
     let line = String::from_utf8_lossy(line);
-    let (mut words, mut flags) = (line.split_ascii_whitespace(), Flags::default());
+    let (mut words, mut flags) = (line.split_ascii_whitespace(), ShebangFlags::default());
     if let Some(engine) = words.next().filter(|&engine| engine != "#!lua") {
         return Err(format!("ERR Unexpected engine in script shebang: {engine:.128}"));
     }

@@ -9,12 +9,15 @@ use mlua::{Lua, MultiValue, Table, Value};
 use skipkv_protocol::Dialect;
 use tracing::Level;
 
-use super::compile::Sha;
-use super::convert::{Blame, EXACT_DIGITS, Fields, Reader, error_table, number, number_text, wrap};
 use super::errors::{function, raise, raise_for};
-use super::heap;
-use super::libs::{format_number, holding, until_zero};
+use super::fields::{Blame, ReplyFields, error_table, wrap};
+use super::libs::check_argument_count;
+use super::number::{EXACT_DIGITS, as_number, format_number, number_text};
 use super::run::{check, checkpoint, stop, with_host, with_run};
+use super::sha::Sha;
+use super::text::until_zero;
+use super::to_lua::{MOST_PER_BYTE, ReplyToLua};
+use super::{heap, tables};
 
 const CONSTANTS: [(&str, u32); 10] = [
     ("LOG_DEBUG", 0),
@@ -32,13 +35,14 @@ const CONSTANTS: [(&str, u32); 10] = [
 const SMALL_CALL: usize = 64 << 10;
 const LONGEST_LOG_LINE: usize = 1024;
 
-pub(super) fn create(lua: &Lua, fields: &Rc<Fields>) -> mlua::Result<Table> {
+pub(super) fn create(lua: &Lua, fields: &Rc<ReplyFields>) -> mlua::Result<Table> {
     let redis = lua.create_table_from(CONSTANTS)?;
     redis.raw_set("REDIS_VERSION", "7.0.0")?;
     for (name, raises) in [("call", true), ("pcall", false)] {
-        let (fields, words) = (Rc::clone(fields), RefCell::new(Words::default()));
+        let (fields, words) = (Rc::clone(fields), RefCell::new(CallWords::default()));
         let call = function(lua, move |lua, args: MultiValue| {
-            holding(args.len(), || words.borrow_mut().call(lua, &fields, &args, raises))
+            check_argument_count(args.len())?;
+            words.borrow_mut().call(lua, &fields, &args, raises)
         })?;
         redis.raw_set(name, call)?;
     }
@@ -50,7 +54,7 @@ pub(super) fn create(lua: &Lua, fields: &Rc<Fields>) -> mlua::Result<Table> {
                 error_value(lua, &with_code(&text.as_bytes()), Blame::Script)
             }
             (1, Some(text @ Value::String(_))) => {
-                heap::build(lua, 0, || wrap(lua, &fields.ok, text.clone()))
+                heap::build(lua, 0, || wrap(lua, &fields.ok, text)).map(Value::Table)
             }
             _ => error_value(lua, b"ERR wrong number or type of arguments", Blame::Script),
         })?;
@@ -60,7 +64,7 @@ pub(super) fn create(lua: &Lua, fields: &Rc<Fields>) -> mlua::Result<Table> {
     redis.raw_set("log", function(lua, log)?)?;
     redis.raw_set("setresp", function(lua, setresp)?)?;
     redis.raw_set("set_repl", function(lua, set_repl)?)?;
-    // A script's effects are what is logged, always.
+    // The log always holds a script's effects, so there is nothing to switch on.
     redis.raw_set("replicate_commands", function(lua, |_, ()| Ok(true))?)?;
     // These do nothing outside Redis's debugger.
     redis.raw_set("breakpoint", function(lua, |_, ()| Ok(false))?)?;
@@ -70,18 +74,18 @@ pub(super) fn create(lua: &Lua, fields: &Rc<Fields>) -> mlua::Result<Table> {
 
 /// The words of a command.
 #[derive(Default)]
-struct Words {
+struct CallWords {
     bytes: Vec<u8>,
     places: Vec<Range<usize>>,
 }
 
-impl Words {
+impl CallWords {
     /// Runs a command and gives its reply. An error reply is raised, or else is a table.
     #[inline]
     fn call(
         &mut self,
         lua: &Lua,
-        fields: &Fields,
+        fields: &ReplyFields,
         args: &MultiValue,
         raises: bool,
     ) -> mlua::Result<Value> {
@@ -98,23 +102,24 @@ impl Words {
             let dialect = dialect.map_err(stop)?;
             let outcome = host.call(&self.bytes, &self.places, dialect);
             if self.bytes.capacity().max(self.places.capacity()) > SMALL_CALL {
-                *self = Words::default();
+                *self = CallWords::default();
             }
             let (reply, switch) = outcome.map_err(stop)?;
-            let mut reader = Reader::new(lua, fields, (reply, switch), dialect);
+            let mut reader = ReplyToLua::new(lua, fields, (reply, switch), dialect);
+            let mut read = || tables::into_value(lua, reader.read());
             match reply {
                 [b'-', message @ .., _, _] => {
                     fail(&String::from_utf8_lossy(message), Blame::Command)
                 }
                 // A number and a null take no memory.
-                [b':' | b'_', ..] | [b'$', b'-', ..] => reader.read(),
-                [b'$', ..] => heap::build(lua, reply.len(), || reader.read()),
-                _ => heap::build(lua, heap::decoded_size(reply), || reader.read()),
+                [b':' | b'_', ..] | [b'$', b'-', ..] => read(),
+                [b'$', ..] => heap::build(lua, reply.len(), read),
+                _ => heap::build(lua, reply.len().saturating_mul(MOST_PER_BYTE), read),
             }
         })
     }
 
-    /// Takes the words from the arguments, or gives the error for some that are none.
+    /// Takes the words from the arguments. Gives the error reply if they make no command.
     #[inline]
     fn fill(&mut self, args: &MultiValue) -> mlua::Result<Option<&'static str>> {
         self.bytes.clear();
@@ -130,7 +135,7 @@ impl Words {
                     checkpoint(start + word.len())?;
                 }
                 self.bytes.extend_from_slice(&word);
-            } else if let Some(number) = number(arg) {
+            } else if let Some(number) = as_number(arg) {
                 format_number(number, EXACT_DIGITS, &mut self.bytes);
             } else {
                 return Ok(Some("ERR Lua redis lib command arguments must be strings or integers"));
@@ -142,7 +147,7 @@ impl Words {
 }
 
 fn error_value(lua: &Lua, message: &[u8], blame: Blame) -> mlua::Result<Value> {
-    heap::build(lua, message.len(), || error_table(lua, message, blame))
+    heap::build(lua, message.len(), || error_table(lua, message, blame)).map(Value::Table)
 }
 
 /// A message's first word is its code, so one of a single word is given `ERR`.
@@ -181,7 +186,7 @@ fn log(lua: &Lua, mut args: MultiValue) -> mlua::Result<()> {
             line.extend(text.into_iter().chain(*b" "));
         }
     }
-    // Quoted and escaped, so that it cannot pass for another line or steer a terminal.
+    // The line is quoted and escaped, so that it cannot pass for another line or steer a terminal.
     let line = format!("{:?}", String::from_utf8_lossy(line.trim_ascii_end()));
     with_run(|run| run.add_to_log(level, line));
     Ok(())

@@ -1,21 +1,20 @@
-//! The state of the script that this thread is running, and the limits that stop it.
+//! The state of the script that this thread is running, and the checks that stop it.
 //!
 //! The limits are checked by Lua's hook, and by each library function that can take long. Once a
 //! script has been stopped, every check fails, and so does every attempt to catch an error.
 
-use std::ops::Range;
-use std::time::Duration;
-
 use rustix::time::{ClockId, Timespec, clock_gettime};
 use scoped_tls_hkt::scoped_thread_local;
-use skipkv_protocol::{Dialect, ReplyWriter};
+use skipkv_protocol::Dialect;
 
-use super::heap::Heap;
-use super::libs::Settings;
-use super::timer::Timer;
+use super::allowance::{Allowance, Tuning};
+use super::host::{Host, Limits, Stop};
+use super::reservation::Reservation;
+use super::settings::LibrarySettings;
+use super::timer::ScriptTimer;
 
 const TICKS_PER_CHECK: u32 = 64;
-/// Most scripts end within this many, and then a first try never reads a clock.
+/// Most scripts end within this many ticks, so on a worker they never read a clock.
 const UNTIMED_TICKS: u32 = 6;
 const MOST_LOG_LINES: usize = 1000;
 /// A clock that takes a few nanoseconds to read, and moves every few milliseconds.
@@ -24,57 +23,9 @@ const COARSE: ClockId = ClockId::MonotonicCoarse;
 #[cfg(not(target_os = "linux"))]
 const COARSE: ClockId = ClockId::Monotonic;
 
-pub trait KillSwitch {
-    fn is_killed(&self) -> bool;
-}
-
-/// What a script runs against.
-pub trait Host {
-    /// Runs the command whose words lie in `input`. Gives its reply, and the switch to watch while
-    /// reading that.
-    fn call(
-        &mut self,
-        input: &[u8],
-        words: &[Range<usize>],
-        dialect: Dialect,
-    ) -> Result<(&[u8], &dyn KillSwitch), Stop>;
-
-    fn kill_switch(&self) -> &dyn KillSwitch;
-
-    /// Where the script's own reply goes, once it has made its last call.
-    fn reply(&mut self) -> ReplyWriter<'_>;
-}
-
-#[derive(Clone, Copy)]
-pub struct Limits {
-    /// The script's own processor time.
-    pub time: Duration,
-    /// Bytes, of Lua values and again of what a library function builds.
-    pub memory: usize,
-    pub reply: usize,
-    /// A script that passes them will not be run again with larger ones.
-    pub are_final: bool,
-    /// An earlier try has ended with [`Stop::GrewAtOnce`].
-    pub grows_at_once: bool,
-}
-
-/// Why a script was stopped. Whatever it has written must be undone.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Stop {
-    /// A command could not run now, or on this thread.
-    Busy,
-    Time,
-    Memory,
-    /// Its memory has grown too fast for the checks to follow, and it must be run again.
-    GrewAtOnce,
-    Killed,
-    ReplyTooLarge,
-    ReplyTooDeep,
-}
-
-pub(super) struct Run {
+pub(super) struct ScriptRun {
     limits: Limits,
-    timer: Timer,
+    timer: ScriptTimer,
     ticks: u32,
     coarse_time: Timespec,
     pub stop: Option<Stop>,
@@ -82,33 +33,40 @@ pub(super) struct Run {
     pub dialect: Dialect,
     /// The line of the latest error.
     pub error_line: Option<usize>,
-    pub heap: Heap,
-    /// What library functions hold outside the Lua heap, while they call the script back.
-    pub held: usize,
-    /// About how many arguments those functions hold.
-    pub arguments: usize,
-    pub settings: Settings,
-    /// Written once the script has ended, since it may yet be run again.
+    pub allowance: Allowance,
+    pub tuning: Tuning,
+    /// It is `None` on a worker, where a script's limits are too small to need one.
+    pub reservation: Option<Reservation>,
+    /// The most bytes that a library function has held outside the Lua heap.
+    largest_buffer: usize,
+    pub settings: LibrarySettings,
+    /// These lines are written once the script has ended, since it may yet be run again.
     pub log: Vec<(tracing::Level, String)>,
 }
 
-scoped_thread_local!(static mut RUN: Run);
+scoped_thread_local!(static mut RUN: ScriptRun);
 scoped_thread_local!(static mut HOST: for<'a> &'a mut (dyn Host + 'a));
 
-impl Run {
+impl ScriptRun {
     #[inline]
-    pub fn new(limits: &Limits, heap: Heap, settings: Settings) -> Run {
-        Run {
+    pub fn new(
+        limits: &Limits,
+        allowance: Allowance,
+        tuning: Tuning,
+        settings: LibrarySettings,
+    ) -> ScriptRun {
+        ScriptRun {
             limits: *limits,
-            timer: Timer::new(limits.time),
+            timer: ScriptTimer::new(limits.time),
             ticks: 0,
             coarse_time: Timespec::default(),
             stop: None,
             dialect: Dialect::Resp2,
             error_line: None,
-            heap,
-            held: 0,
-            arguments: 0,
+            allowance,
+            tuning,
+            reservation: None,
+            largest_buffer: 0,
             settings,
             log: Vec::new(),
         }
@@ -119,7 +77,7 @@ impl Run {
         RUN.set(self, || HOST.set(host, work))
     }
 
-    /// One step of the script.
+    /// Counts one step of the script, and checks its time if that is due.
     #[inline]
     pub fn tick(&mut self, is_killed: impl FnOnce() -> bool) -> Result<(), Stop> {
         if self.limits.are_final || self.timer.has_begun() || self.ticks >= UNTIMED_TICKS {
@@ -155,7 +113,7 @@ impl Run {
 
 /// Gives `work` the run under way. It must not call into Lua.
 #[inline]
-pub(super) fn with_run<T>(work: impl FnOnce(&mut Run) -> T) -> T {
+pub(super) fn with_run<T>(work: impl FnOnce(&mut ScriptRun) -> T) -> T {
     RUN.with(work)
 }
 
@@ -182,8 +140,28 @@ pub(super) fn check() -> mlua::Result<()> {
 
 /// A [`check`] by a library function that holds this many bytes outside the Lua heap.
 pub(super) fn checkpoint(bytes: usize) -> mlua::Result<()> {
-    let is_too_much = with_run(|run| bytes.saturating_add(run.held) > run.limits.memory);
-    if is_too_much { Err(stop(Stop::Memory)) } else { check() }
+    let (is_too_much, has_grown) = with_run(|run| {
+        let has_grown = bytes > run.largest_buffer;
+        run.largest_buffer = run.largest_buffer.max(bytes);
+        (bytes > run.limits.memory, has_grown)
+    });
+    if is_too_much {
+        return Err(stop(Stop::Memory));
+    }
+    if has_grown {
+        reserve(0)?;
+    }
+    check()
+}
+
+/// Reserves the memory that the script can take before its next check, and `extra` bytes for a value
+/// that is being built. It may wait for other scripts to give memory back.
+pub(super) fn reserve(extra: usize) -> mlua::Result<()> {
+    let is_reserved = with_run(|run| {
+        let bytes = run.allowance.size().saturating_add(run.largest_buffer).saturating_add(extra);
+        run.reservation.as_mut().is_none_or(|reservation| reservation.resize(bytes))
+    });
+    if is_reserved { Ok(()) } else { Err(stop(Stop::Busy)) }
 }
 
 pub(super) fn unless_stopped() -> mlua::Result<()> {

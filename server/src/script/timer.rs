@@ -16,7 +16,7 @@ pub(super) fn thread_time() -> Duration {
     clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
 }
 
-pub(super) struct Timer {
+pub(super) struct ScriptTimer {
     limit: Duration,
     /// The limit cannot pass before this. It is `None` until the timer is first asked.
     next_look: Option<Instant>,
@@ -24,11 +24,11 @@ pub(super) struct Timer {
     deadline: Option<Duration>,
 }
 
-impl Timer {
+impl ScriptTimer {
     /// Reads no clock. The timing begins when the timer is first asked.
     #[inline]
-    pub fn new(limit: Duration) -> Timer {
-        Timer { limit, next_look: None, deadline: None }
+    pub fn new(limit: Duration) -> ScriptTimer {
+        ScriptTimer { limit, next_look: None, deadline: None }
     }
 
     pub fn has_begun(&self) -> bool {
@@ -58,7 +58,7 @@ mod tests {
     #[test]
     fn only_processor_time_is_charged_and_it_is_seldom_read() {
         let start = Instant::now();
-        let mut timer = Timer::new(Duration::from_millis(100));
+        let mut timer = ScriptTimer::new(Duration::from_millis(100));
         // Each row has the wall clock, the processor time if it must be read, and the answer.
         for (wall, used, has_run_out) in [
             (0, None, false),
@@ -80,7 +80,7 @@ mod tests {
     #[test]
     fn a_thread_that_waits_is_not_charged() {
         let limit = Duration::from_millis(20);
-        let mut timer = Timer::new(limit);
+        let mut timer = ScriptTimer::new(limit);
         for _ in 0..4 {
             assert!(!timer.has_run_out());
             std::thread::sleep(limit);

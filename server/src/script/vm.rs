@@ -7,25 +7,32 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::fast::RandomState;
-use mlua::{Function, Lua, LuaOptions, RegistryKey, StdLib, Table, Value};
+use mlua::{Function, Lua, LuaOptions, RegistryKey, StdLib, Value};
 use tracing::Level;
 
-use super::compile::{Compiler, Script, Sha};
-use super::convert::{Fields, Writer, array_capacity, quick_string};
-use super::heap::{self, Heap, Tuning};
-use super::libs::Settings;
-use super::run::{self, Host, Limits, Run, Stop};
-use super::{errors, sandbox};
+use super::allowance::{Allowance, Tuning};
+use super::compile::{Compiler, Script};
+use super::fields::ReplyFields;
+use super::host::{Host, Limits, Stop};
+use super::reservation::Reservation;
+use super::run::{self, ScriptRun};
+use super::sandbox::Sandbox;
+use super::settings::LibrarySettings;
+use super::sha::Sha;
+use super::to_reply::LuaToReply;
+use super::{errors, heap};
 
 /// A machine that has grown past this, in its heap or in scripts' text, is replaced with a fresh one.
 const WORTH_KEEPING: usize = 16 << 20;
+/// A script on the blocking pool leaves no more garbage than this, since its thread may then idle.
+const MOST_LEFT_BEHIND: usize = 1 << 20;
 const MOST_LOADED: usize = 4096;
 
 struct Vm {
     lua: Lua,
     compiler: Compiler,
-    call_script: Function,
-    fields: Rc<Fields>,
+    sandbox: Sandbox,
+    fields: Rc<ReplyFields>,
     tuning: Cell<Tuning>,
 }
 
@@ -37,14 +44,15 @@ pub struct Loaded {
     vm: Rc<Vm>,
 }
 
-/// Finding a script here touches nothing that other threads write to.
-struct Local {
+/// The scripts in this thread's machine. Finding one here touches nothing that other threads write to.
+struct ThreadScripts {
     loaded: HashMap<Sha, Rc<Loaded>, RandomState>,
+    /// The length of their texts together.
     text: usize,
     vm: Rc<Vm>,
 }
 
-thread_local!(static LOCAL: RefCell<Option<Local>> = const { RefCell::new(None) });
+thread_local!(static LOCAL: RefCell<Option<ThreadScripts>> = const { RefCell::new(None) });
 
 /// How a script can end, other than with a reply.
 pub enum Failure {
@@ -57,10 +65,20 @@ impl Vm {
     fn new() -> mlua::Result<Vm> {
         // The basic functions and `coroutine` are always there.
         let lua = Lua::new_with(StdLib::MATH | StdLib::STRING | StdLib::TABLE, LuaOptions::new())?;
-        let (compiler, fields) = (Compiler::new(&lua)?, Rc::new(Fields::new(&lua)?));
-        let call_script = sandbox::furnish(&lua, &fields)?;
-        let tuning = Cell::new(Tuning::new(&lua));
-        Ok(Vm { lua, compiler, call_script, fields, tuning })
+        let (compiler, fields) = (Compiler::new(&lua)?, Rc::new(ReplyFields::new(&lua)?));
+        let sandbox = Sandbox::new(&lua, &fields)?;
+        heap::take_over_collector(&lua);
+        Ok(Vm { lua, compiler, sandbox, fields, tuning: Cell::default() })
+    }
+
+    /// Frees all that the last script has left.
+    #[cold]
+    fn clean(&self) {
+        // With no memory limit and no calls under way, neither of these can fail.
+        _ = self.sandbox.forget_arguments();
+        _ = self.lua.gc_collect();
+        self.lua.gc_stop();
+        self.tuning.set(Tuning { collect_at: Tuning::default().collect_at, ..self.tuning.get() });
     }
 }
 
@@ -98,10 +116,11 @@ impl Loaded {
             Some(local) => local,
             None => {
                 let vm = Rc::new(Vm::new().map_err(cannot_load)?);
-                Local { loaded: HashMap::default(), text: 0, vm }
+                ThreadScripts { loaded: HashMap::default(), text: 0, vm }
             }
         };
         let loaded = compile(&local.vm).and_then(|(function, script)| {
+            let function = local.vm.sandbox.admit(function).map_err(cannot_load)?;
             let function = local.vm.lua.create_registry_value(function).map_err(cannot_load)?;
             local.text += script.size();
             let loaded = Rc::new(Loaded { script, function, vm: Rc::clone(&local.vm) });
@@ -122,24 +141,23 @@ impl Loaded {
         keys: impl ExactSizeIterator<Item = &'w [u8]>,
         args: impl ExactSizeIterator<Item = &'w [u8]>,
     ) -> Result<(), Failure> {
-        let (Vm { lua, call_script, tuning, .. }, script) = (&*self.vm, &*self.script);
-        let heap = Heap::new(lua, limits, script.size(), tuning.get())
-            .map_err(|cause| Failure::Error(format!("ERR cannot run the script: {cause}")))?;
-        let mut run = Run::new(limits, heap, Settings::new(script.json_use));
+        let (Vm { lua, sandbox, tuning, .. }, script) = (&*self.vm, &*self.script);
+        let size_before = lua.used_memory();
+        let allowance = Allowance::new(size_before, script.size(), limits);
+        let settings = LibrarySettings::new(script.json_use);
+        let mut run = ScriptRun::new(limits, allowance, tuning.get(), settings);
+        if limits.are_final {
+            run.reservation = Some(Reservation::new(host.memory_total(), limits.memory));
+        }
         let result = run.enter(host, || {
-            // There is no limit yet, so mlua need not protect each allocation.
-            let (keys, args) = (strings(lua, keys)?, strings(lua, args)?);
-            heap::fit(lua)?;
-            let result = call_script.call((&self.function, keys, args));
-            if let Ok((false, Value::String(message))) = &result {
-                // Lua calls no handler when it runs out of memory.
-                errors::notice_shortage(&message.as_bytes());
+            if limits.grows_at_once {
+                run::reserve(0)?;
             }
-            result
+            sandbox.run(lua, &self.function, keys, args)
         });
         // Reading the reply must not fail for lack of memory. mlua's allocator takes any limit.
         _ = lua.set_memory_limit(0);
-        tuning.set(run.heap.tuning);
+        tuning.set(run.tuning);
         let outcome = match run.stop {
             Some(stop) => Err(Failure::Stopped(stop)),
             None => self.reply(&result, &mut run, host, limits),
@@ -151,11 +169,17 @@ impl Loaded {
             _ => true,
         };
         if is_last_try {
-            run.log.iter().for_each(|(level, line)| log(*level, script.sha, line));
+            for (level, line) in &run.log {
+                log(*level, script.sha, line);
+            }
         }
-        // The collector waits for the heap to double, so a large one would leave the next script
-        // no room for its garbage.
-        let most = if limits.are_final { limits.memory / 2 } else { usize::MAX };
+        drop(result);
+        let most_left = size_before + MOST_LEFT_BEHIND;
+        if limits.are_final && lua.used_memory() > most_left {
+            self.vm.clean();
+        }
+        // Lua's stacks and its table of strings shrink slowly, so a collection may not be enough.
+        let most = if limits.are_final { most_left } else { usize::MAX };
         if lua.used_memory() > most.min(WORTH_KEEPING) {
             LOCAL.take();
         }
@@ -166,47 +190,26 @@ impl Loaded {
     #[inline]
     fn reply(
         &self,
-        result: &mlua::Result<(bool, Value)>,
-        run: &mut Run,
+        result: &mlua::Result<(Value, bool)>,
+        run: &mut ScriptRun,
         host: &mut dyn Host,
         limits: &Limits,
     ) -> Result<(), Failure> {
         let (fields, sha) = (&*self.vm.fields, self.script.sha);
         let message = match result {
-            Ok((true, value)) => match fields.error_in(value) {
+            Ok((value, true)) => match fields.error_in(value) {
                 Some(message) => message,
                 None => {
-                    let mut writer = Writer::new(host.reply(), fields, run, limits.reply);
+                    let mut writer = LuaToReply::new(host.reply(), fields, run, limits.reply);
                     return writer.write(value, 0).map_err(Failure::Stopped);
                 }
             },
-            Ok((false, raised)) => errors::reply(raised, fields, sha, run.error_line),
+            Ok((raised, false)) => errors::reply(raised, fields, sha, run.error_line),
             // Around the script's own code, mlua fails only for lack of memory or stack.
-            Err(_) => return Err(Failure::Stopped(run.heap.shortage())),
+            Err(_) => return Err(Failure::Stopped(run.allowance.shortage())),
         };
         Err(Failure::Error(message))
     }
-}
-
-#[inline]
-fn strings<'w>(
-    lua: &Lua,
-    mut words: impl ExactSizeIterator<Item = &'w [u8]>,
-) -> mlua::Result<Table> {
-    const WORDS_PER_CHECK: usize = 64;
-    let capacity = array_capacity(words.len());
-    if capacity <= WORDS_PER_CHECK {
-        return lua.create_sequence_from((0..capacity).map(|_| words.next().map(quick_string)));
-    }
-    let table = lua.create_table_with_capacity(capacity, 0)?;
-    for (index, word) in (1..).zip(words) {
-        table.raw_seti(index, quick_string(word))?;
-        // Lua hashes each string, and looks it up among the others.
-        if index % WORDS_PER_CHECK == 0 {
-            run::check()?;
-        }
-    }
-    Ok(table)
 }
 
 fn log(level: Level, sha: Sha, line: &str) {

@@ -77,12 +77,26 @@ fn a_json_setting_that_is_meant_for_later_scripts_is_refused() {
 }
 
 #[test]
-fn a_library_is_never_taken_for_an_empty_table() {
-    let server = start(&[]);
+fn nothing_is_left_in_keys_or_argv() {
+    let server = start(&["--threads", "1"]);
     let mut db = Connection::to(server.addr());
-    for script in ["cjson.encode(math)", "cmsgpack.pack{bit}", "setmetatable({}, getmetatable(''))"]
-    {
-        assert_has(&db.eval(script), "-ERR ");
+    let look = "local n = 0 for _, t in ipairs{KEYS, ARGV} do for _ in pairs(t) do n = n + 1 end end \
+        return {n, #KEYS, ARGV[#ARGV], type(getmetatable(KEYS) or getmetatable(ARGV))}";
+    for change in [
+        "setmetatable(KEYS, {}) setmetatable(ARGV, {__mode = 'v'})",
+        "KEYS.x, ARGV[0] = 1, 1",
+        "KEYS[4], ARGV[4] = 1, 1",
+        "for i = 1, 999 do KEYS[i], ARGV[i] = i, {} end",
+    ] {
+        // A long list of words takes another way into the script.
+        for (keys, words) in [(3, 6), (0, 1), (1, 64), (1, 65), (70, 100)] {
+            db.check(&format!("EVAL {change:?} 3 a b c d e f => nil"));
+            let numbers: String = (1..=words).map(|n| format!(" w{n}")).collect();
+            let seen = db.ask(&format!("EVAL {look:?} {keys}{numbers}")).texts();
+            let expected =
+                [format!(":{words}"), format!(":{keys}"), format!("w{words}"), "nil".into()];
+            assert_eq!(seen, expected, "{change}");
+        }
     }
 }
 

@@ -58,6 +58,12 @@ fn no_way_of_running_long_escapes_the_timeout() {
         "local function fork() coroutine.resume(coroutine.create(fork)) \
          coroutine.resume(coroutine.create(fork)) end fork()",
         "xpcall(error, function() while true do end end)",
+        "local function fork() for _ = 1, 2 do coroutine.resume(coroutine.create(fork)) end end \
+         coroutine.wrap(function() local large = ('x'):rep(3e7) fork() end)()",
+        "return ('a'):rep(999):find('(a*)(a*)(a*)(a*)%1b')",
+        "return ('a'):rep(1e5):gsub('(b*)', ('%1'):rep(1e6))",
+        "local empty, all = {}, {} for i = 1, 1e5 do empty[i] = 1 end \
+         for i = 1, 1e5 do empty[i], all[i] = nil, empty end while true do cjson.encode(all) end",
         "table.insert({}, -2^31, 1)",
         "local both = {} for _ = 1, 100 do both = {both, both} end return both",
         "local both = {} for _ = 1, 100 do both = {both, both} end return cjson.encode(both)",
@@ -137,7 +143,8 @@ fn a_long_needle_or_class_does_not_multiply_a_search() {
     let class = "return #('a'):rep(4e6):match('[' .. ('b'):rep(1e6) .. 'a]*')";
     assert_eq!(db.eval(class), ":4000000");
     let deep = "return #('a'):rep(5e5):match(('a?'):rep(5e5))";
-    assert_eq!(db.eval(deep), ":500000");
+    assert_has(&db.eval(deep), "pattern too complex");
+    assert_eq!(db.eval("return #('a'):rep(5e3):match(('a?'):rep(5e3))"), ":5000");
 }
 
 #[test]
@@ -151,8 +158,14 @@ fn no_way_of_taking_memory_escapes_the_limit() {
         "pcall(coroutine.wrap(function() return ('x'):rep(1e8) end)) return 'caught'",
         "pcall(string.gsub, 'a', 'a', function() return ('x'):rep(1e8) end) return 'caught'",
         "xpcall(error, function() local s = 'x' while true do s = s .. s end end) return 'caught'",
-        "local text = ('x'):rep(3e6) .. 'y' \
-         local function nest() return (text:gsub('y', nest)) end pcall(nest) return 'caught'",
+        "local text, n = ('x'):rep(1e5), 0 local function nest(letter) n = n + 1 \
+         return letter == 'x' and text .. n or (('xxxxy'):gsub('.', nest)) end pcall(nest) return 'caught'",
+        "pcall(string.gsub, ('x'):rep(1e4), '', ('y'):rep(1e4)) return 'caught'",
+        "pcall(string.match, ('x'):rep(1e6), ('('):rep(30) .. '.*' .. ('.)'):rep(30)) return 'caught'",
+        "local text, many = ('x'):rep(1e5), {} for i = 1, 999 do many[i] = text end \
+         pcall(table.concat, many) return 'caught'",
+        "local text, many = ('x'):rep(1e5), {} for i = 1, 999 do many[i] = text end \
+         pcall(cjson.encode, many) return 'caught'",
         "pcall(function() local list while true do list = {list} end end) return 'caught'",
         "local text, many = ('x'):rep(1e6), {} for i = 1, 999 do many[i] = text end \
          pcall(redis.pcall, 'MGET', unpack(many)) return 'caught'",
@@ -170,8 +183,8 @@ fn no_way_of_taking_memory_escapes_the_limit() {
     ];
     let server = start(&["--script-memory", "8MiB", "--script-timeout", "600"]);
     assert_undone(&server, "more than 8 MiB (--script-memory)", &scripts);
-    let quota = "return select(2, pcall(error, 'quota: not enough memory'))";
-    assert_eq!(Connection::to(server.addr()).eval(quota), "quota: not enough memory");
+    let own = "return select(2, pcall(error, 'not enough memory'))";
+    assert_eq!(Connection::to(server.addr()).eval(own), "not enough memory");
 }
 
 #[test]

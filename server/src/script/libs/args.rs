@@ -4,16 +4,16 @@ use std::fmt::Display;
 
 use mlua::{BorrowedBytes, Error, Lua, MultiValue, Result, Value};
 
-use super::{format_number, truncate};
+use crate::script::number::{as_number, number_text, truncate};
 use crate::script::{heap, run};
 
 /// One call. Positions count from 1, as in Lua.
-pub struct Args<'a> {
+pub struct LuaArgs<'a> {
     pub lua: &'a Lua,
     pub values: MultiValue,
 }
 
-impl Args<'_> {
+impl LuaArgs<'_> {
     pub fn count(&self) -> usize {
         self.values.len()
     }
@@ -62,10 +62,8 @@ impl Args<'_> {
         if let Some(Value::String(text)) = value {
             return Ok(text.as_bytes());
         }
-        let number = value.and_then(as_number);
-        let number = number.ok_or_else(|| self.wrong_type(position, "string"))?;
-        let mut text = Vec::new();
-        format_number(number, 14, &mut text);
+        let text =
+            value.and_then(number_text).ok_or_else(|| self.wrong_type(position, "string"))?;
         Ok(heap::string(self.lua, &text)?.as_bytes())
     }
 
@@ -86,15 +84,6 @@ impl Args<'_> {
     pub fn wrong_type(&self, position: usize, expected: &str) -> Error {
         let found = self.values.get(position - 1).map_or("no value", type_name);
         self.bad(position, format_args!("{expected} expected, got {found}"))
-    }
-}
-
-/// Lua 5.1 has one type of number, which mlua shows as two.
-pub fn as_number(value: &Value) -> Option<f64> {
-    match *value {
-        Value::Integer(integer) => Some(integer as f64),
-        Value::Number(number) => Some(number),
-        _ => None,
     }
 }
 

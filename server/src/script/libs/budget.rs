@@ -9,20 +9,21 @@ const STEPS_PER_CHECK: u32 = 128;
 const BYTES_PER_CHECK: usize = 16 * 1024;
 
 /// The work and the buffer of one call.
-pub struct Budget {
+pub struct CallBudget {
     steps: u32,
     /// The size that the buffer may reach before the next check.
     approved: usize,
-    /// Call [`Budget::reserve`] before adding more than a few bytes in one step.
+    /// Call [`CallBudget::reserve`] before adding more than a few bytes in one step.
     pub buffer: Vec<u8>,
 }
 
-impl Budget {
-    pub fn new() -> Budget {
-        Budget { steps: 0, approved: BYTES_PER_CHECK, buffer: Vec::new() }
+impl CallBudget {
+    pub fn new() -> CallBudget {
+        CallBudget { steps: 0, approved: BYTES_PER_CHECK, buffer: Vec::new() }
     }
 
     /// Counts one element.
+    #[inline]
     pub fn step(&mut self) -> Result<()> {
         self.steps += 1;
         if self.steps < STEPS_PER_CHECK {
@@ -43,8 +44,11 @@ impl Budget {
         Ok(())
     }
 
+    #[inline]
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.reserve(bytes.len())?;
+        if self.buffer.len() + bytes.len() > self.approved.min(self.buffer.capacity()) {
+            self.reserve(bytes.len())?;
+        }
         self.buffer.extend_from_slice(bytes);
         Ok(())
     }

@@ -5,12 +5,17 @@
 use mlua::{Error, Lua, LuaString, MultiValue, Result, Table, Value};
 use rmp::{Marker, encode};
 
-use super::budget::Budget;
-use super::{Args, Library, MAX_DEPTH, MAX_VALUES, refuse_view};
+use super::args::LuaArgs;
+use super::budget::CallBudget;
+use super::library::{Library, MAX_VALUES};
 use crate::script::heap;
+use crate::script::settings::MAX_DEPTH;
+use crate::script::tables::{self, Filled, TableItem};
 
 /// A table nested deeper than this packs as nil, which also ends a cycle.
 const MAX_PACK_DEPTH: usize = 16;
+/// The most Lua memory for a byte of MessagePack, which can be a table and its place in another.
+const MOST_PER_BYTE: usize = 128;
 
 pub fn fill(library: &Library) -> Result<()> {
     library.table.raw_set("_NAME", "cmsgpack")?;
@@ -21,17 +26,17 @@ pub fn fill(library: &Library) -> Result<()> {
     library.function("unpack_limit", |args| unpack(args, args.int(2)?, args.int_or(3, 0)?))
 }
 
-fn pack(args: &Args) -> Result<LuaString> {
+fn pack(args: &LuaArgs) -> Result<LuaString> {
     if args.count() == 0 {
         return Err(args.bad(0, "MessagePack pack needs input."));
     }
-    let mut out = Budget::new();
+    let mut out = CallBudget::new();
     out.reserve(0)?;
     args.values.iter().try_for_each(|value| pack_value(value, 0, &mut out))?;
     heap::string(args.lua, &out.buffer)
 }
 
-fn pack_value(value: &Value, depth: usize, out: &mut Budget) -> Result<()> {
+fn pack_value(value: &Value, depth: usize, out: &mut CallBudget) -> Result<()> {
     out.step()?;
     let buffer = &mut out.buffer;
     match *value {
@@ -63,16 +68,13 @@ fn pack_number(number: f64, buffer: &mut Vec<u8>) -> Result<()> {
 }
 
 /// A table is an array if its keys are exactly 1 to n.
-fn pack_table(table: &Table, depth: usize, out: &mut Budget) -> Result<()> {
+fn pack_table(table: &Table, depth: usize, out: &mut CallBudget) -> Result<()> {
     let (mut count, mut last_index) = (0u32, 0);
-    table.for_each(|key: Value, _: Value| {
+    table.for_each(|key: Value, _: bool| {
         count += 1;
         last_index = last_index.max(key.as_i64().filter(|&index| index > 0).unwrap_or(i64::MAX));
         out.step()
     })?;
-    if count == 0 {
-        refuse_view(table)?;
-    }
     if last_index == i64::from(count) {
         written(encode::write_array_len(&mut out.buffer, count))?;
         (1..=count).try_for_each(|index| pack_value(&table.raw_get(index)?, depth, out))
@@ -91,7 +93,7 @@ fn written<T>(outcome: std::result::Result<T, impl std::fmt::Display>) -> Result
 
 /// Returns up to `limit` values, after the offset of the next one, or -1 at the end. If `limit` and
 /// `offset` are both 0, it returns all the values and no offset.
-fn unpack(args: &Args, limit: i32, offset: i32) -> Result<MultiValue> {
+fn unpack(args: &LuaArgs, limit: i32, offset: i32) -> Result<MultiValue> {
     let input = args.bytes(1)?;
     let len = input.len();
     if offset < 0 || limit < 0 {
@@ -103,7 +105,7 @@ fn unpack(args: &Args, limit: i32, offset: i32) -> Result<MultiValue> {
         Error::runtime(format!("Start offset {offset} greater than input length {len}."))
     })?;
     let wants_all = limit == 0 && offset == 0;
-    let mut reader = Reader { lua: args.lua, rest, budget: Budget::new() };
+    let mut reader = Unpacker { lua: args.lua, rest, budget: CallBudget::new() };
     let mut values = MultiValue::new();
     while !reader.rest.is_empty() && (wants_all || values.len() < limit as usize) {
         if values.len() == MAX_VALUES {
@@ -112,8 +114,9 @@ fn unpack(args: &Args, limit: i32, offset: i32) -> Result<MultiValue> {
                  use unpack_one or unpack_limit instead.)",
             ));
         }
-        values
-            .push_back(heap::build(args.lua, heap::decoded_size(reader.rest), || reader.value(0))?);
+        let most = reader.rest.len().saturating_mul(MOST_PER_BYTE);
+        let read = || tables::into_value(args.lua, reader.value(0));
+        values.push_back(heap::build(args.lua, most, read)?);
     }
     if !wants_all {
         let next = if reader.rest.is_empty() { -1.0 } else { (len - reader.rest.len()) as f64 };
@@ -122,28 +125,32 @@ fn unpack(args: &Args, limit: i32, offset: i32) -> Result<MultiValue> {
     Ok(values)
 }
 
-struct Reader<'a> {
+struct Unpacker<'a> {
     lua: &'a Lua,
     rest: &'a [u8],
-    budget: Budget,
+    budget: CallBudget,
 }
 
-impl Reader<'_> {
-    fn value(&mut self, depth: usize) -> Result<Value> {
+impl<'a> Unpacker<'a> {
+    #[inline(always)]
+    fn value(&mut self, depth: usize) -> Filled<TableItem<'a>> {
         self.budget.step()?;
         let marker = Marker::from_u8(self.unsigned(1)? as u8);
-        match marker {
-            Marker::Null => Ok(Value::Nil),
-            Marker::True | Marker::False => Ok(Value::Boolean(marker == Marker::True)),
+        Ok(match marker {
+            Marker::Null => tables::NIL,
+            Marker::True | Marker::False => tables::boolean(marker == Marker::True),
             Marker::FixStr(_) | Marker::Str8 | Marker::Str16 | Marker::Str32 => {
                 let len = self.length(marker)?;
-                let bytes = self.rest.split_off(..len).ok_or_else(missing_bytes)?;
-                self.lua.create_string(bytes).map(Value::String)
+                tables::string(self.lua, self.rest.split_off(..len).ok_or_else(missing_bytes)?)?
             }
-            Marker::FixArray(_) | Marker::Array16 | Marker::Array32 => self.array(marker, depth),
-            Marker::FixMap(_) | Marker::Map16 | Marker::Map32 => self.map(marker, depth),
-            _ => self.number(marker).map(Value::Number),
-        }
+            Marker::FixArray(_) | Marker::Array16 | Marker::Array32 => {
+                tables::table(self.array(marker, depth)?)
+            }
+            Marker::FixMap(_) | Marker::Map16 | Marker::Map32 => {
+                tables::table(self.map(marker, depth)?)
+            }
+            _ => tables::number(self.number(marker)?),
+        })
     }
 
     fn number(&mut self, marker: Marker) -> Result<f64> {
@@ -164,36 +171,26 @@ impl Reader<'_> {
         })
     }
 
-    fn array(&mut self, marker: Marker, depth: usize) -> Result<Value> {
-        let len = self.length(marker)?;
-        let table = self.table(depth)?;
-        for index in 1..=len {
-            table.raw_seti(index, self.value(depth + 1)?)?;
-        }
-        Ok(Value::Table(table))
-    }
-
-    fn map(&mut self, marker: Marker, depth: usize) -> Result<Value> {
-        let len = self.length(marker)?;
-        let table = self.table(depth)?;
-        for _ in 0..len {
-            match (self.value(depth + 1)?, self.value(depth + 1)?) {
-                (Value::Nil, _) => return Err(Error::runtime("table index is nil")),
-                (Value::Number(key), _) if key.is_nan() => {
-                    return Err(Error::runtime("table index is NaN"));
-                }
-                (key, value) => table.raw_set(key, value)?,
-            }
-        }
-        Ok(Value::Table(table))
-    }
-
     /// It starts empty, as in Redis, so that `pairs` and `#` give the same. A length may also lie.
-    fn table(&self, depth: usize) -> Result<Table> {
-        if depth == MAX_DEPTH {
-            return Err(Error::runtime(format!("Input is nested more than {MAX_DEPTH} deep.")));
-        }
-        self.lua.create_table()
+    fn array(&mut self, marker: Marker, depth: usize) -> Filled<Table> {
+        let len = self.length(marker)?;
+        check_depth(depth)?;
+        tables::sequence(self.lua, 0, |index| {
+            (index <= len).then(|| self.value(depth + 1)).transpose()
+        })
+    }
+
+    fn map(&mut self, marker: Marker, depth: usize) -> Filled<Table> {
+        let mut pairs = 0..self.length(marker)?;
+        check_depth(depth)?;
+        tables::record(self.lua, || pairs.next().map(|_| self.pair(depth + 1)).transpose())
+    }
+
+    #[inline]
+    fn pair(&mut self, depth: usize) -> Filled<(TableItem<'a>, TableItem<'a>)> {
+        let pair = (self.value(depth)?, self.value(depth)?);
+        tables::check_key(&pair.0)?;
+        Ok(pair)
     }
 
     /// The length of the string, array or map that `marker` opens.
@@ -211,6 +208,13 @@ impl Reader<'_> {
         let bytes = self.rest.split_off(..size).ok_or_else(missing_bytes)?;
         Ok(bytes.iter().fold(0, |high, &low| high << 8 | u64::from(low)))
     }
+}
+
+fn check_depth(depth: usize) -> Result<()> {
+    if depth == MAX_DEPTH {
+        return Err(Error::runtime(format!("Input is nested more than {MAX_DEPTH} deep.")));
+    }
+    Ok(())
 }
 
 fn missing_bytes() -> Error {

@@ -1,17 +1,15 @@
-//! `collectgarbage`, `math.random` and `table.concat`. Lua's own would change what the next script
-//! gets, or could run for long without a check.
+//! `collectgarbage`, `math.random` and `string.rep`. Lua's own would change what the next script
+//! gets, or build a long string from many shorter ones.
 
-use mlua::{Error, Function, LuaString, Result, Value};
+use mlua::{Error, LuaString, Result, Value};
 
-use super::budget::Budget;
-use super::{Args, Library, until_zero};
+use super::args::LuaArgs;
+use super::library::Library;
 use crate::script::heap;
-use crate::script::run::{check, with_run};
+use crate::script::run::{check, checkpoint, with_run};
+use crate::script::text::until_zero;
 
-/// How many elements Lua's own `table.concat` is given at once.
-const ELEMENTS_PER_CHECK: i64 = 1024;
-
-pub fn fill(globals: &Library, math: &Library, table: &Library) -> Result<()> {
+pub fn fill(globals: &Library, math: &Library, string: &Library) -> Result<()> {
     globals.function("collectgarbage", collect_garbage)?;
     math.function("random", random)?;
     math.function("randomseed", |args| {
@@ -19,13 +17,12 @@ pub fn fill(globals: &Library, math: &Library, table: &Library) -> Result<()> {
         with_run(|run| run.settings.random = Some(u64::from(seed) << 16 | 0x330e));
         Ok(())
     })?;
-    let native: Function = table.table.raw_get("concat")?;
-    table.function("concat", move |args| concat(args, &native))
+    string.function("rep", repeat)
 }
 
 /// The collector's settings are only reported back. The next script would get them, and some make
 /// Lua use memory that it has freed (CVE-2024-46981).
-fn collect_garbage(args: &Args) -> Result<Value> {
+fn collect_garbage(args: &LuaArgs) -> Result<Value> {
     let option = args.given(1).map(|_| args.bytes(1)).transpose()?;
     let (lua, amount) = (args.lua, args.int_or(2, 0)?);
     let swap =
@@ -46,7 +43,7 @@ fn collect_garbage(args: &Args) -> Result<Value> {
 }
 
 /// POSIX's `lrand48`, as in Redis, so that a seed gives the same numbers here.
-fn random(args: &Args) -> Result<f64> {
+fn random(args: &LuaArgs) -> Result<f64> {
     const MOST: u64 = i32::MAX as u64;
     let state = with_run(|run| {
         let state = run.settings.random.unwrap_or_else(rand::random);
@@ -67,27 +64,10 @@ fn random(args: &Args) -> Result<f64> {
     Ok((fraction * f64::from(width)).floor() + f64::from(low))
 }
 
-fn concat(args: &Args, native: &Function) -> Result<LuaString> {
-    let separator = args.given(2).map(|_| args.bytes(2)).transpose()?;
-    let list =
-        args.given(1).and_then(Value::as_table).ok_or_else(|| args.wrong_type(1, "table"))?;
-    let mut first = i64::from(args.int_or(3, 1)?);
-    let last = i64::from(args.int_or(4, list.raw_len() as i32)?);
-    // The call is a protected one whatever it makes, so it is given the whole limit.
-    let join = |first: i64, last: i64| -> Result<LuaString> {
-        let joined =
-            heap::build(args.lua, usize::MAX, || native.call((list, args.given(2), first, last)))?;
-        check().map(|()| joined)
-    };
-    if last - first < ELEMENTS_PER_CHECK {
-        return join(first, last);
-    }
-    let mut out = Budget::new();
-    while last - first >= ELEMENTS_PER_CHECK {
-        out.write(&join(first, first + ELEMENTS_PER_CHECK - 1)?.as_bytes())?;
-        out.write(separator.as_deref().unwrap_or_default())?;
-        first += ELEMENTS_PER_CHECK;
-    }
-    out.write(&join(first, last)?.as_bytes())?;
-    heap::string(args.lua, &out.buffer)
+/// `lua/fast_paths.c` makes the short strings.
+fn repeat(args: &LuaArgs) -> Result<LuaString> {
+    let text = args.bytes(1)?;
+    let count = usize::try_from(args.int(2)?).unwrap_or(0);
+    checkpoint(text.len().saturating_mul(count))?;
+    heap::string(args.lua, &text.repeat(count))
 }

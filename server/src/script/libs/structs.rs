@@ -13,9 +13,11 @@
 
 use mlua::{Error, LuaString, MultiValue, Result, Value};
 
-use super::budget::Budget;
-use super::{Args, Library, MAX_VALUES, truncate};
+use super::args::LuaArgs;
+use super::budget::CallBudget;
+use super::library::{Library, MAX_VALUES};
 use crate::script::heap;
+use crate::script::number::truncate;
 
 const MAX_INTEGER_SIZE: usize = 32;
 
@@ -26,7 +28,7 @@ pub fn fill(library: &Library) -> Result<()> {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum FieldType {
     Signed,
     Unsigned,
     Float,
@@ -39,27 +41,28 @@ enum Kind {
     Unknown(u8),
 }
 
-struct Field {
-    kind: Kind,
+struct StructField {
+    kind: FieldType,
     /// 0 if it depends on the value.
     size: usize,
 }
 
 /// What is left of a format, and the options that it has set so far.
-struct Format<'a> {
+struct StructFormat<'a> {
     rest: &'a [u8],
     big_endian: bool,
     alignment: usize,
 }
 
-impl Format<'_> {
-    fn new(text: &[u8]) -> Format<'_> {
-        Format { rest: text, big_endian: cfg!(target_endian = "big"), alignment: 1 }
+impl StructFormat<'_> {
+    fn new(text: &[u8]) -> StructFormat<'_> {
+        StructFormat { rest: text, big_endian: cfg!(target_endian = "big"), alignment: 1 }
     }
 
-    fn next_field(&mut self) -> Result<Option<Field>> {
+    fn next_field(&mut self) -> Result<Option<StructField>> {
         let Some(&option @ 1..) = self.rest.split_off_first() else { return Ok(None) };
-        let integer = if option.is_ascii_lowercase() { Kind::Signed } else { Kind::Unsigned };
+        let integer =
+            if option.is_ascii_lowercase() { FieldType::Signed } else { FieldType::Unsigned };
         let (kind, size) = match option {
             b'b' | b'B' => (integer, 1),
             b'h' | b'H' => (integer, 2),
@@ -72,14 +75,14 @@ impl Format<'_> {
                     )));
                 }
             },
-            b'f' => (Kind::Float, 4),
-            b'd' => (Kind::Double, 8),
-            b's' => (Kind::Terminated, 0),
-            b'c' => (Kind::Bytes, self.count(1)?),
-            b'x' => (Kind::Padding, 1),
+            b'f' => (FieldType::Float, 4),
+            b'd' => (FieldType::Double, 8),
+            b's' => (FieldType::Terminated, 0),
+            b'c' => (FieldType::Bytes, self.count(1)?),
+            b'x' => (FieldType::Padding, 1),
             b'>' | b'<' => {
                 self.big_endian = option == b'>';
-                (Kind::Nothing, 0)
+                (FieldType::Nothing, 0)
             }
             b'!' => {
                 self.alignment = self.count(8)?;
@@ -87,12 +90,12 @@ impl Format<'_> {
                     let text = format!("alignment {} is not a power of 2", self.alignment);
                     return Err(Error::runtime(text));
                 }
-                (Kind::Nothing, 0)
+                (FieldType::Nothing, 0)
             }
-            b' ' => (Kind::Nothing, 0),
-            _ => (Kind::Unknown(option), 0),
+            b' ' => (FieldType::Nothing, 0),
+            _ => (FieldType::Unknown(option), 0),
         };
-        Ok(Some(Field { kind, size }))
+        Ok(Some(StructField { kind, size }))
     }
 
     /// The number after an option.
@@ -108,8 +111,8 @@ impl Format<'_> {
     }
 
     /// How many bytes to skip so that `field` is aligned.
-    fn gap(&self, field: &Field, offset: usize) -> usize {
-        if field.size == 0 || field.kind == Kind::Bytes {
+    fn gap(&self, field: &StructField, offset: usize) -> usize {
+        if field.size == 0 || field.kind == FieldType::Bytes {
             return 0;
         }
         let unit = field.size.min(self.alignment);
@@ -133,9 +136,9 @@ impl Format<'_> {
     }
 }
 
-fn pack(args: &Args) -> Result<LuaString> {
+fn pack(args: &LuaArgs) -> Result<LuaString> {
     let text = args.bytes(1)?;
-    let (mut format, mut out) = (Format::new(&text), Budget::new());
+    let (mut format, mut out) = (StructFormat::new(&text), CallBudget::new());
     let mut position = 1;
     while let Some(field) = format.next_field()? {
         out.step()?;
@@ -147,20 +150,20 @@ fn pack(args: &Args) -> Result<LuaString> {
             args.given(position).map(|_| position).ok_or_else(missing)
         };
         let bits = match field.kind {
-            Kind::Signed | Kind::Unsigned => integer_bits(args.number(next("number")?)?),
-            Kind::Float => (args.number(next("number")?)? as f32).to_bits().into(),
-            Kind::Double => args.number(next("number")?)?.to_bits(),
-            Kind::Padding | Kind::Nothing => 0,
-            Kind::Terminated | Kind::Bytes => {
+            FieldType::Signed | FieldType::Unsigned => integer_bits(args.number(next("number")?)?),
+            FieldType::Float => (args.number(next("number")?)? as f32).to_bits().into(),
+            FieldType::Double => args.number(next("number")?)?.to_bits(),
+            FieldType::Padding | FieldType::Nothing => 0,
+            FieldType::Terminated | FieldType::Bytes => {
                 let bytes = args.bytes(next("string")?)?;
                 let len = if field.size == 0 { bytes.len() } else { field.size };
                 // Redis names the argument after the short one.
                 let too_short = || args.bad(position + 1, "string too short");
                 out.write(bytes.get(..len).ok_or_else(too_short)?)?;
-                out.buffer.extend((field.kind == Kind::Terminated).then_some(0));
+                out.buffer.extend((field.kind == FieldType::Terminated).then_some(0));
                 continue;
             }
-            Kind::Unknown(option) => return Err(unknown_option(args, option)),
+            FieldType::Unknown(option) => return Err(unknown_option(args, option)),
         };
         format.write(bits, field.size, &mut out.buffer);
     }
@@ -174,7 +177,7 @@ fn integer_bits(number: f64) -> u64 {
 }
 
 /// Returns the values, and then the position of the first byte that was not read.
-fn unpack(args: &Args) -> Result<MultiValue> {
+fn unpack(args: &LuaArgs) -> Result<MultiValue> {
     let (text, data) = (args.bytes(1)?, args.bytes(2)?);
     let too_short = || args.bad(2, "data string too short");
     let mut offset = match args.integer_or(3, 1)? {
@@ -182,7 +185,7 @@ fn unpack(args: &Args) -> Result<MultiValue> {
         0 => return Err(args.bad(3, "offset must be 1 or greater")),
         position => position as usize - 1,
     };
-    let (mut format, mut budget) = (Format::new(&text), Budget::new());
+    let (mut format, mut budget) = (StructFormat::new(&text), CallBudget::new());
     let mut values = MultiValue::new();
     while let Some(field) = format.next_field()? {
         budget.step()?;
@@ -194,20 +197,20 @@ fn unpack(args: &Args) -> Result<MultiValue> {
         }
         let number = |number: f64| Some(Value::Number(number));
         let value = match field.kind {
-            Kind::Signed => {
+            FieldType::Signed => {
                 let unused = 64 - 8 * field.size.clamp(1, 8);
                 number(((format.read(bytes) << unused) as i64 >> unused) as f64)
             }
-            Kind::Unsigned => number(format.read(bytes) as f64),
-            Kind::Float => number(f32::from_bits(format.read(bytes) as u32).into()),
-            Kind::Double => number(f64::from_bits(format.read(bytes))),
-            Kind::Terminated => {
+            FieldType::Unsigned => number(format.read(bytes) as f64),
+            FieldType::Float => number(f32::from_bits(format.read(bytes) as u32).into()),
+            FieldType::Double => number(f64::from_bits(format.read(bytes))),
+            FieldType::Terminated => {
                 let len = memchr::memchr(0, rest);
                 let len = len.ok_or_else(|| Error::runtime("unfinished string in data"))?;
                 bytes = &rest[..=len];
                 Some(Value::String(heap::string(args.lua, &rest[..len])?))
             }
-            Kind::Bytes => {
+            FieldType::Bytes => {
                 if field.size == 0 {
                     let len = args.lua.coerce_number(values.pop_back().unwrap_or(Value::Nil))?;
                     let len =
@@ -216,8 +219,8 @@ fn unpack(args: &Args) -> Result<MultiValue> {
                 }
                 Some(Value::String(heap::string(args.lua, bytes)?))
             }
-            Kind::Padding | Kind::Nothing => None,
-            Kind::Unknown(option) => return Err(unknown_option(args, option)),
+            FieldType::Padding | FieldType::Nothing => None,
+            FieldType::Unknown(option) => return Err(unknown_option(args, option)),
         };
         values.extend(value);
         offset += bytes.len();
@@ -226,17 +229,17 @@ fn unpack(args: &Args) -> Result<MultiValue> {
     Ok(values)
 }
 
-fn size(args: &Args) -> Result<f64> {
+fn size(args: &LuaArgs) -> Result<f64> {
     let text = args.bytes(1)?;
-    let (mut format, mut budget) = (Format::new(&text), Budget::new());
+    let (mut format, mut budget) = (StructFormat::new(&text), CallBudget::new());
     let mut total = 0;
     while let Some(field) = format.next_field()? {
         budget.step()?;
         match (field.kind, field.size) {
-            (Kind::Terminated, _) => return Err(args.bad(1, "option 's' has no fixed size")),
-            (Kind::Bytes, 0) => return Err(args.bad(1, "option 'c0' has no fixed size")),
+            (FieldType::Terminated, _) => return Err(args.bad(1, "option 's' has no fixed size")),
+            (FieldType::Bytes, 0) => return Err(args.bad(1, "option 'c0' has no fixed size")),
             // Redis lets an unknown letter or digit pass here.
-            (Kind::Unknown(option), _) if !option.is_ascii_alphanumeric() => {
+            (FieldType::Unknown(option), _) if !option.is_ascii_alphanumeric() => {
                 return Err(unknown_option(args, option));
             }
             _ => total += format.gap(&field, total) + field.size,
@@ -245,6 +248,6 @@ fn size(args: &Args) -> Result<f64> {
     Ok(total as f64)
 }
 
-fn unknown_option(args: &Args, option: u8) -> Error {
+fn unknown_option(args: &LuaArgs, option: u8) -> Error {
     args.bad(1, format_args!("invalid format option '{}'", option.escape_ascii()))
 }

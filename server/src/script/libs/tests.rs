@@ -2,6 +2,7 @@
 //! the limits.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use mlua::{Error, Lua, MultiValue, Value};
@@ -9,9 +10,14 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use skipkv_protocol::{Dialect, ReplyWriter};
 
-use super::{JsonUse, Settings, format_number, install};
-use crate::script::heap::{self, Heap, Tuning};
-use crate::script::run::{Host, KillSwitch, Limits, Run, Stop};
+use super::install;
+use crate::script::allowance::{Allowance, Tuning};
+use crate::script::heap;
+use crate::script::host::{Host, KillSwitch, Limits, Stop};
+use crate::script::number::format_number;
+use crate::script::reservation::MemoryTotal;
+use crate::script::run::ScriptRun;
+use crate::script::settings::{JsonUse, LibrarySettings};
 
 const LIMITS: Limits = Limits {
     time: Duration::from_secs(600),
@@ -44,6 +50,10 @@ impl Host for Killed {
         self
     }
 
+    fn memory_total(&self) -> &Arc<MemoryTotal> {
+        unreachable!("no memory is reserved")
+    }
+
     fn reply(&mut self) -> ReplyWriter<'_> {
         unreachable!("no reply is written")
     }
@@ -52,21 +62,23 @@ impl Host for Killed {
 /// The libraries without the sandbox, in one long run.
 struct Machine {
     lua: Lua,
-    run: Run,
+    run: ScriptRun,
     host: Killed,
 }
 
 impl Machine {
     fn new() -> Machine {
         let lua = Lua::new();
-        install(&lua, lua.globals().get("error").unwrap()).unwrap();
+        install(&lua).unwrap();
         let many = "function many(count, value) \
             local list = {} for at = 1, count do list[at] = value end return list end";
         lua.load(many).exec().unwrap();
-        let heap = Heap::new(&lua, &LIMITS, 0, Tuning::new(&lua)).unwrap();
-        // Only the libraries' own checks are under test.
-        lua.remove_hook();
-        let run = Run::new(&LIMITS, heap, Settings::new(JsonUse::of(b"encode decode")));
+        heap::take_over_collector(&lua);
+        let allowance = Allowance::new(lua.used_memory(), 0, &LIMITS);
+        // Only the libraries' own checks are under test, so the hook is taken to be set already.
+        let tuning = Tuning { hook_interval: allowance.interval, ..Tuning::default() };
+        let settings = LibrarySettings::new(JsonUse::of(b"encode decode"));
+        let run = ScriptRun::new(&LIMITS, allowance, tuning, settings);
         Machine { lua, run, host: Killed(false) }
     }
 
@@ -213,7 +225,7 @@ fn bits_are_signed() {
         bit.lshift(1, 33), bit.rshift(-1, 28), bit.arshift(-256, 4) => 2 15 -16
         bit.rol(2^31, 1), bit.ror(1, 1), bit.bswap(1) => 1 -2147483648 16777216
         bit.tohex(255), bit.tohex(-1, -3), bit.tohex(10, -2^31) => 000000ff FFF 0000000A
-        bit.band() => bad argument #1 to 'band' (number expected, got no value)",
+        bit.tohex() => bad argument #1 to 'tohex' (number expected, got no value)",
     );
 }
 
@@ -238,8 +250,8 @@ fn nesting_is_bounded_whatever_the_settings_say() {
         cjson.decode(('['):rep(1e6)) => Found too many nested data structures (1001) at character 1001
         #cmsgpack.unpack(('\145'):rep(1000) .. '\1') => 1
         cmsgpack.unpack(('\129'):rep(1e6)) => Input is nested more than 1000 deep.";
-    // Scripts run on 8 MiB, of which their own nested calls take some.
-    let thread = std::thread::Builder::new().stack_size(5 << 20);
+    // A script's own nested calls can take some of its stack.
+    let thread = std::thread::Builder::new().stack_size(crate::script::STACK_BYTES - (4 << 20));
     thread.spawn(|| assert_outcomes(cases)).unwrap().join().unwrap();
 }
 
@@ -252,8 +264,6 @@ fn a_small_input_cannot_take_much_memory() {
         cjson.encode_sparse_array(false, 0), cjson.encode{[2^31 - 1] = 1} => stopped: Memory
         cjson.encode(('\0'):rep(1e6)) => stopped: Memory
         struct.pack(('s'):rep(2000), unpack(many(2000, ('x'):rep(4000)))) => stopped: Memory
-        ('x'):find(('a?'):rep(1e5)) => stopped: Memory
-        ('x'):rep(1e4):gsub('', ('y'):rep(1e4)) => stopped: Memory
         struct.pack('c2000000000', 'x') => bad argument #3 to 'pack' (string too short)
         cmsgpack.unpack('\221\255\255\255\255\1') => Missing bytes in input.
         cmsgpack.unpack('\223\255\255\255\255\1') => Missing bytes in input.
@@ -266,7 +276,7 @@ fn a_small_input_cannot_take_much_memory() {
 #[test]
 fn long_work_can_be_stopped() {
     for (input, work) in [
-        ("many(1e4, 1)", "cjson.encode(input)"),
+        ("many(1e4, {[2] = 1})", "cjson.encode(input)"),
         ("'[' .. ('1,'):rep(1e4) .. '1]'", "cjson.decode(input)"),
         (r#"'"' .. ('\\n'):rep(1e5) .. '"'"#, "cjson.decode(input)"),
         ("many(1e4, 1)", "cmsgpack.pack(input)"),
@@ -274,14 +284,6 @@ fn long_work_can_be_stopped() {
         ("(' '):rep(1e4)", "struct.pack(input)"),
         ("(' '):rep(1e4)", "struct.unpack(input, '')"),
         ("('b'):rep(1e4)", "struct.size(input)"),
-        ("many(1e5, '')", "table.concat(input)"),
-        ("many(1e3, '1')", "bit.band(unpack(input))"),
-        ("('a'):rep(1e3)", "input:find('a*a*b')"),
-        ("('a'):rep(1e3)", "input:match('.-.-b')"),
-        ("('a'):rep(1e6)", "input:gsub('', '')"),
-        ("('('):rep(1e4)", "input:gmatch('%b()')()"),
-        ("('a'):rep(1e3)", "input:find('(a*)%1b')"),
-        ("('%1'):rep(1e4)", "('a'):gsub('^(b*)', input)"),
     ] {
         let mut machine = Machine::new();
         assert_eq!(machine.run(&format!("input = {input}")), "");
@@ -294,10 +296,31 @@ fn long_work_can_be_stopped() {
 fn a_full_lua_heap_stops_the_script() {
     assert_outcomes(
         r"cjson.decode('[' .. ('[],'):rep(1e5) .. '1]') => stopped: Memory
-        cmsgpack.unpack('\220\255\255' .. ('\144'):rep(65535)) => stopped: Memory
-        table.concat(many(100, ('x'):rep(1e5))) => stopped: Memory
-        ('x'):rep(1e6):match(('('):rep(30) .. '.*' .. ('.)'):rep(30)) => stopped: Memory",
+        cmsgpack.unpack('\220\255\255' .. ('\144'):rep(65535)) => stopped: Memory",
     );
+}
+
+/// The text of a Lua value, which is mostly one that JSON can hold.
+fn lua_value() -> impl Strategy<Value = String> {
+    let string = prop::collection::vec(any::<u8>(), 0..9).prop_map(|bytes| {
+        format!("'{}'", bytes.iter().map(|byte| format!("\\{byte}")).collect::<String>())
+    });
+    let words = ["true", "false", "cjson.null", "nil", "0 * -1", "1e14", "1e-5", "1/0", "type"];
+    let leaf = prop_oneof![
+        4 => string.clone(),
+        4 => (any::<i32>(), 0..7).prop_map(|(digits, places)| format!("{digits}e-{places}")),
+        1 => prop::sample::select(words.to_vec()).prop_map(String::from),
+    ];
+    leaf.prop_recursive(3, 30, 5, move |inner| {
+        let key = prop_oneof![9 => string.clone(), 1 => (0..4u8).prop_map(|n| n.to_string())];
+        let field = (key, inner.clone()).prop_map(|(key, value)| format!("[{key}] = {value}"));
+        let items = prop_oneof![
+            prop::collection::vec(inner.clone(), 0..5),
+            prop::collection::vec(field.clone(), 0..5),
+            (inner, field).prop_map(|(element, field)| vec![element, field]),
+        ];
+        items.prop_map(|items| format!("{{{}}}", items.join(", ")))
+    })
 }
 
 proptest! {
@@ -310,6 +333,24 @@ proptest! {
     #[test]
     fn seventeen_digits_give_the_number_back(number in prop::num::f64::NORMAL) {
         prop_assert_eq!(formatted(number, 17).parse::<f64>().unwrap(), number);
+    }
+
+    #[test]
+    fn lua_writes_a_number_as_rust_does(digits: i64, shift in 0..64, places in 0..7) {
+        let number = (digits >> shift) as f64 / 10f64.powi(places);
+        let lua = Lua::new();
+        let text = lua.coerce_string(Value::Number(number)).unwrap().unwrap();
+        prop_assert_eq!(text.to_string_lossy(), formatted(number, 14));
+    }
+
+    #[test]
+    fn the_fast_path_encodes_json_as_rust_does(value in lua_value()) {
+        let mut machine = Machine::new();
+        machine.run(&format!("value = {value}"));
+        let fast = machine.run("cjson.encode(value)");
+        // Even reading a setting switches the fast path off.
+        machine.run("cjson.encode_max_depth()");
+        prop_assert_eq!(fast, machine.run("cjson.encode(value)"));
     }
 
     #[test]

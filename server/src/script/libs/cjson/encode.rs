@@ -1,26 +1,27 @@
-//! Writes a Lua value as JSON.
+//! Writes any Lua value as JSON, or says why it cannot. `lua/json.c` writes the plain ones.
 
 use mlua::{Error, Result, Table, Value};
 
-use super::settings::{NonFinite, Settings};
-use crate::script::libs::args::{as_number, type_name};
-use crate::script::libs::budget::Budget;
-use crate::script::libs::{MAX_DEPTH, format_number, refuse_view};
+use crate::script::libs::args::type_name;
+use crate::script::libs::budget::CallBudget;
+use crate::script::number::{as_number, format_number};
+use crate::script::settings::{JsonSettings, MAX_DEPTH, NonFinite};
 
 const SHALLOW: usize = 8;
 
-pub fn encode(value: &Value, settings: Settings, out: Budget) -> Result<Vec<u8>> {
-    let mut encoder = Encoder { settings, out };
+pub fn encode(value: &Value, settings: JsonSettings, out: CallBudget) -> Result<Vec<u8>> {
+    let mut encoder = JsonEncoder { settings, out };
+    encoder.out.reserve(0)?;
     encoder.value(value, 0)?;
     Ok(encoder.out.buffer)
 }
 
-struct Encoder {
-    settings: Settings,
-    out: Budget,
+struct JsonEncoder {
+    settings: JsonSettings,
+    out: CallBudget,
 }
 
-impl Encoder {
+impl JsonEncoder {
     fn value(&mut self, value: &Value, depth: usize) -> Result<()> {
         self.out.step()?;
         match *value {
@@ -102,10 +103,7 @@ impl Encoder {
             return Ok(None);
         }
         counted?;
-        if items == 0 {
-            refuse_view(table)?;
-        }
-        let Settings { sparse_convert, sparse_ratio, sparse_safe, .. } = self.settings;
+        let JsonSettings { sparse_convert, sparse_ratio, sparse_safe, .. } = self.settings;
         let too_sparse =
             sparse_ratio > 0 && len > items.saturating_mul(sparse_ratio) && len > sparse_safe;
         if too_sparse && !sparse_convert {

@@ -5,15 +5,18 @@
 
 mod decode;
 mod encode;
-mod settings;
+mod setters;
 mod token;
 
 use mlua::{Result, Value};
 
-use super::budget::Budget;
-use super::{Args, Library};
+use super::args::LuaArgs;
+use super::budget::CallBudget;
+use super::library::Library;
 use crate::script::heap;
-pub use settings::{DEFAULTS, JsonUse, Settings};
+
+/// The most Lua memory for a byte of JSON. Two brackets can be a table and its place in another.
+const MOST_PER_BYTE: usize = 56;
 
 pub fn fill(library: &Library) -> Result<()> {
     library.table.raw_set("_NAME", "cjson")?;
@@ -21,18 +24,18 @@ pub fn fill(library: &Library) -> Result<()> {
     library.table.raw_set("null", Value::NULL)?;
     library.function("encode", |args| {
         expect_one(args)?;
-        let json = encode::encode(&args.values[0], Settings::current(), Budget::new())?;
+        let json = encode::encode(&args.values[0], setters::current(), CallBudget::new())?;
         heap::string(args.lua, &json)
     })?;
     library.function("decode", |args| {
         expect_one(args)?;
         let json = args.bytes(1)?;
-        let decode = || decode::decode(args.lua, &json, Settings::current(), Budget::new());
-        heap::build(args.lua, heap::decoded_size(&json), decode)
+        let decode = || decode::decode(args.lua, &json, setters::current(), CallBudget::new());
+        heap::build(args.lua, json.len().saturating_mul(MOST_PER_BYTE), decode)
     })?;
-    settings::fill(library)
+    setters::fill(library)
 }
 
-fn expect_one(args: &Args) -> Result<()> {
+fn expect_one(args: &LuaArgs) -> Result<()> {
     if args.count() == 1 { Ok(()) } else { Err(args.bad(1, "expected 1 argument")) }
 }

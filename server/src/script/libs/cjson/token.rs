@@ -1,58 +1,74 @@
 //! Splits a JSON text into tokens. As in Redis, a zero byte ends the text.
 
-use mlua::{Lua, LuaString, Result, Value};
+use mlua::{Lua, Value};
 
-use crate::script::libs::budget::Budget;
+use crate::script::libs::budget::CallBudget;
+use crate::script::tables::Filled;
 
-pub enum Token {
+#[derive(Clone, Copy)]
+pub enum JsonText<'a> {
+    /// It has no escapes, so it is a part of the JSON text.
+    Plain(&'a [u8]),
+    /// It is in [`JsonLexer::unescaped`] until the next string is read.
+    Unescaped,
+}
+
+#[derive(Clone, Copy)]
+pub enum JsonToken<'a> {
     ObjectStart,
     ObjectEnd,
     ArrayStart,
     ArrayEnd,
     Colon,
     Comma,
-    String(LuaString),
+    String(JsonText<'a>),
     Number(f64),
-    Boolean(bool),
+    True,
+    False,
     Null,
     End,
     /// What is wrong with the text.
     Invalid(&'static str),
 }
 
-impl Token {
+impl JsonToken<'_> {
     /// As error texts give it.
     pub fn name(&self) -> &'static str {
         match self {
-            Token::ObjectStart => "T_OBJ_BEGIN",
-            Token::ObjectEnd => "T_OBJ_END",
-            Token::ArrayStart => "T_ARR_BEGIN",
-            Token::ArrayEnd => "T_ARR_END",
-            Token::Colon => "T_COLON",
-            Token::Comma => "T_COMMA",
-            Token::String(_) => "T_STRING",
-            Token::Number(_) => "T_NUMBER",
-            Token::Boolean(_) => "T_BOOLEAN",
-            Token::Null => "T_NULL",
-            Token::End => "T_END",
-            Token::Invalid(why) => why,
+            JsonToken::ObjectStart => "T_OBJ_BEGIN",
+            JsonToken::ObjectEnd => "T_OBJ_END",
+            JsonToken::ArrayStart => "T_ARR_BEGIN",
+            JsonToken::ArrayEnd => "T_ARR_END",
+            JsonToken::Colon => "T_COLON",
+            JsonToken::Comma => "T_COMMA",
+            JsonToken::String(_) => "T_STRING",
+            JsonToken::Number(_) => "T_NUMBER",
+            JsonToken::True | JsonToken::False => "T_BOOLEAN",
+            JsonToken::Null => "T_NULL",
+            JsonToken::End => "T_END",
+            JsonToken::Invalid(why) => why,
         }
     }
 }
 
-pub struct Tokens<'a> {
+pub struct JsonLexer<'a> {
     lua: &'a Lua,
     len: usize,
     rest: &'a [u8],
     /// The text from the last token on, or from the fault in it.
     last: &'a [u8],
     lax_numbers: bool,
-    budget: Budget,
+    budget: CallBudget,
 }
 
-impl<'a> Tokens<'a> {
-    pub fn new(lua: &'a Lua, json: &'a [u8], lax_numbers: bool, budget: Budget) -> Tokens<'a> {
-        Tokens { lua, len: json.len(), rest: json, last: json, lax_numbers, budget }
+impl<'a> JsonLexer<'a> {
+    pub fn new(
+        lua: &'a Lua,
+        json: &'a [u8],
+        lax_numbers: bool,
+        budget: CallBudget,
+    ) -> JsonLexer<'a> {
+        JsonLexer { lua, len: json.len(), rest: json, last: json, lax_numbers, budget }
     }
 
     /// Where the last token starts, or where its fault is, counted from 1.
@@ -60,34 +76,76 @@ impl<'a> Tokens<'a> {
         self.len - self.last.len() + 1
     }
 
-    pub fn read(&mut self) -> Result<Token> {
-        self.budget.step()?;
+    pub fn unescaped(&self) -> &[u8] {
+        &self.budget.buffer
+    }
+
+    /// The array that has just begun has at least this many elements, if it is valid. Only the
+    /// next few bytes are looked at.
+    pub fn least_elements(&self) -> usize {
+        const LOOKAHEAD: usize = 128;
+        let (mut commas, mut is_in_string) = (0, false);
+        for &byte in self.rest.iter().take(LOOKAHEAD) {
+            match byte {
+                b'\\' => break,
+                b'"' => is_in_string = !is_in_string,
+                _ if is_in_string => {}
+                b',' => commas += 1,
+                b'[' | b'{' => return commas + 1,
+                b']' => break,
+                _ => {}
+            }
+        }
+        if commas > 0 { commas + 1 } else { 0 }
+    }
+
+    #[inline(always)]
+    fn skip_space(&mut self) {
         while let [b' ' | b'\t' | b'\n' | b'\r', rest @ ..] = self.rest {
             self.rest = rest;
         }
+    }
+
+    /// Passes over the next token if it is this one, and says whether it is.
+    #[inline(always)]
+    pub fn skip(&mut self, punctuation: u8) -> bool {
+        self.skip_space();
+        self.rest.strip_prefix(&[punctuation]).inspect(|rest| self.rest = rest).is_some()
+    }
+
+    #[inline(always)]
+    pub fn read(&mut self) -> Filled<JsonToken<'a>> {
+        self.budget.step()?;
+        self.skip_space();
         self.last = self.rest;
         let (token, len) = match self.rest {
-            [] | [0, ..] => (Token::End, 0),
-            [b'{', ..] => (Token::ObjectStart, 1),
-            [b'}', ..] => (Token::ObjectEnd, 1),
-            [b'[', ..] => (Token::ArrayStart, 1),
-            [b']', ..] => (Token::ArrayEnd, 1),
-            [b':', ..] => (Token::Colon, 1),
-            [b',', ..] => (Token::Comma, 1),
-            [b'"', text @ ..] => return self.string(text),
-            [b'-' | b'0'..=b'9', ..] => return self.number(),
-            text if text.starts_with(b"true") => (Token::Boolean(true), 4),
-            text if text.starts_with(b"false") => (Token::Boolean(false), 5),
-            text if text.starts_with(b"null") => (Token::Null, 4),
+            [] | [0, ..] => (JsonToken::End, 0),
+            [b'{', ..] => (JsonToken::ObjectStart, 1),
+            [b'}', ..] => (JsonToken::ObjectEnd, 1),
+            [b'[', ..] => (JsonToken::ArrayStart, 1),
+            [b']', ..] => (JsonToken::ArrayEnd, 1),
+            [b':', ..] => (JsonToken::Colon, 1),
+            [b',', ..] => (JsonToken::Comma, 1),
+            [b'"', text @ ..] => match short_plain_len(text) {
+                Some(len) => (JsonToken::String(JsonText::Plain(&text[..len])), len + 2),
+                None => return self.string(text),
+            },
+            [b'-' | b'0'..=b'9', ..] => match small_natural(self.rest) {
+                Some((number, len)) => (JsonToken::Number(number), len),
+                None => return self.number(),
+            },
+            text if text.starts_with(b"true") => (JsonToken::True, 4),
+            text if text.starts_with(b"false") => (JsonToken::False, 5),
+            text if text.starts_with(b"null") => (JsonToken::Null, 4),
             text if self.lax_numbers && is_forbidden_number(text) => return self.number(),
-            _ => (Token::Invalid("invalid token"), 0),
+            _ => (JsonToken::Invalid("invalid token"), 0),
         };
         self.rest = &self.rest[len..];
         Ok(token)
     }
 
     /// `text` starts after the opening quote.
-    fn string(&mut self, mut text: &'a [u8]) -> Result<Token> {
+    fn string(&mut self, mut text: &'a [u8]) -> Filled<JsonToken<'a>> {
         self.budget.buffer.clear();
         let fault = loop {
             let plain;
@@ -97,10 +155,10 @@ impl<'a> Tokens<'a> {
                 [b'"', rest @ ..] => {
                     self.rest = rest;
                     if self.budget.buffer.is_empty() {
-                        return self.lua.create_string(plain).map(Token::String);
+                        return Ok(JsonToken::String(JsonText::Plain(plain)));
                     }
                     self.budget.write(plain)?;
-                    return self.lua.create_string(&self.budget.buffer).map(Token::String);
+                    return Ok(JsonToken::String(JsonText::Unescaped));
                 }
                 [b'\\', escape @ ..] => match unescape(escape) {
                     Some((character, rest)) => {
@@ -115,12 +173,12 @@ impl<'a> Tokens<'a> {
             }
         };
         self.last = text;
-        Ok(Token::Invalid(fault))
+        Ok(JsonToken::Invalid(fault))
     }
 
     /// Takes the longest prefix that is a number to C's `strtod`.
-    fn number(&mut self) -> Result<Token> {
-        const INVALID: Token = Token::Invalid("invalid number");
+    fn number(&mut self) -> Filled<JsonToken<'a>> {
+        const INVALID: JsonToken = JsonToken::Invalid("invalid number");
         if !self.lax_numbers && is_forbidden_number(self.rest) {
             return Ok(INVALID);
         }
@@ -144,8 +202,31 @@ impl<'a> Tokens<'a> {
         let Some(magnitude) = magnitude else { return Ok(INVALID) };
         let is_negative = self.rest.starts_with(b"-");
         self.rest = &text[len..];
-        Ok(Token::Number(if is_negative { -magnitude } else { magnitude }))
+        Ok(JsonToken::Number(if is_negative { -magnitude } else { magnitude }))
     }
+}
+
+/// The length of the string that `text` continues, if it is short and has no escapes.
+#[inline(always)]
+fn short_plain_len(text: &[u8]) -> Option<usize> {
+    const SHORT: usize = 24;
+    let len = text.iter().take(SHORT).position(|byte| matches!(byte, b'"' | b'\\' | 0))?;
+    (text[len] == b'"').then_some(len)
+}
+
+/// The number that starts the text and its length, if it is of the commonest kind.
+#[inline(always)]
+fn small_natural(text: &[u8]) -> Option<(f64, usize)> {
+    let mut number = 0;
+    for (at, &byte) in text.iter().enumerate().take(f64::DIGITS as usize + 1) {
+        match byte {
+            // A zero before other digits is for `decode_invalid_numbers` to allow.
+            b'0'..=b'9' if at == 0 || number > 0 => number = number * 10 + i64::from(byte - b'0'),
+            b',' | b']' | b'}' if at > 0 => return Some((number as f64, at)),
+            _ => break,
+        }
+    }
+    None
 }
 
 /// The character that the text after a backslash stands for, and the text after that.

@@ -1,92 +1,20 @@
-//! The settings of `cjson`. A change lasts until the script ends.
+//! The functions that change the settings of `cjson`. A change lasts until the script ends.
 //!
 //! Each function sets the arguments that are not nil, and returns the values then in force.
 
 use std::ops::RangeInclusive;
 
-use mlua::{Error, IntoLua, IntoLuaMulti, Result, Value};
+use mlua::{IntoLua, IntoLuaMulti, Result, Value};
 
-use crate::script::libs::{Args, Library, MAX_DEPTH};
+use crate::script::libs::args::LuaArgs;
+use crate::script::libs::library::Library;
 use crate::script::run::with_run;
+use crate::script::settings::{JsonSettings, NonFinite};
 
 const INT_MAX: usize = i32::MAX as usize;
 
-/// What to encode for NaN and the infinities.
-#[derive(Clone, Copy, PartialEq)]
-pub enum NonFinite {
-    Refuse,
-    Write,
-    Null,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub struct Settings {
-    /// Whether an array that is too sparse becomes an object. Otherwise it is an error.
-    pub sparse_convert: bool,
-    /// An array is too sparse if it is this many times as long as it has items. 0 allows any.
-    pub sparse_ratio: usize,
-    /// An array up to this length is never too sparse.
-    pub sparse_safe: usize,
-    pub encode_depth: usize,
-    pub decode_depth: usize,
-    pub precision: usize,
-    pub non_finite: NonFinite,
-    /// Whether to decode numbers that JSON forbids, such as `0x10`, `+1` and `nan`.
-    pub lax_numbers: bool,
-    /// Only reported back: no buffer outlives a call.
-    keep_buffer: bool,
-}
-
-pub const DEFAULTS: Settings = Settings {
-    sparse_convert: false,
-    sparse_ratio: 2,
-    sparse_safe: 10,
-    encode_depth: MAX_DEPTH,
-    decode_depth: MAX_DEPTH,
-    precision: 14,
-    non_finite: NonFinite::Refuse,
-    lax_numbers: true,
-    keep_buffer: true,
-};
-
-impl Settings {
-    pub fn current() -> Settings {
-        with_run(|run| run.settings.json)
-    }
-}
-
-/// Whether a script's text has the words `encode` and `decode`.
-///
-/// In Redis a setting lasts for later scripts. A script that changes one, and has no use for it,
-/// can only mean it for those. It is refused, since they would not get it.
-#[derive(Clone, Copy)]
-pub struct JsonUse {
-    encodes: bool,
-    decodes: bool,
-}
-
-impl JsonUse {
-    pub fn of(text: &[u8]) -> JsonUse {
-        let has = |word: &str| {
-            memchr::memmem::find_iter(text, word).any(|at| text.get(at + word.len()) != Some(&b'_'))
-        };
-        JsonUse { encodes: has("encode"), decodes: has("decode") }
-    }
-
-    fn require_for(self, setting: &str) -> Result<()> {
-        let (function, is_used) = if setting.starts_with("encode") {
-            ("encode", self.encodes)
-        } else {
-            ("decode", self.decodes)
-        };
-        if is_used {
-            return Ok(());
-        }
-        Err(Error::runtime(format!(
-            "cjson.{setting} lasts only until this script ends; \
-             call it in each script that calls cjson.{function}"
-        )))
-    }
+pub fn current() -> JsonSettings {
+    with_run(|run| run.settings.json)
 }
 
 pub fn fill(library: &Library) -> Result<()> {
@@ -127,15 +55,15 @@ fn setter<R: IntoLuaMulti + 'static>(
     library: &Library,
     name: &'static str,
     max_args: usize,
-    change: fn(&Args, &mut Settings) -> Result<R>,
+    change: fn(&LuaArgs, &mut JsonSettings) -> Result<R>,
 ) -> Result<()> {
     library.function(name, move |args| {
         if args.count() > max_args {
             return Err(args.bad(max_args + 1, "found too many arguments"));
         }
-        let mut settings = Settings::current();
+        let mut settings = current();
         let results = change(args, &mut settings)?;
-        if settings != Settings::current() {
+        if settings != current() {
             with_run(|run| run.settings.json_use).require_for(name)?;
             with_run(|run| run.settings.json = settings);
         }
@@ -144,7 +72,7 @@ fn setter<R: IntoLuaMulti + 'static>(
 }
 
 fn set_integer(
-    args: &Args,
+    args: &LuaArgs,
     position: usize,
     range: RangeInclusive<usize>,
     setting: &mut usize,
@@ -157,13 +85,13 @@ fn set_integer(
     Ok(*setting)
 }
 
-fn set_flag(args: &Args, setting: &mut bool) -> Result<bool> {
+fn set_flag(args: &LuaArgs, setting: &mut bool) -> Result<bool> {
     *setting = choice(args, &["off", "on"])?.map_or(*setting, |choice| choice == 1);
     Ok(*setting)
 }
 
 /// Which of `names` the first argument is. `false` and `true` stand for the first two.
-fn choice(args: &Args, names: &[&str]) -> Result<Option<usize>> {
+fn choice(args: &LuaArgs, names: &[&str]) -> Result<Option<usize>> {
     match args.given(1) {
         None => Ok(None),
         Some(&Value::Boolean(flag)) => Ok(Some(flag.into())),

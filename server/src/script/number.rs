@@ -3,9 +3,32 @@
 use std::io::Write;
 use std::iter::repeat_n;
 
+use mlua::Value;
 use smallvec::SmallVec;
 
-/// As Redis does on x86-64, where a number that does not fit becomes the lowest integer.
+/// The significant digits that `tostring` gives.
+pub const SHOWN_DIGITS: usize = 14;
+/// The significant digits that keep any number exact.
+pub const EXACT_DIGITS: usize = 17;
+
+/// Lua 5.1 has one type of number, which mlua shows as two.
+#[inline]
+pub fn as_number(value: &Value) -> Option<f64> {
+    match *value {
+        Value::Integer(integer) => Some(integer as f64),
+        Value::Number(number) => Some(number),
+        _ => None,
+    }
+}
+
+/// What `tostring` gives, if the value is a number.
+pub fn number_text(value: &Value) -> Option<Vec<u8>> {
+    let mut text = Vec::new();
+    format_number(as_number(value)?, SHOWN_DIGITS, &mut text);
+    Some(text)
+}
+
+/// Drops the fraction. A number that does not fit becomes the lowest integer, as in Redis on x86-64.
 pub fn truncate(number: f64) -> i64 {
     if number.abs() < -(i64::MIN as f64) { number as i64 } else { i64::MIN }
 }

@@ -119,10 +119,16 @@ impl Loaded {
             server.sentinel = Some(started.map_err(cannot_start)?);
         }
         descriptors::check_room(config)?;
-        server.metrics.iter().for_each(|metrics| metrics.set_ready(shared));
+        if let Some(metrics) = &server.metrics {
+            metrics.set_ready(shared);
+        }
 
-        shared.addrs.iter().for_each(|addr| tracing::info!("listening on {addr}"));
-        config.unix_socket.iter().for_each(|path| tracing::info!("listening at {path:?}"));
+        for addr in &shared.addrs {
+            tracing::info!("listening on {addr}");
+        }
+        if let Some(path) = &config.unix_socket {
+            tracing::info!("listening at {path:?}");
+        }
         Ok(server)
     }
 }
@@ -208,7 +214,9 @@ impl Server {
             drop(keep_sweeping);
             let _ = sweeper.join();
         }
-        self.shared.store.iter().for_each(Store::close);
+        if let Some(store) = &self.shared.store {
+            store.close();
+        }
         self.raft = None;
         self.metrics = None;
     }

@@ -133,6 +133,26 @@ fn slow_scripts_leave_threads_for_other_work() {
 }
 
 #[test]
+fn a_request_that_waits_for_a_thread_does_not_keep_others_from_a_free_key() {
+    let server = start(&FOR_EVER);
+    let (mut db, mut script) = (Connection::to(server.addr()), Connection::to(server.addr()));
+    let (keys, spin) = (["a", "b", "c"], |key: &str| format!(r#"EVAL "while 1 do end" 1 {key}"#));
+    let holder = script.ask("CLIENT ID").integer();
+    script.send(r#"EVAL "while true do end" 3 a b c"#);
+    db.await_running(1);
+    let _waiters = crowd(&db, 3, |key| spin(keys[key]));
+    await_commands(&mut db, "eval", 4);
+    let _others = crowd(&db, pool_size(), |key| spin(&format!("k{key}")));
+    db.await_running(1 + pool_size() / 2);
+    let readers = crowd(&db, 3, |key| format!("GET {}", keys[key]));
+    await_commands(&mut db, "get", 3);
+    // The spare threads take two of the waiters at most, so one key at least stays free.
+    db.check(&format!("CLIENT KILL ID {holder} => :1"));
+    readers.iter().for_each(|reader| reader.socket().set_nonblocking(true).unwrap());
+    eventually(|| readers.iter().any(|reader| reader.socket().peek(&mut [0]).is_ok()));
+}
+
+#[test]
 fn a_request_that_waits_for_a_lock_can_be_killed() {
     let server = start(&FOR_EVER);
     let mut db = Connection::to(server.addr());

@@ -172,42 +172,44 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { cases: 200, ..seeded() })]
+            #![proptest_config(ProptestConfig { cases: 200, ..seeded() })]
 
-        #[test]
-        fn it_finds_the_ranges_that_a_search_of_all_would(
-            steps in prop::collection::vec((0..2 as Db, key(), key(), key(), any::<u8>()), 0..60),
-        ) {
-            let (mut index, mut model) = (Index::<()>::default(), BTreeSet::<Arc<Range>>::new());
-            let mut ranks = BTreeMap::new();
-            for (db, start, end, key, choice) in steps {
-                let range = Arc::new(Range { db, start, end });
-                let (mut holding, mut overlapping) = (Vec::new(), Vec::new());
-                index.ranges.holding(db, &key, |found, ()| holding.push(found.clone()));
-                index.ranges.overlapping(&range, |found, ()| overlapping.push(found.clone()));
-                let in_db = || model.iter().filter(|other| other.db == db);
-                prop_assert!(in_db().filter(|r| r.start <= key && key < r.end).eq(&holding));
-                let meets = |r: &&Arc<Range>| r.start < range.end && range.start < r.end;
-                prop_assert!(in_db().filter(meets).eq(&overlapping));
-                let next = in_db().find(|r| r.start > key).map(|r| &**r);
-                prop_assert_eq!(index.ranges.next_after(db, &key), next);
-                prop_assert!(holding.is_empty() || index.may_hold(db, &key));
-                let (mut low, mut bound) = (BTreeSet::new(), u64::from(choice));
-                index.ranges.holding_below((db, &key), &mut bound, &mut |found, (), _| {
-                    low.insert(found.clone());
-                });
-                prop_assert!(holding.iter().filter(|r| ranks[*r] < choice).eq(&low));
-                if let Some(old) = model.iter().nth(choice as usize % 64).cloned() {
-                    index.remove(&old);
-                    model.remove(&old);
+            #[test]
+            fn it_finds_the_ranges_that_a_search_of_all_would(
+                steps in prop::collection::vec((0..2 as Db, key(), key(), key(), any::<u8>()), 0..60),
+            ) {
+                let (mut index, mut model) = (Index::<()>::default(), BTreeSet::<Arc<Range>>::new());
+                let mut ranks = BTreeMap::new();
+                for (db, start, end, key, choice) in steps {
+                    let range = Arc::new(Range { db, start, end });
+                    let (mut holding, mut overlapping) = (Vec::new(), Vec::new());
+                    index.ranges.holding(db, &key, |found, ()| holding.push(found.clone()));
+                    index.ranges.overlapping(&range, |found, ()| overlapping.push(found.clone()));
+                    let in_db = || model.iter().filter(|other| other.db == db);
+                    prop_assert!(in_db().filter(|r| r.start <= key && key < r.end).eq(&holding));
+                    let meets = |r: &&Arc<Range>| r.start < range.end && range.start < r.end;
+                    prop_assert!(in_db().filter(meets).eq(&overlapping));
+                    let next = in_db().find(|r| r.start > key).map(|r| &**r);
+                    prop_assert_eq!(index.ranges.next_after(db, &key), next);
+                    prop_assert!(holding.is_empty() || index.may_hold(db, &key));
+                    let (mut low, mut bound) = (BTreeSet::new(), u64::from(choice));
+                    index.ranges.holding_below((db, &key), &mut bound, &mut |found, (), _| {
+                        low.insert(found.clone());
+                    });
+                    prop_assert!(holding.iter().filter(|r| ranks[*r] < choice).eq(&low));
+                    if let Some(old) = model.iter().nth(choice as usize % 64).cloned() {
+                        index.remove(&old);
+                        model.remove(&old);
+                    }
+                    index.entry(&range);
+                    index.ranges.set_rank(&range, choice.into());
+                    ranks.insert(range.clone(), choice);
+                    model.insert(range);
                 }
-                index.entry(&range);
-                index.ranges.set_rank(&range, choice.into());
-                ranks.insert(range.clone(), choice);
-                model.insert(range);
-            }
-            model.iter().for_each(|range| index.remove(range));
-            prop_assert!(index.is_empty() && index.bit_counts.is_empty());
-        }
+                for range in &model {
+    index.remove(range);
     }
+                prop_assert!(index.is_empty() && index.bit_counts.is_empty());
+            }
+        }
 }

@@ -161,7 +161,9 @@ impl Lines {
         line.is_due = false;
         self.yielded.remove(&line.first());
         for other in mem::take(&mut line.behind) {
-            self.index.ranges.get_mut(&other).into_iter().for_each(|line| line.wake(woken));
+            if let Some(line) = self.index.ranges.get_mut(&other) {
+                line.wake(woken);
+            }
         }
     }
 

@@ -180,7 +180,9 @@ impl<V> Tree<V> {
         // The side with the lower rank goes first, since it may rule out the other.
         let mut sides = [&node.left, &node.right];
         sides.sort_by_key(|side| side.lowest_rank());
-        sides.into_iter().for_each(|side| side.holding_below(point, bound, visit));
+        for side in sides {
+            side.holding_below(point, bound, visit);
+        }
     }
 
     pub fn overlapping(&mut self, range: &Range, mut visit: impl FnMut(&Arc<Range>, &mut V)) {

@@ -47,6 +47,8 @@ impl Woken {
 impl Drop for Woken {
     #[inline]
     fn drop(&mut self) {
-        self.0.iter().for_each(|waiter| waiter.waker.wake_by_ref());
+        for waiter in &self.0 {
+            waiter.waker.wake_by_ref();
+        }
     }
 }

@@ -8,7 +8,7 @@ use skipkv_collections::record::{self, Loaded, Record, Saved};
 use crate::key::Db;
 use crate::limits::WORKER_BYTES;
 use crate::store::lazy_free::LazyFree;
-use crate::store::step::Step;
+use crate::store::step::UndoStep;
 use crate::value::effect::{Cause, Effect, Op};
 
 /// More steps than this are not freed by a worker.
@@ -19,18 +19,18 @@ const LONGEST_COPIED: usize = 256;
 
 /// A transaction's steps, oldest first.
 pub(crate) struct Steps {
-    pub steps: Vec<Step>,
+    pub steps: Vec<UndoStep>,
     /// Set only if the steps take long to free. Cloning it writes a count that all threads share.
     lazy_free: Option<LazyFree>,
 }
 
 impl Steps {
-    pub fn new(steps: Vec<Step>, lazy_free: &LazyFree) -> Steps {
-        let has_large_value = |step: &Step| match step {
-            Step::Key(_, old) => {
+    pub fn new(steps: Vec<UndoStep>, lazy_free: &LazyFree) -> Steps {
+        let has_large_value = |step: &UndoStep| match step {
+            UndoStep::Key(_, old) => {
                 old.load().is_some_and(|old| old.record().value.len() > WORKER_BYTES)
             }
-            Step::Table(..) => false,
+            UndoStep::Table(..) => false,
         };
         let is_large = steps.len() > MANY_STEPS || steps.iter().any(has_large_value);
         Steps { steps, lazy_free: is_large.then(|| lazy_free.clone()) }
@@ -55,7 +55,7 @@ pub struct Undo<'a> {
 
 /// Old states that are kept alive instead of being copied.
 enum SharedSteps {
-    One(Step),
+    One(UndoStep),
     Many(Arc<Steps>),
 }
 
@@ -63,7 +63,7 @@ enum SharedSteps {
 #[derive(Default)]
 pub(crate) struct OldState {
     copy: Vec<u8>,
-    shared: Option<Step>,
+    shared: Option<UndoStep>,
 }
 
 impl OldState {
@@ -75,7 +75,7 @@ impl OldState {
             Some(Record { value, expires, .. }) if value.len() <= LONGEST_COPIED => {
                 Effect::encode_set(db, key, value, value.len(), expires, &mut self.copy);
             }
-            Some(old) => self.shared = Some(Step::Key(db, old.save())),
+            Some(old) => self.shared = Some(UndoStep::Key(db, old.save())),
             None => {
                 Effect { db, op: Op::Remove { key, cause: Cause::Deleted } }.encode(&mut self.copy);
             }
@@ -138,8 +138,8 @@ impl UndoLog {
     }
 
     /// Shows each revision's steps, from the newest revision back. Its oldest step is first.
-    pub(crate) fn visit_backwards(&self, mut visit: impl FnMut(&[Step])) {
-        let copied: Vec<Step> = Effect::decode(&self.copies).map(restoring).collect();
+    pub(crate) fn visit_backwards(&self, mut visit: impl FnMut(&[UndoStep])) {
+        let copied: Vec<UndoStep> = Effect::decode(&self.copies).map(restoring).collect();
         assert_eq!(copied.len(), self.copy_numbers.len(), "each copy is one effect");
         let copied = self.copy_numbers.iter().zip(copied.iter().map(slice::from_ref));
         let shared = self.shared.iter().map(|(number, shared)| match shared {
@@ -154,11 +154,12 @@ impl UndoLog {
     }
 }
 
-fn restoring(Effect { db, op }: Effect) -> Step {
+fn restoring(Effect { db, op }: Effect) -> UndoStep {
     match op {
-        Op::Set { key, value, expires } => {
-            Step::Key(db, Loaded::new(record::entry(key, value, expires).view()).record().save())
-        }
-        _ => Step::Key(db, Saved::absent(op.key().expect("a copy is of one key"))),
+        Op::Set { key, value, expires } => UndoStep::Key(
+            db,
+            Loaded::new(record::entry(key, value, expires).view()).record().save(),
+        ),
+        _ => UndoStep::Key(db, Saved::absent(op.key().expect("a copy is of one key"))),
     }
 }

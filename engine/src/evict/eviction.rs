@@ -7,7 +7,7 @@ use skipkv_collections::record::{self, Edit, Record};
 use skipkv_collections::{Probe, pin};
 use smallvec::SmallVec;
 
-use crate::limits::LOCATED_AT_ONCE;
+use crate::limits::{LOCATED_AT_ONCE, UPKEEP_TIME};
 use crate::lock::entry::Conflict;
 use crate::store::cache::heat::NEW;
 use crate::store::cache::victims::{PATIENCE, Victims};
@@ -66,18 +66,21 @@ impl Access<'_> {
     }
 
     /// A write frees what it needs, and somewhat more if the data is over the limit. It leaves the
-    /// rest of another's excess to the sweeper, unless that is large.
+    /// rest of another's excess to the sweeper. If that is large, it first helps for a slice of time.
     #[inline(never)]
     fn evict_for(&mut self, incoming: usize) -> Result<bool, Busy> {
         let (databases, mut freed, mut passed) = (&self.space.databases, 0, 0);
         let (limit, mut in_vain) = (databases.budget.get().limit, 0);
+        let mut helping_since = None;
+        let mut has_helped =
+            || helping_since.get_or_insert_with(Instant::now).elapsed() > UPKEEP_TIME;
         loop {
             let wanted = databases.to_evict(incoming + databases.room_for_buffers());
             let excess = wanted.saturating_sub(databases.room_for_buffers() as u64);
             let need = if excess == 0 { Need::ForBuffers } else { self.need(excess) };
             let has_searched = passed >= usize::from(PATIENCE) * LOCATED_AT_ONCE;
             if wanted == 0
-                || freed > 2 * incoming && excess < limit / 16
+                || freed > 2 * incoming && (excess < limit / 16 || has_helped())
                 || need != Need::Now && has_searched
             {
                 self.space.compactor.help_compact(databases, freed, self.is_worker());

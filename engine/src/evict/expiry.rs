@@ -8,21 +8,20 @@ use skipkv_collections::{Probe, pin};
 
 use crate::key::interval::Interval;
 use crate::key::set::LockSet;
+use crate::limits::UPKEEP_TIME;
 use crate::lock::acquire::POLITE_LOSSES;
 use crate::lock::entry::Conflict;
-use crate::store::database::{Census, Cursor};
+use crate::store::database::{Census, WalkPosition};
 use crate::txn::access::{Access, BYTES_PER_KEY, Busy, Caller, Scratch};
 use crate::txn::keyspace::Keyspace;
 use crate::txn::transaction::Undoable;
 
-/// How long a writer that is to help waits for its turn at the sweep.
-const TURN: Duration = Duration::from_millis(2);
 /// A step of a sweep counts as this many keys, even if it removes none.
 const KEYS_PER_STEP: usize = 256;
 
 /// How far the sweeper got in its time.
 #[derive(PartialEq)]
-pub(crate) enum Progress {
+pub(crate) enum SweepProgress {
     Done,
     /// It has found nothing due in this part of its round.
     Searching,
@@ -40,7 +39,7 @@ struct Swept {
 
 impl Keyspace {
     /// The sweeper's part: removes expired keys until `deadline`.
-    pub(crate) fn expire(&self, caller: Caller, deadline: Instant) -> Progress {
+    pub(crate) fn expire(&self, caller: Caller, deadline: Instant) -> SweepProgress {
         let (mut scratch, mut removed, mut is_done) = (Scratch::default(), 0, false);
         while !is_done && Instant::now() < deadline {
             let mut access = Access::new(self, 0, caller, &mut scratch);
@@ -51,16 +50,16 @@ impl Keyspace {
             journal.hurry();
         }
         match removed {
-            _ if is_done => Progress::Done,
-            0 => Progress::Searching,
-            _ => Progress::Behind,
+            _ if is_done => SweepProgress::Done,
+            0 => SweepProgress::Searching,
+            _ => SweepProgress::Behind,
         }
     }
 
     /// Removes the keys that have expired by now, but for those that are locked or that it does not
     /// get to within `time`. It waits for nothing, and says whether the time was enough.
     pub fn expire_due(&self, time: Duration) -> bool {
-        let (mut scratch, mut cursor) = (Scratch::default(), Cursor::default());
+        let (mut scratch, mut cursor) = (Scratch::default(), WalkPosition::default());
         let (mut access, began) =
             (Access::new(self, 0, Caller::Blocking, &mut scratch), Instant::now());
         while access.sweep_on(&mut cursor, &mut 0) {
@@ -100,18 +99,23 @@ impl Access<'_> {
     fn pay(&mut self, debt: usize) {
         const MOST_STEPS: usize = 16;
         let (selected, mut removed) = (self.database, 0);
-        if let Some(mut cursor) = self.space.sweep.cursor.try_lock_for(TURN) {
-            let mut step = |_: &usize| self.sweep_on(&mut cursor, &mut removed) && removed < debt;
-            (0..MOST_STEPS).take_while(&mut step).for_each(drop);
+        if let Some(mut position) = self.space.sweep.cursor.try_lock_for(UPKEEP_TIME) {
+            let began = Instant::now();
+            for _ in 0..MOST_STEPS {
+                let goes_on = self.sweep_on(&mut position, &mut removed);
+                if !goes_on || removed >= debt || began.elapsed() > UPKEEP_TIME {
+                    break;
+                }
+            }
         }
         self.database = selected;
     }
 
     /// Takes the shared sweep one step further, and says whether its round goes on. It passes over
     /// keys that are locked: the next round will find them.
-    fn sweep_on(&mut self, cursor: &mut Cursor, removed: &mut usize) -> bool {
+    fn sweep_on(&mut self, cursor: &mut WalkPosition, removed: &mut usize) -> bool {
         let Some(db) = self.space.databases.in_use().get(cursor.database).copied() else {
-            *cursor = Cursor::default();
+            *cursor = WalkPosition::default();
             return false;
         };
         self.select(db);

@@ -29,7 +29,7 @@ impl Access<'_> {
     pub fn hold(&mut self, key: &Probe) -> Result<usize, Busy> {
         let found = self.get(key, |record| record.map(|record| Footprint::read(record.entry())))?;
         let (space, db) = (self.space, self.db());
-        let is_unchanged = self.scratch.changes.find(db, key.key()).is_new();
+        let is_unchanged = self.scratch.write_set.find(db, key.key()).is_new();
         let claim = &mut self.scratch.claim;
         let weight = found.map_or(0, |found| space.databases.weight(found.bytes));
         let may_go = found.is_some_and(|found| space.budget().evict.allows(found.expires));

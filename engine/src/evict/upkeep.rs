@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use skipkv_collections::{block, reclaim, trim_allocator};
 
-use super::expiry::Progress;
+use super::expiry::SweepProgress;
 use crate::txn::access::{Access, Caller, Scratch};
 use crate::txn::keyspace::Keyspace;
 
@@ -31,7 +31,8 @@ impl Keyspace {
         {
             log.end_history();
         }
-        let expiry = if is_replica { Progress::Done } else { self.expire(caller, slice() + SLICE) };
+        let expiry =
+            if is_replica { SweepProgress::Done } else { self.expire(caller, slice() + SLICE) };
         let is_over = {
             let mut scratch = Scratch::default();
             let mut access = Access::new(self, 0, caller, &mut scratch);
@@ -39,7 +40,7 @@ impl Keyspace {
             access.evict_excess(slice())
         };
         let is_compacting = self.compactor.compact(&self.databases, slice());
-        let is_behind = expiry == Progress::Behind || is_over || is_compacting;
+        let is_behind = expiry == SweepProgress::Behind || is_over || is_compacting;
         if !is_behind {
             self.locks.rest_stripes();
             // Garbage that is still pinned cannot be freed however often this is tried.
@@ -52,7 +53,7 @@ impl Keyspace {
         Duration::from_millis(match expiry {
             _ if is_behind || Instant::now() >= deadline => 1,
             _ if self.compactor.is_watchful(self.evicted()) => 10,
-            Progress::Searching => 40,
+            SweepProgress::Searching => 40,
             _ => 100,
         })
     }

@@ -134,6 +134,29 @@ impl LockSet {
         small.spans().find_map(|span| large.key_within(span))
     }
 
+    /// As [`common_key`](Self::common_key), but it looks at all, so the order of adding hardly matters.
+    pub(crate) fn lowest_common_key<'a>(&'a self, other: &'a LockSet) -> Option<(Db, &'a [u8])> {
+        let (small, large) = if self.len() < other.len() { (self, other) } else { (other, self) };
+        let (walked, searched) = if small.everything { (large, small) } else { (small, large) };
+        walked.spans().filter_map(|span| searched.key_within(span)).min()
+    }
+
+    /// One range in each of its databases, from its lowest key there to its highest.
+    pub(crate) fn covering_ranges(&self) -> LockSet {
+        let mut covering = LockSet { everything: self.everything, ..LockSet::default() };
+        for spans in self.sorted().chunk_by(|a, b| a.db == b.db) {
+            let ((db, start), (_, end)) =
+                (self.start(&spans[0]), self.end(&spans[spans.len() - 1]));
+            covering.add_span(db, start, end);
+        }
+        covering
+    }
+
+    /// Roughly the memory that it takes.
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes.len() + size_of_val(&self.spans[..])
+    }
+
     /// A key that it has in this span.
     pub(crate) fn key_within<'a>(
         &'a self,
@@ -245,6 +268,9 @@ pub(crate) mod tests {
             prop_assert_eq!(a.overlaps(&b), !a_keys.is_disjoint(&b_keys));
             let is_in_both = |(db, key)| a.contains(db, key) && b.contains(db, key);
             prop_assert!(a.common_key(&b).is_none_or(is_in_both));
+            prop_assert!(a.lowest_common_key(&b).is_none_or(is_in_both));
+            let covering = a.covering_ranges();
+            prop_assert!(a.spans().all(|(db, start, end)| covering.covers(db, start, end)));
             for (db, key) in (0..2).flat_map(|db| (0..210).map(move |key| (db, key))) {
                 prop_assert_eq!(a.contains(db, &[key]), a_keys.contains(&(db, key)));
             }

@@ -30,6 +30,8 @@ pub const BRIEF_TIME: Duration = Duration::from_millis(2);
 const SLOW_GROWTH_TIME: Duration = Duration::from_millis(10);
 /// A request that has lost to this many slow locks leaves its lock in the table while it waits.
 pub const POLITE_LOSSES: u32 = 3;
+/// Reservations are in lists that other requests walk, so there are at most about this many.
+const MOST_RESERVATIONS: usize = 64;
 
 /// How long a thread may wait for a lock.
 #[derive(Clone, Copy, PartialEq)]
@@ -74,7 +76,7 @@ impl LockTable {
         } else {
             self.try_again(set, who, view, contest.get_or_insert_default())?
         };
-        // Only now, so that it comes after every scan that the last holders of its keys came after.
+        // The view is taken last, so that it has every scan that the keys' last holders knew of.
         self.registry.refresh(view);
         for scan in view.scans.iter().filter(|scan| scan.range.overlaps(&holding.lock.set)) {
             scan.wait_until_open();
@@ -136,7 +138,7 @@ impl LockTable {
                 if losses >= POLITE_LOSSES || would_win && blocker.is_waiting() {
                     break;
                 } else if who.patience != Patience::Unlimited {
-                    return Err(conflict);
+                    return Err(self.at_lowest_key(conflict, &lost.set, who));
                 }
                 blocker.wait_until(None);
                 losses += 1;
@@ -200,16 +202,29 @@ impl LockTable {
                 }
                 continue;
             };
-            // Behind an older reservation it would only lengthen the lists.
+            // An older reservation on its keys goes first anyway, so it needs none yet.
             let is_first = !conflicts.iter().any(|conflict| conflict.lock.is_waiting());
-            if contender.losses >= POLITE_LOSSES && is_first {
+            let has_room = Arc::strong_count(&self.reservations) <= MOST_RESERVATIONS;
+            if contender.losses >= POLITE_LOSSES && is_first && has_room {
                 own.set_slow(true);
                 own.set_behind(Some(&blocker.lock));
                 let entered = holding.rebind(Arc::clone(self));
-                contender.reservation = Some(Reservation { entered, conflicts });
+                contender.reservation = Some(Reservation {
+                    entered,
+                    conflicts,
+                    _counted: Arc::clone(&self.reservations),
+                });
             }
-            return Err(blocker);
+            return Err(self.at_lowest_key(blocker, set, who));
         }
+    }
+
+    /// Slow requests for the same keys must meet in one queue, in whatever order they name them.
+    /// Otherwise each release would wake one in every queue, and all but one in vain.
+    fn at_lowest_key(&self, conflict: Conflict, set: &LockSet, who: Requester) -> Conflict {
+        let lowest = who.is_slow.then(|| conflict.lock.set.lowest_common_key(set)).flatten();
+        let key_hash = lowest.map_or(conflict.key_hash, |(db, key)| self.stripes.hash(db, key));
+        Conflict { key_hash, ..conflict }
     }
 }
 
@@ -260,7 +275,8 @@ impl Holding<'_> {
     }
 }
 
-/// Says whether `other` was over in time. If not it counts as slow, and nobody else waits for it in vain.
+/// Says whether `other` was over in time. If not, it is marked as slow, so that other requests
+/// are suspended at once.
 fn wait_behind(own: &Lock, other: &Lock, deadline: Option<Instant>) -> bool {
     own.set_behind(Some(other));
     let is_over = other.wait_until(deadline);

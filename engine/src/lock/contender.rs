@@ -8,6 +8,7 @@ use super::queue::QueuePlace;
 use super::scans::ParkedScan;
 use super::table::{Entered, LockTable};
 use crate::key::set::LockSet;
+use crate::limits::WORKER_KEYS;
 
 #[derive(Default)]
 pub struct Contender {
@@ -31,6 +32,8 @@ pub(crate) struct Reservation {
     pub entered: Entered<Arc<LockTable>>,
     /// The locks that it has yet to outlast.
     pub conflicts: Vec<Conflict>,
+    /// A share of [`LockTable::reservations`].
+    pub _counted: Arc<()>,
 }
 
 /// Clients' ages begin here, so that the server's own threads are older than all of them. A suspended
@@ -61,6 +64,12 @@ impl Contender {
         if conflict.lock.age() >= age {
             conflict.lock.revoke();
         }
+        // Any number of requests may be suspended, so none keeps a long list that it can do without.
+        if let Some(wanted) = self.wanted.as_mut().filter(|wanted| wanted.len() > WORKER_KEYS)
+            && self.reservation.is_none()
+        {
+            *wanted = wanted.covering_ranges();
+        }
         self.losses += 1;
         (self.was_on_pool, self.is_exclusive) = (is_on_pool, is_on_pool && !is_scan);
         // The old turn ends only now, so that those behind it are not woken for nothing.
@@ -68,8 +77,21 @@ impl Contender {
         self.is_suspended = true;
     }
 
-    /// Stops holding others up, since the request has to wait for something other than a lock.
-    pub(crate) fn step_aside(&mut self) {
+    /// Whether it has a place in a queue, or the turn that the place has led to.
+    pub fn has_place(&self) -> bool {
+        self.place.is_some()
+    }
+
+    /// Roughly the memory that it keeps.
+    pub fn bytes(&self) -> usize {
+        let reserved = self.reservation.as_ref().map(|kept| &kept.entered.lock.set);
+        let sets = self.wanted.iter().chain(reserved).map(LockSet::bytes);
+        let scans = self.parked_scans.iter().map(|parked| parked.scanning.scans[0].bytes_held());
+        sets.chain(scans).sum()
+    }
+
+    /// Gives up its turn and its reservation, since the request has to wait for something else.
+    pub fn step_aside(&mut self) {
         (self.reservation, self.place, self.is_suspended) = (None, None, false);
     }
 

@@ -34,11 +34,11 @@ pub struct ParkedScan {
     pub scanning: Scanning,
     /// Keys with an earlier expiry time had expired at its instant.
     pub cutoff: u64,
-    pub lineage: Lineage,
+    pub lineage: ScanLineage,
 }
 
 /// Changes when the data stops following from what it was, so that an old instant is of no use.
-pub type Lineage = (u64, Option<u64>);
+pub type ScanLineage = (u64, Option<u64>);
 
 impl LockTable {
     /// Fixes one instant for some scans, and calls `at_instant` in it. They may be read once they

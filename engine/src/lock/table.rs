@@ -39,6 +39,8 @@ pub struct LockTable {
     pub slots: Slots,
     pub stripes: Stripes,
     pub queues: Arc<WaitQueues>,
+    /// Each reservation has a clone, so this counts them.
+    pub reservations: Arc<()>,
     /// Held while the stripes are switched on or off.
     switching: Mutex<()>,
     last_age: CachePadded<AtomicU64>,
@@ -69,6 +71,7 @@ impl LockTable {
             slots: Slots::new(workers),
             stripes: Stripes::default(),
             queues: Arc::default(),
+            reservations: Arc::default(),
             switching: Mutex::default(),
             last_age: CachePadded::default(),
         }
@@ -80,7 +83,8 @@ impl LockTable {
     }
 
     /// Enters a lock, brings `view` up to date, and adds the locks in its way to `conflicts`. Without a slot
-    /// it is wide. A lock that is running already stops at the first conflict, and must then be dropped.
+    /// it is wide. A polite try enters its lock as running. If that has any conflict, it may lack some of
+    /// its claims, and must be dropped.
     #[inline]
     pub fn enter(
         &self,

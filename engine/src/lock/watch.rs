@@ -26,11 +26,11 @@ type Flag = Arc<AtomicBool>;
 pub(crate) struct Watchers {
     hasher: foldhash::fast::RandomState,
     /// Made at the first `WATCH`. Until then a write need not even hash its key.
-    shards: OnceLock<Box<[Arc<Shard>]>>,
+    shards: OnceLock<Box<[Arc<WatchShard>]>>,
 }
 
 #[derive(Default)]
-struct Shard {
+struct WatchShard {
     /// Whether `keys` has any, so that writers of other keys take no lock.
     is_used: AtomicBool,
     keys: Mutex<HashTable<Watched>>,
@@ -57,7 +57,7 @@ pub struct Watch {
 }
 
 struct WatchedKey {
-    shard: Arc<Shard>,
+    shard: Arc<WatchShard>,
     hash: u64,
     db: Db,
     key: Box<[u8]>,
@@ -78,7 +78,7 @@ impl Watchers {
     }
 
     #[inline(never)]
-    fn look_up_and_touch(&self, shards: &[Arc<Shard>], db: Db, key: &[u8]) {
+    fn look_up_and_touch(&self, shards: &[Arc<WatchShard>], db: Db, key: &[u8]) {
         let (hash, shard) = self.locate(shards, db, key);
         if shard.is_used.load(Relaxed) {
             shard.change(|keys| {
@@ -123,7 +123,12 @@ impl Watchers {
     }
 
     #[inline]
-    fn locate<'s>(&self, shards: &'s [Arc<Shard>], db: Db, key: &[u8]) -> (u64, &'s Arc<Shard>) {
+    fn locate<'s>(
+        &self,
+        shards: &'s [Arc<WatchShard>],
+        db: Db,
+        key: &[u8],
+    ) -> (u64, &'s Arc<WatchShard>) {
         let hash = self.hasher.hash_one((db, key));
         (hash, &shards[(hash >> 32) as usize % SHARDS])
     }
@@ -133,7 +138,7 @@ fn hash_of(flag: &Flag) -> u64 {
     foldhash::fast::FixedState::default().hash_one(Arc::as_ptr(flag))
 }
 
-impl Shard {
+impl WatchShard {
     fn change<T>(&self, change: impl FnOnce(&mut HashTable<Watched>) -> T) -> T {
         const WORTH_KEEPING: usize = 4;
         let mut keys = self.keys.lock();

@@ -93,7 +93,7 @@ impl<'a> Clock<'a> {
         self.first_to_expire.set(self.first_to_expire.get().min(time));
     }
 
-    /// Whether a key that it has found alive has expired since it stopped.
+    /// Whether a key that it has found alive has expired by the time that it really is now.
     #[inline]
     pub fn has_been_overtaken(&self) -> bool {
         let first = self.first_to_expire.get();

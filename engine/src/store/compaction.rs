@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use skipkv_collections::block::{self, Compaction, Usage};
 use skipkv_collections::{pin, record};
 
-use super::database::{Cursor, Databases};
+use super::database::{Databases, WalkPosition};
 
 /// Less waste than this is not worth a pass.
 const LEAST_WASTE: usize = 2 << 20;
@@ -35,7 +35,7 @@ struct State {
 
 struct Pass {
     compaction: Compaction,
-    cursor: Cursor,
+    cursor: WalkPosition,
     moved: usize,
 }
 
@@ -113,6 +113,6 @@ impl Compactor {
 
 impl Pass {
     fn begin() -> Pass {
-        Pass { compaction: Compaction::begin(), cursor: Cursor::default(), moved: 0 }
+        Pass { compaction: Compaction::begin(), cursor: WalkPosition::default(), moved: 0 }
     }
 }

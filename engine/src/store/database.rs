@@ -30,13 +30,13 @@ pub struct Census {
 
 /// Where a walk over all databases has got to.
 #[derive(Default)]
-pub(crate) struct Cursor {
+pub(crate) struct WalkPosition {
     /// A place among the databases in use.
     pub database: usize,
     pub from: Vec<u8>,
 }
 
-impl Cursor {
+impl WalkPosition {
     /// Goes on to a key or, without one, to the next database.
     pub fn advance(&mut self, next: Option<Vec<u8>>) {
         self.database += usize::from(next.is_none());

@@ -20,7 +20,7 @@ use skipkv_collections::record::{Loaded, Record, Saved};
 use skipkv_collections::{Direction, pin};
 
 use super::database::{Database, Table};
-use super::step::Step;
+use super::step::UndoStep;
 use crate::key::Db;
 use crate::key::interval::{Interval, Intervals};
 use crate::key::set::LockSet;
@@ -112,22 +112,22 @@ impl Scan {
     }
 
     /// Keeps the old states from a transaction that began before the scan, and counts as later.
-    pub fn preserve_all(&self, steps: &[Step]) {
+    pub fn preserve_all(&self, steps: &[UndoStep]) {
         for step in steps {
             match step {
-                Step::Key(db, old) if *db == self.db => {
+                UndoStep::Key(db, old) if *db == self.db => {
                     self.preserve(None, old.key(), || old.clone())
                 }
-                Step::Table(db, old) if *db == self.db => self.preserve_table(old),
+                UndoStep::Table(db, old) if *db == self.db => self.preserve_table(old),
                 _ => {}
             }
         }
     }
 
     /// Reads an open scan, once every transaction from before its instant has ended.
-    pub fn reader(&self, database: &Database) -> Reader<'_> {
+    pub fn reader(&self, database: &Database) -> ScanReader<'_> {
         let table = self.table.get_or_init(|| database.share_table(&pin()));
-        Reader { scan: self, table, chunk: FIRST_CHUNK }
+        ScanReader { scan: self, table, chunk: FIRST_CHUNK }
     }
 
     /// Roughly the memory of the old states that it holds.
@@ -173,13 +173,13 @@ impl Scan {
     }
 }
 
-pub(crate) struct Reader<'a> {
+pub(crate) struct ScanReader<'a> {
     scan: &'a Scan,
     table: &'a Table,
     chunk: usize,
 }
 
-impl Reader<'_> {
+impl ScanReader<'_> {
     /// Visits the next chunk, expired keys included, and is pinned only meanwhile. Breaks at the
     /// end, or when `visit` does.
     pub fn advance(&mut self, mut visit: impl FnMut(Record) -> ControlFlow<()>) -> ControlFlow<()> {

@@ -8,7 +8,7 @@ use super::database::Table;
 use crate::key::Db;
 
 /// One step back.
-pub(crate) enum Step {
+pub(crate) enum UndoStep {
     Key(Db, Saved),
     /// The table that a flush swapped out.
     Table(Db, Arc<Table>),

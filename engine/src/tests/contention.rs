@@ -93,6 +93,18 @@ fn a_release_wakes_the_quick_requests_together_and_the_slow_ones_one_by_one() {
 }
 
 #[test]
+fn slow_requests_for_the_same_keys_share_a_queue_whatever_their_order() {
+    let space = default_keyspace();
+    let [mut first, mut second] = [(); 2].map(|()| Client::new(&space, Caller::Pool));
+    Client::new(&space, Caller::Pool).attempt(|holder| {
+        holder.lock(keys(&["a", "b"]), Undoable::No)?;
+        assert!(!first.locks(&["a", "b"]) && !second.locks(&["b", "a"]));
+        Ok(())
+    });
+    assert!(first.has_turn() && !second.has_turn());
+}
+
+#[test]
 fn a_request_that_goes_away_passes_its_turn_on() {
     let space = default_keyspace();
     let mut clients = [(); 3].map(|()| Client::new(&space, Caller::Pool));

@@ -161,10 +161,12 @@ fn locked_keys_are_passed_over_and_a_writer_waits_if_there_are_no_others() {
             store_all(access, 1000..6000, None);
             assert_eq!(count_present(holder, 0..1000), 1000);
             space.change_budget(|budget| Budget { limit: LIMIT / 4, ..budget });
-            let mut tries = 0..100;
+            // A write goes ahead for as long as it can evict more than it brings.
+            let mut tries = 0..5000;
             while access.scratch.blocker.is_none() && tries.next().is_some() {
                 access.begin_command();
-                assert!(access.make_room(VALUE.len()).is_err());
+                let evicted = space.evicted();
+                assert!(access.make_room(VALUE.len()).is_err() || space.evicted() > evicted);
             }
             assert!(access.scratch.blocker.is_some());
         });

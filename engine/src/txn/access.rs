@@ -1,7 +1,7 @@
 //! One thread's way in to the keyspace, and how it gives up on work that is not for it.
 
 use super::keyspace::Keyspace;
-use super::write_set::Changes;
+use super::write_set::WriteSet;
 use crate::commit::journal::Journal;
 use crate::commit::undo::OldState;
 use crate::key::Db;
@@ -40,7 +40,7 @@ pub struct Scratch {
     pub contest: Contest,
     /// Why it has got [`Busy`], if a lock was in its way.
     pub(crate) blocker: Option<Blocker>,
-    pub(crate) changes: Changes,
+    pub(crate) write_set: WriteSet,
     pub(crate) old_state: OldState,
     pub(crate) claim: Claim,
     /// The last revision made.
@@ -90,7 +90,7 @@ pub(crate) enum Mode<'a> {
 
 pub(crate) struct Transaction<'a> {
     pub holding: Holding<'a>,
-    /// Whether its changes are kept in [`Changes`].
+    /// Whether its changes are kept in [`WriteSet`].
     pub is_tracked: bool,
     pub has_written: bool,
     /// It has done more than remove expired keys.

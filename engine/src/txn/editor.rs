@@ -8,7 +8,7 @@ use skipkv_collections::{EntryRef, Guard, Probe, pin};
 
 use super::access::Busy;
 use super::keyspace::Keyspace;
-use super::write_set::{Found, Kind};
+use super::write_set::{EditKind, Found};
 use crate::blocking::Range;
 use crate::key::interval::Interval;
 use crate::store::clock::Clock;
@@ -18,9 +18,9 @@ use crate::value::effect::Cause;
 
 /// What the last answer of an edit found and asked for.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Report {
+pub(crate) struct EditReport {
     pub found: Found,
-    pub kind: Kind,
+    pub kind: EditKind,
     /// The caller's own edit changes the key.
     pub is_edited: bool,
 }
@@ -69,10 +69,10 @@ impl<'a> Editor<'a> {
         guard: &Guard,
         mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
         mut keep_old: impl FnMut(Option<Record>),
-        mut written: impl FnMut(Report, EntryRef),
-    ) -> Result<Option<(Report, Edited)>, Busy> {
+        mut written: impl FnMut(EditReport, EntryRef),
+    ) -> Result<Option<(EditReport, Edited)>, Busy> {
         let (space, db) = (self.space, self.database.number);
-        let (table, report) = (self.database.table(guard), Cell::<Report>::default());
+        let (table, report) = (self.database.table(guard), Cell::<EditReport>::default());
         let edited = space.databases.edit(
             table,
             key,
@@ -144,7 +144,7 @@ impl<'a> Editor<'a> {
         key: &Probe,
         stored: Option<Record>,
         decide: &mut impl FnMut(Option<Record>) -> Edit<'e>,
-    ) -> (Edit<'e>, Report) {
+    ) -> (Edit<'e>, EditReport) {
         let found = match &stored {
             None => Found::Nothing,
             Some(record) if self.clock.is_some_and(|clock| clock.has_expired(record)) => {
@@ -158,7 +158,7 @@ impl<'a> Editor<'a> {
             Edit::Expire(_) | Edit::Remove => found == Found::Live,
             Edit::Put(_) | Edit::Patch(..) => true,
         };
-        let report = Report { found, kind: Kind::of(&edit, self.removal_cause), is_edited };
+        let report = EditReport { found, kind: EditKind::of(&edit, self.removal_cause), is_edited };
         let edit = match edit {
             _ if found != Found::Expired => edit,
             Edit::Put(_) => edit,

@@ -42,7 +42,7 @@ impl Access<'_> {
             && let Mode::Locked(Transaction { has_edited: false, .. }) = self.mode
         {
             self.publish();
-            self.scratch.changes.clear();
+            self.scratch.write_set.clear();
             // The reply depends on later revisions too.
             self.scratch.revision = None;
         }

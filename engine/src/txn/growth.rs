@@ -62,7 +62,7 @@ impl Access<'_> {
             for scan in view.scans.iter().filter(|scan| !self.view.knows(scan)) {
                 if transaction.holding.lock.overlaps(&scan.range) {
                     scan.wait_until_open();
-                    scan.preserve_all(self.scratch.changes.steps());
+                    scan.preserve_all(self.scratch.write_set.steps());
                 }
             }
             self.view = view;

@@ -21,7 +21,7 @@ use crate::store::cache::budget::Budget;
 use crate::store::cache::victims::Chooser;
 use crate::store::clock::WallClock;
 use crate::store::compaction::Compactor;
-use crate::store::database::{Census, Cursor, Databases};
+use crate::store::database::{Census, Databases, WalkPosition};
 use crate::store::lazy_free::LazyFree;
 use crate::threads::Threads;
 
@@ -71,7 +71,7 @@ pub struct Keyspace {
 /// The sweep that goes round all databases.
 #[derive(Default)]
 pub(crate) struct Sweep {
-    pub cursor: Mutex<Cursor>,
+    pub cursor: Mutex<WalkPosition>,
     /// The sweeper's last slice was too short for the keys that were due.
     pub is_behind: AtomicBool,
 }

@@ -10,7 +10,7 @@ use crate::lock::slots::Activity;
 
 /// With no more workers than this, the sweeper included, a look at every slot costs less than one at
 /// each key's stripe, and disturbs no other core.
-const LONE_WORKER: usize = 2;
+const FEW_SLOTS: usize = 2;
 
 /// What a read of some keys is checked against.
 pub struct Witness(Evidence);
@@ -27,7 +27,7 @@ impl Access<'_> {
     #[inline]
     pub fn start_optimistic(&mut self, keys: &[Probe]) -> Option<Witness> {
         let (locks, db) = (&*self.space.locks, self.db());
-        if locks.slots.shared() <= LONE_WORKER
+        if locks.slots.shared() <= FEW_SLOTS
             && let Some(activity) = self.start_reading_all()
         {
             return Some(Witness(Evidence::Slots(activity)));

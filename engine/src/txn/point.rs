@@ -4,13 +4,13 @@ use skipkv_collections::record::{self, Edit, Edited, Loaded, Record, Saved};
 use skipkv_collections::{EntryRef, Guard, Probe, pin};
 
 use super::access::{Access, Busy, Caller, Mode, Scratch, TRACKING_BYTES};
-use super::editor::{Editor, Report, save};
+use super::editor::{EditReport, Editor, save};
 use super::transaction::Undoable;
 use super::write_set::{Delta, Found};
 use crate::key::set::LockSet;
 use crate::lock::stripes::Latched;
 use crate::store::cache::sampler::Want;
-use crate::store::step::Step;
+use crate::store::step::UndoStep;
 
 type Decide<'d, 'e> = &'d mut dyn FnMut(Option<Record>) -> Edit<'e>;
 
@@ -197,11 +197,11 @@ impl<'a> Access<'a> {
         decide: impl FnMut(Option<Record>) -> Edit<'e>,
     ) -> Result<bool, Busy> {
         let (space, db, journal, guard) = (self.space, self.db(), self.journal, &pin());
-        let (editor, Scratch { changes, old_state, .. }) = self.editor();
-        let mut encode = |report: Report, latest: Option<EntryRef>| {
+        let (editor, Scratch { write_set, old_state, .. }) = self.editor();
+        let mut encode = |report: EditReport, latest: Option<EntryRef>| {
             if journal.is_some() {
-                changes.effects.clear();
-                report.kind.encode(report.found, db, key.key(), latest, &mut changes.effects);
+                write_set.effects.clear();
+                report.kind.encode(report.found, db, key.key(), latest, &mut write_set.effects);
             }
         };
         let keep_old = |old: Option<Record>| {
@@ -220,15 +220,16 @@ impl<'a> Access<'a> {
         let Ok(Some((report, edited))) = outcome else {
             // An attempt that did not count may have left these.
             drop(old_state.take());
-            changes.clear_effects();
+            write_set.clear_effects();
             return outcome.map(|_| false);
         };
         if edited.after.bytes == 0 {
             encode(report, None);
         }
         if let Some(journal) = journal {
-            let revision = journal.append(&mut changes.effects, old_state.take(), report.is_edited);
-            changes.clear_effects();
+            let revision =
+                journal.append(&mut write_set.effects, old_state.take(), report.is_edited);
+            write_set.clear_effects();
             self.scratch.revision = revision;
             self.spent += report.kind.bytes_set();
         }
@@ -238,7 +239,7 @@ impl<'a> Access<'a> {
     /// Part of the transaction under way.
     fn update_locked(&mut self, key: &Probe, decide: Decide) -> Result<bool, Busy> {
         let (db, has_journal, guard) = (self.db(), self.journal.is_some(), &pin());
-        let place = self.is_tracked().then(|| self.scratch.changes.find(db, key.key()));
+        let place = self.is_tracked().then(|| self.scratch.write_set.find(db, key.key()));
         let (mut old, mut latest) = (None, None);
         let keep_old = |stored: Option<Record>| {
             if place.is_some_and(|place| place.is_new()) {
@@ -250,13 +251,13 @@ impl<'a> Access<'a> {
         else {
             return Ok(false);
         };
-        let (Report { found, kind, .. }, changes) = (report, &mut self.scratch.changes);
+        let (EditReport { found, kind, .. }, write_set) = (report, &mut self.scratch.write_set);
         let latest = latest.filter(|_| edited.after.bytes > 0);
         match (place, old) {
             (Some(place), Some(old)) => {
-                changes.insert(place, Step::Key(db, old), Delta::new(found, kind), latest);
+                write_set.insert(place, UndoStep::Key(db, old), Delta::new(found, kind), latest);
             }
-            (Some(place), None) => changes.amend(place, found, kind, latest),
+            (Some(place), None) => write_set.amend(place, found, kind, latest),
             (None, _) => {}
         }
         if let Mode::Locked(transaction) = &mut self.mode {
@@ -288,7 +289,7 @@ impl<'a> Access<'a> {
 
     /// Counts an edit that has changed the map, and says whether the caller's own edit did.
     #[inline]
-    fn tally(&mut self, report: Report, edited: Edited) -> bool {
+    fn tally(&mut self, report: EditReport, edited: Edited) -> bool {
         self.scratch.sweep_debt += usize::from(edited.after.expires.is_some());
         self.count_write(report.is_edited, i64::from(report.found == Found::Expired));
         report.is_edited

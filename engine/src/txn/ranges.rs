@@ -10,6 +10,7 @@ use skipkv_collections::{Direction, EntryRef, pin};
 
 use super::access::{Access, BYTES_PER_KEY, Blocker, Busy, Mode};
 use crate::key::interval::{Interval, in_order};
+use crate::lock::acquire::POLITE_LOSSES;
 use crate::lock::scans::ParkedScan;
 use crate::store::clock::Clock;
 use crate::store::scan::{LONGEST_CHUNK, Scan};
@@ -149,15 +150,32 @@ impl<'a> Access<'a> {
                 visit(record)
             });
             self.spend(bytes)?;
-            // They have been shown as gone, so they go even if the clock has been set back.
-            self.clock.floor = now;
-            let removed = self.remove_expired(expired.iter().map(Saved::key));
-            self.clock.floor = 0;
-            removed?;
+            self.remove_passed(&expired, now)?;
             if flow.is_break() {
                 return Ok(());
             }
         }
+    }
+
+    /// Removes keys that a scan has taken as expired at `now`, even if the clock has been set back since.
+    ///
+    /// A scan that has to wait for one of them starts again. After a few such tries it leaves the locked ones
+    /// to the sweeper, or it could starve. Their holders come after the scan, and so find them expired too.
+    fn remove_passed(&mut self, expired: &[Saved], now: u64) -> Result<(), Busy> {
+        self.clock.floor = now;
+        let mut outcome = Ok(());
+        if self.losses() < POLITE_LOSSES {
+            outcome = self.remove_expired(expired.iter().map(Saved::key));
+        } else {
+            for key in expired.iter().map(Saved::key) {
+                _ = self.without_waiting(|access| access.remove_expired([key].into_iter()));
+            }
+        }
+        self.clock.floor = 0;
+        if let Some(blocker) = &mut self.scratch.blocker {
+            blocker.stops_scan = true;
+        }
+        outcome
     }
 
     /// Gives a scan that is ready to be read: the one that an earlier try has parked, or a new one.

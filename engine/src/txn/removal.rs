@@ -85,7 +85,7 @@ impl Access<'_> {
                 freed += space.databases.weight(edited.before.bytes) as u64;
                 *if report.is_edited { &mut live } else { &mut expired } += 1;
                 if let Some(old) = old {
-                    scratch.changes.removed_in_range(db, old);
+                    scratch.write_set.removed_in_range(db, old);
                 }
             }
             Continue::<()>(())
@@ -111,7 +111,7 @@ impl Access<'_> {
         let (editor, scratch) = self.editor();
         let old = editor.swap_table(empty);
         if editor.is_tentative {
-            scratch.changes.flushed(db, old);
+            scratch.write_set.flushed(db, old);
         }
         self.note_wholesale(Op::Flush, 0);
     }
@@ -133,7 +133,7 @@ impl Access<'_> {
 
     fn note_wholesale(&mut self, op: Op, expired: i64) {
         if self.journal.is_some() {
-            Effect { db: self.db(), op }.encode(self.scratch.changes.effects.tail());
+            Effect { db: self.db(), op }.encode(self.scratch.write_set.effects.tail());
         }
         self.count_write(true, expired);
     }

@@ -13,7 +13,7 @@ use crate::commit::undo::{Undo, UndoLog};
 use crate::key::set::LockSet;
 use crate::limits::WORKER_KEYS;
 use crate::lock::watch::Watch;
-use crate::store::step::Step;
+use crate::store::step::UndoStep;
 
 /// Whether a transaction may have to be [aborted](Access::abort) after it has changed something.
 #[derive(Clone, Copy, PartialEq)]
@@ -47,7 +47,7 @@ impl Access<'_> {
         Ok(())
     }
 
-    /// Runs edits of some keys that need not be one step. A thread without a slot locks all the
+    /// Runs edits of some keys that need not be one step. Any thread but a worker locks all the
     /// keys at once, where it would otherwise take a lock for each.
     pub(crate) fn together<'k>(
         &mut self,
@@ -80,8 +80,8 @@ impl Access<'_> {
     /// Ends the transaction, and undoes its changes if they were kept.
     pub fn abort(&mut self) {
         if self.is_tracked() {
-            let changes = std::mem::take(&mut self.scratch.changes);
-            self.take_back(changes.steps());
+            let write_set = std::mem::take(&mut self.scratch.write_set);
+            self.take_back(write_set.steps());
         } else {
             self.publish();
         }
@@ -92,7 +92,9 @@ impl Access<'_> {
     fn unlock(&mut self) {
         self.settle_claim();
         self.mode = Mode::Free;
-        self.scratch.changes.clear();
+        // Its view may be newer than its time, if it has grown.
+        self.clock.restart();
+        self.scratch.write_set.clear();
     }
 
     /// Tells watchers and the journal of the changes so far.
@@ -104,17 +106,17 @@ impl Access<'_> {
         let has_edited = transaction.has_edited;
         self.space.expired.add(std::mem::take(&mut transaction.expired));
         transaction.has_written = false;
-        self.space.tell_watchers(self.scratch.changes.steps());
+        self.space.tell_watchers(self.scratch.write_set.steps());
         let Some(journal) = self.journal else { return };
-        let changes = &mut self.scratch.changes;
-        changes.encode();
-        if changes.effects.is_empty() {
+        let write_set = &mut self.scratch.write_set;
+        write_set.encode();
+        if write_set.effects.is_empty() {
             return;
         }
         let lazy_free = &self.space.databases.lazy_free;
-        let steps = self.space.has_log().then(|| changes.take_steps(lazy_free));
+        let steps = self.space.has_log().then(|| write_set.take_steps(lazy_free));
         let undo = Undo::of_transaction(steps.clone());
-        if let Some(revision) = journal.append(&mut changes.effects, undo, has_edited) {
+        if let Some(revision) = journal.append(&mut write_set.effects, undo, has_edited) {
             self.scratch.revision = Some(revision);
             steps.inspect(|steps| self.tell_later_snapshots(revision, &steps.steps));
         }
@@ -122,7 +124,7 @@ impl Access<'_> {
 
     /// A snapshot that began during this transaction is cut before it. It waits for this lock, and
     /// then needs the old states.
-    fn tell_later_snapshots(&self, revision: u64, steps: &[Step]) {
+    fn tell_later_snapshots(&self, revision: u64, steps: &[UndoStep]) {
         let registry = &self.space.locks.registry;
         if registry.is_unchanged(&self.view) {
             return;
@@ -154,18 +156,18 @@ impl Access<'_> {
     }
 
     /// Puts back the old states, newest first. Watchers hear nothing of it.
-    fn take_back(&self, steps: &[Step]) {
+    fn take_back(&self, steps: &[UndoStep]) {
         for step in steps.iter().rev() {
-            let (Step::Key(db, _) | Step::Table(db, _)) = step;
+            let (UndoStep::Key(db, _) | UndoStep::Table(db, _)) = step;
             let editor = Editor::new(self.space, self.space.databases.get(*db), &self.view.scans);
             let editor = Editor { is_tentative: true, ..editor };
             match step {
-                Step::Key(_, old) => {
+                UndoStep::Key(_, old) => {
                     let (key, loaded) = (old.key(), old.load());
                     let restore = || Edit::restore(key, loaded.as_ref().map(Loaded::record));
                     editor.apply(&Probe::new(key), &pin(), restore);
                 }
-                Step::Table(_, old) => drop(editor.swap_table(Arc::clone(old))),
+                UndoStep::Table(_, old) => drop(editor.swap_table(Arc::clone(old))),
             }
         }
     }
@@ -203,11 +205,11 @@ impl Keyspace {
         access.unlock();
     }
 
-    pub(crate) fn tell_watchers(&self, steps: &[Step]) {
+    pub(crate) fn tell_watchers(&self, steps: &[UndoStep]) {
         for step in steps.iter().take_while(|_| self.watchers.exist()) {
             match step {
-                Step::Key(db, old) => self.watchers.touch(*db, old.key()),
-                Step::Table(db, old) => {
+                UndoStep::Key(db, old) => self.watchers.touch(*db, old.key()),
+                UndoStep::Table(db, old) => {
                     self.watchers.touch_those(*db, |key| old.map().contains(key, &pin()));
                 }
             }

@@ -20,12 +20,12 @@ use crate::key::Db;
 use crate::key::order::KeyText;
 use crate::store::database::Table;
 use crate::store::lazy_free::LazyFree;
-use crate::store::step::Step;
+use crate::store::step::UndoStep;
 use crate::value::effect::{Cause, Effect, Op};
 
 /// The kind of an edit that changed a key.
 #[derive(Clone, Copy, Default)]
-pub(crate) enum Kind {
+pub(crate) enum EditKind {
     /// Set to a value of this length.
     Whole(usize),
     #[default]
@@ -36,22 +36,22 @@ pub(crate) enum Kind {
     Patch(usize, usize),
 }
 
-impl Kind {
+impl EditKind {
     #[inline]
-    pub fn of(edit: &Edit, cause: Cause) -> Kind {
+    pub fn of(edit: &Edit, cause: Cause) -> EditKind {
         match *edit {
-            Edit::Expire(_) => Kind::Expiry,
-            Edit::Patch(offset, bytes) => Kind::Patch(offset, offset + bytes.len()),
-            Edit::Put(ref entry) => Kind::Whole(record::len(entry.view())),
-            Edit::Remove if cause == Cause::Evicted => Kind::Eviction,
-            Edit::Keep | Edit::Remove => Kind::Removal,
+            Edit::Expire(_) => EditKind::Expiry,
+            Edit::Patch(offset, bytes) => EditKind::Patch(offset, offset + bytes.len()),
+            Edit::Put(ref entry) => EditKind::Whole(record::len(entry.view())),
+            Edit::Remove if cause == Cause::Evicted => EditKind::Eviction,
+            Edit::Keep | Edit::Remove => EditKind::Removal,
         }
     }
 
     /// The length of the value, if it sets one.
     #[inline]
     pub fn bytes_set(self) -> usize {
-        if let Kind::Whole(len) = self { len } else { 0 }
+        if let EditKind::Whole(len) = self { len } else { 0 }
     }
 
     /// [`Delta::encode`] for this edit alone.
@@ -64,7 +64,7 @@ impl Kind {
         latest: Option<EntryRef>,
         out: &mut ChunkedBytes,
     ) {
-        if let (Kind::Whole(len), Found::Nothing | Found::Live, Some(latest)) =
+        if let (EditKind::Whole(len), Found::Nothing | Found::Live, Some(latest)) =
             (self, found, latest)
         {
             let (latest, mut text) = (Loaded::new(latest), KeyText::default());
@@ -109,17 +109,17 @@ pub(crate) struct Delta {
 
 impl Delta {
     #[inline]
-    pub fn new(found: Found, kind: Kind) -> Delta {
+    pub fn new(found: Found, kind: EditKind) -> Delta {
         let mut delta = Delta { base: found, ..Delta::default() };
         delta.add(found, kind);
         delta
     }
 
     #[inline]
-    fn add(&mut self, found: Found, kind: Kind) {
+    fn add(&mut self, found: Found, kind: EditKind) {
         let anew = |len| Delta { base: self.base, set_len: Some(len), ..Delta::default() };
         match kind {
-            Kind::Patch(start, end) => {
+            EditKind::Patch(start, end) => {
                 if found != Found::Live {
                     *self = anew(0);
                 }
@@ -128,10 +128,10 @@ impl Delta {
                     _ => self.patches.push(start..end),
                 }
             }
-            Kind::Whole(len) => *self = anew(len),
-            Kind::Expiry => self.new_expiry = true,
-            Kind::Eviction => self.is_evicted = true,
-            Kind::Removal => {}
+            EditKind::Whole(len) => *self = anew(len),
+            EditKind::Expiry => self.new_expiry = true,
+            EditKind::Eviction => self.is_evicted = true,
+            EditKind::Removal => {}
         }
     }
 
@@ -194,8 +194,8 @@ struct Changed {
 }
 
 #[derive(Default)]
-pub(crate) struct Changes {
-    steps: Vec<Step>,
+pub(crate) struct WriteSet {
+    steps: Vec<UndoStep>,
     changed: Vec<Changed>,
     /// Places in `changed`.
     index: HashTable<usize>,
@@ -208,26 +208,32 @@ pub(crate) struct Changes {
 
 /// A key's hash and, if it has been changed before, its place.
 #[derive(Clone, Copy)]
-pub(crate) struct Place(u64, Option<usize>);
+pub(crate) struct WriteSetPlace(u64, Option<usize>);
 
-impl Place {
+impl WriteSetPlace {
     pub fn is_new(self) -> bool {
         self.1.is_none()
     }
 }
 
-impl Changes {
+impl WriteSet {
     #[inline]
-    pub fn find(&self, db: Db, key: &[u8]) -> Place {
+    pub fn find(&self, db: Db, key: &[u8]) -> WriteSetPlace {
         let hash = self.hasher.hash_one((db, key));
         let is_key = |&at: &usize| key_of(&self.steps[self.changed[at].step]) == (db, key);
-        Place(hash, self.index.find(hash, is_key).copied())
+        WriteSetPlace(hash, self.index.find(hash, is_key).copied())
     }
 
     /// Notes a key's first change.
     #[inline]
-    pub fn insert(&mut self, place: Place, old: Step, delta: Delta, latest: Option<Entry>) {
-        let (Place(hash, _), changed) = (place, &self.changed);
+    pub fn insert(
+        &mut self,
+        place: WriteSetPlace,
+        old: UndoStep,
+        delta: Delta,
+        latest: Option<Entry>,
+    ) {
+        let (WriteSetPlace(hash, _), changed) = (place, &self.changed);
         self.index.insert_unique(hash, changed.len(), |&at| changed[at].hash);
         let flushes = self.flushes.get(&key_of(&old).0).copied().unwrap_or(0);
         self.changed.push(Changed { hash, step: self.steps.len(), delta, latest, flushes });
@@ -235,7 +241,13 @@ impl Changes {
     }
 
     /// Notes a later change.
-    pub fn amend(&mut self, place: Place, found: Found, kind: Kind, latest: Option<Entry>) {
+    pub fn amend(
+        &mut self,
+        place: WriteSetPlace,
+        found: Found,
+        kind: EditKind,
+        latest: Option<Entry>,
+    ) {
         if let Some(at) = place.1 {
             self.notice_flush(at);
             let changed = &mut self.changed[at];
@@ -248,14 +260,14 @@ impl Changes {
     pub fn removed_in_range(&mut self, db: Db, old: Saved) {
         match (!self.changed.is_empty()).then(|| self.find(db, old.key()).1).flatten() {
             Some(at) => self.changed[at].forget(),
-            None => self.steps.push(Step::Key(db, old)),
+            None => self.steps.push(UndoStep::Key(db, old)),
         }
     }
 
     /// Notes a flush. Only a database's first table is kept: later ones hold intermediate values.
     pub fn flushed(&mut self, db: Db, old: Arc<Table>) {
         let flushes = self.flushes.entry(db).or_default();
-        self.steps.extend((*flushes == 0).then_some(Step::Table(db, old)));
+        self.steps.extend((*flushes == 0).then_some(UndoStep::Table(db, old)));
         *flushes += 1;
     }
 
@@ -271,7 +283,7 @@ impl Changes {
     }
 
     /// Oldest first.
-    pub fn steps(&self) -> &[Step] {
+    pub fn steps(&self) -> &[UndoStep] {
         &self.steps
     }
 
@@ -302,7 +314,7 @@ impl Changes {
     #[inline]
     pub fn clear(&mut self) {
         if self.steps.capacity().max(self.changed.capacity()) > MANY_STEPS {
-            *self = Changes::default();
+            *self = WriteSet::default();
         } else if !self.changed.is_empty() {
             self.changed.clear();
             self.index.clear();
@@ -329,9 +341,9 @@ impl Changed {
     }
 }
 
-fn key_of(step: &Step) -> (Db, &[u8]) {
+fn key_of(step: &UndoStep) -> (Db, &[u8]) {
     match step {
-        Step::Key(db, old) => (*db, old.key()),
-        Step::Table(db, _) => (*db, &[]),
+        UndoStep::Key(db, old) => (*db, old.key()),
+        UndoStep::Table(db, _) => (*db, &[]),
     }
 }

@@ -63,7 +63,9 @@ fn slowlog_get(cx: &mut Context, request: &Request) -> Outcome {
         reply.integer(entry.unix_seconds as i64);
         reply.integer(entry.took.as_micros() as i64);
         reply.array(entry.args.len());
-        entry.args.iter().for_each(|arg| reply.bulk(arg));
+        for arg in &entry.args {
+            reply.bulk(arg);
+        }
         reply.bulk(entry.addr.as_bytes());
         reply.bulk(entry.client_name.as_bytes());
     }

@@ -93,7 +93,9 @@ fn list(cx: &mut Context, request: &Request) -> Outcome {
         _ => return Err(SYNTAX),
     }
     let mut text = String::new();
-    clients.iter().for_each(|client| describe(client, &mut text));
+    for client in &clients {
+        describe(client, &mut text);
+    }
     cx.reply.text(&text);
     Ok(())
 }

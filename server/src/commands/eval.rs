@@ -4,23 +4,23 @@ use std::rc::Rc;
 
 use super::prelude::*;
 use super::{catalog, databases};
-use crate::exec::script_host::{self, Mode};
+use crate::exec::script_host::{self, ScriptMode};
 use crate::script::{Loaded, Origin, Sha};
 
 const EVAL: Flags = RUNS_SCRIPT | REPEATABLE | NO_SCRIPT;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Scripts.command("eval", "script key-count [key ...] [argument ...]", EVAL, |cx, request| eval(cx, request, Mode::ReadWrite))
+    Scripts.command("eval", "script key-count [key ...] [argument ...]", EVAL, |cx, request| eval(cx, request, ScriptMode::ReadWrite))
         .help("Run a Lua script as one step",
             "What the Lua script returns. The server keeps the script for `EVALSHA`.", "the script and its commands"),
-    Scripts.command("evalsha", "sha1 key-count [key ...] [argument ...]", EVAL, |cx, request| evalsha(cx, request, Mode::ReadWrite))
+    Scripts.command("evalsha", "sha1 key-count [key ...] [argument ...]", EVAL, |cx, request| evalsha(cx, request, ScriptMode::ReadWrite))
         .help("Run a script that the server has",
             "As `EVAL`, or `NOSCRIPT` if the server does not have that script", "the script and its commands"),
-    Scripts.command("eval_ro", "script key-count [key ...] [argument ...]", EVAL | READ, |cx, request| eval(cx, request, Mode::ReadOnly))
+    Scripts.command("eval_ro", "script key-count [key ...] [argument ...]", EVAL | READ, |cx, request| eval(cx, request, ScriptMode::ReadOnly))
         .help("Run a script that may not write",
             "As `EVAL`, but a command that writes or publishes gives an error", "the script and its commands"),
-    Scripts.command("evalsha_ro", "sha1 key-count [key ...] [argument ...]", EVAL | READ, |cx, request| evalsha(cx, request, Mode::ReadOnly))
+    Scripts.command("evalsha_ro", "sha1 key-count [key ...] [argument ...]", EVAL | READ, |cx, request| evalsha(cx, request, ScriptMode::ReadOnly))
         .help("Run a script that the server has, and that may not write",
             "As `EVALSHA` and `EVAL_RO`", "the script and its commands"),
     catalog::container(Scripts, "script", "Load, forget and stop scripts", &[
@@ -54,7 +54,7 @@ fn check_key_count(request: &Request) -> Outcome {
     }
 }
 
-fn eval(cx: &mut Context, request: &Request, mode: Mode) -> Outcome {
+fn eval(cx: &mut Context, request: &Request, mode: ScriptMode) -> Outcome {
     require_scripts(cx)?;
     check_key_count(request)?;
     let (text, sha) = (request.word(1), Sha::of(request.word(1)));
@@ -62,7 +62,7 @@ fn eval(cx: &mut Context, request: &Request, mode: Mode) -> Outcome {
     script_host::run(cx, request, &loaded, mode)
 }
 
-fn evalsha(cx: &mut Context, request: &Request, mode: Mode) -> Outcome {
+fn evalsha(cx: &mut Context, request: &Request, mode: ScriptMode) -> Outcome {
     let unknown = || error("NOSCRIPT No matching script. Please use EVAL.");
     require_scripts(cx)?;
     let sha = Sha::parse(request.word(1)).ok_or_else(unknown)?;

@@ -25,11 +25,15 @@ fn lock_keys(plan: &mut LockPlan, request: &Request) {
 }
 
 fn lock_scan(plan: &mut LockPlan, request: &Request) {
-    Options::parse(request).iter().for_each(|options| lock_matches(plan, options.pattern));
+    if let Ok(options) = &Options::parse(request) {
+        lock_matches(plan, options.pattern);
+    }
 }
 
 fn lock_matches(plan: &mut LockPlan, pattern: &[u8]) {
-    seek(&plan.shared.config, pattern).iter().for_each(|(_, within)| plan.add_intervals(within));
+    if let Ok((_, within)) = &seek(&plan.shared.config, pattern) {
+        plan.add_intervals(within);
+    }
 }
 
 fn keys(cx: &mut Context, request: &Request) -> Outcome {
@@ -73,7 +77,9 @@ fn scan(cx: &mut Context, request: &Request) -> Outcome {
     if cursor != 0 {
         let unknown = || error("ERR invalid cursor: it is unknown or too old; start again from 0");
         let last = cx.shared.cursors.resume(cursor).ok_or_else(unknown)?;
-        intervals.iter_mut().for_each(|interval| interval.resume_past(&last, Forward));
+        for interval in &mut intervals {
+            interval.resume_past(&last, Forward);
+        }
     }
     if !wants_strings {
         intervals.clear();

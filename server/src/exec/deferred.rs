@@ -51,7 +51,9 @@ impl Deferred {
     /// in which they wrote. `revision` is the transaction's own, if it made one.
     #[inline]
     pub fn commit(&mut self, shared: &Shared, client: &Client, revision: Option<u64>) {
-        self.calls.iter().for_each(|(counter, calls)| shared.stats.commands.add(*counter, calls));
+        for (counter, calls) in &self.calls {
+            shared.stats.commands.add(*counter, calls);
+        }
         if !self.messages.is_empty() {
             shared.publish_committed(client, std::mem::take(&mut self.messages), revision);
             self.has_published = true;

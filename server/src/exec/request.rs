@@ -78,7 +78,9 @@ impl LockPlan<'_> {
     }
 
     pub fn add_keys(&mut self, request: &Request) {
-        request.keys.iter().for_each(|key| self.set.add_key(self.db, key.key()));
+        for key in request.keys {
+            self.set.add_key(self.db, key.key());
+        }
     }
 
     pub fn add_intervals(&mut self, intervals: &[Interval]) {

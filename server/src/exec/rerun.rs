@@ -13,6 +13,8 @@ use crate::clients::Ending;
 
 /// After it has lacked keys this often, a transaction locks everything, so that it must finish.
 const MOST_RESTARTS: u32 = 16;
+/// A worker has other connections to serve, so it leaves further tries to the blocking pool.
+const MOST_WORKER_RESTARTS: u32 = 6;
 /// Each stopped script costs a run of the commands before it, so a transaction may have only this many.
 const MOST_STOPPED: usize = 16;
 
@@ -53,7 +55,8 @@ impl Context<'_> {
                 Err(Fail::Busy) => self.reply.rewind(start),
                 outcome => break outcome,
             }
-            if self.access.is_blocked() || self.access.is_worker() && self.restarts() == restarts {
+            let suits_worker = (restarts + 1..=MOST_WORKER_RESTARTS).contains(&self.restarts());
+            if self.access.is_blocked() || self.access.is_worker() && !suits_worker {
                 return Err(Fail::Busy);
             }
             if let Some(fail) = self.reason_to_give_up(scope) {

@@ -30,13 +30,13 @@ const WORKER_MEMORY: usize = 4 << 20;
 const LOCATED_KEYS: usize = 8;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Mode {
+pub enum ScriptMode {
     ReadWrite,
     ReadOnly,
 }
 
 /// Runs a script as a transaction, or as part of the one under way.
-pub fn run(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) -> Outcome {
+pub fn run(cx: &mut Context, request: &Request, loaded: &Loaded, mode: ScriptMode) -> Outcome {
     if loaded.script.is_slow.load(Relaxed) {
         cx.access.require_blocking()?;
     }
@@ -50,14 +50,14 @@ pub fn run(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) -> 
     })
 }
 
-fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) -> Outcome {
+fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: ScriptMode) -> Outcome {
     if let Some(reruns) = &cx.state.reruns {
         reruns.check_not_stopped(cx.scripts.place)?;
     }
     let (shared, db, script) = (cx.shared, cx.access.db(), &*loaded.script);
     let flags = script.flags.unwrap_or_default();
     if script.flags.is_some() && !flags.no_writes {
-        if mode == Mode::ReadOnly {
+        if mode == ScriptMode::ReadOnly {
             return Err(error("ERR Can not execute a script with write flag using *_ro command."));
         }
         if !flags.allow_oom && !cx.scripts.has_room {
@@ -65,14 +65,14 @@ fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Mode) 
         }
     }
     let (limits, began) = (limits(cx), (!cx.access.is_worker()).then(Instant::now));
-    let mut host = Caller {
+    let mut host = ScriptHost {
         declared: &request.keys[..request.keys.len().min(LOCATED_KEYS)],
         db,
         keys: std::mem::take(&mut cx.scripts.keys),
         reply_start: cx.reply.position(),
         messages_before: cx.deferred.message_count(),
         most_held: held(cx) + limits.memory,
-        is_read_only: mode == Mode::ReadOnly || flags.no_writes,
+        is_read_only: mode == ScriptMode::ReadOnly || flags.no_writes,
         may_grow: cx.scripts.has_room || flags.allow_oom,
         switch: Switch {
             killable: began.map(|_| shared.running_scripts.enter()),
@@ -165,7 +165,7 @@ fn held(cx: &Context) -> usize {
 }
 
 /// Runs a script's commands. Each reply is written where the script's own will go.
-struct Caller<'c, 'a> {
+struct ScriptHost<'c, 'a> {
     cx: &'c mut Context<'a>,
     /// Some of the declared keys, and their database.
     declared: &'c [Probe<'c>],
@@ -195,7 +195,7 @@ impl KillSwitch for Switch<'_> {
     }
 }
 
-impl Host for Caller<'_, '_> {
+impl Host for ScriptHost<'_, '_> {
     fn call(
         &mut self,
         input: &[u8],
@@ -243,10 +243,10 @@ impl Host for Caller<'_, '_> {
 }
 
 /// An error, and the counters of the command that it refuses.
-type Refusal = (Option<u8>, Fail);
+type RefusedCall = (Option<u8>, Fail);
 
 #[cold]
-fn refusal(unresolved: Unresolved) -> Refusal {
+fn refusal(unresolved: Unresolved) -> RefusedCall {
     match unresolved {
         Unresolved::Unknown | Unresolved::UnknownSubcommand(_) => {
             (None, error("ERR Unknown Redis command called from script"))
@@ -258,12 +258,12 @@ fn refusal(unresolved: Unresolved) -> Refusal {
     }
 }
 
-impl Caller<'_, '_> {
+impl ScriptHost<'_, '_> {
     fn admit(
         &mut self,
         resolved: Resolved,
         words: &[Range<usize>],
-    ) -> Result<(Resolved, Handler), Refusal> {
+    ) -> Result<(Resolved, Handler), RefusedCall> {
         let ((command, counter), shared) = (resolved, self.cx.shared);
         let (limits, refuse) = (&shared.config.limits, |fail| Err((Some(counter), fail)));
         let (Action::Run(handler), false) = (command.action, command.is(NO_SCRIPT | ADMIN)) else {

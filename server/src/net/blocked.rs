@@ -88,6 +88,8 @@ impl<S: Stream> Connection<S> {
             buffers.input_ended = len == 0;
         }
         match blocked.release {
+            // Its last try has met a lock, and to try again at once would spin.
+            Some(Release::Disconnected) => Poll::Pending,
             _ if buffers.input_ended => Poll::Ready(Ok(Release::Disconnected)),
             // With no room to read on, it would not notice if the client went.
             None if ending.is_some() || is_full(buffers) => Poll::Ready(Ok(Release::TimedOut)),

@@ -1,21 +1,24 @@
 //! The threads that run long requests, so that the workers stay free. All workers share them.
 //!
 //! There are few, so their memory has a bound, and none ever waits long for a lock. A job waits for a
-//! thread as a suspended task. So that slow jobs cannot shut out the rest, one command or script may
-//! have half of the threads, and all scripts together three quarters.
+//! thread as a suspended task. One command or script may have half of the threads, and all scripts
+//! together three quarters. So however many slow jobs there are, another kind waits behind only a few.
 
 use std::num::NonZero;
 use std::sync::{Arc, OnceLock};
 use std::thread::available_parallelism;
 
+use smallvec::SmallVec;
 use tokio::runtime::{Builder, Handle, Runtime};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::script::STACK_BYTES;
 use crate::session::JobKind;
 
 /// Kinds whose numbers are equal modulo this share their part.
 const KINDS: usize = 256;
+/// Further threads, for jobs that others are queued behind at a lock.
+const SPARE_THREADS: usize = 2;
 
 /// Dropping it waits for the jobs that are running, so that must not happen in a task.
 pub struct BlockingPool {
@@ -25,7 +28,14 @@ pub struct BlockingPool {
     /// The commands' parts, and then the scripts'.
     parts: Box<[Arc<Semaphore>]>,
     for_scripts: Arc<Semaphore>,
+    for_all: Arc<Semaphore>,
+    spare: Arc<Semaphore>,
 }
+
+/// The right to one thread.
+pub struct Admission(
+    #[expect(dead_code, reason = "only held")] SmallVec<[OwnedSemaphorePermit; 3]>,
+);
 
 impl Default for BlockingPool {
     fn default() -> BlockingPool {
@@ -36,28 +46,45 @@ impl Default for BlockingPool {
             runtime: OnceLock::new(),
             parts: (0..2 * KINDS).map(|_| Arc::new(Semaphore::new(threads / 2))).collect(),
             for_scripts: Arc::new(Semaphore::new(threads * 3 / 4)),
+            for_all: Arc::new(Semaphore::new(threads)),
+            spare: Arc::new(Semaphore::new(SPARE_THREADS)),
         }
     }
 }
 
 impl BlockingPool {
-    /// Gives `None` if the job panicked. A job that has been handed to the threads runs even if this
-    /// future is dropped.
+    /// Waits for a thread, behind the jobs that came first.
+    pub async fn admit(&self, kind: JobKind) -> Admission {
+        let mut permits = SmallVec::new();
+        for gate in self.gates(kind) {
+            permits.push(Arc::clone(gate).acquire_owned().await.expect("it is never closed"));
+        }
+        Admission(permits)
+    }
+
+    /// Finds a thread without waiting, for a job that has its turn at a lock.
+    pub fn admit_at_once(&self, kind: JobKind) -> Option<Admission> {
+        let pass = |gate: &Arc<Semaphore>| Arc::clone(gate).try_acquire_owned().ok();
+        let usual: Option<_> = self.gates(kind).map(pass).collect();
+        usual.or_else(|| Some(SmallVec::from_iter([pass(&self.spare)?]))).map(Admission)
+    }
+
+    fn gates(&self, kind: JobKind) -> impl Iterator<Item = &Arc<Semaphore>> {
+        let part = &self.parts[kind.id % KINDS + usize::from(kind.runs_script) * KINDS];
+        let for_scripts = kind.runs_script.then_some(&self.for_scripts);
+        [Some(part), for_scripts, Some(&self.for_all)].into_iter().flatten()
+    }
+
+    /// Gives `None` if the job has panicked.
     pub async fn run<T: Send + 'static>(
         &self,
-        kind: JobKind,
+        admission: Admission,
         job: impl FnOnce() -> T + Send + 'static,
     ) -> Option<T> {
-        let part = &self.parts[kind.id % KINDS + usize::from(kind.runs_script) * KINDS];
-        let of_kind = Arc::clone(part).acquire_owned().await.ok()?;
-        let of_scripts = match kind.runs_script {
-            true => Some(Arc::clone(&self.for_scripts).acquire_owned().await.ok()?),
-            false => None,
-        };
         let callers_runtime = Handle::current();
         let job = self.runtime().spawn_blocking(move || {
             // A handler may make a timer, which only the caller's runtime would fire.
-            let _held = (of_kind, of_scripts, callers_runtime.enter());
+            let _held = (admission, callers_runtime.enter());
             job()
         });
         job.await.ok()
@@ -67,7 +94,7 @@ impl BlockingPool {
         self.runtime.get_or_init(|| {
             Builder::new_current_thread()
                 .thread_name("blocking")
-                .max_blocking_threads(self.threads)
+                .max_blocking_threads(self.threads + SPARE_THREADS)
                 .thread_stack_size(STACK_BYTES)
                 .build()
                 .expect("a runtime without drivers asks nothing of the system")

@@ -127,6 +127,11 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             session.wait().await;
             connection.running_since = None;
         }
+        if stop == Stop::Blocked && session.is_locked_out() && !connection.is_settled(&session) {
+            // Those behind it in the lock's queue must not wait for the log too.
+            session.step_aside();
+            stop = Stop::Paused;
+        }
         if !connection.settle(&session.shared, &session.client).await {
             session.give_up_turn();
             connection.input = Input::Over;
@@ -346,6 +351,10 @@ impl<S: Stream> Connection<S> {
         self.credit += unread - buffers.unread();
         self.note(stop);
         stop
+    }
+
+    fn is_settled(&self, session: &Session) -> bool {
+        self.buffers.as_ref().is_none_or(|buffers| buffers.held.is_settled(&session.client))
     }
 
     /// Waits until no reply in the output acknowledges or shows a write that could still be lost.

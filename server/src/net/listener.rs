@@ -134,7 +134,9 @@ impl Dealer {
                 () = shared.stop.notified() => break,
                 _ = each_second.tick() => {
                     self.end_idle_connections();
-                    unix.iter_mut().for_each(unix::Acceptor::restore_file);
+                    if let Some(unix) = &mut unix {
+                        unix.restore_file();
+                    }
                 }
                 // An error in dealing is a client that has gone already.
                 accepted = tcp.accept() => match accepted {
@@ -248,12 +250,16 @@ impl Dealer {
 
     async fn finish(self) {
         let (clients, began) = (&self.shared.clients, Instant::now());
-        clients.list().iter().for_each(|client| client.end(Ending::AfterReplies));
+        for client in &clients.list() {
+            client.end(Ending::AfterReplies);
+        }
         while clients.count() > 0 && began.elapsed() < GRACE {
             sleep(Duration::from_millis(5)).await;
         }
         // This stops their scripts, which the workers would wait for.
-        clients.list().iter().for_each(|client| client.end(Ending::Now));
+        for client in &clients.list() {
+            client.end(Ending::Now);
+        }
     }
 }
 

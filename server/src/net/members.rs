@@ -29,7 +29,9 @@ impl RaftThread {
         tls: Option<Arc<Tls>>,
         threads: &Threads,
     ) -> io::Result<(RaftThread, Arc<Member>)> {
-        port.addrs.iter().for_each(|addr| tracing::info!("members connect at {addr}"));
+        for addr in &port.addrs {
+            tracing::info!("members connect at {addr}");
+        }
         let ((keep_running, dropped), (started, outcome)) = (oneshot::channel(), mpsc::channel());
         let thread = RuntimeThread::start(threads, "raft", move || {
             let acceptor = port.into_acceptor()?;

@@ -36,7 +36,9 @@ struct Pages {
 
 impl Metrics {
     pub fn start(port: Port, threads: &Threads) -> io::Result<Metrics> {
-        port.addrs.iter().for_each(|addr| tracing::info!("metrics at http://{addr}/metrics"));
+        for addr in &port.addrs {
+            tracing::info!("metrics at http://{addr}/metrics");
+        }
         let pages = Arc::new(Pages { threads: threads.clone(), shared: OnceLock::new() });
         let ((keep_serving, dropped), served) = (oneshot::channel(), Arc::clone(&pages));
         let thread = RuntimeThread::start(threads, "metrics", move || {

@@ -15,7 +15,7 @@ use crate::session::{Session, Stop, Turn};
 
 impl<S: Stream> Connection<S> {
     /// Goes on after [`Stop::Busy`] or [`Stop::Locked`]. Others may be queued behind the request, so this
-    /// waits neither for the client nor for the log. `None` if the connection is to end at once.
+    /// waits neither for the client nor for the log. `None` if a thread of the pool has panicked.
     pub(super) async fn retry(
         &mut self,
         mut session: Box<Session>,
@@ -25,13 +25,16 @@ impl<S: Stream> Connection<S> {
         loop {
             client.mark_waiting();
             if stop == Stop::Busy {
-                (session, stop) = unless_killed(&client, self.answer_on_pool(session)).await??;
+                (session, stop) = self.answer_on_pool(session, &client).await?;
             }
             if stop != Stop::Locked {
                 client.mark_active(Instant::now());
                 return Some((session, stop));
             }
-            unless_killed(&client, poll_fn(|cx| session.poll_turn(cx))).await?;
+            if unless_killed(&client, poll_fn(|cx| session.poll_turn(cx))).await.is_none() {
+                session.give_up_turn();
+                return Some((session, Stop::Paused));
+            }
             // Its turn may have come at once, and the worker's other connections must get theirs.
             if self.running_since.take().is_some() {
                 self.stream.yield_now().await;
@@ -40,15 +43,27 @@ impl<S: Stream> Connection<S> {
         }
     }
 
-    /// `None` if the thread has panicked.
-    async fn answer_on_pool(&mut self, mut session: Box<Session>) -> Option<(Box<Session>, Stop)> {
+    /// A job that has begun is awaited even after a kill, since what it commits has still to be settled.
+    async fn answer_on_pool(
+        &mut self,
+        mut session: Box<Session>,
+        client: &Client,
+    ) -> Option<(Box<Session>, Stop)> {
+        let (pool, kind) = (&self.home.blocking_pool, session.job_kind(self.buffers.as_ref()?));
+        let mut admission = session.has_turn().then(|| pool.admit_at_once(kind)).flatten();
+        if admission.is_none() {
+            // Those behind it must not wait for a thread too.
+            session.step_aside();
+            admission = unless_killed(client, pool.admit(kind)).await;
+        }
+        let Some(admission) = admission else { return Some((session, Stop::Paused)) };
         let mut buffers = self.buffers.take()?;
         if let Some(blocked) = session.blocked_mut().filter(|blocked| blocked.takes_keys())
             && let Some(Ok(socket)) = self.stream.with_fd(|socket| socket.try_clone_to_owned())
         {
             blocked.has_hung_up = Some(Box::new(move || has_hung_up(socket.as_fd())));
         }
-        let job = self.home.blocking_pool.run(session.job_kind(&buffers), move || {
+        let job = pool.run(admission, move || {
             let is_killed = session.client.ending() == Some(Ending::Now);
             let stop = if is_killed {
                 Stop::Close

@@ -56,7 +56,9 @@ impl SentinelPort {
         member: Arc<Member>,
         tls: Option<Arc<Tls>>,
     ) -> io::Result<SentinelPort> {
-        port.addrs.iter().for_each(|addr| tracing::info!("answering as a sentinel on {addr}"));
+        for addr in &port.addrs {
+            tracing::info!("answering as a sentinel on {addr}");
+        }
         let Shared { config, password, keyspace, .. } = shared;
         let sentinel =
             Arc::new(Sentinel::new(&config.cluster.name, password.clone(), member.watch()));

@@ -58,7 +58,9 @@ pub fn run(call: &mut Call, subcommand: &str, args: &[&[u8]]) -> Outcome {
         ("myid", []) => reply.bulk(roles::run_id(view.me).as_bytes()),
         ("help", []) => {
             reply.array(HELP.len());
-            HELP.into_iter().for_each(|line| reply.status(line));
+            for line in HELP {
+                reply.status(line);
+            }
         }
         ("masters" | "get-master-addr-by-name" | "master" | "replicas" | "slaves", _)
         | ("sentinels" | "ckquorum" | "myid" | "help", _) => {

@@ -62,7 +62,9 @@ impl Subscriptions {
         let ([channels, patterns], channel) = (&self.0, event.channel.as_bytes());
         let mut push = |words: &[&[u8]]| {
             reply.push(words.len());
-            words.iter().for_each(|word| reply.bulk(word));
+            for word in words {
+                reply.bulk(word);
+            }
         };
         if channels.contains(channel) {
             push(&[b"message", channel, event.text.as_bytes()]);

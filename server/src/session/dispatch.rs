@@ -6,7 +6,7 @@ use skipkv_engine::Busy;
 
 use super::batch::{AfterRefusal, Refusal};
 use super::follower::Follower;
-use super::transaction::{Transaction, discarded_because};
+use super::transaction::{Multi, discarded_because};
 use crate::exec::fail::{Fail, Outcome, error};
 use crate::exec::resolve::Resolved;
 use crate::exec::{
@@ -17,7 +17,7 @@ use crate::observe::Calls;
 /// What a connection has under way between requests.
 #[derive(Default)]
 pub struct Dispatcher {
-    pub transaction: Transaction,
+    pub transaction: Multi,
     pub follower: Follower,
 }
 
@@ -76,7 +76,7 @@ impl Dispatcher {
         cx.state.blocked = None;
         cx.state.closing |= then == AfterRefusal::Close;
         if then == AfterRefusal::EndTransaction {
-            self.transaction = Transaction::default();
+            self.transaction = Multi::default();
             return cx.reply_error(&discarded_because(message));
         }
         self.transaction.doom();

@@ -41,7 +41,7 @@ pub struct Holdings {
     pub buffers: usize,
     /// The same, if they are too large to be kept for another connection.
     pub large_buffers: usize,
-    /// The commands since `MULTI`.
+    /// The commands since `MULTI`, and what a request keeps while it waits for a lock.
     pub queued: usize,
     /// Subscriptions and watched keys, which stay for as long as the client likes.
     pub lasting: usize,

@@ -18,7 +18,7 @@ type Probes<'a> = SmallVec<[Probe<'a>; 16]>;
 
 /// What a connection has prepared for its next `EXEC`.
 #[derive(Default)]
-pub struct Transaction {
+pub struct Multi {
     /// The commands since `MULTI`.
     queue: Option<Box<MultiQueue>>,
     watch: Option<Box<Watch>>,
@@ -39,7 +39,7 @@ pub fn discarded_because(refusal: &str) -> String {
     format!("EXECABORT Transaction discarded because of: {}", refusal.trim_start_matches("ERR "))
 }
 
-impl Transaction {
+impl Multi {
     #[inline]
     pub fn is_queueing(&self) -> bool {
         self.queue.is_some()
@@ -99,7 +99,7 @@ impl Transaction {
         let queue = self.queue.as_ref().ok_or_else(|| error("ERR EXEC without MULTI"))?;
         let outcome = queue.run(cx, self.watch.as_deref());
         if !matches!(outcome, Err(Fail::Busy)) {
-            *self = Transaction::default();
+            *self = Multi::default();
         }
         outcome
     }

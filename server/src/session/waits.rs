@@ -49,7 +49,19 @@ impl Session {
 
     /// Gives up the next request's place at a lock, since it will not be tried again soon.
     pub fn give_up_turn(&mut self) {
-        self.contender = None;
+        (self.contender, self.state.reruns) = (None, None);
+    }
+
+    /// Whether others may be queued behind the next request.
+    pub fn has_turn(&self) -> bool {
+        self.contender.as_ref().is_some_and(|contender| contender.has_place())
+    }
+
+    /// Lets those others go first. The request keeps its age.
+    pub fn step_aside(&mut self) {
+        if let Some(contender) = &mut self.contender {
+            contender.step_aside();
+        }
     }
 
     /// Waits, after [`Stop::Waiting`], until the next request is worth another try.

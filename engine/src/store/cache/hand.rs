@@ -8,7 +8,7 @@ use skipkv_collections::{Direction, EntryRef, Guard};
 
 use super::budget::{Budget, Evict};
 use super::heat::{COLD, COOLED, HOT, NEW, USED};
-use super::probation::Batch;
+use super::probation::KeyBatch;
 use super::reuse::Stage;
 use super::sampler::Sampler;
 use crate::key::Db;
@@ -30,19 +30,19 @@ pub struct Rules {
     pub favours_recent: bool,
 }
 
-pub struct Step<'a> {
+pub struct HandStep<'a> {
     pub db: Db,
     pub budget: Budget,
     pub rules: Rules,
     pub sampler: &'a Sampler,
-    pub victims: Batch,
+    pub victims: KeyBatch,
     pub passed: usize,
     /// It alternates at each key that has been cooled.
     pub takes_next: bool,
     pub passed_bytes: usize,
 }
 
-impl Step<'_> {
+impl HandStep<'_> {
     /// Passes a few keys from `from` on, and says where to go on.
     pub fn take(&mut self, table: &Table, from: &[u8], guard: &Guard) -> Option<Vec<u8>> {
         let (map, mut entries) = (table.map(), Vec::with_capacity(LOCATED_AT_ONCE + 1));

@@ -25,7 +25,7 @@ const MOST_EXTENDED: usize = 8;
 
 /// Some encoded keys, each with its database.
 #[derive(Default)]
-pub struct Batch {
+pub struct KeyBatch {
     bytes: Vec<u8>,
     count: usize,
     /// The memory that the keys and their values took.
@@ -34,7 +34,7 @@ pub struct Batch {
     period: u32,
 }
 
-impl Batch {
+impl KeyBatch {
     #[inline]
     pub fn push(&mut self, db: Db, key: &[u8], weight: usize) {
         put_number(db.into(), &mut self.bytes);
@@ -53,23 +53,23 @@ impl Batch {
 
     /// The memory that the batch itself takes.
     fn footprint(&self) -> u64 {
-        (size_of::<Batch>() + self.bytes.len() / 8 * 9) as u64
+        (size_of::<KeyBatch>() + self.bytes.len() / 8 * 9) as u64
     }
 }
 
 #[derive(Default)]
 pub struct Probation {
     /// The batches that threads are filling.
-    open: [CachePadded<Mutex<Batch>>; STRIPES],
+    open: [CachePadded<Mutex<KeyBatch>>; STRIPES],
     closed: Mutex<Queue>,
     pub sampler: Sampler,
 }
 
 #[derive(Default)]
 pub struct Queue {
-    usual: Line,
+    usual: ProbationQueue,
     /// All of its batches are older than those of `usual`.
-    extension: Line,
+    extension: ProbationQueue,
 }
 
 /// What some batches add up to.
@@ -82,19 +82,22 @@ pub struct Length {
 }
 
 #[derive(Default)]
-struct Line {
-    batches: VecDeque<Batch>,
+struct ProbationQueue {
+    batches: VecDeque<KeyBatch>,
     length: Length,
 }
 
-impl Line {
-    fn push(&mut self, batch: Batch) {
+impl ProbationQueue {
+    fn push(&mut self, batch: KeyBatch) {
         self.length.weight += batch.weight as u64;
         self.length.footprint += batch.footprint();
         self.batches.push_back(batch);
     }
 
-    fn pop(&mut self, take: impl FnOnce(&mut VecDeque<Batch>) -> Option<Batch>) -> Option<Batch> {
+    fn pop(
+        &mut self,
+        take: impl FnOnce(&mut VecDeque<KeyBatch>) -> Option<KeyBatch>,
+    ) -> Option<KeyBatch> {
         let batch = take(&mut self.batches)?;
         self.length.weight -= batch.weight as u64;
         self.length.footprint -= batch.footprint();
@@ -119,7 +122,7 @@ impl Probation {
         if open.count < LOCATED_AT_ONCE && open.weight < batch_bytes {
             return 0;
         }
-        let batch = Batch { bytes: open.bytes.clone(), period: self.sampler.now(), ..*open };
+        let batch = KeyBatch { bytes: open.bytes.clone(), period: self.sampler.now(), ..*open };
         open.bytes.clear();
         (open.count, open.weight) = (0, 0);
         let footprint = batch.footprint();
@@ -160,7 +163,7 @@ impl Queue {
     /// Forgets the batches that have been here for this many periods, and leaves their keys to the
     /// hand.
     pub fn drop_older(&mut self, now: u32, periods: u32) {
-        let is_old = |oldest: &mut Batch| now.wrapping_sub(oldest.period) >= periods;
+        let is_old = |oldest: &mut KeyBatch| now.wrapping_sub(oldest.period) >= periods;
         for line in [&mut self.extension, &mut self.usual] {
             while line.pop(|batches| batches.pop_front_if(is_old)).is_some() {}
         }
@@ -172,9 +175,9 @@ impl Queue {
 
     /// The oldest batch of the usual queue, if that is longer than `most`. A batch's own weight does
     /// not count, or a large value would leave as soon as it came.
-    pub fn pop_beyond(&mut self, most: Length) -> Option<Batch> {
+    pub fn pop_beyond(&mut self, most: Length) -> Option<KeyBatch> {
         let Length { weight, footprint } = self.usual.length;
-        let is_due = |oldest: &mut Batch| {
+        let is_due = |oldest: &mut KeyBatch| {
             weight - oldest.weight as u64 >= most.weight || footprint > most.footprint
         };
         self.usual.pop(|batches| batches.pop_front_if(is_due))
@@ -190,15 +193,15 @@ impl Queue {
 
     /// The oldest batch of the extension, if it has waited this many periods, or if the extension
     /// takes more than `footprint`.
-    pub fn pop_waited(&mut self, now: u32, periods: u32, footprint: u64) -> Option<Batch> {
+    pub fn pop_waited(&mut self, now: u32, periods: u32, footprint: u64) -> Option<KeyBatch> {
         let is_too_large = self.extension.length.footprint > footprint;
         let is_due =
-            |oldest: &mut Batch| is_too_large || now.wrapping_sub(oldest.period) >= periods;
+            |oldest: &mut KeyBatch| is_too_large || now.wrapping_sub(oldest.period) >= periods;
         self.extension.pop(|batches| batches.pop_front_if(is_due))
     }
 
     /// The batch that came to the extension last.
-    pub fn pop_last_extended(&mut self) -> Option<Batch> {
+    pub fn pop_last_extended(&mut self) -> Option<KeyBatch> {
         self.extension.pop(VecDeque::pop_back)
     }
 }

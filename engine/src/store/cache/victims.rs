@@ -12,13 +12,13 @@ use std::hash::BuildHasher;
 use skipkv_collections::{Guard, pin};
 
 use super::budget::{Budget, Evict};
-use super::hand::{Rules, Step};
+use super::hand::{HandStep, Rules};
 use super::heat::{COOLED, NEW};
-use super::probation::{Batch, Length, Probation};
+use super::probation::{KeyBatch, Length, Probation};
 use super::reuse::PERIODS_PER_TURNOVER;
 use super::sampler::USUAL_PERIODS;
 use crate::key::Db;
-use crate::store::database::{Cursor, Databases, Table};
+use crate::store::database::{Databases, Table, WalkPosition};
 
 /// The queue is long enough once its keys weigh this part of the room, or its copies take that.
 const QUEUE_WEIGHT: u64 = 10;
@@ -47,7 +47,7 @@ const KEYS_PER_SWEEP: usize = 256;
 
 /// Keys to evict, unless they have become warmer than `most_heat`.
 pub struct Victims {
-    pub keys: Batch,
+    pub keys: KeyBatch,
     pub most_heat: u8,
     /// How many keys were looked at to find them.
     pub passed: usize,
@@ -55,7 +55,7 @@ pub struct Victims {
 
 #[derive(Default)]
 pub struct Chooser {
-    hand: Cursor,
+    hand: WalkPosition,
     /// The bytes to take from the queue before the hand moves again.
     credit: usize,
     /// The bytes that it has passed in this database.
@@ -152,7 +152,7 @@ impl Chooser {
         };
         self.credit = self.credit.saturating_sub(batch.weight);
         self.turnover += batch.weight as u64;
-        let mut keys = Batch::default();
+        let mut keys = KeyBatch::default();
         let first_timers = batch.keys().filter(|&(db, key)| !self.ghosts.insert(db, key));
         first_timers.for_each(|(db, key)| keys.push(db, key, 0));
         Some(Victims { keys, most_heat: NEW, passed: batch.len() })
@@ -164,7 +164,7 @@ impl Chooser {
         databases: &Databases,
         window: Option<u32>,
         steps_in_vain: u8,
-    ) -> Option<Batch> {
+    ) -> Option<KeyBatch> {
         let (queue, room) = (&mut databases.probation.lock(), self.room);
         let usual = Length { weight: room / QUEUE_WEIGHT, footprint: room / QUEUE_FOOTPRINT };
         if window.is_some() {
@@ -247,12 +247,20 @@ impl Chooser {
             cools_used: self.lap_cools || self.credit > 0 || window.is_some(),
             favours_recent: window.is_some(),
         };
-        let (sampler, victims) = (&databases.probation.sampler, Batch::default());
+        let (sampler, victims) = (&databases.probation.sampler, KeyBatch::default());
         let takes_next = self.steps.is_multiple_of(2);
-        let mut step =
-            Step { db, budget, rules, sampler, victims, passed: 0, passed_bytes: 0, takes_next };
+        let mut step = HandStep {
+            db,
+            budget,
+            rules,
+            sampler,
+            victims,
+            passed: 0,
+            passed_bytes: 0,
+            takes_next,
+        };
         let next = step.take(table, &self.hand.from, guard);
-        let Step { victims, passed, passed_bytes, .. } = step;
+        let HandStep { victims, passed, passed_bytes, .. } = step;
 
         aging.evicted += victims.weight as u64;
         self.lap_bytes = if next.is_some() { self.lap_bytes + passed_bytes } else { 0 };

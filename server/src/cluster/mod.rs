@@ -42,7 +42,7 @@ mod tests;
 mod time;
 mod view;
 pub mod watch;
-mod wire;
+pub mod wire;
 
 use std::time::Duration;
 

@@ -4,6 +4,7 @@
 //! again on the blocking pool with the limits that the flags give.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -22,7 +23,9 @@ use super::rerun::Scope;
 use super::resolve::{FIRST_DECLARED_KEY, Resolved, Unresolved, resolve};
 use crate::clients::{Client, Ending};
 use crate::config::size_text;
-use crate::script::{Failure, Host, KillSwitch, Killable, Limits, Loaded, MOST_DEPTH, Stop};
+use crate::script::{
+    Failure, Host, KillSwitch, Killable, Limits, Loaded, MOST_DEPTH, MemoryTotal, Stop,
+};
 
 const WORKER_TIME: Duration = Duration::from_millis(1);
 const WORKER_MEMORY: usize = 4 << 20;
@@ -231,7 +234,7 @@ impl Host for ScriptHost<'_, '_> {
         &self.switch
     }
 
-    fn memory_total(&self) -> &std::sync::Arc<crate::script::MemoryTotal> {
+    fn memory_total(&self) -> &Arc<MemoryTotal> {
         &self.cx.shared.running_scripts.memory
     }
 

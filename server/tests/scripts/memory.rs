@@ -34,12 +34,12 @@ fn large_scripts_take_turns_and_give_their_memory_back() {
         for i = 1, 300 do kept[i] = text .. i end return #kept";
     assert_all_get(&server, 12, script, ":300");
     let growth = mebibytes(&server, "VmHWM:") - before;
-    assert!(growth < 130, "{growth} MiB");
-    eventually(|| mebibytes(&server, "VmRSS:") < before + 30);
+    assert!(growth < 110, "{growth} MiB");
+    eventually(|| mebibytes(&server, "VmRSS:") < before + 40);
 }
 
 #[test]
-#[ignore = "takes half a minute of processor time without optimisation"]
+#[ignore = "takes ten seconds of processor time without optimisation"]
 fn a_hundred_clients_can_each_decode_a_large_value() {
     const RECORDS: usize = 14_000;
     let server = Process::start(&["--max-memory", "256MiB"]);

@@ -12,9 +12,8 @@ use smallvec::SmallVec;
 
 use super::entry::Lock;
 use super::slots::LockList;
-use super::sync::{AtomicU64, Mutex};
+use super::sync::{AtomicU64, Mutex, Scan};
 use crate::key::Db;
-use crate::store::scan::Scan;
 
 // `state` holds the number of changes, above these bits.
 const HAS_LOCKS: u64 = 1;

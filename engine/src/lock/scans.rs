@@ -11,10 +11,9 @@ use smallvec::SmallVec;
 use super::acquire::{BRIEF_TIME, Patience};
 use super::entry::Conflict;
 use super::slots::LockList;
-use super::sync::Instant;
+use super::sync::{Instant, Scan};
 use super::table::LockTable;
 use crate::key::set::LockSet;
-use crate::store::scan::Scan;
 
 /// Each write is shown to every scan, so a request keeps its scan while it is suspended only if there
 /// were fewer than this.

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use smallvec::SmallVec;
 
-use super::sync::{AtomicU64, Latch, LatchGuard, STRIPES, fence};
+use super::sync::{AtomicU64, KeyHasher, Latch, LatchGuard, STRIPES, fence};
 use crate::key::Db;
 
 // A version holds the number of changes, above these two bits.
@@ -18,7 +18,7 @@ const CLAIMED: u64 = 2;
 const ONE_CHANGE: u64 = 4;
 
 pub struct Stripes {
-    hasher: foldhash::fast::RandomState,
+    hasher: KeyHasher,
     stripes: Box<[Stripe]>,
 }
 

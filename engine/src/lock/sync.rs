@@ -6,9 +6,13 @@ pub use std::thread::{Thread, current, park, park_timeout};
 pub use std::time::Instant;
 
 pub use crossbeam_utils::Backoff;
+pub use foldhash::fast::RandomState as KeyHasher;
 pub use parking_lot::Mutex;
 use spin::mutex::SpinMutex;
 pub use spin::mutex::SpinMutexGuard as LatchGuard;
+
+/// Writers spin until a scan is open, which the model checker has to see.
+pub(crate) use crate::store::scan::Scan;
 
 pub const STRIPES: usize = 1024;
 

@@ -1,12 +1,13 @@
 //! Reading several keys at one instant without locking them, and checking afterwards that nothing wrote.
 
-use std::sync::atomic::{Ordering::Acquire, fence};
+use std::sync::atomic::Ordering::Acquire;
 
 use skipkv_collections::Probe;
 use smallvec::SmallVec;
 
+// The paths are relative because the model checker compiles this file beside its own lock table.
+use super::super::lock::{slots::Activity, sync::fence};
 use super::access::{Access, Mode};
-use crate::lock::slots::Activity;
 
 /// With no more workers than this, the sweeper included, a look at every slot costs less than one at
 /// each key's stripe, and disturbs no other core.

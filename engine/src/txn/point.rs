@@ -8,7 +8,6 @@ use super::editor::{EditReport, Editor, save};
 use super::transaction::Undoable;
 use super::write_set::{Delta, Found};
 use crate::key::set::LockSet;
-use crate::lock::stripes::Latched;
 use crate::store::cache::sampler::Want;
 use crate::store::step::UndoStep;
 
@@ -129,14 +128,13 @@ impl<'a> Access<'a> {
         key: &Probe,
         mut decide: impl FnMut(Option<Record>) -> Edit<'e>,
     ) -> Result<bool, Busy> {
-        let (space, locks) = (self.space, &*self.space.locks);
+        let (space, place, has_journal) =
+            (self.space, (self.db(), key.key()), self.journal.is_some());
         if let (Mode::Free, Caller::Worker(worker)) = (&self.mode, self.caller)
-            && self.view.is_clear()
-            && let _marked = locks.slots.begin_write(worker)
-            && locks.registry.is_unchanged(&self.view)
-            && let Some(_latched) = self.latch_if_needed(key)
+            && let Some(_write) =
+                space.locks.begin_plain_write(worker, &self.view, place, has_journal)
         {
-            if self.journal.is_some() {
+            if has_journal {
                 return self.update_in_slot(key, decide);
             }
             let editor =
@@ -145,16 +143,6 @@ impl<'a> Access<'a> {
             return Ok(outcome.is_some_and(|(report, edited)| self.tally(report, edited)));
         }
         self.update_slowly(key, &mut decide)
-    }
-
-    /// Latches a key's stripe for a write, if it has to be. `None` if a transaction has claimed the key.
-    #[inline(always)]
-    fn latch_if_needed(&self, key: &Probe) -> Option<Option<Latched<'a>>> {
-        if self.journal.is_none() && !self.view.is_latching() {
-            return Some(None);
-        }
-        let stripes = &self.space.locks.stripes;
-        stripes.latch_for_write(stripes.hash(self.db(), key.key())).map(Some)
     }
 
     pub fn remove(&mut self, key: &Probe) -> Result<bool, Busy> {
@@ -177,7 +165,10 @@ impl<'a> Access<'a> {
             let mut scans = self.view.scans.iter();
             let Some(opening) = scans.find(|s| !s.is_open() && s.range.contains(db, key.key()))
             else {
-                let Some(_latched) = self.latch_if_needed(key) else { break };
+                let (place, has_journal) = ((db, key.key()), self.journal.is_some());
+                let Some(_latched) = locks.latch_if_needed(&self.view, place, has_journal) else {
+                    break;
+                };
                 return self.update_in_slot(key, decide);
             };
             drop(marked);

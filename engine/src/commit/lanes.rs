@@ -17,8 +17,8 @@ use super::undo::{Undo, UndoLog};
 
 /// There is a lane for each bit of [`Lanes::active`]. Any further threads share them.
 const LANES: usize = u64::BITS as usize;
-/// A lane is collected once it holds this many bytes, whether or not anyone waits.
-pub(super) const FULL_LANE: usize = 128 << 10;
+/// A buffer of records keeps up to this much capacity for the next ones.
+pub(super) const KEPT_BYTES: usize = 2 << 20;
 
 pub(super) struct Lanes {
     /// The last number that has been taken. A writer takes one only while it holds its lane.
@@ -130,7 +130,7 @@ pub(super) fn merge(
     }
     for lane in lanes {
         lane.records.clear();
-        lane.records.shrink_to(2 * FULL_LANE);
+        lane.records.shrink_to(KEPT_BYTES);
         undo.append(&mut lane.undo);
     }
 }

@@ -15,12 +15,17 @@ use super::batch::RevisionBatch;
 use super::chunked::{ChunkedBytes, LONGEST_COPY};
 use super::group::GroupCommit;
 use super::journal::Journal;
-use super::lanes::{FULL_LANE, Lane, Lanes, merge};
+use super::lanes::{KEPT_BYTES, Lane, Lanes, merge};
 use super::record::Record;
 use super::undo::{Undo, UndoLog};
 use super::watermark::Watermark;
 use crate::blocking::Woken;
 use crate::feed::{Feed, SavedHistory, Upstream};
+
+/// A lane is collected once it holds this many bytes, whether or not anyone waits. A sink usually takes
+/// it sooner, which saves a copy, so with a sink a lane may hold more.
+const FULL_LANE: usize = 128 << 10;
+const FULL_LANE_WITH_SINK: usize = 1 << 20;
 
 pub struct Pipeline {
     feed: Arc<Feed>,
@@ -119,8 +124,9 @@ impl Pipeline {
         let mut may_wake = false;
         let (number, held) =
             self.lanes.push(bytes, undo, |number| may_wake = self.feed.may_wake(number, bytes));
-        if may_wake || held >= FULL_LANE {
-            self.collect_for_writer(may_wake || held >= 4 * FULL_LANE);
+        let full = if self.has_sink.load(SeqCst) { FULL_LANE_WITH_SINK } else { FULL_LANE };
+        if may_wake || held >= full {
+            self.collect_for_writer(may_wake || held >= KEPT_BYTES);
         }
         number
     }
@@ -312,7 +318,7 @@ impl Pipeline {
         for ClosedBatch { batch, mut undo, .. } in durable {
             let mut records = Arc::into_inner(batch).unwrap_or_default().records;
             records.clear();
-            records.tail().shrink_to(8 * FULL_LANE);
+            records.tail().shrink_to(KEPT_BYTES);
             undo.clear();
             let queue = &mut *self.queue.lock();
             queue.spare_records = records;

@@ -38,6 +38,10 @@ pub trait DiskFile: Send + Sync {
     fn size(&self) -> io::Result<u64>;
     fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
     fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    /// Writes a frame's header, payload and end mark as one run of bytes.
+    fn write_parts(&self, parts: [&[u8]; 3], offset: u64) -> io::Result<()> {
+        self.write(&parts.concat(), offset)
+    }
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// How far a log is filled with zeros ahead of small synced frames.
     fn padding(&self) -> usize {

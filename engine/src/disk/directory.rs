@@ -242,6 +242,20 @@ impl DiskFile for File {
         self.write_all_at(bytes, offset)
     }
 
+    fn write_parts(&self, parts: [&[u8]; 3], mut offset: u64) -> io::Result<()> {
+        let mut slices = parts.map(io::IoSlice::new);
+        let mut left = &mut slices[..];
+        while !left.is_empty() {
+            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, left, offset))?;
+            if written == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            io::IoSlice::advance_slices(&mut left, written);
+            offset += written as u64;
+        }
+        Ok(())
+    }
+
     fn truncate(&self, size: u64) -> io::Result<()> {
         self.set_len(size)
     }

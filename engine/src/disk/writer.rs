@@ -126,6 +126,14 @@ impl Writer {
 
     /// Writes one frame, with what `frame` holds and then `records`. Only [`Frame::clear`] may follow.
     pub fn write_with(&mut self, frame: &mut Frame, records: &ChunkedBytes) -> io::Result<()> {
+        const QUICK_TO_COPY: usize = 4 << 10;
+        let in_place = records.as_slice().filter(|bytes| bytes.len() > QUICK_TO_COPY);
+        if let Some(payload) = in_place.filter(|_| frame.is_empty()) {
+            let header = FrameHeader::of(payload, self.end).encode(self.end);
+            self.file.write_parts([&header, payload, &[MARK]], self.end.offset)?;
+            self.end.offset += frame_len(payload.len() as u64);
+            return Ok(());
+        }
         if records.len() as u64 > 2 * CHUNK_BYTES {
             return self.write_in_chunks(frame, records);
         }

@@ -35,7 +35,7 @@ pub struct Pipeline {
     /// The last revision that the feed and the open batch have been given.
     collected: CachePadded<AtomicU64>,
     queue: CachePadded<Mutex<BatchQueue>>,
-    group: GroupCommit,
+    group: CachePadded<GroupCommit>,
 }
 
 /// The revisions that have been collected and are not yet durable.
@@ -95,7 +95,7 @@ impl Pipeline {
                 has_sink: AtomicBool::new(false),
                 collected: CachePadded::default(),
                 queue: CachePadded::default(),
-                group: GroupCommit::default(),
+                group: CachePadded::default(),
             }
         })
     }

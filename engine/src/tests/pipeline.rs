@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::ops::ControlFlow::Continue;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::task::Waker;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -104,30 +103,17 @@ fn a_client_whose_revision_has_just_missed_a_batch_makes_the_next_one_due() {
 
 #[test]
 fn a_reader_that_begins_to_wait_during_a_write_is_woken_by_it_or_is_told_of_it() {
-    const ROUNDS: u64 = 5000;
     let space = default_keyspace();
     let range = Selection::Prefix(b"k").intervals(space.order);
     space.pipeline.start_history();
-    let (wanted, written) = (AtomicU64::new(0), AtomicU64::new(0));
-    let await_count = |count: &AtomicU64, round| {
-        while count.load(SeqCst) < round {
-            thread::yield_now();
-        }
-    };
-    let missed = thread::scope(|scope| {
-        scope.spawn(|| {
-            for round in 1..=ROUNDS {
-                await_count(&wanted, round);
-                written.store(push(&space.pipeline, b"k", 1), SeqCst);
-            }
-        });
-        let is_missed = |&round: &u64| {
-            wanted.store(round, SeqCst);
-            let (ticket, known) = space.feed.wait(0, &range, Waker::noop().clone()).unwrap();
-            await_count(&written, round);
-            known < round && !ticket.is_woken()
-        };
-        (1..=ROUNDS).filter(is_missed).count()
+    thread::scope(|scope| {
+        // The reader collects the lanes and then stops at this lock, so the write is left in its lane.
+        let locked = space.feed.state.lock();
+        let reader = scope.spawn(|| space.feed.wait(0, &range, Waker::noop().clone()).unwrap());
+        thread::sleep(Duration::from_millis(50));
+        let written = push(&space.pipeline, b"k", 1);
+        drop(locked);
+        let (ticket, known) = reader.join().unwrap();
+        assert!(known == written || ticket.is_woken());
     });
-    assert_eq!(missed, 0);
 }

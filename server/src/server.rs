@@ -230,15 +230,16 @@ impl Drop for Server {
 }
 
 /// The thread that removes expired keys and frees garbage.
-fn spawn_sweeper(shared: &Shared) -> io::Result<(mpsc::Sender<()>, JoinHandle<()>)> {
+fn spawn_sweeper(shared: &Arc<Shared>) -> io::Result<(mpsc::Sender<()>, JoinHandle<()>)> {
     let keyspace: Arc<Keyspace> = Arc::clone(&shared.keyspace);
     let caller = Caller::Worker(shared.config.threads());
-    let member = shared.member.clone();
+    let swept = Arc::clone(shared);
     let (keep_sweeping, stopped) = mpsc::channel();
     let sweeper = shared.keyspace.threads().spawn("sweeper", move || {
         let mut rest = Duration::ZERO;
         while stopped.recv_timeout(rest) == Err(RecvTimeoutError::Timeout) {
-            let role = member.as_ref().map(|member| member.enter());
+            swept.sweep_messages();
+            let role = swept.member.as_ref().map(|member| member.enter());
             rest = match &role {
                 Some(role) if role.tenure().is_none() => keyspace.sweep_as_replica(caller),
                 _ => keyspace.sweep(caller),

@@ -2,7 +2,8 @@
 //!
 //! They wait in one line for the whole server, and a transaction joins it while its keys are locked. So
 //! the messages of one connection keep their order, and so do those of transactions on one key. Each
-//! publisher moves the line on, at least past its own messages, before it sends its replies.
+//! publisher moves the line on, at least past its own messages, before it sends its replies. The
+//! sweeper does so for a publisher that has been killed, or that waits for a later request.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -88,6 +89,20 @@ impl HeldMessages {
             }
         }
         assert!(self.has_released(ticket), "a ticket's announcement was in the line");
+    }
+
+    /// Moves the line on as far as that needs no wait, unless someone else is doing so.
+    pub fn release_settled(&self, deliver: impl Fn(&[ChannelMessage])) {
+        let Ok(_turn) = self.turn.try_lock() else { return };
+        for _ in self.released.load(SeqCst)..self.joined.load(SeqCst) {
+            let Some(first) = self.line.lock().pop_front_if(|first| first.is_settled()) else {
+                break;
+            };
+            let _counted = Released(&self.released);
+            if !first.is_lost() {
+                deliver(&first.messages);
+            }
+        }
     }
 }
 

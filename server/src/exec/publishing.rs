@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use skipkv_engine::{Span, WORKER_BYTES, WORKER_KEYS};
+use skipkv_engine::{Journal, Span, WORKER_BYTES, WORKER_KEYS};
 use tokio::task::spawn_blocking;
 
 use super::held_messages::{Announcement, ChannelMessage};
@@ -64,6 +64,14 @@ impl Shared {
         };
         let ticket = client.message_ticket.load(Relaxed);
         self.held_messages.release(ticket, self.keyspace.pipeline(), deliver).await;
+    }
+
+    /// For the sweeper: sends the held messages whose publishers have not come back for them.
+    pub fn sweep_messages(&self) {
+        if !self.held_messages.is_empty() {
+            self.held_messages.release_settled(|messages| self.deliver_all(messages));
+            self.keyspace.pipeline().hurry();
+        }
     }
 
     fn is_quick_to_deliver(&self, messages: &[ChannelMessage]) -> bool {

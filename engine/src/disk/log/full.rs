@@ -68,6 +68,8 @@ impl Log {
         self.with_tail(|tail| {
             tail.cut_failed_write();
             keyspace.roll_back(|undo| {
+                // This also waits for a history's mark that was begun before the failure.
+                self.forget_plans(tail);
                 let revision = self.pipeline.last_revision();
                 let erased = if self.failures.is_permanent() || keyspace.totals().keys > 0 {
                     Err(io::Error::other(self.failure().unwrap_or_default()))
@@ -77,7 +79,6 @@ impl Log {
                 outcome = erased.inspect_err(|_| self.report_lost(tail, undo)).and_then(|next| {
                     // The empty files reflect every batch, so none is left to write.
                     while self.pipeline.next_batch().is_some() {}
-                    self.forget_plans(tail);
                     self.drop_set_aside(&mut self.agenda.lock());
                     tail.needs_cut = false;
                     let resumed = next.map(|next| {

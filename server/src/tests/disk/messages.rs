@@ -55,3 +55,13 @@ fn messages_wait_for_the_sync_and_keep_their_order() {
     assert!(plain > 0 && heard == ["set", "seen", &long]);
     assert_eq!(reader.next_reply(), "[1, :1, :1]");
 }
+
+#[test]
+fn a_durable_message_is_sent_while_its_publisher_waits_for_a_later_request() {
+    let disk = Simulated::default();
+    let (server, mut subscriber) = start(&disk, "always");
+    let mut writer = Connection::to(server.addr());
+    let _stall = Stall::at(&disk, Step::Create);
+    writer.send_all(["MULTI", "SET k 1", "PUBLISH news set", "EXEC", "SAVE"]).unwrap();
+    assert_eq!(subscriber.next_reply(), "[message, news, set]");
+}

@@ -49,6 +49,7 @@ pub use self::key::selection::{Cut, Selection};
 pub use self::key::set::LockSet;
 pub use self::limits::{LOCATED_AT_ONCE, WORKER_BYTES, WORKER_KEYS};
 pub use self::lock::contender::Contender;
+pub use self::lock::latched::MOST_LATCHED;
 pub use self::lock::watch::Watch;
 pub use self::store::cache::budget::{Budget, Evict};
 pub use self::store::cache::sampler::Want;

@@ -16,6 +16,8 @@ use super::sync::{AtomicU64, Backoff, Latch, fence};
 // A mark holds the number of writes finished, above two bits for the operation under way.
 const READING: u64 = 1;
 const WRITING: u64 = 2;
+/// A write to several keys.
+const LATCHED: u64 = READING | WRITING;
 const ONE_WRITE: u64 = 4;
 
 // `listings` holds the number of changes to the list, above this bit.
@@ -27,6 +29,8 @@ pub struct Slots(Box<[CachePadded<Slot>]>);
 #[derive(Default)]
 struct Slot {
     mark: AtomicU64,
+    /// How many latched transactions it has begun. Only its worker writes this.
+    latched: AtomicU64,
     /// It changes only under the latch.
     listings: AtomicU64,
     locks: Latch<LockList>,
@@ -70,6 +74,14 @@ impl Slots {
     #[inline]
     pub fn begin_read(&self, worker: usize) -> Marked<'_> {
         self.mark(worker, READING, 0)
+    }
+
+    /// As [`begin_write`](Self::begin_write), for a latched transaction. It counts as a lock in [`Activity`].
+    #[inline]
+    pub fn begin_latched(&self, worker: usize) -> Marked<'_> {
+        let (marked, count) = (self.mark(worker, LATCHED, ONE_WRITE), &self.0[worker].latched);
+        count.store(count.load(Relaxed) + 1, Release);
+        marked
     }
 
     #[inline]
@@ -122,16 +134,18 @@ impl Slots {
         }
     }
 
-    /// `None` while any lock is listed.
+    /// `None` while any lock is listed, or a latched transaction is under way.
     #[inline]
     pub fn activity(&self) -> Option<Activity> {
         let (mut locks, mut writes, mut is_writing) = (0u64, 0u64, false);
         for slot in &self.0 {
-            let (listings, mark) = (slot.listings.load(Acquire), slot.mark.load(SeqCst));
-            if listings & HAS_LOCKS != 0 {
+            // The count is read first, so a transaction that it includes is either over or still marked.
+            let (latched, mark) = (slot.latched.load(Acquire), slot.mark.load(SeqCst));
+            let listings = slot.listings.load(Acquire);
+            if listings & HAS_LOCKS != 0 || mark & LATCHED == LATCHED {
                 return None;
             }
-            locks = locks.wrapping_add(listings);
+            locks = locks.wrapping_add(listings).wrapping_add(latched);
             writes = writes.wrapping_add(mark & !READING);
             is_writing |= mark & WRITING != 0;
         }

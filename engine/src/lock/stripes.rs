@@ -49,7 +49,7 @@ pub struct Latched<'a> {
     stripe: &'a Stripe,
     /// The version to leave behind, after a write.
     next_version: Option<u64>,
-    _claims: LatchGuard<'a, KeyClaims>,
+    claims: LatchGuard<'a, KeyClaims>,
 }
 
 impl Default for Stripes {
@@ -84,21 +84,30 @@ impl Stripes {
     #[inline(always)]
     pub fn latch(&self, hash: u64) -> Option<Latched<'_>> {
         let stripe = self.stripe(hash);
-        let claims = stripe.claims.lock();
-        let is_free = claims.iter().all(|claim| claim.hash != hash);
-        is_free.then(|| Latched { stripe, next_version: None, _claims: claims })
+        let latched = Latched { stripe, next_version: None, claims: stripe.claims.lock() };
+        latched.is_free(hash).then_some(latched)
     }
 
     /// [`latch`](Self::latch) for a write.
     #[inline(always)]
     pub fn latch_for_write(&self, hash: u64) -> Option<Latched<'_>> {
-        let mut latched = self.latch(hash)?;
-        let version = latched.stripe.version.load(Relaxed);
-        latched.stripe.version.store(version | WRITING, Relaxed);
-        // Whoever sees the write also sees that the version has changed.
-        fence(Release);
-        latched.next_version = Some(version + ONE_CHANGE);
-        Some(latched)
+        self.latch(hash).map(Latched::for_write)
+    }
+
+    /// Adds a key's stripe to those that are latched for a write. False if it is busy, or the key is claimed.
+    #[inline(always)]
+    pub fn latch_also<'a>(&'a self, hash: u64, held: &mut SmallVec<[Latched<'a>; 2]>) -> bool {
+        let stripe = self.stripe(hash);
+        if let Some(latched) = held.iter().find(|latched| std::ptr::eq(latched.stripe, stripe)) {
+            return latched.is_free(hash);
+        }
+        let Some(claims) = stripe.claims.try_lock() else { return false };
+        let latched = Latched { stripe, next_version: None, claims };
+        let is_free = latched.is_free(hash);
+        if is_free {
+            held.push(latched.for_write());
+        }
+        is_free
     }
 
     /// Claims a key, and says whether the claim is new. `meet` is shown each earlier owner first, and
@@ -139,6 +148,23 @@ impl Stripes {
         }
         let claims = stripe.claims.lock();
         claims.iter().filter(|claim| claim.hash == hash).map(|claim| claim.owner).find_map(pick)
+    }
+}
+
+impl Latched<'_> {
+    #[inline(always)]
+    fn is_free(&self, hash: u64) -> bool {
+        self.claims.iter().all(|claim| claim.hash != hash)
+    }
+
+    #[inline(always)]
+    fn for_write(mut self) -> Self {
+        let version = self.stripe.version.load(Relaxed);
+        self.stripe.version.store(version | WRITING, Relaxed);
+        // Whoever sees the write also sees that the version has changed.
+        fence(Release);
+        self.next_version = Some(version + ONE_CHANGE);
+        self
     }
 }
 

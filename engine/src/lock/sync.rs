@@ -26,6 +26,11 @@ impl<T> Latch<T> {
         self.0.try_lock().unwrap_or_else(|| self.contend())
     }
 
+    #[inline(always)]
+    pub fn try_lock(&self) -> Option<LatchGuard<'_, T>> {
+        self.0.try_lock()
+    }
+
     #[cold]
     fn contend(&self) -> LatchGuard<'_, T> {
         let backoff = Backoff::new();

@@ -10,7 +10,7 @@
 //! 2. An operation on one key either sees a lock on that key, or ends before the lock's owner goes on.
 //!    It marks its slot and then looks at the registry, while a wide lock is registered and then waits for
 //!    the marks. It holds its stripe's latch, which a claim needs too.
-//! 3. While any lock is listed in a slot and has claims, every write to one key latches its stripe.
+//! 3. While any key is claimed, or a latched transaction runs, every write to one key latches its stripe.
 //! 4. Every write happens in a marked slot or under a running lock. So a reader that finds the same
 //!    [`activity`](LockTable::activity) before and after its reads has overlapped none.
 
@@ -232,6 +232,8 @@ impl LockTable {
         if self.registry.is_striped() && self.slots.activity().is_some() {
             // A lock that is listed after this waits for the outcome.
             self.registry.change(|contents| contents.striping = Striping::Switching);
+            // A latched transaction needs the stripes until it ends.
+            self.slots.wait_for_marks();
             let mut listed = LockList::new();
             self.slots.collect_locks(&mut listed);
             let striping = if listed.is_empty() { Striping::Off } else { Striping::On };

@@ -222,6 +222,33 @@ fn transfer(access: &mut Access, accounts: [usize; 2], as_ranges: bool) -> Resul
     outcome
 }
 
+/// The same without a lock, if it can.
+fn transfer_latched(access: &mut Access, accounts: [usize; 2]) -> Result<(), Busy> {
+    let names = accounts.map(encode);
+    if access.try_latch(names.iter().map(|key| (0, &key[..])), Undoable::No) {
+        add(access, accounts[0], -1)?;
+        thread::yield_now();
+        add(access, accounts[1], 1)?;
+        access.commit();
+    }
+    Ok(())
+}
+
+#[test]
+fn a_range_read_does_not_stand_if_it_has_overlapped_a_latched_transaction() {
+    let (space, names) = (default_keyspace(), ["a", "b"].map(encode));
+    space.locks.switch_stripes_on();
+    as_worker(&space, 0, |writer| {
+        as_worker(&space, 1, |reader| {
+            let before = reader.start_reading_all().unwrap();
+            assert!(writer.try_latch(names.iter().map(|key| (0, &key[..])), Undoable::No));
+            assert!(space.locks.activity().is_none());
+            writer.commit();
+            assert!(!reader.finish_reading_all(before, true));
+        });
+    });
+}
+
 #[test]
 fn transfers_that_meet_in_every_way_keep_their_total() {
     const ACCOUNTS: usize = 4;
@@ -251,11 +278,12 @@ fn transfers_that_meet_in_every_way_keep_their_total() {
             scope.spawn(move || {
                 for _ in 0..600 {
                     let accounts = [(); 2].map(|()| random.random_range(0..ACCOUNTS));
-                    match random.random_range(0..10) {
+                    match random.random_range(0..12) {
                         0 => assert_eq!(client.insist(by_scan), 0),
                         1 => assert_eq!(client.insist(by_name), 0),
                         2 => client.insist(|access| add(access, accounts[0], 0)),
                         3 => client.space.locks.rest_stripes(),
+                        8.. => client.insist(|access| transfer_latched(access, accounts)),
                         kind => client.insist(|access| transfer(access, accounts, kind == 4)),
                     }
                 }

@@ -8,7 +8,8 @@ use crate::key::Db;
 use crate::limits::{WORKER_BYTES, WORKER_KEYS};
 use crate::lock::acquire::{Contest, Patience, Requester};
 use crate::lock::contender::Contender;
-use crate::lock::entry::Conflict;
+use crate::lock::entry::{Conflict, Lock};
+use crate::lock::latched::LatchedKeys;
 use crate::lock::registry::View;
 use crate::lock::table::Holding;
 use crate::store::cache::claim::Claim;
@@ -88,8 +89,25 @@ pub(crate) enum Mode<'a> {
     Locked(Transaction<'a>),
 }
 
+/// What keeps others from a transaction's keys.
+pub(crate) enum Hold<'a> {
+    Lock(Holding<'a>),
+    Latches(#[expect(dead_code, reason = "only held")] LatchedKeys<'a>),
+}
+
+impl<'a> Mode<'a> {
+    /// The lock of the transaction under way, if it has one.
+    #[inline]
+    pub fn lock(&self) -> Option<&Lock> {
+        match self {
+            Mode::Locked(Transaction { hold: Hold::Lock(holding), .. }) => Some(&holding.lock),
+            _ => None,
+        }
+    }
+}
+
 pub(crate) struct Transaction<'a> {
-    pub holding: Holding<'a>,
+    pub hold: Hold<'a>,
     /// Whether its changes are kept in [`WriteSet`].
     pub is_tracked: bool,
     pub has_written: bool,

@@ -6,7 +6,7 @@
 //! A transaction takes effect at the instant when it has all its locks. So each addition moves it
 //! after every scan that has begun so far, and those scans must not see what it has written.
 
-use super::access::{Access, BYTES_PER_KEY, Busy, Mode, TRACKING_BYTES};
+use super::access::{Access, BYTES_PER_KEY, Busy, Hold, Mode, TRACKING_BYTES};
 use crate::key::set::LockSet;
 
 impl Access<'_> {
@@ -16,7 +16,8 @@ impl Access<'_> {
     pub fn extend_lock(&mut self, set: &LockSet) -> Result<(), Busy> {
         let who = self.requester();
         let Mode::Locked(transaction) = &mut self.mode else { unreachable!("it has a lock") };
-        match transaction.holding.extend(set, who, &self.view, &mut self.scratch.contest) {
+        let Hold::Lock(holding) = &mut transaction.hold else { unreachable!("it is not latched") };
+        match holding.extend(set, who, &self.view, &mut self.scratch.contest) {
             Ok(false) => return Ok(()),
             Ok(true) => {}
             // The next try waits for that lock, as part of all that it wants.
@@ -35,7 +36,7 @@ impl Access<'_> {
     /// it had not locked yet. It must not show one of those as gone, and one that expired earlier as alive.
     #[inline]
     pub fn check_clock(&mut self) -> Result<(), Busy> {
-        let has_grown = matches!(&self.mode, Mode::Locked(t) if t.holding.lock.has_grown());
+        let has_grown = self.mode.lock().is_some_and(|lock| lock.has_grown());
         if has_grown && self.clock.has_been_overtaken() { Err(self.start_again()) } else { Ok(()) }
     }
 
@@ -56,11 +57,10 @@ impl Access<'_> {
     #[inline]
     fn move_after_scans(&mut self) {
         let registry = &self.space.locks.registry;
-        if let (Mode::Locked(transaction), false) = (&self.mode, registry.is_unchanged(&self.view))
-        {
+        if let Some(lock) = self.mode.lock().filter(|_| !registry.is_unchanged(&self.view)) {
             let view = registry.view();
             for scan in view.scans.iter().filter(|scan| !self.view.knows(scan)) {
-                if transaction.holding.lock.overlaps(&scan.range) {
+                if lock.overlaps(&scan.range) {
                     scan.wait_until_open();
                     scan.preserve_all(self.scratch.write_set.steps());
                 }
@@ -74,9 +74,9 @@ impl Access<'_> {
 
     #[cold]
     fn start_again(&mut self) -> Busy {
-        if let Mode::Locked(transaction) = &self.mode {
+        if let Some(lock) = self.mode.lock() {
             let contender = self.scratch.contest.get_or_insert_default();
-            contender.wanted = Some(transaction.holding.lock.to_set());
+            contender.wanted = Some(lock.to_set());
             contender.restarts += 1;
         }
         Busy

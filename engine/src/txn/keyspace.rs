@@ -14,7 +14,9 @@ use crate::commit::pipeline::Pipeline;
 use crate::feed::Feed;
 use crate::key::Db;
 use crate::key::order::KeyOrder;
+use crate::key::set::LockSet;
 use crate::limits::LOCATED_AT_ONCE;
+use crate::lock::acquire::{Patience, Requester};
 use crate::lock::table::LockTable;
 use crate::lock::watch::Watchers;
 use crate::store::cache::budget::Budget;
@@ -167,6 +169,10 @@ impl Keyspace {
 
     /// Writers and the sweeper evict whatever the new budget has no room for.
     pub fn change_budget(&self, change: impl Fn(Budget) -> Budget) {
+        // A wide lock, even on nothing, waits for the latched transactions and keeps new ones out.
+        let who = Requester { slot: None, is_slow: false, patience: Patience::Unlimited };
+        let mut view = self.locks.registry.view();
+        let _lock = self.locks.acquire(LockSet::default(), who, &mut view, &mut None);
         self.databases.budget.update(change);
     }
 

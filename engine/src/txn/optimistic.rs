@@ -45,7 +45,7 @@ impl Access<'_> {
         let hashes: SmallVec<_> =
             keys.iter().map(|key| locks.stripes.hash(db, key.key())).collect();
         let versions = self.sum_of_versions(&hashes)?;
-        self.mode = Mode::Optimistic { is_spoiled: false };
+        self.start_reading();
         Some(Witness(Evidence::Stripes(hashes, versions)))
     }
 
@@ -77,7 +77,7 @@ impl Access<'_> {
         }
         let activity = self.space.locks.activity()?;
         self.refresh_view();
-        self.mode = Mode::Optimistic { is_spoiled: false };
+        self.start_reading();
         Some(activity)
     }
 
@@ -97,6 +97,13 @@ impl Access<'_> {
             locks.slots.wait_for_marks();
         }
         is_checked
+    }
+
+    #[inline]
+    fn start_reading(&mut self) {
+        // By an earlier time, a key could look alive although one that expired with it has been removed.
+        self.clock.restart();
+        self.mode = Mode::Optimistic { is_spoiled: false };
     }
 
     /// Says whether the read met no expired key.

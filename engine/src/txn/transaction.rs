@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use skipkv_collections::record::{Edit, Loaded};
 use skipkv_collections::{Probe, pin};
 
-use super::access::{Access, Busy, Caller, Mode, Scratch, Transaction};
+use super::access::{Access, Busy, Caller, Hold, Mode, Scratch, Transaction};
 use super::editor::Editor;
 use super::keyspace::Keyspace;
 use crate::commit::undo::{Undo, UndoLog};
+use crate::key::Db;
 use crate::key::set::LockSet;
 use crate::limits::WORKER_KEYS;
 use crate::lock::watch::Watch;
@@ -22,7 +23,7 @@ pub enum Undoable {
     No,
 }
 
-impl Access<'_> {
+impl<'a> Access<'a> {
     /// Begins a transaction, which may touch only what is in `set`.
     pub fn lock(&mut self, set: LockSet, undoable: Undoable) -> Result<(), Busy> {
         if set.len() > WORKER_KEYS {
@@ -35,8 +36,36 @@ impl Access<'_> {
         self.journal = space.journal();
         self.clock.restart();
         let holding = locked.map_err(|conflict| self.blocked_by(conflict))?;
+        self.begin(Hold::Lock(holding), undoable);
+        Ok(())
+    }
+
+    /// Begins a transaction on up to [`MOST_LATCHED`](crate::MOST_LATCHED) keys without a lock, if nothing else is going on near them. It must
+    /// only get and update those keys. If this says false, use [`lock`](Self::lock).
+    #[inline]
+    pub fn try_latch<'k>(
+        &mut self,
+        keys: impl Iterator<Item = (Db, &'k [u8])>,
+        undoable: Undoable,
+    ) -> bool {
+        let (space, Caller::Worker(worker)) = (self.space, self.caller) else { return false };
+        // A cache's transaction may evict, which waits for other threads.
+        if self.scratch.contest.is_some() || space.budget().evicts() {
+            return false;
+        }
+        self.refresh_view();
+        let latched = space.locks.latch_keys(worker, &self.view, keys);
+        // Eviction cannot be turned on while the slot is marked, but it may just have been.
+        let Some(latched) = latched.filter(|_| !space.budget().evicts()) else { return false };
+        self.clock.restart();
+        self.begin(Hold::Latches(latched), undoable);
+        true
+    }
+
+    #[inline(always)]
+    fn begin(&mut self, hold: Hold<'a>, undoable: Undoable) {
         self.mode = Mode::Locked(Transaction {
-            holding,
+            hold,
             is_tracked: undoable == Undoable::Yes || self.journal.is_some(),
             has_written: false,
             has_edited: false,
@@ -44,7 +73,6 @@ impl Access<'_> {
             bytes_added: 0,
             bookkeeping: 0,
         });
-        Ok(())
     }
 
     /// Runs edits of some keys that need not be one step. Any thread but a worker locks all the
@@ -91,9 +119,11 @@ impl Access<'_> {
     /// The old values are freed after the lock is released.
     fn unlock(&mut self) {
         self.settle_claim();
+        if self.mode.lock().is_some() {
+            // Its view may be newer than its time, if it has grown.
+            self.clock.restart();
+        }
         self.mode = Mode::Free;
-        // Its view may be newer than its time, if it has grown.
-        self.clock.restart();
         self.scratch.write_set.clear();
     }
 
@@ -126,7 +156,8 @@ impl Access<'_> {
     /// then needs the old states.
     fn tell_later_snapshots(&self, revision: u64, steps: &[UndoStep]) {
         let registry = &self.space.locks.registry;
-        if registry.is_unchanged(&self.view) {
+        // A snapshot is cut only once the latched transactions under way have ended.
+        if self.mode.lock().is_none() || registry.is_unchanged(&self.view) {
             return;
         }
         for scan in registry.view().scans.iter().filter(|scan| !self.view.knows(scan)) {

@@ -4,13 +4,13 @@ use super::prelude::*;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    Transactions.control("multi", "", FAST | UNQUEUED | ENDS_BATCH, Control::Multi)
+    Transactions.control("multi", "", FAST | UNQUEUED, Control::Multi)
         .help("Start to queue a transaction", "`OK`. Later commands reply `QUEUED`.", "1"),
-    Transactions.control("exec", "", UNQUEUED | ENDS_BATCH | RUNS_QUEUE, Control::Exec)
+    Transactions.control("exec", "", UNQUEUED | RUNS_QUEUE, Control::Exec)
         .help("Run the queued commands as one step",
             "Each queued command's reply; nil, and nothing runs, if a watched key has changed or expired",
             "the sum of its commands"),
-    Transactions.control("discard", "", FAST | UNQUEUED | ENDS_BATCH, Control::Discard)
+    Transactions.control("discard", "", FAST | UNQUEUED, Control::Discard)
         .help("Drop the queued commands", "`OK`; drops the queue and the watches", "1"),
     Transactions.control("watch", "key [key ...]", FAST | UNQUEUED | WATCHES, Control::Watch).keys(All)
         .help("Make the next EXEC fail if any of these keys changes",

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use skipkv_collections::Probe;
-use skipkv_engine::{Access, Busy, Caller, Db, LockSet, Record, Scratch, Undoable};
+use skipkv_engine::{Access, Busy, Caller, Db, LockSet, MOST_LATCHED, Record, Scratch, Undoable};
 use skipkv_protocol::{Dialect, Form};
 
 use super::deferred::Deferred;
@@ -241,20 +241,21 @@ impl<'a> Context<'a> {
         if self.access.is_locked() {
             return work(self);
         }
-        let mut plan = self.lock_plan();
-        plan.add(request);
-        self.transact(plan.set, Undoable::No, work)
+        let db = self.access.db();
+        let keys = request.keys.iter().map(|key| (db, key.key()));
+        let needs_lock = request.locks.is_some() || keys.len() > MOST_LATCHED;
+        if needs_lock || !self.access.try_latch(keys, Undoable::No) {
+            let mut plan = self.lock_plan();
+            plan.add(request);
+            self.access.lock(plan.set, Undoable::No)?;
+        }
+        self.carry_out(work)
     }
 
-    /// Runs `work` under a lock on `set`. If that ends in [`Fail::Busy`], or fails because a cache
-    /// cannot hold its writes, it leaves no trace.
-    pub fn transact<T>(
-        &mut self,
-        set: LockSet,
-        undoable: Undoable,
-        work: impl FnOnce(&mut Self) -> Outcome<T>,
-    ) -> Outcome<T> {
-        self.access.lock(set, undoable)?;
+    /// Runs `work` in the transaction that has just begun, and ends that. If it fails with [`Fail::Busy`],
+    /// or because a cache cannot hold its writes, it leaves no trace.
+    #[inline]
+    pub fn carry_out<T>(&mut self, work: impl FnOnce(&mut Self) -> Outcome<T>) -> Outcome<T> {
         let (db, tally) = (self.access.db(), self.tally);
         let outcome = work(self);
         if matches!(outcome, Err(Fail::Busy)) || outcome.is_err() && self.access.has_refused_write()

@@ -26,7 +26,7 @@ pub enum Scope {
 }
 
 impl Context<'_> {
-    /// As [`transact`](Self::transact), for requests of this size that may lock more as they go. It tries
+    /// Runs `work` as a transaction that may lock more as it goes, for requests of this size. It tries
     /// until it is done, has to wait long for a lock, or turns out to be too much for a worker.
     pub fn transact_scripts(
         &mut self,
@@ -51,7 +51,8 @@ impl Context<'_> {
                 None if self.access.is_worker() => std::mem::take(&mut declared),
                 None => declared.clone(),
             };
-            match self.transact(set, Undoable::Yes, &mut one_try) {
+            self.access.lock(set, Undoable::Yes)?;
+            match self.carry_out(&mut one_try) {
                 Err(Fail::Busy) => self.reply.rewind(start),
                 outcome => break outcome,
             }

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use skipkv_collections::Probe;
 use skipkv_engine::Busy;
 
 use super::batch::{AfterRefusal, Refusal};
@@ -27,12 +28,14 @@ impl Dispatcher {
         self.transaction.is_queueing() && !command.is(UNQUEUED)
     }
 
+    /// `earlier_keys` are the located keys of the batch's earlier requests.
     #[inline]
     pub fn dispatch(
         &mut self,
         cx: &mut Context,
         request: &Request,
         (command, counter): Resolved,
+        earlier_keys: &[Probe],
     ) -> Result<(), Busy> {
         let queued = self.queues(command);
         let mut admitted = cx.admit(command.flags, request.size());
@@ -60,7 +63,7 @@ impl Dispatcher {
         } else if !queued {
             let has_succeeded = match command.action {
                 Action::Run(handler) => cx.run(handler, request)?,
-                Action::Control(control) => self.control(cx, control, request)?,
+                Action::Control(control) => self.control(cx, control, request, earlier_keys)?,
             };
             let calls = Calls { ran: 1, failed: (!has_succeeded).into(), ..Calls::default() };
             cx.shared.stats.commands.add(counter, &calls);
@@ -89,11 +92,12 @@ impl Dispatcher {
         cx: &mut Context,
         control: Control,
         request: &Request,
+        earlier_keys: &[Probe],
     ) -> Result<bool, Busy> {
         let start = cx.reply.position();
         let outcome = match control {
             Control::Multi => self.transaction.multi(cx),
-            Control::Exec => self.transaction.exec(cx),
+            Control::Exec => self.transaction.exec(cx, earlier_keys),
             Control::Discard => self.transaction.discard(cx),
             Control::Watch => self.transaction.watch(cx, request),
             Control::Unwatch => self.transaction.unwatch(cx),

@@ -93,7 +93,8 @@ impl Runner<'_> {
             self.cx.shared.keyspace.locate(self.cx.access.db(), &mut probes, guard);
         }
         for parsed in requests {
-            let keys = &probes[parsed.keys.start - first_key..parsed.keys.end - first_key];
+            let keys =
+                probes[..parsed.keys.end - first_key].split_at(parsed.keys.start - first_key);
             if let Err(stop) = self.answer(batch, parsed, input, keys) {
                 return Some(stop);
             }
@@ -120,7 +121,7 @@ impl Runner<'_> {
         batch: &Batch,
         parsed: &Parsed,
         input: &[u8],
-        keys: &[Probe],
+        (earlier_keys, keys): (&[Probe], &[Probe]),
     ) -> Result<(), Stop> {
         let Runner { cx, dispatcher, .. } = self;
         // A subscriber gets what was published before a request ahead of the reply.
@@ -150,7 +151,8 @@ impl Runner<'_> {
                 }
             }
         }
-        self.run(&batch.request(command, parsed, input, keys), (command, counter), reply_start)
+        let request = batch.request(command, parsed, input, keys);
+        self.run(&request, (command, counter), earlier_keys, reply_start)
     }
 
     #[inline(always)]
@@ -158,13 +160,16 @@ impl Runner<'_> {
         &mut self,
         request: &Request,
         resolved: Resolved,
+        earlier_keys: &[Probe],
         reply_start: usize,
     ) -> Result<(), Stop> {
         let Runner { cx, dispatcher, stopwatch, .. } = self;
         let (command, counter) = resolved;
         cx.client.last_command.store(counter, Relaxed);
         let timer = stopwatch.start(request);
-        if request.size() > self.most_bytes || dispatcher.dispatch(cx, request, resolved).is_err() {
+        if request.size() > self.most_bytes
+            || dispatcher.dispatch(cx, request, resolved, earlier_keys).is_err()
+        {
             return Err(Stop::Busy);
         }
         if let Some(held) = &mut self.held

@@ -1,20 +1,28 @@
 //! `MULTI` to `EXEC`: commands are queued, then run under one lock on all that they touch.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use skipkv_collections::{Probe, pin, reclaim};
-use skipkv_engine::{LOCATED_AT_ONCE, Undoable, WORKER_BYTES, WORKER_KEYS, Watch};
+use skipkv_engine::{
+    LOCATED_AT_ONCE, LockSet, MOST_LATCHED, Undoable, WORKER_BYTES, WORKER_KEYS, Watch,
+};
 use smallvec::SmallVec;
 
 use super::batch::{Batch, Parsed};
 use crate::exec::fail::{Fail, Outcome, error, too_large};
 use crate::exec::resolve::Resolved;
 use crate::exec::{
-    Action, Context, FOLLOWS, Flags, GROWS, RANGE, READ, REPEATABLE, RUNS_SCRIPT, Request, Scope,
-    WRITE,
+    Action, Context, FAST, FOLLOWS, Flags, GROWS, RANGE, READ, REPEATABLE, RUNS_SCRIPT, Request,
+    Scope, WRITE,
 };
 
 type Probes<'a> = SmallVec<[Probe<'a>; 16]>;
+
+/// A queue that has held no more than this is kept for the thread's next `MULTI`.
+const WORTH_KEEPING: usize = 1 << 10;
+
+thread_local!(static SPARE_QUEUE: Cell<Option<Box<MultiQueue>>> = const { Cell::new(None) });
 
 /// What a connection has prepared for its next `EXEC`.
 #[derive(Default)]
@@ -32,6 +40,8 @@ struct MultiQueue {
     flags: Flags,
     /// One of its commands does something that cannot be undone.
     is_final: bool,
+    /// One of its commands may take long, or do more than get and update the keys that it names.
+    needs_lock: bool,
     is_doomed: bool,
 }
 
@@ -72,7 +82,7 @@ impl Multi {
         if self.is_queueing() {
             return Err(error("ERR MULTI calls can not be nested"));
         }
-        self.queue = Some(Box::default());
+        self.queue = Some(SPARE_QUEUE.take().unwrap_or_default());
         cx.reply_ok()
     }
 
@@ -81,6 +91,8 @@ impl Multi {
             queue.batch.push_copy(request, cx.form, command, &mut queue.words);
             queue.flags |= request.command.flags;
             queue.is_final |= !request.command.is(READ | WRITE | REPEATABLE);
+            let is_simple = request.command.is(FAST) && request.command.is(READ | WRITE);
+            queue.needs_lock |= !is_simple || request.locks.is_some();
             let limit = cx.shared.config.limits.request;
             if queue.bytes() > limit {
                 return Err(error(too_large("the transaction", limit, "--max-request-size")));
@@ -95,11 +107,17 @@ impl Multi {
         self.unwatch(cx)
     }
 
-    pub fn exec(&mut self, cx: &mut Context) -> Outcome {
+    pub fn exec(&mut self, cx: &mut Context, earlier_keys: &[Probe]) -> Outcome {
         let queue = self.queue.as_ref().ok_or_else(|| error("ERR EXEC without MULTI"))?;
-        let outcome = queue.run(cx, self.watch.as_deref());
+        let outcome = queue.run(cx, self.watch.as_deref(), queue.located_in(earlier_keys));
         if !matches!(outcome, Err(Fail::Busy)) {
-            *self = Multi::default();
+            self.watch = None;
+            if let Some(mut queue) =
+                self.queue.take().filter(|queue| queue.bytes() <= WORTH_KEEPING)
+            {
+                queue.clear();
+                SPARE_QUEUE.set(Some(queue));
+            }
         }
         outcome
     }
@@ -130,9 +148,23 @@ impl MultiQueue {
         self.words.len() + size_of_val(&words[..]) + size_of_val(&requests[..])
     }
 
+    fn clear(&mut self) {
+        self.words.clear();
+        self.batch.clear();
+        (self.flags, self.is_final, self.needs_lock, self.is_doomed) = Default::default();
+    }
+
+    /// Its keys as they were located, if all its commands came in the same batch as `EXEC`.
+    #[inline]
+    fn located_in<'p>(&self, earlier_keys: &'p [Probe<'p>]) -> Option<&'p [Probe<'p>]> {
+        let own = &self.batch.keys;
+        let latest = &earlier_keys[earlier_keys.len().checked_sub(own.len())?..];
+        own.get(0..own.len()).eq(latest.iter().map(Probe::key)).then_some(latest)
+    }
+
     /// A worker tries first. If the work turns out to be too much, it is undone, and the blocking
     /// pool starts afresh.
-    fn run(&self, cx: &mut Context, watch: Option<&Watch>) -> Outcome {
+    fn run(&self, cx: &mut Context, watch: Option<&Watch>, located: Option<&[Probe]>) -> Outcome {
         if self.is_doomed {
             return Err(error("EXECABORT Transaction discarded because of previous errors."));
         }
@@ -144,6 +176,27 @@ impl MultiQueue {
         if self.is_final || self.bytes() > WORKER_BYTES || keys > WORKER_KEYS {
             cx.access.require_blocking()?;
         }
+        let work = |cx: &mut Context| self.run_locked(cx, watch, located);
+        if self.flags & RUNS_SCRIPT != 0 {
+            let set = self.lock_set(cx, watch);
+            return cx.transact_scripts(set, self.words.len(), Scope::Queue, work);
+        }
+        // One of the final commands may turn eviction on.
+        let may_evict = self.is_final || cx.shared.keyspace.budget().evicts();
+        let may_not_fit = self.flags & GROWS != 0 && may_evict;
+        let may_give_up = cx.access.is_worker() || self.flags & FOLLOWS != 0 || may_not_fit;
+        let undoable = if may_give_up { Undoable::Yes } else { Undoable::No };
+        let db = cx.access.db();
+        let named = self.batch.keys.get(0..self.batch.keys.len()).map(|key| (db, key));
+        let all_keys = named.chain(watch.into_iter().flat_map(Watch::keys));
+        if self.needs_lock || keys > MOST_LATCHED || !cx.access.try_latch(all_keys, undoable) {
+            cx.access.lock(self.lock_set(cx, watch), undoable)?;
+        }
+        cx.carry_out(work)
+    }
+
+    /// All that its commands may touch, and the watched keys.
+    fn lock_set(&self, cx: &Context, watch: Option<&Watch>) -> LockSet {
         let mut plan = cx.lock_plan();
         for parsed in &self.batch.requests {
             let keys: Probes = self.batch.probes(parsed.keys.clone()).collect();
@@ -152,38 +205,39 @@ impl MultiQueue {
         for (db, key) in watch.into_iter().flat_map(Watch::keys) {
             plan.set.add_key(db, key);
         }
-
-        let work = |cx: &mut Context| {
-            if watch.is_some_and(|watch| watch.is_broken(|| cx.access.now())) {
-                cx.reply.null_array();
-                return Ok(());
-            }
-            if self.flags & FOLLOWS != 0 {
-                // Once it has written, it would have to be undone to begin recording.
-                cx.access.current_cursor()?;
-            }
-            cx.reply.array(self.batch.requests.len());
-            cx.scripts.place = 0;
-            while let rest @ [_, ..] = &self.batch.requests[cx.scripts.place..] {
-                let spent_before = cx.access.spent();
-                self.run_chunk(cx, &rest[..rest.len().min(LOCATED_AT_ONCE)])?;
-                if cx.access.spent() > spent_before + WORKER_BYTES {
-                    reclaim();
-                }
-            }
-            Ok(())
-        };
-        if self.flags & RUNS_SCRIPT != 0 {
-            return cx.transact_scripts(plan.set, self.words.len(), Scope::Queue, work);
-        }
-        // One of the final commands may turn eviction on.
-        let may_evict = self.is_final || cx.shared.keyspace.budget().evicts();
-        let may_not_fit = self.flags & GROWS != 0 && may_evict;
-        let may_give_up = cx.access.is_worker() || self.flags & FOLLOWS != 0 || may_not_fit;
-        cx.transact(plan.set, if may_give_up { Undoable::Yes } else { Undoable::No }, work)
+        plan.set
     }
 
-    /// Runs at least one of the commands, and moves `cx.scripts.place` past those that it has run.
+    fn run_locked(
+        &self,
+        cx: &mut Context,
+        watch: Option<&Watch>,
+        located: Option<&[Probe]>,
+    ) -> Outcome {
+        if watch.is_some_and(|watch| watch.is_broken(|| cx.access.now())) {
+            cx.reply.null_array();
+            return Ok(());
+        }
+        if self.flags & FOLLOWS != 0 {
+            // Once it has written, it would have to be undone to begin recording.
+            cx.access.current_cursor()?;
+        }
+        cx.reply.array(self.batch.requests.len());
+        cx.scripts.place = 0;
+        if let Some(keys) = located {
+            self.run_located(cx, &self.batch.requests, keys)?;
+        }
+        while let rest @ [_, ..] = &self.batch.requests[cx.scripts.place..] {
+            let spent_before = cx.access.spent();
+            self.run_chunk(cx, &rest[..rest.len().min(LOCATED_AT_ONCE)])?;
+            if cx.access.spent() > spent_before + WORKER_BYTES {
+                reclaim();
+            }
+        }
+        Ok(())
+    }
+
+    /// Locates the keys of some commands, and [runs](Self::run_located) those.
     fn run_chunk(&self, cx: &mut Context, chunk: &[Parsed]) -> Outcome {
         let (shared, is_worker) = (cx.shared, cx.access.is_worker());
         let Range { start, end } = chunk[0].keys.start..chunk[chunk.len() - 1].keys.end;
@@ -195,10 +249,17 @@ impl MultiQueue {
         if let Some(guard) = &guard {
             shared.keyspace.locate(cx.access.db(), &mut probes, guard);
         }
+        self.run_located(cx, chunk, &probes)
+    }
+
+    /// Runs the commands, and moves `cx.scripts.place` past each. It stops early once they have handled many
+    /// bytes, since the values that they replace cannot be freed until the thread unpins.
+    fn run_located(&self, cx: &mut Context, commands: &[Parsed], mut keys: &[Probe]) -> Outcome {
         let spent_before = cx.access.spent();
-        for parsed in chunk {
-            let keys = &probes[parsed.keys.start - start..parsed.keys.end - start];
-            let (request, (command, counter)) = self.request(parsed, keys);
+        for parsed in commands {
+            let own;
+            (own, keys) = keys.split_at(parsed.keys.len());
+            let (request, (command, counter)) = self.request(parsed, own);
             let handler = match command.action {
                 Action::Run(handler) => handler,
                 // Only `UNWATCH` is queued, and `EXEC` does its work anyway.
@@ -211,7 +272,6 @@ impl MultiQueue {
                 )));
             }
             cx.scripts.place += 1;
-            // The values that it has replaced cannot be freed until it unpins.
             if cx.access.spent() > spent_before + WORKER_BYTES {
                 break;
             }

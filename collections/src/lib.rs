@@ -32,6 +32,6 @@ pub use allocator::trim_allocator;
 pub use backends::{BACKENDS, Backend, full_descent_skiplist};
 pub use entry::{Entry, EntryRef};
 pub use map::{Change, Decide, Direction, KeyRange, OrderedMap, Probe, Visit};
-pub use reclaim::{Guard, pin, reclaim};
+pub use reclaim::{Guard, leave_collector, pin, reclaim};
 #[doc(hidden)]
 pub use swap::Swap;

@@ -3,9 +3,11 @@
 //! Left alone, crossbeam-epoch collects a few bags of garbage every 128 pins. A caller that pins
 //! once for many operations would outrun that, so collection here follows the garbage made.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use crossbeam_epoch::{LocalHandle, default_collector};
 
 use crate::block::{self, BlockShape};
 use crate::entry::{Entry, EntryRef, RawEntry};
@@ -16,6 +18,8 @@ const OBJECTS_PER_FLUSH: usize = 60;
 const BYTES_PER_OBJECT: usize = 4096;
 
 thread_local! {
+    /// This thread's entry in the collector's list, which every collection walks.
+    static PARTICIPANT: RefCell<Option<LocalHandle>> = const { RefCell::new(None) };
     static UNFLUSHED: Cell<usize> = const { Cell::new(0) };
     static FLUSH_ON_EXIT: FlushOnExit = const { FlushOnExit };
     /// How many nodes this thread has retired.
@@ -56,7 +60,23 @@ pub struct Guard(crossbeam_epoch::Guard);
 /// Pins the current thread.
 #[inline]
 pub fn pin() -> Guard {
-    Guard(crossbeam_epoch::pin())
+    let pin_own = |own: &RefCell<Option<LocalHandle>>| own.borrow().as_ref().map(LocalHandle::pin);
+    Guard(PARTICIPANT.try_with(pin_own).ok().flatten().unwrap_or_else(join_collector))
+}
+
+#[cold]
+fn join_collector() -> crossbeam_epoch::Guard {
+    let handle = default_collector().register();
+    let guard = handle.pin();
+    // A thread that is exiting cannot keep the handle. The guard then keeps the entry alive by itself.
+    _ = PARTICIPANT.try_with(|own| own.replace(Some(handle)));
+    guard
+}
+
+/// Takes an idle thread out of the collector's list, so that other threads' collections do not grow
+/// with the number of idle ones. Its next pin puts it back. Call [`reclaim`] first.
+pub fn leave_collector() {
+    drop(PARTICIPANT.take());
 }
 
 impl Guard {

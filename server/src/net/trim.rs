@@ -9,7 +9,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use skipkv_collections::{reclaim, trim_allocator};
+use skipkv_collections::{leave_collector, reclaim, trim_allocator};
 use skipkv_engine::Keyspace;
 
 use crate::observe::process;
@@ -21,6 +21,8 @@ const TIME_SHARE: u32 = 200;
 
 /// A worker is idle once it has had nothing to do for this long, and tidies up this often.
 const TIDY_EVERY: Duration = Duration::from_millis(250);
+/// One that stays idle tidies up ever less often, down to this.
+const LONGEST_REST: Duration = Duration::from_secs(1);
 /// How often a busy worker looks whether keys are being freed, and how often it trims if so.
 const LOOK_EVERY: Duration = Duration::from_millis(10);
 const TRIM_EVERY: Duration = Duration::from_millis(1);
@@ -33,12 +35,20 @@ pub struct Trimmer {
     last_busy: Instant,
     next_tidy: Instant,
     next_busy_trim: Instant,
+    has_left_collector: bool,
 }
 
 impl Trimmer {
     pub fn new(keyspace: &Arc<Keyspace>) -> Trimmer {
         let (keyspace, now) = (Arc::clone(keyspace), Instant::now());
-        Trimmer { keyspace, most_keys: 0, last_busy: now, next_tidy: now, next_busy_trim: now }
+        Trimmer {
+            keyspace,
+            most_keys: 0,
+            last_busy: now,
+            next_tidy: now,
+            next_busy_trim: now,
+            has_left_collector: false,
+        }
     }
 
     /// Does what is due, and says when to call again.
@@ -51,21 +61,26 @@ impl Trimmer {
             return TRIM_EVERY.max(now.elapsed()).min(LOOK_EVERY);
         }
         if had_requests {
-            self.last_busy = now;
+            (self.last_busy, self.has_left_collector) = (now, false);
         }
         let is_busy = now - self.last_busy < TIDY_EVERY;
         if now >= self.next_tidy {
             self.next_tidy = now + TIDY_EVERY;
             self.tidy(is_busy);
         }
-        if is_busy { LOOK_EVERY } else { TIDY_EVERY }
+        if is_busy { LOOK_EVERY } else { (now - self.last_busy).min(LONGEST_REST) }
     }
 
     /// Hands on what this thread removed, in case it now goes idle, and trims if that is due.
     fn tidy(&mut self, is_busy: bool) {
-        reclaim();
+        // A worker that has left the collector has no garbage of its own.
+        if is_busy || !self.has_left_collector {
+            reclaim();
+        }
+        self.has_left_collector = !is_busy;
         let began = Instant::now();
         if !is_busy {
+            leave_collector();
             trim_allocator();
         } else if began >= self.next_busy_trim {
             if process::resident_bytes() > self.keyspace.data_bytes() / 4 * 5 + ALLOWANCE {

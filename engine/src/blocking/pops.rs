@@ -7,7 +7,7 @@
 //! 1. Every key in a waiter's range is in the range of some line that is due. A line starts out due, and
 //!    finds its range empty only under a lock on it. A new key is *offered*: of the lines that hold it,
 //!    the one with the oldest waiter becomes due. So is each key that the first of a due line leaves.
-//! 2. A waiter gives way rather than take a key that an older one waits for.
+//! 2. A waiter gives way rather than leave too few keys for the older ones.
 //! 3. The first waiter of a due line is about to look, or has given way to an older line that is due and
 //!    will wake it. The oldest gives way to nobody, so there is progress.
 //! 4. A line's rank in the index is the arrival of its first waiter.
@@ -15,7 +15,7 @@
 use std::collections::BTreeMap;
 use std::mem;
 use std::ops::Bound::{Excluded, Included};
-use std::ops::ControlFlow::Break;
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -24,13 +24,20 @@ use skipkv_collections::{Direction, pin};
 
 use super::index::{Filter, Index};
 use super::tree::Range;
-use super::waiter::{Waiter, Waiters, Woken};
+use super::waiter::{Waiter, Woken};
 use crate::key::Db;
 use crate::key::interval::Interval;
 use crate::store::database::Databases;
 
 /// A newcomer passes no line that wants more keys than this, since it would have to count them.
 pub const MOST_PASSED: usize = 1024;
+
+/// Stands for the arrival of a request that has no place in line.
+const NEWCOMER: u64 = u64::MAX;
+/// A line of more waiters than this is a crowd. If keys are plentiful, its front is woken together.
+const CROWD: usize = 128;
+/// The waiters that are woken together want no more keys than this.
+const MOST_CALLED: usize = 64;
 
 pub struct Pops {
     databases: Arc<Databases>,
@@ -48,8 +55,8 @@ struct Lines {
 
 #[derive(Default)]
 struct Line {
-    /// Never empty.
-    waiters: Waiters,
+    /// By their order of arrival, each with the number of keys that it wants. It is never empty.
+    waiters: BTreeMap<u64, (Arc<Waiter>, usize)>,
     /// How many keys they would take together.
     wanted: usize,
     is_due: bool,
@@ -62,8 +69,6 @@ pub struct Place {
     pops: Arc<Pops>,
     range: Arc<Range>,
     arrival: u64,
-    /// Its share of what the line wants.
-    wanted: usize,
     waiter: Arc<Waiter>,
 }
 
@@ -89,7 +94,7 @@ impl Pops {
 
     /// How many keys are wanted by those with an earlier claim to this one than `place` has.
     pub fn claims(&self, db: Db, key: &[u8], own: &Interval, place: Option<&Place>) -> usize {
-        let arrival = place.map_or(u64::MAX, |place| place.arrival);
+        let arrival = place.map_or(NEWCOMER, |place| place.arrival);
         self.lines.lock().claims(db, key, own, arrival)
     }
 
@@ -120,7 +125,17 @@ impl Line {
 
     fn wake(&mut self, woken: &mut Woken) {
         self.is_due = true;
-        self.waiters.values().take(1).for_each(|waiter| woken.add(waiter, 1));
+        if let Some((first, _)) = self.waiters.values().next() {
+            woken.add(first, 1);
+        }
+    }
+
+    /// How many keys are wanted by those ahead of a waiter, or by all if it is a newcomer.
+    fn wanted_before(&self, arrival: u64) -> usize {
+        if arrival == NEWCOMER {
+            return self.wanted;
+        }
+        self.waiters.range(..arrival).take(MOST_PASSED).map(|(_, (_, wanted))| wanted).sum()
     }
 }
 
@@ -169,11 +184,11 @@ impl Lines {
 
     /// How many keys are wanted by the lines that hold this one, and whose first came before `arrival`.
     /// They count as countless if any waits on another range than `own`.
-    fn claims(&self, db: Db, key: &[u8], own: &Interval, mut arrival: u64) -> usize {
-        let mut claims = 0;
-        self.index.ranges.holding_below((db, key), &mut arrival, &mut |range, line, bound| {
+    fn claims(&self, db: Db, key: &[u8], own: &Interval, arrival: u64) -> usize {
+        let (mut claims, mut bound) = (0, arrival);
+        self.index.ranges.holding_below((db, key), &mut bound, &mut |range, line, bound| {
             if *range.start == *own.start && *range.end == *own.end {
-                claims = line.wanted;
+                claims = line.wanted_before(arrival);
             } else {
                 (claims, *bound) = (usize::MAX, 0);
             }
@@ -203,6 +218,26 @@ impl Pops {
         }
     }
 
+    /// Wakes as many of a line's first waiters as there seem to be keys for. Woken one by one, each would
+    /// wait for another thread, and a crowd that keeps coming back would never get out of line.
+    fn call_front(&self, range: &Arc<Range>) {
+        let (guard, mut keys) = (&pin(), 0);
+        let bounds = (Included(&*range.start), Excluded(&*range.end));
+        let map = self.databases.get(range.db).table(guard).map();
+        map.scan(bounds, Direction::Forward, guard, &mut |_| {
+            keys += 1;
+            if keys < MOST_CALLED { Continue(()) } else { Break(()) }
+        });
+        self.change(|lines, woken| {
+            let Some(line) = lines.index.ranges.get_mut(range) else { return };
+            for (waiter, wanted) in line.waiters.values() {
+                let Some(left) = keys.checked_sub((*wanted).max(1)) else { break };
+                woken.add(waiter, 1);
+                keys = left;
+            }
+        });
+    }
+
     /// Goes to the end of an interval's line. A new line is due until it [has looked](Place::wait).
     pub fn join_line(
         self: &Arc<Self>,
@@ -216,13 +251,13 @@ impl Pops {
         lines.arrivals += 1;
         let (arrival, wanted) = (lines.arrivals, limit.min(MOST_PASSED));
         let line = lines.index.entry(&range);
-        line.waiters.insert(arrival, Arc::clone(&waiter));
+        line.waiters.insert(arrival, (Arc::clone(&waiter), wanted));
         line.wanted += wanted;
         if line.first() == arrival {
             line.is_due = true;
             lines.index.ranges.set_rank(&range, arrival);
         }
-        Place { pops: Arc::clone(self), range, arrival, wanted, waiter }
+        Place { pops: Arc::clone(self), range, arrival, waiter }
     }
 }
 
@@ -252,22 +287,26 @@ impl Place {
 
 impl Drop for Place {
     fn drop(&mut self) {
-        let had_turn = self.pops.change(|lines, woken| {
+        let (had_turn, is_crowd) = self.pops.change(|lines, woken| {
             let had_turn = lines.index.entry(&self.range).is_turn_of(self.arrival);
             if had_turn {
                 lines.end_turn(&self.range, woken);
             }
             let line = lines.index.entry(&self.range);
-            line.waiters.remove(&self.arrival);
-            line.wanted -= self.wanted;
+            let (_, wanted) = line.waiters.remove(&self.arrival).expect("a place is in its line");
+            line.wanted -= wanted;
+            let is_crowd = line.waiters.len() > CROWD;
             match line.waiters.first_key_value() {
                 Some((&first, _)) => lines.index.ranges.set_rank(&self.range, first),
                 None => lines.index.remove(&self.range),
             }
-            had_turn
+            (had_turn, is_crowd)
         });
         if had_turn {
             self.pops.offer_keys(&self.range);
+        }
+        if had_turn && is_crowd {
+            self.pops.call_front(&self.range);
         }
     }
 }

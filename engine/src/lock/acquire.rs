@@ -275,14 +275,13 @@ impl Holding<'_> {
     }
 }
 
-/// Says whether `other` was over in time. If not, it is marked as slow, so that other requests
-/// are suspended at once.
+/// Says whether `other` was over in time.
 fn wait_behind(own: &Lock, other: &Lock, deadline: Option<Instant>) -> bool {
     own.set_behind(Some(other));
     let is_over = other.wait_until(deadline);
     own.set_behind(None);
     if !is_over {
-        other.set_slow(true);
+        other.note_wait_in_vain();
     }
     is_over
 }

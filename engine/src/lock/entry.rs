@@ -34,6 +34,8 @@ pub struct Lock {
     age: AtomicU64,
     /// It will not be over soon, so a thread that has other work should not wait for it.
     is_slow: AtomicBool,
+    /// It counts as slow only because a wait for it has run out, as when its thread has lost its core.
+    is_overdue: AtomicBool,
     /// The [`id`](Self::id) of the lock that it waits for, or 0. Its owner keeps that lock alive.
     behind: AtomicUsize,
     wakers: Mutex<Vec<Waker>>,
@@ -67,6 +69,7 @@ impl Lock {
             phase: AtomicU8::new(phase),
             age: AtomicU64::new(age),
             is_slow: AtomicBool::new(is_slow),
+            is_overdue: AtomicBool::new(false),
             behind: AtomicUsize::new(0),
             wakers: Mutex::default(),
         })
@@ -160,6 +163,18 @@ impl Lock {
 
     pub fn set_slow(&self, is_slow: bool) {
         self.is_slow.store(is_slow, Relaxed);
+    }
+
+    pub fn is_overdue(&self) -> bool {
+        self.is_overdue.load(Relaxed)
+    }
+
+    /// Marks it as slow, so that other requests are suspended at once.
+    pub fn note_wait_in_vain(&self) {
+        if !self.is_slow() {
+            self.is_overdue.store(true, Relaxed);
+            self.set_slow(true);
+        }
     }
 
     /// Notes the lock that it will not start before.

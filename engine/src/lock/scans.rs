@@ -85,7 +85,7 @@ impl Scanning {
                     _ => false,
                 };
                 if !is_over {
-                    lock.set_slow(true);
+                    lock.note_wait_in_vain();
                     return Err(conflict);
                 }
             }

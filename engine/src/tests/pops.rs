@@ -30,3 +30,22 @@ fn waiters_that_have_given_way_are_woken_one_at_a_time() {
         }
     }
 }
+
+#[test]
+fn a_crowd_is_woken_as_far_as_there_are_keys_for_it() {
+    for (waiters, jobs, expected) in [(200, 10, 10), (200, 1000, 64), (20, 10, 1)] {
+        let space = Arc::new(default_keyspace());
+        let mut places = Vec::from_iter((0..waiters).map(|_| join(&space, "a", 0)));
+        let interval = Interval { start: encode("a"), end: encode("a~000") };
+        as_worker(&space, 0, |access| {
+            (0..jobs).for_each(|job| set(access, format!("a:{job}"), b"", None));
+            drop(places.remove(0));
+            assert_eq!(places.iter().filter(|place| place.is_woken()).count(), expected);
+            let mut may_take = |place| {
+                let look = access.look_for_keys(&interval, Direction::Forward, 1, Some(place));
+                matches!(look, Ok(Look::Keys))
+            };
+            assert!(may_take(&places[9]) && may_take(&places[10]) == (jobs > 10));
+        });
+    }
+}

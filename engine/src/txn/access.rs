@@ -231,6 +231,11 @@ impl<'a> Access<'a> {
         self.scratch.blocker.is_some()
     }
 
+    /// Whether that lock is a short one that is merely late.
+    pub fn is_blocked_briefly(&self) -> bool {
+        self.scratch.blocker.as_ref().is_some_and(|blocker| blocker.conflict.lock.is_overdue())
+    }
+
     /// The bytes that the request has handled so far.
     #[inline]
     pub fn spent(&self) -> usize {

@@ -146,7 +146,8 @@ fn pop_or_wait(
         *place = None;
         Ok(true)
     });
-    if matches!(is_answered, Err(Fail::Busy)) {
+    // A moment's delay must not put all consumers in line, where they would have to take turns.
+    if matches!(is_answered, Err(Fail::Busy)) && !cx.access.is_blocked_briefly() {
         // It has arrived, though it must wait for a lock or a thread before it can look.
         place.get_or_insert_with(|| join(cx));
     }

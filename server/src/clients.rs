@@ -40,31 +40,31 @@ pub enum Ending {
 
 /// One end of a connection.
 #[derive(Clone)]
-pub enum Address {
+pub enum Endpoint {
     Tcp(SocketAddr),
     /// The socket's path, as one printable word.
     Unix(Box<str>),
 }
 
-impl Address {
-    pub fn unix(path: &Path) -> Address {
+impl Endpoint {
+    pub fn unix(path: &Path) -> Endpoint {
         let breaks_word = |c: char| c.is_control() || c.is_whitespace();
-        Address::Unix(path.to_string_lossy().replace(breaks_word, "?").into())
+        Endpoint::Unix(path.to_string_lossy().replace(breaks_word, "?").into())
     }
 }
 
-impl From<SocketAddr> for Address {
-    fn from(addr: SocketAddr) -> Address {
-        Address::Tcp(addr)
+impl From<SocketAddr> for Endpoint {
+    fn from(addr: SocketAddr) -> Endpoint {
+        Endpoint::Tcp(addr)
     }
 }
 
 /// Redis gives a Unix socket the port 0, and clients expect one.
-impl fmt::Display for Address {
+impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Address::Tcp(addr) => addr.fmt(f),
-            Address::Unix(path) => write!(f, "{path}:0"),
+            Endpoint::Tcp(addr) => addr.fmt(f),
+            Endpoint::Unix(path) => write!(f, "{path}:0"),
         }
     }
 }
@@ -72,8 +72,8 @@ impl fmt::Display for Address {
 /// The part of a connection that other threads can see.
 pub struct Client {
     pub id: u64,
-    pub addr: Address,
-    pub local_addr: Address,
+    pub addr: Endpoint,
+    pub local_addr: Endpoint,
     pub labels: Mutex<Labels>,
     pub resp3: AtomicBool,
     /// The database it has selected.
@@ -111,7 +111,7 @@ pub struct Labels {
 
 impl Clients {
     /// Adds a client unless there are `most` already.
-    pub fn admit(&self, addr: Address, local_addr: Address, most: usize) -> Option<Arc<Client>> {
+    pub fn admit(&self, addr: Endpoint, local_addr: Endpoint, most: usize) -> Option<Arc<Client>> {
         let mut connected = self.connected.lock();
         if connected.len() >= most {
             return None;

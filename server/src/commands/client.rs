@@ -7,7 +7,7 @@ use skipkv_protocol::parse_integer;
 
 use super::catalog;
 use super::prelude::*;
-use crate::clients::{Address, Client, Ending};
+use crate::clients::{Client, Ending, Endpoint};
 use crate::exec::table;
 
 #[rustfmt::skip]
@@ -123,7 +123,7 @@ fn describe(client: &Client, text: &mut String) {
 
 /// Redis's letters, in its order.
 fn flags(client: &Client) -> String {
-    let is_unix = matches!(client.addr, Address::Unix(_));
+    let is_unix = matches!(client.addr, Endpoint::Unix(_));
     let all = [('P', client.is_subscriber()), ('b', client.is_blocked()), ('U', is_unix)];
     let flags: String = all.into_iter().filter_map(|(flag, has)| has.then_some(flag)).collect();
     if flags.is_empty() { "N".into() } else { flags }

@@ -10,7 +10,7 @@ use skipkv_engine::Census;
 
 use super::prelude::*;
 use crate::observe::{Calls, process, stderr};
-use crate::pubsub::Kind;
+use crate::pubsub::TopicKind;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
@@ -23,8 +23,8 @@ pub const ROWS: &[Command] = &[
         .help("Describe the server as Redis does", "Text, with Redis's sections and `field:value` lines", "1"),
 ];
 
-type Fields = Vec<(String, String)>;
-type Section = (&'static str, fn(&Shared) -> Fields);
+type InfoFields = Vec<(String, String)>;
+type Section = (&'static str, fn(&Shared) -> InfoFields);
 
 macro_rules! fields {
     ($($name:literal => $value:expr),* $(,)?) => {
@@ -105,7 +105,7 @@ fn info(cx: &mut Context, request: &Request) -> Outcome {
     Ok(())
 }
 
-fn server(shared @ Shared { config, stats, uses_io_uring, .. }: &Shared) -> Fields {
+fn server(shared @ Shared { config, stats, uses_io_uring, .. }: &Shared) -> InfoFields {
     let poller = if cfg!(target_os = "linux") { "epoll" } else { "kqueue" };
     fields! {
         "server_name" => "skipkv",
@@ -126,7 +126,7 @@ fn server(shared @ Shared { config, stats, uses_io_uring, .. }: &Shared) -> Fiel
     }
 }
 
-fn clients(Shared { clients, config, running_scripts, .. }: &Shared) -> Fields {
+fn clients(Shared { clients, config, running_scripts, .. }: &Shared) -> InfoFields {
     fields! {
         "connected_clients" => clients.count(),
         "maxclients" => config.max_clients(),
@@ -135,7 +135,7 @@ fn clients(Shared { clients, config, running_scripts, .. }: &Shared) -> Fields {
     }
 }
 
-fn memory(Shared { keyspace, scripts, client_memory, .. }: &Shared) -> Fields {
+fn memory(Shared { keyspace, scripts, client_memory, .. }: &Shared) -> InfoFields {
     let (budget, (script_count, script_bytes)) = (keyspace.budget(), scripts.usage());
     fields! {
         "used_memory" => keyspace.data_bytes(),
@@ -151,7 +151,7 @@ fn memory(Shared { keyspace, scripts, client_memory, .. }: &Shared) -> Fields {
     }
 }
 
-fn persistence(shared: &Shared) -> Fields {
+fn persistence(shared: &Shared) -> InfoFields {
     let Some(status) = shared.persistence() else {
         return fields!("loading" => 0, "aof_enabled" => 0, "rdb_bgsave_in_progress" => 0);
     };
@@ -175,7 +175,7 @@ fn persistence(shared: &Shared) -> Fields {
     }
 }
 
-fn traffic(Shared { stats, keyspace, pubsub, client_memory, .. }: &Shared) -> Fields {
+fn traffic(Shared { stats, keyspace, pubsub, client_memory, .. }: &Shared) -> InfoFields {
     fields! {
         "total_connections_received" => stats.connections_accepted.exact(),
         "total_commands_processed" => stats.commands.total_calls(),
@@ -188,18 +188,18 @@ fn traffic(Shared { stats, keyspace, pubsub, client_memory, .. }: &Shared) -> Fi
         "evicted_clients" => client_memory.evictions(),
         "keyspace_hits" => stats.hits.exact(),
         "keyspace_misses" => stats.misses.exact(),
-        "pubsub_channels" => pubsub.count(Kind::Channel),
-        "pubsub_patterns" => pubsub.count(Kind::Pattern),
+        "pubsub_channels" => pubsub.count(TopicKind::Channel),
+        "pubsub_patterns" => pubsub.count(TopicKind::Pattern),
         "dropped_log_lines" => stderr::dropped_lines(),
     }
 }
 
-fn cpu(_: &Shared) -> Fields {
+fn cpu(_: &Shared) -> InfoFields {
     let (system, total) = (process::system_time(), process::cpu_time());
     fields!("used_cpu_sys" => seconds(system), "used_cpu_user" => seconds(total.saturating_sub(system)))
 }
 
-fn calls(shared: &Shared) -> Fields {
+fn calls(shared: &Shared) -> InfoFields {
     let line = |Calls { ran, failed, rejected, nanos }| {
         let (micros, each) = (nanos / 1000, nanos as f64 / 1000.0 / ran.max(1) as f64);
         format!(
@@ -211,7 +211,7 @@ fn calls(shared: &Shared) -> Fields {
     used.map(|(name, calls)| (format!("cmdstat_{name}"), line(calls))).collect()
 }
 
-fn keyspace(Shared { keyspace, .. }: &Shared) -> Fields {
+fn keyspace(Shared { keyspace, .. }: &Shared) -> InfoFields {
     // Redis, too, gives an average of 0 when it has none.
     let line = |Census { keys, expiring }| format!("keys={keys},expires={expiring},avg_ttl=0");
     keyspace.census().into_iter().map(|(db, census)| (format!("db{db}"), line(census))).collect()

@@ -8,23 +8,23 @@ use super::catalog;
 use super::prelude::*;
 use crate::exec::reply::Reply;
 use crate::pattern::Pattern;
-use crate::pubsub::{Kind, Subscriptions};
+use crate::pubsub::{Subscriptions, TopicKind};
 
 /// Each gives a reply for every name, which would not fit in the reply of a transaction or script.
 const SUBSCRIBING: Flags = FAST | WHILE_SUBSCRIBED | NO_MULTI | NO_SCRIPT;
 
 #[rustfmt::skip]
 pub const ROWS: &[Command] = &[
-    PubSub.command("subscribe", "channel [channel ...]", SUBSCRIBING, |cx, request| subscribe(cx, request, Kind::Channel))
+    PubSub.command("subscribe", "channel [channel ...]", SUBSCRIBING, |cx, request| subscribe(cx, request, TopicKind::Channel))
         .help("Receive the messages of channels",
             "For each: `subscribe`, the channel, and this connection's number of subscriptions", "1 for each"),
-    PubSub.command("unsubscribe", "[channel ...]", SUBSCRIBING, |cx, request| unsubscribe(cx, request, Kind::Channel))
+    PubSub.command("unsubscribe", "[channel ...]", SUBSCRIBING, |cx, request| unsubscribe(cx, request, TopicKind::Channel))
         .help("Leave these channels, or all",
             "As `SUBSCRIBE`, with `unsubscribe`. With no channel, it unsubscribes from all of them.", "1 for each"),
-    PubSub.command("psubscribe", "pattern [pattern ...]", SUBSCRIBING, |cx, request| subscribe(cx, request, Kind::Pattern))
+    PubSub.command("psubscribe", "pattern [pattern ...]", SUBSCRIBING, |cx, request| subscribe(cx, request, TopicKind::Pattern))
         .help("Receive the messages of the channels that match",
             "As `SUBSCRIBE`, for the channels that match a pattern as in `KEYS`", "1 for each"),
-    PubSub.command("punsubscribe", "[pattern ...]", SUBSCRIBING, |cx, request| unsubscribe(cx, request, Kind::Pattern))
+    PubSub.command("punsubscribe", "[pattern ...]", SUBSCRIBING, |cx, request| unsubscribe(cx, request, TopicKind::Pattern))
         .help("Leave these patterns, or all", "As `UNSUBSCRIBE`, for patterns", "1 for each"),
     PubSub.command("publish", "channel message", PUBLISHES | REPEATABLE, publish)
         .help("Send a message to a channel's subscribers",
@@ -52,7 +52,7 @@ fn check_name(cx: &Context, name: &[u8]) -> Outcome {
     Ok(())
 }
 
-fn subscribe(cx: &mut Context, request: &Request, kind: Kind) -> Outcome {
+fn subscribe(cx: &mut Context, request: &Request, kind: TopicKind) -> Outcome {
     let Shared { pubsub, clients, config, .. } = cx.shared;
     request.words_from(1).try_for_each(|name| check_name(cx, name))?;
     if request.len() > WORKER_KEYS {
@@ -78,7 +78,7 @@ fn subscribe(cx: &mut Context, request: &Request, kind: Kind) -> Outcome {
     Ok(())
 }
 
-fn unsubscribe(cx: &mut Context, request: &Request, kind: Kind) -> Outcome {
+fn unsubscribe(cx: &mut Context, request: &Request, kind: TopicKind) -> Outcome {
     let held = cx.state.subscriptions.as_deref();
     let all = held.filter(|_| request.len() == 1).map(|held| held.names(kind));
     let is_slow = all.is_some() && held.is_some_and(Subscriptions::is_slow_to_end);
@@ -136,7 +136,7 @@ fn channels(cx: &mut Context, request: &Request) -> Outcome {
     }
     let pattern = request.words_from(2).next().unwrap_or(b"*");
     check_name(cx, pattern)?;
-    if cx.shared.pubsub.count(Kind::Channel) > QUICK_TO_LIST {
+    if cx.shared.pubsub.count(TopicKind::Channel) > QUICK_TO_LIST {
         cx.access.require_blocking()?;
     }
     let mut names = cx.shared.pubsub.channels();
@@ -159,5 +159,5 @@ fn numsub(cx: &mut Context, request: &Request) -> Outcome {
 }
 
 fn numpat(cx: &mut Context, _: &Request) -> Outcome {
-    cx.reply_integer(cx.shared.pubsub.count(Kind::Pattern))
+    cx.reply_integer(cx.shared.pubsub.count(TopicKind::Pattern))
 }

@@ -67,7 +67,7 @@ impl Cluster {
         self.cluster_port.map(|port| (port, "--cluster-port")).or(listed)
     }
 
-    /// Finds what the flags' parser cannot.
+    /// Checks the rules between flags that clap cannot express.
     pub fn check(&self, hosts: &[Host], fsync: Fsync) -> Result<(), StartError> {
         let fail = |message: String| Err(StartError(message));
         let Some(id) = self.member_id else {
@@ -106,7 +106,7 @@ fn parse_members(text: &str) -> Result<BTreeMap<u64, Address>, String> {
     if members.is_empty() { Err("give at least this member".into()) } else { Ok(members) }
 }
 
-/// Sentinel's messages are words between spaces.
+/// A name must be one word, since spaces separate the words of Sentinel's messages.
 fn parse_name(text: &str) -> Result<String, &'static str> {
     let is_word =
         (1..=255).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic());

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Host {
     pub ip: IpAddr,
-    /// The server starts without it if it must: `localhost` on a machine that has no IPv6.
+    /// The server may start without this address, as with `::1` for `localhost` on a machine without IPv6.
     pub is_optional: bool,
 }
 

@@ -275,7 +275,7 @@ impl Config {
         Hosts::merge(&self.bind)
     }
 
-    /// Always the same, though the cores available can change: arrays are sized by it.
+    /// The number of workers. It stays the same if the available cores change, since it sizes arrays.
     pub fn threads(&self) -> usize {
         let cores = || thread::available_parallelism().map_or(1, NonZero::get).min(512);
         self.threads.map_or_else(|| *self.cores.get_or_init(cores), usize::from)
@@ -283,7 +283,7 @@ impl Config {
 }
 
 impl Limits {
-    /// A bound is a key and one byte more.
+    /// The longest argument is a value or a range's bound, which is a key and one byte more.
     pub fn longest_argument(&self) -> usize {
         self.value.max(self.key + 1)
     }

@@ -10,7 +10,7 @@ use subtle::ConstantTimeEq;
 use super::{Config, read_text};
 use crate::StartError;
 
-/// Well within what a client may send before it has authenticated.
+/// This is well within what a client may send before it has authenticated.
 const LONGEST: usize = 4096;
 
 pub struct Password(Mutex<Digest>);
@@ -32,7 +32,7 @@ impl Password {
         Ok(Some(Password(Mutex::new(digest))))
     }
 
-    /// A failure changes nothing. Clients that have given the old password stay logged in.
+    /// Reads the file again. A failure changes nothing. Clients that have given the old password stay logged in.
     pub fn reload(&self, path: &Path) -> Result<(), StartError> {
         digest_of_file(path).map(|digest| *self.0.lock() = digest)
     }

@@ -60,7 +60,7 @@ pub(super) struct Connection<S> {
     pub buffers: Option<Box<Buffers>>,
     /// How much of the output has been written.
     sent: usize,
-    /// Request bytes answered, less reply bytes written since.
+    /// How far replies may run ahead: the bytes of requests answered, less those of replies written since.
     credit: usize,
     input: Input,
     /// The bytes of messages that came before the next request, and are still in the inbox.
@@ -103,7 +103,7 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             None => connection.join_batch(&mut session).await,
             Some(since) if since.elapsed() > TIME_SLICE => {
                 connection.running_since = None;
-                // Once for the others to read their requests, and once for their replies to leave.
+                // It yields once for the others to read their requests, and once for their replies to leave.
                 connection.stream.yield_now().await;
                 connection.stream.yield_now().await;
             }
@@ -380,13 +380,14 @@ impl<S: Stream> Connection<S> {
 pub(super) fn read_len(read: io::Result<usize>, session: &Session) -> io::Result<usize> {
     session.expect_newer_data();
     match read {
-        // TLS without a goodbye. A request that was cut off is still not run.
+        // A TLS client has closed without `close_notify`. A request that was cut off is still not run.
         Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(0),
         read => read.inspect(|&len| session.shared.stats.bytes_in.add(len as i64)),
     }
 }
 
-/// Closing with input unread resets the connection, and the client could lose its last replies.
+/// Reads and drops the last input. Closing with input unread resets the connection, and the client
+/// could lose its last replies.
 pub async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
     const SILENCE: Duration = Duration::from_millis(100);
     let drain = async {

@@ -11,9 +11,11 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use crate::StartError;
 use crate::config::Config;
 
-/// How many are reserved, unless that is over a quarter of the limit.
+/// This many descriptors are reserved, unless that is over a quarter of the limit.
 const RESERVED: u64 = 32;
 
+/// Raises the limit on open files as far as it can go.
+///
 /// The usual soft limit of 1,024 open files is far below the default number of clients.
 pub fn raise_limit() {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);

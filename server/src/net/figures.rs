@@ -6,9 +6,9 @@ use crate::client_memory::ClientMemory;
 use crate::cluster::MemberView;
 use crate::exec::Shared;
 use crate::observe::metrics;
-use crate::observe::metrics::Page;
+use crate::observe::metrics::MetricsPage;
 
-pub fn fill(page: &mut Page, shared: &Shared) -> fmt::Result {
+pub fn fill(page: &mut MetricsPage, shared: &Shared) -> fmt::Result {
     identity(page, shared)?;
     metrics::commands(page, &shared.stats)?;
     traffic(page, shared)?;
@@ -19,7 +19,7 @@ pub fn fill(page: &mut Page, shared: &Shared) -> fmt::Result {
     metrics::resources(page)
 }
 
-fn identity(page: &mut Page, Shared { config, stats, .. }: &Shared) -> fmt::Result {
+fn identity(page: &mut MetricsPage, Shared { config, stats, .. }: &Shared) -> fmt::Result {
     let labels = [
         ("version", env!("CARGO_PKG_VERSION")),
         ("backend", config.backend.name),
@@ -29,7 +29,7 @@ fn identity(page: &mut Page, Shared { config, stats, .. }: &Shared) -> fmt::Resu
     page.put("skipkv_uptime_seconds", "Time since the start.", stats.uptime().as_secs())
 }
 
-fn traffic(page: &mut Page, Shared { stats, clients, config, .. }: &Shared) -> fmt::Result {
+fn traffic(page: &mut MetricsPage, Shared { stats, clients, config, .. }: &Shared) -> fmt::Result {
     let (accepted, refused) = (&stats.connections_accepted, &stats.connections_refused);
     page.put("skipkv_connections", "Open connections.", clients.count() as u64)?;
     page.put("skipkv_blocked_connections", "Those that wait in BLOCK.", clients.blocked() as u64)?;
@@ -40,14 +40,14 @@ fn traffic(page: &mut Page, Shared { stats, clients, config, .. }: &Shared) -> f
     page.put("skipkv_sent_bytes_total", "Bytes of replies.", stats.bytes_out.exact())
 }
 
-fn client_memory(page: &mut Page, memory: &ClientMemory) -> fmt::Result {
+fn client_memory(page: &mut MetricsPage, memory: &ClientMemory) -> fmt::Result {
     let (used, limit) = (memory.used() as u64, memory.limit_or_zero());
     page.put("skipkv_client_memory_bytes", "Memory that waits for clients or from them.", used)?;
     page.put("skipkv_max_client_memory_bytes", "The limit on that memory, or 0.", limit as f64)?;
     page.put("skipkv_evicted_clients_total", "Clients closed at that limit.", memory.evictions())
 }
 
-fn data(page: &mut Page, Shared { keyspace, .. }: &Shared) -> fmt::Result {
+fn data(page: &mut MetricsPage, Shared { keyspace, .. }: &Shared) -> fmt::Result {
     let (limit, totals) = (keyspace.budget().max_memory().unwrap_or(0), keyspace.totals());
     page.put("skipkv_keys", "Keys stored.", totals.keys)?;
     page.put("skipkv_expiring_keys", "Keys with an expiry time.", totals.expiring)?;
@@ -58,7 +58,7 @@ fn data(page: &mut Page, Shared { keyspace, .. }: &Shared) -> fmt::Result {
     page.put("skipkv_max_memory_bytes", "The limit on that memory, or 0.", limit)
 }
 
-fn persistence(page: &mut Page, shared: &Shared) -> fmt::Result {
+fn persistence(page: &mut MetricsPage, shared: &Shared) -> fmt::Result {
     let Some(log) = shared.persistence() else { return Ok(()) };
     let failing = u64::from(log.log_failure.is_some());
     page.put("skipkv_log_bytes", "Size of the logs since the last snapshot.", log.log_bytes)?;
@@ -78,7 +78,7 @@ fn persistence(page: &mut Page, shared: &Shared) -> fmt::Result {
     page.put("skipkv_snapshot_timestamp_seconds", "When it ended, or else the start.", saved)
 }
 
-fn replication(page: &mut Page, Shared { member, .. }: &Shared) -> fmt::Result {
+fn replication(page: &mut MetricsPage, Shared { member, .. }: &Shared) -> fmt::Result {
     let Some(member) = member else { return Ok(()) };
     let view = member.view();
     let (leads, has_leader) = (u64::from(view.leads()), u64::from(view.leader.is_some()));

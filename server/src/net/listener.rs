@@ -23,12 +23,12 @@ use super::transport::{Accepted, HANDSHAKE_TIME, Transport};
 use super::unix::UnixSocket;
 use super::worker::Worker;
 use super::{descriptors, tcp, unix};
-use crate::clients::{Address, Client, Ending};
+use crate::clients::{Client, Ending, Endpoint};
 use crate::config::KEEPALIVE;
 use crate::exec::Shared;
 use crate::session::Session;
 
-/// A client that neither reads nor can send for this long is waiting for itself.
+/// A client that has filled its backlog and reads nothing for this long is deadlocked, and is closed.
 const JAM_TIME: Duration = Duration::from_secs(60);
 /// How long a client gets to give the password while others are being turned away.
 const LOGIN_TIME: Duration = Duration::from_secs(2);
@@ -85,7 +85,7 @@ impl Listener {
     }
 }
 
-/// All use io_uring, or none does.
+/// Starts the workers. Either all of them use io_uring, or none does.
 fn start_workers(shared: &Shared, tls: Option<Arc<Tls>>) -> io::Result<Vec<Worker>> {
     let start = |transport: Transport| -> io::Result<Vec<Worker>> {
         let pool = Arc::default();
@@ -108,14 +108,14 @@ fn start_workers(shared: &Shared, tls: Option<Arc<Tls>>) -> io::Result<Vec<Worke
     }
 }
 
-/// A worker takes nearly twice as many descriptors with io_uring.
+/// Fails if the workers leave clients too few descriptors. With io_uring each takes nearly twice as many.
 fn leave_room(workers: Vec<Worker>) -> io::Result<Vec<Worker>> {
     const LEAST_ROOM: u64 = 12;
     let has_room = descriptors::room() >= LEAST_ROOM;
     has_room.then_some(workers).ok_or_else(|| io::Error::other("too few files may be open"))
 }
 
-async fn accept_if_any(unix: &Option<unix::Acceptor>) -> io::Result<UnixStream> {
+async fn accept_if_any(unix: &Option<unix::UnixAcceptor>) -> io::Result<UnixStream> {
     let Some(unix) = unix else { return pending().await };
     unix.accept().await
 }
@@ -123,8 +123,8 @@ async fn accept_if_any(unix: &Option<unix::Acceptor>) -> io::Result<UnixStream> 
 impl Dealer {
     async fn accept_until_stopped(
         &mut self,
-        mut tcp: tcp::Acceptor,
-        mut unix: Option<unix::Acceptor>,
+        mut tcp: tcp::TcpAcceptor,
+        mut unix: Option<unix::UnixAcceptor>,
         mut in_process: UnboundedReceiver<Box<dyn InProcessStream>>,
     ) {
         let (shared, mut each_second) =
@@ -138,7 +138,7 @@ impl Dealer {
                         unix.restore_file();
                     }
                 }
-                // An error in dealing is a client that has gone already.
+                // Dealing fails only if the client has gone already.
                 accepted = tcp.accept() => match accepted {
                     Ok(socket) => drop(self.deal_tcp(socket).await),
                     Err(cause) => self.back_off(&cause).await,
@@ -171,7 +171,7 @@ impl Dealer {
     }
 
     fn deal_unix(&mut self, socket: UnixStream) -> io::Result<()> {
-        let addr = Address::unix(self.shared.config.unix_socket.as_deref().unwrap_or("".as_ref()));
+        let addr = Endpoint::unix(self.shared.config.unix_socket.as_deref().unwrap_or("".as_ref()));
         match self.admit(addr.clone(), addr, descriptors::is_reserved(&socket)) {
             Ok(client) => self.deal(Accepted::Unix(socket), client),
             Err(error) => refuse(socket, &error)?,
@@ -180,7 +180,7 @@ impl Dealer {
     }
 
     fn deal_in_process(&mut self, stream: Box<dyn InProcessStream>) {
-        let addr = Address::unix("in-process".as_ref());
+        let addr = Endpoint::unix("in-process".as_ref());
         if let Ok(client) = self.admit(addr.clone(), addr, false) {
             self.deal(Accepted::InProcess(stream), client);
         }
@@ -189,8 +189,8 @@ impl Dealer {
     /// Fails with the reply for a client that there is no room for.
     fn admit(
         &mut self,
-        addr: Address,
-        local_addr: Address,
+        addr: Endpoint,
+        local_addr: Endpoint,
         has_reserved_descriptor: bool,
     ) -> Result<Arc<Client>, String> {
         let Shared { clients, config, stats, .. } = &*self.shared;
@@ -212,7 +212,7 @@ impl Dealer {
         worker.serve(socket, Session::new(Arc::clone(&self.shared), client));
     }
 
-    /// Out of file descriptors, the socket stays readable, and trying again at once would spin.
+    /// Without a free descriptor the socket stays readable, so accepting again at once would spin.
     async fn back_off(&mut self, cause: &io::Error) {
         if cause.kind() != ErrorKind::ConnectionAborted {
             self.no_room(format_args!("new connections must wait: {cause}; see `ulimit -n`"));

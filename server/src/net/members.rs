@@ -9,14 +9,14 @@ use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::short_lived::ShortLived;
-use super::tcp::{Acceptor, Port};
+use super::tcp::{Port, TcpAcceptor};
 use super::thread::RuntimeThread;
 use super::tls::Tls;
 use crate::cluster::{Member, Prepared, Transport};
 
 /// Runs until it is dropped.
 pub struct RaftThread {
-    // In this order: the thread is told to end, and then waited for.
+    // Fields are dropped in this order, so the thread is told to end before it is joined.
     _keep_running: oneshot::Sender<()>,
     _thread: RuntimeThread,
 }
@@ -53,11 +53,11 @@ impl RaftThread {
     }
 }
 
-async fn accept(mut acceptor: Acceptor, member: Arc<Member>, tls: Option<Arc<Tls>>) {
+async fn accept(mut acceptor: TcpAcceptor, member: Arc<Member>, tls: Option<Arc<Tls>>) {
     let mut handshakes = ShortLived::default();
     loop {
         let Ok(socket) = acceptor.accept().await else {
-            // Out of file descriptors, trying again at once would spin.
+            // If the process has run out of file descriptors, trying again at once would spin.
             sleep(Duration::from_millis(50)).await;
             continue;
         };

@@ -12,9 +12,9 @@ use skipkv_engine::Threads;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
-use super::http::Response;
+use super::http::HttpResponse;
 use super::short_lived::ShortLived;
-use super::tcp::{Acceptor, Port};
+use super::tcp::{Port, TcpAcceptor};
 use super::thread::RuntimeThread;
 use super::{figures, http};
 use crate::exec::Shared;
@@ -23,7 +23,7 @@ use crate::observe::metrics;
 /// Serves until it is dropped.
 pub struct Metrics {
     pages: Arc<Pages>,
-    // In this order: the thread is told to end, and then waited for.
+    // Fields are dropped in this order, so the thread is told to end before it is joined.
     _keep_serving: oneshot::Sender<()>,
     _thread: RuntimeThread,
 }
@@ -58,11 +58,11 @@ impl Metrics {
     }
 }
 
-async fn accept(mut acceptor: Acceptor, pages: Arc<Pages>) {
+async fn accept(mut acceptor: TcpAcceptor, pages: Arc<Pages>) {
     let mut exchanges = ShortLived::default();
     loop {
         let Ok(socket) = acceptor.accept().await else {
-            // Out of file descriptors, trying again at once would spin.
+            // If the process has run out of file descriptors, trying again at once would spin.
             sleep(Duration::from_millis(50)).await;
             continue;
         };
@@ -73,8 +73,8 @@ async fn accept(mut acceptor: Acceptor, pages: Arc<Pages>) {
 
 impl Pages {
     /// A fault's cause stays in the log: it may name files, and this port asks for no password.
-    fn at(&self, path: &str) -> Response {
-        let unavailable = |why| Response::text("503 Service Unavailable", why);
+    fn at(&self, path: &str) -> HttpResponse {
+        let unavailable = |why| HttpResponse::text("503 Service Unavailable", why);
         match (path, self.shared.get()) {
             ("/health" | "/leader" | "/live", _) if self.threads.death().is_some() => {
                 unavailable("a thread has died; see the log\n")
@@ -103,15 +103,16 @@ impl Pages {
             ("/metrics", Some(shared)) => {
                 let shared = Arc::clone(shared);
                 let text = metrics::render(move |page| figures::fill(page, &shared));
-                Response { media_type: metrics::MEDIA_TYPE, ..ok(text) }
+                HttpResponse { media_type: metrics::MEDIA_TYPE, ..ok(text) }
             }
-            _ => {
-                Response::text("404 Not Found", "there are /metrics, /health, /leader and /live\n")
-            }
+            _ => HttpResponse::text(
+                "404 Not Found",
+                "there are /metrics, /health, /leader and /live\n",
+            ),
         }
     }
 }
 
-fn ok(body: impl Into<String>) -> Response {
-    Response::text("200 OK", body)
+fn ok(body: impl Into<String>) -> HttpResponse {
+    HttpResponse::text("200 OK", body)
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::stream::Stream;
-use crate::session::{Buffers, Holdings, Room, Session, Stop, Turn};
+use crate::session::{Admission, Buffers, Holdings, Session, Stop, Turn};
 
 /// A client is stalled if it moves less than `LEAST_PROGRESS` bytes in `STALL_TIME`.
 pub const STALL_TIME: Duration = Duration::from_secs(2);
@@ -113,12 +113,12 @@ pub fn has_room(session: &Session, buffers: &Buffers, unsent: usize) -> bool {
         (buffers, unsent),
         session.holdings().queued,
     );
-    if room == Room::InLine {
+    if room == Admission::InLine {
         client.mark_waiting();
     } else if had_waited {
         client.mark_active(Instant::now());
     }
-    room == Room::Granted
+    room == Admission::Granted
 }
 
 /// Answers one request on the blocking pool if there is room, and counts its reply at once.

@@ -15,39 +15,39 @@ use tokio::time::{sleep, timeout};
 use super::connection::linger;
 use super::descriptors;
 use super::short_lived::ShortLived;
-use super::tcp::{Acceptor, Port};
+use super::tcp::{Port, TcpAcceptor};
 use super::thread::RuntimeThread;
 use super::tls::Tls;
 use super::transport::HANDSHAKE_TIME;
 use crate::cluster::Member;
 use crate::config::KEEPALIVE;
 use crate::exec::Shared;
-use crate::sentinel::{Connection, Sentinel};
+use crate::sentinel::{Sentinel, SentinelConnection};
 
-/// How long it goes on at a stop, so that subscribers hear of the handover.
+/// The port stays open this long after a stop, so that subscribers hear of the handover.
 const FAREWELL: Duration = Duration::from_millis(50);
 
 /// Serves until it is dropped.
 pub struct SentinelPort {
-    // In this order: the thread is told to end, and then waited for.
+    // Fields are dropped in this order, so the thread is told to end before it is joined.
     _keep_serving: oneshot::Sender<()>,
     _thread: RuntimeThread,
 }
 
-struct Door {
+struct SentinelAcceptor {
     sentinel: Arc<Sentinel>,
     tls: Option<Arc<Tls>>,
-    /// Any client of the cluster may keep a connection here, so it is `--max-clients` again.
+    /// The limit is `--max-clients`, since any client of the cluster may keep a connection here.
     most: usize,
     connections: JoinSet<()>,
-    /// Those that have yet to log in, oldest first. A message closes one.
+    /// The connections that have yet to log in, oldest first. Sending to one closes it.
     strangers: VecDeque<oneshot::Sender<()>>,
     refusals: ShortLived,
     last_warning: Option<Instant>,
 }
 
-trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+trait SentinelStream: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> SentinelStream for S {}
 
 impl SentinelPort {
     pub fn start(
@@ -62,7 +62,7 @@ impl SentinelPort {
         let Shared { config, password, keyspace, .. } = shared;
         let sentinel =
             Arc::new(Sentinel::new(&config.cluster.name, password.clone(), member.watch()));
-        let door = Door {
+        let door = SentinelAcceptor {
             sentinel: Arc::clone(&sentinel),
             tls,
             most: config.max_clients(),
@@ -92,11 +92,11 @@ impl SentinelPort {
     }
 }
 
-impl Door {
-    async fn accept(mut self, mut acceptor: Acceptor) {
+impl SentinelAcceptor {
+    async fn accept(mut self, mut acceptor: TcpAcceptor) {
         for id in 1.. {
             let Ok(socket) = acceptor.accept().await else {
-                // Out of file descriptors, trying again at once would spin.
+                // If the process has run out of file descriptors, trying again at once would spin.
                 sleep(Duration::from_millis(50)).await;
                 continue;
             };
@@ -115,7 +115,7 @@ impl Door {
         }
     }
 
-    /// Otherwise anyone, without the password, could hold every place.
+    /// Makes room, since otherwise clients without the password could hold every place.
     async fn close_oldest_stranger(&mut self) {
         while let Some(stranger) = self.strangers.pop_front() {
             if stranger.send(()).is_ok() {
@@ -166,11 +166,11 @@ async fn serve(
     displaced: oneshot::Receiver<()>,
 ) -> io::Result<()> {
     let log_in = async {
-        let mut connection = Connection::new(sentinel, id, open(socket, tls).await?);
+        let mut connection = SentinelConnection::new(sentinel, id, open(socket, tls).await?);
         connection.log_in().await.map(|()| connection)
     };
     let connection = tokio::select! {
-        // `Door` waits for a displaced task to end, so it must end even if it could now log in.
+        // `SentinelAcceptor` waits for a displaced task to end, so it must end even if it could now log in.
         biased;
         _ = displaced => return Err(ErrorKind::ConnectionAborted.into()),
         connection = timeout(HANDSHAKE_TIME, log_in) => connection??,
@@ -179,7 +179,7 @@ async fn serve(
     Ok(())
 }
 
-async fn open(socket: TcpStream, tls: Option<Arc<Tls>>) -> io::Result<Box<dyn Stream>> {
+async fn open(socket: TcpStream, tls: Option<Arc<Tls>>) -> io::Result<Box<dyn SentinelStream>> {
     socket.set_nodelay(true)?;
     SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
     Ok(match tls {

@@ -10,12 +10,12 @@ use tokio::time::{Instant, timeout_at};
 use super::descriptors;
 
 const MOST: usize = 32;
-/// The most while they live on the descriptors that are reserved for the server's own use.
+/// Only this many are kept while they take descriptors that are reserved for the server's own use.
 const MOST_RESERVED: usize = 2;
-/// Each gets this long before a newcomer can push it out, so that a burst is answered in full.
+/// Each connection gets this long before a newcomer can push it out, so that a burst is answered in full.
 const LEAST_TIME: Duration = Duration::from_millis(100);
 
-/// One too many closes the oldest, so that silent connections cannot keep others out.
+/// A connection past the limit closes the oldest, so that silent connections cannot keep others out.
 #[derive(Default)]
 pub struct ShortLived(VecDeque<(Instant, JoinHandle<()>)>);
 

@@ -12,19 +12,19 @@ use crate::StartError;
 use crate::config::Host;
 
 pub const BACKLOG: i32 = 4096;
-/// A port that is free on the first address can be taken on another.
+/// With port 0, the port that the first address gets may be taken on another, so it tries again.
 const TRIES_FOR_A_FREE_PORT: usize = 8;
 
-/// Sockets that listen. Clients wait in their backlogs until an [`Acceptor`] takes them.
+/// Sockets that listen. Clients wait in their backlogs until a [`TcpAcceptor`] takes them.
 pub struct Port {
     sockets: Vec<TcpListener>,
     pub addrs: Vec<SocketAddr>,
 }
 
-pub struct Acceptor(Vec<tokio::net::TcpListener>);
+pub struct TcpAcceptor(Vec<tokio::net::TcpListener>);
 
 impl Port {
-    /// `flag` is the one that sets the port.
+    /// Listens on each host. An error names `flag` as the way to choose another port.
     pub fn bind(hosts: &[Host], port: u16, flag: &str) -> Result<Port, StartError> {
         let mut tries_left = if port == 0 { TRIES_FOR_A_FREE_PORT } else { 0 };
         // `::` takes IPv4 clients too, unless they have a socket of their own.
@@ -64,9 +64,9 @@ impl Port {
     }
 
     /// Hands the sockets to the current runtime.
-    pub fn into_acceptor(self) -> io::Result<Acceptor> {
+    pub fn into_acceptor(self) -> io::Result<TcpAcceptor> {
         let sockets = self.sockets.into_iter().map(tokio::net::TcpListener::from_std);
-        sockets.collect::<Result<_, _>>().map(Acceptor)
+        sockets.collect::<Result<_, _>>().map(TcpAcceptor)
     }
 }
 
@@ -79,7 +79,7 @@ fn refusal(addr: SocketAddr, flag: &str, cause: &io::Error) -> StartError {
     })
 }
 
-impl Acceptor {
+impl TcpAcceptor {
     pub async fn accept(&mut self) -> io::Result<TcpStream> {
         // The sockets take turns to be asked first, so that a busy one keeps no other waiting.
         self.0.rotate_left(1);

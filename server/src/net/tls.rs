@@ -17,7 +17,7 @@ use tokio_rustls::{Accept, TlsAcceptor};
 use crate::StartError;
 use crate::config::{Security, read_text};
 
-/// Far more than any chain, and an end to a file such as `/dev/zero`.
+/// This is far more than any chain takes, and it ends the reading of a file such as `/dev/zero`.
 const LONGEST_FILE: u64 = 16 << 20;
 
 /// What is wrong with a chain that can be served all the same.
@@ -40,7 +40,7 @@ impl Tls {
         Ok(Some(Arc::new(Tls { paths: [cert.clone(), key.clone()], current: acceptor.into() })))
     }
 
-    /// Of the certificate and the key.
+    /// The paths of the certificate and the key.
     pub fn paths(&self) -> [&Path; 2] {
         self.paths.each_ref().map(PathBuf::as_path)
     }
@@ -89,7 +89,7 @@ fn find_flaw(own: &CertificateDer, issuers: &[CertificateDer]) -> Flaw {
         let (roots, now) = (RootCertStore::empty(), UnixTime::now());
         verify_server_cert_signed_by_trust_anchor(&own, &roots, &[], now, &[])
     });
-    // As roots, they may be of X.509 version 1.
+    // The rest of the chain is parsed as roots, since only those may be of X.509 version 1.
     let parsed = issuers.iter().map(|issuer| RootCertStore::empty().add(issuer.clone()));
     parsed.chain([verified]).find_map(|outcome| match outcome.err()? {
         Error::InvalidCertificate(ExpiredContext { .. }) => Some("has expired"),

@@ -11,21 +11,21 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use super::tcp::BACKLOG;
 use crate::StartError;
 
-/// A socket that listens. Clients wait in its backlog until an [`Acceptor`] takes them.
+/// A socket that listens. Clients wait in its backlog until a [`UnixAcceptor`] takes them.
 pub struct UnixSocket {
     // The file goes first: once the socket has closed, another file can get its inode.
     file: SocketFile,
     socket: UnixListener,
 }
 
-pub struct Acceptor {
+pub struct UnixAcceptor {
     file: SocketFile,
     socket: tokio::net::UnixListener,
-    /// The log has said that the file is lost.
+    /// Whether the log has already said that the file is lost.
     has_warned: bool,
 }
 
-/// Removed when dropped, unless something else has taken its place.
+/// The socket's file, which is removed when this is dropped, unless something else has taken its place.
 struct SocketFile {
     path: PathBuf,
     identity: (u64, u64),
@@ -51,9 +51,9 @@ impl UnixSocket {
     }
 
     /// Hands the socket to the current runtime.
-    pub fn into_acceptor(self) -> io::Result<Acceptor> {
+    pub fn into_acceptor(self) -> io::Result<UnixAcceptor> {
         let socket = tokio::net::UnixListener::from_std(self.socket)?;
-        Ok(Acceptor { file: self.file, socket, has_warned: false })
+        Ok(UnixAcceptor { file: self.file, socket, has_warned: false })
     }
 }
 
@@ -79,7 +79,7 @@ fn identity(path: &Path) -> io::Result<(u64, u64)> {
     fs::symlink_metadata(path).map(|file| (file.dev(), file.ino()))
 }
 
-impl Acceptor {
+impl UnixAcceptor {
     pub async fn accept(&self) -> io::Result<UnixStream> {
         self.socket.accept().await?.0.into_std()
     }

@@ -24,7 +24,7 @@ impl Calls {
     pub const REJECTED: Calls = Calls { ran: 0, failed: 0, rejected: 1, nanos: 0 };
 }
 
-struct Counters {
+struct CommandCounters {
     name: &'static str,
     ran: SloppyCounter,
     nanos: SloppyCounter,
@@ -34,11 +34,11 @@ struct Counters {
 }
 
 /// The counters of every command, in the order of the command table.
-pub struct CommandStats(Box<[Counters]>);
+pub struct CommandStats(Box<[CommandCounters]>);
 
 impl CommandStats {
     pub fn new(names: impl Iterator<Item = &'static str>, threshold: u64) -> CommandStats {
-        let counters = names.map(|name| Counters {
+        let counters = names.map(|name| CommandCounters {
             name,
             ran: SloppyCounter::new(threshold),
             failed: AtomicI64::new(0),
@@ -51,7 +51,7 @@ impl CommandStats {
     /// Adds to the counts of the command with this place in the table.
     #[inline(always)]
     pub fn add(&self, index: u8, calls: &Calls) {
-        let Counters { ran, failed, rejected, nanos, .. } = &self.0[usize::from(index)];
+        let CommandCounters { ran, failed, rejected, nanos, .. } = &self.0[usize::from(index)];
         if calls.ran > 0 {
             ran.add(calls.ran);
         }
@@ -66,7 +66,7 @@ impl CommandStats {
 
     /// Each command's name and counts.
     pub fn all(&self) -> impl Iterator<Item = (&'static str, Calls)> {
-        self.0.iter().map(|Counters { name, ran, failed, rejected, nanos }| {
+        self.0.iter().map(|CommandCounters { name, ran, failed, rejected, nanos }| {
             let (failed, rejected) = (failed.load(Relaxed), rejected.load(Relaxed));
             (*name, Calls { ran: ran.exact(), failed, rejected, nanos: nanos.exact() })
         })

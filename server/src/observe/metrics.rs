@@ -16,7 +16,7 @@ use super::{Stats, process, stderr};
 pub const MEDIA_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// The text of the page that `fill` fills.
-pub fn render(fill: impl Fn(&mut Page) -> fmt::Result + Send + Sync + 'static) -> String {
+pub fn render(fill: impl Fn(&mut MetricsPage) -> fmt::Result + Send + Sync + 'static) -> String {
     let (mut registry, mut text) = (Registry::default(), String::new());
     registry.register_collector(Box::new(Filler(fill)));
     // Writing to a string cannot fail.
@@ -32,15 +32,15 @@ impl<F> fmt::Debug for Filler<F> {
     }
 }
 
-impl<F: Fn(&mut Page) -> fmt::Result + Send + Sync + 'static> Collector for Filler<F> {
+impl<F: Fn(&mut MetricsPage) -> fmt::Result + Send + Sync + 'static> Collector for Filler<F> {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
-        self.0(&mut Page(encoder))
+        self.0(&mut MetricsPage(encoder))
     }
 }
 
-pub struct Page<'a>(DescriptorEncoder<'a>);
+pub struct MetricsPage<'a>(DescriptorEncoder<'a>);
 
-impl Page<'_> {
+impl MetricsPage<'_> {
     /// A counter if its name ends in `_total`, else a gauge.
     pub fn put(&mut self, name: &str, help: &str, value: impl EncodeGaugeValue) -> fmt::Result {
         let kind = if name.ends_with("_total") { Counter } else { Gauge };
@@ -65,7 +65,7 @@ impl Page<'_> {
     }
 }
 
-pub fn commands(page: &mut Page, stats: &Stats) -> fmt::Result {
+pub fn commands(page: &mut MetricsPage, stats: &Stats) -> fmt::Result {
     let mut all =
         page.0.encode_descriptor("skipkv_commands_total", "Commands run.", None, Counter)?;
     for (name, calls) in stats.commands.calls() {
@@ -85,7 +85,7 @@ pub fn commands(page: &mut Page, stats: &Stats) -> fmt::Result {
     page.put("skipkv_misses_total", "Lookups that did not.", stats.misses.exact())
 }
 
-pub fn resources(page: &mut Page) -> fmt::Result {
+pub fn resources(page: &mut MetricsPage) -> fmt::Result {
     let dropped = stderr::dropped_lines();
     page.put("skipkv_dropped_log_lines_total", "Lines that standard error did not take.", dropped)?;
     let cpu_seconds = process::cpu_time().as_secs_f64();

@@ -12,7 +12,7 @@ const MOST_ARGS: usize = 32;
 const MOST_BYTES: usize = 128;
 
 pub struct Slowlog {
-    /// In microseconds. While it is negative, no command is slow.
+    /// The threshold is in microseconds. While it is negative, no command is slow.
     threshold: AtomicI64,
     /// Even a command on one small key could reach a threshold below this.
     fast_micros: u64,
@@ -85,12 +85,12 @@ impl Slowlog {
         *next_id += 1;
     }
 
-    /// Newest first.
+    /// The commands that are kept, newest first.
     pub fn entries(&self) -> Vec<Arc<SlowCommand>> {
         self.log.lock().1.iter().cloned().collect()
     }
 
-    /// How many there have been, kept or not.
+    /// How many slow commands there have been, whether or not they are still kept.
     pub fn total(&self) -> i64 {
         self.log.lock().0
     }

@@ -18,15 +18,15 @@ const MOST_BYTES: usize = 1 << 20;
 const STALL_TIME: Duration = Duration::from_secs(1);
 const FLUSH_TIME: Duration = Duration::from_secs(5);
 
-static QUEUE: Mutex<Queue> = Mutex::new(Queue { lines: VecDeque::new(), bytes: 0 });
+static PENDING: Mutex<PendingLines> = Mutex::new(PendingLines { lines: VecDeque::new(), bytes: 0 });
 static CHANGED: Condvar = Condvar::new();
 static DROPPED: AtomicU64 = AtomicU64::new(0);
 static HAS_WRITER: LazyLock<bool> =
     LazyLock::new(|| thread::Builder::new().name("stderr".into()).spawn(write_lines).is_ok());
 
-struct Queue {
+struct PendingLines {
     lines: VecDeque<Vec<u8>>,
-    /// Counts the line that is being written too.
+    /// This includes the line that is being written.
     bytes: usize,
 }
 
@@ -39,7 +39,7 @@ impl Write for Stderr {
             // A server that cannot start threads is about to say so and end.
             return write_line(line).map(|()| line.len());
         }
-        let mut queue = QUEUE.lock();
+        let mut queue = PENDING.lock();
         if queue.bytes < MOST_BYTES {
             queue.bytes += line.len();
             queue.lines.push_back(line.to_vec());
@@ -52,7 +52,7 @@ impl Write for Stderr {
 
     /// Waits for the queue to empty, unless the reader is too slow.
     fn flush(&mut self) -> io::Result<()> {
-        let (mut queue, began) = (QUEUE.lock(), Instant::now());
+        let (mut queue, began) = (PENDING.lock(), Instant::now());
         while queue.bytes > 0 {
             if CHANGED.wait_for(&mut queue, STALL_TIME).timed_out() || began.elapsed() > FLUSH_TIME
             {
@@ -72,12 +72,12 @@ fn write_lines() {
     let mut reported = 0;
     loop {
         let line = {
-            let mut queue = QUEUE.lock();
+            let mut queue = PENDING.lock();
             CHANGED.wait_while(&mut queue, |queue| queue.lines.is_empty());
             queue.lines.pop_front().unwrap_or_default()
         };
         // The warning waits for an empty queue, where it cannot be dropped itself.
-        let has_caught_up = || QUEUE.lock().lines.is_empty();
+        let has_caught_up = || PENDING.lock().lines.is_empty();
         if write_line(&line).is_err() {
             DROPPED.fetch_add(1, Relaxed);
         } else if let missed @ 1.. = dropped_lines() - reported
@@ -86,7 +86,7 @@ fn write_lines() {
             reported += missed;
             tracing::warn!("dropped {missed} log lines that standard error did not take");
         }
-        QUEUE.lock().bytes -= line.len();
+        PENDING.lock().bytes -= line.len();
         CHANGED.notify_all();
     }
 }

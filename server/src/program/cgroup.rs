@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 
-/// Version 1 shows "no limit" as the largest number of pages.
+/// Version 1 of cgroups shows "no limit" as the largest number of pages.
 const NO_LIMIT: u64 = 1 << 60;
 /// Unlike `memory.limit_in_bytes`, this covers the groups above that a container cannot see.
 const VERSION_1_FIELD: &str = "hierarchical_memory_limit ";
 
-/// Past its group's limit the kernel kills the process, which then has no chance to say why.
+/// Warns if the data could outgrow the group's limit. The kernel would then kill the process, which
+/// would have no chance to say why.
 pub fn warn_of_limit(max_memory: Option<usize>) {
     let read = |name| fs::read_to_string(name).unwrap_or_default();
     let limit = memory_limit(&read("/proc/self/cgroup"), &read("/proc/self/mountinfo"));
@@ -62,7 +63,7 @@ fn limit_files(groups: &str, mount: &str) -> Option<Vec<PathBuf>> {
     Some(below_root.ancestors().map(|group| mount_point.join(group).join(file)).collect())
 }
 
-/// `mountinfo` writes these in octal, and systemd's names often hold a backslash.
+/// Undoes the octal escapes of `mountinfo`. They matter because systemd's names often hold a backslash.
 fn unescape(path: &str) -> String {
     path.replace(r"\040", " ").replace(r"\134", r"\")
 }

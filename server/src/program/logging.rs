@@ -42,6 +42,6 @@ fn log_panic(panic: &PanicHookInfo) {
     if backtrace.status() == BacktraceStatus::Captured {
         tracing::error!("{backtrace}");
     }
-    // The process may be about to end.
+    // The process may be about to end, and the line must get out first.
     let _ = Stderr.flush();
 }

@@ -19,23 +19,26 @@ use crate::{Server, StartError};
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// What changes when a file is written or replaced: its inode, its size, and its change time.
-type Stamp = Option<(u64, u64, i64, i64)>;
+type FileVersion = Option<(u64, u64, i64, i64)>;
 
-/// The certificate's two files at three moments.
+/// Remembers the versions of the certificate's and the key's files.
 pub struct Reloader {
-    in_force: [Stamp; 2],
-    last_seen: [Stamp; 2],
-    last_reported: [Stamp; 2],
+    /// The versions that new connections are served with.
+    in_force: [FileVersion; 2],
+    /// The versions at the last look.
+    last_seen: [FileVersion; 2],
+    /// The versions that the log last spoke of.
+    last_reported: [FileVersion; 2],
 }
 
 impl Reloader {
     /// Call this before the files are first read, so that no change is missed.
     pub fn new(security: &Security) -> Reloader {
-        let now = stamps(security);
+        let now = file_versions(security);
         Reloader { in_force: now, last_seen: now, last_reported: now }
     }
 
-    /// Nothing waits for this thread, since a file can keep it waiting for ever.
+    /// Starts the thread. It is never joined, since reading a file can block for ever.
     pub fn spawn(mut self, server: &Server, hangups: Receiver<()>) -> io::Result<()> {
         let (shared, tls) = (Arc::clone(&server.shared), server.tls.clone());
         let run = move || {
@@ -59,7 +62,7 @@ impl Reloader {
             tracing::info!("SIGHUP: there is no --password-file or --tls-cert to reload");
         }
         if let Some(tls) = tls {
-            self.last_reported = stamps(security);
+            self.last_reported = file_versions(security);
             report("certificate", self.reload_certificate(tls, self.last_reported));
         }
     }
@@ -68,7 +71,7 @@ impl Reloader {
     /// since the certificate and its key are seldom replaced at the same instant. A failure is
     /// reported once and tried again, as its cause may pass.
     fn watch(&mut self, shared: &Shared, tls: &Tls) {
-        let now = stamps(&shared.config.security);
+        let now = file_versions(&shared.config.security);
         if std::mem::replace(&mut self.last_seen, now) == now && now != self.in_force {
             let outcome = self.reload_certificate(tls, now);
             if std::mem::replace(&mut self.last_reported, now) != now || outcome.is_ok() {
@@ -77,13 +80,17 @@ impl Reloader {
         }
     }
 
-    fn reload_certificate(&mut self, tls: &Tls, stamps: [Stamp; 2]) -> Result<(), StartError> {
+    fn reload_certificate(
+        &mut self,
+        tls: &Tls,
+        file_versions: [FileVersion; 2],
+    ) -> Result<(), StartError> {
         tls.paths().into_iter().try_for_each(require_file)?;
-        tls.reload().map(|()| self.in_force = stamps)
+        tls.reload().map(|()| self.in_force = file_versions)
     }
 }
 
-fn stamps(security: &Security) -> [Stamp; 2] {
+fn file_versions(security: &Security) -> [FileVersion; 2] {
     [&security.tls_cert, &security.tls_key].map(|path| {
         let file = fs::metadata(path.as_ref()?).ok().filter(fs::Metadata::is_file)?;
         Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))

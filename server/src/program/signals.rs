@@ -1,5 +1,5 @@
-//! What each signal does. None that can be caught ends the server without a word and a last sync,
-//! apart from those that report a fault of its own, such as SIGSEGV.
+//! What each signal does. None that can be caught ends the server without a log line and a last
+//! sync, apart from those that report a fault of its own, such as SIGSEGV.
 
 use std::collections::HashSet;
 use std::ffi::c_int;
@@ -16,11 +16,11 @@ use signal_hook::low_level::signal_name;
 use crate::exec::Shared;
 use crate::observe::stderr::Stderr;
 
-/// SIGXCPU warns that SIGKILL will follow.
+/// These begin a clean stop. SIGXCPU is among them because SIGKILL will follow it.
 const STOP: [c_int; 4] = [SIGINT, SIGTERM, SIGQUIT, SIGXCPU];
 
 pub struct Signals {
-    /// `None` while the data loads.
+    /// This is `None` while the data loads.
     server: Arc<Mutex<Option<Weak<Shared>>>>,
     arrivals: Handle,
 }

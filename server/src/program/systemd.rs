@@ -22,7 +22,7 @@ pub fn notify(state: &str) {
     }
 }
 
-/// `Type=notify-reload` wants the time, to tell this reload from an earlier one.
+/// Reports a reload's start and end. `Type=notify-reload` needs the time, to tell it from an earlier one.
 pub fn while_reloading(reload: impl FnOnce()) {
     let now: Duration = clock_gettime(ClockId::Monotonic).try_into().unwrap_or_default();
     notify(&format!("RELOADING=1\nMONOTONIC_USEC={}", now.as_micros()));

@@ -19,7 +19,7 @@ const SHARDS: usize = 256;
 
 type Shard = RwLock<HashTable<Channel>>;
 
-pub struct Channels {
+pub struct ChannelTable {
     shards: Box<[CachePadded<Shard>]>,
     hasher: RandomState,
     count: CachePadded<AtomicUsize>,
@@ -31,14 +31,14 @@ struct Channel {
     subscribers: Subscribers,
 }
 
-impl Default for Channels {
-    fn default() -> Channels {
+impl Default for ChannelTable {
+    fn default() -> ChannelTable {
         let shards = (0..SHARDS).map(|_| CachePadded::default()).collect();
-        Channels { shards, hasher: RandomState::default(), count: CachePadded::default() }
+        ChannelTable { shards, hasher: RandomState::default(), count: CachePadded::default() }
     }
 }
 
-impl Channels {
+impl ChannelTable {
     /// How many channels have a subscriber.
     pub fn count(&self) -> usize {
         self.count.load(Relaxed)

@@ -7,10 +7,10 @@ use parking_lot::Mutex;
 use skipkv_engine::LazyFree;
 use skipkv_protocol::Form;
 
-use super::channels::Channels;
+use super::channels::ChannelTable;
 use super::inbox::{Copying, Inbox, LONGEST_COPIED};
 use super::message::{Message, MessageChunk};
-use super::patterns::Patterns;
+use super::patterns::PatternTable;
 use crate::client_memory::ClientMemory;
 use crate::clients::Client;
 
@@ -19,14 +19,14 @@ const QUICK_TO_ENCODE: usize = 256 << 10;
 
 /// What a subscription names.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum TopicKind {
     Channel,
     Pattern,
 }
 
 pub struct Hub {
-    channels: Channels,
-    patterns: Patterns,
+    channels: ChannelTable,
+    patterns: PatternTable,
     /// The open inboxes, by their clients' ids.
     inboxes: Mutex<BTreeMap<u64, Arc<Inbox>>>,
     pub(super) memory: Arc<ClientMemory>,
@@ -36,8 +36,8 @@ pub struct Hub {
 impl Hub {
     pub fn new(memory: Arc<ClientMemory>, lazy_free: LazyFree) -> Hub {
         Hub {
-            channels: Channels::default(),
-            patterns: Patterns::default(),
+            channels: ChannelTable::default(),
+            patterns: PatternTable::default(),
             inboxes: Mutex::default(),
             memory,
             lazy_free,
@@ -54,9 +54,9 @@ impl Hub {
             }
         }
         self.for_each_audience(channel, |pattern, inboxes| {
-            let mut envelope = message.envelope(pattern);
-            let copying = self.copying(envelope.size(), inboxes.len());
-            let growth = inboxes.iter().map(|inbox| inbox.deliver(&mut envelope, copying)).sum();
+            let mut delivery = message.delivery(pattern);
+            let copying = self.copying(delivery.size(), inboxes.len());
+            let growth = inboxes.iter().map(|inbox| inbox.deliver(&mut delivery, copying)).sum();
             self.memory.count_messages(growth);
         })
     }
@@ -117,10 +117,10 @@ impl Hub {
     }
 
     /// How many channels, or how many different patterns, have a subscriber.
-    pub fn count(&self, kind: Kind) -> usize {
+    pub fn count(&self, kind: TopicKind) -> usize {
         match kind {
-            Kind::Channel => self.channels.count(),
-            Kind::Pattern => self.patterns.count(),
+            TopicKind::Channel => self.channels.count(),
+            TopicKind::Pattern => self.patterns.count(),
         }
     }
 
@@ -147,18 +147,18 @@ impl Hub {
         inbox.close();
     }
 
-    pub(super) fn add(&self, kind: Kind, name: &Arc<[u8]>, inbox: &Arc<Inbox>) {
+    pub(super) fn add(&self, kind: TopicKind, name: &Arc<[u8]>, inbox: &Arc<Inbox>) {
         match kind {
-            Kind::Channel => self.channels.add(name, inbox),
-            Kind::Pattern => self.patterns.add(name, inbox),
+            TopicKind::Channel => self.channels.add(name, inbox),
+            TopicKind::Pattern => self.patterns.add(name, inbox),
         }
     }
 
     /// Once this returns, the subscription brings no more messages.
-    pub(super) fn remove(&self, kind: Kind, name: &[u8], inbox: &Arc<Inbox>) {
+    pub(super) fn remove(&self, kind: TopicKind, name: &[u8], inbox: &Arc<Inbox>) {
         match kind {
-            Kind::Channel => self.channels.remove(name, inbox),
-            Kind::Pattern => self.patterns.remove(name, inbox),
+            TopicKind::Channel => self.channels.remove(name, inbox),
+            TopicKind::Pattern => self.patterns.remove(name, inbox),
         }
     }
 }

@@ -12,7 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 use skipkv_engine::{LazyFree, WORKER_KEYS};
 use skipkv_protocol::{Dialect, Form};
 
-use super::message::{Envelope, MessageChunk};
+use super::message::{Delivery, MessageChunk};
 use crate::client_memory::ClientMemory;
 use crate::clients::{Client, Ending};
 use crate::config::size_text;
@@ -82,13 +82,13 @@ impl Inbox {
     /// Adds a message and wakes the connection. Past the limit, it closes the connection instead.
     ///
     /// It says by how much the inbox has grown. The caller counts that, once for all its inboxes.
-    pub(super) fn deliver(&self, envelope: &mut Envelope, copying: Copying) -> isize {
+    pub(super) fn deliver(&self, delivery: &mut Delivery, copying: Copying) -> isize {
         let mut backlog = self.backlog.lock();
         if backlog.is_closed {
             return 0;
         }
         let was_empty = backlog.bytes == 0;
-        let room = self.limit.saturating_sub(envelope.size());
+        let room = self.limit.saturating_sub(delivery.size());
         if backlog.bytes > room && backlog.bytes_behind() > room {
             self.close_locked(backlog, true);
             let (addr, limit) = (&self.client.addr, size_text(self.limit));
@@ -98,9 +98,9 @@ impl Inbox {
         let before = backlog.own_bytes();
         let is_behind = backlog.bytes > MOST_COPIED;
         if copying == Copying::Always || copying == Copying::UnlessBehind && !is_behind {
-            backlog.push_copy(envelope.whole(self.dialect()), &self.memory);
+            backlog.push_copy(delivery.whole(self.dialect()), &self.memory);
         } else {
-            backlog.push_shared(envelope.chunks(self.dialect()), &self.memory);
+            backlog.push_shared(delivery.chunks(self.dialect()), &self.memory);
         }
         let growth = backlog.own_bytes() - before;
         drop(backlog);

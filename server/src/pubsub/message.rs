@@ -51,7 +51,7 @@ pub struct Message<'a> {
 }
 
 /// A message as the subscribers of its channel, or those of one pattern, get it.
-pub struct Envelope<'a, 'b> {
+pub struct Delivery<'a, 'b> {
     message: &'b mut Message<'a>,
     pattern: Option<&'b [u8]>,
     /// For each dialect, the whole message and its head.
@@ -72,12 +72,12 @@ impl<'a> Message<'a> {
         })
     }
 
-    pub fn envelope<'b>(&'b mut self, pattern: Option<&'b [u8]>) -> Envelope<'a, 'b> {
-        Envelope { message: self, pattern, wholes: Default::default(), heads: Default::default() }
+    pub fn delivery<'b>(&'b mut self, pattern: Option<&'b [u8]>) -> Delivery<'a, 'b> {
+        Delivery { message: self, pattern, wholes: Default::default(), heads: Default::default() }
     }
 }
 
-impl Envelope<'_, '_> {
+impl Delivery<'_, '_> {
     /// The bytes of its pattern, channel and payload.
     pub fn size(&self) -> usize {
         self.head_size() + self.message.payload.len()

@@ -21,6 +21,6 @@ mod patterns;
 mod subscribers;
 mod subscriptions;
 
-pub use hub::{Hub, Kind};
+pub use hub::{Hub, TopicKind};
 pub use inbox::Inbox;
 pub use subscriptions::Subscriptions;

@@ -23,7 +23,7 @@ const WORKER_WORK: usize = 1 << 20;
 const WORK_PER_VISIT: usize = 64;
 
 #[derive(Default)]
-pub struct Patterns {
+pub struct PatternTable {
     index: RwLock<PrefixIndex>,
     count: AtomicUsize,
 }
@@ -42,7 +42,7 @@ struct Candidate<'a> {
 /// The length of a pattern's prefix, and its key.
 type IndexPlace = (usize, Arc<[u8]>);
 
-impl Patterns {
+impl PatternTable {
     /// How many different patterns have a subscriber.
     #[inline]
     pub fn count(&self) -> usize {

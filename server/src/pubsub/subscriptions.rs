@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use skipkv_protocol::Form;
 
-use super::hub::{Hub, Kind};
+use super::hub::{Hub, TopicKind};
 use super::inbox::Inbox;
 use crate::clients::Client;
 
@@ -39,7 +39,7 @@ impl Subscriptions {
         self.names.iter().map(BTreeSet::len).sum()
     }
 
-    pub fn names(&self, kind: Kind) -> &BTreeSet<Arc<[u8]>> {
+    pub fn names(&self, kind: TopicKind) -> &BTreeSet<Arc<[u8]>> {
         &self.names[kind as usize]
     }
 
@@ -54,7 +54,7 @@ impl Subscriptions {
         self.bytes
     }
 
-    pub fn add(&mut self, kind: Kind, name: &[u8]) {
+    pub fn add(&mut self, kind: TopicKind, name: &[u8]) {
         let name = Arc::from(name);
         if self.names[kind as usize].insert(Arc::clone(&name)) {
             self.hub.add(kind, &name, &self.inbox);
@@ -63,7 +63,7 @@ impl Subscriptions {
         }
     }
 
-    pub fn remove(&mut self, kind: Kind, name: &[u8]) {
+    pub fn remove(&mut self, kind: TopicKind, name: &[u8]) {
         if self.names[kind as usize].remove(name) {
             self.hub.remove(kind, name, &self.inbox);
             self.bytes -= Subscriptions::cost(name);
@@ -119,7 +119,7 @@ struct Departure {
 
 impl Drop for Departure {
     fn drop(&mut self) {
-        for kind in [Kind::Channel, Kind::Pattern] {
+        for kind in [TopicKind::Channel, TopicKind::Pattern] {
             for name in take(&mut self.names[kind as usize]) {
                 self.hub.remove(kind, &name, &self.inbox);
             }

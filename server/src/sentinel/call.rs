@@ -2,39 +2,39 @@
 
 use skipkv_protocol::ReplyWriter;
 
-use super::subscriptions::Subscriptions;
+use super::subscriptions::EventSubscriptions;
 use crate::cluster::View;
 use crate::config::Password;
 
 /// What a client has set up on its connection.
-pub struct Client {
+pub struct SentinelClient {
     pub id: u64,
     pub name: Vec<u8>,
     pub resp3: bool,
     pub is_authenticated: bool,
     pub has_quit: bool,
-    pub subscriptions: Subscriptions,
+    pub subscriptions: EventSubscriptions,
 }
 
 /// All that a command can see and change.
 pub struct Call<'a> {
-    /// The cluster's.
+    /// The cluster's name.
     pub name: &'a str,
     pub password: Option<&'a Password>,
     pub view: &'a View,
-    pub client: &'a mut Client,
+    pub client: &'a mut SentinelClient,
     pub reply: ReplyWriter<'a>,
 }
 
-impl Client {
-    pub fn new(id: u64, password: Option<&Password>) -> Client {
-        Client {
+impl SentinelClient {
+    pub fn new(id: u64, password: Option<&Password>) -> SentinelClient {
+        SentinelClient {
             id,
             name: Vec::new(),
             resp3: false,
             is_authenticated: password.is_none(),
             has_quit: false,
-            subscriptions: Subscriptions::default(),
+            subscriptions: EventSubscriptions::default(),
         }
     }
 }

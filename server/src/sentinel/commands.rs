@@ -2,12 +2,12 @@
 
 use skipkv_protocol::{Dialect, parse_integer};
 
-use super::call::{Call, Client};
+use super::call::{Call, SentinelClient};
 use super::queries;
-use super::refusal::{Outcome, keyword, refuse, wrong_arity};
-use super::subscriptions::Kind;
+use super::refusal::{SentinelResult, keyword, refuse, wrong_arity};
+use crate::pubsub::TopicKind;
 
-pub fn run(call: &mut Call, words: &[&[u8]]) -> Outcome {
+pub fn run(call: &mut Call, words: &[&[u8]]) -> SentinelResult {
     let Some((command, args)) = words.split_first() else { return Ok(()) };
     let command = &*keyword(command);
     if !call.client.is_authenticated && !matches!(command, "auth" | "hello" | "quit" | "reset") {
@@ -17,10 +17,10 @@ pub fn run(call: &mut Call, words: &[&[u8]]) -> Outcome {
     let only_listens = !call.client.resp3 && call.client.subscriptions.count() > 0;
     let Call { client, reply, .. } = call;
     match (command, args) {
-        ("subscribe", [_, ..]) => client.subscriptions.add(Kind::Channel, args, reply)?,
-        ("psubscribe", [_, ..]) => client.subscriptions.add(Kind::Pattern, args, reply)?,
-        ("unsubscribe", _) => client.subscriptions.remove(Kind::Channel, args, reply),
-        ("punsubscribe", _) => client.subscriptions.remove(Kind::Pattern, args, reply),
+        ("subscribe", [_, ..]) => client.subscriptions.add(TopicKind::Channel, args, reply)?,
+        ("psubscribe", [_, ..]) => client.subscriptions.add(TopicKind::Pattern, args, reply)?,
+        ("unsubscribe", _) => client.subscriptions.remove(TopicKind::Channel, args, reply),
+        ("punsubscribe", _) => client.subscriptions.remove(TopicKind::Pattern, args, reply),
         ("ping", [] | [_]) if only_listens => {
             reply.array(2);
             reply.bulk(b"pong");
@@ -31,7 +31,7 @@ pub fn run(call: &mut Call, words: &[&[u8]]) -> Outcome {
             reply.ok();
         }
         ("reset", []) => {
-            **client = Client::new(client.id, call.password);
+            **client = SentinelClient::new(client.id, call.password);
             reply.status("RESET");
         }
         ("subscribe" | "psubscribe" | "reset", _) | ("ping", [_, _, ..]) => wrong_arity(command)?,
@@ -64,7 +64,7 @@ pub fn run(call: &mut Call, words: &[&[u8]]) -> Outcome {
     Ok(())
 }
 
-fn authenticate(call: &mut Call, user: &[u8], given: &[u8]) -> Outcome {
+fn authenticate(call: &mut Call, user: &[u8], given: &[u8]) -> SentinelResult {
     if !call.password.is_none_or(|password| password.matches(given)) || user != b"default" {
         return refuse("WRONGPASS invalid username-password pair or user is disabled.");
     }
@@ -72,7 +72,7 @@ fn authenticate(call: &mut Call, user: &[u8], given: &[u8]) -> Outcome {
     Ok(())
 }
 
-fn hello(call: &mut Call, mut args: &[&[u8]]) -> Outcome {
+fn hello(call: &mut Call, mut args: &[&[u8]]) -> SentinelResult {
     let resp3 = match args.split_off_first().map(|version| parse_integer(version)) {
         None => call.client.resp3,
         Some(Some(version @ (2 | 3))) => version == 3,
@@ -118,7 +118,7 @@ fn about_client(
     Call { client, reply, .. }: &mut Call,
     subcommand: &str,
     args: &[&[u8]],
-) -> Outcome {
+) -> SentinelResult {
     match (subcommand, args) {
         ("id", []) => reply.integer(client.id as i64),
         ("getname", []) if client.name.is_empty() => reply.null(),
@@ -143,7 +143,7 @@ fn about_client(
     Ok(())
 }
 
-fn label(word: &[u8]) -> Outcome<&[u8]> {
+fn label(word: &[u8]) -> SentinelResult<&[u8]> {
     match word.iter().all(u8::is_ascii_graphic) {
         true => Ok(word),
         false => refuse("ERR Client names cannot contain spaces, newlines or special characters."),

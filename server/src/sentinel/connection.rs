@@ -13,19 +13,19 @@ use super::events::Event;
 
 const READ_BYTES: usize = 512;
 
-pub struct Connection<'a, S> {
+pub struct SentinelConnection<'a, S> {
     sentinel: &'a Sentinel,
     stream: S,
     conversation: Conversation<'a>,
     next: Next,
-    /// Only while the client has a subscription.
+    /// This is `None` unless the client has a subscription.
     events: Option<Receiver<Event>>,
 }
 
-impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
+impl<'a, S: AsyncRead + AsyncWrite + Unpin> SentinelConnection<'a, S> {
     pub fn new(sentinel: &'a Sentinel, id: u64, stream: S) -> Self {
         let conversation = Conversation::new(id, &sentinel.name, sentinel.password.as_deref());
-        Connection { sentinel, stream, conversation, next: Next::Read, events: None }
+        SentinelConnection { sentinel, stream, conversation, next: Next::Read, events: None }
     }
 
     /// Serves the client until it has given the password, if there is one, or is finished.
@@ -51,10 +51,10 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> Connection<'a, S> {
             self.next = Next::Close;
             return Ok(());
         }
-        // A copy, since a borrow would keep Raft from publishing the next view.
+        // The view is copied, since a borrow would keep Raft from publishing the next view.
         let view = self.sentinel.view.borrow().clone();
         self.next = self.conversation.answer(&view);
-        // Before the client learns that it has subscribed, so that it misses no event.
+        // Listening begins before the client learns that it has subscribed, so it misses no event.
         let is_subscriber = self.conversation.client.subscriptions.count() > 0;
         if is_subscriber != self.events.is_some() {
             self.events = is_subscriber.then(|| self.sentinel.events.subscribe());

@@ -1,11 +1,11 @@
-//! One client's bytes to replies, with no I/O.
+//! Turns one client's bytes into replies, with no I/O.
 
 use skipkv_protocol::{Dialect, Form, Limits, Parser, ReplyWriter, RequestError};
 
-use super::call::{Call, Client};
+use super::call::{Call, SentinelClient};
 use super::commands;
 use super::events::Event;
-use super::refusal::Refusal;
+use super::refusal::SentinelError;
 use crate::cluster::View;
 use crate::config::Password;
 
@@ -17,11 +17,11 @@ pub const ENOUGH_OUTPUT: usize = 16 << 10;
 pub struct Conversation<'a> {
     name: &'a str,
     password: Option<&'a Password>,
-    pub client: Client,
+    pub client: SentinelClient,
     pub input: Vec<u8>,
     pub output: Vec<u8>,
     parser: Parser,
-    /// The latest request's. Events are spelled as its reply was.
+    /// The form of the latest request. Events are spelled as its reply was.
     form: Form,
     /// A request that waits for a leader.
     held: Option<Words>,
@@ -44,7 +44,7 @@ impl<'a> Conversation<'a> {
         Conversation {
             name,
             password,
-            client: Client::new(id, password),
+            client: SentinelClient::new(id, password),
             input: Vec::new(),
             output: Vec::new(),
             parser: Parser::default(),
@@ -72,8 +72,8 @@ impl<'a> Conversation<'a> {
                 Ok(None) => break Next::Read,
                 Ok(Some(words)) => match self.run(&words, view) {
                     Ok(()) => {}
-                    Err(Refusal::Error(message)) => self.reply().error(&message),
-                    Err(Refusal::NoLeader) => {
+                    Err(SentinelError::Error(message)) => self.reply().error(&message),
+                    Err(SentinelError::NoLeader) => {
                         self.held = Some(words);
                         break Next::AwaitLeader;
                     }
@@ -103,7 +103,7 @@ impl<'a> Conversation<'a> {
         Ok(Some(words.into_iter().map(|word| self.input[word].to_vec()).collect()))
     }
 
-    fn run(&mut self, words: &Words, view: &View) -> Result<(), Refusal> {
+    fn run(&mut self, words: &Words, view: &View) -> Result<(), SentinelError> {
         let dialect = self.dialect();
         let Conversation { name, password, ref mut client, ref mut output, .. } = *self;
         let reply = ReplyWriter::new(output, dialect);

@@ -2,7 +2,7 @@
 //! sentinel, and answers from its own view of the cluster.
 //!
 //! - `connection`: one client's loop of reading, writing and waiting.
-//! - `conversation`: that client's bytes to replies, with no I/O.
+//! - `conversation`: turns that client's bytes into replies, with no I/O.
 //! - `commands`: the commands that any Redis port has. `subscriptions`: those that subscribe.
 //! - `call`, `refusal`: what a command works with, and how it fails.
 //! - `queries`: `SENTINEL`, `ROLE` and `INFO`.
@@ -29,7 +29,7 @@ use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
 use tokio::time::{Instant, timeout_at};
 
-pub use self::connection::Connection;
+pub use self::connection::SentinelConnection;
 use self::events::{Event, Observer};
 use crate::cluster::View;
 use crate::config::Password;
@@ -71,7 +71,7 @@ impl Sentinel {
             let since = self.leaderless_since.lock().unwrap_or_else(Instant::now);
             *self.leaderless_since.lock() = roles::master(&view).is_none().then_some(since);
             for event in observer.look(&self.name, &view) {
-                // It fails when nobody has subscribed.
+                // Sending fails when nobody has subscribed.
                 let _ = self.events.send(event);
             }
             if views.changed().await.is_err() {
@@ -80,7 +80,8 @@ impl Sentinel {
         }
     }
 
-    /// The time counts from the loss, so a member that stays cut off delays no client for long.
+    /// Waits for an election. The time counts from the leader's loss, so a member that stays cut off
+    /// delays no client for long.
     async fn await_leader(&self) {
         let since = self.leaderless_since.lock().unwrap_or_else(Instant::now);
         let mut views = self.view.clone();

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use skipkv_protocol::ReplyWriter;
 
 use super::call::Call;
-use super::refusal::{Outcome, Refusal, keyword, refuse, wrong_arity};
+use super::refusal::{SentinelError, SentinelResult, keyword, refuse, wrong_arity};
 use super::roles;
 use super::roles::Instance;
 use crate::cluster::View;
@@ -21,9 +21,9 @@ const HELP: [&str; 8] = [
     "SENTINEL HELP - Show this text",
 ];
 
-pub fn run(call: &mut Call, subcommand: &str, args: &[&[u8]]) -> Outcome {
+pub fn run(call: &mut Call, subcommand: &str, args: &[&[u8]]) -> SentinelResult {
     let Call { name, view, ref mut reply, .. } = *call;
-    let master = || roles::master(view).ok_or(Refusal::NoLeader);
+    let master = || roles::master(view).ok_or(SentinelError::NoLeader);
     match (subcommand, args) {
         ("masters", []) => {
             let master = master()?;
@@ -113,7 +113,7 @@ fn describe(reply: &mut ReplyWriter, name: &str, role: &str, instance: Instance,
     }
 }
 
-fn check_quorum(reply: &mut ReplyWriter, view: &View) -> Outcome {
+fn check_quorum(reply: &mut ReplyWriter, view: &View) -> SentinelResult {
     let (usable, majority) = (roles::voters_in_touch(view), roles::majority(view));
     if usable < majority {
         return refuse(format!("NOQUORUM {usable} usable Sentinels. A majority is {majority}"));
@@ -131,7 +131,7 @@ pub fn role(Call { name, reply, .. }: &mut Call) {
     reply.bulk(name.as_bytes());
 }
 
-/// It never waits for a leader, so that monitoring sees an election.
+/// `INFO` never waits for a leader, so that monitoring sees an election.
 pub fn info(Call { name, view, reply, .. }: &mut Call, asked: &[&[u8]]) {
     let server = [
         "# Server",

@@ -3,29 +3,29 @@
 use std::borrow::Cow;
 
 /// A command that fails has written no reply.
-pub enum Refusal {
+pub enum SentinelError {
     Error(Cow<'static, str>),
     NoLeader,
 }
 
-pub type Outcome<T = ()> = Result<T, Refusal>;
+pub type SentinelResult<T = ()> = Result<T, SentinelError>;
 
-impl Refusal {
+impl SentinelError {
     pub fn message(&self) -> &str {
         match self {
-            Refusal::Error(message) => message,
+            SentinelError::Error(message) => message,
             // An error sends each client to its next sentinel. A master marked as down would not:
             // node-redis would ask this one again.
-            Refusal::NoLeader => "CLUSTERDOWN this member knows of no leader; ask another",
+            SentinelError::NoLeader => "CLUSTERDOWN this member knows of no leader; ask another",
         }
     }
 }
 
-pub fn refuse<T>(message: impl Into<Cow<'static, str>>) -> Outcome<T> {
-    Err(Refusal::Error(message.into()))
+pub fn refuse<T>(message: impl Into<Cow<'static, str>>) -> SentinelResult<T> {
+    Err(SentinelError::Error(message.into()))
 }
 
-pub fn wrong_arity(command: &str) -> Outcome {
+pub fn wrong_arity(command: &str) -> SentinelResult {
     refuse(format!("ERR wrong number of arguments for '{command}' command"))
 }
 

@@ -18,12 +18,12 @@ impl Instance<'_> {
     }
 }
 
-/// A leader that has stopped answering is about to be replaced, so no client is sent to it.
+/// The leader, unless it has stopped answering and so is about to be replaced.
 pub fn master(view: &View) -> Option<Instance<'_>> {
     server(view, view.leader()?.0).filter(|leader| leader.is_up)
 }
 
-/// Learners are left out, since a read would wait for one to catch up.
+/// The voters. Learners are left out, since a read would wait for one to catch up.
 pub fn servers(view: &View) -> impl Iterator<Item = Instance<'_>> {
     voters(view).filter_map(|member| server(view, member))
 }

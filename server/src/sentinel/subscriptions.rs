@@ -5,29 +5,29 @@ use std::collections::BTreeSet;
 use skipkv_protocol::ReplyWriter;
 
 use super::events::Event;
-use super::refusal::{Outcome, refuse};
+use super::refusal::{SentinelResult, refuse};
 use crate::pattern::Pattern;
+use crate::pubsub::TopicKind;
 
 /// Redis Sentinel has about 40 channels, and none has a name of over 40 bytes.
 pub const MOST: usize = 100;
 const LONGEST_NAME: usize = 128;
 
-#[derive(Clone, Copy)]
-pub enum Kind {
-    Channel,
-    Pattern,
-}
-
-/// The names of each [`Kind`].
+/// The names of each [`TopicKind`].
 #[derive(Default)]
-pub struct Subscriptions([BTreeSet<Vec<u8>>; 2]);
+pub struct EventSubscriptions([BTreeSet<Vec<u8>>; 2]);
 
-impl Subscriptions {
+impl EventSubscriptions {
     pub fn count(&self) -> usize {
         self.0.iter().map(BTreeSet::len).sum()
     }
 
-    pub fn add(&mut self, kind: Kind, names: &[&[u8]], reply: &mut ReplyWriter) -> Outcome {
+    pub fn add(
+        &mut self,
+        kind: TopicKind,
+        names: &[&[u8]],
+        reply: &mut ReplyWriter,
+    ) -> SentinelResult {
         let is_new = |name: &&&[u8]| !self.0[kind as usize].contains(**name);
         let added = names.iter().filter(is_new).collect::<BTreeSet<_>>().len();
         if self.count() + added > MOST || names.iter().any(|name| name.len() > LONGEST_NAME) {
@@ -42,8 +42,8 @@ impl Subscriptions {
         Ok(())
     }
 
-    /// No names means all of this kind.
-    pub fn remove(&mut self, kind: Kind, names: &[&[u8]], reply: &mut ReplyWriter) {
+    /// Ends the subscriptions to these names, or all of this kind if no name is given.
+    pub fn remove(&mut self, kind: TopicKind, names: &[&[u8]], reply: &mut ReplyWriter) {
         let verb = ["unsubscribe", "punsubscribe"][kind as usize];
         let names: Vec<Vec<u8>> = match names {
             [] => self.0[kind as usize].iter().cloned().collect(),

@@ -10,7 +10,7 @@ use tokio::task::{JoinHandle, yield_now};
 use tokio::time::{sleep, timeout};
 
 use super::events::Observer;
-use super::{Connection, QUEUED_EVENTS, Sentinel, subscriptions};
+use super::{QUEUED_EVENTS, Sentinel, SentinelConnection, subscriptions};
 use crate::cluster::{MemberView, View};
 use crate::config::Address;
 
@@ -67,7 +67,8 @@ impl Port {
 
     fn connect(&self) -> Peer {
         let ((stream, served), sentinel) = (duplex(1024), Arc::clone(&self.sentinel));
-        let serve = async move { Connection::new(&sentinel, 9, served).serve().await.is_ok() };
+        let serve =
+            async move { SentinelConnection::new(&sentinel, 9, served).serve().await.is_ok() };
         Peer { stream, task: tokio::spawn(serve) }
     }
 

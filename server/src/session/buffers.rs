@@ -71,10 +71,11 @@ impl Buffers {
     pub fn room_to_read(&mut self) -> &mut Vec<u8> {
         const MOST_GROWTH: usize = 8;
         let len = self.input.len();
-        // Doubling would overshoot a large value, and leave as much again behind in smaller buffers.
+        // A large value's buffer grows toward its declared size in a few large steps. Doubling would
+        // overshoot, and would leave as much again behind in freed buffers.
         if self.input.capacity() - len < LEAST_READ && self.declared > len {
             let fit = len + self.declared.min(MOST_GROWTH * len) + LEAST_READ;
-            // The allocator keeps spare pages for each middling size, so few of those are used.
+            // The allocator keeps spare pages for each size under 1 MiB, so only powers of two are used.
             let capacity = if fit < 1 << 20 { fit.next_power_of_two() } else { fit };
             self.input.reserve_exact(capacity - len);
         }

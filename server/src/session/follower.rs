@@ -7,21 +7,21 @@ use crate::exec::{ClientState, Command, Context, NEEDS_LEADER, USES_KEYS, WATCHE
 
 #[derive(Default)]
 pub struct Follower {
-    /// It holds only for the requests that had arrived before it was sought.
+    /// The outcome of the last wait. It holds only for the requests that had arrived before that began.
     verdict: Cell<Option<Result<(), &'static str>>>,
     /// What the next request has to wait for.
     wanted: Option<Wanted>,
 }
 
 pub enum Decision {
-    /// A write is then refused with the leader's address.
+    /// The request runs. If it is a write, it is then refused with the leader's address.
     Run,
     Wait,
     Refuse(&'static str),
 }
 
 impl Follower {
-    /// Call it when more requests arrive.
+    /// Forgets the verdict, which does not hold for requests that have just arrived.
     #[inline]
     pub fn forget(&self) {
         self.verdict.set(None);

@@ -23,7 +23,7 @@ pub struct Footprint {
     place: Cell<Option<PlaceInLine>>,
     /// The next request was turned away from the blocking pool for want of room.
     needs_room: Cell<bool>,
-    /// The last request for room was answered with [`Room::InLine`].
+    /// The last request for room was answered with [`Admission::InLine`].
     waits_in_line: Cell<bool>,
 }
 
@@ -49,7 +49,7 @@ pub struct Holdings {
 
 /// Whether a connection may read and answer more.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Room {
+pub enum Admission {
     Granted,
     /// Its client must first read the replies that it has.
     AfterReplies,
@@ -101,15 +101,15 @@ impl Footprint {
         client: &Arc<Client>,
         (buffers, unsent): (&Buffers, usize),
         queued: usize,
-    ) -> Room {
+    ) -> Admission {
         let is_full = memory.is_full();
         self.waits_in_line.set(false);
         if unsent >= ALLOWANCE && is_full {
             memory.note_pause();
-            return Room::AfterReplies;
+            return Admission::AfterReplies;
         } else if unsent >= ALLOWANCE {
             self.needs_room.set(false);
-            return Room::Granted;
+            return Admission::Granted;
         }
         let size = buffers.input.len() + queued;
         let has_finished = |place: PlaceInLine| size <= ALLOWANCE || size < place.size;
@@ -119,10 +119,10 @@ impl Footprint {
         let is_large = size > ALLOWANCE || self.needs_room();
         if is_large && is_full && !self.is_first_in_line(memory, client, size) {
             self.waits_in_line.set(true);
-            return Room::InLine;
+            return Admission::InLine;
         }
         self.needs_room.set(false);
-        Room::Granted
+        Admission::Granted
     }
 
     /// Whether a request may start on the blocking pool, where its reply can have any size. If it may

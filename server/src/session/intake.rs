@@ -15,7 +15,7 @@ use crate::exec::{ENDS_BATCH, Shared, Unresolved, resolve};
 pub const UNAUTHENTICATED_LIMIT: usize = 16 << 10;
 
 /// Fills the empty batch from the input. It stays empty if no whole request has arrived.
-#[inline(never)] // As with `run_batch`: in one function, the two loops run short of registers.
+#[inline(never)] // Inlined beside `run_batch`, the two loops would run short of registers.
 pub fn take_batch(buffers: &mut Buffers, parser: &mut Parser, shared: &Shared, trusted: bool) {
     let config = &shared.config;
     let Buffers { input, parsed, batch, input_ended, declared, .. } = buffers;
@@ -60,7 +60,8 @@ fn parser_limits(limits: &Limits, trusted: bool) -> skipkv_protocol::Limits {
     }
 }
 
-/// `server` hears of an unknown command. It is `None` for a stranger, who must not fill the log.
+/// Words a refusal, and logs an unknown command. `server` is `None` for a client that has not given the
+/// password, who must not be able to fill the log.
 #[cold]
 fn refusal(
     unresolved: Unresolved,

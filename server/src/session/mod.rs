@@ -29,7 +29,7 @@ use skipkv_protocol::Parser;
 
 pub use self::buffers::Buffers;
 use self::dispatch::Dispatcher;
-pub use self::footprint::{Footprint, Holdings, Room};
+pub use self::footprint::{Admission, Footprint, Holdings};
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
 pub use self::prefetch::{Prefetcher, Ticket};
 pub use self::waits::JobKind;

@@ -41,7 +41,9 @@ pub use self::commit::journal::Journal;
 pub use self::commit::pipeline::{Pipeline, SnapshotCut};
 pub use self::commit::undo::{Undo, UndoLog};
 pub use self::commit::watermark::{Span, Watermark};
-pub use self::feed::{Compacted, Cursor, Feed, KeptTicket, Progress, Run, SavedHistory, Ticket};
+pub use self::feed::{
+    Compacted, Cursor, Feed, FeedTicket, KeptTicket, Run, SavedHistory, TicketProgress,
+};
 pub use self::key::Db;
 pub use self::key::interval::{Interval, Intervals};
 pub use self::key::order::{Decoded, Key, KeyOrder, KeyText};

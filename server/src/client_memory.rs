@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use skipkv_collections::counter::SloppyCounter;
 use skipkv_engine::WORKER_BYTES;
 
-use crate::clients::Client;
+use crate::clients::{Client, ReplyMeter};
 
 /// A request or a reply of up to this size never waits for room.
 pub const ALLOWANCE: usize = 64 << 10;
@@ -109,6 +109,25 @@ impl ClientMemory {
     pub fn count_messages(&self, growth: isize) {
         self.messages.add(growth as i64);
         self.count(growth);
+    }
+
+    /// Counts a reply that the blocking pool is making, and says how large it may grow before it must
+    /// ask again. Gives `None` if there is no room and the command can give up.
+    pub fn grow_reply(&self, meter: &ReplyMeter, size: usize) -> Option<usize> {
+        if self.is_full() && meter.may_give_up.load(Relaxed) {
+            meter.has_given_up.store(true, Relaxed);
+            return None;
+        }
+        let granted = size + WORKER_BYTES;
+        self.count(granted as isize - meter.granted.swap(granted, Relaxed) as isize);
+        Some(granted)
+    }
+
+    /// Stops counting a reply that [`grow_reply`](Self::grow_reply) has counted, and says whether its
+    /// command gave up.
+    pub fn finish_reply(&self, meter: &ReplyMeter) -> bool {
+        self.count(-(meter.granted.swap(0, Relaxed) as isize));
+        meter.has_given_up.swap(false, Relaxed)
     }
 
     /// Puts a client at the back of the line, and gives its turn.

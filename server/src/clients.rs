@@ -94,11 +94,22 @@ pub struct Client {
     pub subscriptions: [AtomicUsize; 2],
     /// The ticket of its latest messages that had to wait for a write to be durable, or 0.
     pub message_ticket: AtomicU64,
+    pub reply_meter: ReplyMeter,
     is_blocked: AtomicBool,
     connected_at: Instant,
     active_after_millis: AtomicU64,
     ending: AtomicU8,
     waker: Mutex<Waker>,
+}
+
+/// Tracks a reply while the blocking pool makes it. Only the thread that does so uses it.
+#[derive(Default)]
+pub struct ReplyMeter {
+    /// The client memory that the reply has been given.
+    pub granted: AtomicUsize,
+    /// The command only reads, so it can give up and start again later.
+    pub may_give_up: AtomicBool,
+    pub has_given_up: AtomicBool,
 }
 
 /// What a client says about itself: printable ASCII without spaces.
@@ -131,6 +142,7 @@ impl Clients {
             knows_password: AtomicBool::new(false),
             subscriptions: Default::default(),
             message_ticket: AtomicU64::new(0),
+            reply_meter: ReplyMeter::default(),
             is_blocked: AtomicBool::new(false),
             connected_at: Instant::now(),
             active_after_millis: AtomicU64::new(0),

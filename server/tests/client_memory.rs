@@ -63,9 +63,7 @@ fn a_message_is_held_once_however_many_subscribers_have_not_read_it() {
         (first..first + 100).for_each(|n| db.send_words(&["PUBLISH", "c", &payload(n)]));
         (0..100).for_each(|_| assert_eq!(db.read().unwrap().integer(), 15));
     }
-    // A request must not make a subscriber's messages its own either.
     subscribers.iter_mut().for_each(|subscriber| subscriber.send("PING"));
-    pause(100);
     // With a copy for each, what the sockets have not taken would be over 100 MiB.
     let used = number(&mut db, "used_memory_clients");
     assert!((4 * MIB..48 * MIB).contains(&used), "{used}");
@@ -77,6 +75,7 @@ fn a_message_is_held_once_however_many_subscribers_have_not_read_it() {
         assert_eq!(subscriber.read().unwrap().items()[3].bytes(), payload(n).as_bytes());
     }
     assert_eq!(subscriber.next_reply(), "[pong, ]");
+    assert_eq!(db.stat("cmd_ping"), 1, "answering the others would copy their messages");
     drop((subscriber, subscribers));
     eventually(|| number(&mut db, "used_memory_clients") == 0);
 }
@@ -210,4 +209,23 @@ fn a_connection_does_not_end_inside_a_message() {
     subscriber.socket().shutdown(std::net::Shutdown::Write).unwrap();
     assert_eq!(subscriber.read().unwrap().items()[2].bytes().len(), 8 * MIB);
     assert_eq!(subscriber.read_to_end(), "");
+}
+
+#[test]
+fn long_reads_that_start_together_stay_near_the_limit_and_end_whole() {
+    let server = Process::start(&["--threads", "2", "--max-client-memory", "10MiB"]);
+    let mut db = Connection::to(server.addr);
+    let value = "v".repeat(1000);
+    db.run(&Vec::from_iter((0..7000).map(|key| format!("SET k{key} {value}"))).join(";"));
+    let mut readers = [(); 6].map(|()| db.another());
+    readers.iter_mut().for_each(|reader| reader.send("PREFIX k WITHVALUES"));
+    // Each reply has a buffer of 8 MiB. Two pass the limit, and the first in line may add one.
+    let peak = peak_until_an_eviction(&mut db);
+    assert!((10 * MIB..28 * MIB).contains(&peak), "{peak}");
+    let whole = thread::scope(|scope| {
+        let reads = readers.map(|mut reader| scope.spawn(move || reader.read().ok()));
+        Vec::from_iter(reads.into_iter().filter_map(|read| read.join().unwrap()))
+    });
+    assert_eq!(whole.len() + number(&mut db, "evicted_clients"), 6);
+    assert!(!whole.is_empty() && whole.iter().all(|reply| reply.items().len() == 14_000));
 }

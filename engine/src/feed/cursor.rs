@@ -40,7 +40,7 @@ impl fmt::Display for Cursor {
 pub enum Compacted {
     TooOld,
     OtherHistory,
-    /// It is past what this server has of its run.
+    /// The cursor is later than the last revision that this server has of the cursor's run.
     TakenBack,
     /// A range was deleted under the other key order, and has no bounds in this one.
     OtherOrder,
@@ -60,7 +60,7 @@ pub(crate) struct Lineage {
     history: u64,
     group: u64,
     run: u64,
-    /// Oldest first.
+    /// The runs that have ended, oldest first.
     pub earlier: Vec<Run>,
 }
 
@@ -84,7 +84,8 @@ impl Lineage {
         &self.earlier[self.earlier.partition_point(|run| run.last < revision)..]
     }
 
-    /// It names the run that made the revision, since a run that writes nothing leaves no trace.
+    /// The cursor after a revision. It names the run that made the revision and not the current one,
+    /// since a run that writes nothing leaves no trace on disk.
     pub fn cursor(&self, revision: u64) -> Cursor {
         let run = self.since(revision).first().map_or(self.run, |run| run.id);
         Cursor { history: self.history, group: self.group, run, revision }

@@ -1,5 +1,5 @@
-//! Which of a history's values a flush has taken out. No snapshot gets those, and no reader but one
-//! that was following the database already.
+//! Tracks which of a history's values a flush has redacted. No snapshot gets those values, and a reader
+//! gets them only if it was already following the database.
 
 use std::borrow::Cow;
 
@@ -10,11 +10,11 @@ use crate::value::effect::{Effect, Op};
 
 /// The revisions that matter for each database, by its number.
 #[derive(Clone, Default)]
-pub struct Flushes(Vec<Marks>);
+pub struct Flushes(Vec<FlushMarks>);
 
 #[derive(Clone, Copy, Default)]
-struct Marks {
-    /// The last flush. A revision's values follow its own flush, so only earlier ones are out.
+struct FlushMarks {
+    /// The last flush. A revision's values follow its own flush, so only earlier ones are redacted.
     flush: u64,
     /// The values before this revision are empty, since they were loaded from a snapshot.
     redacted: u64,
@@ -23,7 +23,7 @@ struct Marks {
 }
 
 impl Flushes {
-    /// Takes the revisions in order.
+    /// Notes a revision's flushes and values. Revisions must be given in order.
     #[inline]
     pub(super) fn note(&mut self, revision: u64, effects: &[u8]) {
         for Effect { db, op } in Effect::decode(effects) {
@@ -47,14 +47,14 @@ impl Flushes {
     /// Forgets what [`note`](Self::note) was told, so that it can be told again.
     pub(super) fn reset(&mut self) {
         for marks in &mut self.0 {
-            *marks = Marks { flush: marks.redacted, value: 0, ..*marks };
+            *marks = FlushMarks { flush: marks.redacted, value: 0, ..*marks };
         }
     }
 
     #[inline]
-    fn marks(&mut self, db: Db) -> &mut Marks {
+    fn marks(&mut self, db: Db) -> &mut FlushMarks {
         if self.0.len() <= db.into() {
-            self.0.resize(usize::from(db) + 1, Marks::default());
+            self.0.resize(usize::from(db) + 1, FlushMarks::default());
         }
         &mut self.0[usize::from(db)]
     }
@@ -70,7 +70,8 @@ impl Flushes {
 
     /// The databases that have values in the revisions after `floor`.
     pub(super) fn with_values(&self, floor: u64) -> impl Iterator<Item = Db> {
-        let has_values = move |marks: &Marks| marks.value > floor && marks.value >= marks.flush;
+        let has_values =
+            move |marks: &FlushMarks| marks.value > floor && marks.value >= marks.flush;
         (0..=Db::MAX).zip(&self.0).filter(move |(_, marks)| has_values(marks)).map(|(db, _)| db)
     }
 
@@ -80,17 +81,17 @@ impl Flushes {
         all.filter(move |&(_, flush)| flush > floor)
     }
 
-    /// A revision's effects, with an empty value in place of each that is out.
+    /// A revision's effects, with an empty value in place of each that a flush has redacted.
     pub fn redact<'e>(&self, revision: u64, effects: &'e [u8]) -> Cow<'e, [u8]> {
-        let is_out = |db| revision < self.last_flush(db);
-        if !Effect::decode(effects).any(|effect| is_out(effect.db)) {
+        let is_redacted = |db| revision < self.last_flush(db);
+        if !Effect::decode(effects).any(|effect| is_redacted(effect.db)) {
             return effects.into();
         }
         let mut redacted = Vec::new();
         for Effect { db, mut op } in Effect::decode(effects) {
             match &mut op {
-                Op::Set { value, .. } if is_out(db) => *value = Value::Flat(&[]),
-                Op::Patch { bytes, .. } if is_out(db) => *bytes = &[],
+                Op::Set { value, .. } if is_redacted(db) => *value = Value::Flat(&[]),
+                Op::Patch { bytes, .. } if is_redacted(db) => *bytes = &[],
                 _ => {}
             }
             Effect { db, op }.encode(&mut redacted);

@@ -14,18 +14,18 @@ use crate::value::codec::{put_bytes, put_number, take, take_number};
 const CHUNK_BYTES: usize = 16 << 10;
 /// About what keeping a chunk takes besides its bytes.
 const CHUNK_OVERHEAD: usize = 64;
-/// The most that stands before a revision's effects.
+/// The most bytes that a revision's step and length take.
 const LONGEST_HEAD: usize = 12;
 
-/// A run of revisions. Each is how far its number is past the one before, and its effects.
+/// Consecutive revisions. Each is stored as the step from the previous number, and then its effects.
 #[derive(Clone)]
-pub struct Chunk {
+pub struct HistoryChunk {
     first: u64,
     last: u64,
     bytes: Arc<Vec<u8>>,
 }
 
-impl Chunk {
+impl HistoryChunk {
     /// Each revision's number and encoded effects.
     #[inline]
     pub fn revisions(&self) -> impl Iterator<Item = (u64, &[u8])> {
@@ -44,11 +44,11 @@ impl Chunk {
 
 /// How much is kept.
 #[derive(Clone, Copy)]
-pub(crate) struct Limit {
+pub(crate) struct HistoryLimit {
     bytes: usize,
     /// Chunks are dropped whole, so they are small beside the limit.
     chunk: usize,
-    /// In milliseconds.
+    /// The age is in milliseconds.
     age: u64,
 }
 
@@ -59,10 +59,10 @@ pub(crate) enum Incoming {
     TooLarge,
 }
 
-impl Limit {
-    pub fn new(bytes: usize, age: Duration) -> Limit {
+impl HistoryLimit {
+    pub fn new(bytes: usize, age: Duration) -> HistoryLimit {
         let chunk = (bytes / 8).clamp(bytes.min(4 * CHUNK_OVERHEAD), CHUNK_BYTES);
-        Limit { bytes, chunk, age: age.as_millis().try_into().unwrap_or(u64::MAX) }
+        HistoryLimit { bytes, chunk, age: age.as_millis().try_into().unwrap_or(u64::MAX) }
     }
 
     #[inline(always)]
@@ -93,12 +93,12 @@ fn put_revision(step: u64, effects: &[u8], out: &mut Vec<u8>) {
     put_bytes(effects, out);
 }
 
-/// Has every revision after `floor`, up to `last`. Its first chunk may start with earlier ones.
+/// A history has every revision after `floor`, up to `last`. Its first chunk may start with earlier ones.
 pub(crate) struct History {
-    limit: Limit,
+    limit: HistoryLimit,
     pub floor: u64,
     pub last: u64,
-    chunks: VecDeque<Chunk>,
+    chunks: VecDeque<HistoryChunk>,
     chunk_bytes: usize,
     /// The chunk that is being filled, and its first revision.
     open: Vec<u8>,
@@ -108,7 +108,7 @@ pub(crate) struct History {
 }
 
 impl History {
-    pub fn after(floor: u64, limit: Limit) -> History {
+    pub fn after(floor: u64, limit: HistoryLimit) -> History {
         let (chunks, chunk_bytes, open, first_open, flushes) = Default::default();
         let (last, stamps) = (floor, Stamps::new(limit.age));
         History { limit, floor, last, chunks, chunk_bytes, open, first_open, stamps, flushes }
@@ -134,7 +134,11 @@ impl History {
             }
             Incoming::Large(bytes) => {
                 self.close_chunk();
-                self.add_chunk(Chunk { first: number, last: number, bytes: Arc::new(bytes) });
+                self.add_chunk(HistoryChunk {
+                    first: number,
+                    last: number,
+                    bytes: Arc::new(bytes),
+                });
             }
             Incoming::TooLarge => *self = History::after(number, self.limit),
         }
@@ -171,30 +175,38 @@ impl History {
         }
     }
 
-    fn add_chunk(&mut self, chunk: Chunk) {
+    fn add_chunk(&mut self, chunk: HistoryChunk) {
+        let follows = self.chunks.back().is_none_or(|previous| previous.last < chunk.first);
+        assert!(follows, "chunks are in the order of their revisions");
         self.chunk_bytes += chunk.size();
         self.chunks.push_back(chunk);
     }
 
-    /// The buffer is used again, so that writers find it in the cache.
+    /// Copies the open chunk to a full one. Its buffer is used again, so that writers find it in the cache.
     #[inline(never)]
     fn close_chunk(&mut self) {
-        self.copy_open().into_iter().for_each(|chunk| self.add_chunk(chunk));
+        if let Some(chunk) = self.copy_open() {
+            self.add_chunk(chunk);
+        }
         self.open.clear();
     }
 
-    fn copy_open(&self) -> Option<Chunk> {
+    fn copy_open(&self) -> Option<HistoryChunk> {
         let (first, last) = (self.first_open, self.last);
-        (!self.open.is_empty()).then(|| Chunk { first, last, bytes: Arc::new(self.open.clone()) })
+        (!self.open.is_empty()).then(|| HistoryChunk {
+            first,
+            last,
+            bytes: Arc::new(self.open.clone()),
+        })
     }
 
     /// The chunk with the first revision after this one, if there is any.
-    pub fn chunk_after(&self, revision: u64) -> Option<Chunk> {
+    pub fn chunk_after(&self, revision: u64) -> Option<HistoryChunk> {
         let full = self.chunks.get(self.chunks.partition_point(|chunk| chunk.last <= revision));
         full.cloned().or_else(|| (revision < self.last).then(|| self.copy_open())?)
     }
 
-    pub fn chunks(&self) -> Vec<Chunk> {
+    pub fn chunks(&self) -> Vec<HistoryChunk> {
         self.chunks.iter().cloned().chain(self.copy_open()).collect()
     }
 
@@ -211,12 +223,12 @@ impl History {
         self.stamps.truncate(last);
         if self.flushes.since(last).next().is_some() {
             self.flushes.reset();
-            for (number, effects) in self.chunks.iter().flat_map(Chunk::revisions) {
+            for (number, effects) in self.chunks.iter().flat_map(HistoryChunk::revisions) {
                 self.flushes.note(number, effects);
             }
         }
         let kept = self.floor + 1..=last;
-        for (number, effects) in cut.iter().flat_map(Chunk::revisions) {
+        for (number, effects) in cut.iter().flat_map(HistoryChunk::revisions) {
             if kept.contains(&number) {
                 self.push(number, effects, self.limit.prepare(effects));
             }
@@ -242,7 +254,7 @@ mod tests {
                 (1..4u64, prop_oneof![20 => 0..60usize, 1 => 0..3000usize], 0..200u64), 0..200,
             ),
         ) {
-            let (limit, mut number, mut model) = (Limit::new(bytes, Duration::from_millis(90)), 7, Vec::new());
+            let (limit, mut number, mut model) = (HistoryLimit::new(bytes, Duration::from_millis(90)), 7, Vec::new());
             let mut history = History::after(number, limit);
             for (step, len, undone) in steps {
                 number += step;

@@ -20,6 +20,6 @@ mod recorder;
 mod stamps;
 
 pub use self::cursor::{Compacted, Cursor, Run};
-pub use self::reader::{KeptTicket, Progress, Ticket};
+pub use self::reader::{FeedTicket, KeptTicket, TicketProgress};
 pub(crate) use self::recorder::Upstream;
 pub use self::recorder::{Feed, SavedHistory};

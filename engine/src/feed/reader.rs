@@ -15,22 +15,23 @@ use crate::key::interval::Interval;
 type Ranges = SmallVec<[Arc<Range>; 1]>;
 
 /// A reader's claim to be woken by the first change to its range. Dropping it ends the wait.
-pub struct Ticket {
-    entry: Entry,
+pub struct FeedTicket {
+    registration: Registration,
     /// Keeps the history from being stopped.
     in_use: Arc<()>,
 }
 
-/// A ticket between two requests of its reader, who then need not read what came meanwhile.
+/// A ticket that stays registered between two requests, so that the second need not read through the
+/// revisions that came meanwhile.
 pub struct KeptTicket {
-    entry: Entry,
+    registration: Registration,
     in_use: Weak<()>,
     /// Nothing had touched its range up to here.
     cursor: Cursor,
 }
 
 /// A waiter in the feed's index.
-struct Entry {
+struct Registration {
     feed: Arc<Feed>,
     ranges: Ranges,
     id: u64,
@@ -39,10 +40,10 @@ struct Entry {
 }
 
 /// What has happened since a ticket was made.
-pub enum Progress {
-    /// Nothing in its range, up to this current cursor.
+pub enum TicketProgress {
+    /// Its range has not changed up to this cursor, which is current.
     Quiet(Cursor),
-    /// Nothing up to this revision, and then something.
+    /// Its range did not change up to this revision, and has changed since.
     ChangedAfter(u64),
 }
 
@@ -127,7 +128,7 @@ impl Feed {
         db: Db,
         intervals: &[Interval],
         waker: Waker,
-    ) -> Option<(Ticket, u64)> {
+    ) -> Option<(FeedTicket, u64)> {
         let ranges = ranges(db, intervals);
         let (waiter, feed) = (Waiter::new(waker), Arc::clone(self));
         let mut state = Some(self.state.lock()).filter(|state| state.is_kept)?;
@@ -136,11 +137,12 @@ impl Feed {
         for range in &ranges {
             state.readers.entry(range).insert(id, Arc::clone(&waiter));
         }
-        let entry = Entry { feed, ranges, id, waiter, undone_to: Arc::clone(&state.undone_to) };
+        let registration =
+            Registration { feed, ranges, id, waiter, undone_to: Arc::clone(&state.undone_to) };
         let in_use = Arc::clone(&state.in_use);
         let now = state.now();
         self.unlock_after_new_reader(state);
-        Some((Ticket { entry, in_use }, now))
+        Some((FeedTicket { registration, in_use }, now))
     }
 }
 
@@ -149,41 +151,41 @@ fn ranges(db: Db, intervals: &[Interval]) -> Ranges {
     intervals.map(|interval| Range::new(db, interval)).collect()
 }
 
-impl Ticket {
+impl FeedTicket {
     pub fn is_woken(&self) -> bool {
-        self.entry.waiter.signal().is_some()
+        self.registration.waiter.signal().is_some()
     }
 
-    pub fn progress(&self) -> Progress {
-        let mut state = self.entry.feed.state.lock();
-        match self.entry.waiter.signal() {
+    pub fn progress(&self) -> TicketProgress {
+        let mut state = self.registration.feed.state.lock();
+        match self.registration.waiter.signal() {
             // A new leader uses the numbers of undone revisions again, for other changes.
             Some(revision) => {
-                let undone_to = self.entry.undone_to.get().copied();
-                Progress::ChangedAfter(undone_to.unwrap_or(u64::MAX).min(revision - 1))
+                let undone_to = self.registration.undone_to.get().copied();
+                TicketProgress::ChangedAfter(undone_to.unwrap_or(u64::MAX).min(revision - 1))
             }
-            None => Progress::Quiet(state.current_cursor()),
+            None => TicketProgress::Quiet(state.current_cursor()),
         }
     }
 
-    /// Puts it aside, once it has been [quiet](Progress::Quiet) up to `cursor`.
+    /// Keeps the ticket for the next request, once it has been [quiet](TicketProgress::Quiet) up to `cursor`.
     pub fn keep(self, cursor: Cursor) -> KeptTicket {
-        KeptTicket { entry: self.entry, in_use: Arc::downgrade(&self.in_use), cursor }
+        KeptTicket { registration: self.registration, in_use: Arc::downgrade(&self.in_use), cursor }
     }
 }
 
 impl KeptTicket {
     /// The ticket, if it is for this request and the history has been kept all along.
-    pub fn resume(self, db: Db, intervals: &[Interval], after: Cursor) -> Option<Ticket> {
-        let is_same = self.cursor == after && self.entry.ranges == ranges(db, intervals);
-        let state = is_same.then(|| self.entry.feed.state.lock())?;
+    pub fn resume(self, db: Db, intervals: &[Interval], after: Cursor) -> Option<FeedTicket> {
+        let is_same = self.cursor == after && self.registration.ranges == ranges(db, intervals);
+        let state = is_same.then(|| self.registration.feed.state.lock())?;
         let in_use = self.in_use.upgrade();
         drop(state);
-        Some(Ticket { in_use: in_use?, entry: self.entry })
+        Some(FeedTicket { in_use: in_use?, registration: self.registration })
     }
 }
 
-impl Drop for Entry {
+impl Drop for Registration {
     fn drop(&mut self) {
         let readers = &mut self.feed.state.lock().readers;
         for range in &self.ranges {

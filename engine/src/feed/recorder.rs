@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::cursor::{Lineage, Run};
 use super::flushes::Flushes;
-use super::history::{Chunk, History, Incoming, Limit};
+use super::history::{History, HistoryChunk, HistoryLimit, Incoming};
 use super::stamps::Stamp;
 use crate::blocking::{Filter, Index, Range, Waiters, Woken};
 use crate::key::Db;
@@ -19,7 +19,7 @@ use crate::value::effect::Effect;
 
 pub struct Feed {
     pub(crate) order: KeyOrder,
-    pub(crate) limit: Limit,
+    pub(crate) limit: HistoryLimit,
     pub(crate) clock: Arc<WallClock>,
     /// While this is set, writers make revisions. It is set a moment before the history is kept.
     pub(crate) is_recording: AtomicBool,
@@ -80,14 +80,14 @@ pub struct SavedHistory {
     /// It starts after this revision.
     pub floor: u64,
     pub runs: Vec<Run>,
-    pub chunks: Vec<Chunk>,
+    pub chunks: Vec<HistoryChunk>,
     pub stamps: Vec<Stamp>,
     pub flushes: Flushes,
 }
 
 impl Feed {
     pub fn new(order: KeyOrder, bytes: usize, age: Duration, clock: Arc<WallClock>) -> Feed {
-        let limit = Limit::new(bytes, age);
+        let limit = HistoryLimit::new(bytes, age);
         let state = FeedState {
             is_kept: false,
             history: History::after(0, limit),
@@ -351,7 +351,10 @@ impl Feed {
         self.save_with(|history| (history.last, Vec::new()))
     }
 
-    fn save_with(&self, part: impl FnOnce(&History) -> (u64, Vec<Chunk>)) -> Option<SavedHistory> {
+    fn save_with(
+        &self,
+        part: impl FnOnce(&History) -> (u64, Vec<HistoryChunk>),
+    ) -> Option<SavedHistory> {
         let state = Some(self.state.as_is.lock()).filter(|state| state.is_kept)?;
         let (floor, chunks) = part(&state.history);
         let runs = state.lineage.since(floor).to_vec();

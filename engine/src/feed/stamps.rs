@@ -13,9 +13,9 @@ pub struct Stamp {
 }
 
 pub(crate) struct Stamps {
-    /// In milliseconds.
+    /// How long a revision is kept, in milliseconds.
     age: u64,
-    /// Both fields only grow from each to the next.
+    /// Both `last` and `time` grow from each stamp to the next.
     all: VecDeque<Stamp>,
 }
 

@@ -142,8 +142,10 @@ fn a_reader_that_an_undone_revision_woke_goes_on_from_before_the_undo() {
         set(writer, "a", b"", None);
         let (ticket, committed) = feed.wait(0, &only_b, waker).unwrap();
         ["a", "a", "b"].into_iter().for_each(|key| set(writer, key, b"", None));
-        assert!(matches!(ticket.progress(), Progress::ChangedAfter(at) if at == committed + 2));
+        assert!(
+            matches!(ticket.progress(), TicketProgress::ChangedAfter(at) if at == committed + 2)
+        );
         feed.truncate(committed);
-        assert!(matches!(ticket.progress(), Progress::ChangedAfter(at) if at == committed));
+        assert!(matches!(ticket.progress(), TicketProgress::ChangedAfter(at) if at == committed));
     });
 }

@@ -55,7 +55,12 @@ impl Member {
 
     /// Gives another member's messages to the subscribers here.
     pub(super) async fn deliver(&self, parcel: Bytes) -> io::Result<()> {
-        let (hub, is_quick) = (Arc::clone(&self.hub), parcel.len() <= QUICK_BYTES);
+        let is_quick = parcel.len() <= QUICK_BYTES && {
+            let mut rest = &parcel[..];
+            let words = std::iter::from_fn(|| take_bytes(&mut rest));
+            !words.step_by(2).any(|channel| self.hub.is_slow_to_match(channel))
+        };
+        let hub = Arc::clone(&self.hub);
         let deliver = move || {
             let rest = &mut &parcel[..];
             while !rest.is_empty() {

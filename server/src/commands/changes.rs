@@ -4,8 +4,8 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::time::Duration;
 
 use skipkv_engine::{
-    Access, Cause, Compacted, Cursor, Cut, Db, Effect, Intervals, Key, KeyOrder, Op, Progress,
-    Selection,
+    Access, Cause, Compacted, Cursor, Cut, Db, Effect, Intervals, Key, KeyOrder, Op, Selection,
+    TicketProgress,
 };
 use skipkv_protocol::parse_integer;
 
@@ -95,12 +95,12 @@ fn read_or_wait(cx: &mut Context, query: &Query, blocked: &mut Blocked) -> Outco
         blocked.ticket = kept.resume(query.db, &query.intervals, after);
     }
     let after = match (blocked.ticket.as_ref().map(|ticket| ticket.progress()), query.after) {
-        (Some(Progress::Quiet(_)), _) if may_wait => return blocked.park(),
-        (Some(Progress::Quiet(cursor)), _) => {
+        (Some(TicketProgress::Quiet(_)), _) if may_wait => return blocked.park(),
+        (Some(TicketProgress::Quiet(cursor)), _) => {
             cx.state.kept_ticket = blocked.ticket.take().map(|ticket| ticket.keep(cursor).into());
             return finish(&mut cx.reply, start, cursor, 0);
         }
-        (Some(Progress::ChangedAfter(revision)), _) => revision,
+        (Some(TicketProgress::ChangedAfter(revision)), _) => revision,
         (None, Some(cursor)) => feed.revision(cursor).map_err(|cause| match cause {
             Compacted::TakenBack if cx.shared.member.is_some() && cx.state.reads_stale => {
                 error("CLUSTERDOWN this member has yet to catch up with the cursor")

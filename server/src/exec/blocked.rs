@@ -4,7 +4,7 @@
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use skipkv_engine::{Place, Ticket};
+use skipkv_engine::{FeedTicket, Place};
 use skipkv_protocol::parse_integer;
 
 use super::fail::{Fail, Outcome, error};
@@ -23,7 +23,7 @@ pub struct Blocked {
     /// For `POP`.
     pub place: Option<Place>,
     /// For `CHANGES`.
-    pub ticket: Option<Ticket>,
+    pub ticket: Option<FeedTicket>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -42,7 +42,7 @@ impl Blocked {
 
     pub fn poll_woken(&self) -> Poll<()> {
         let is_woken = self.place.as_ref().is_some_and(Place::is_woken)
-            || self.ticket.as_ref().is_some_and(Ticket::is_woken);
+            || self.ticket.as_ref().is_some_and(FeedTicket::is_woken);
         if is_woken { Poll::Ready(()) } else { Poll::Pending }
     }
 

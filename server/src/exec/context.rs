@@ -44,12 +44,8 @@ impl<'a> Context<'a> {
         output: &'a mut Vec<u8>,
     ) -> Self {
         let access = Access::new(&shared.keyspace, client.db.load(Relaxed), caller, scratch);
-        let most_here = if access.is_worker() {
-            shared.client_memory.largest_worker_reply()
-        } else {
-            usize::MAX
-        };
-        let reply = Reply::new(output, shared.config.limits.reply, most_here);
+        let meter = (!access.is_worker()).then_some(&client.reply_meter);
+        let reply = Reply::new(output, shared.config.limits.reply, &shared.client_memory, meter);
         let (tally, deferred, scripts) = Default::default();
         Context {
             shared,

@@ -1,27 +1,45 @@
 //! The reply under way, and how large it may grow.
 
+use std::cell::Cell;
 use std::ops::{Deref, DerefMut, Range};
 
-use skipkv_engine::{Decoded, Record, Value};
+use skipkv_engine::{Decoded, Record, Value, WORKER_BYTES};
 use skipkv_protocol::{Dialect, ReplyWriter};
 
 use super::fail::{Fail, Outcome, error, too_large};
+use crate::client_memory::ClientMemory;
+use crate::clients::ReplyMeter;
 
 /// A [`ReplyWriter`] that checks values before it copies them. Past `--max-reply-size` a reply is
-/// an error. Past what a worker may copy, it is left to the blocking pool.
+/// an error. Past what a worker may copy, it is left to the blocking pool. There it counts as
+/// client memory while it grows.
 pub struct Reply<'a> {
     writer: ReplyWriter<'a>,
     limit: usize,
-    /// The limit, or less on a worker.
-    budget: usize,
+    /// The size that needs no further check. It is never over the limit.
+    budget: Cell<usize>,
+    /// This is `None` on a worker, whose budget cannot grow.
+    meter: Option<(&'a ClientMemory, &'a ReplyMeter)>,
     start: usize,
 }
 
 impl<'a> Reply<'a> {
-    /// `most_here` is the largest reply that this thread may make.
-    pub fn new(output: &'a mut Vec<u8>, limit: usize, most_here: usize) -> Self {
-        let budget = limit.min(most_here);
-        Reply { writer: ReplyWriter::new(output, Dialect::Resp2), limit, budget, start: 0 }
+    /// `meter` is `None` on a worker.
+    #[inline]
+    pub fn new(
+        output: &'a mut Vec<u8>,
+        limit: usize,
+        memory: &'a ClientMemory,
+        meter: Option<&'a ReplyMeter>,
+    ) -> Self {
+        let most = if meter.is_some() { WORKER_BYTES } else { memory.largest_worker_reply() };
+        Reply {
+            writer: ReplyWriter::new(output, Dialect::Resp2),
+            limit,
+            budget: Cell::new(limit.min(most)),
+            meter: meter.map(|meter| (memory, meter)),
+            start: 0,
+        }
     }
 
     /// Starts the reply to the next request, and says where.
@@ -44,14 +62,14 @@ impl<'a> Reply<'a> {
     /// Fails if the reply has grown too large.
     #[inline]
     pub fn check_size(&self) -> Outcome {
-        if self.size() <= self.budget { Ok(()) } else { Err(self.overflow(self.size())) }
+        if self.size() <= self.budget.get() { Ok(()) } else { self.overflow(self.size()) }
     }
 
     /// Fails if a value of this length would make the reply too large.
     #[inline]
     pub fn check_room(&self, len: usize) -> Outcome {
         const MORE_THAN_ANY_FRAMING: usize = 32;
-        let is_plenty = self.size() + len + MORE_THAN_ANY_FRAMING <= self.budget;
+        let is_plenty = self.size() + len + MORE_THAN_ANY_FRAMING <= self.budget.get();
         if is_plenty { Ok(()) } else { self.check_exactly(len) }
     }
 
@@ -59,12 +77,17 @@ impl<'a> Reply<'a> {
     fn check_exactly(&self, len: usize) -> Outcome {
         let digits = len.checked_ilog10().unwrap_or(0) as usize + 1;
         let size = self.size() + len + digits + "$\r\n\r\n".len();
-        if size <= self.budget { Ok(()) } else { Err(self.overflow(size)) }
+        if size <= self.budget.get() { Ok(()) } else { self.overflow(size) }
     }
 
     #[cold]
-    fn overflow(&self, size: usize) -> Fail {
-        if size > self.limit { self.too_large() } else { Fail::Busy }
+    fn overflow(&self, size: usize) -> Outcome {
+        if size > self.limit {
+            return Err(self.too_large());
+        }
+        let granted = self.meter.and_then(|(memory, meter)| memory.grow_reply(meter, size));
+        self.budget.set(granted.ok_or(Fail::Busy)?.min(self.limit));
+        Ok(())
     }
 
     #[cold]
@@ -131,5 +154,29 @@ impl DerefMut for Reply<'_> {
     #[inline]
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut self.writer
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::Ordering::Relaxed;
+
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    #[test]
+    fn a_growing_reply_counts_and_gives_up_at_the_limit_if_its_command_can() {
+        for may_give_up in [false, true] {
+            let (memory, meter) = (ClientMemory::new(3 * MIB), ReplyMeter::default());
+            meter.may_give_up.store(may_give_up, Relaxed);
+            let (mut output, value) = (Vec::new(), [0; 64 << 10]);
+            let mut reply = Reply::new(&mut output, 100 * MIB, &memory, Some(&meter));
+            let outcome = (0..128).try_for_each(|_| reply.bytes(&value));
+            assert_eq!(matches!(outcome, Err(Fail::Busy)), may_give_up);
+            assert_eq!(reply.size() < 4 * MIB, may_give_up);
+            assert!(memory.used() >= reply.size());
+            assert_eq!((memory.finish_reply(&meter), memory.used()), (may_give_up, 0));
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! How a connection keeps to `--max-client-memory`: when it counts what it holds, when it waits for
 //! room, and when it counts as stalled.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -63,7 +64,8 @@ impl StallDetector {
             let queued = stream.with_fd(skipkv_uring::unsent_bytes).flatten().unwrap_or(0);
             let progress = self.transferred.saturating_sub(queued);
             session.client.is_stalled.store(self.sample(progress, Instant::now()), Relaxed);
-        } else {
+        } else if waits_for_room || !session.footprint.is_significant() {
+            // A moment with room does not end the observation, or each closing would start it anew.
             self.watch = None;
         }
     }
@@ -121,18 +123,25 @@ pub fn has_room(session: &Session, buffers: &Buffers, unsent: usize) -> bool {
     room == Admission::Granted
 }
 
-/// Answers one request on the blocking pool if there is room, and counts its reply at once.
+/// Answers one request on the blocking pool if there is room for its reply, and otherwise joins the line.
 ///
 /// Jobs can wait long for a thread, so this check cannot be made before they are queued.
 pub fn answer_if_room(session: &mut Session, buffers: &mut Buffers, turn: Turn) -> Stop {
-    let Session { shared, client, footprint, .. } = &*session;
-    if !footprint.may_run_long(&shared.client_memory, client, buffers) {
-        session.give_up_turn();
-        return Stop::Paused;
+    let memory = Arc::clone(&session.shared.client_memory);
+    let has_turn = session.footprint.has_turn(&memory);
+    if has_turn || !memory.is_full() {
+        let may_give_up = !has_turn && buffers.next_only_reads();
+        session.client.reply_meter.may_give_up.store(may_give_up, Relaxed);
+        let stop = session.answer(buffers, turn);
+        if !memory.finish_reply(&session.client.reply_meter) || stop != Stop::Busy {
+            count_answered(session, buffers);
+            return stop;
+        }
+        buffers.shrink_output();
     }
-    let stop = session.answer(buffers, turn);
-    count_answered(session, buffers);
-    stop
+    session.footprint.wait_for_room(&memory, &session.client, buffers);
+    session.give_up_turn();
+    Stop::Paused
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@ use skipkv_engine::Scratch;
 use super::batch::Batch;
 use super::held::Held;
 use crate::client_memory::ALLOWANCE;
+use crate::exec::{READ, RUNS_SCRIPT, WRITE};
 
 /// Each read has room for at least this much.
 const LEAST_READ: usize = 16 << 10;
@@ -45,6 +46,13 @@ impl Buffers {
     fn next_request(&self) -> usize {
         let next = self.batch.requests.get(self.answered).filter(|next| !next.words.is_empty());
         next.map_or(0, |next| self.batch.words[next.words.start].start)
+    }
+
+    /// Whether the request that runs next only reads keys, and so can be given up at any point.
+    pub fn next_only_reads(&self) -> bool {
+        let next =
+            self.batch.requests.get(self.answered).and_then(|next| next.command.as_ref().ok());
+        next.is_some_and(|(command, _)| command.is(READ) && !command.is(WRITE | RUNS_SCRIPT))
     }
 
     /// Hands the requests that have yet to run over to empty buffers. There must be no replies.

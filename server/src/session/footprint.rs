@@ -104,47 +104,48 @@ impl Footprint {
     ) -> Admission {
         let is_full = memory.is_full();
         self.waits_in_line.set(false);
-        if unsent >= ALLOWANCE && is_full {
+        if !is_full {
+            // A request that has been turned away keeps its place until it has had another try.
+            if !self.needs_room.replace(false) {
+                self.leave_line(memory);
+            }
+            return Admission::Granted;
+        } else if unsent >= ALLOWANCE {
             memory.note_pause();
             return Admission::AfterReplies;
-        } else if unsent >= ALLOWANCE {
-            self.needs_room.set(false);
-            return Admission::Granted;
         }
         let size = buffers.input.len() + queued;
         let has_finished = |place: PlaceInLine| size <= ALLOWANCE || size < place.size;
         if !self.needs_room() && self.place.get().is_some_and(has_finished) {
             self.leave_line(memory);
         }
-        let is_large = size > ALLOWANCE || self.needs_room();
-        if is_large && is_full && !self.is_first_in_line(memory, client, size) {
-            self.waits_in_line.set(true);
-            return Admission::InLine;
+        if size > ALLOWANCE || self.needs_room() {
+            self.join_line(memory, client, size);
+            if !self.has_turn(memory) {
+                self.waits_in_line.set(true);
+                return Admission::InLine;
+            }
         }
         self.needs_room.set(false);
         Admission::Granted
     }
 
-    /// Whether a request may start on the blocking pool, where its reply can have any size. If it may
-    /// not, the connection has joined the line.
-    pub fn may_run_long(
-        &self,
-        memory: &ClientMemory,
-        client: &Arc<Client>,
-        buffers: &Buffers,
-    ) -> bool {
-        let may_run =
-            !memory.is_full() || self.is_first_in_line(memory, client, buffers.input.len());
-        self.needs_room.set(!may_run);
-        may_run
+    /// Whether the connection is first in line, and so may pass the limit.
+    pub fn has_turn(&self, memory: &ClientMemory) -> bool {
+        self.place.get().is_some_and(|place| memory.is_first_in_line(place.turn))
     }
 
-    /// Joins the line first, unless the connection stands in it already.
-    fn is_first_in_line(&self, memory: &ClientMemory, client: &Arc<Client>, size: usize) -> bool {
-        let join = || PlaceInLine { turn: memory.join_line(Arc::clone(client)), size };
-        let place = self.place.get().unwrap_or_else(join);
-        self.place.set(Some(place));
-        memory.is_first_in_line(place.turn)
+    /// Joins the line, since the blocking pool has had no room for the next request's reply.
+    pub fn wait_for_room(&self, memory: &ClientMemory, client: &Arc<Client>, buffers: &Buffers) {
+        self.join_line(memory, client, buffers.input.len());
+        self.needs_room.set(true);
+    }
+
+    /// A connection that stands in line already keeps its place.
+    fn join_line(&self, memory: &ClientMemory, client: &Arc<Client>, size: usize) {
+        if self.place.get().is_none() {
+            self.place.set(Some(PlaceInLine { turn: memory.join_line(Arc::clone(client)), size }));
+        }
     }
 
     pub fn leave_line(&self, memory: &ClientMemory) {

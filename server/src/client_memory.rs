@@ -36,6 +36,22 @@ pub struct ClientMemory {
     evictions: AtomicU64,
 }
 
+/// Bytes that count toward the total until this is dropped.
+pub struct Charge(Arc<ClientMemory>, isize);
+
+impl Charge {
+    pub fn new(memory: &Arc<ClientMemory>, bytes: usize) -> Charge {
+        memory.count(bytes as isize);
+        Charge(Arc::clone(memory), bytes as isize)
+    }
+}
+
+impl Drop for Charge {
+    fn drop(&mut self) {
+        self.0.count(-self.1);
+    }
+}
+
 impl ClientMemory {
     pub const NO_LIMIT: usize = usize::MAX;
 

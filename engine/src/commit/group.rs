@@ -85,9 +85,12 @@ impl GroupCommit {
         }
     }
 
-    /// Notes that a batch ends at `last`, and gives the number of clients that wait for it.
-    pub fn close(&self, last: u64) -> usize {
+    /// Notes that a batch ends at `last`, and gives the number of clients that wait for it. `newest`
+    /// gives the last revision that has been made.
+    pub fn close(&self, last: u64, newest: impl FnOnce() -> u64) -> usize {
         let group = &mut *self.group.lock();
+        // A client of an earlier sink may have asked for a revision that has been undone since.
+        group.wanted = group.wanted.min(newest());
         group.closed_through = group.closed_through.max(last);
         group.expected = 0;
         // A client whose revision has just missed this batch must still make the next one due.
@@ -129,5 +132,28 @@ impl GroupCommit {
                 return;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether another batch is due, after a client has asked for revision 2 and a batch has ended at 1.
+    fn is_due_again(newest: u64) -> bool {
+        let commit = GroupCommit::default();
+        commit.join(2);
+        commit.close(1, || newest);
+        matches!(commit.group.lock().demand(), Demand::Due)
+    }
+
+    #[test]
+    fn a_client_whose_revision_has_just_missed_a_batch_makes_the_next_one_due() {
+        assert!(is_due_again(2));
+    }
+
+    #[test]
+    fn a_wait_for_a_revision_that_has_been_undone_does_not() {
+        assert!(!is_due_again(1));
     }
 }

@@ -131,7 +131,8 @@ impl Pipeline {
         number
     }
 
-    /// A writer whose lane is merely full does not wait for another thread that is collecting.
+    /// A writer whose lane is merely full does not wait for another thread that is collecting. It `must`
+    /// wait if its revision may wake a reader, or if its lane has grown far past full.
     #[inline(never)]
     fn collect_for_writer(&self, must: bool) {
         let mut woken = Woken::default();
@@ -218,7 +219,7 @@ impl Pipeline {
         watermark
     }
 
-    /// Ends the sink's turn. It must have reported on every revision.
+    /// Lets go of the sink, which must have reported on every revision.
     pub fn detach_sink(&self) {
         self.with_collected(|queue| {
             assert_eq!(queue.last_durable(), queue.open.last, "no revision is left unsettled");
@@ -262,7 +263,7 @@ impl Pipeline {
 
     fn close_batch(&self, queue: &mut BatchQueue) {
         let last = queue.open.last;
-        let waiters = self.group.close(last);
+        let waiters = self.group.close(last, || self.lanes.last());
         if queue.open.records.is_empty() {
             return;
         }
@@ -347,7 +348,7 @@ impl Pipeline {
         let emptied = BatchQueue { open, watermark: Some(watermark.clone()), ..Default::default() };
         let undone = mem::replace(&mut *queue, emptied);
         self.collected.store(repaired, SeqCst);
-        self.group.close(repaired);
+        self.group.close(repaired, || self.lanes.last());
         drop(queue);
 
         undo(&undone.open_undo);
@@ -361,7 +362,7 @@ impl Pipeline {
     /// Hears that the sink has died, perhaps halfway through its work. Nothing is undone, and `reply`
     /// replaces every reply from now on that may show a revision which is not durable.
     pub fn report_death(&self, reply: String) {
-        self.group.close(u64::MAX);
+        self.group.close(u64::MAX, || self.lanes.last());
         if let Some(watermark) = self.watermark() {
             watermark.close(reply);
         }

@@ -26,13 +26,12 @@ pub(crate) struct Steps {
 
 impl Steps {
     pub fn new(steps: Vec<UndoStep>, lazy_free: &LazyFree) -> Steps {
-        let has_large_value = |step: &UndoStep| match step {
-            UndoStep::Key(_, old) => {
-                old.load().is_some_and(|old| old.record().value.len() > WORKER_BYTES)
-            }
-            UndoStep::Table(..) => false,
+        let value_len = |step: &UndoStep| match step {
+            UndoStep::Key(_, old) => old.load().map_or(0, |old| old.record().value.len()),
+            UndoStep::Table(..) => 0,
         };
-        let is_large = steps.len() > MANY_STEPS || steps.iter().any(has_large_value);
+        let is_large =
+            steps.len() > MANY_STEPS || steps.iter().map(value_len).sum::<usize>() > WORKER_BYTES;
         Steps { steps, lazy_free: is_large.then(|| lazy_free.clone()) }
     }
 }

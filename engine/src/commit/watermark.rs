@@ -30,7 +30,8 @@ impl Span {
     }
 }
 
-/// Memory held lost writes while the last revision was strictly between these two.
+/// The revisions strictly between these two were lost. A command that begins at `repaired` sees none of
+/// them, because it waits for the lock under which they are undone.
 struct Loss {
     last_durable: u64,
     repaired: u64,

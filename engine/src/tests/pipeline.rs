@@ -88,20 +88,6 @@ fn a_loss_spares_what_was_durable_and_what_comes_after_it() {
 }
 
 #[test]
-fn a_client_whose_revision_has_just_missed_a_batch_makes_the_next_one_due() {
-    let space = default_keyspace();
-    let pipeline = &*space.pipeline;
-    pipeline.attach_sink(0);
-    // This is how it looks to the sink if the revision comes between collecting and closing.
-    pipeline.want(push(pipeline, b"k", 1) + 1);
-    pipeline.report_durable(pipeline.next_batch().unwrap().last);
-    let long = Duration::from_secs(30);
-    let deadline = Instant::now() + long;
-    pipeline.wait_until_due(long, deadline);
-    assert!(Instant::now() < deadline);
-}
-
-#[test]
 fn a_reader_that_begins_to_wait_during_a_write_is_woken_by_it_or_is_told_of_it() {
     let space = default_keyspace();
     let range = Selection::Prefix(b"k").intervals(space.order);

@@ -35,7 +35,7 @@ impl Access<'_> {
     /// The cursor that the changes from now on come after. A transaction's own edits all do.
     ///
     /// Gives [`Busy`] to a transaction that has written something unrecorded. It has to be undone, and
-    /// will do better the next time.
+    /// its next try is recorded from the start.
     pub fn current_cursor(&mut self) -> Result<Cursor, Busy> {
         // Keys that its reads have shown as gone must not expire again in the feed.
         if self.journal.is_some()
@@ -43,7 +43,7 @@ impl Access<'_> {
         {
             self.publish();
             self.scratch.write_set.clear();
-            // The reply depends on later revisions too.
+            // The cursor may be past this revision, so the reply must wait for the latest one instead.
             self.scratch.revision = None;
         }
         let cursor = self.space.current_cursor();

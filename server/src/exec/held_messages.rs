@@ -14,6 +14,8 @@ use parking_lot::Mutex;
 use skipkv_engine::schedule::until;
 use skipkv_engine::{Journal, Pipeline, Span, Watermark};
 
+use crate::client_memory::Charge;
+
 /// A channel and a payload.
 pub type ChannelMessage = [Box<[u8]>; 2];
 
@@ -22,6 +24,8 @@ pub struct Announcement {
     pub messages: Vec<ChannelMessage>,
     /// They are dropped if a revision in this span is lost.
     pub depends_on: Option<(Arc<Watermark>, Span)>,
+    /// What they count toward the clients' memory while they are held.
+    pub charge: Option<Charge>,
 }
 
 impl Announcement {
@@ -80,7 +84,7 @@ impl HeldMessages {
             let _counted = Released(&self.released);
             if let Some((watermark, _)) = first.depends_on.as_ref().filter(|_| !first.is_settled())
             {
-                // Its own publisher may be busy with a later request.
+                // Nobody may have asked for its batch yet, if its publisher is busy with a later request.
                 pipeline.hurry();
                 until(&watermark.progress, || first.is_settled()).await;
             }

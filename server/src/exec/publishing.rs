@@ -8,6 +8,7 @@ use tokio::task::spawn_blocking;
 
 use super::held_messages::{Announcement, ChannelMessage};
 use super::shared::Shared;
+use crate::client_memory::Charge;
 use crate::clients::Client;
 
 impl Shared {
@@ -19,7 +20,7 @@ impl Shared {
             return self.deliver(channel, message);
         }
         let messages = vec![[channel.into(), message.into()]];
-        self.hold(client, Announcement { messages, depends_on: None });
+        self.hold(client, Announcement { messages, depends_on: None, charge: None });
         self.pubsub.count_receivers(channel)
     }
 
@@ -32,9 +33,11 @@ impl Shared {
         revision: Option<u64>,
     ) {
         let pipeline = self.keyspace.pipeline();
+        // The watermark is read first, so that the span is not from an earlier sink's numbering.
+        let watermark = pipeline.watermark();
         let span = revision.map_or_else(|| Span::at(pipeline.last_revision()), Span::of_write);
-        let depends_on = pipeline.watermark().map(|watermark| (watermark, span));
-        let announcement = Announcement { messages, depends_on };
+        let depends_on = watermark.map(|watermark| (watermark, span));
+        let announcement = Announcement { messages, depends_on, charge: None };
         if !(self.held_messages.is_empty() && announcement.is_settled()) {
             self.hold(client, announcement);
         } else if !announcement.is_lost() {
@@ -42,7 +45,9 @@ impl Shared {
         }
     }
 
-    fn hold(&self, client: &Client, announcement: Announcement) {
+    fn hold(&self, client: &Client, mut announcement: Announcement) {
+        let bytes = announcement.messages.iter().flatten().map(|word| word.len()).sum();
+        announcement.charge = Some(Charge::new(&self.client_memory, bytes));
         client.message_ticket.store(self.held_messages.hold(announcement), Relaxed);
     }
 

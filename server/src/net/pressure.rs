@@ -97,7 +97,8 @@ pub fn count_answered(session: &Session, buffers: &Buffers) {
 fn holdings_with(session: &Session, buffers: &Buffers) -> Holdings {
     let bytes = buffers.allocated();
     let large_buffers = if buffers.is_worth_keeping() { 0 } else { bytes };
-    Holdings { buffers: bytes, large_buffers, ..session.holdings() }
+    let with_writes = bytes + buffers.held.written_bytes;
+    Holdings { buffers: with_writes, large_buffers, ..session.holdings() }
 }
 
 /// Whether a connection with this many unsent bytes of replies may read and answer more.

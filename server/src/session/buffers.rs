@@ -94,7 +94,8 @@ impl Buffers {
     /// Whether they hold no more than a batch of small requests needs.
     #[inline]
     pub fn is_small(&self) -> bool {
-        self.input.len() + self.output.len() <= ALLOWANCE && self.is_worth_keeping()
+        self.input.len() + self.output.len() + self.held.written_bytes <= ALLOWANCE
+            && self.is_worth_keeping()
     }
 
     /// The memory that they take now.

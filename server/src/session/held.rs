@@ -25,6 +25,8 @@ pub struct Held {
     /// Whether one of the commands wrote, and whether one needed the latest data.
     has_writes: bool,
     has_reads: bool,
+    /// Roughly the size of their writes, which the pipeline keeps until they are durable.
+    pub written_bytes: usize,
 }
 
 struct HeldReply {
@@ -60,6 +62,7 @@ impl Held {
             }
         };
         self.has_writes |= own.is_some();
+        self.written_bytes += own.map_or(0, |_| cx.access.spent());
         self.has_reads |= !(command.is(READ) && cx.state.reads_stale);
         let has_acted = cx.has_acted(command);
         self.replies.push(HeldReply { place: start..cx.reply.position(), span, has_acted });
@@ -108,6 +111,7 @@ impl Held {
             });
         }
         self.replies.clear();
+        self.written_bytes = 0;
         is_certain
     }
 

@@ -129,8 +129,8 @@ impl Log {
         self.watermark.is_settled(self.pipeline.last_revision())
     }
 
-    /// Has a restart keep the revisions from here on, if the feed keeps them once `prepare` has run.
-    /// `prepare` is given the last revision.
+    /// Runs `prepare` with the last revision's number. If the feed then keeps a history, this writes a
+    /// mark in the log, from which a restart rebuilds that history.
     pub(super) fn mark_history(&self, prepare: impl FnOnce(u64)) {
         let mut is_marked = false;
         self.pipeline.insert_records(|last, records| {
@@ -150,7 +150,7 @@ impl Log {
     #[cold]
     fn set_aside(&self, effects: &ChunkedBytes) -> bool {
         let mut agenda = self.agenda.lock();
-        // A rollback that is still to come could bring the keys back, so it must undo this too.
+        // Until the rollback has run, this removal goes in the pipeline, so that it is undone with the rest.
         let is_set_aside = self.is_failed() && self.is_settled();
         if is_set_aside {
             effects.copy_into(0..effects.len(), agenda.set_aside.tail());
@@ -158,8 +158,8 @@ impl Log {
         is_set_aside
     }
 
-    /// Call it once the files reflect the keys that were set aside. They are still needed if the feed
-    /// has yet to hear of them.
+    /// Call it once the removals that were set aside are in the files. They are kept if the feed has yet
+    /// to hear of them.
     pub(super) fn drop_set_aside(&self, agenda: &mut Agenda) {
         if !self.feed.is_recording() {
             agenda.set_aside = ChunkedBytes::default();

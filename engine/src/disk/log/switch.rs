@@ -77,7 +77,8 @@ impl Log {
     pub(in crate::disk) fn supersede(&self, cut: LogCut, keyspace: &Keyspace) {
         self.with_tail(|tail| {
             if let Some(next) = cut.resume_with {
-                // A write that was let in long ago must not come before the keys that were set aside.
+                // A write from before the failure may still be under way. It is undone, so that it cannot
+                // come before the removals that were set aside.
                 keyspace.roll_back(|undo| {
                     if !self.awaits_erasure(keyspace) {
                         self.report_lost(tail, undo);

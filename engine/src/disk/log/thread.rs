@@ -88,7 +88,7 @@ impl Log {
                 return self.finish();
             }
             let now = Instant::now();
-            // A client that misses a sync waits for two.
+            // A client that just misses a batch waits for two syncs, so waiting that long for it can pay.
             gathering = (2 * (now - started)).min(LONGEST_GATHERING);
             if now >= next_sync {
                 next_sync = now + SYNC_INTERVAL;

@@ -38,7 +38,7 @@ impl Log {
         let RevisionBatch { after, last, ref records } = *batch;
         assert!(!self.is_failed(), "nothing is written to a failed log");
         assert!(self.watermark.is_settled(after), "the file has every revision before the batch");
-        // It is not written at the start, which has to work on a full disk.
+        // The checkpoint waits for the first batch, because the server must be able to start on a full disk.
         if !mem::replace(&mut tail.has_checkpoint, true) {
             tail.frame.push(Record::Checkpoint(self.checkpoint_at(after)));
         }

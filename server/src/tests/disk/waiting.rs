@@ -116,3 +116,21 @@ fn the_folder_follows_the_data_and_not_its_history() {
     writer.check("FLUSHALL => OK");
     eventually(|| size() < 10_000);
 }
+
+#[test]
+fn writes_and_messages_that_wait_for_the_disk_count_as_clients_memory() {
+    const LEN: usize = 2 << 20;
+    let disk = Simulated::default();
+    let server = serve(&disk, "always", ONLY_WHEN_ASKED).unwrap();
+    let [mut writer, mut script, mut observer] = [(); 3].map(|()| Connection::to(server.addr()));
+    let mut counted = || observer.info("used_memory_clients").parse::<usize>().unwrap() / LEN;
+    let stall = Stall::at(&disk, Step::Sync);
+    writer.send(&format!(r#"EVAL "redis.call('SET','k',('x'):rep({LEN}))" 0"#));
+    stall.await_step();
+    eventually(|| counted() == 1);
+    script.send(&format!(r#"EVAL "redis.call('PUBLISH','c',('x'):rep({LEN}))" 0"#));
+    eventually(|| counted() == 2);
+    drop(stall);
+    assert_eq!([writer.next_reply(), script.next_reply()], ["nil", "nil"]);
+    eventually(|| counted() == 0);
+}

@@ -1,7 +1,8 @@
 //! What each thread is doing, in memory that no other thread writes in the usual course of things.
 //!
-//! A worker *marks* its slot during an operation on one key, and lists there its locks on keys. That is
-//! where a lock on a range, or a scan, finds them. All other threads share the last slot, and never mark it.
+//! A worker *marks* its slot during an operation on one key or a latched transaction, and lists there its
+//! locks on keys. That is where a wide lock or a scan finds them. All other threads share the last slot,
+//! and never mark it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -16,7 +17,7 @@ use super::sync::{AtomicU64, Backoff, Latch, fence};
 // A mark holds the number of writes finished, above two bits for the operation under way.
 const READING: u64 = 1;
 const WRITING: u64 = 2;
-/// A write to several keys.
+/// A latched transaction.
 const LATCHED: u64 = READING | WRITING;
 const ONE_WRITE: u64 = 4;
 
@@ -93,7 +94,7 @@ impl Slots {
         Marked { mark, after: idle + count }
     }
 
-    /// Waits for the operations on single keys that are under way.
+    /// Waits until each slot that is marked now has been unmarked.
     pub fn wait_for_marks(&self) {
         for slot in &self.0 {
             let (seen, backoff) = (slot.mark.load(SeqCst), Backoff::new());

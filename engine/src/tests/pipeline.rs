@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::ControlFlow::Continue;
 use std::task::Waker;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::default_keyspace;
 use crate::commit::record::Record;

@@ -169,7 +169,8 @@ impl Keyspace {
 
     /// Writers and the sweeper evict whatever the new budget has no room for.
     pub fn change_budget(&self, change: impl Fn(Budget) -> Budget) {
-        // A wide lock, even on nothing, waits for the latched transactions and keeps new ones out.
+        // A latched transaction must not find eviction on: it would list the databases, and a snapshot holds
+        // that list while it waits for the marked slots. Any wide lock keeps such transactions out.
         let who = Requester { slot: None, is_slow: false, patience: Patience::Unlimited };
         let mut view = self.locks.registry.view();
         let _lock = self.locks.acquire(LockSet::default(), who, &mut view, &mut None);

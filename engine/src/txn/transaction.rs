@@ -40,8 +40,9 @@ impl<'a> Access<'a> {
         Ok(())
     }
 
-    /// Begins a transaction on up to [`MOST_LATCHED`](crate::MOST_LATCHED) keys without a lock, if nothing else is going on near them. It must
-    /// only get and update those keys. If this says false, use [`lock`](Self::lock).
+    /// Begins a transaction without a lock, on up to [`MOST_LATCHED`](crate::MOST_LATCHED) keys. It must
+    /// only get and update those keys. If this says false, as it does when a stripe is busy or there is a
+    /// scan or a wide lock, use [`lock`](Self::lock).
     #[inline]
     pub fn try_latch<'k>(
         &mut self,
@@ -49,7 +50,7 @@ impl<'a> Access<'a> {
         undoable: Undoable,
     ) -> bool {
         let (space, Caller::Worker(worker)) = (self.space, self.caller) else { return false };
-        // A cache's transaction may evict, which waits for other threads.
+        // A cache's transaction may have to list the databases, which a marked slot must not wait for.
         if self.scratch.contest.is_some() || space.budget().evicts() {
             return false;
         }

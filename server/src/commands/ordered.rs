@@ -118,7 +118,8 @@ fn pop_or_wait(
     let nothing = |cx: &mut Context| list(cx, &[], listing, None).map(drop);
     let join = |cx: &Context| cx.access.join_line(interval, listing.limit, cx.client.waker());
     match release {
-        Some(Release::TimedOut) if place.as_ref().is_some_and(Place::has_turn) => {}
+        // Without a place it has not looked yet.
+        Some(Release::TimedOut) if place.as_ref().is_none_or(Place::has_turn) => {}
         Some(Release::TimedOut) => {
             // A key that only the bytewise reading of the range holds has woken nobody.
             refuse_if_ambiguous(cx, request)?;
@@ -146,7 +147,8 @@ fn pop_or_wait(
         *place = None;
         Ok(true)
     });
-    // A moment's delay must not put all consumers in line, where they would have to take turns.
+    // A short lock is late if its thread has lost its core. If every consumer then joined the line, they
+    // would go on taking turns long after.
     if matches!(is_answered, Err(Fail::Busy)) && !cx.access.is_blocked_briefly() {
         // It has arrived, though it must wait for a lock or a thread before it can look.
         place.get_or_insert_with(|| join(cx));

@@ -35,20 +35,12 @@ pub struct Trimmer {
     last_busy: Instant,
     next_tidy: Instant,
     next_busy_trim: Instant,
-    has_left_collector: bool,
 }
 
 impl Trimmer {
     pub fn new(keyspace: &Arc<Keyspace>) -> Trimmer {
         let (keyspace, now) = (Arc::clone(keyspace), Instant::now());
-        Trimmer {
-            keyspace,
-            most_keys: 0,
-            last_busy: now,
-            next_tidy: now,
-            next_busy_trim: now,
-            has_left_collector: false,
-        }
+        Trimmer { keyspace, most_keys: 0, last_busy: now, next_tidy: now, next_busy_trim: now }
     }
 
     /// Does what is due, and says when to call again.
@@ -61,7 +53,7 @@ impl Trimmer {
             return TRIM_EVERY.max(now.elapsed()).min(LOOK_EVERY);
         }
         if had_requests {
-            (self.last_busy, self.has_left_collector) = (now, false);
+            self.last_busy = now;
         }
         let is_busy = now - self.last_busy < TIDY_EVERY;
         if now >= self.next_tidy {
@@ -73,11 +65,7 @@ impl Trimmer {
 
     /// Hands on what this thread removed, in case it now goes idle, and trims if that is due.
     fn tidy(&mut self, is_busy: bool) {
-        // A worker that has left the collector has no garbage of its own.
-        if is_busy || !self.has_left_collector {
-            reclaim();
-        }
-        self.has_left_collector = !is_busy;
+        reclaim();
         let began = Instant::now();
         if !is_busy {
             leave_collector();

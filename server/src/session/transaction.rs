@@ -154,7 +154,8 @@ impl MultiQueue {
         (self.flags, self.is_final, self.needs_lock, self.is_doomed) = Default::default();
     }
 
-    /// Its keys as they were located, if all its commands came in the same batch as `EXEC`.
+    /// The last of the located keys, if those are its own, as they are when it came in one batch with
+    /// `EXEC`. A hint for another database does no harm, since a map ignores the hints of others.
     #[inline]
     fn located_in<'p>(&self, earlier_keys: &'p [Probe<'p>]) -> Option<&'p [Probe<'p>]> {
         let own = &self.batch.keys;
@@ -219,7 +220,7 @@ impl MultiQueue {
             return Ok(());
         }
         if self.flags & FOLLOWS != 0 {
-            // Once it has written, it would have to be undone to begin recording.
+            // The feed is started first, since a transaction that has written cannot join it.
             cx.access.current_cursor()?;
         }
         cx.reply.array(self.batch.requests.len());

@@ -26,6 +26,8 @@ use super::NO_MAJORITY;
 use super::tenure::{Roles, Tenure};
 use crate::clients::{Clients, Ending};
 
+pub type Raft = openraft::Raft<Types, StateMachine>;
+
 pub struct Machine {
     pub keyspace: Arc<Keyspace>,
     pub roles: Roles,

@@ -17,7 +17,7 @@ use skipkv_engine::{KeyOrder, Keyspace};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
-use super::Raft;
+use super::machine::Raft;
 use super::machine::{Machine, StateMachine};
 use super::monitor::Monitor;
 use super::network::Network;

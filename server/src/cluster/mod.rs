@@ -52,8 +52,6 @@ pub use self::tenure::{Role, Tenure};
 pub use self::view::{MemberView, View};
 pub use self::wire::Transport;
 
-type Raft = openraft::Raft<skipkv_engine::disk::raft::Types, machine::StateMachine>;
-
 /// How long a request waits for a leader. An election takes less.
 const PATIENCE: Duration = Duration::from_millis(1500);
 

@@ -13,7 +13,7 @@ use skipkv_engine::Pipeline;
 use skipkv_engine::disk::raft::{BatchChunk, LogId};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::Raft;
+use super::machine::Raft;
 
 const RETRY_DELAY: Duration = Duration::from_millis(20);
 /// How long a revision can wait when no reply waits for it.

@@ -1,14 +1,15 @@
 //! A cluster member's data directory: the Raft log, and the snapshots that let its start go.
 //!
-//! - [`codec`]: the bytes of Raft's values, on disk and between members
-//! - [`chunk`]: a batch of revisions as entries, and putting it together again
-//! - [`record`]: what the frames of the log hold
-//! - [`index`]: which entries the log has, and about where. [`segments`]: its files
-//! - [`log`]: the log as openraft sees it. [`writer`]: the thread that writes it
-//! - [`snapshots`]: writing, receiving and loading snapshots
-//! - [`open`]: opening a directory, which may be a single server's
-//! - [`replay`]: reading one for `skipkv-server check`
+//! - `codec`: the bytes of Raft's values, on disk and between members
+//! - `chunk`: a batch of revisions as entries. `assembly`: putting it together again
+//! - `record`: what the frames of the log hold
+//! - `index`: which entries the log has, and about where. `segments`: its files
+//! - `log`: the log as openraft sees it. `writer`: the thread that writes it
+//! - `snapshots`: writing, receiving and loading snapshots
+//! - `open`: opening a directory, which may be a single server's
+//! - `replay`: reading one for `skipkv-server check`
 
+mod assembly;
 mod chunk;
 pub mod codec;
 mod index;
@@ -22,7 +23,8 @@ mod writer;
 
 use openraft::vote::leader_id_std::{CommittedLeaderId, LeaderId};
 
-pub use self::chunk::{Assembler, BatchChunk, apply_batch, name_cluster};
+pub use self::assembly::{Assembler, apply_batch, name_cluster};
+pub use self::chunk::BatchChunk;
 pub use self::log::RaftLog;
 pub use self::open::open_on;
 pub use self::open::{Opened, open};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Instant;
 
-use super::chunk::checkpoint;
+use super::assembly::checkpoint;
 use super::codec::Codec;
 use super::index::Index;
 use super::record::Identity;

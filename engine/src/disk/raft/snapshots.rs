@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::chunk::{checkpoint, too_few_databases};
+use super::assembly::{checkpoint, too_few_databases};
 use super::codec::Codec;
 use super::{SnapshotMeta, term_of};
 use crate::commit::pipeline::SnapshotCut;

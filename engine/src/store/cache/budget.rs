@@ -38,7 +38,7 @@ pub struct Budget {
 
 impl Budget {
     pub const UNLIMITED: Budget = Budget { limit: Budget::NO_LIMIT, evict: Evict::None };
-    /// More than any machine has, with two bits to spare for [`CurrentBudget`].
+    /// More than any machine has, with two bits to spare for `CurrentBudget`.
     pub const NO_LIMIT: u64 = u64::MAX >> 2;
 
     /// The limit, if there is one.

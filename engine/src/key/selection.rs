@@ -39,7 +39,7 @@ impl Selection<'_> {
     pub const ALL: Selection<'static> = Selection::Prefix(b"");
 
     /// Where the keys lie under `order`. For a range of the other order, the intervals may hold
-    /// more keys, which [`filter`](Self::filter) tells apart.
+    /// more keys, which `filter` tells apart.
     #[inline]
     pub fn intervals(self, order: KeyOrder) -> Intervals {
         let (own, from, to) = match self {

@@ -27,7 +27,7 @@ pub struct Snapshot<'a> {
 }
 
 impl Keyspace {
-    /// Begins a snapshot for the data directory, and [writes](Snapshot::write) it.
+    /// Begins a snapshot for the data directory, and writes it.
     pub fn snapshot(
         &self,
         cut: impl FnOnce() -> Option<u64>,

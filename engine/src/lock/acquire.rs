@@ -16,7 +16,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::contender::{Contender, Reservation};
-use super::entry::{Age, Conflict, Lock, NO_AGE};
+pub use super::entry::Patience;
+use super::entry::{Age, BRIEF_TIME, Conflict, Lock, NO_AGE};
 use super::registry::View;
 use super::sync::Instant;
 use super::table::{Holding, LockTable};
@@ -24,23 +25,12 @@ use crate::key::set::LockSet;
 
 /// How long a thread tries politely, behind locks that should be over soon.
 const POLITE_TIME: Duration = Duration::from_micros(300);
-/// How long it waits for them in all. A script may run on a worker for half of this.
-pub const BRIEF_TIME: Duration = Duration::from_millis(2);
 /// How long a slow transaction waits for more keys, rather than lose its work.
 const SLOW_GROWTH_TIME: Duration = Duration::from_millis(10);
 /// A request that has lost to this many slow locks leaves its lock in the table while it waits.
 pub const POLITE_LOSSES: u32 = 3;
 /// Reservations are in lists that other requests walk, so there are at most about this many.
 const MOST_RESERVATIONS: usize = 64;
-
-/// How long a thread may wait for a lock.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Patience {
-    None,
-    /// Only for locks that should be over soon.
-    Brief,
-    Unlimited,
-}
 
 /// The thread that wants a lock.
 #[derive(Clone, Copy)]

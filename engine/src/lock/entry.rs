@@ -7,11 +7,24 @@ use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 use std::task::{Wake, Waker};
+use std::time::Duration;
 
 use super::growing_set::GrowingSet;
 use super::sync::{self, AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Backoff, Instant, Mutex};
 use crate::key::Db;
 use crate::key::set::LockSet;
+
+/// How long [`Patience::Brief`] waits in all. A script may run on a worker for half of this.
+pub const BRIEF_TIME: Duration = Duration::from_millis(2);
+
+/// How long a thread may wait for a lock.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Patience {
+    None,
+    /// Only for locks that should be over soon.
+    Brief,
+    Unlimited,
+}
 
 // The bits of `phase`. A waiting lock has neither of the first two.
 const RUNNING: u8 = 1;

@@ -8,8 +8,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::acquire::{BRIEF_TIME, Patience};
-use super::entry::Conflict;
+use super::entry::{BRIEF_TIME, Conflict, Patience};
 use super::slots::LockList;
 use super::sync::{Instant, Scan};
 use super::table::LockTable;

@@ -10,7 +10,7 @@ mod connection;
 mod reply;
 
 mod disk;
-mod layers;
+mod imports;
 mod probes;
 mod waiting;
 

@@ -11,7 +11,8 @@ use std::{env, fs};
 use lua_edits::EDITS;
 
 /// The C files in `lua/`. Each may use those before it.
-const ADDITIONS: [&str; 5] = ["number.c", "bit.c", "json.c", "fast_paths.c", "sandbox.c"];
+const ADDITIONS: [&str; 6] =
+    ["number.c", "bit.c", "json.c", "fast_paths.c", "word_buffer.c", "sandbox.c"];
 
 /// The argument with which this program runs itself to find the sources.
 const PROBE: &str = "--probe";

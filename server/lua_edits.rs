@@ -48,6 +48,9 @@ const STEPS: &[Edit] = &[
           }
         }\n@",
     ),
+    // Once the hook has stopped a script, it comes before every instruction. So the script cannot go
+    // on even if it catches the error, which a full stack can turn into plain text.
+    ("ldo.c", "(*hook)(L, &ar);", "L->hookcount = 1; @ resethookcount(L);"),
     // The hook raises a script's allowance of memory, so it comes straight after a large allocation.
     ("lmem.c", "g->totalbytes = (g->totalbytes", "if (nsize >= 1024) L->hookcount = 1; @"),
     // Coroutines share one count and one interval, or many short ones would never reach the hook.
@@ -160,6 +163,9 @@ const SANDBOX: &[Edit] = &[
     ("lbaselib.c", "static void base_open (", "static void open_additions (lua_State *);\n@"),
     ("lstate.h", "lu_byte gcstate;", "lu_byte has_json_settings; @"),
     ("lstate.c", "g->uvhead.u.l.next = &g->uvhead;", "@ g->has_json_settings = 0;"),
+    // `lua/word_buffer.c` keeps the address of a buffer.
+    ("lstate.h", "Mbuffer buff;", "struct WordBuffer *word_buffer; @"),
+    ("lstate.c", "luaZ_initbuffer(L, &g->buff);", "@ g->word_buffer = NULL;"),
     // `pcall` gives an error to the registry's `after_error`, which raises again if it is a stop.
     // Text is never a stop, and needs no change unless it begins with the sandbox's `[skipkv]`.
     (

@@ -9,12 +9,17 @@ static char *write_digits (char *text, long long rest, int width) {
   return text;
 }
 
+/* Says whether the number is whole, with at most 14 digits. */
+static inline int is_short_integer (lua_Number number) {
+  return fabs(number) < 1e14 && number == (lua_Number)(long long)number;
+}
+
 /* `text` has LUAI_MAXNUMBER2STR bytes. Gives the length, without the zero byte at the end. */
 static int format_number (char *text, lua_Number number) {
   lua_Number size = fabs(number);
   long long whole, fraction = 0;
   char *end = text;
-  if (size < 1e14 && size == (lua_Number)(long long)size) {
+  if (is_short_integer(number)) {
     whole = (long long)size;
   } else {
     /* A decimal of up to 15 digits comes back unchanged from the double that is nearest to it. */

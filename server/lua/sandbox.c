@@ -6,7 +6,7 @@
 #define KEYS_NAME lua_upvalueindex(3)
 #define ARGV_NAME lua_upvalueindex(4)
 
-/* Sets the global of this name to an array of `count` values, which begin at `first` on the stack.
+/* Sets the global of this name to an array of `count` words, which begin at `first` in the buffer.
  * Nothing but that global holds the last script's table, so it is used again if it has no hash part. */
 static void set_words (lua_State *L, int name, int first, int count) {
   const TValue *old = luaH_get(hvalue(index2adr(L, SCRIPT_GLOBALS)), index2adr(L, name));
@@ -25,23 +25,23 @@ static void set_words (lua_State *L, int name, int first, int count) {
     lua_rawset(L, SCRIPT_GLOBALS);
   }
   for (int i = 0; i < count; i++) {
-    const TValue *word = index2adr(L, first + i);
-    setobj2t(L, &words->array[i], word);
-    luaC_barriert(L, words, word);
+    TString *word = buffered_word(L, first + i);
+    setsvalue(L, &words->array[i], word);
+    luaC_objbarriert(L, words, word);
   }
 }
 
-/* `run_script(script, key_count, word, ...)` takes the keys and then the other arguments. If
- * `key_count` is nil, Rust has set KEYS and ARGV already. It gives the script's first result and
+/* `run_script(script, key_count)` finds the keys and then the other arguments in the word buffer.
+ * If `key_count` is nil, Rust has set KEYS and ARGV already. It gives the script's first result and
  * true, or its error and false, or nothing if an allocation has been refused. */
 static int run_script (lua_State *L) {
   int status;
   G(L)->has_run_out = G(L)->has_json_settings = 0;
   if (!lua_isnil(L, 2)) {
-    int words = lua_gettop(L) - 2, keys = (int)lua_tointeger(L, 2);
+    int words = (int)G(L)->word_buffer->count, keys = (int)lua_tointeger(L, 2);
     luaL_argcheck(L, 0 <= keys && keys <= words, 2, "more keys than words");
-    set_words(L, KEYS_NAME, 3, keys);
-    set_words(L, ARGV_NAME, 3 + keys, words - keys);
+    set_words(L, KEYS_NAME, 0, keys);
+    set_words(L, ARGV_NAME, keys, words - keys);
   }
   lua_settop(L, 1);
   lua_pushvalue(L, ERROR_HANDLER);
@@ -79,6 +79,7 @@ static void open_additions (lua_State *L) {
   lua_register(L, "has_run_out", has_run_out);
   lua_register(L, "freeze", freeze);
   lua_register(L, "add_fast_paths", add_fast_paths);
+  lua_register(L, "use_word_buffer", use_word_buffer);
   luaL_register(L, "bit", bit_functions);
   lua_pop(L, 1);
 }

@@ -45,7 +45,10 @@ impl<'a> Request<'a> {
     }
 
     #[inline]
-    pub fn words_from(&self, first: usize) -> impl ExactSizeIterator<Item = &'a [u8]> + use<'a> {
+    pub fn words_from(
+        &self,
+        first: usize,
+    ) -> impl ExactSizeIterator<Item = &'a [u8]> + Clone + use<'a> {
         let input = self.input;
         self.words[first.min(self.len())..].iter().map(move |word| &input[word.clone()])
     }

@@ -11,6 +11,7 @@
 //! - `timer`, `allowance`: its time and its memory. `settings`: what it has set in the libraries.
 //! - `host`, `running`: what the rest of the server gives it.
 //! - `reservation`: the memory of all scripts together.
+//! - `word_buffer`: passes short words to and from the C in `server/lua`.
 //! - `fields`, `number`, `position`, `sha`, `text`: small helpers.
 //!
 //! A thread runs all its scripts in one machine. Everything that they share there is read-only, so
@@ -39,6 +40,7 @@ mod timer;
 mod to_lua;
 mod to_reply;
 mod vm;
+mod word_buffer;
 
 pub use cache::{Origin, ScriptCache};
 pub use host::{Host, KillSwitch, Limits, Stop};

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use bstr::ByteSlice;
 use mlua::{Lua, MultiValue, Table, Value};
-use skipkv_protocol::Dialect;
+use skipkv_protocol::{Dialect, Token, read_token};
 use tracing::Level;
 
 use super::errors::{function, raise, raise_for};
@@ -17,6 +17,7 @@ use super::run::{check, checkpoint, stop, with_host, with_run};
 use super::sha::Sha;
 use super::text::until_zero;
 use super::to_lua::{MOST_PER_BYTE, ReplyToLua};
+use super::word_buffer::{BufferedReply, WordBuffer};
 use super::{heap, tables};
 
 const CONSTANTS: [(&str, u32); 10] = [
@@ -35,14 +36,19 @@ const CONSTANTS: [(&str, u32); 10] = [
 const SMALL_CALL: usize = 64 << 10;
 const LONGEST_LOG_LINE: usize = 1024;
 
-pub(super) fn create(lua: &Lua, fields: &Rc<ReplyFields>) -> mlua::Result<Table> {
+pub(super) fn create(
+    lua: &Lua,
+    fields: &Rc<ReplyFields>,
+    buffer: &Rc<WordBuffer>,
+) -> mlua::Result<Table> {
     let redis = lua.create_table_from(CONSTANTS)?;
     redis.raw_set("REDIS_VERSION", "7.0.0")?;
     for (name, raises) in [("call", true), ("pcall", false)] {
         let (fields, words) = (Rc::clone(fields), RefCell::new(CallWords::default()));
+        let buffer = Rc::clone(buffer);
         let call = function(lua, move |lua, args: MultiValue| {
             check_argument_count(args.len())?;
-            words.borrow_mut().call(lua, &fields, &args, raises)
+            words.borrow_mut().call(lua, &fields, &buffer, &args, raises)
         })?;
         redis.raw_set(name, call)?;
     }
@@ -81,11 +87,15 @@ struct CallWords {
 
 impl CallWords {
     /// Runs a command and gives its reply. An error reply is raised, or else is a table.
+    ///
+    /// `lua/word_buffer.c` runs around this. It moves short arguments to the buffer, and replaces the
+    /// result if a reply is left there.
     #[inline]
     fn call(
         &mut self,
         lua: &Lua,
         fields: &ReplyFields,
+        buffer: &WordBuffer,
         args: &MultiValue,
         raises: bool,
     ) -> mlua::Result<Value> {
@@ -93,7 +103,7 @@ impl CallWords {
             true => Err(raise_for(blame, message)),
             false => error_value(lua, message.as_bytes(), blame),
         };
-        if let Some(refusal) = self.fill(args)? {
+        if let Some(refusal) = self.fill(buffer, args)? {
             return fail(refusal, Blame::Script);
         }
         with_host(|host| {
@@ -105,27 +115,47 @@ impl CallWords {
                 *self = CallWords::default();
             }
             let (reply, switch) = outcome.map_err(stop)?;
-            let mut reader = ReplyToLua::new(lua, fields, (reply, switch), dialect);
-            let mut read = || tables::into_value(lua, reader.read());
-            match reply {
-                [b'-', message @ .., _, _] => {
+            match (reply, read_token(reply).ok().flatten().map(|(token, _)| token)) {
+                (_, Some(Token::Integer(number))) => Ok(Value::Number(number as f64)),
+                (_, Some(Token::Null)) if dialect == Dialect::Resp2 => Ok(Value::Boolean(false)),
+                (_, Some(Token::Null)) => Ok(Value::Nil),
+                (_, Some(Token::Simple(status)))
+                    if buffer.write_reply(BufferedReply::Status, status) =>
+                {
+                    Ok(Value::Nil)
+                }
+                ([b'$', ..], Some(Token::Bulk(bytes)))
+                    if buffer.write_reply(BufferedReply::Bulk, bytes) =>
+                {
+                    Ok(Value::Nil)
+                }
+                ([b'-', message @ .., _, _], _) => {
                     fail(&String::from_utf8_lossy(message), Blame::Command)
                 }
-                // A number and a null take no memory.
-                [b':' | b'_', ..] | [b'$', b'-', ..] => read(),
-                [b'$', ..] => heap::build(lua, reply.len(), read),
-                _ => heap::build(lua, reply.len().saturating_mul(MOST_PER_BYTE), read),
+                _ => {
+                    let per_byte = if reply.starts_with(b"$") { 1 } else { MOST_PER_BYTE };
+                    let mut reader = ReplyToLua::new(lua, fields, (reply, switch), dialect);
+                    let read = || tables::into_value(lua, reader.read());
+                    heap::build(lua, reply.len().saturating_mul(per_byte), read)
+                }
             }
         })
     }
 
-    /// Takes the words from the arguments. Gives the error reply if they make no command.
+    /// Takes the words from the arguments, or else from the buffer. Gives the error reply if they
+    /// make no command.
     #[inline]
-    fn fill(&mut self, args: &MultiValue) -> mlua::Result<Option<&'static str>> {
+    fn fill(
+        &mut self,
+        buffer: &WordBuffer,
+        args: &MultiValue,
+    ) -> mlua::Result<Option<&'static str>> {
         self.bytes.clear();
         self.places.clear();
         if args.is_empty() {
-            return Ok(Some("ERR Please specify at least one argument for this redis lib call"));
+            buffer.read(&mut self.bytes, &mut self.places);
+            let refusal = "ERR Please specify at least one argument for this redis lib call";
+            return Ok(self.places.is_empty().then_some(refusal));
         }
         for arg in args {
             let start = self.bytes.len();

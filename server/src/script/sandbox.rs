@@ -11,13 +11,12 @@
 
 use std::rc::Rc;
 
-use mlua::{
-    FromLuaMulti, Function, IntoLuaMulti, Lua, RegistryKey, Result, Table, Value, Variadic,
-};
+use mlua::{FromLuaMulti, Function, IntoLuaMulti, Lua, RegistryKey, Result, Table, Value};
 
 use super::fields::ReplyFields;
 use super::position::OWN_CHUNK;
 use super::tables::{self, array_capacity};
+use super::word_buffer::WordBuffer;
 use super::{errors, heap, libs, redis_api, run};
 
 const GLOBALS: &str = "_G _VERSION assert bit cjson cmsgpack collectgarbage coroutine error gcinfo \
@@ -35,14 +34,12 @@ const LIBRARIES: [(&str, &str); 4] = [
     ("table", "concat foreach foreachi getn insert maxn remove setn sort"),
 ];
 
-/// Up to this many keys and arguments are passed on Lua's stack, which is quicker than in tables.
-const MOST_STACKED_WORDS: usize = 64;
-
 pub(super) struct Sandbox {
     /// Every script's environment. Only Rust can change it.
     globals: Table,
     /// It is the C function of that name in `lua/sandbox.c`.
     run_script: Function,
+    words: Rc<WordBuffer>,
 }
 
 impl Sandbox {
@@ -52,6 +49,7 @@ impl Sandbox {
         let freeze: Function = globals.raw_get("freeze")?;
         let make_runner: Function = globals.raw_get("make_runner")?;
         let has_run_out: Function = globals.raw_get("has_run_out")?;
+        let use_word_buffer: Function = globals.raw_get("use_word_buffer")?;
         libs::install(lua)?;
         keep_only(&globals, GLOBALS)?;
         for (library, names) in LIBRARIES {
@@ -60,10 +58,12 @@ impl Sandbox {
         let locate = lua.create_function(errors::locate)?;
         guard_catching(lua, &locate, has_run_out)?;
 
-        let redis = redis_api::create(lua, fields)?;
+        let words = WordBuffer::new();
+        let redis = redis_api::create(lua, fields, &words)?;
         // Valkey's name for it.
         globals.raw_set("server", &redis)?;
         globals.raw_set("redis", redis)?;
+        words.share(&use_word_buffer)?;
 
         // `KEYS` and `ARGV` have their places from the start, so the globals never grow.
         globals.raw_set("KEYS", false)?;
@@ -73,7 +73,7 @@ impl Sandbox {
         // That is quick if there are none.
         lua.set_globals(lua.create_table()?)?;
         let run_script = make_runner.call((locate, &globals))?;
-        Ok(Sandbox { globals, run_script })
+        Ok(Sandbox { globals, run_script, words })
     }
 
     /// Gives a newly compiled script its environment.
@@ -89,22 +89,16 @@ impl Sandbox {
         &self,
         lua: &Lua,
         script: &RegistryKey,
-        keys: impl ExactSizeIterator<Item = &'w [u8]>,
-        args: impl ExactSizeIterator<Item = &'w [u8]>,
+        keys: impl ExactSizeIterator<Item = &'w [u8]> + Clone,
+        args: impl ExactSizeIterator<Item = &'w [u8]> + Clone,
     ) -> Result<(Value, bool)> {
-        let count = keys.len() + args.len();
-        let key_count = (count <= MOST_STACKED_WORDS).then_some(keys.len());
-        let mut words = Variadic::with_capacity(count.min(MOST_STACKED_WORDS));
-        if key_count.is_some() {
-            for word in keys.chain(args) {
-                words.push(lua.create_string(word)?);
-            }
-        } else {
+        let key_count = self.words.write(keys.clone().chain(args.clone())).then_some(keys.len());
+        if key_count.is_none() {
             self.globals.raw_set("KEYS", word_table(lua, keys)?)?;
             self.globals.raw_set("ARGV", word_table(lua, args)?)?;
         }
         heap::fit(lua)?;
-        match self.run_script.call((script, key_count, words))? {
+        match self.run_script.call((script, key_count))? {
             (value, Some(has_returned)) => Ok((value, has_returned)),
             (_, None) => Err(heap::run_out()),
         }

@@ -71,6 +71,13 @@ impl Vm {
         Ok(Vm { lua, compiler, sandbox, fields, tuning: Cell::default() })
     }
 
+    /// Lua doubles its table of strings when a new one overfills it. If that takes more than a first
+    /// allowance, it would stop every script that makes a string. So one is made here, with no limit.
+    #[cold]
+    fn grow_full_string_table(&self) {
+        _ = self.lua.create_string(rand::random::<[u8; 16]>());
+    }
+
     /// Frees all that the last script has left.
     #[cold]
     fn clean(&self) {
@@ -138,8 +145,8 @@ impl Loaded {
         &self,
         host: &mut dyn Host,
         limits: &Limits,
-        keys: impl ExactSizeIterator<Item = &'w [u8]>,
-        args: impl ExactSizeIterator<Item = &'w [u8]>,
+        keys: impl ExactSizeIterator<Item = &'w [u8]> + Clone,
+        args: impl ExactSizeIterator<Item = &'w [u8]> + Clone,
     ) -> Result<(), Failure> {
         let (Vm { lua, sandbox, tuning, .. }, script) = (&*self.vm, &*self.script);
         let size_before = lua.used_memory();
@@ -174,6 +181,9 @@ impl Loaded {
             }
         }
         drop(result);
+        if matches!(outcome, Err(Failure::Stopped(Stop::GrewAtOnce))) {
+            self.vm.grow_full_string_table();
+        }
         let most_left = size_before + MOST_LEFT_BEHIND;
         if limits.are_final && lua.used_memory() > most_left {
             self.vm.clean();

@@ -100,6 +100,29 @@ fn nothing_is_left_in_keys_or_argv() {
     }
 }
 
+/// Up to 64 words and 16 KiB go through a buffer, and anything more takes another way.
+#[test]
+fn words_arrive_whole_on_both_sides_of_the_word_buffers_limits() {
+    let server = start(&[]);
+    let mut db = Connection::to(server.addr());
+    let echo = "local status = redis.call('MSET', 'k', ARGV[1], 'n', -99999999999999) \
+        return {status.ok, redis.call('GET', 'k'), redis.call('GET', 'n')}";
+    for len in [0, 1, 16_346, 16_347, 16_378, 16_379, 16_384, 16_385] {
+        let word: String = "ab\0".chars().cycle().take(len).collect();
+        let seen = db.ask_words(&["EVAL", echo, "0", &word]).texts();
+        assert!(seen == ["OK", &word, "-99999999999999"], "a word of {len} bytes");
+    }
+    let count = "local keys = {} for i = 1, ARGV[1] do keys[i] = 'k' end \
+        return redis.call('EXISTS', unpack(keys))";
+    for keys in [63, 64] {
+        db.check(&format!("EVAL {count:?} 0 {keys} => :{keys}"));
+    }
+    let numbers = "local seen = {} for i, n in ipairs{0, 1e14 + 1, 0.1} do \
+        seen[i] = redis.call('ECHO', n) end return seen";
+    assert_eq!(db.eval(numbers), "[0, 100000000000001, 0.10000000000000001]");
+    assert_has(&db.eval("redis.call('GET', 'k') redis.call()"), "at least one argument");
+}
+
 #[test]
 fn compiling_ends_even_if_it_would_take_quadratic_time() {
     let server = start(&[]);

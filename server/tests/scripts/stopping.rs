@@ -1,5 +1,6 @@
 //! A script that passes a limit, or is killed, is stopped and leaves nothing.
 
+use rustix::process::Signal;
 use skipkv_testkit::{Connection, Process, on_every_backend, start};
 
 use super::{SPIN, assert_has};
@@ -69,6 +70,26 @@ fn no_way_of_running_long_escapes_the_timeout() {
         "local both = {} for _ = 1, 100 do both = {both, both} end return cjson.encode(both)",
     ];
     assert_undone(&start(&["--script-timeout", "100ms"]), "--script-timeout", &scripts);
+}
+
+/// With Lua's stack of calls full, the error that stops a script turns into text, which `pcall` catches.
+#[test]
+fn a_full_stack_does_not_let_a_stopped_script_go_on() {
+    let server = Process::start(&["--script-timeout", "200ms"]);
+    let script = "redis.log(redis.LOG_WARNING, 'has begun') \
+        local function spin() while true do end end \
+        local function try() pcall(spin) end \
+        local function dive() \
+            if select(2, pcall(type, 1)) == 'error in error handling' then return 0 end \
+            local room = dive() \
+            if room == 2 then pcall(try) redis.log(redis.LOG_WARNING, 'has gone on') end \
+            return room + 1 \
+        end \
+        return dive()";
+    assert_has(&Connection::to(server.addr).eval(script), "--script-timeout");
+    server.signal(Signal::TERM);
+    let logs = server.wait().1;
+    assert!(logs.contains("has begun") && !logs.contains("has gone on"), "{logs}");
 }
 
 /// Without a check soon after each slow instruction, these would run for minutes.

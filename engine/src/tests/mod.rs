@@ -5,6 +5,7 @@ mod eviction;
 mod feed;
 mod growth;
 mod journal;
+mod model;
 mod pipeline;
 mod pops;
 

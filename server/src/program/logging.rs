@@ -17,6 +17,8 @@ pub fn start(config: &Config) {
         .with_writer(|| Stderr)
         .with_max_level(config.log_level)
         .with_target(false)
+        // Colours are otherwise on whenever another crate in the build asks for that feature.
+        .with_ansi(false)
         // Reporting that standard error is closed would itself panic.
         .log_internal_errors(false);
     // openraft reports every missed heartbeat. A member logs what changes, in its own words.

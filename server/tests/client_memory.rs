@@ -2,8 +2,9 @@
 
 use std::io::{Read, Write};
 use std::thread;
+use std::time::Instant;
 
-use skipkv_testkit::{Connection, Process, Watched, eventually, figure, pause, start};
+use skipkv_testkit::{Connection, DEADLINE, Process, Watched, eventually, figure, pause, start};
 
 const MIB: usize = 1 << 20;
 
@@ -13,13 +14,20 @@ fn number(db: &mut Connection, field: &str) -> usize {
 
 /// Waits for the first client to be closed, and gives the most memory that was seen before that.
 fn peak_until_an_eviction(db: &mut Connection) -> usize {
-    let mut peak = 0;
+    peak_until_an_eviction_with(db, |_| ())
+}
+
+/// As [`peak_until_an_eviction`], and gives each reading to `meanwhile`.
+fn peak_until_an_eviction_with(db: &mut Connection, mut meanwhile: impl FnMut(usize)) -> usize {
+    let (mut peak, began) = (0, Instant::now());
     loop {
+        assert!(began.elapsed() < DEADLINE, "nobody was closed, with a peak of {peak} bytes");
         let used = number(db, "used_memory_clients");
         if number(db, "evicted_clients") > 0 {
             return peak;
         }
         peak = peak.max(used);
+        meanwhile(used);
         pause(50);
     }
 }
@@ -107,13 +115,19 @@ fn replies_wait_for_room_and_those_who_do_not_read_them_are_closed() {
     let mut db = Connection::to(server.addr);
     db.ask_words(&["SET", "k", &"v".repeat(1_000_000)]);
     let mut deaf = Vec::new();
-    for _ in 0..12 {
-        deaf.push(db.another());
+    let mut add_deaf = || {
+        deaf.push(Connection::to(server.addr));
         deaf.last_mut().unwrap().send_all(["GET k"; 20]).unwrap();
         pause(20);
-    }
+    };
+    (0..12).for_each(|_| add_deaf());
+    // The sockets may take so much of the last replies that the rest fits, so more clients come.
+    let peak = peak_until_an_eviction_with(&mut db, |used| {
+        if used < 4 * MIB + MIB / 8 {
+            add_deaf();
+        }
+    });
     // The limit, a reply from each worker as it was passed, and the first in line.
-    let peak = peak_until_an_eviction(&mut db);
     assert!((4 * MIB..10 * MIB).contains(&peak), "{peak}");
     server.await_log("is not reading or sending", 1);
     drop(deaf);

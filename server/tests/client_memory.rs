@@ -120,15 +120,15 @@ fn replies_wait_for_room_and_those_who_do_not_read_them_are_closed() {
         deaf.last_mut().unwrap().send_all(["GET k"; 20]).unwrap();
         pause(20);
     };
-    (0..12).for_each(|_| add_deaf());
+    (0..16).for_each(|_| add_deaf());
     // The sockets may take so much of the last replies that the rest fits, so more clients come.
     let peak = peak_until_an_eviction_with(&mut db, |used| {
         if used < 4 * MIB + MIB / 8 {
             add_deaf();
         }
     });
-    // The limit, a reply from each worker as it was passed, and the first in line.
-    assert!((4 * MIB..10 * MIB).contains(&peak), "{peak}");
+    // The limit, a reply from each worker as it was passed, and four turns.
+    assert!((4 * MIB..13 * MIB).contains(&peak), "{peak}");
     server.await_log("is not reading or sending", 1);
     drop(deaf);
     assert_eq!(db.ask("GET k").bytes().len(), 1_000_000);
@@ -155,6 +155,52 @@ fn a_client_that_reads_a_large_reply_slowly_is_not_closed() {
     socket.read_exact(&mut reply[read..]).unwrap();
     assert!(reply.ends_with(b"\0v\r\n"));
     assert_eq!(number(&mut db, "evicted_clients"), 1);
+}
+
+#[test]
+fn pipelines_written_whole_get_past_a_slow_download_and_a_half_sent_request() {
+    const LEN: usize = 16 * MIB;
+    let server = start(&["--threads", "2", "--max-client-memory", "4MiB"]);
+    let [mut db, mut reader, mut dawdler] = [(); 3].map(|()| Connection::to(server.addr()));
+    db.ask(&format!("SETRANGE k {} v", LEN - 1));
+    reader.send("GET k");
+    eventually(|| number(&mut db, "used_memory_clients") >= LEN);
+    let value = "v".repeat(100_000);
+    dawdler.send_bytes(format!("*3\r\n$3\r\nSET\r\n$1\r\nd\r\n$100000\r\n{value}").as_bytes());
+    let pipeline = |key: &str| {
+        let mut db = Connection::to(server.addr());
+        for _ in 0..200 {
+            db.send_words(&["SET", key, &value]);
+            db.send_words(&["GET", key]);
+        }
+        for _ in 0..200 {
+            assert_eq!(db.next_reply(), "OK");
+            assert!(db.read().unwrap().bytes() == value.as_bytes());
+        }
+    };
+    thread::scope(|scope| {
+        let pipelines = ["a", "b"].map(|key| scope.spawn(move || pipeline(key)));
+        while !pipelines.iter().all(|pipeline| pipeline.is_finished()) {
+            reader.socket().read_exact(&mut [0; 32 << 10]).unwrap();
+            pause(100);
+        }
+    });
+    assert!(number(&mut db, "used_memory_clients") > 4 * MIB, "the download is not over");
+    dawdler.send_bytes(b"\r\n");
+    assert_eq!(dawdler.next_reply(), "OK");
+    assert_eq!(number(&mut db, "evicted_clients"), 0);
+}
+
+#[test]
+fn the_unused_part_of_a_large_buffer_does_not_count() {
+    let server = start(&[]);
+    let [mut db, mut deaf] = [(); 2].map(|()| Connection::to(server.addr()));
+    db.ask(&format!("SETRANGE k {} v", MIB - 1));
+    // The reply's buffer doubles to 32 MiB.
+    deaf.send(&format!("MGET{}", " k".repeat(17)));
+    deaf.socket().peek(&mut [0]).unwrap();
+    let used = number(&mut db, "used_memory_clients");
+    assert!((17 * MIB..19 * MIB).contains(&used), "{used}");
 }
 
 #[test]
@@ -200,7 +246,8 @@ fn what_waits_from_clients_counts_too() {
 
 #[test]
 fn half_sent_requests_wait_for_room() {
-    let server = Process::start(&["--threads", "1", "--max-client-memory", "2MiB"]);
+    // io_uring reads up to 1 MiB ahead on each socket, which is all that is sent here.
+    let server = Process::start(&["--no-io-uring", "--threads=1", "--max-client-memory=2MiB"]);
     let mut db = Connection::to(server.addr);
     let request = format!("*2\r\n$4\r\nECHO\r\n${}\r\n{}", MIB + 1, "x".repeat(MIB));
     let senders = [(); 20].map(|()| db.another());
@@ -208,7 +255,7 @@ fn half_sent_requests_wait_for_room() {
         sender.socket().set_nonblocking(true).unwrap();
         assert!(sender.socket().write(request.as_bytes()).unwrap() > 0);
     }
-    // The limit, the first in line, and what each of the others read before it had to wait.
+    // The limit, the request that passed it, four turns, and 256 KiB for each of the others.
     let peak = peak_until_an_eviction(&mut db);
     assert!((2 * MIB..12 * MIB).contains(&peak), "{peak}");
 }
@@ -231,15 +278,15 @@ fn long_reads_that_start_together_stay_near_the_limit_and_end_whole() {
     let mut db = Connection::to(server.addr);
     let value = "v".repeat(1000);
     db.run(&Vec::from_iter((0..7000).map(|key| format!("SET k{key} {value}"))).join(";"));
-    let mut readers = [(); 6].map(|()| db.another());
+    let mut readers = [(); 8].map(|()| db.another());
     readers.iter_mut().for_each(|reader| reader.send("PREFIX k WITHVALUES"));
-    // Each reply has a buffer of 8 MiB. Two pass the limit, and the first in line may add one.
+    // Each reply takes over 7 MiB. Two pass the limit, and there may be four turns.
     let peak = peak_until_an_eviction(&mut db);
-    assert!((10 * MIB..28 * MIB).contains(&peak), "{peak}");
+    assert!((10 * MIB..48 * MIB).contains(&peak), "{peak}");
     let whole = thread::scope(|scope| {
         let reads = readers.map(|mut reader| scope.spawn(move || reader.read().ok()));
         Vec::from_iter(reads.into_iter().filter_map(|read| read.join().unwrap()))
     });
-    assert_eq!(whole.len() + number(&mut db, "evicted_clients"), 6);
+    assert_eq!(whole.len() + number(&mut db, "evicted_clients"), 8);
     assert!(!whole.is_empty() && whole.iter().all(|reply| reply.items().len() == 14_000));
 }

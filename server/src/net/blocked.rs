@@ -23,7 +23,8 @@ impl<S: Stream> Connection<S> {
     pub(super) async fn block(&mut self, session: &Session) -> io::Result<Option<Release>> {
         let Some(blocked) = session.blocked() else { return Ok(None) };
         let Some(mut buffers) = self.buffers.take() else { return Ok(None) };
-        // A waiter for a key or a change has this task's waker already.
+        // Only the wait for a lock needs `cx`. A request that waits for a key or a change was given
+        // this task's waker when it blocked.
         let poll_woken = |cx: &Context| {
             if session.is_locked_out() { session.poll_turn(cx) } else { blocked.poll_woken() }
         };

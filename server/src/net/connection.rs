@@ -23,13 +23,13 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
 use super::blocking_pool::BlockingPool;
-use super::pressure::{StallDetector, count_answered, has_room};
+use super::pressure::{StallDetector, admit, count_answered, pass_turn_on};
 use super::spare_buffers::SpareBuffers;
 use super::stream::{Stream, has_hung_up};
 use crate::clients::{Client, Ending};
 use crate::exec::{Release, Shared};
 use crate::pubsub::Inbox;
-use crate::session::{Buffers, Prefetcher, Session, Stop, Turn};
+use crate::session::{Admission, Buffers, Prefetcher, Session, Stop, Turn};
 
 /// Replies are sent, and must be taken, once there are this many bytes of them.
 const SEND_AT: usize = 64 << 10;
@@ -123,6 +123,11 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             let Some(returned) = Box::pin(connection.retry(session, stop)).await else { return };
             (session, stop) = returned;
         }
+        if session.footprint.is_in_line()
+            && let Some(buffers) = &connection.buffers
+        {
+            pass_turn_on(&session, buffers, buffers.output.len() - connection.sent, stop);
+        }
         if stop == Stop::Waiting {
             session.wait().await;
             connection.running_since = None;
@@ -189,21 +194,26 @@ impl<S: Stream> Connection<S> {
         session.client.jammed.store(jammed, Relaxed);
         let has_messages_due =
             session.inbox().is_some_and(|inbox| self.has_messages_due(inbox, session));
+        let admission = match session.footprint.is_significant() && self.input != Input::Over {
+            true => {
+                admit(session, buffers, unsent, self.input == Input::Wanted || has_messages_due)
+            }
+            false => Admission::Granted,
+        };
         match self.input {
             Input::Over => {
                 return if flushed.is_ready() { self.poll_finish(cx) } else { Poll::Pending };
             }
-            _ if session.footprint.is_significant() && !has_room(session, buffers, unsent) => {
-                return Poll::Pending;
-            }
-            _ if has_messages_due => {
+            _ if admission == Admission::InLine => return Poll::Pending,
+            _ if admission == Admission::AfterReplies || has_messages_due => {
                 if !buffers.input_ended && buffers.unread() < most {
                     ready!(self.poll_read(cx, buffers, session))?;
                     cx.waker().wake_by_ref();
                 }
                 return Poll::Pending;
             }
-            // Others may be in line behind a blocked request, so it does not wait for its client.
+            // A blocked request is tried again even if its client is not reading, since it may be
+            // holding up others who wait for the same key or lock.
             Input::Waiting if may_answer || session.blocked().is_some() => {
                 return Poll::Ready(Ok(true));
             }
@@ -222,9 +232,7 @@ impl<S: Stream> Connection<S> {
     ) -> Poll<io::Result<()>> {
         let read = ready!(pin!(self.stream.read_buf(buffers.room_to_read())).poll(cx));
         let len = read_len(read, session)?;
-        if buffers.output.is_empty() {
-            self.stall_detector.transferred += len as u64;
-        }
+        self.stall_detector.transferred += len as u64;
         buffers.input_ended = len == 0;
         self.input = Input::Waiting;
         Poll::Ready(Ok(()))
@@ -347,7 +355,7 @@ impl<S: Stream> Connection<S> {
         };
         let unread = buffers.unread();
         let stop = session.answer(buffers, turn);
-        count_answered(session, buffers);
+        count_answered(session, buffers, || self.stream.buffered_bytes());
         self.credit += unread - buffers.unread();
         self.note(stop);
         stop

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use bytesize::ByteSize;
 
 use super::pressure::{SAMPLE_EVERY, STALL_TIME};
-use crate::client_memory::{ALLOWANCE, ClientMemory};
+use crate::client_memory::{ALLOWANCE, ClientMemory, Garbage};
 use crate::clients::{Client, Clients, Ending};
 use crate::config::size_text;
 use crate::exec::Shared;
@@ -85,15 +85,11 @@ impl Drop for Evictor {
 impl Patrol {
     /// Does what is due, and says whether to look again soon.
     fn look(&mut self) -> bool {
-        let line = self.memory.line();
         if !self.memory.is_full() {
             if self.shortage.take().is_some() | self.memory.take_pause() {
                 self.wake_holders();
             }
-            for client in &line {
-                client.wake();
-            }
-            return !line.is_empty();
+            return self.memory.line().wake_all();
         }
         let now = Instant::now();
         let mut shortage = self.shortage.unwrap_or(Shortage { began: now, next_sample: now });
@@ -102,17 +98,17 @@ impl Patrol {
             self.wake_holders();
         }
         self.shortage = Some(shortage);
-        if let [first, _, ..] = &line[..]
-            && first.is_stalled.load(Relaxed)
-            && first.ending() != Some(Ending::Now)
-        {
-            self.close(first, first.held_bytes.load(Relaxed), "has stalled while others wait");
+        self.memory.line().pass_slow_turns(now);
+        let obstacle = self.memory.line().stalled_obstacle();
+        if let Some(client) = obstacle {
+            self.close(&client, client.held_bytes.load(Relaxed), "has stalled while others wait");
         }
         self.close_largest_holders(now - shortage.began);
         true
     }
 
-    /// Each then looks whether it has stalled, and whether it may go on.
+    /// Wakes the connections that hold memory. Only a connection's own task can measure its client's
+    /// progress, or resume reading once there is room.
     fn wake_holders(&self) {
         for client in self.clients.list() {
             if client.held_bytes.load(Relaxed) > 0 {
@@ -122,15 +118,18 @@ impl Patrol {
     }
 
     fn close_largest_holders(&self, shortage: Duration) {
-        let (mut holders, mut being_freed) = self.survey(shortage);
+        let (mut holders, mut closing) = self.survey(shortage);
         holders.sort_unstable_by_key(|holder| Reverse(holder.own_bytes + holder.message_bytes));
         let mut own: usize = holders.iter().map(|holder| holder.own_bytes).sum();
         let mut behind: usize = holders.iter().map(|holder| holder.message_bytes).sum();
         for Holder { client, inbox, own_bytes, message_bytes } in holders {
+            let dropped = self.memory.being_freed(Garbage::Messages);
+            let being_freed = dropped + self.memory.being_freed(Garbage::Subscriptions);
             // Inboxes share messages, so their sum can be far more than the memory in use.
-            let stuck = own + behind.min(self.memory.message_bytes());
+            let stuck = own + behind.min(self.memory.message_bytes().saturating_sub(dropped));
+            let staying = self.memory.used().saturating_sub(closing + being_freed);
             let limit = self.memory.limit();
-            if stuck <= limit / 2 || self.memory.used().saturating_sub(being_freed) <= limit {
+            if stuck <= limit / 2 || staying <= limit {
                 return;
             }
             let cause = if client.is_stalled.load(Relaxed) {
@@ -140,7 +139,7 @@ impl Patrol {
             } else {
                 "keeps it for subscriptions or watched keys"
             };
-            being_freed += client.held_bytes.load(Relaxed);
+            closing += client.held_bytes.load(Relaxed);
             self.close(&client, own_bytes + message_bytes, cause);
             if let Some(inbox) = inbox {
                 inbox.evict();
@@ -156,11 +155,11 @@ impl Patrol {
         // A passing shortage is no reason to end subscriptions, unless they are its whole cause.
         let lasting: usize = clients.iter().map(|client| client.lasting_bytes.load(Relaxed)).sum();
         let counts_lasting = shortage >= STALL_TIME || lasting > self.memory.limit();
-        let (mut holders, mut being_freed) = (Vec::new(), 0);
+        let (mut holders, mut closing) = (Vec::new(), 0);
         for client in clients {
             let held = client.held_bytes.load(Relaxed);
             if client.ending() == Some(Ending::Now) {
-                being_freed += held;
+                closing += held + inboxes.get(&client.id).map_or(0, |inbox| inbox.footprint(true));
                 continue;
             }
             let (inbox, is_stalled) = (inboxes.remove(&client.id), client.is_stalled.load(Relaxed));
@@ -173,7 +172,7 @@ impl Patrol {
                 holders.push(Holder { client, inbox, own_bytes, message_bytes });
             }
         }
-        (holders, being_freed)
+        (holders, closing)
     }
 
     fn close(&self, client: &Client, bytes: usize, cause: &str) {
@@ -185,5 +184,57 @@ impl Patrol {
         );
         self.memory.count_eviction();
         client.end(Ending::Now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc::{self, Receiver};
+
+    use clap::Parser;
+    use skipkv_protocol::Form;
+
+    use super::*;
+    use crate::clients::Endpoint;
+    use crate::config::Config;
+    use crate::pubsub::{Subscriptions, TopicKind};
+
+    /// Garbage that keeps the lazy-free thread busy until the sender is dropped.
+    struct SlowGarbage(Receiver<()>);
+
+    impl Drop for SlowGarbage {
+        fn drop(&mut self) {
+            _ = self.0.recv();
+        }
+    }
+
+    #[test]
+    fn nobody_is_closed_for_memory_that_waits_to_be_freed() {
+        let config = Config::parse_from(["", "--max-client-memory", "1MiB"]);
+        let shared = Shared::new(config, vec![], None, crate::commands::install());
+        let (memory, clients, hub) = (shared.client_memory, shared.clients, shared.pubsub);
+        let (_busy, until_dropped) = mpsc::channel();
+        shared.keyspace.lazy_free().free(SlowGarbage(until_dropped));
+        let subscribe = |channel: &[u8]| {
+            let addr = || Endpoint::Tcp(([127, 0, 0, 1], 1).into());
+            let client = clients.admit(addr(), addr(), 9).unwrap();
+            let mut held = Subscriptions::new(Arc::clone(&hub), client, Form::Line, usize::MAX);
+            held.add(TopicKind::Channel, channel);
+            held
+        };
+        let publish =
+            |channel, count| (0..count).for_each(|_| _ = hub.publish(channel, &[b'x'; 3000]));
+        let (_reader, backlog, departure) =
+            (subscribe(b"a"), subscribe(b"b"), subscribe(&[0; 1 << 19]));
+        publish(b"a", 200);
+        publish(b"b", 2500);
+        drop((backlog, departure));
+        let patrol = Patrol { memory, clients, hub: Arc::clone(&hub), shortage: None };
+        patrol.close_largest_holders(Duration::ZERO);
+        assert!(patrol.memory.is_full());
+        assert_eq!(patrol.memory.evictions(), 0);
+        publish(b"a", 400);
+        patrol.close_largest_holders(Duration::ZERO);
+        assert_eq!(patrol.memory.evictions(), 1);
     }
 }

@@ -14,10 +14,13 @@ const LEAST_PROGRESS: u64 = 16 << 10;
 /// While the total is full, the evictor wakes every connection that holds memory this often.
 pub const SAMPLE_EVERY: Duration = Duration::from_millis(200);
 
-/// Tells whether a client is reading its replies or, if it has none, sending its requests.
+/// A client that waits for a turn can count as stalled only with more replies unread than this.
+const MOST_UNREAD_IN_LINE: usize = 1 << 20;
+
+/// Tells whether a client is reading its replies or sending its requests.
 #[derive(Default)]
 pub struct StallDetector {
-    /// The bytes written to the socket, and those read from it while no reply waited.
+    /// The bytes written to the socket, and those read from it.
     pub transferred: u64,
     watch: Option<Box<Observation>>,
 }
@@ -48,19 +51,19 @@ impl StallDetector {
     ) {
         let is_full = session.shared.client_memory.is_full();
         let mut holdings = session.holdings();
-        let mut has_replies = false;
+        let mut replies = 0;
         if let Some(buffers) = buffers {
             if is_full {
                 buffers.shrink_output();
             }
-            holdings = holdings_with(session, buffers);
-            holdings.buffers += stream.buffered_bytes();
-            has_replies = !buffers.output.is_empty();
+            holdings = holdings_with(session, buffers, stream.buffered_bytes());
+            replies = buffers.output.len();
         }
         session.footprint.count(&session.shared, &session.client, holdings);
-        let waits_for_room = session.footprint.waits_in_line() && !has_replies;
+        let waits_for_room = session.footprint.waits_in_line() && replies <= MOST_UNREAD_IN_LINE;
         if is_full && !waits_for_room && session.footprint.is_significant() {
-            // The socket takes more only after megabytes have left, so a slow reader shows only here.
+            // A full socket accepts no write until megabytes have drained from it. A slow reader's
+            // progress therefore shows only in the length of the socket's queue.
             let queued = stream.with_fd(skipkv_uring::unsent_bytes).flatten().unwrap_or(0);
             let progress = self.transferred.saturating_sub(queued);
             session.client.is_stalled.store(self.sample(progress, Instant::now()), Relaxed);
@@ -84,63 +87,80 @@ impl StallDetector {
 }
 
 /// Counts what a connection holds after it has answered requests. Small buffers are left out, since
-/// they are usually given back within microseconds.
+/// they are usually given back within microseconds. `in_stream` gives what its stream holds.
 #[inline]
-pub fn count_answered(session: &Session, buffers: &Buffers) {
+pub fn count_answered(session: &Session, buffers: &Buffers, in_stream: impl FnOnce() -> usize) {
     let holdings = match buffers.is_small() {
         true => session.holdings(),
-        false => holdings_with(session, buffers),
+        false => holdings_with(session, buffers, in_stream()),
     };
     session.footprint.count(&session.shared, &session.client, holdings);
 }
 
-fn holdings_with(session: &Session, buffers: &Buffers) -> Holdings {
-    let bytes = buffers.allocated();
-    let large_buffers = if buffers.is_worth_keeping() { 0 } else { bytes };
-    let with_writes = bytes + buffers.held.written_bytes;
-    Holdings { buffers: with_writes, large_buffers, ..session.holdings() }
+fn holdings_with(session: &Session, buffers: &Buffers, in_stream: usize) -> Holdings {
+    let large_buffers = if buffers.is_worth_keeping() { 0 } else { buffers.allocated() };
+    let bytes = buffers.resident() + buffers.held.written_bytes + in_stream;
+    Holdings { buffers: bytes, large_buffers, ..session.holdings() }
 }
 
 /// Whether a connection with this many unsent bytes of replies may read and answer more.
 #[inline(never)]
-pub fn has_room(session: &Session, buffers: &Buffers, unsent: usize) -> bool {
+pub fn admit(session: &Session, buffers: &Buffers, unsent: usize, must_read: bool) -> Admission {
     let Session { shared, client, footprint, .. } = session;
-    // Others may be in line behind a blocked request, and another try at it takes little memory.
+    // A blocked request may be holding up others who wait for the same key or lock, and another try
+    // at it takes little memory.
     if session.blocked().is_some() && !footprint.needs_room() {
-        return true;
+        return Admission::Granted;
     }
     let had_waited = footprint.waits_in_line();
-    let room = footprint.ask_for_room(
-        &shared.client_memory,
-        client,
-        (buffers, unsent),
-        session.holdings().queued,
-    );
-    if room == Admission::InLine {
+    let demand = buffers.demand(unsent, session.holdings().queued);
+    let admission = footprint.ask_for_room(&shared.client_memory, client, demand, must_read);
+    if admission == Admission::InLine {
         client.mark_waiting();
     } else if had_waited {
         client.mark_active(Instant::now());
     }
-    room == Admission::Granted
+    admission
+}
+
+/// Passes on what a connection no longer needs of its turn, before it waits for the disk or a task.
+#[inline(never)]
+pub fn pass_turn_on(session: &Session, buffers: &Buffers, unsent: usize, stop: Stop) {
+    let (footprint, memory) = (&session.footprint, &session.shared.client_memory);
+    if stop == Stop::Waiting {
+        footprint.let_others_pass(memory);
+    } else {
+        footprint.release_unused(memory, buffers.demand(unsent, session.holdings().queued));
+    }
 }
 
 /// Answers one request on the blocking pool if there is room for its reply, and otherwise joins the line.
 ///
 /// Jobs can wait long for a thread, so this check cannot be made before they are queued.
-pub fn answer_if_room(session: &mut Session, buffers: &mut Buffers, turn: Turn) -> Stop {
+pub fn answer_if_room(
+    session: &mut Session,
+    buffers: &mut Buffers,
+    turn: Turn,
+    in_stream: usize,
+) -> Stop {
     let memory = Arc::clone(&session.shared.client_memory);
-    let has_turn = session.footprint.has_turn(&memory);
-    if has_turn || !memory.is_full() {
+    let demand = buffers.demand(buffers.output.len(), session.holdings().queued);
+    let ask = |session: &Session| session.footprint.ask_to_reply(&memory, &session.client, demand);
+    let is_full = memory.is_full();
+    let has_turn = (is_full || session.footprint.is_in_line()) && ask(session);
+    if has_turn || !is_full {
         let may_give_up = !has_turn && buffers.next_only_reads();
         session.client.reply_meter.may_give_up.store(may_give_up, Relaxed);
         let stop = session.answer(buffers, turn);
         if !memory.finish_reply(&session.client.reply_meter) || stop != Stop::Busy {
-            count_answered(session, buffers);
+            session.footprint.set_needs_room(false);
+            count_answered(session, buffers, || in_stream);
             return stop;
         }
         buffers.shrink_output();
+        ask(session);
     }
-    session.footprint.wait_for_room(&memory, &session.client, buffers);
+    session.footprint.set_needs_room(true);
     session.give_up_turn();
     Stop::Paused
 }

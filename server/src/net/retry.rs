@@ -31,6 +31,7 @@ impl<S: Stream> Connection<S> {
                 client.mark_active(Instant::now());
                 return Some((session, stop));
             }
+            session.footprint.let_others_pass(&session.shared.client_memory);
             if unless_killed(&client, poll_fn(|cx| session.poll_turn(cx))).await.is_none() {
                 session.give_up_turn();
                 return Some((session, Stop::Paused));
@@ -63,12 +64,13 @@ impl<S: Stream> Connection<S> {
         {
             blocked.has_hung_up = Some(Box::new(move || has_hung_up(socket.as_fd())));
         }
+        let in_stream = self.stream.buffered_bytes();
         let job = pool.run(admission, move || {
             let is_killed = session.client.ending() == Some(Ending::Now);
             let stop = if is_killed {
                 Stop::Close
             } else {
-                answer_if_room(&mut session, &mut buffers, Turn::blocking())
+                answer_if_room(&mut session, &mut buffers, Turn::blocking(), in_stream)
             };
             if let Some(blocked) = session.blocked_mut() {
                 blocked.has_hung_up = None;

@@ -14,7 +14,7 @@ use super::patterns::PatternTable;
 use crate::client_memory::ClientMemory;
 use crate::clients::Client;
 
-/// A longer payload is encoded before any lock is taken.
+/// A longer payload is encoded while no lock is held.
 const QUICK_TO_ENCODE: usize = 256 << 10;
 
 /// What a subscription names.
@@ -49,8 +49,14 @@ impl Hub {
     pub fn publish(&self, channel: &[u8], payload: &[u8]) -> usize {
         let mut message = Message::new(channel, payload, &self.memory);
         if payload.len() > QUICK_TO_ENCODE {
-            for inbox in self.inboxes().into_values() {
-                message.body(inbox.dialect());
+            let mut dialects = [None; 3];
+            self.for_each_audience(channel, |_, inboxes| {
+                for dialect in inboxes.iter().map(|inbox| inbox.dialect()) {
+                    dialects[dialect as usize] = Some(dialect);
+                }
+            });
+            for dialect in dialects.into_iter().flatten() {
+                message.body(dialect);
             }
         }
         self.for_each_audience(channel, |pattern, inboxes| {

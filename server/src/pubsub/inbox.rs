@@ -13,7 +13,7 @@ use skipkv_engine::{LazyFree, WORKER_KEYS};
 use skipkv_protocol::{Dialect, Form};
 
 use super::message::{Delivery, MessageChunk};
-use crate::client_memory::ClientMemory;
+use crate::client_memory::{ClientMemory, Garbage, PendingFree};
 use crate::clients::{Client, Ending};
 use crate::config::size_text;
 
@@ -177,7 +177,8 @@ impl Inbox {
         }
         let unsent = self.discard(backlog);
         if unsent.chunks.len() > WORKER_KEYS {
-            self.lazy_free.free(unsent);
+            let bytes = unsent.bytes + unsent.taken + unsent.chunks.len() * MessageChunk::OVERHEAD;
+            self.lazy_free.free((unsent, PendingFree::new(&self.memory, Garbage::Messages, bytes)));
         }
     }
 

@@ -8,6 +8,7 @@ use skipkv_protocol::Form;
 
 use super::hub::{Hub, TopicKind};
 use super::inbox::Inbox;
+use crate::client_memory::{Garbage, PendingFree};
 use crate::clients::Client;
 
 /// Subscriptions of up to this many bytes, or about a thousand short ones, are quick to end.
@@ -100,8 +101,9 @@ impl Drop for Subscriptions {
     fn drop(&mut self) {
         self.hub.close_inbox(&self.inbox);
         if self.is_slow_to_end() {
+            let pending = PendingFree::new(&self.hub.memory, Garbage::Subscriptions, self.bytes);
             let departure = self.depart(self.bytes as isize);
-            self.hub.lazy_free.free(departure);
+            self.hub.lazy_free.free((departure, pending));
         } else {
             self.clear();
         }

@@ -1,10 +1,12 @@
 //! The memory of a connection that has something under way.
 
+use std::cell::Cell;
 use std::mem::take;
 
 use skipkv_engine::Scratch;
 
 use super::batch::Batch;
+use super::footprint::Demand;
 use super::held::Held;
 use crate::client_memory::ALLOWANCE;
 use crate::exec::{READ, RUNS_SCRIPT, WRITE};
@@ -30,6 +32,8 @@ pub struct Buffers {
     /// How many of the batch's requests have run.
     pub(super) answered: usize,
     pub(super) scratch: Scratch,
+    /// The greatest lengths at which the input's and the output's buffers have been counted.
+    longest: [Cell<usize>; 2],
 }
 
 impl Buffers {
@@ -75,6 +79,12 @@ impl Buffers {
         self.input.len() - self.parsed
     }
 
+    /// What a connection has under way, given its unsent replies and its queued transaction.
+    pub fn demand(&self, unsent: usize, queued: usize) -> Demand {
+        let start = if self.batch.requests.is_empty() { self.parsed } else { self.next_request() };
+        Demand { requests: self.input.len() - start + queued, declared: self.declared, unsent }
+    }
+
     /// The input, with spare capacity to read into.
     pub fn room_to_read(&mut self) -> &mut Vec<u8> {
         const MOST_GROWTH: usize = 8;
@@ -83,6 +93,8 @@ impl Buffers {
         // overshoot, and would leave as much again behind in freed buffers.
         if self.input.capacity() - len < LEAST_READ && self.declared > len {
             let fit = len + self.declared.min(MOST_GROWTH * len) + LEAST_READ;
+            // A connection gets this far without a turn, so the step must be small.
+            let fit = if len <= ALLOWANCE { fit.min(WORTH_KEEPING) } else { fit };
             // The allocator keeps spare pages for each size under 1 MiB, so only powers of two are used.
             let capacity = if fit < 1 << 20 { fit.next_power_of_two() } else { fit };
             self.input.reserve_exact(capacity - len);
@@ -98,7 +110,18 @@ impl Buffers {
             && self.is_worth_keeping()
     }
 
-    /// The memory that they take now.
+    /// The memory that they use. The pages of a large buffer take none until they are written to.
+    pub fn resident(&self) -> usize {
+        const LARGE: usize = 1 << 20;
+        let resident = |buffer: &Vec<u8>, longest: &Cell<usize>| {
+            longest.set(longest.get().clamp(buffer.len(), buffer.capacity()));
+            (longest.get() + WORTH_KEEPING).max(LARGE).min(buffer.capacity())
+        };
+        let [input, output] = &self.longest;
+        resident(&self.input, input) + resident(&self.output, output) + self.batch.capacity()
+    }
+
+    /// The memory that they have reserved.
     pub fn allocated(&self) -> usize {
         self.input.capacity() + self.output.capacity() + self.batch.capacity()
     }

@@ -6,19 +6,21 @@
 //!
 //! Invariants:
 //! 1. While the total is over the limit, a connection's requests or replies grow past [`ALLOWANCE`] only
-//!    if it is first in line. That one is exempt, or half-sent requests would wait for each other for ever.
+//!    if the `line` has given it a turn.
 //! 2. The totals are sloppy counters, so counting writes to shared memory only once in many kilobytes.
 
-use std::collections::BTreeMap;
+mod line;
+
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use skipkv_collections::counter::SloppyCounter;
 use skipkv_engine::WORKER_BYTES;
 
-use crate::clients::{Client, ReplyMeter};
+use self::line::RoomLine;
+use crate::clients::ReplyMeter;
 
 /// A request or a reply of up to this size never waits for room.
 pub const ALLOWANCE: usize = 64 << 10;
@@ -28,8 +30,9 @@ pub struct ClientMemory {
     used: SloppyCounter,
     /// The part of `used` that published messages take.
     messages: SloppyCounter,
-    /// The connections that have asked for room, by their turns.
-    line: Mutex<BTreeMap<u64, Arc<Client>>>,
+    /// About the part of `used` that waits for the lazy-free thread, for each kind of [`Garbage`].
+    being_freed: [AtomicUsize; 2],
+    line: Mutex<RoomLine>,
     /// A connection outside the line has stopped reading, and must be woken when there is room.
     has_paused: AtomicBool,
     evictor: OnceLock<Thread>,
@@ -52,16 +55,42 @@ impl Drop for Charge {
     }
 }
 
+/// Bytes of the total that are known to be on their way out, until this is dropped.
+pub struct PendingFree(Arc<ClientMemory>, Garbage, usize);
+
+/// What the lazy-free thread frees of the total.
+#[derive(Clone, Copy)]
+pub enum Garbage {
+    Messages,
+    Subscriptions,
+}
+
+impl PendingFree {
+    pub fn new(memory: &Arc<ClientMemory>, garbage: Garbage, bytes: usize) -> PendingFree {
+        memory.being_freed[garbage as usize].fetch_add(bytes, Relaxed);
+        PendingFree(Arc::clone(memory), garbage, bytes)
+    }
+}
+
+impl Drop for PendingFree {
+    fn drop(&mut self) {
+        self.0.being_freed[self.1 as usize].fetch_sub(self.2, Relaxed);
+    }
+}
+
 impl ClientMemory {
     pub const NO_LIMIT: usize = usize::MAX;
 
     pub fn new(limit: usize) -> ClientMemory {
         let threshold = (limit / 256).clamp(ALLOWANCE, 1 << 20) as u64;
+        let mut line = RoomLine::default();
+        line.set_limit(limit);
         ClientMemory {
             limit: AtomicUsize::new(limit),
             used: SloppyCounter::new(threshold),
             messages: SloppyCounter::new(threshold),
-            line: Mutex::default(),
+            being_freed: Default::default(),
+            line: Mutex::new(line),
             has_paused: AtomicBool::new(false),
             evictor: OnceLock::new(),
             evictions: AtomicU64::new(0),
@@ -80,6 +109,7 @@ impl ClientMemory {
 
     pub fn set_limit(&self, limit: usize) {
         self.limit.store(limit, Relaxed);
+        self.line().set_limit(limit);
         self.wake_evictor();
     }
 
@@ -89,6 +119,10 @@ impl ClientMemory {
 
     pub fn message_bytes(&self) -> usize {
         at_least_zero(self.messages.exact())
+    }
+
+    pub fn being_freed(&self, garbage: Garbage) -> usize {
+        self.being_freed[garbage as usize].load(Relaxed)
     }
 
     /// Whether messages take so little that each subscriber may have its own copy of a short one.
@@ -146,33 +180,8 @@ impl ClientMemory {
         meter.has_given_up.swap(false, Relaxed)
     }
 
-    /// Puts a client at the back of the line, and gives its turn.
-    pub fn join_line(&self, client: Arc<Client>) -> u64 {
-        let mut line = self.line.lock();
-        let turn = line.last_key_value().map_or(0, |(last, _)| last + 1);
-        line.insert(turn, client);
-        drop(line);
-        // The evictor is the one who wakes the line when there is room again.
-        self.wake_evictor();
-        turn
-    }
-
-    /// Gives up a turn, and wakes the client that becomes first by that.
-    pub fn leave_line(&self, turn: u64) {
-        let mut line = self.line.lock();
-        assert!(line.remove(&turn).is_some(), "a turn is given up once");
-        if let Some((_, next)) = line.first_key_value().filter(|&(&first, _)| first > turn) {
-            next.wake();
-        }
-    }
-
-    pub fn is_first_in_line(&self, turn: u64) -> bool {
-        self.line.lock().first_key_value().is_some_and(|(&first, _)| first == turn)
-    }
-
-    /// The clients in line, from the first to the last.
-    pub fn line(&self) -> Vec<Arc<Client>> {
-        self.line.lock().values().cloned().collect()
+    pub fn line(&self) -> MutexGuard<'_, RoomLine> {
+        self.line.lock()
     }
 
     /// Asks the evictor to wake all that hold memory, once there is room again.
@@ -191,7 +200,7 @@ impl ClientMemory {
         self.wake_evictor();
     }
 
-    fn wake_evictor(&self) {
+    pub fn wake_evictor(&self) {
         if let Some(thread) = self.evictor.get() {
             thread.unpark();
         }

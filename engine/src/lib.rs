@@ -38,7 +38,8 @@ pub use self::blocking::{Look, Place, Woken};
 pub use self::commit::batch::RevisionBatch;
 pub use self::commit::chunked::ChunkedBytes;
 pub use self::commit::journal::Journal;
-pub use self::commit::pipeline::{Pipeline, SnapshotCut};
+pub use self::commit::pipeline::Pipeline;
+pub use self::commit::sink::SnapshotCut;
 pub use self::commit::undo::{Undo, UndoLog};
 pub use self::commit::watermark::{Span, Watermark};
 pub use self::feed::{

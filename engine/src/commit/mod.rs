@@ -6,7 +6,7 @@
 //! single server's log and a cluster's Raft. In memory-only mode there is none.
 //!
 //! - `journal`: what the keyspace gives its revisions to
-//! - `pipeline`: the batches, from collecting them to the sink's report
+//! - `pipeline`: taking revisions, and collecting them. `sink`: closing batches, and the sink's reports
 //! - `lanes`: numbering revisions, and merging them. `batch`: a run of them, as a sink gets it
 //! - `group`: group commit, which decides when a batch is due
 //! - `watermark`: what the sink has reported, which replies and messages wait for
@@ -30,5 +30,6 @@ pub mod journal;
 mod lanes;
 pub mod pipeline;
 pub mod record;
+pub mod sink;
 pub mod undo;
 pub mod watermark;

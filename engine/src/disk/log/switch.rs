@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::sink::Log;
 use super::tail::Tail;
-use crate::commit::pipeline::SnapshotCut;
+use crate::commit::sink::SnapshotCut;
 use crate::disk::device::DiskFile;
 use crate::disk::format::Place;
 use crate::disk::writer::Writer;

@@ -15,8 +15,8 @@ use super::{
     LogId, Membership, Point, RaftLog, SnapshotData, SnapshotFiles, SnapshotMeta, StoredMembership,
     segments,
 };
-use crate::commit::pipeline::SnapshotCut;
 use crate::commit::record::Position;
+use crate::commit::sink::SnapshotCut;
 use crate::disk::device::Disk;
 use crate::disk::directory::Directory;
 use crate::disk::error::{During, Error};

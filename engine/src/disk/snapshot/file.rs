@@ -3,8 +3,8 @@
 use std::io;
 use std::ops::ControlFlow::{Break, Continue};
 
-use crate::commit::pipeline::SnapshotCut;
 use crate::commit::record::{Checkpoint, Record};
+use crate::commit::sink::SnapshotCut;
 use crate::disk::history;
 use crate::disk::writer::{Frame, Writer};
 use crate::txn::keyspace::Keyspace;

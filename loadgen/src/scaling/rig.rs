@@ -1,6 +1,8 @@
 //! A server in this process with its keys loaded, and a recording for each of its clients.
 
 use std::ffi::OsString;
+use std::io::Write;
+use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::mpsc::channel;
 use std::time::{Duration, Instant};
@@ -26,6 +28,7 @@ pub struct Rig {
     recordings: Vec<Arc<Recording>>,
     /// How many pipelines each client has run so far, on average.
     played: usize,
+    _reader: Option<TcpStream>,
     /// The data directory is declared last, so that it is removed after the server has stopped.
     _folder: Option<TempDir>,
 }
@@ -69,11 +72,20 @@ impl Rig {
             }
             recordings.push(Arc::new(record(scenario, &keys, &digest)));
         }
+        let mut reader = None;
         if scenario == Scenario::Feed {
-            // The first request for a cursor turns the feed on.
-            operator.call(&["CHANGES", "-", "+"])?;
+            // The first request for a cursor turns the feed on. It would go off again once the history had
+            // moved past that cursor, so a reader waits on a key that nobody writes.
+            let cursor = String::from_utf8(operator.call(&["CHANGES", "-", "+"])?.concat())?;
+            let request = format!("CHANGES idle idle AFTER {cursor} BLOCK 0\r\n");
+            reader.insert(TcpStream::connect(server.addr())?).write_all(request.as_bytes())?;
+            let start = Instant::now();
+            while operator.statistic("blocked_clients")? == 0 {
+                ensure!(start.elapsed() < PATIENCE, "the feed's reader has not begun to wait");
+                std::thread::sleep(Duration::from_millis(1));
+            }
         }
-        Ok(Rig { server, scenario, recordings, played: 0, _folder: folder })
+        Ok(Rig { server, scenario, recordings, played: 0, _reader: reader, _folder: folder })
     }
 
     /// Runs all the clients for about this long, and returns the operations a second.

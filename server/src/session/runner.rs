@@ -1,5 +1,6 @@
 //! Runs the parsed requests of one batch, in order.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
@@ -16,7 +17,7 @@ use super::stopwatch::Stopwatch;
 use super::{Session, Stop, Turn};
 use crate::cluster::{Member, Role};
 use crate::exec::resolve::Resolved;
-use crate::exec::{Context, Request, USES_KEYS};
+use crate::exec::{Action, Command, Context, Control, Request, USES_KEYS};
 
 /// What the requests of one batch have in common.
 struct Runner<'a> {
@@ -90,7 +91,9 @@ impl Runner<'_> {
         let mut probes = SmallVec::<[Probe; 2 * LOCATED_AT_ONCE]>::new();
         probes.extend(batch.probes(first_key..last.keys.end));
         if let Some(guard) = guard.as_ref().filter(|_| self.cx.state.authenticated) {
-            self.cx.shared.keyspace.locate(self.cx.access.db(), &mut probes, guard);
+            let keys = self.keys_that_run_now(requests);
+            let keys = &mut probes[keys.start - first_key..keys.end - first_key];
+            self.cx.shared.keyspace.locate(self.cx.access.db(), keys, guard);
         }
         for parsed in requests {
             let keys =
@@ -112,6 +115,29 @@ impl Runner<'_> {
             }
         }
         None
+    }
+
+    /// Leaves out the keys of a transaction that began in an earlier batch, or that ends in a later one.
+    /// Its `EXEC` locates them all.
+    #[inline(always)]
+    fn keys_that_run_now(&self, mut requests: &[Parsed]) -> Range<usize> {
+        let control = |parsed: &Parsed| match parsed.command {
+            Ok((&Command { action: Action::Control(control), .. }, _)) => Some(control),
+            _ => None,
+        };
+        let mut keys = requests[0].keys.start..requests[requests.len() - 1].keys.end;
+        if self.dispatcher.transaction.is_queueing() {
+            let queued = requests.iter().take_while(|parsed| control(parsed).is_none()).count();
+            requests = &requests[queued..];
+            keys.start = requests.first().map_or(keys.end, |parsed| parsed.keys.start);
+        }
+        let last_control = requests.iter().rev().find(|parsed| control(parsed).is_some());
+        if let Some(multi) =
+            last_control.filter(|last| matches!(control(last), Some(Control::Multi)))
+        {
+            keys.end = multi.keys.start;
+        }
+        keys
     }
 
     /// Runs or refuses one request, unless it cannot be answered yet.

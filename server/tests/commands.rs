@@ -269,3 +269,18 @@ fn each_database_has_its_own_keys() {
         );
     });
 }
+
+#[test]
+fn a_transaction_gives_the_same_replies_wherever_its_batches_end() {
+    let server = start(&[]);
+    let mut db = Connection::to(server.addr());
+    let requests = "DEL a b;MULTI;INCR a;WATCH w;MSET a 5 b 6;MULTI;MGET a b;WATCH x;EXEC;\
+        MULTI;EXEC;GET a;MULTI;INCR b;INCR a;EXEC";
+    let requests = Vec::from_iter(requests.split(';'));
+    for split in 1..=requests.len() {
+        let mut replies = db.ask_all(&requests[..split]);
+        replies.extend(db.ask_all(&requests[split..]));
+        let execs = [8, 10, 15].map(|place| replies[place].to_string());
+        assert_eq!(execs, ["[:1, OK, [5, 6]]", "[]", "[:7, :6]"], "split at {split}");
+    }
+}

@@ -133,6 +133,18 @@ fn slow_scripts_leave_threads_for_other_work() {
 }
 
 #[test]
+fn a_quick_call_of_a_script_does_not_wait_behind_slow_calls_of_it() {
+    let server = start(&FOR_EVER);
+    let mut db = Connection::to(server.addr());
+    let call =
+        |key, slow| format!(r#"EVAL "while ARGV[1] == 'y' do end return 7" 1 k{key} {slow}"#);
+    let _slow = crowd(&db, 2 * pool_size(), |key| call(key, "y"));
+    await_commands(&mut db, "eval", 2 * pool_size());
+    db.await_running(pool_size() / 2);
+    db.check(&format!("{} => :7", call(1000, "n")));
+}
+
+#[test]
 fn a_request_that_waits_for_a_thread_does_not_keep_others_from_a_free_key() {
     let server = start(&FOR_EVER);
     let (mut db, mut script) = (Connection::to(server.addr()), Connection::to(server.addr()));

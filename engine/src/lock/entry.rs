@@ -252,12 +252,13 @@ impl Lock {
 
     /// Blocks the thread until the lock is over, and says whether that was before the deadline.
     pub fn wait_until(&self, deadline: Option<Instant>) -> bool {
+        // It spins and never yields, since a yield would give a busy process the rest of a time slice.
         let backoff = Backoff::new();
-        while !backoff.is_completed() && !self.is_slow() {
+        for _ in (0..sync::SPINS).take_while(|_| !self.is_slow()) {
             if self.is_over() {
                 return true;
             }
-            backoff.snooze();
+            backoff.spin();
         }
         self.wake_when_over(Waker::from(Arc::new(Unpark(sync::current()))));
         while !self.is_over() {

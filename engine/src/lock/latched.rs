@@ -18,6 +18,7 @@ pub const MOST_LATCHED: usize = 8;
 pub struct LatchedKeys<'a> {
     _latched: SmallVec<[Latched<'a>; 2]>,
     _marked: Marked<'a>,
+    pub has_several: bool,
 }
 
 impl LockTable {
@@ -36,12 +37,18 @@ impl LockTable {
         if !self.registry.is_unchanged(view) {
             return None;
         }
-        let mut latched = SmallVec::new();
+        let (mut latched, mut last_hash, mut has_several) = (SmallVec::new(), None, false);
         for (db, key) in keys {
-            if !self.stripes.latch_also(self.stripes.hash(db, key), &mut latched) {
+            let hash = self.stripes.hash(db, key);
+            let earlier = last_hash.replace(hash);
+            if earlier == Some(hash) {
+                continue;
+            }
+            has_several |= earlier.is_some();
+            if !self.stripes.latch_also(hash, &mut latched) {
                 return None;
             }
         }
-        Some(LatchedKeys { _latched: latched, _marked: marked })
+        Some(LatchedKeys { _latched: latched, _marked: marked, has_several })
     }
 }

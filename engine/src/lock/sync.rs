@@ -15,6 +15,8 @@ pub use spin::mutex::SpinMutexGuard as LatchGuard;
 pub(crate) use crate::store::scan::Scan;
 
 pub const STRIPES: usize = 1024;
+/// How often a thread backs off for a lock before it sleeps. That takes about as long as sleeping would.
+pub const SPINS: usize = 12;
 
 /// A mutex for a few instructions' work. Waiters spin and yield, so releasing it is a plain store.
 #[derive(Default)]

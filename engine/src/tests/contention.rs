@@ -203,7 +203,7 @@ fn add(access: &mut Access, account: usize, amount: i64) -> Result<(), Busy> {
 
 /// Moves 1 between two accounts, which it locks as it goes: by name, or as ranges.
 fn transfer(access: &mut Access, accounts: [usize; 2], as_ranges: bool) -> Result<(), Busy> {
-    let first = access.wanted().map(|(wanted, _)| wanted.clone());
+    let first = access.wanted().cloned();
     access.lock(first.unwrap_or_default(), Undoable::Yes)?;
     let outcome = accounts.into_iter().zip([-1, 1]).try_for_each(|(account, amount)| {
         let (start, end) = (encode(account), encode(account + 1));

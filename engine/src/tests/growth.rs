@@ -44,7 +44,7 @@ fn it_gives_way_to_a_lock_that_is_held_and_says_what_it_wanted() {
         assert!(other.extend_lock(&keys(&["b"])).is_err());
         assert!(script.extend_lock(&keys(&["d"])).is_err());
     });
-    let (wanted, _) = script.wanted().unwrap();
+    let wanted = script.wanted().unwrap();
     let is_wanted = ["a", "b", "c", "d"].map(|key| wanted.contains(0, &encode(key)));
     assert_eq!(is_wanted, [true, true, false, true]);
 }

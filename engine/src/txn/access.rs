@@ -104,6 +104,12 @@ impl<'a> Mode<'a> {
             _ => None,
         }
     }
+
+    /// Such a transaction has no journal, scan or eviction to see to, so it edits as a plain write does.
+    #[inline(always)]
+    pub fn is_latched_and_untracked(&self) -> bool {
+        matches!(self, Mode::Locked(Transaction { hold: Hold::Latches(_), is_tracked: false, .. }))
+    }
 }
 
 pub(crate) struct Transaction<'a> {

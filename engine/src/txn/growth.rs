@@ -40,11 +40,16 @@ impl Access<'_> {
         if has_grown && self.clock.has_been_overtaken() { Err(self.start_again()) } else { Ok(()) }
     }
 
-    /// All that the request had locked or wanted to when it last had to start again, and how often it has.
+    /// All that the request had locked or wanted to when it last had to start again.
     #[inline]
-    pub fn wanted(&self) -> Option<(&LockSet, u32)> {
-        let contender = self.scratch.contest.as_ref()?;
-        Some((contender.wanted.as_ref()?, contender.restarts))
+    pub fn wanted(&self) -> Option<&LockSet> {
+        self.scratch.contest.as_ref()?.wanted.as_ref()
+    }
+
+    /// How often the request has had to start again.
+    #[inline]
+    pub fn restarts(&self) -> u32 {
+        self.scratch.contest.as_ref().map_or(0, |contender| contender.restarts)
     }
 
     /// Roughly how much memory the transaction has taken, in data and to keep track of its keys.

@@ -6,10 +6,9 @@ use skipkv_collections::{EntryRef, Guard, Probe, pin};
 use super::access::{Access, Busy, Caller, Mode, Scratch, TRACKING_BYTES};
 use super::editor::{EditReport, Editor, save};
 use super::transaction::Undoable;
-use super::write_set::{Delta, Found};
+use super::write_set::Found;
 use crate::key::set::LockSet;
 use crate::store::cache::sampler::Want;
-use crate::store::step::UndoStep;
 
 type Decide<'d, 'e> = &'d mut dyn FnMut(Option<Record>) -> Edit<'e>;
 
@@ -130,10 +129,12 @@ impl<'a> Access<'a> {
     ) -> Result<bool, Busy> {
         let (space, place, has_journal) =
             (self.space, (self.db(), key.key()), self.journal.is_some());
-        if let (Mode::Free, Caller::Worker(worker)) = (&self.mode, self.caller)
-            && let Some(_write) =
-                space.locks.begin_plain_write(worker, &self.view, place, has_journal)
-        {
+        let (mut _write, mut is_direct) = (None, self.mode.is_latched_and_untracked());
+        if let (Mode::Free, Caller::Worker(worker)) = (&self.mode, self.caller) {
+            _write = space.locks.begin_plain_write(worker, &self.view, place, has_journal);
+            is_direct = _write.is_some();
+        }
+        if is_direct {
             if has_journal {
                 return self.update_in_slot(key, decide);
             }
@@ -231,34 +232,36 @@ impl<'a> Access<'a> {
     fn update_locked(&mut self, key: &Probe, decide: Decide) -> Result<bool, Busy> {
         let (db, has_journal, guard) = (self.db(), self.journal.is_some(), &pin());
         let place = self.is_tracked().then(|| self.scratch.write_set.find(db, key.key()));
-        let (mut old, mut latest) = (None, None);
+        let (is_first_change, mut latest) = (place.is_some_and(|place| place.is_new()), None);
+        let (editor, Scratch { write_set, .. }) = self.editor();
+        let steps_before = write_set.steps().len();
         let keep_old = |stored: Option<Record>| {
-            if place.is_some_and(|place| place.is_new()) {
-                old = Some(save(key.key(), stored));
+            if is_first_change {
+                write_set.keep_old(steps_before, db, save(key.key(), stored));
             }
         };
         let written = |_, entry: EntryRef| latest = has_journal.then(|| record::share(entry));
-        let Some((report, edited)) = self.editor().0.edit(key, guard, decide, keep_old, written)?
-        else {
-            return Ok(false);
+        let outcome = editor.edit(key, guard, decide, keep_old, written);
+        let Ok(Some((report, edited))) = outcome else {
+            write_set.truncate_steps(steps_before);
+            return outcome.map(|_| false);
         };
-        let (EditReport { found, kind, .. }, write_set) = (report, &mut self.scratch.write_set);
-        let latest = latest.filter(|_| edited.after.bytes > 0);
-        match (place, old) {
-            (Some(place), Some(old)) => {
-                write_set.insert(place, UndoStep::Key(db, old), Delta::new(found, kind), latest);
+        let (EditReport { found, kind, .. }, latest) =
+            (report, latest.filter(|_| edited.after.bytes > 0));
+        if let Some(place) = place {
+            let changed = write_set.note_change(place);
+            if has_journal {
+                changed.add(is_first_change, found, kind, latest);
             }
-            (Some(place), None) => write_set.amend(place, found, kind, latest),
-            (None, _) => {}
         }
         if let Mode::Locked(transaction) = &mut self.mode {
             transaction.bytes_added += edited.after.bytes as i64 - edited.before.bytes as i64;
-            if place.is_some_and(|place| place.is_new()) {
+            if is_first_change {
                 transaction.bookkeeping += key.key().len() + TRACKING_BYTES;
             }
         }
         if self.space.budget().evicts() {
-            self.count_claim(key, place.is_some_and(|place| place.is_new()), edited);
+            self.count_claim(key, is_first_change, edited);
         }
         self.spent += if has_journal { kind.bytes_set() } else { 0 };
         Ok(self.tally(report, edited))

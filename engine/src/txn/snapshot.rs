@@ -76,9 +76,8 @@ impl Keyspace {
             },
         );
         drop(in_use);
-        let (revision, mut everything) = (revision?, LockSet::default());
-        everything.add_everything();
-        scanning.wait_for_locks(&everything, Patience::Unlimited).ok()?;
+        let revision = revision?;
+        scanning.wait_for_locks(&LockSet::everything(), Patience::Unlimited).ok()?;
         Some(Snapshot { space: self, scanning, revision, time, keeps_expired: true })
     }
 }

@@ -58,7 +58,10 @@ impl<'a> Access<'a> {
         let latched = space.locks.latch_keys(worker, &self.view, keys);
         // Eviction cannot be turned on while the slot is marked, but it may just have been.
         let Some(latched) = latched.filter(|_| !space.budget().evicts()) else { return false };
-        self.clock.restart();
+        // By an earlier time, one key could look alive although another that expired with it has gone.
+        if latched.has_several {
+            self.clock.restart();
+        }
         self.begin(Hold::Latches(latched), undoable);
         true
     }

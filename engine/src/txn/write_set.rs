@@ -182,10 +182,10 @@ impl Delta {
 }
 
 /// A key that a transaction has changed by name.
-struct Changed {
-    hash: u64,
+pub(crate) struct Changed {
     /// Where its old state is in the steps.
     step: usize,
+    /// It is kept only if effects are wanted.
     delta: Delta,
     /// The entry with its last state, if it is there and effects are wanted.
     latest: Option<Entry>,
@@ -193,12 +193,15 @@ struct Changed {
     flushes: usize,
 }
 
+/// Comparing this many keys is quicker than hashing one.
+const FEW_KEYS: usize = 4;
+
 #[derive(Default)]
 pub(crate) struct WriteSet {
     steps: Vec<UndoStep>,
     changed: Vec<Changed>,
-    /// Places in `changed`.
-    index: HashTable<usize>,
+    /// The hashes and places of the keys in `changed`, once those are more than [`FEW_KEYS`].
+    index: HashTable<(u64, usize)>,
     hasher: foldhash::fast::RandomState,
     /// How often each database has been flushed.
     flushes: BTreeMap<Db, usize>,
@@ -206,7 +209,7 @@ pub(crate) struct WriteSet {
     pub effects: ChunkedBytes,
 }
 
-/// A key's hash and, if it has been changed before, its place.
+/// A key's hash, if there is an index, and if it has been changed before, its place.
 #[derive(Clone, Copy)]
 pub(crate) struct WriteSetPlace(u64, Option<usize>);
 
@@ -219,40 +222,50 @@ impl WriteSetPlace {
 impl WriteSet {
     #[inline]
     pub fn find(&self, db: Db, key: &[u8]) -> WriteSetPlace {
+        let is_key = |at: usize| key_of(&self.steps[self.changed[at].step]) == (db, key);
+        if self.index.is_empty() {
+            return WriteSetPlace(0, (0..self.changed.len()).find(|&at| is_key(at)));
+        }
         let hash = self.hasher.hash_one((db, key));
-        let is_key = |&at: &usize| key_of(&self.steps[self.changed[at].step]) == (db, key);
-        WriteSetPlace(hash, self.index.find(hash, is_key).copied())
+        let found = self.index.find(hash, |&(other, at)| other == hash && is_key(at));
+        WriteSetPlace(hash, found.map(|&(_, at)| at))
     }
 
-    /// Notes a key's first change.
+    /// Keeps a key's old state as this step, in place of what an earlier attempt at its edit has kept.
+    #[inline(always)]
+    pub fn keep_old(&mut self, step: usize, db: Db, old: Saved) {
+        self.truncate_steps(step);
+        self.steps.push(UndoStep::Key(db, old));
+    }
+
+    #[inline(always)]
+    pub fn truncate_steps(&mut self, len: usize) {
+        self.steps.truncate(len);
+    }
+
+    /// Notes that a key has changed. If that is its first change, the last step must have its old state.
     #[inline]
-    pub fn insert(
-        &mut self,
-        place: WriteSetPlace,
-        old: UndoStep,
-        delta: Delta,
-        latest: Option<Entry>,
-    ) {
-        let (WriteSetPlace(hash, _), changed) = (place, &self.changed);
-        self.index.insert_unique(hash, changed.len(), |&at| changed[at].hash);
-        let flushes = self.flushes.get(&key_of(&old).0).copied().unwrap_or(0);
-        self.changed.push(Changed { hash, step: self.steps.len(), delta, latest, flushes });
-        self.steps.push(old);
+    pub fn note_change(&mut self, WriteSetPlace(hash, at): WriteSetPlace) -> &mut Changed {
+        if let Some(at) = at {
+            self.notice_flush(at);
+            return &mut self.changed[at];
+        }
+        let (step, at) = (self.steps.len() - 1, self.changed.len());
+        let flushes = self.flushes.get(&key_of(&self.steps[step]).0).copied().unwrap_or(0);
+        self.changed.push(Changed { step, delta: Delta::default(), latest: None, flushes });
+        if at > FEW_KEYS {
+            self.index.insert_unique(hash, (hash, at), |&(hash, _)| hash);
+        } else if at == FEW_KEYS {
+            self.build_index();
+        }
+        &mut self.changed[at]
     }
 
-    /// Notes a later change.
-    pub fn amend(
-        &mut self,
-        place: WriteSetPlace,
-        found: Found,
-        kind: EditKind,
-        latest: Option<Entry>,
-    ) {
-        if let Some(at) = place.1 {
-            self.notice_flush(at);
-            let changed = &mut self.changed[at];
-            changed.delta.add(found, kind);
-            changed.latest = latest;
+    #[inline(never)]
+    fn build_index(&mut self) {
+        for (at, changed) in self.changed.iter().enumerate() {
+            let hash = self.hasher.hash_one(key_of(&self.steps[changed.step]));
+            self.index.insert_unique(hash, (hash, at), |&(hash, _)| hash);
         }
     }
 
@@ -335,6 +348,16 @@ impl WriteSet {
 }
 
 impl Changed {
+    /// Adds an edit to what the key's effects will be worked out from.
+    #[inline]
+    pub fn add(&mut self, is_first: bool, found: Found, kind: EditKind, latest: Option<Entry>) {
+        if is_first {
+            self.delta.base = found;
+        }
+        self.delta.add(found, kind);
+        self.latest = latest;
+    }
+
     /// The key went with its range, whose own effect says so.
     fn forget(&mut self) {
         (self.delta, self.latest) = (Delta::default(), None);

@@ -33,11 +33,11 @@ pub const ROWS: &[Command] = &[
             "The value, or nil; sets or removes the expiry time", "S"),
     Strings.command("delifeq", "key value", WRITE | FAST, delifeq).keys(First)
         .help("Remove a key if it has this value", "1 if the key held this value and was removed, else 0", "S"),
-    Strings.command("mget", "key [key ...]", READ, mget).keys(All)
+    Strings.command("mget", "key [key ...]", READ | FAST, mget).keys(All)
         .help("Get several values at one instant", "A value or nil for each key", "k × S"),
-    Strings.command("mset", "key value [key value ...]", STORE, mset).keys(Pairs)
+    Strings.command("mset", "key value [key value ...]", STORE | FAST, mset).keys(Pairs)
         .help("Set several keys at once", "`OK`", "k × S"),
-    Strings.command("msetnx", "key value [key value ...]", STORE, msetnx).keys(Pairs)
+    Strings.command("msetnx", "key value [key value ...]", STORE | FAST, msetnx).keys(Pairs)
         .help("Set several keys unless any is there",
             "1 if it set them all; 0 if any was there, and it set none", "k × S"),
 ];

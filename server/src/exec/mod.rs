@@ -41,6 +41,7 @@ pub use self::flags::*;
 pub use self::request::{LockPlan, Request};
 pub use self::rerun::Scope;
 pub use self::resolve::{Unresolved, resolve};
+pub use self::scripts::Trial;
 pub use self::shared::Shared;
 pub use self::spec::{Group, Keys, ONLY_SUBCOMMANDS};
 pub use self::state::{ClientState, Following};

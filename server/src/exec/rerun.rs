@@ -9,6 +9,7 @@ use skipkv_engine::{LockSet, Undoable};
 
 use super::context::Context;
 use super::fail::{Fail, Outcome, error};
+use super::scripts::Trial;
 use crate::clients::Ending;
 
 /// After it has lacked keys this often, a transaction locks everything, so that it must finish.
@@ -43,10 +44,10 @@ impl Context<'_> {
             outcome => cx.access.check_clock().map_or(Err(Fail::Busy), |()| outcome),
         };
         let outcome = loop {
-            let restarts = self.restarts();
+            let restarts = self.access.restarts();
             let set = match self.access.wanted() {
                 Some(_) if restarts >= MOST_RESTARTS => LockSet::everything(),
-                Some((wanted, _)) => wanted.clone(),
+                Some(wanted) => wanted.clone(),
                 // A worker tries again only for keys that it has lacked.
                 None if self.access.is_worker() => std::mem::take(&mut declared),
                 None => declared.clone(),
@@ -56,8 +57,10 @@ impl Context<'_> {
                 Err(Fail::Busy) => self.reply.rewind(start),
                 outcome => break outcome,
             }
-            let suits_worker = (restarts + 1..=MOST_WORKER_RESTARTS).contains(&self.restarts());
-            if self.access.is_blocked() || self.access.is_worker() && !suits_worker {
+            let suits_worker =
+                (restarts + 1..=MOST_WORKER_RESTARTS).contains(&self.access.restarts());
+            let is_limited = self.access.is_worker() || self.state.trial == Trial::UnderWay;
+            if self.access.is_blocked() || is_limited && !suits_worker {
                 return Err(Fail::Busy);
             }
             if let Some(fail) = self.reason_to_give_up(scope) {
@@ -67,11 +70,6 @@ impl Context<'_> {
         };
         self.state.reruns = None;
         outcome
-    }
-
-    #[inline]
-    fn restarts(&self) -> u32 {
-        self.access.wanted().map_or(0, |(_, restarts)| restarts)
     }
 
     #[cold]

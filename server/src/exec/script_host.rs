@@ -21,6 +21,7 @@ use super::flags::{ADMIN, GROWS, NO_SCRIPT, PUBLISHES, WRITE};
 use super::request::Request;
 use super::rerun::Scope;
 use super::resolve::{FIRST_DECLARED_KEY, Resolved, Unresolved, resolve};
+use super::scripts::Trial;
 use crate::clients::{Client, Ending};
 use crate::config::size_text;
 use crate::script::{
@@ -41,7 +42,7 @@ pub enum ScriptMode {
 /// Runs a script as a transaction, or as part of the one under way.
 pub fn run(cx: &mut Context, request: &Request, loaded: &Loaded, mode: ScriptMode) -> Outcome {
     if loaded.script.is_slow.load(Relaxed) {
-        cx.access.require_blocking()?;
+        cx.access.require_blocking().inspect_err(|_| cx.state.trial = Trial::Deserved)?;
     }
     if cx.access.is_locked() {
         return run_locked(cx, request, loaded, mode);
@@ -91,9 +92,9 @@ fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Script
     cx.choose_dialect();
 
     let is_slow = match (began, &outcome) {
-        (Some(began), _) => began.elapsed() > WORKER_TIME,
-        (None, Err(Failure::Stopped(stop))) => *stop == Stop::Time,
-        (None, _) => false,
+        (Some(began), _) if limits.are_final => began.elapsed() > WORKER_TIME,
+        (_, Err(Failure::Stopped(stop))) => *stop == Stop::Time,
+        _ => false,
     };
     if script.is_slow.load(Relaxed) != is_slow {
         script.is_slow.store(is_slow, Relaxed);
@@ -116,7 +117,7 @@ fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Script
 
 fn limits(cx: &Context) -> Limits {
     let (flags, reply) = (&cx.shared.config.scripts, cx.reply.room());
-    if cx.access.is_worker() {
+    if cx.access.is_worker() || cx.state.trial == Trial::UnderWay {
         let (time, memory) = (flags.timeout.min(WORKER_TIME), flags.memory.min(WORKER_MEMORY));
         Limits {
             time,

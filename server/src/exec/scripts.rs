@@ -14,6 +14,15 @@ pub struct Scripts {
     pub place: usize,
 }
 
+/// A script that was slow last time is not tried on the worker, though this call of it may be quick. If the
+/// blocking pool is full, the call first gets a *trial* there, within a worker's limits.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Trial {
+    None,
+    Deserved,
+    UnderWay,
+}
+
 /// What a transaction's earlier tries have found out about its scripts.
 #[derive(Default)]
 pub struct Reruns {

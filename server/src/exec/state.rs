@@ -4,7 +4,7 @@ use skipkv_engine::{Db, KeptTicket};
 
 use super::backup::Backup;
 use super::blocked::Blocked;
-use super::scripts::Reruns;
+use super::scripts::{Reruns, Trial};
 use super::shared::Shared;
 use super::task::Task;
 use crate::pubsub::Subscriptions;
@@ -21,6 +21,7 @@ pub struct ClientState {
     pub task: Option<Box<Task>>,
     /// `None` unless its next request has had a script stopped.
     pub reruns: Option<Box<Reruns>>,
+    pub trial: Trial,
     /// It has sent `READONLY`.
     pub reads_stale: bool,
     /// From its last `CHANGES`, if that timed out.
@@ -40,6 +41,7 @@ impl ClientState {
             blocked: None,
             task: None,
             reruns: None,
+            trial: Trial::None,
             reads_stale: false,
             kept_ticket: None,
             following: None,

@@ -19,6 +19,8 @@ use crate::session::JobKind;
 const KINDS: usize = 256;
 /// Further threads, for jobs that others are queued behind at a lock.
 const SPARE_THREADS: usize = 2;
+/// Further threads, for [trials](crate::exec::Trial).
+const TRIAL_THREADS: usize = 1;
 
 /// Dropping it waits for the jobs that are running, so that must not happen in a task.
 pub struct BlockingPool {
@@ -30,6 +32,7 @@ pub struct BlockingPool {
     for_scripts: Arc<Semaphore>,
     for_all: Arc<Semaphore>,
     spare: Arc<Semaphore>,
+    for_trials: Arc<Semaphore>,
 }
 
 /// The right to one thread.
@@ -48,6 +51,7 @@ impl Default for BlockingPool {
             for_scripts: Arc::new(Semaphore::new(threads * 3 / 4)),
             for_all: Arc::new(Semaphore::new(threads)),
             spare: Arc::new(Semaphore::new(SPARE_THREADS)),
+            for_trials: Arc::new(Semaphore::new(TRIAL_THREADS)),
         }
     }
 }
@@ -62,11 +66,18 @@ impl BlockingPool {
         Admission(permits)
     }
 
-    /// Finds a thread without waiting, for a job that has its turn at a lock.
-    pub fn admit_at_once(&self, kind: JobKind) -> Option<Admission> {
+    /// Waits for a thread, behind other trials only.
+    pub async fn admit_trial(&self) -> Admission {
+        let permit = Arc::clone(&self.for_trials).acquire_owned().await;
+        Admission(SmallVec::from_iter([permit.expect("it is never closed")]))
+    }
+
+    /// Finds a thread without waiting. A job that has its turn at a lock may take a spare one.
+    pub fn admit_at_once(&self, kind: JobKind, has_turn: bool) -> Option<Admission> {
         let pass = |gate: &Arc<Semaphore>| Arc::clone(gate).try_acquire_owned().ok();
         let usual: Option<_> = self.gates(kind).map(pass).collect();
-        usual.or_else(|| Some(SmallVec::from_iter([pass(&self.spare)?]))).map(Admission)
+        let spare = || has_turn.then(|| pass(&self.spare)).flatten();
+        usual.or_else(|| Some(SmallVec::from_iter([spare()?]))).map(Admission)
     }
 
     fn gates(&self, kind: JobKind) -> impl Iterator<Item = &Arc<Semaphore>> {
@@ -94,7 +105,7 @@ impl BlockingPool {
         self.runtime.get_or_init(|| {
             Builder::new_current_thread()
                 .thread_name("blocking")
-                .max_blocking_threads(self.threads + SPARE_THREADS)
+                .max_blocking_threads(self.threads + SPARE_THREADS + TRIAL_THREADS)
                 .thread_stack_size(STACK_BYTES)
                 .build()
                 .expect("a runtime without drivers asks nothing of the system")

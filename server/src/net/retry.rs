@@ -11,6 +11,7 @@ use super::connection::Connection;
 use super::pressure::answer_if_room;
 use super::stream::{Stream, has_hung_up};
 use crate::clients::{Client, Ending};
+use crate::exec::Trial;
 use crate::session::{Session, Stop, Turn};
 
 impl<S: Stream> Connection<S> {
@@ -26,6 +27,9 @@ impl<S: Stream> Connection<S> {
             client.mark_waiting();
             if stop == Stop::Busy {
                 (session, stop) = self.answer_on_pool(session, &client).await?;
+                if session.set_trial(Trial::None) == Trial::UnderWay && stop == Stop::Busy {
+                    continue;
+                }
             }
             if stop != Stop::Locked {
                 client.mark_active(Instant::now());
@@ -51,11 +55,17 @@ impl<S: Stream> Connection<S> {
         client: &Client,
     ) -> Option<(Box<Session>, Stop)> {
         let (pool, kind) = (&self.home.blocking_pool, session.job_kind(self.buffers.as_ref()?));
-        let mut admission = session.has_turn().then(|| pool.admit_at_once(kind)).flatten();
+        let deserves_trial = session.set_trial(Trial::None) == Trial::Deserved;
+        let mut admission = pool.admit_at_once(kind, session.has_turn());
         if admission.is_none() {
             // Those behind it must not wait for a thread too.
             session.step_aside();
-            admission = unless_killed(client, pool.admit(kind)).await;
+            admission = if deserves_trial {
+                session.set_trial(Trial::UnderWay);
+                unless_killed(client, pool.admit_trial()).await
+            } else {
+                unless_killed(client, pool.admit(kind)).await
+            };
         }
         let Some(admission) = admission else { return Some((session, Stop::Paused)) };
         let mut buffers = self.buffers.take()?;

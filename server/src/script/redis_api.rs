@@ -13,7 +13,7 @@ use super::errors::{function, raise, raise_for};
 use super::fields::{Blame, ReplyFields, error_table, wrap};
 use super::libs::check_argument_count;
 use super::number::{EXACT_DIGITS, as_number, format_number, number_text};
-use super::run::{check, checkpoint, stop, with_host, with_run};
+use super::run::{check, checkpoint, stop, unless_stopped, with_host, with_run};
 use super::sha::Sha;
 use super::text::until_zero;
 use super::to_lua::{MOST_PER_BYTE, ReplyToLua};
@@ -198,6 +198,7 @@ fn sha1hex(lua: &Lua, args: MultiValue) -> mlua::Result<mlua::LuaString> {
 }
 
 fn log(lua: &Lua, mut args: MultiValue) -> mlua::Result<()> {
+    unless_stopped()?;
     let Some(level) = args.pop_front().filter(|_| !args.is_empty()) else {
         return Err(raise("ERR redis.log() requires two arguments or more."));
     };

@@ -22,7 +22,7 @@ pub struct Parsed {
     pub words: Range<usize>,
     pub keys: Range<usize>,
     /// The command and the place of its counter.
-    pub command: Result<(&'static Command, u8), Box<Refusal>>,
+    pub command: Result<Resolved, Box<Refusal>>,
 }
 
 /// Why a request will not run.
@@ -88,20 +88,24 @@ impl Batch {
         command.request(input, &self.words[parsed.words.clone()], keys)
     }
 
-    /// Adds a copy of a request from another batch, with its words appended to `input`.
-    pub fn push_copy(
+    /// Adds copies of some of `other`'s requests that were not refused, with their words appended to `input`.
+    pub fn append_copies(
         &mut self,
-        request: &Request,
-        form: Form,
-        command: Resolved,
         input: &mut Vec<u8>,
+        other: &Batch,
+        requests: &[Parsed],
+        other_input: &[u8],
     ) {
-        let (first_word, first_key) = (self.words.len(), self.keys.len());
-        self.words.extend(request.words_from(0).map(|word| append(input, word)));
-        let EncodedKeys { places, bytes } = &mut self.keys;
-        places.extend(request.keys.iter().map(|key| append(bytes, key.key())));
-        let (words, keys) = (first_word..self.words.len(), first_key..self.keys.len());
-        self.requests.push(Parsed { form, words, keys, command: Ok(command) });
+        for parsed in requests {
+            let Ok(resolved) = parsed.command else { unreachable!("refusals are not queued") };
+            let (first_word, first_key) = (self.words.len(), self.keys.len());
+            let words = other.words[parsed.words.clone()].iter();
+            self.words.extend(words.map(|word| append(input, &other_input[word.clone()])));
+            let EncodedKeys { places, bytes } = &mut self.keys;
+            places.extend(other.keys.get(parsed.keys.clone()).map(|key| append(bytes, key)));
+            let (words, keys) = (first_word..self.words.len(), first_key..self.keys.len());
+            self.requests.push(Parsed { form: parsed.form, words, keys, command: Ok(resolved) });
+        }
     }
 }
 

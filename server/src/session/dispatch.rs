@@ -2,12 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use skipkv_collections::Probe;
 use skipkv_engine::Busy;
 
 use super::batch::{AfterRefusal, Refusal};
 use super::follower::Follower;
-use super::transaction::{Multi, discarded_because};
+use super::queued::discarded_because;
+use super::transaction::{BatchPlace, Multi};
 use crate::exec::fail::{Fail, Outcome, error};
 use crate::exec::resolve::Resolved;
 use crate::exec::{
@@ -28,14 +28,13 @@ impl Dispatcher {
         self.transaction.is_queueing() && !command.is(UNQUEUED)
     }
 
-    /// `earlier_keys` are the located keys of the batch's earlier requests.
     #[inline]
     pub fn dispatch(
         &mut self,
         cx: &mut Context,
         request: &Request,
         (command, counter): Resolved,
-        earlier_keys: &[Probe],
+        place: BatchPlace,
     ) -> Result<(), Busy> {
         let queued = self.queues(command);
         let mut admitted = cx.admit(command.flags, request.size());
@@ -49,7 +48,7 @@ impl Dispatcher {
             admitted = Err(error("ERR Command not allowed inside a transaction"));
         }
         if queued && admitted.is_ok() {
-            admitted = self.transaction.enqueue(cx, request, (command, counter));
+            admitted = self.transaction.enqueue(cx, request, place);
         }
         if let Err(Fail::Error(message)) = admitted {
             self.refuse(
@@ -63,7 +62,7 @@ impl Dispatcher {
         } else if !queued {
             let has_succeeded = match command.action {
                 Action::Run(handler) => cx.run(handler, request)?,
-                Action::Control(control) => self.control(cx, control, request, earlier_keys)?,
+                Action::Control(control) => self.control(cx, control, request, place)?,
             };
             let calls = Calls { ran: 1, failed: (!has_succeeded).into(), ..Calls::default() };
             cx.shared.stats.commands.add(counter, &calls);
@@ -92,12 +91,12 @@ impl Dispatcher {
         cx: &mut Context,
         control: Control,
         request: &Request,
-        earlier_keys: &[Probe],
+        place: BatchPlace,
     ) -> Result<bool, Busy> {
         let start = cx.reply.position();
         let outcome = match control {
             Control::Multi => self.transaction.multi(cx),
-            Control::Exec => self.transaction.exec(cx, earlier_keys),
+            Control::Exec => self.transaction.exec(cx, request, place),
             Control::Discard => self.transaction.discard(cx),
             Control::Watch => self.transaction.watch(cx, request),
             Control::Unwatch => self.transaction.unwatch(cx),

@@ -14,6 +14,9 @@ use crate::exec::{ENDS_BATCH, Shared, Unresolved, resolve};
 /// The largest request before authentication.
 pub const UNAUTHENTICATED_LIMIT: usize = 16 << 10;
 
+/// Half of the requests of a short transaction have no key.
+const MOST_REQUESTS: usize = 2 * LOCATED_AT_ONCE;
+
 /// Fills the empty batch from the input. It stays empty if no whole request has arrived.
 #[inline(never)] // Inlined beside `run_batch`, the two loops would run short of registers.
 pub fn take_batch(buffers: &mut Buffers, parser: &mut Parser, shared: &Shared, trusted: bool) {
@@ -44,7 +47,7 @@ pub fn take_batch(buffers: &mut Buffers, parser: &mut Parser, shared: &Shared, t
         let last = !trusted || command.as_ref().map_or(true, |(command, _)| command.is(ENDS_BATCH));
         let (words, keys) = (first_word..batch.words.len(), first_key..batch.keys.len());
         batch.requests.push(Parsed { form, words, keys, command });
-        if last || batch.requests.len().max(batch.keys.len()) >= LOCATED_AT_ONCE {
+        if last || batch.keys.len() >= LOCATED_AT_ONCE || batch.requests.len() >= MOST_REQUESTS {
             return;
         }
     }

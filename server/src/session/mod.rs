@@ -3,7 +3,8 @@
 //! - `intake` parses a `batch` from the connection's `buffers`. `footprint` counts what they hold.
 //! - `prefetch` locates the keys of several connections together, before their small batches run.
 //! - `runner` takes each request through its steps, and `stopwatch` times it.
-//! - `dispatch` calls its handler, or adds it to the `transaction` that is being queued.
+//! - `dispatch` calls its handler, or adds it to the `transaction` that is being queued. `EXEC` runs the
+//!   commands that are `queued`.
 //! - `held` keeps replies back until what they show is durable. A `follower` waits before it reads.
 //! - `waits` has what a request needs when it cannot be answered yet.
 
@@ -15,6 +16,7 @@ mod footprint;
 mod held;
 mod intake;
 mod prefetch;
+mod queued;
 mod runner;
 mod stopwatch;
 mod transaction;

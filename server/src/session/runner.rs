@@ -14,10 +14,11 @@ use super::dispatch::Dispatcher;
 use super::follower::{self, Decision};
 use super::held::Held;
 use super::stopwatch::Stopwatch;
+use super::transaction::BatchPlace;
 use super::{Session, Stop, Turn};
 use crate::cluster::{Member, Role};
 use crate::exec::resolve::Resolved;
-use crate::exec::{Action, Command, Context, Control, Request, USES_KEYS};
+use crate::exec::{Action, Command, Context, Control, FAST, RUNS_QUEUE, Request, USES_KEYS};
 
 /// What the requests of one batch have in common.
 struct Runner<'a> {
@@ -58,6 +59,7 @@ impl Session {
         let mut runner =
             Runner { cx, dispatcher, held, role, stopwatch: Stopwatch::new(now), most_bytes };
         let stop = runner.run_all(batch, input, answered, turn);
+        runner.dispatcher.transaction.leave_batch(batch, input);
         runner.cx.publish_tally();
         if stop != Some(Stop::Busy) && !runner.cx.access.is_replica() {
             runner.cx.access.help_sweep();
@@ -96,9 +98,10 @@ impl Runner<'_> {
             self.cx.shared.keyspace.locate(self.cx.access.db(), keys, guard);
         }
         for parsed in requests {
-            let keys =
+            let (earlier_keys, keys) =
                 probes[..parsed.keys.end - first_key].split_at(parsed.keys.start - first_key);
-            if let Err(stop) = self.answer(batch, parsed, input, keys) {
+            let place = BatchPlace { batch, index: *answered, earlier_keys };
+            if let Err(stop) = self.answer(place, parsed, input, keys) {
                 return Some(stop);
             }
             *answered += 1;
@@ -144,10 +147,10 @@ impl Runner<'_> {
     #[inline(always)]
     fn answer(
         &mut self,
-        batch: &Batch,
+        place: BatchPlace,
         parsed: &Parsed,
         input: &[u8],
-        (earlier_keys, keys): (&[Probe], &[Probe]),
+        keys: &[Probe],
     ) -> Result<(), Stop> {
         let Runner { cx, dispatcher, .. } = self;
         // A subscriber gets what was published before a request ahead of the reply.
@@ -177,8 +180,8 @@ impl Runner<'_> {
                 }
             }
         }
-        let request = batch.request(command, parsed, input, keys);
-        self.run(&request, (command, counter), earlier_keys, reply_start)
+        let request = place.batch.request(command, parsed, input, keys);
+        self.run(&request, (command, counter), place, reply_start)
     }
 
     #[inline(always)]
@@ -186,15 +189,17 @@ impl Runner<'_> {
         &mut self,
         request: &Request,
         resolved: Resolved,
-        earlier_keys: &[Probe],
+        place: BatchPlace,
         reply_start: usize,
     ) -> Result<(), Stop> {
         let Runner { cx, dispatcher, stopwatch, .. } = self;
         let (command, counter) = resolved;
         cx.client.last_command.store(counter, Relaxed);
-        let timer = stopwatch.start(request);
+        let is_fast =
+            command.is(FAST) || command.is(RUNS_QUEUE) && dispatcher.transaction.is_fast();
+        let timer = stopwatch.start(is_fast);
         if request.size() > self.most_bytes
-            || dispatcher.dispatch(cx, request, resolved, earlier_keys).is_err()
+            || dispatcher.dispatch(cx, request, resolved, place).is_err()
         {
             return Err(Stop::Busy);
         }
@@ -208,7 +213,7 @@ impl Runner<'_> {
                 None => held.note(cx, command, reply_start),
             }
         }
-        stopwatch.stop(cx, request, counter, timer);
+        stopwatch.stop(cx, request, counter, is_fast, timer);
         Ok(())
     }
 }

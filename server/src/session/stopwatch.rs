@@ -3,7 +3,7 @@
 use std::mem;
 use std::time::Instant;
 
-use crate::exec::{Context, FAST, Request, SECRET};
+use crate::exec::{Context, Request, SECRET};
 use crate::observe::{Calls, Timer};
 
 /// With a request or a reply of this size, even a fast command is timed.
@@ -22,8 +22,7 @@ impl Stopwatch {
     }
 
     #[inline(always)]
-    pub fn start(&mut self, request: &Request) -> Option<Timer> {
-        let is_fast = request.command.is(FAST);
+    pub fn start(&mut self, is_fast: bool) -> Option<Timer> {
         if mem::take(&mut self.is_fresh) && !is_fast {
             return Some(Timer::since(self.last_reading));
         }
@@ -31,8 +30,15 @@ impl Stopwatch {
     }
 
     #[inline(always)]
-    pub fn stop(&mut self, cx: &Context, request: &Request, counter: u8, timer: Option<Timer>) {
-        let (stats, is_fast) = (&cx.shared.stats, request.command.is(FAST));
+    pub fn stop(
+        &mut self,
+        cx: &Context,
+        request: &Request,
+        counter: u8,
+        is_fast: bool,
+        timer: Option<Timer>,
+    ) {
+        let stats = &cx.shared.stats;
         if !is_fast || request.size() + cx.reply.size() > LARGE || stats.slowlog.times_everything()
         {
             self.read_clock(cx, request);

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::buffers::Buffers;
 use super::{Session, Stop};
-use crate::exec::{RUNS_QUEUE, RUNS_SCRIPT};
+use crate::exec::{RUNS_QUEUE, RUNS_SCRIPT, Trial};
 
 /// Jobs of one kind take about equally long, and share a part of the blocking pool.
 #[derive(Clone, Copy)]
@@ -74,6 +74,11 @@ impl Session {
             Box::pin(self.dispatcher.follower.wait(member)).await;
         }
         self.client.mark_active(Instant::now());
+    }
+
+    /// Gives what it was before.
+    pub fn set_trial(&mut self, trial: Trial) -> Trial {
+        mem::replace(&mut self.state.trial, trial)
     }
 
     /// The kind of job that the next request is.

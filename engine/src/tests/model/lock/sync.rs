@@ -16,6 +16,8 @@ pub type AtomicUsize = Atomic<usize>;
 pub type Latch<T> = Mutex<T>;
 
 pub const STRIPES: usize = 2;
+/// A thread that could either spin or park parks at once.
+pub const SPINS: usize = 0;
 
 /// Loom needs each key to have the same stripe in every run.
 pub type KeyHasher = BuildHasherDefault<ByteSum>;

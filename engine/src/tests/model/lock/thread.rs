@@ -104,9 +104,8 @@ impl Backoff {
         Backoff(Cell::new(0))
     }
 
-    /// A thread that could either spin or park parks at once.
-    pub fn is_completed(&self) -> bool {
-        true
+    pub fn spin(&self) {
+        self.snooze();
     }
 
     pub fn snooze(&self) {

@@ -32,6 +32,9 @@ const COMPLETIONS: u32 = 1024;
 /// After this much work, sends do not wait for the ring's turn. Otherwise all peers get their
 /// answers at once, and they and this thread take turns to be idle.
 const SUBMIT_AFTER: Duration = Duration::from_micros(10);
+/// While more sockets wait to be read than to send, this thread will not be idle, so sends wait up to this
+/// long. A submission may have to wake a peer, and in a virtual machine that costs as much as a small batch.
+const SUBMIT_WHEN_BUSY_AFTER: Duration = Duration::from_micros(400);
 
 // An operation's user data is its slot's key, and one of these in the low two bits.
 const RECEIVE: u64 = 0;
@@ -47,6 +50,10 @@ pub struct Driver {
     queued: VecDeque<squeue::Entry>,
     /// When the ring last had its turn, or sends were submitted ahead of it.
     submitted_at: Instant,
+    /// The sends that have been queued since then.
+    queued_sends: usize,
+    /// The readers that the ring's last turn has woken, less those that have read since.
+    pub due_readers: usize,
     /// Tasks to wake once those that have I/O have been.
     pub yielded: Vec<Waker>,
 }
@@ -103,8 +110,18 @@ impl Driver {
         // A seccomp filter may allow the call above and not this one.
         ring.submit()?;
         let buffers = Buffers::register(&ring)?;
-        let (slots, queued, yielded) = Default::default();
-        Ok(Driver { ring, buffers, slots, queued, submitted_at: Instant::now(), yielded })
+        let (slots, queued, queued_sends, due_readers, yielded) = Default::default();
+        let submitted_at = Instant::now();
+        Ok(Driver {
+            ring,
+            buffers,
+            slots,
+            queued,
+            submitted_at,
+            queued_sends,
+            due_readers,
+            yielded,
+        })
     }
 
     pub fn open(&mut self, fd: OwnedFd) -> usize {
@@ -166,7 +183,10 @@ impl Driver {
         assert!(!slot.is_sending(), "a socket has one send at a time");
         slot.outbox = bytes.to_vec();
         self.send_outbox(key);
-        if self.submitted_at.elapsed() > SUBMIT_AFTER {
+        let is_busy = self.due_readers > self.queued_sends;
+        let delay = if is_busy { SUBMIT_WHEN_BUSY_AFTER } else { SUBMIT_AFTER };
+        self.queued_sends += 1;
+        if self.submitted_at.elapsed() > delay {
             // After a failure the entries stay, and the ring's next turn reports it.
             _ = self.submit(0, EnterFlags::empty());
         }
@@ -232,7 +252,7 @@ impl Driver {
         // SAFETY: the entries are sound, as above, and no argument is passed.
         let entered =
             unsafe { self.ring.submitter().enter::<()>(count, wanted, flags.bits(), None) };
-        self.submitted_at = Instant::now();
+        (self.submitted_at, self.queued_sends) = (Instant::now(), 0);
         match entered {
             Err(cause) if cause.kind() != io::ErrorKind::Interrupted => Err(cause),
             _ => Ok(()),
@@ -282,6 +302,7 @@ impl Driver {
             // SAFETY: both come from this completion, which has left the queue.
             unsafe { self.buffers.take(id, result.unwrap_or(0), &mut slot.inbox) };
         }
+        self.due_readers += usize::from(slot.reader.is_some());
         wake(&mut slot.reader);
         if !cqueue::more(flags) {
             // A plain read goes on from here, so a lack of provided buffers holds up no socket.

@@ -63,6 +63,7 @@ impl Ring {
             self.wakeup.clear_eventfd();
             driver.poll(self.wakeup_key);
         }
+        driver.due_readers = 0;
         let may_sleep = driver.yielded.is_empty() && self.wakeup.prepare_to_sleep();
         let entered = driver.enter(may_sleep);
         self.wakeup.reset();

@@ -70,6 +70,10 @@ impl Socket {
     fn poll_input(&self, cx: &mut Context, buf: &mut ReadBuf) -> Poll<io::Result<()>> {
         let driver = &mut *self.driver.borrow_mut();
         let slot = driver.slot(self.key);
+        if self.burst == 0 && (slot.is_readable || !slot.inbox.is_empty()) {
+            driver.due_readers = driver.due_readers.saturating_sub(1);
+        }
+        let slot = driver.slot(self.key);
         if !slot.inbox.is_empty() {
             read_inbox(&mut slot.inbox, buf);
             return Poll::Ready(Ok(()));

@@ -4,6 +4,7 @@ use std::fs;
 use std::num::NonZero;
 use std::thread::available_parallelism;
 
+use rustix::net::{RecvFlags, recv};
 use rustix::process::Signal;
 use skipkv_testkit::{Connection, Process, assert_says, eventually, start};
 
@@ -35,6 +36,10 @@ fn crowd(db: &Connection, clients: usize, requests: impl Fn(usize) -> String) ->
     (0..clients).map(send).collect()
 }
 
+fn has_reply(client: &Connection) -> bool {
+    recv(client.socket(), &mut [0], RecvFlags::PEEK | RecvFlags::DONTWAIT).is_ok()
+}
+
 fn await_commands(db: &mut Connection, name: &str, clients: usize) {
     let pattern = format!("cmd={name} ");
     eventually(|| db.ask("CLIENT LIST").to_string().matches(&pattern).count() == clients);
@@ -60,6 +65,7 @@ fn clients_on_a_hot_key_wait_for_slow_commands_without_threads() {
     let (holder, _script) = db.hold("hot");
     clients.iter_mut().for_each(|client| client.send("INCR hot"));
     await_commands(&mut db, "incr", 300);
+    assert!(!clients.iter().any(has_reply), "one has passed the lock");
     db.check(&format!("CLIENT KILL ID {holder} => :1"));
     let mut counts = Vec::from_iter(clients.iter_mut().map(|c| c.read().unwrap().integer()));
     counts.sort_unstable();
@@ -86,7 +92,8 @@ fn consumers_on_several_threads_take_each_job_once() {
 fn scripts_that_meet_on_undeclared_keys_all_finish() {
     let server = start(&["--threads", "4"]);
     let mut db = Connection::to(server.addr());
-    let script = "for i=0,39 do redis.call('INCR','k:'..((i+ARGV[1])%40)) end";
+    let script = "for i=0,39 do local k = 'k:'..((i+ARGV[1])%40) \
+        redis.call('SET', k, (redis.call('GET', k) or 0) + 1) end";
     let requests = |client: usize| {
         let each = (0..5).map(|run| format!(r#"EVAL "{script}" 0 {};"#, client * 7 + run * 11));
         each.collect::<String>() + "PING"
@@ -105,14 +112,13 @@ fn a_count_of_keys_beside_slow_scripts_is_answered_and_holds_up_nobody() {
     let (mut held, mut counter) = (db.hold("a"), db.another());
     counter.send("DBSIZE");
     await_commands(&mut db, "dbsize", 1);
-    counter.socket().set_nonblocking(true).unwrap();
     // Each script begins before the last one ends, so the database is never free.
     let is_answered = ["b", "a"].iter().cycle().take(200).any(|key| {
         let (ending, _connection) = std::mem::replace(&mut held, db.hold(key));
         db.check(&format!("CLIENT KILL ID {ending} => :1"));
         db.await_running(1);
         db.check("GET other => 1");
-        counter.socket().peek(&mut [0]).is_ok()
+        has_reply(&counter)
     });
     assert!(is_answered && counter.next_reply() == ":1");
 }
@@ -152,16 +158,18 @@ fn a_request_that_waits_for_a_thread_does_not_keep_others_from_a_free_key() {
     let holder = script.ask("CLIENT ID").integer();
     script.send(r#"EVAL "while true do end" 3 a b c"#);
     db.await_running(1);
+    // Once the script is known to be slow, its calls wait for their keys as jobs of the pool.
+    let _first = crowd(&db, 1, |_| spin("first"));
+    db.await_running(2);
     let _waiters = crowd(&db, 3, |key| spin(keys[key]));
-    await_commands(&mut db, "eval", 4);
+    await_commands(&mut db, "eval", 5);
     let _others = crowd(&db, pool_size(), |key| spin(&format!("k{key}")));
     db.await_running(1 + pool_size() / 2);
     let readers = crowd(&db, 3, |key| format!("GET {}", keys[key]));
     await_commands(&mut db, "get", 3);
     // The spare threads take two of the waiters at most, so one key at least stays free.
     db.check(&format!("CLIENT KILL ID {holder} => :1"));
-    readers.iter().for_each(|reader| reader.socket().set_nonblocking(true).unwrap());
-    eventually(|| readers.iter().any(|reader| reader.socket().peek(&mut [0]).is_ok()));
+    eventually(|| readers.iter().any(has_reply));
 }
 
 #[test]

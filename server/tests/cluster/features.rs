@@ -1,5 +1,8 @@
 //! What a single server offers holds on every member, and across a failover.
 
+use std::io::ErrorKind;
+use std::iter;
+
 use skipkv_testkit::cluster::{Cluster, Id};
 use skipkv_testkit::{Connection, Page, Reply, pause, until};
 
@@ -123,35 +126,60 @@ fn a_cursor_is_good_on_every_member_after_a_failover_and_a_restart() {
     }
 }
 
+/// Publishes three messages on each member, and checks that all members' subscribers get them in order.
+/// It gives `None` if an election cuts it short, since that refuses requests and ends subscriptions.
+fn publish_on_each(cluster: &Cluster, channel: &str) -> Option<()> {
+    // The leader is first, so that its deposal is seen before a wait for a message that it dropped.
+    let leader = cluster.settle();
+    let followers = cluster.others(&[leader]).into_iter().filter(|&id| cluster[id].is_running());
+    let ids = Vec::from_iter(iter::once(leader).chain(followers));
+    let expect = |subscriber: &mut Connection, expected: &str| {
+        match subscriber.read() {
+            Ok(reply) => assert_eq!(reply.to_string(), expected),
+            Err(cause) if cause.kind() == ErrorKind::WouldBlock => panic!("{expected} never came"),
+            Err(_) => return None,
+        }
+        Some(())
+    };
+    let mut subscribers = Vec::from_iter(ids.iter().map(|&id| cluster.connect(id)));
+    for subscriber in &mut subscribers {
+        subscriber.send_all([format!("SUBSCRIBE {channel}")]).ok()?;
+        expect(subscriber, &format!("[subscribe, {channel}, :1]"))?;
+    }
+    for id in ids {
+        let requests = [
+            &format!("PUBLISH {channel} {id}.0"),
+            "MULTI",
+            &format!("PUBLISH {channel} {id}.1"),
+            "EXEC",
+            &format!(r#"EVAL "return redis.call('PUBLISH', '{channel}', '{id}.2')" 0"#),
+        ];
+        let replies = cluster.connect(id).try_ask_all(requests).ok()?;
+        let is_error = |reply: &&Reply| matches!(reply, Reply::Error(_));
+        if let Some(Reply::Error(text)) = replies.iter().find(is_error) {
+            assert!(text.contains("CLUSTERDOWN") || text.contains("UNCERTAIN"), "{replies:?}");
+            return None;
+        }
+        for subscriber in &mut subscribers {
+            for number in 0..3 {
+                expect(subscriber, &format!("[message, {channel}, {id}.{number}]"))?;
+            }
+        }
+    }
+    // None came twice.
+    subscribers.iter_mut().try_for_each(|subscriber| {
+        subscriber.send_all(["PING"]).ok()?;
+        expect(subscriber, "[pong, ]")
+    })
+}
+
 #[test]
 fn a_message_published_on_any_member_reaches_subscribers_on_all() {
     let mut cluster = Cluster::start(3, &[]);
-    for _ in 0..2 {
-        let leader = cluster.settle();
-        let ids = Vec::from_iter(cluster.voters.iter().filter(|&&id| cluster[id].is_running()));
-        let subscribe = |id: &&Id| {
-            let mut subscriber = cluster.connect(**id);
-            subscriber.check("SUBSCRIBE news => [subscribe, news, :1]");
-            subscriber
-        };
-        let mut subscribers: Vec<Connection> = ids.iter().map(subscribe).collect();
-        for &id in ids {
-            let replies = cluster.connect(id).ask_all([
-                &format!("PUBLISH news {id}.0"),
-                "MULTI",
-                &format!("PUBLISH news {id}.1"),
-                "EXEC",
-                &format!(r#"EVAL "return redis.call('PUBLISH', 'news', '{id}.2')" 0"#),
-            ]);
-            assert!(!replies.iter().any(|reply| matches!(reply, Reply::Error(_))), "{replies:?}");
-            for subscriber in &mut subscribers {
-                for number in 0..3 {
-                    assert_eq!(subscriber.next_reply(), format!("[message, news, {id}.{number}]"));
-                }
-            }
-        }
-        // None came twice.
-        subscribers.iter_mut().for_each(|subscriber| subscriber.check("PING => [pong, ]"));
-        cluster.kill(&[leader]);
+    for round in 0..2 {
+        // Each try has its own channel, since the messages of an earlier one may come late.
+        let mut channels = (0..5).map(|attempt| format!("news.{round}.{attempt}"));
+        channels.find_map(|channel| publish_on_each(&cluster, &channel)).expect("a whole try");
+        cluster.kill(&[cluster.leader()]);
     }
 }

@@ -14,21 +14,21 @@
 //! - [`etcd`] starts etcd and talks to it.
 //! - [`flags`], [`output`] and [`interrupt`] are shared flag values, the terminal and Ctrl-C.
 
-mod child;
-mod cli;
-mod compare;
-mod etcd;
-mod experiment;
-mod flags;
-mod host;
-mod interrupt;
-mod outcome;
-mod output;
-mod race;
-mod run;
-mod scaling;
-mod store;
-mod workload;
+pub(crate) mod child;
+pub(crate) mod cli;
+pub(crate) mod compare;
+pub(crate) mod etcd;
+pub(crate) mod experiment;
+pub(crate) mod flags;
+pub(crate) mod host;
+pub(crate) mod interrupt;
+pub(crate) mod outcome;
+pub(crate) mod output;
+pub(crate) mod race;
+pub(crate) mod run;
+pub(crate) mod scaling;
+pub(crate) mod store;
+pub(crate) mod workload;
 
 use std::process::ExitCode;
 

@@ -32,5 +32,6 @@ mod sloppy;
 mod soak;
 mod tools;
 mod transports;
+mod uring;
 mod values;
 mod wire;

@@ -2,8 +2,8 @@
 
 use tempfile::TempDir;
 
-use crate::security::{certificate, file};
-use crate::support::{Tap, closed_addr, exits, loadgen, server};
+use super::security::{certificate, file};
+use super::support::{Tap, closed_addr, exits, loadgen, server};
 
 #[test]
 fn the_address_variable_names_a_server_as_the_flag_does() {

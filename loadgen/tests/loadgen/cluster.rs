@@ -3,7 +3,7 @@
 use skipkv_testkit::cluster::Cluster;
 use skipkv_testkit::eventually;
 
-use crate::support::{Running, closed_addr, loadgen, result};
+use super::support::{Running, closed_addr, loadgen, result};
 
 #[test]
 fn the_load_goes_to_the_leader_from_a_list_or_a_follower() {

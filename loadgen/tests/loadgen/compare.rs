@@ -5,7 +5,7 @@ use std::fs;
 
 use tempfile::TempDir;
 
-use crate::support::{exits, loadgen};
+use super::support::{exits, loadgen};
 
 const SMALL: &str = "--keys 2000 --duration 100ms --repeat 1";
 

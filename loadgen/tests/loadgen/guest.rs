@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rustix::process::Signal;
 use skipkv_testkit::{Connection, eventually};
 
-use crate::support::{Running, Tap, contents, exits, loadgen, move_in, server};
+use super::support::{Running, Tap, contents, exits, loadgen, move_in, server};
 
 #[test]
 fn every_request_stays_under_the_prefix() {

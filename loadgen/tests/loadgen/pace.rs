@@ -4,7 +4,7 @@ use std::sync::Once;
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::support::{Tap, result, server};
+use super::support::{Tap, result, server};
 
 #[test]
 fn an_open_loop_counts_the_wait_behind_a_stalled_request() {

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use serde_json::json;
 use skipkv_testkit::Connection;
 
-use crate::support::{Tap, exits, loadgen, result, server};
+use super::support::{Tap, exits, loadgen, result, server};
 
 /// The `SET`s of a run after its fill, on a server that the run must leave empty.
 fn sets(flags: &str) -> Vec<Vec<String>> {

@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 use skipkv_testkit::{Connection, Redis, eventually};
 
-use crate::support::{Running, Tap, contents, exits, loadgen, move_in, result};
+use super::support::{Running, Tap, contents, exits, loadgen, move_in, result};
 
 #[test]
 #[ignore = "needs redis-server"]

@@ -5,7 +5,7 @@ use serde_json::Value;
 use skipkv_collections::BACKENDS;
 use skipkv_testkit::Connection;
 
-use crate::support::{Running, Tap, exits, loadgen, result, server};
+use super::support::{Running, Tap, exits, loadgen, result, server};
 
 fn count(run: &Value, operation: &str, field: &str) -> u64 {
     run["by_operation"][operation][field].as_u64().unwrap_or(0)

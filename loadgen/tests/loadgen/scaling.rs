@@ -1,6 +1,6 @@
 //! `loadgen scaling`.
 
-use crate::support::{exits, loadgen};
+use super::support::{exits, loadgen};
 
 #[test]
 fn every_row_has_a_rate_for_each_number_of_threads_and_the_users_data_is_left_alone() {

@@ -5,7 +5,7 @@ use std::fs;
 use skipkv_testkit::Connection;
 use tempfile::TempDir;
 
-use crate::support::{exits, loadgen, server};
+use super::support::{exits, loadgen, server};
 
 pub fn file(folder: &TempDir, name: &str, text: &str) -> String {
     let path = folder.path().join(name);

@@ -1,6 +1,6 @@
 //! Flags that cannot work get an error that names the cause.
 
-use crate::support::{closed_addr, exits, loadgen, server};
+use super::support::{closed_addr, exits, loadgen, server};
 
 #[test]
 fn wrong_usage_exits_2_and_names_the_cause() {

@@ -9,29 +9,29 @@
 //!   library's `records` reads what `import` takes. `databases`: which ones have keys.
 //! - `output`: replies as text; `escape`: bytes that are safe to show; `failure`: exit codes.
 
-mod args;
-mod backup;
-mod command;
-mod completions;
-mod databases;
-mod editor;
-mod escape;
-mod eval;
-mod export;
-mod failure;
-mod follow;
-mod help;
-mod hint;
-mod history;
-mod import;
-mod interrupt;
-mod output;
-mod prompt;
-mod scan;
-mod script;
-mod subscribe;
-mod watch;
-mod words;
+pub(crate) mod args;
+pub(crate) mod backup;
+pub(crate) mod command;
+pub(crate) mod completions;
+pub(crate) mod databases;
+pub(crate) mod editor;
+pub(crate) mod escape;
+pub(crate) mod eval;
+pub(crate) mod export;
+pub(crate) mod failure;
+pub(crate) mod follow;
+pub(crate) mod help;
+pub(crate) mod hint;
+pub(crate) mod history;
+pub(crate) mod import;
+pub(crate) mod interrupt;
+pub(crate) mod output;
+pub(crate) mod prompt;
+pub(crate) mod scan;
+pub(crate) mod script;
+pub(crate) mod subscribe;
+pub(crate) mod watch;
+pub(crate) mod words;
 
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;

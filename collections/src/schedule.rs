@@ -31,9 +31,15 @@ mod hooks {
     pub(super) fn run() {
         // The flag is cleared while the hook runs, so that the hook may take steps of its own.
         if HOOKED.replace(false) {
-            HOOK.with_borrow_mut(|hook| hook.as_mut().map(|hook| hook()));
-            HOOKED.set(true);
+            call_hook();
         }
+    }
+
+    /// There are hundreds of steps, and a copy of this in each would be slow to compile.
+    #[inline(never)]
+    fn call_hook() {
+        HOOK.with_borrow_mut(|hook| hook.as_mut().map(|hook| hook()));
+        HOOKED.set(true);
     }
 
     /// Calls `hook` at each step this thread takes from now on.

@@ -76,7 +76,7 @@ mod tests {
         });
         assert_eq!((&read[..], &cell.share(&guard)[..]), (&[1][..], &[2][..]));
         drop(guard);
-        crate::suite::eventually(|| !reclaim() && watched.strong_count() == 0);
+        crate::suite::collect_until(|| !reclaim() && watched.strong_count() == 0);
         assert_eq!(watched.strong_count(), 0);
     }
 }

@@ -9,7 +9,8 @@ const SMALL_CACHE: [&str; 4] = ["--max-memory", "128KiB", "--evict", "all"];
 fn fill(client: &mut Connection, prefix: &str, count: usize, len: usize) {
     let value = "v".repeat(len);
     for keys in Vec::from_iter(0..count).chunks((1 << 20) / (len + 100) + 1) {
-        let replies = client.ask_all(keys.iter().map(|key| format!("set {prefix}{key} {value}")));
+        let keys = Vec::from_iter(keys.iter().map(|key| format!("{prefix}{key}")));
+        let replies = client.ask_all_words(keys.iter().map(|key| ["set", key, &value]));
         assert!(replies.iter().all(|reply| reply.to_string() == "OK"), "{}", replies[0]);
     }
 }

@@ -217,11 +217,11 @@ fn no_short_request_ends_the_connection() {
             continue;
         }
         for count in 0..4 {
-            for choice in 0..words.len().pow(count) {
+            client.ask_all_words((0..words.len().pow(count)).map(|choice| {
                 let arguments =
                     (0..count).map(|at| words[choice / words.len().pow(at) % words.len()]);
-                client.ask_words(&name.split('|').chain(arguments).collect::<Vec<_>>());
-            }
+                Vec::from_iter(name.split('|').chain(arguments))
+            }));
         }
         // Subscribing has a reply for each name.
         let mut reply = client.ask("reset").to_string();

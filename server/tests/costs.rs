@@ -93,9 +93,7 @@ fn a_range_delete_during_a_snapshot_copies_no_value() {
 #[test]
 fn a_long_scan_keeps_no_garbage_of_others_alive() {
     let (server, mut client) = spawn(&[]);
-    for first in (0..400_000).step_by(1000) {
-        client.ask_all((first..first + 1000).map(|key| format!("add key:{key}")));
-    }
+    fill(&mut client, "key:", 400_000, "");
     let value = "v".repeat(1 << 20);
     let overwrite = |other: &mut Connection| drop(other.ask_words(&["set", "large", &value]));
     let scan = || (0..5).for_each(|_| client.check("keys *nothing => []"));

@@ -64,7 +64,9 @@ fn removed_data_is_returned_to_the_system_by_an_idle_server_and_by_a_busy_one() 
 fn assert_returned(removal: &str, rest: Duration) {
     let server = Process::start(&["--threads", "1"]);
     let (mut client, value) = (Connection::to(server.addr), "v".repeat(10_000));
-    (0..20_000).for_each(|key| drop(client.ask_words(&["set", &key.to_string(), &value])));
+    for keys in Vec::from_iter((0..20_000).map(|key| key.to_string())).chunks(20) {
+        client.ask_all_words(keys.iter().map(|key| ["set", key, &value]));
+    }
     let full = client.stat("resident_bytes");
     client.ask(removal);
     let returned = (0..60_000 / rest.as_millis()).any(|_| {

@@ -48,6 +48,18 @@ impl Connection {
         self.try_ask_all(lines).unwrap()
     }
 
+    /// As [`Self::ask_all`], for requests that are split into words.
+    pub fn ask_all_words<W: AsRef<[u8]>>(
+        &mut self,
+        requests: impl IntoIterator<Item = impl AsRef<[W]>>,
+    ) -> Vec<Reply> {
+        let mut bytes = Vec::new();
+        let encoded = requests.into_iter().map(|words| encode_request(&mut bytes, words.as_ref()));
+        let count = encoded.fold(0, |count, ()| count + 1);
+        self.send_bytes(&bytes);
+        (0..count).map(|_| self.read().unwrap()).collect()
+    }
+
     /// As [`Self::ask_all`], on a connection that may be lost.
     pub fn try_ask_all(
         &mut self,

@@ -8,6 +8,7 @@
 #![allow(missing_docs, clippy::new_without_default, reason = "only tests use it")]
 
 mod backup;
+mod beside;
 pub mod cluster;
 mod confine;
 mod connection;
@@ -26,6 +27,7 @@ mod wait;
 mod waiters;
 
 pub use backup::holds;
+pub use beside::beside;
 pub use connection::Connection;
 pub use feed::{Change, Page};
 pub use folder::{Folder, run};
@@ -38,7 +40,7 @@ pub use redis::Redis;
 pub use reply::{Frame, Reply};
 pub use tls::{Files, over_tls, tls_client};
 pub use unix::{over_unix, unix_client};
-pub use wait::{DEADLINE, beside, eventually, pause, until};
+pub use wait::{DEADLINE, eventually, pause, until};
 
 use std::num::NonZero;
 use std::ops::Range;

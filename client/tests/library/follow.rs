@@ -69,8 +69,10 @@ async fn a_listing_under_writes_joins_the_feed_exactly() -> Result<()> {
         let server = start(&["--key-order", order, "--max-reply-size", "8KiB"]);
         let (mut writer, mut rng) = (connect(&server).await, StdRng::seed_from_u64(7));
         let mut witness = writer.follow(feed.clone()).await?;
-        for _ in 0..3000 {
-            writer.set(some_key(&mut rng), [b'v'; 100]).await?;
+        for _ in 0..30 {
+            let mut sets = Pipeline::new();
+            (0..100).for_each(|_| _ = sets.set(some_key(&mut rng), [b'v'; 100]));
+            drop(writer.run(&sets).await?);
         }
         let proxy = Proxy::new(&server, 40_000).await;
         let mut events =

@@ -51,7 +51,7 @@ impl Ledger {
     /// Collects garbage until exactly that many blocks are left.
     #[track_caller]
     pub fn settles_at(&self, blocks: usize) {
-        eventually(|| {
+        collect_until(|| {
             // The collector's queue keeps its last node, so give it one that is not ours.
             let guard = pin();
             guard.epoch().defer(|| ());
@@ -62,8 +62,9 @@ impl Ledger {
     }
 }
 
-/// Tries until `done`, or gives up. Other tests' guards hold garbage back, so it may take a while.
-pub(crate) fn eventually(mut done: impl FnMut() -> bool) {
+/// Repeats `done`, which collects garbage, until it holds or a minute is over. Other tests'
+/// guards hold garbage back, so it may take a while.
+pub(crate) fn collect_until(mut done: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(60);
     while !(0..32).any(|_| done()) && Instant::now() < deadline {
         thread::sleep(Duration::from_millis(1));

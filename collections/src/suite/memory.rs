@@ -7,7 +7,7 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::histories::{CALLS, perform};
-use super::ledger::{Ledger, eventually};
+use super::ledger::{Ledger, collect_until};
 use super::{bytes, each_map, race, value};
 use crate::schedule::pause_at_random;
 use crate::{BACKENDS, Entry, pin, reclaim};
@@ -44,7 +44,7 @@ fn an_idle_map_frees_what_was_removed_and_replaced() {
         ledger.track(|| keys().chain(keys()).for_each(|key| _ = map.set(&key, VALUE, &pin())));
         assert!(ledger.bytes() > 25 * VALUE.len());
         keys().for_each(|key| _ = map.remove(&key, &pin()));
-        eventually(|| {
+        collect_until(|| {
             reclaim();
             ledger.bytes() < VALUE.len()
         });
@@ -96,7 +96,7 @@ fn bytes_per_key_is_near_what_is_allocated() {
         let entry = Entry::new(&keys[0], b"").view().size();
         let per_key = || ledger.bytes() / keys.len() - entry;
         let tolerance = backend.bytes_per_key / 5;
-        eventually(|| !reclaim() || per_key() <= backend.bytes_per_key + tolerance);
+        collect_until(|| !reclaim() || per_key() <= backend.bytes_per_key + tolerance);
         let (name, measured) = (backend.name, per_key());
         assert!(measured.abs_diff(backend.bytes_per_key) <= tolerance, "{name}: {measured}");
     }

@@ -26,7 +26,7 @@ use std::thread;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
-pub(crate) use self::ledger::eventually;
+pub(crate) use self::ledger::collect_until;
 use crate::skiplist::unrolled::UnrolledSkipList;
 use crate::{BACKENDS, Backend, Direction, EntryRef, OrderedMap, full_descent_skiplist, pin};
 

@@ -164,7 +164,10 @@ pub(crate) mod tests {
 
     pub fn seeded() -> ProptestConfig {
         let rng_seed = proptest::test_runner::RngSeed::Fixed(7);
-        ProptestConfig { cases: 3000, rng_seed, failure_persistence: None, ..Default::default() }
+        // The usual generator is a cipher, which is slow without optimisation.
+        let rng_algorithm = proptest::test_runner::RngAlgorithm::XorShift;
+        let usual = ProptestConfig::default();
+        ProptestConfig { cases: 3000, rng_seed, rng_algorithm, failure_persistence: None, ..usual }
     }
 
     #[test]

@@ -8,12 +8,15 @@ mod journal;
 mod model;
 mod pipeline;
 mod pops;
+// The support crate links the server, which would be built for every test of the engine.
+#[allow(dead_code, reason = "shared with the tests of the whole program")]
+#[path = "../../../testkit/src/wait.rs"]
+mod wait;
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::{Arc, mpsc};
 use std::thread;
-use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -21,18 +24,10 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use skipkv_collections::{BACKENDS, Backend, Direction, Probe, pin};
 
+pub use self::wait::eventually;
 use super::*;
 
 const HOUR: u64 = 3_600_000;
-
-#[track_caller]
-pub fn eventually(mut holds: impl FnMut() -> bool) {
-    let started = Instant::now();
-    while !holds() {
-        assert!(started.elapsed() < Duration::from_secs(60), "it never came true");
-        thread::sleep(Duration::from_millis(2));
-    }
-}
 
 fn keyspace(backend: &'static Backend) -> Keyspace {
     keyspace_within(backend, Budget::UNLIMITED)

@@ -34,6 +34,8 @@ mod running;
 mod sandbox;
 mod settings;
 mod sha;
+#[cfg(test)]
+mod stub_host;
 mod tables;
 mod text;
 mod timer;

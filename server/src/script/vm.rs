@@ -233,46 +233,10 @@ fn log(level: Level, sha: Sha, line: &str) {
 #[cfg(test)]
 mod tests {
     use std::iter;
-    use std::ops::Range;
     use std::time::Duration;
 
-    use skipkv_protocol::{Dialect, ReplyWriter};
-
     use super::*;
-    use crate::script::host::KillSwitch;
-    use crate::script::reservation::MemoryTotal;
-
-    /// It takes the reply of a script on a worker that calls no command.
-    struct ReplyOnly(Vec<u8>);
-
-    impl KillSwitch for ReplyOnly {
-        fn is_killed(&self) -> bool {
-            false
-        }
-    }
-
-    impl Host for ReplyOnly {
-        fn call(
-            &mut self,
-            _: &[u8],
-            _: &[Range<usize>],
-            _: Dialect,
-        ) -> Result<(&[u8], &dyn KillSwitch), Stop> {
-            unreachable!("no command is called")
-        }
-
-        fn kill_switch(&self) -> &dyn KillSwitch {
-            self
-        }
-
-        fn memory_total(&self) -> &Arc<MemoryTotal> {
-            unreachable!("no memory is reserved")
-        }
-
-        fn reply(&mut self) -> ReplyWriter<'_> {
-            ReplyWriter::new(&mut self.0, Dialect::Resp2)
-        }
-    }
+    use crate::script::stub_host::StubHost;
 
     #[test]
     fn a_full_table_of_strings_stops_only_one_script() {
@@ -292,7 +256,7 @@ mod tests {
         let stops = (0..1000).filter(|n| {
             let word = n.to_string();
             let args = iter::once(word.as_bytes());
-            small.run(&mut ReplyOnly(Vec::new()), &limits, iter::empty(), args).is_err()
+            small.run(&mut StubHost::default(), &limits, iter::empty(), args).is_err()
         });
         assert_eq!(stops.count(), 1);
     }

@@ -8,6 +8,9 @@ mod connection;
 #[allow(dead_code, reason = "shared with the tests of the whole program")]
 #[path = "../../../testkit/src/reply.rs"]
 mod reply;
+#[allow(dead_code, reason = "shared with the tests of the whole program")]
+#[path = "../../../testkit/src/wait.rs"]
+mod wait;
 
 mod disk;
 mod imports;
@@ -15,20 +18,11 @@ mod probes;
 mod waiting;
 
 use std::io::ErrorKind;
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use self::connection::Connection;
 pub use self::reply::Reply;
-
-#[track_caller]
-pub fn eventually(mut holds: impl FnMut() -> bool) {
-    let started = Instant::now();
-    while !holds() {
-        assert!(started.elapsed() < Duration::from_secs(60), "it never came true");
-        thread::sleep(Duration::from_millis(2));
-    }
-}
+pub use self::wait::eventually;
 
 #[track_caller]
 pub fn assert_silent(connection: &Connection) {

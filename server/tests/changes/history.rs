@@ -128,8 +128,10 @@ fn every_cursor_gets_all_its_deletes_or_is_compacted() {
                 all.extend(changes);
                 assert!(db.history_bytes() <= size);
                 let mut older_is_good = false;
+                let reads = cursors.iter().map(|(cursor, _)| format!("CHANGES - + AFTER {cursor}"));
+                let mut replies = db.ask_all(reads).into_iter();
                 cursors.retain(|(cursor, before)| {
-                    let reply = db.ask(&format!("CHANGES - + AFTER {cursor}"));
+                    let reply = replies.next().unwrap();
                     let Some(page) = Page::unless_compacted(&reply) else {
                         assert!(!older_is_good, "a cursor is compacted before an older one");
                         compacted.push(cursor.clone());

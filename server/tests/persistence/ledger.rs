@@ -160,8 +160,9 @@ fn apply(request: &str, db: &mut usize, data: &mut Texts) {
         ["INCR", _] => put(format!("{}{expiry}", value.parse().unwrap_or(0u64) + 1)),
         ["APPEND", _, text] => put(format!("{value}{text}{expiry}")),
         ["SETRANGE", _, offset, text] => {
-            let offset = offset.parse().unwrap();
-            let padded = format!("{value:\0<0$}", offset + text.len());
+            let offset: usize = offset.parse().unwrap();
+            let padded =
+                value.to_owned() + &"\0".repeat((offset + text.len()).saturating_sub(value.len()));
             put(format!("{}{text}{}{expiry}", &padded[..offset], &padded[offset + text.len()..]));
         }
         ["MSET", ref pairs @ ..] => {

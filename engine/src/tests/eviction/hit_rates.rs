@@ -1,6 +1,6 @@
 //! Seeded traces, played to a cache and to a model of exact LRU with as much room.
 
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::{BinaryHeap, VecDeque};
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -12,20 +12,40 @@ const VALUE: &[u8] = &[7; 980];
 /// About how many such values fit.
 const FIT: u64 = 3950;
 
+/// The keys below this are kept for the popular ones.
+const FIRST_NEW_KEY: u64 = 1 << 30;
+
 #[derive(Default)]
 struct Lru {
-    last_use: HashMap<u64, u64>,
-    by_use: BTreeMap<u64, u64>,
-    uses: u64,
+    /// The keys of the latest uses, oldest first. A key is held while it is among them.
+    uses: VecDeque<u64>,
+    /// How often each popular key is in `uses`, and each new one.
+    counts: [Vec<u32>; 2],
+    held: u64,
 }
 
 impl Lru {
+    fn count(&mut self, key: u64) -> &mut u32 {
+        let counts = &mut self.counts[usize::from(key >= FIRST_NEW_KEY)];
+        let at = (key % FIRST_NEW_KEY) as usize;
+        if at >= counts.len() {
+            counts.append(&mut vec![0; at + 1]);
+        }
+        &mut counts[at]
+    }
+
+    fn holds(&mut self, key: u64) -> bool {
+        *self.count(key) > 0
+    }
+
     fn touch(&mut self, key: u64, room: u64) {
-        self.uses += 1;
-        self.last_use.insert(key, self.uses).map(|earlier| self.by_use.remove(&earlier));
-        self.by_use.insert(self.uses, key);
-        if self.by_use.len() as u64 > room {
-            self.last_use.remove(&self.by_use.pop_first().unwrap().1);
+        self.held += u64::from(!self.holds(key));
+        *self.count(key) += 1;
+        self.uses.push_back(key);
+        while self.held > room {
+            let oldest = self.uses.pop_front().unwrap();
+            *self.count(oldest) -= 1;
+            self.held -= u64::from(!self.holds(oldest));
         }
     }
 }
@@ -64,7 +84,6 @@ struct Player<'p, 'a> {
     lru: Lru,
     room: u64,
     rng: SmallRng,
-    /// The keys below this are kept for the popular ones.
     next_key: u64,
     reads: u64,
     /// The cache's, and then the model's.
@@ -79,8 +98,16 @@ fn play(setup: Setup, trace: impl FnOnce(&mut Player)) -> [f64; 2] {
         let lasting = (setup.lasting * FIT as f64) as u64;
         (0..lasting).for_each(|key| set(access, format!("lasting:{key}"), VALUE, None));
         let (lru, rng, room) = (Lru::default(), SmallRng::seed_from_u64(1), FIT - lasting);
-        let mut player =
-            Player { access, setup, lru, room, rng, next_key: 1 << 30, reads: 0, hits: [0; 2] };
+        let mut player = Player {
+            access,
+            setup,
+            lru,
+            room,
+            rng,
+            next_key: FIRST_NEW_KEY,
+            reads: 0,
+            hits: [0; 2],
+        };
         trace(&mut player);
         player.hits.map(|hits| 100.0 * hits as f64 / player.reads as f64)
     })
@@ -111,7 +138,7 @@ impl Player<'_, '_> {
     fn read(&mut self, key: u64) -> [bool; 2] {
         let name = encode(self.name(key));
         let is_hit = self.access.fetch(&Probe::new(&name), |record| record.is_some()).unwrap();
-        let is_model_hit = self.lru.last_use.contains_key(&key);
+        let is_model_hit = self.lru.holds(key);
         if is_model_hit {
             self.lru.touch(key, self.room);
         }

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use tokio::runtime::{self, Runtime};
 
 use super::failover::{Elective, PROBE_KEY};
-use super::rival::{self, MEMBERS, Rival, data, eventually};
+use super::rival::{self, MEMBERS, Rival, data, retry_patiently};
 use crate::child::Child;
 use crate::compare::bench::Bench;
 use crate::etcd::{self, EtcdClient, Member, Status};
@@ -48,7 +48,7 @@ impl EtcdCluster {
     }
 
     fn leader(&self) -> Result<usize> {
-        eventually(|| {
+        retry_patiently(|| {
             for (at, member) in self.members.iter().enumerate() {
                 if self.status(member)?.leads {
                     return Ok(at);
@@ -100,6 +100,6 @@ impl Elective for EtcdCluster {
     fn restart(&mut self, member: usize, _round: u64) -> Result<()> {
         self.children[member] = self.members[member].spawn()?;
         self.members[member].wait_until_ready(&mut self.children[member])?;
-        eventually(|| self.check_rested())
+        retry_patiently(|| self.check_rested())
     }
 }

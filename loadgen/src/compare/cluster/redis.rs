@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
-use super::rival::{self, MEMBERS, Rival, data, eventually};
+use super::rival::{self, MEMBERS, Rival, data, retry_patiently};
 use crate::child::Server;
 use crate::compare::bench::Bench;
 use crate::compare::contender::is_saving;
@@ -51,7 +51,7 @@ impl Redis {
         let data = data(bench);
         let store = Remote { endpoint, dialect: Dialect::RedisStrings, records: data.records() };
         let redis = Redis { store, keys: data.keys, servers, _folder: folder };
-        eventually(|| redis.check_replicas(0))?;
+        retry_patiently(|| redis.check_replicas(0))?;
         rival::load(&redis, data)?;
         Ok(Some(redis))
     }

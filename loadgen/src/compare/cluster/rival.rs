@@ -58,7 +58,7 @@ pub fn turn(rival: &dyn Rival, workload: &Workload, plan: &Plan) -> Result<Turn>
     let used = cpu_seconds(rival)? - before;
     let all = outcome.total();
     ensure!(all.hits == all.count, "check failed: a key was missing, or a write was not synced");
-    eventually(|| rival.check_rested())?;
+    retry_patiently(|| rival.check_rested())?;
     settle(rival)?;
     Ok((outcome, used))
 }
@@ -81,7 +81,7 @@ fn cpu_seconds(rival: &dyn Rival) -> Result<f64> {
 }
 
 /// Tries until it succeeds, or for [`PATIENCE`].
-pub fn eventually<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+pub fn retry_patiently<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let started = Instant::now();
     loop {
         interrupt::check()?;

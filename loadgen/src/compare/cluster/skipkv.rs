@@ -12,7 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::failover::{Elective, PROBE_KEY};
-use super::rival::{self, MEMBERS, Rival, data, eventually};
+use super::rival::{self, MEMBERS, Rival, data, retry_patiently};
 use crate::child::{Server, free_addresses};
 use crate::compare::bench::Bench;
 use crate::compare::contender::is_saving;
@@ -80,7 +80,7 @@ impl<'a> SkipkvCluster<'a> {
             let role = self.connect(member).and_then(|mut on| on.call(&["ROLE"]));
             role.is_ok_and(|role| role.first().is_some_and(|role| role == b"master"))
         };
-        eventually(|| (0..self.servers.len()).find(leads).context("there is no leader"))
+        retry_patiently(|| (0..self.servers.len()).find(leads).context("there is no leader"))
     }
 
     fn drive_on(&self, on: &[Endpoint], workload: &Workload, plan: &Plan) -> Result<Outcome> {
@@ -159,7 +159,7 @@ impl Elective for SkipkvCluster<'_> {
     fn restart(&mut self, member: usize, round: u64) -> Result<()> {
         let flags = self.flags[member].clone();
         self.servers[member] = self.bench.start_skipkv(self.bench.all_cores(), flags)?;
-        let last = eventually(|| self.connect(member)?.call(&["GET", LAST_KEY]))?.concat();
+        let last = retry_patiently(|| self.connect(member)?.call(&["GET", LAST_KEY]))?.concat();
         ensure!(last == round.to_string().as_bytes(), "check failed: a write was lost");
         Ok(())
     }

@@ -1,23 +1,20 @@
 //! The differential test compares these libraries with Redis's. These tests need no Redis, and add
 //! the limits.
 
-use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use mlua::{Error, Lua, MultiValue, Value};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use skipkv_protocol::{Dialect, ReplyWriter};
 
 use super::install;
 use crate::script::allowance::{Allowance, Tuning};
 use crate::script::heap;
-use crate::script::host::{Host, KillSwitch, Limits, Stop};
+use crate::script::host::Limits;
 use crate::script::number::format_number;
-use crate::script::reservation::MemoryTotal;
 use crate::script::run::ScriptRun;
 use crate::script::settings::{JsonUse, LibrarySettings};
+use crate::script::stub_host::StubHost;
 
 const LIMITS: Limits = Limits {
     time: Duration::from_secs(600),
@@ -27,59 +24,31 @@ const LIMITS: Limits = Limits {
     grows_at_once: true,
 };
 
-/// The libraries need a host only for its kill switch.
-struct Killed(bool);
-
-impl KillSwitch for Killed {
-    fn is_killed(&self) -> bool {
-        self.0
-    }
-}
-
-impl Host for Killed {
-    fn call(
-        &mut self,
-        _: &[u8],
-        _: &[Range<usize>],
-        _: Dialect,
-    ) -> Result<(&[u8], &dyn KillSwitch), Stop> {
-        unreachable!("there is no `redis` table")
-    }
-
-    fn kill_switch(&self) -> &dyn KillSwitch {
-        self
-    }
-
-    fn memory_total(&self) -> &Arc<MemoryTotal> {
-        unreachable!("no memory is reserved")
-    }
-
-    fn reply(&mut self) -> ReplyWriter<'_> {
-        unreachable!("no reply is written")
-    }
-}
-
 /// The libraries without the sandbox, in one long run.
 struct Machine {
     lua: Lua,
     run: ScriptRun,
-    host: Killed,
+    host: StubHost,
 }
 
 impl Machine {
     fn new() -> Machine {
+        Machine::within(&LIMITS)
+    }
+
+    fn within(limits: &Limits) -> Machine {
         let lua = Lua::new();
         install(&lua).unwrap();
         let many = "function many(count, value) \
             local list = {} for at = 1, count do list[at] = value end return list end";
         lua.load(many).exec().unwrap();
         heap::take_over_collector(&lua);
-        let allowance = Allowance::new(lua.used_memory(), 0, &LIMITS);
+        let allowance = Allowance::new(lua.used_memory(), 0, limits);
         // Only the libraries' own checks are under test, so the hook is taken to be set already.
         let tuning = Tuning { hook_interval: allowance.interval, ..Tuning::default() };
         let settings = LibrarySettings::new(JsonUse::of(b"encode decode"));
-        let run = ScriptRun::new(&LIMITS, allowance, tuning, settings);
-        Machine { lua, run, host: Killed(false) }
+        let run = ScriptRun::new(limits, allowance, tuning, settings);
+        Machine { lua, run, host: StubHost::default() }
     }
 
     /// The results with spaces between them, or the error's text, or why it was stopped.
@@ -112,7 +81,12 @@ fn show_byte(byte: u8) -> String {
 /// Each line is `code => outcome`. They run in order, in one state.
 #[track_caller]
 fn assert_outcomes(cases: &str) {
-    let mut machine = Machine::new();
+    assert_outcomes_within(&LIMITS, cases);
+}
+
+#[track_caller]
+fn assert_outcomes_within(limits: &Limits, cases: &str) {
+    let mut machine = Machine::within(limits);
     for case in cases.lines() {
         let (code, outcome) = case.trim().split_once(" => ").unwrap();
         assert_eq!(machine.run(code), outcome, "{code}");
@@ -257,12 +231,16 @@ fn nesting_is_bounded_whatever_the_settings_say() {
 
 #[test]
 fn a_small_input_cannot_take_much_memory() {
-    assert_outcomes(
+    // These reach the limit a byte or two at a time, so it is a low one.
+    assert_outcomes_within(
+        &Limits { memory: 256 << 10, ..LIMITS },
         r"t = {} for i = 1, 15 do t = {t, t, t, t, t, t, t, t} end return #t => 8
         cjson.encode(t) => stopped: Memory
         cmsgpack.pack(t) => stopped: Memory
-        cjson.encode_sparse_array(false, 0), cjson.encode{[2^31 - 1] = 1} => stopped: Memory
-        cjson.encode(('\0'):rep(1e6)) => stopped: Memory
+        cjson.encode_sparse_array(false, 0), cjson.encode{[2^31 - 1] = 1} => stopped: Memory",
+    );
+    assert_outcomes(
+        r"cjson.encode(('\0'):rep(1e6)) => stopped: Memory
         struct.pack(('s'):rep(2000), unpack(many(2000, ('x'):rep(4000)))) => stopped: Memory
         struct.pack('c2000000000', 'x') => bad argument #3 to 'pack' (string too short)
         cmsgpack.unpack('\221\255\255\255\255\1') => Missing bytes in input.
@@ -287,7 +265,7 @@ fn long_work_can_be_stopped() {
     ] {
         let mut machine = Machine::new();
         assert_eq!(machine.run(&format!("input = {input}")), "");
-        machine.host = Killed(true);
+        machine.host.is_killed = true;
         assert_eq!(machine.run(work), "stopped: Killed", "{work}");
     }
 }

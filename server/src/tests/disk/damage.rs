@@ -3,7 +3,6 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use skipkv_collections::BACKENDS;
 use skipkv_engine::disk::check::salvage;
 use skipkv_engine::disk::device::Disk;
 use skipkv_engine::disk::error::Error;
@@ -12,10 +11,10 @@ use skipkv_engine::disk::record::{Checkpoint, Record};
 use skipkv_engine::disk::replay::Contents;
 use skipkv_engine::disk::writer::{Frame, Writer};
 use skipkv_engine::disk::{Fsync, Store};
-use skipkv_engine::{Cause, Cut, Effect, KeyOrder, Keyspace, Op, Selection, Settings, Value};
+use skipkv_engine::{Cause, Cut, Effect, KeyOrder, Op, Selection, Value};
 
 use super::simulated::{Image, Simulated};
-use super::{Data, ONLY_WHEN_ASKED, apply, read, salvaged};
+use super::{Data, ONLY_WHEN_ASKED, apply, bare_keyspace, read, salvaged};
 
 const SNAPSHOT: &str = "snapshot-00000002.skv";
 const SEALED_LOG: &str = "log-00000002.skv";
@@ -122,19 +121,7 @@ impl Sample {
 
 /// Opens the directory as a server does, and gives the data that it then has in memory.
 fn recover(disk: &Simulated) -> Result<Data, Error> {
-    let (backend, order) = (&BACKENDS[0], KeyOrder::Numeric);
-    let budget = skipkv_engine::Budget::UNLIMITED;
-    let settings = Settings {
-        backend,
-        order: Some(order),
-        databases: 2,
-        workers: 1,
-        threshold: 1,
-        budget,
-        history_bytes: 1 << 20,
-        history_age: std::time::Duration::MAX,
-    };
-    let keyspace = Arc::new(Keyspace::new(settings));
+    let keyspace = bare_keyspace(2);
     Store::open_on(Arc::new(disk.clone()), Fsync::Always, ONLY_WHEN_ASKED, &keyspace)?;
     let mut encoded = Vec::new();
     keyspace.snapshot(

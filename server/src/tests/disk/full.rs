@@ -11,7 +11,6 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use super::ledger::{Texts, everything};
-use super::power::CUTS;
 use super::simulated::{Room, Simulated, Step};
 use super::{Connection, ONLY_WHEN_ASKED, Policy, Reply, Stall, eventually, read, serve, texts};
 use crate::Server;
@@ -84,8 +83,9 @@ fn a_crash_at_any_step_leaves_all_the_data_or_none() {
         states.push(disk.state());
 
         for (index, state) in states.iter().enumerate() {
-            let cuts = CUTS.map(|cut| Simulated::holding(&state.after_power_cut(cut, &mut random)));
-            for disk in cuts.into_iter().chain([Simulated::in_state(state.clone())]) {
+            let cuts = state.after_each_cut(&mut random).into_iter();
+            let disks = cuts.map(|(_, image)| Simulated::holding(&image));
+            for disk in disks.chain([Simulated::in_state(state.clone())]) {
                 let context = format!("{snapshots} snapshots, step {index}");
                 let checked = texts(read(&disk.image()).expect(&context));
                 disk.set_capacity(capacity);

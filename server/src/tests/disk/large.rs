@@ -9,8 +9,7 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use super::faults::fail_if;
-use super::power::CUTS;
-use super::simulated::{Simulated, Step};
+use super::simulated::{CUTS, Simulated, Step};
 use super::{Connection, ONLY_WHEN_ASKED, read, serve};
 
 /// It writes a little over 2 MiB. A value with a gap has sectors that are blank.

@@ -24,10 +24,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use clap::Parser;
+use skipkv_collections::BACKENDS;
 use skipkv_engine::disk::replay::Contents;
 use skipkv_engine::disk::snapshot::Policy;
 use skipkv_engine::disk::{Error, Store, check, record};
-use skipkv_engine::{Cut, Db, Effect, Op, Selection, unix_millis};
+use skipkv_engine::{
+    Budget, Cut, Db, Effect, KeyOrder, Keyspace, Op, Selection, Settings, unix_millis,
+};
 
 use self::ledger::Texts;
 use self::simulated::{Image, Simulated, Step};
@@ -52,7 +55,7 @@ fn apply(data: &mut Data, payload: &[u8]) {
             }
             Op::Patch { offset, bytes, .. } => {
                 let (value, _) = data.get_mut(&key).expect("a patch is for a key that is there");
-                value.resize(value.len().max(offset + bytes.len()), 0);
+                value.append(&mut vec![0; (offset + bytes.len()).saturating_sub(value.len())]);
                 value[offset..][..bytes.len()].copy_from_slice(bytes);
             }
             Op::Expire { expires, .. } => data.get_mut(&key).expect("the key is there").1 = expires,
@@ -107,6 +110,20 @@ fn salvaged(image: &Image) -> Data {
     check::salvage(&source, &Contents::list(&source).unwrap(), &target).unwrap();
     assert_eq!(&source.image(), image);
     read(&target.image()).unwrap()
+}
+
+/// A keyspace with no server, for the tests that open a directory many times.
+fn bare_keyspace(databases: usize) -> Arc<Keyspace> {
+    Arc::new(Keyspace::new(Settings {
+        backend: &BACKENDS[0],
+        order: Some(KeyOrder::Numeric),
+        databases,
+        workers: 1,
+        threshold: 1,
+        budget: Budget::UNLIMITED,
+        history_bytes: 1 << 20,
+        history_age: Duration::MAX,
+    }))
 }
 
 fn serve(disk: &Simulated, fsync: &str, policy: Policy) -> Result<Server, StartError> {

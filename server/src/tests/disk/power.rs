@@ -11,10 +11,8 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use super::ledger::{Ledger, Steps, WRITERS, everything, verify};
-use super::simulated::{Cut, Simulated, State, Step};
+use super::simulated::{CUTS, Cut, Image, Simulated, State, Step};
 use super::{Connection, Error, ONLY_WHEN_ASKED, eventually, read, salvaged, serve, texts};
-
-pub const CUTS: [Cut; 4] = [Cut::Dropped, Cut::Partial, Cut::ZeroTail, Cut::Holes];
 
 /// The disk just before a step, and how far the writers were.
 struct Moment {
@@ -83,9 +81,9 @@ fn record(fsync: &str) -> Vec<Moment> {
 fn under_always_a_power_cut_loses_nothing_acknowledged_or_shown() {
     let mut random = SmallRng::seed_from_u64(6);
     for (index, Moment { step, state, promised, sent, .. }) in record("always").iter().enumerate() {
-        for cut in CUTS {
+        for (cut, image) in state.after_each_cut(&mut random) {
             let context = format!("{cut:?} before step {index}, {step:?}");
-            let data = match read(&state.after_power_cut(cut, &mut random)) {
+            let data = match read(&image) {
                 Err(Error::NoData(_)) => Default::default(),
                 data => data.expect(&context),
             };
@@ -99,8 +97,9 @@ fn otherwise_a_power_cut_leaves_a_prefix_and_a_kill_loses_nothing() {
     let mut random = SmallRng::seed_from_u64(6);
     let moments = ["everysec", "never"].into_iter().flat_map(record);
     for (index, Moment { step, state, saved, promised, sent }) in moments.enumerate() {
-        let cuts = CUTS.map(|cut| (Some(cut), state.after_power_cut(cut, &mut random), saved));
-        for (cut, image, least) in cuts.into_iter().chain([(None, state.image(), promised)]) {
+        let cuts = state.after_each_cut(&mut random).into_iter();
+        let cuts = cuts.map(|(cut, image)| (Some(cut), image, saved));
+        for (cut, image, least) in cuts.chain([(None, state.image(), promised)]) {
             let context = format!("{cut:?} before step {index}, {step:?}");
             let data = match (read(&image), cut) {
                 (Err(Error::NoData(_)), _) => Default::default(),
@@ -131,22 +130,24 @@ fn a_start_from_any_moment_makes_what_it_shows_safe_and_goes_on() {
                 Ok(())
             });
             let server = serve(&disk, "always", ONLY_WHEN_ASKED).expect(&context);
-            let mut after_cut =
-                |state: &State| match read(&state.after_power_cut(Cut::Dropped, &mut random)) {
-                    Err(Error::NoData(_)) => Default::default(),
-                    data => texts(data.expect(&context)),
-                };
-            for state in states.lock().iter() {
-                verify(&after_cut(state), *promised, *sent, &context);
+            let mut cut = |state: &State| state.after_power_cut(Cut::Dropped, &mut random);
+            let data_in = |image: &Image| match read(image) {
+                Err(Error::NoData(_)) => Default::default(),
+                data => texts(data.expect(&context)),
+            };
+            let mut images = Vec::from_iter(states.lock().iter().map(&mut cut));
+            images.dedup();
+            for image in &images {
+                verify(&data_in(image), *promised, *sent, &context);
             }
             let mut connection = Connection::to(server.addr());
             let shown = verify(&everything(&mut connection), *promised, *sent, &context);
-            verify(&after_cut(&disk.state()), shown, shown, &context);
+            verify(&data_in(&cut(&disk.state())), shown, shown, &context);
 
             let ledger = Ledger::starting_at(shown);
             ledger.write(0, 1, &mut connection).unwrap();
             connection.check("SAVE => OK");
-            verify(&after_cut(&disk.state()), ledger.sent(), ledger.sent(), &context);
+            verify(&data_in(&cut(&disk.state())), ledger.sent(), ledger.sent(), &context);
         }
     }
 }

@@ -4,7 +4,6 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use clap::Parser;
 use openraft::storage::{RaftLogStorage, RaftLogStorageExt};
 use openraft::{BasicNode, EntryPayload, LogIdOptionExt, RaftLogReader};
 use parking_lot::Mutex;
@@ -16,11 +15,8 @@ use skipkv_engine::disk::raft::{
 };
 use skipkv_engine::{Keyspace, SnapshotCut};
 
-use super::power::CUTS;
-use super::simulated::{Image, Simulated, Step};
-use super::{Connection, ONLY_WHEN_ASKED, read, serve};
-use crate::config::Config;
-use crate::exec::Shared;
+use super::simulated::{CUTS, Image, Simulated, Step};
+use super::{Connection, ONLY_WHEN_ASKED, bare_keyspace, read, serve};
 
 /// What a log holds.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -37,13 +33,7 @@ struct Member {
 
 impl Member {
     fn open(disk: &Simulated, founders: Option<&Membership>) -> Result<Member, Error> {
-        let keyspace = Shared::new(
-            Config::parse_from(["", "--threads=1"]),
-            vec![],
-            None,
-            crate::commands::install(),
-        )
-        .keyspace;
+        let keyspace = bare_keyspace(16);
         let opened = open_on(Arc::new(disk.clone()), 1, founders, &keyspace)?;
         Ok(Member { opened: Some(opened), keyspace })
     }
@@ -154,8 +144,8 @@ async fn a_power_cut_leaves_the_log_as_it_was_before_or_after_the_change_under_w
 
     let moments = std::mem::take(&mut *moments.lock());
     for (moment, (done, state)) in moments.into_iter().enumerate() {
-        for cut in CUTS {
-            let disk = Simulated::holding(&state.after_power_cut(cut, &mut random));
+        for (cut, image) in state.after_each_cut(&mut random) {
+            let disk = Simulated::holding(&image);
             let member =
                 Member::open(&disk, None).unwrap_or_else(|cause| panic!("{moment}: {cause}"));
             let found = member.contents().await;

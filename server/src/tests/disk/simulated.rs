@@ -39,6 +39,8 @@ pub enum Cut {
     Holes,
 }
 
+pub const CUTS: [Cut; 4] = [Cut::Dropped, Cut::Partial, Cut::ZeroTail, Cut::Holes];
+
 /// Runs before each step, and fails it by returning an error.
 type Hook = dyn Fn(&Simulated, Step) -> io::Result<()> + Send + Sync;
 
@@ -115,6 +117,18 @@ impl State {
         files.map(|(name, file)| (name, self.files[file].after_power_cut(cut, random))).collect()
     }
 
+    /// What each kind of cut may leave. An image that several kinds leave comes only with the first.
+    pub fn after_each_cut(&self, random: &mut SmallRng) -> Vec<(Cut, Image)> {
+        let mut images: Vec<(Cut, Image)> = Vec::new();
+        for cut in CUTS {
+            let image = self.after_power_cut(cut, random);
+            if images.iter().all(|(_, earlier)| *earlier != image) {
+                images.push((cut, image));
+            }
+        }
+        images
+    }
+
     fn change(&mut self, unlink: Option<&str>, link: Option<(&str, usize)>) {
         let link = link.map(|(name, file)| (name.into(), file));
         let change = NameChange { unlink: unlink.map(Into::into), link };
@@ -133,7 +147,7 @@ impl Content {
         let Some(changed) = self.changed.clone() else { return bytes };
         // What the disk has where a write did not arrive.
         let mut old = self.synced.clone();
-        old.resize(old.len().max(bytes.len()), 0);
+        old.append(&mut vec![0; bytes.len().saturating_sub(old.len())]);
         let point = random.random_range(changed.clone()).min(bytes.len());
         match cut {
             Cut::Dropped => return self.synced.clone(),

@@ -10,7 +10,6 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
 use super::ledger::{Texts, everything};
-use super::power::CUTS;
 use super::simulated::{Image, Simulated, Step};
 use super::{Connection, ONLY_WHEN_ASKED, read, salvaged, serve, texts};
 
@@ -63,9 +62,8 @@ fn a_kill_or_a_power_cut_at_any_step_of_the_upgrade_loses_nothing() {
                 &expected,
                 &format!("kill {index}"),
             );
-            for cut in CUTS {
-                let (image, context) =
-                    (state.after_power_cut(cut, &mut random), format!("{cut:?} {index}"));
+            for (cut, image) in state.after_each_cut(&mut random) {
+                let context = format!("{cut:?} {index}");
                 assert!(texts(salvaged(&image)) == expected, "{context}");
                 assert_goes_on(&Simulated::holding(&image), &expected, &context);
             }

@@ -28,7 +28,7 @@ mod suite;
 mod swap;
 
 #[cfg(feature = "mimalloc")]
-pub use allocator::trim_allocator;
+pub use allocator::{MapsHugeBlocks, trim_allocator};
 pub use backends::{BACKENDS, Backend, full_descent_skiplist};
 pub use entry::{Entry, EntryRef};
 pub use map::{Change, Decide, Direction, KeyRange, OrderedMap, Probe, Visit};

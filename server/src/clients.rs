@@ -14,6 +14,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use skipkv_protocol::{Dialect, Form};
 
+use crate::client_memory::Account;
+
 #[derive(Default)]
 pub struct Clients {
     connected: Mutex<BTreeMap<u64, Arc<Client>>>,
@@ -83,33 +85,18 @@ pub struct Client {
     /// It has sent all that will be held for it, and reads nothing.
     pub jammed: AtomicBool,
     /// Its part of `--max-client-memory`, without the messages in its inbox.
-    pub held_bytes: AtomicUsize,
-    /// The part of that which its subscriptions and watched keys take.
-    pub lasting_bytes: AtomicUsize,
-    /// That limit has been passed, and the client has since stopped reading or sending.
-    pub is_stalled: AtomicBool,
+    pub account: Account,
     /// It has given the password, though it may have sent `RESET` since.
     pub knows_password: AtomicBool,
     /// How many channels, and how many patterns, it subscribes to.
     pub subscriptions: [AtomicUsize; 2],
     /// The ticket of its latest messages that had to wait for a write to be durable, or 0.
     pub message_ticket: AtomicU64,
-    pub reply_meter: ReplyMeter,
     is_blocked: AtomicBool,
     connected_at: Instant,
     active_after_millis: AtomicU64,
     ending: AtomicU8,
     waker: Mutex<Waker>,
-}
-
-/// Tracks a reply while the blocking pool makes it. Only the thread that does so uses it.
-#[derive(Default)]
-pub struct ReplyMeter {
-    /// The client memory that the reply has been given.
-    pub granted: AtomicUsize,
-    /// The command only reads, so it can give up and start again later.
-    pub may_give_up: AtomicBool,
-    pub has_given_up: AtomicBool,
 }
 
 /// What a client says about itself: printable ASCII without spaces.
@@ -136,13 +123,10 @@ impl Clients {
             db: AtomicU16::new(0),
             last_command: AtomicU8::new(u8::MAX),
             jammed: AtomicBool::new(false),
-            held_bytes: AtomicUsize::new(0),
-            lasting_bytes: AtomicUsize::new(0),
-            is_stalled: AtomicBool::new(false),
+            account: Account::default(),
             knows_password: AtomicBool::new(false),
             subscriptions: Default::default(),
             message_ticket: AtomicU64::new(0),
-            reply_meter: ReplyMeter::default(),
             is_blocked: AtomicBool::new(false),
             connected_at: Instant::now(),
             active_after_millis: AtomicU64::new(0),

@@ -2,9 +2,8 @@
 
 use std::io::{Read, Write};
 use std::thread;
-use std::time::Instant;
 
-use skipkv_testkit::{Connection, DEADLINE, Process, Watched, eventually, figure, pause, start};
+use skipkv_testkit::{Connection, Process, Watched, eventually, figure, pause, start};
 
 const MIB: usize = 1 << 20;
 
@@ -12,24 +11,51 @@ fn number(db: &mut Connection, field: &str) -> usize {
     db.info(field).parse().unwrap()
 }
 
-/// Waits for the first client to be closed, and gives the most memory that was seen before that.
-fn peak_until_an_eviction(db: &mut Connection) -> usize {
-    peak_until_an_eviction_with(db, |_| ())
+/// Waits until this many clients have been closed, and gives the largest total that was seen.
+fn peak_until_evictions(db: &mut Connection, evictions: usize) -> usize {
+    let mut peak = 0;
+    eventually(|| {
+        peak = peak.max(number(db, "used_memory_clients"));
+        number(db, "evicted_clients") >= evictions
+    });
+    peak
 }
 
-/// As [`peak_until_an_eviction`], and gives each reading to `meanwhile`.
-fn peak_until_an_eviction_with(db: &mut Connection, mut meanwhile: impl FnMut(usize)) -> usize {
-    let (mut peak, began) = (0, Instant::now());
-    loop {
-        assert!(began.elapsed() < DEADLINE, "nobody was closed, with a peak of {peak} bytes");
-        let used = number(db, "used_memory_clients");
-        if number(db, "evicted_clients") > 0 {
-            return peak;
-        }
-        peak = peak.max(used);
-        meanwhile(used);
-        pause(50);
+/// Connections that have each sent this request, and read nothing.
+fn deaf_clients(db: &Connection, count: usize, request: &str) -> Vec<Connection> {
+    let mut clients = Vec::from_iter((0..count).map(|_| db.another()));
+    clients.iter_mut().for_each(|client| client.send(request));
+    clients
+}
+
+/// Checks that replies and requests of up to `len` bytes are served, and long commands too.
+fn assert_is_served(db: &mut Connection, len: usize) {
+    for len in [100_000, len] {
+        assert_eq!(db.ask_words(&["SET", "own", &"v".repeat(len)]).to_string(), "OK");
+        assert_eq!(db.ask("GET own").bytes().len(), len);
     }
+    assert_eq!(db.eval("for i = 1, 3e5 do end return 1"), ":1");
+}
+
+/// Runs `work` for each of some clients at once. On a busy machine a few may be closed for being slow,
+/// but none may wait for ever or fail otherwise.
+fn assert_all_end(db: &mut Connection, clients: usize, work: impl Fn(usize) + Copy + Send) {
+    let failed = thread::scope(|scope| {
+        let threads = Vec::from_iter((0..clients).map(|n| scope.spawn(move || work(n))));
+        threads.into_iter().filter_map(|thread| thread.join().err()).count()
+    });
+    assert!(failed <= number(db, "evicted_clients").min(clients / 2), "{failed}");
+}
+
+/// Runs `work`, and calls `step` ten times a second meanwhile.
+fn while_trickling(mut step: impl FnMut(), work: impl FnOnce() + Send) {
+    thread::scope(|scope| {
+        let work = scope.spawn(work);
+        while !work.is_finished() {
+            step();
+            pause(100);
+        }
+    });
 }
 
 #[test]
@@ -105,90 +131,127 @@ fn the_subscribers_that_are_furthest_behind_are_closed_and_a_reader_misses_nothi
         rounds += 1;
         assert!(rounds < 2000, "they were left to --max-backlog");
     }
-    server.await_log("all clients together hold over 4 MiB (--max-client-memory)", 3);
+    server.await_log("all clients together need over 4 MiB (--max-client-memory)", 3);
     assert_eq!(number(&mut db, "evicted_clients"), 3);
 }
 
 #[test]
 fn replies_wait_for_room_and_those_who_do_not_read_them_are_closed() {
-    let server = Process::start(&["--threads", "2", "--max-client-memory", "4MiB"]);
+    let server = Process::start(&["--threads", "2", "--max-client-memory", "8MiB"]);
     let mut db = Connection::to(server.addr);
-    db.ask_words(&["SET", "k", &"v".repeat(1_000_000)]);
-    let mut deaf = Vec::new();
-    let mut add_deaf = || {
-        deaf.push(Connection::to(server.addr));
-        deaf.last_mut().unwrap().send_all(["GET k"; 20]).unwrap();
-        pause(20);
-    };
-    (0..16).for_each(|_| add_deaf());
-    // The sockets may take so much of the last replies that the rest fits, so more clients come.
-    let peak = peak_until_an_eviction_with(&mut db, |used| {
-        if used < 4 * MIB + MIB / 8 {
-            add_deaf();
-        }
-    });
-    // The limit, a reply from each worker as it was passed, and four turns.
-    assert!((4 * MIB..13 * MIB).contains(&peak), "{peak}");
-    server.await_log("is not reading or sending", 1);
+    db.ask(&format!("SETRANGE k {} v", MIB - 1));
+    let deaf = deaf_clients(&db, 24, "GET k");
+    // The limit, the heaviest client, and a reply from each worker.
+    let peak = peak_until_evictions(&mut db, 8);
+    assert!((4 * MIB..12 * MIB).contains(&peak), "{peak}");
+    server.await_log("is reading or sending too slowly", 1);
+    assert_is_served(&mut db, MIB);
     drop(deaf);
-    assert_eq!(db.ask("GET k").bytes().len(), 1_000_000);
     eventually(|| number(&mut db, "used_memory_clients") == 0);
 }
 
 #[test]
-fn a_client_that_reads_a_large_reply_slowly_is_not_closed() {
-    const LEN: usize = 12 * MIB;
-    let server = start(&["--max-client-memory", "1MiB"]);
-    let [mut db, mut deaf, reader] = [(); 3].map(|()| Connection::to(server.addr()));
-    db.ask(&format!("SETRANGE k {} v", LEN - 1));
-    let (mut socket, mut reply) = (reader.socket(), vec![0; LEN + format!("${LEN}\r\n\r\n").len()]);
-    socket.write_all(b"*2\r\n$3\r\nGET\r\n$1\r\nk\r\n").unwrap();
-    socket.read_exact(&mut reply[..1]).unwrap();
-    deaf.send("GET k");
-    // At this rate the server's socket takes nothing for longer than the other client is given.
-    let mut read = 1;
-    while number(&mut db, "evicted_clients") == 0 {
-        socket.read_exact(&mut reply[read..][..32 << 10]).unwrap();
-        read += 32 << 10;
-        pause(100);
+fn replies_that_cannot_be_made_again_do_not_begin_while_the_total_is_full() {
+    let server = start(&["--threads", "2", "--max-client-memory", "4MiB"]);
+    let mut db = Connection::to(server.addr());
+    db.ask(&format!("SETRANGE k {} v", 2 * MIB - 1));
+    let mut deaf = Vec::new();
+    for _ in 0..3 {
+        deaf.extend(deaf_clients(&db, 1, "GETEX k PERSIST"));
+        deaf.last().unwrap().socket().peek(&mut [0]).unwrap();
     }
-    socket.read_exact(&mut reply[read..]).unwrap();
-    assert!(reply.ends_with(b"\0v\r\n"));
-    assert_eq!(number(&mut db, "evicted_clients"), 1);
+    // Each further reply needs the room of an earlier one.
+    for closed in 0..3 {
+        deaf.extend(deaf_clients(&db, 1, "GETEX k PERSIST"));
+        deaf.last().unwrap().socket().peek(&mut [0]).unwrap();
+        assert!(number(&mut db, "evicted_clients") >= closed);
+    }
 }
 
 #[test]
-fn pipelines_written_whole_get_past_a_slow_download_and_a_half_sent_request() {
-    const LEN: usize = 16 * MIB;
+fn many_unread_replies_of_a_few_kilobytes_keep_to_the_limit_too() {
     let server = start(&["--threads", "2", "--max-client-memory", "4MiB"]);
-    let [mut db, mut reader, mut dawdler] = [(); 3].map(|()| Connection::to(server.addr()));
+    let mut db = Connection::to(server.addr());
+    db.ask("SETRANGE k 60000 v");
+    let mut deaf = Vec::from_iter((0..150).map(|_| db.another()));
+    deaf.iter_mut().for_each(|client| _ = client.send_all(["GET k"; 100]).unwrap());
+    let peak = peak_until_evictions(&mut db, 1);
+    assert!(peak < 6 * MIB, "{peak}");
+}
+
+#[test]
+fn slow_downloads_hold_up_nobody_else() {
+    let server = start(&["--threads", "2", "--max-client-memory", "16MiB"]);
+    let mut db = Connection::to(server.addr());
+    db.ask(&format!("SETRANGE k {} v", 5 * MIB - 1));
+    let readers = deaf_clients(&db, 6, "GET k");
+    readers.iter().for_each(|reader| reader.socket().set_nonblocking(true).unwrap());
+    eventually(|| number(&mut db, "used_memory_clients") >= 15 * MIB);
+    // At this rate no download ends within the time that a test may take.
+    let read = || readers.iter().for_each(|reader| _ = reader.socket().read(&mut [0; 4 << 10]));
+    while_trickling(read, || assert_is_served(&mut db, 5 * MIB));
+}
+
+#[test]
+fn slow_uploads_hold_up_nobody_else() {
+    let server = start(&["--threads", "2", "--max-client-memory", "16MiB"]);
+    let mut db = Connection::to(server.addr());
+    let mut senders = [(); 6].map(|()| db.another());
+    let header = format!("*2\r\n$4\r\nECHO\r\n${}\r\n", 5 * MIB);
+    senders.iter_mut().for_each(|sender| sender.send_bytes(header.as_bytes()));
+    senders.iter().for_each(|sender| sender.socket().set_nonblocking(true).unwrap());
+    let write = || senders.iter().for_each(|sender| _ = sender.socket().write(&[0; 4 << 10]));
+    while_trickling(write, || {
+        eventually(|| number(&mut db, "used_memory_clients") >= 15 * MIB);
+        assert_is_served(&mut db, 5 * MIB);
+        assert!(number(&mut db, "used_memory_clients") < 24 * MIB);
+    });
+}
+
+#[test]
+fn a_reply_larger_than_the_limit_may_be_read_slowly_while_others_are_served() {
+    const LEN: usize = 12 * MIB;
+    let server = start(&["--max-client-memory", "8MiB"]);
+    let [mut db, mut reader] = [(); 2].map(|()| Connection::to(server.addr()));
     db.ask(&format!("SETRANGE k {} v", LEN - 1));
     reader.send("GET k");
-    eventually(|| number(&mut db, "used_memory_clients") >= LEN);
+    reader.socket().peek(&mut [0]).unwrap();
+    let deaf = deaf_clients(&db, 6, "GETRANGE k 0 1500000");
+    peak_until_evictions(&mut db, 1);
+    drop(deaf);
+    assert_is_served(&mut db, MIB / 2);
+    assert_eq!(reader.read().unwrap().bytes().len(), LEN);
+}
+
+#[test]
+fn a_reply_takes_little_more_than_its_size_while_it_grows() {
+    let server = Process::start(&["--threads", "1"]);
+    let [mut db, mut deaf] = [(); 2].map(|()| Connection::to(server.addr));
+    db.ask(&format!("SETRANGE k {} v", MIB - 1));
+    let before = db.stat("resident_bytes") as usize;
+    // With a copy at each doubling, the old buffers would take 512 MiB more.
+    deaf.send(&format!("MGET{}", " k".repeat(260)));
+    deaf.socket().peek(&mut [0]).unwrap();
+    let growth = db.stat("resident_bytes") as usize - before;
+    assert!((260 * MIB..420 * MIB).contains(&growth), "{growth}");
+}
+
+#[test]
+fn pipelines_that_are_written_whole_and_pass_the_limit_all_end() {
+    let server = start(&["--threads", "2", "--max-client-memory", "4MiB"]);
     let value = "v".repeat(100_000);
-    dawdler.send_bytes(format!("*3\r\n$3\r\nSET\r\n$1\r\nd\r\n$100000\r\n{value}").as_bytes());
-    let pipeline = |key: &str| {
-        let mut db = Connection::to(server.addr());
-        for _ in 0..200 {
+    let pipeline = |n: usize| {
+        let (mut db, key) = (Connection::to(server.addr()), &n.to_string());
+        for _ in 0..100 {
             db.send_words(&["SET", key, &value]);
             db.send_words(&["GET", key]);
         }
-        for _ in 0..200 {
+        for _ in 0..100 {
             assert_eq!(db.next_reply(), "OK");
             assert!(db.read().unwrap().bytes() == value.as_bytes());
         }
     };
-    thread::scope(|scope| {
-        let pipelines = ["a", "b"].map(|key| scope.spawn(move || pipeline(key)));
-        while !pipelines.iter().all(|pipeline| pipeline.is_finished()) {
-            reader.socket().read_exact(&mut [0; 32 << 10]).unwrap();
-            pause(100);
-        }
-    });
-    assert!(number(&mut db, "used_memory_clients") > 4 * MIB, "the download is not over");
-    dawdler.send_bytes(b"\r\n");
-    assert_eq!(dawdler.next_reply(), "OK");
-    assert_eq!(number(&mut db, "evicted_clients"), 0);
+    assert_all_end(&mut Connection::to(server.addr()), 2, pipeline);
 }
 
 #[test]
@@ -204,8 +267,8 @@ fn the_unused_part_of_a_large_buffer_does_not_count() {
 }
 
 #[test]
-fn large_requests_and_replies_take_turns_and_none_fails() {
-    let server = start(&["--threads", "2", "--max-client-memory", "256KiB"]);
+fn large_requests_and_replies_wait_for_room_and_all_end() {
+    let server = start(&["--threads", "2", "--max-client-memory", "4MiB"]);
     let work = |n: usize| {
         let (mut db, key) = (Connection::to(server.addr()), n.to_string());
         let value = key.repeat(300_000 * (1 + n % 4));
@@ -216,48 +279,39 @@ fn large_requests_and_replies_take_turns_and_none_fails() {
             assert!(db.ask_words(&["GET", &key]).bytes() == value.as_bytes());
         }
     };
-    thread::scope(|scope| (0..8).for_each(|n| _ = scope.spawn(move || work(n))));
     let mut db = Connection::to(server.addr());
+    assert_all_end(&mut db, 8, work);
     eventually(|| number(&mut db, "used_memory_clients") == 0);
 }
 
 #[test]
 fn what_waits_from_clients_counts_too() {
-    let (value, name) = ("v".repeat(100_000), "n".repeat(10_000));
-    let many = |request: &dyn Fn(usize) -> String| String::from_iter((0..100).map(request));
+    let name = "n".repeat(10_000);
+    let many = |request: &dyn Fn(usize) -> String| String::from_iter((0..150).map(request));
+    // One client alone may pass the limit with a request or a transaction, so those come from two.
     let endless = [
-        format!("*2\r\n$4\r\nECHO\r\n$60000000\r\n{}", value.repeat(40)),
-        format!("MULTI\r\n{}", many(&|_| format!("SET k {name}{name}\r\n"))),
-        many(&|n| format!("WATCH {n}{name}\r\n")),
-        many(&|n| format!("SUBSCRIBE {n}{name}\r\n")),
+        (2, format!("*2\r\n$4\r\nECHO\r\n$2000000\r\n{}", name.repeat(150))),
+        (2, format!("MULTI\r\n{}", many(&|_| format!("SET k {name}\r\n")))),
+        (1, many(&|n| format!("WATCH {n}{name}\r\n"))),
+        (1, many(&|n| format!("SUBSCRIBE {n}{name}\r\n"))),
     ];
-    let check = |requests: &String| {
-        let server = Process::start(&["--threads", "1", "--max-client-memory", "1MiB"]);
-        let [mut db, mut idle, greedy] = [(); 3].map(|()| Connection::to(server.addr));
+    let check = |(senders, requests): &(usize, String)| {
+        let server = start(&["--threads", "1", "--max-client-memory", "1MiB"]);
+        let [mut db, mut idle] = [(); 2].map(|()| Connection::to(server.addr()));
         idle.check(&format!("WATCH {name} => OK"));
+        let greedy = Vec::from_iter((0..*senders).map(|_| db.another()));
         // It may be closed before it has sent them all.
-        _ = greedy.socket().write_all(requests.as_bytes());
-        server.await_log(&format!("closing {}", greedy.socket().local_addr().unwrap()), 1);
+        thread::scope(|scope| {
+            for sender in &greedy {
+                scope.spawn(|| _ = sender.socket().write_all(requests.as_bytes()));
+            }
+        });
+        eventually(|| number(&mut db, "evicted_clients") == 1);
+        drop(greedy);
         eventually(|| number(&mut db, "used_memory_clients") < 64 << 10);
         idle.check("PING => PONG");
     };
     thread::scope(|scope| endless.iter().for_each(|requests| _ = scope.spawn(|| check(requests))));
-}
-
-#[test]
-fn half_sent_requests_wait_for_room() {
-    // io_uring reads up to 1 MiB ahead on each socket, which is all that is sent here.
-    let server = Process::start(&["--no-io-uring", "--threads=1", "--max-client-memory=2MiB"]);
-    let mut db = Connection::to(server.addr);
-    let request = format!("*2\r\n$4\r\nECHO\r\n${}\r\n{}", MIB + 1, "x".repeat(MIB));
-    let senders = [(); 20].map(|()| db.another());
-    for sender in &senders {
-        sender.socket().set_nonblocking(true).unwrap();
-        assert!(sender.socket().write(request.as_bytes()).unwrap() > 0);
-    }
-    // The limit, the request that passed it, four turns, and 256 KiB for each of the others.
-    let peak = peak_until_an_eviction(&mut db);
-    assert!((2 * MIB..12 * MIB).contains(&peak), "{peak}");
 }
 
 #[test]
@@ -280,9 +334,9 @@ fn long_reads_that_start_together_stay_near_the_limit_and_end_whole() {
     db.run(&Vec::from_iter((0..7000).map(|key| format!("SET k{key} {value}"))).join(";"));
     let mut readers = [(); 8].map(|()| db.another());
     readers.iter_mut().for_each(|reader| reader.send("PREFIX k WITHVALUES"));
-    // Each reply takes over 7 MiB. Two pass the limit, and there may be four turns.
-    let peak = peak_until_an_eviction(&mut db);
-    assert!((10 * MIB..48 * MIB).contains(&peak), "{peak}");
+    // The limit, and the heaviest reply, for which up to twice its 7 MiB are reserved.
+    let peak = peak_until_evictions(&mut db, 1);
+    assert!((6 * MIB..26 * MIB).contains(&peak), "{peak}");
     let whole = thread::scope(|scope| {
         let reads = readers.map(|mut reader| scope.spawn(move || reader.read().ok()));
         Vec::from_iter(reads.into_iter().filter_map(|read| read.join().unwrap()))

@@ -2,39 +2,41 @@
 //!
 //! It counts requests that have not run, replies and messages that have not been sent, queued
 //! transactions, watched keys and subscriptions. `session/footprint` and `pubsub` do the counting, and
-//! `net/evictor` closes clients.
+//! `net/evictor` hands out room that has been waited for, and closes the clients that are in the way.
 //!
 //! Invariants:
-//! 1. While the total is over the limit, a connection's requests or replies grow past [`ALLOWANCE`] only
-//!    if the `line` has given it a turn.
-//! 2. The totals are sloppy counters, so counting writes to shared memory only once in many kilobytes.
+//! 1. A connection reserves room before its requests or replies grow large, and waits if there is none.
+//! 2. The limit applies to all connections but the one that holds most. So a request or a reply of any
+//!    size can be served, and half-sent requests cannot all wait for each other.
+//! 3. The totals are sloppy counters, so counting writes to shared memory only once in many kilobytes.
 
-mod line;
+mod account;
+mod reservations;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
-use parking_lot::{Mutex, MutexGuard};
 use skipkv_collections::counter::SloppyCounter;
 use skipkv_engine::WORKER_BYTES;
 
-use self::line::RoomLine;
-use crate::clients::ReplyMeter;
+pub use self::account::{Account, Balance};
 
-/// A request or a reply of up to this size never waits for room.
+/// A connection may hold this many bytes of requests without a reservation.
 pub const ALLOWANCE: usize = 64 << 10;
+/// A reply of up to this size never waits for room.
+pub const SMALL_REPLY: usize = 16 << 10;
 
 pub struct ClientMemory {
     limit: AtomicUsize,
     used: SloppyCounter,
     /// The part of `used` that published messages take.
     messages: SloppyCounter,
+    /// The part of `used` that the exempt account holds.
+    exempt_bytes: AtomicUsize,
     /// About the part of `used` that waits for the lazy-free thread, for each kind of [`Garbage`].
     being_freed: [AtomicUsize; 2],
-    line: Mutex<RoomLine>,
-    /// A connection outside the line has stopped reading, and must be woken when there is room.
-    has_paused: AtomicBool,
+    is_watched: AtomicBool,
     evictor: OnceLock<Thread>,
     evictions: AtomicU64,
 }
@@ -83,15 +85,13 @@ impl ClientMemory {
 
     pub fn new(limit: usize) -> ClientMemory {
         let threshold = (limit / 256).clamp(ALLOWANCE, 1 << 20) as u64;
-        let mut line = RoomLine::default();
-        line.set_limit(limit);
         ClientMemory {
             limit: AtomicUsize::new(limit),
             used: SloppyCounter::new(threshold),
             messages: SloppyCounter::new(threshold),
             being_freed: Default::default(),
-            line: Mutex::new(line),
-            has_paused: AtomicBool::new(false),
+            exempt_bytes: AtomicUsize::new(0),
+            is_watched: AtomicBool::new(false),
             evictor: OnceLock::new(),
             evictions: AtomicU64::new(0),
         }
@@ -109,7 +109,6 @@ impl ClientMemory {
 
     pub fn set_limit(&self, limit: usize) {
         self.limit.store(limit, Relaxed);
-        self.line().set_limit(limit);
         self.wake_evictor();
     }
 
@@ -131,26 +130,31 @@ impl ClientMemory {
         at_least_zero(self.messages.approximate()) < self.limit() / 16
     }
 
-    #[inline]
+    /// Whether all connections but the exempt one hold more than the limit.
     pub fn is_full(&self) -> bool {
-        self.may_be_full() && self.used() > self.limit()
+        self.approximate() > self.limit() && self.used() > self.ceiling()
     }
 
-    /// A larger reply is left to the blocking pool, where it waits for room if it must.
+    /// The largest reply that needs no reservation. It shrinks as the room runs out.
     #[inline]
-    pub fn largest_worker_reply(&self) -> usize {
-        if self.is_full() { ALLOWANCE } else { WORKER_BYTES }
+    pub fn largest_unreserved_reply(&self) -> usize {
+        (self.ceiling().saturating_sub(self.approximate()) / 2).clamp(SMALL_REPLY, WORKER_BYTES)
     }
 
     #[inline]
-    fn may_be_full(&self) -> bool {
-        at_least_zero(self.used.approximate()) > self.limit()
+    fn ceiling(&self) -> usize {
+        self.limit().saturating_add(self.exempt_bytes.load(Relaxed))
+    }
+
+    #[inline]
+    fn approximate(&self) -> usize {
+        at_least_zero(self.used.approximate())
     }
 
     /// Adds to the total, or takes from it. Passing the limit wakes the evictor.
     pub fn count(&self, growth: isize) {
         self.used.add(growth as i64);
-        if growth > 0 && self.may_be_full() {
+        if growth > 0 && self.approximate() > self.limit() {
             self.wake_evictor();
         }
     }
@@ -161,46 +165,35 @@ impl ClientMemory {
         self.count(growth);
     }
 
-    /// Counts a reply that the blocking pool is making, and says how large it may grow before it must
-    /// ask again. Gives `None` if there is no room and the command can give up.
-    pub fn grow_reply(&self, meter: &ReplyMeter, size: usize) -> Option<usize> {
-        if self.is_full() && meter.may_give_up.load(Relaxed) {
-            meter.has_given_up.store(true, Relaxed);
-            return None;
+    /// Changes an account, and the total with it.
+    pub fn update<T>(&self, account: &Account, change: impl FnOnce(&mut Balance) -> T) -> T {
+        let mut balance = account.0.lock();
+        let before = *balance;
+        let result = change(&mut balance);
+        if before.is_exempt || balance.is_exempt {
+            self.exempt_bytes.store(if balance.is_exempt { balance.held() } else { 0 }, Relaxed);
         }
-        let granted = size + WORKER_BYTES;
-        self.count(granted as isize - meter.granted.swap(granted, Relaxed) as isize);
-        Some(granted)
+        self.count(balance.total() as isize - before.total() as isize);
+        result
     }
 
-    /// Stops counting a reply that [`grow_reply`](Self::grow_reply) has counted, and says whether its
-    /// command gave up.
-    pub fn finish_reply(&self, meter: &ReplyMeter) -> bool {
-        self.count(-(meter.granted.swap(0, Relaxed) as isize));
-        meter.has_given_up.swap(false, Relaxed)
+    /// Whether room is short, or has just been. Connections then measure their clients' pace, and keep
+    /// no spare capacity.
+    pub fn is_watched(&self) -> bool {
+        self.is_watched.load(Relaxed)
     }
 
-    pub fn line(&self) -> MutexGuard<'_, RoomLine> {
-        self.line.lock()
+    pub fn set_watched(&self, is_watched: bool) {
+        self.is_watched.store(is_watched, Relaxed);
     }
 
-    /// Asks the evictor to wake all that hold memory, once there is room again.
-    pub fn note_pause(&self) {
-        self.has_paused.store(true, Relaxed);
-        self.wake_evictor();
-    }
-
-    pub fn take_pause(&self) -> bool {
-        self.has_paused.swap(false, Relaxed)
-    }
-
-    /// Names the thread to unpark when the limit is passed.
+    /// Names the thread to unpark when the limit is passed, or a connection waits for room.
     pub fn set_evictor(&self, thread: Thread) {
         assert!(self.evictor.set(thread).is_ok(), "a server has one evictor");
         self.wake_evictor();
     }
 
-    pub fn wake_evictor(&self) {
+    fn wake_evictor(&self) {
         if let Some(thread) = self.evictor.get() {
             thread.unpark();
         }

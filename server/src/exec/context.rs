@@ -44,8 +44,8 @@ impl<'a> Context<'a> {
         output: &'a mut Vec<u8>,
     ) -> Self {
         let access = Access::new(&shared.keyspace, client.db.load(Relaxed), caller, scratch);
-        let meter = (!access.is_worker()).then_some(&client.reply_meter);
-        let reply = Reply::new(output, shared.config.limits.reply, &shared.client_memory, meter);
+        let account = (!access.is_worker()).then_some(&client.account);
+        let reply = Reply::new(output, shared.config.limits.reply, &shared.client_memory, account);
         let (tally, deferred, scripts) = Default::default();
         Context {
             shared,

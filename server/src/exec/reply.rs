@@ -3,12 +3,11 @@
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut, Range};
 
-use skipkv_engine::{Decoded, Record, Value, WORKER_BYTES};
+use skipkv_engine::{Decoded, Record, Value};
 use skipkv_protocol::{Dialect, ReplyWriter};
 
 use super::fail::{Fail, Outcome, error, too_large};
-use crate::client_memory::ClientMemory;
-use crate::clients::ReplyMeter;
+use crate::client_memory::{Account, ClientMemory};
 
 /// A [`ReplyWriter`] that checks values before it copies them. Past `--max-reply-size` a reply is
 /// an error. Past what a worker may copy, it is left to the blocking pool. There it counts as
@@ -19,25 +18,24 @@ pub struct Reply<'a> {
     /// The size that needs no further check. It is never over the limit.
     budget: Cell<usize>,
     /// This is `None` on a worker, whose budget cannot grow.
-    meter: Option<(&'a ClientMemory, &'a ReplyMeter)>,
+    meter: Option<(&'a ClientMemory, &'a Account)>,
     start: usize,
 }
 
 impl<'a> Reply<'a> {
-    /// `meter` is `None` on a worker.
+    /// `account` is `None` on a worker.
     #[inline]
     pub fn new(
         output: &'a mut Vec<u8>,
         limit: usize,
         memory: &'a ClientMemory,
-        meter: Option<&'a ReplyMeter>,
+        account: Option<&'a Account>,
     ) -> Self {
-        let most = if meter.is_some() { WORKER_BYTES } else { memory.largest_worker_reply() };
         Reply {
             writer: ReplyWriter::new(output, Dialect::Resp2),
             limit,
-            budget: Cell::new(limit.min(most)),
-            meter: meter.map(|meter| (memory, meter)),
+            budget: Cell::new(limit.min(memory.largest_unreserved_reply())),
+            meter: account.map(|account| (memory, account)),
             start: 0,
         }
     }
@@ -85,7 +83,8 @@ impl<'a> Reply<'a> {
         if size > self.limit {
             return Err(self.too_large());
         }
-        let granted = self.meter.and_then(|(memory, meter)| memory.grow_reply(meter, size));
+        let granted =
+            self.meter.and_then(|(memory, account)| memory.grow_reply(account, self.size(), size));
         self.budget.set(granted.ok_or(Fail::Busy)?.min(self.limit));
         Ok(())
     }
@@ -159,8 +158,6 @@ impl DerefMut for Reply<'_> {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::atomic::Ordering::Relaxed;
-
     use super::*;
 
     const MIB: usize = 1 << 20;
@@ -168,15 +165,19 @@ mod tests {
     #[test]
     fn a_growing_reply_counts_and_gives_up_at_the_limit_if_its_command_can() {
         for may_give_up in [false, true] {
-            let (memory, meter) = (ClientMemory::new(3 * MIB), ReplyMeter::default());
-            meter.may_give_up.store(may_give_up, Relaxed);
+            let (memory, [account, other]) =
+                (ClientMemory::new(3 * MIB), <[Account; 2]>::default());
+            memory.update(&other, |other| (other.in_use, other.is_exempt) = (50 * MIB, true));
+            assert!(memory.begin_reply(&account, may_give_up));
             let (mut output, value) = (Vec::new(), [0; 64 << 10]);
-            let mut reply = Reply::new(&mut output, 100 * MIB, &memory, Some(&meter));
+            let mut reply = Reply::new(&mut output, 100 * MIB, &memory, Some(&account));
             let outcome = (0..128).try_for_each(|_| reply.bytes(&value));
             assert_eq!(matches!(outcome, Err(Fail::Busy)), may_give_up);
-            assert_eq!(reply.size() < 4 * MIB, may_give_up);
-            assert!(memory.used() >= reply.size());
-            assert_eq!((memory.finish_reply(&meter), memory.used()), (may_give_up, 0));
+            assert_eq!(reply.size() < 3 * MIB, may_give_up);
+            match memory.take_refused_reply(&account) {
+                Some(room) => assert!(may_give_up && room > 2 * reply.size()),
+                None => assert!(!may_give_up && memory.used() >= 50 * MIB + reply.size()),
+            }
         }
     }
 }

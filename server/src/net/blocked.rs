@@ -11,6 +11,7 @@ use tokio::io::ReadBuf;
 use tokio::time::sleep_until;
 
 use super::connection::{Connection, read_len};
+use super::pressure::count_parked;
 use super::stream::Stream;
 use crate::client_memory::ALLOWANCE;
 use crate::clients::Ending;
@@ -35,7 +36,7 @@ impl<S: Stream> Connection<S> {
             }
         });
         let counted = session.shared.clients.count_as_blocked(&session.client);
-        session.footprint.leave_line(&session.shared.client_memory);
+        session.footprint.release(&session.shared.client_memory, &session.client.account);
         let mut is_shrunk = false;
         let release = poll_fn(|cx| {
             let released = self.poll_client(cx, &mut buffers, blocked, session)?;
@@ -46,7 +47,7 @@ impl<S: Stream> Connection<S> {
                 is_shrunk = true;
             }
             session.client.mark_waiting();
-            self.stall_detector.park(session, Some(&mut buffers), &self.stream);
+            count_parked(session, Some(&mut buffers), &self.stream, &mut self.pace_meter);
             Poll::Ready(io::Result::Ok(match released {
                 Poll::Ready(release) => Some(release),
                 _ if poll_woken(cx).is_ready() => None,

@@ -10,29 +10,27 @@
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
+use skipkv_engine::Caller;
 use skipkv_engine::schedule::after_ready_tasks;
-use skipkv_engine::{Caller, WORKER_BYTES};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::time::timeout;
+use tokio::io::AsyncReadExt;
 
 use super::blocking_pool::BlockingPool;
-use super::pressure::{StallDetector, admit, count_answered, pass_turn_on};
+use super::linger::linger;
+use super::pace::PaceMeter;
+use super::pressure::{NextStep, count_answered, count_parked, reserve_for};
 use super::spare_buffers::SpareBuffers;
 use super::stream::{Stream, has_hung_up};
 use crate::clients::{Client, Ending};
 use crate::exec::{Release, Shared};
-use crate::pubsub::Inbox;
-use crate::session::{Admission, Buffers, Prefetcher, Session, Stop, Turn};
+use crate::session::{Buffers, Prefetcher, Session, Stop, Turn};
 
-/// Replies are sent, and must be taken, once there are this many bytes of them.
-const SEND_AT: usize = 64 << 10;
 /// How long one connection may keep its thread from the others.
 const TIME_SLICE: Duration = Duration::from_micros(500);
 
@@ -59,19 +57,19 @@ pub(super) struct Connection<S> {
     /// `None` while nothing is under way.
     pub buffers: Option<Box<Buffers>>,
     /// How much of the output has been written.
-    sent: usize,
+    pub sent: usize,
     /// How far replies may run ahead: the bytes of requests answered, less those of replies written since.
-    credit: usize,
-    input: Input,
+    pub credit: usize,
+    pub input: Input,
     /// The bytes of messages that came before the next request, and are still in the inbox.
-    messages_due: usize,
-    pub stall_detector: StallDetector,
+    pub messages_due: usize,
+    pub pace_meter: PaceMeter,
     /// When this task last began to run without a break.
     pub running_since: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Input {
+pub(super) enum Input {
     /// Every whole request has been answered.
     Wanted,
     /// There may be requests to answer.
@@ -90,7 +88,7 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
         credit: 0,
         input: Input::Wanted,
         messages_due: 0,
-        stall_detector: StallDetector::default(),
+        pace_meter: PaceMeter::default(),
         running_since: None,
     };
     loop {
@@ -122,11 +120,6 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
         if matches!(stop, Stop::Busy | Stop::Locked) {
             let Some(returned) = Box::pin(connection.retry(session, stop)).await else { return };
             (session, stop) = returned;
-        }
-        if session.footprint.is_in_line()
-            && let Some(buffers) = &connection.buffers
-        {
-            pass_turn_on(&session, buffers, buffers.output.len() - connection.sent, stop);
         }
         if stop == Stop::Waiting {
             session.wait().await;
@@ -171,10 +164,10 @@ impl<S: Stream> Connection<S> {
                     polled = self.poll_finish(cx);
                 }
                 self.home.spare_buffers.borrow_mut().give_back(buffers);
-                self.stall_detector.park(session, None, &self.stream);
+                count_parked(session, None, &self.stream, &mut self.pace_meter);
                 return polled;
             }
-            self.stall_detector.park(session, Some(&mut buffers), &self.stream);
+            count_parked(session, Some(&mut buffers), &self.stream, &mut self.pace_meter);
         }
         self.buffers = Some(buffers);
         polled
@@ -188,39 +181,44 @@ impl<S: Stream> Connection<S> {
     ) -> Poll<io::Result<bool>> {
         let flushed = self.poll_output(cx, &mut buffers.output, session)?;
         let (unsent, most) = (buffers.output.len() - self.sent, session.most_backlog());
-        let may_answer = unsent < SEND_AT + self.credit.min(most);
+        let may_answer = unsent == 0 || unsent < send_at(session) + self.credit.min(most);
         let jammed =
             self.input == Input::Waiting && !may_answer && unsent + buffers.unread() >= most;
         session.client.jammed.store(jammed, Relaxed);
         let has_messages_due =
             session.inbox().is_some_and(|inbox| self.has_messages_due(inbox, session));
-        let admission = match session.footprint.is_significant() && self.input != Input::Over {
-            true => {
-                admit(session, buffers, unsent, self.input == Input::Wanted || has_messages_due)
-            }
-            false => Admission::Granted,
-        };
-        match self.input {
-            Input::Over => {
-                return if flushed.is_ready() { self.poll_finish(cx) } else { Poll::Pending };
-            }
-            _ if admission == Admission::InLine => return Poll::Pending,
-            _ if admission == Admission::AfterReplies || has_messages_due => {
-                if !buffers.input_ended && buffers.unread() < most {
-                    ready!(self.poll_read(cx, buffers, session))?;
-                    cx.waker().wake_by_ref();
-                }
-                return Poll::Pending;
-            }
+        let step = match self.input {
+            Input::Over => NextStep::Write,
             // A blocked request is tried again even if its client is not reading, since it may be
             // holding up others who wait for the same key or lock.
-            Input::Waiting if may_answer || session.blocked().is_some() => {
-                return Poll::Ready(Ok(true));
+            Input::Waiting if !has_messages_due && (may_answer || session.blocked().is_some()) => {
+                NextStep::Answer
             }
-            _ if jammed || buffers.input_ended => return Poll::Pending,
-            _ => {}
+            _ if jammed || buffers.input_ended => NextStep::Write,
+            _ if has_messages_due && buffers.unread() >= most => NextStep::Write,
+            _ => NextStep::Read,
+        };
+        if session.footprint.is_significant()
+            && !reserve_for(step, session, buffers, unsent, self.stream.buffered_bytes())
+        {
+            return Poll::Pending;
         }
-        self.poll_read(cx, buffers, session).map_ok(|()| true)
+        match step {
+            NextStep::Answer => Poll::Ready(Ok(true)),
+            NextStep::Write if self.input == Input::Over && flushed.is_ready() => {
+                self.poll_finish(cx)
+            }
+            NextStep::Write => Poll::Pending,
+            NextStep::Read => {
+                ready!(self.poll_read(cx, buffers, session))?;
+                // While room is short, a client gets no more replies until it has taken those it has.
+                if has_messages_due || !may_answer && session.shared.client_memory.is_watched() {
+                    cx.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
+                Poll::Ready(Ok(true))
+            }
+        }
     }
 
     #[inline(always)]
@@ -232,102 +230,10 @@ impl<S: Stream> Connection<S> {
     ) -> Poll<io::Result<()>> {
         let read = ready!(pin!(self.stream.read_buf(buffers.room_to_read())).poll(cx));
         let len = read_len(read, session)?;
-        self.stall_detector.transferred += len as u64;
+        self.pace_meter.transferred += len as u64;
         buffers.input_ended = len == 0;
         self.input = Input::Waiting;
         Poll::Ready(Ok(()))
-    }
-
-    /// Whether a subscriber must read its earlier messages before its next request is answered. They
-    /// go ahead of the reply, so answering now would copy them all out of the chunks that it shares.
-    fn has_messages_due(&mut self, inbox: &Inbox, session: &Session) -> bool {
-        let waiting = inbox.waiting();
-        if self.input == Input::Wanted {
-            self.messages_due = waiting;
-        }
-        waiting > WORKER_BYTES && self.messages_due > 0 && session.blocked().is_none()
-    }
-
-    /// Sends replies and messages. Ready once the replies have gone.
-    #[inline]
-    pub(super) fn poll_output(
-        &mut self,
-        cx: &mut Context,
-        output: &mut Vec<u8>,
-        session: &Session,
-    ) -> Poll<io::Result<()>> {
-        let flushed = self.poll_send(cx, output, session)?;
-        let Some(inbox) = session.inbox() else { return flushed.map(Ok) };
-        if self.input != Input::Over {
-            self.send_messages(cx, inbox, output, session)?;
-            return flushed.map(Ok);
-        }
-        // The last bytes of a connection must not be half a message.
-        ready!(flushed);
-        while inbox.take_rest_of_message(output, SEND_AT) > 0 {
-            ready!(self.poll_send(cx, output, session))?;
-        }
-        Poll::Ready(Ok(()))
-    }
-
-    /// Sends a subscriber the messages that have arrived, for as long as it takes them.
-    fn send_messages(
-        &mut self,
-        cx: &mut Context,
-        inbox: &Inbox,
-        output: &mut Vec<u8>,
-        session: &Session,
-    ) -> io::Result<()> {
-        let mut due = inbox.waiting();
-        while output.is_empty() && due > 0 {
-            let taken = inbox.take(output, SEND_AT);
-            self.messages_due = self.messages_due.saturating_sub(taken);
-            // Closing the inbox empties it, so less may be left than was due.
-            due = due.saturating_sub(taken).min(inbox.waiting());
-            _ = self.poll_send(cx, output, session)?;
-            // Messages that came meanwhile have woken nobody, so ask for another turn.
-            if due == 0 && output.is_empty() && inbox.waiting() > 0 {
-                cx.waker().wake_by_ref();
-            }
-        }
-        Ok(())
-    }
-
-    /// The connection is done once the system has its last replies.
-    fn poll_finish(&mut self, cx: &mut Context) -> Poll<io::Result<bool>> {
-        Pin::new(&mut self.stream).poll_flush(cx).map_ok(|()| false)
-    }
-
-    fn poll_send(
-        &mut self,
-        cx: &mut Context,
-        output: &mut Vec<u8>,
-        session: &Session,
-    ) -> Poll<io::Result<()>> {
-        let sent_before = self.sent;
-        while self.sent < output.len() {
-            match Pin::new(&mut self.stream).poll_write(cx, &output[self.sent..])? {
-                Poll::Ready(0) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                Poll::Ready(written) => self.sent += written,
-                Poll::Pending => break,
-            }
-        }
-        let written = self.sent - sent_before;
-        session.shared.stats.bytes_out.add(written as i64);
-        self.stall_detector.transferred += written as u64;
-        if self.sent < output.len() {
-            if written > 0 {
-                self.credit = self.credit.saturating_sub(written);
-                session.client.mark_active(Instant::now());
-            }
-            if self.sent > output.len() / 2 {
-                output.drain(..std::mem::take(&mut self.sent));
-            }
-            return Poll::Pending;
-        }
-        output.clear();
-        (self.sent, self.credit) = (0, 0);
-        if S::NEEDS_FLUSH { Pin::new(&mut self.stream).poll_flush(cx) } else { Poll::Ready(Ok(())) }
     }
 
     /// Lets the other connections that are ready read their requests, and locates the keys of all.
@@ -351,10 +257,13 @@ impl<S: Stream> Connection<S> {
             caller: Caller::Worker(self.home.index),
             began: now,
             ends: *self.running_since.get_or_insert(now) + TIME_SLICE,
-            output_ends: self.sent + SEND_AT + self.credit.min(session.most_backlog()),
+            output_ends: self.sent + send_at(session) + self.credit.min(session.most_backlog()),
         };
         let unread = buffers.unread();
         let stop = session.answer(buffers, turn);
+        if stop != Stop::Busy {
+            session.footprint.reply_room.set(0);
+        }
         count_answered(session, buffers, || self.stream.buffered_bytes());
         self.credit += unread - buffers.unread();
         self.note(stop);
@@ -383,6 +292,12 @@ impl<S: Stream> Connection<S> {
     }
 }
 
+/// Replies are sent, and must be taken, once there are this many bytes of them.
+#[inline]
+pub(super) fn send_at(session: &Session) -> usize {
+    session.shared.client_memory.largest_unreserved_reply().min(64 << 10)
+}
+
 /// Counts the bytes that a read has brought. 0 is the end of the input.
 #[inline]
 pub(super) fn read_len(read: io::Result<usize>, session: &Session) -> io::Result<usize> {
@@ -392,16 +307,4 @@ pub(super) fn read_len(read: io::Result<usize>, session: &Session) -> io::Result
         Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(0),
         read => read.inspect(|&len| session.shared.stats.bytes_in.add(len as i64)),
     }
-}
-
-/// Reads and drops the last input. Closing with input unread resets the connection, and the client
-/// could lose its last replies.
-pub async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
-    const SILENCE: Duration = Duration::from_millis(100);
-    let drain = async {
-        let _ = stream.shutdown().await;
-        let mut unwanted = vec![0; 8192];
-        while let Ok(Ok(1..)) = timeout(SILENCE, stream.read(&mut unwanted)).await {}
-    };
-    let _ = timeout(Duration::from_secs(2), drain).await;
 }

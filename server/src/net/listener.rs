@@ -13,8 +13,8 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::{interval, sleep, timeout};
 
-use super::connection::linger;
 use super::in_process::InProcessStream;
+use super::linger::linger;
 use super::short_lived::ShortLived;
 use super::tcp::Port;
 use super::thread::RuntimeThread;
@@ -156,6 +156,10 @@ impl Dealer {
 
     async fn deal_tcp(&mut self, socket: TcpStream) -> io::Result<()> {
         socket.set_nodelay(true)?;
+        // The kernel would queue megabytes for each client that does not read, beyond any limit of
+        // ours. This does not limit the bytes in flight. A kernel without the option still serves.
+        #[cfg(target_os = "linux")]
+        let _ = SockRef::from(&socket).set_tcp_notsent_lowat(128 << 10);
         SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
         let (addr, local_addr) = (socket.peer_addr()?.into(), socket.local_addr()?.into());
         let (is_reserved, socket) = (descriptors::is_reserved(&socket), socket.into_std()?);

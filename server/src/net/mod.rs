@@ -6,9 +6,11 @@
 //! - `worker`: a thread with an event loop of its own; a connection stays on one for life.
 //! - `transport`: io_uring, tokio's sockets or TLS, whichever carries the bytes.
 //! - `connection`: one client's loop of reading, answering and writing, on any `stream`.
+//! - `output`: the writing half of that loop. `linger`: its end.
 //! - `blocked`: that loop while a request waits in `BLOCK`.
 //! - `spare_buffers`: the buffers of connections that have nothing under way.
-//! - `pressure`: how a connection keeps to `--max-client-memory`. `evictor`: who is closed past it.
+//! - `pressure`: how a connection keeps to `--max-client-memory`. `pace`: how fast its client is.
+//! - `evictor`: who gets room when it is short, and who is closed to make it.
 //! - `tls`: the certificate and key.
 //! - `members`: the thread that runs Raft, and the port for the other members.
 //! - `sentinel`: the port on which clients ask who leads.
@@ -25,9 +27,12 @@ mod evictor;
 mod figures;
 mod http;
 mod in_process;
+mod linger;
 mod listener;
 mod members;
 mod metrics;
+mod output;
+mod pace;
 mod pressure;
 mod retry;
 mod sentinel;

@@ -33,9 +33,9 @@ impl<S: Stream> Connection<S> {
             }
             if stop != Stop::Locked {
                 client.mark_active(Instant::now());
+                self.pace_meter.reset();
                 return Some((session, stop));
             }
-            session.footprint.let_others_pass(&session.shared.client_memory);
             if unless_killed(&client, poll_fn(|cx| session.poll_turn(cx))).await.is_none() {
                 session.give_up_turn();
                 return Some((session, Stop::Paused));

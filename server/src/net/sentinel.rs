@@ -12,8 +12,8 @@ use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::connection::linger;
 use super::descriptors;
+use super::linger::linger;
 use super::short_lived::ShortLived;
 use super::tcp::{Port, TcpAcceptor};
 use super::thread::RuntimeThread;

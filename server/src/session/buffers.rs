@@ -6,7 +6,6 @@ use std::mem::take;
 use skipkv_engine::Scratch;
 
 use super::batch::Batch;
-use super::footprint::Demand;
 use super::held::Held;
 use crate::client_memory::ALLOWANCE;
 use crate::exec::{READ, RUNS_SCRIPT, WRITE};
@@ -79,44 +78,46 @@ impl Buffers {
         self.input.len() - self.parsed
     }
 
-    /// What a connection has under way, given its unsent replies and its queued transaction.
-    pub fn demand(&self, unsent: usize, queued: usize) -> Demand {
-        let start = if self.batch.requests.is_empty() { self.parsed } else { self.next_request() };
-        Demand { requests: self.input.len() - start + queued, declared: self.declared, unsent }
-    }
-
     /// The input, with spare capacity to read into.
+    #[inline]
     pub fn room_to_read(&mut self) -> &mut Vec<u8> {
-        const MOST_GROWTH: usize = 8;
-        let len = self.input.len();
-        // A large value's buffer grows toward its declared size in a few large steps. Doubling would
-        // overshoot, and would leave as much again behind in freed buffers.
-        if self.input.capacity() - len < LEAST_READ && self.declared > len {
-            let fit = len + self.declared.min(MOST_GROWTH * len) + LEAST_READ;
-            // A connection gets this far without a turn, so the step must be small.
-            let fit = if len <= ALLOWANCE { fit.min(WORTH_KEEPING) } else { fit };
-            // The allocator keeps spare pages for each size under 1 MiB, so only powers of two are used.
-            let capacity = if fit < 1 << 20 { fit.next_power_of_two() } else { fit };
-            self.input.reserve_exact(capacity - len);
+        if self.input.capacity() - self.input.len() < LEAST_READ {
+            self.input.reserve_exact(self.capacity_to_read() - self.input.len());
         }
-        self.input.reserve(LEAST_READ);
         &mut self.input
     }
 
-    /// Whether they hold no more than a batch of small requests needs.
+    /// The capacity that the input has during the next read.
+    fn capacity_to_read(&self) -> usize {
+        let (len, capacity) = (self.input.len(), self.input.capacity());
+        if capacity - len >= LEAST_READ {
+            return capacity;
+        }
+        // A large value gets its whole buffer at once. Doubling would overshoot, and would leave as
+        // much again behind in freed buffers.
+        let fit = (len + self.declared + LEAST_READ).max(2 * len);
+        // The allocator keeps spare pages for each size under 1 MiB, so only powers of two are used.
+        if fit < 1 << 20 { fit.next_power_of_two() } else { fit }
+    }
+
+    /// How much memory to reserve before the next read, given the bytes of a queued transaction.
+    pub fn growth_to_read(&self, queued: usize) -> usize {
+        if self.input.len() + self.declared + queued <= ALLOWANCE {
+            return 0;
+        }
+        let for_queue = if queued > 0 { LEAST_READ } else { 0 };
+        self.capacity_to_read() - resident(&self.input, &self.longest[0]) + for_queue
+    }
+
+    /// Whether they hold, and are about to hold, no more than a batch of small requests needs.
     #[inline]
     pub fn is_small(&self) -> bool {
-        self.input.len() + self.output.len() + self.held.written_bytes <= ALLOWANCE
+        self.input.len() + self.declared + self.output.len() + self.held.written_bytes <= ALLOWANCE
             && self.is_worth_keeping()
     }
 
-    /// The memory that they use. The pages of a large buffer take none until they are written to.
+    /// The memory that they use.
     pub fn resident(&self) -> usize {
-        const LARGE: usize = 1 << 20;
-        let resident = |buffer: &Vec<u8>, longest: &Cell<usize>| {
-            longest.set(longest.get().clamp(buffer.len(), buffer.capacity()));
-            (longest.get() + WORTH_KEEPING).max(LARGE).min(buffer.capacity())
-        };
         let [input, output] = &self.longest;
         resident(&self.input, input) + resident(&self.output, output) + self.batch.capacity()
     }
@@ -126,10 +127,13 @@ impl Buffers {
         self.input.capacity() + self.output.capacity() + self.batch.capacity()
     }
 
-    /// Frees the part of the output's buffer that earlier, larger replies have left unused.
-    pub fn shrink_output(&mut self) {
-        if self.output.capacity() > ALLOWANCE.max(4 * self.output.len()) {
+    /// Frees the buffers' spare capacity, if that is most of them. A large request keeps its own.
+    pub fn shrink(&mut self) {
+        if self.output.capacity() > 4 * self.output.len() {
             self.output.shrink_to_fit();
+        }
+        if self.input.capacity() > 4 * (self.input.len() + self.declared) {
+            self.input.shrink_to_fit();
         }
     }
 
@@ -157,4 +161,11 @@ impl Buffers {
             }
         }
     }
+}
+
+/// The memory that a buffer uses. The pages of a large one take none until they are written to.
+fn resident(buffer: &Vec<u8>, longest: &Cell<usize>) -> usize {
+    const LARGE: usize = 1 << 20;
+    longest.set(longest.get().clamp(buffer.len(), buffer.capacity()));
+    (longest.get() + WORTH_KEEPING).max(LARGE).min(buffer.capacity())
 }

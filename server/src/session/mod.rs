@@ -31,7 +31,7 @@ use skipkv_protocol::Parser;
 
 pub use self::buffers::Buffers;
 use self::dispatch::Dispatcher;
-pub use self::footprint::{Admission, Footprint, Holdings};
+pub use self::footprint::{Footprint, Holdings};
 use self::intake::{UNAUTHENTICATED_LIMIT, take_batch};
 pub use self::prefetch::{Prefetcher, Ticket};
 pub use self::waits::JobKind;
@@ -194,8 +194,8 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.footprint.count(&self.shared, &self.client, Holdings::default());
-        self.footprint.leave_line(&self.shared.client_memory);
+        self.footprint.count(&self.shared, &self.client.account, Holdings::default());
+        self.shared.client_memory.release(&self.client.account);
         (self.state.subscriptions, self.state.blocked) = (None, None);
         self.shared.clients.remove(&self.client);
     }

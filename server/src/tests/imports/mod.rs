@@ -11,7 +11,7 @@ use self::graph::{ImportGraph, Module, name};
 /// Each list has the lowest layer first.
 const ENGINE_LAYERS: &str =
     "limits schedule threads key value store lock blocking feed commit txn evict disk";
-const SERVER_LAYERS: &str = "error observe config clients client_memory pattern pubsub script \
+const SERVER_LAYERS: &str = "error observe config client_memory clients pattern pubsub script \
                              cluster sentinel exec commands session net server program fuzzing";
 
 /// A crate with no `layers` is checked only for circles.

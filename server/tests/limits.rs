@@ -136,6 +136,7 @@ fn replies_about_the_server_are_limited_too() {
     let server = start(&["--max-reply-size", "16KiB"]);
     let mut client = Connection::to(server.addr());
     assert_names(client.ask(&format!("command info{}", " set".repeat(1000))), "--max-reply-size");
+    assert_names(client.ask(&format!("mget{}", " absent".repeat(5000))), "--max-reply-size");
     for request in ["help", "info", "command docs", "config get *"] {
         client.check("multi => OK");
         client.ask_all([request; 100]);

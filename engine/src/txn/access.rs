@@ -67,6 +67,8 @@ pub struct Access<'a> {
     pub(crate) database: &'a Database,
     pub(crate) caller: Caller,
     pub(crate) patience: Patience,
+    /// It gets [`Busy`] in place of a long job.
+    is_hurried: bool,
     pub(crate) clock: Clock<'a>,
     /// In a transaction it stays as it is, and has the scans that must be told of its writes.
     pub(crate) view: View,
@@ -146,6 +148,7 @@ impl<'a> Access<'a> {
             } else {
                 Patience::Brief
             },
+            is_hurried: matches!(caller, Caller::Worker(_)),
             clock: Clock::new(&space.clock),
             view,
             mode: Mode::Free,
@@ -158,6 +161,16 @@ impl<'a> Access<'a> {
     /// Makes it one that only reads: it expires and evicts nothing, and must be given no edits.
     pub fn act_as_replica(&mut self) {
         self.clock.is_replica = true;
+    }
+
+    /// Makes it give up on long work, as a worker does.
+    pub fn hurry(&mut self) {
+        self.is_hurried = true;
+    }
+
+    #[inline]
+    pub fn is_hurried(&self) -> bool {
+        self.is_hurried
     }
 
     #[inline]
@@ -199,7 +212,7 @@ impl<'a> Access<'a> {
     /// A worker may, unless it has made changes that it cannot undo.
     fn may_give_up(&self) -> bool {
         let is_committed = matches!(&self.mode, Mode::Locked(t) if t.has_edited && !t.is_tracked);
-        self.is_worker() && !is_committed
+        self.is_hurried && !is_committed
     }
 
     /// Gets ready for the next command.

@@ -264,7 +264,7 @@ fn mget(cx: &mut Context, request: &Request) -> Outcome {
                 cx.reply.value_of(record)
             })??;
         }
-        Ok(found)
+        cx.reply.check_size().map(|()| found)
     })?;
     cx.tally.count_lookups(found, request.keys.len());
     Ok(())

@@ -12,7 +12,7 @@ use super::fail::{Fail, Outcome, error};
 use super::flags::{EMPTIES, FAST, Flags, GROWS, NO_AUTH, READ, WRITE};
 use super::reply::Reply;
 use super::request::{LockPlan, Request};
-use super::scripts::Scripts;
+use super::scripts::{Scripts, Trial};
 use super::shared::Shared;
 use super::spec::Spec;
 use super::state::ClientState;
@@ -43,7 +43,10 @@ impl<'a> Context<'a> {
         (caller, scratch): (Caller, &'a mut Scratch),
         output: &'a mut Vec<u8>,
     ) -> Self {
-        let access = Access::new(&shared.keyspace, client.db.load(Relaxed), caller, scratch);
+        let mut access = Access::new(&shared.keyspace, client.db.load(Relaxed), caller, scratch);
+        if state.trial == Trial::UnderWay {
+            access.hurry();
+        }
         let account = (!access.is_worker()).then_some(&client.account);
         let reply = Reply::new(output, shared.config.limits.reply, &shared.client_memory, account);
         let (tally, deferred, scripts) = Default::default();

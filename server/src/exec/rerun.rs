@@ -9,7 +9,6 @@ use skipkv_engine::{LockSet, Undoable};
 
 use super::context::Context;
 use super::fail::{Fail, Outcome, error};
-use super::scripts::Trial;
 use crate::clients::Ending;
 
 /// After it has lacked keys this often, a transaction locks everything, so that it must finish.
@@ -59,8 +58,7 @@ impl Context<'_> {
             }
             let suits_worker =
                 (restarts + 1..=MOST_WORKER_RESTARTS).contains(&self.access.restarts());
-            let is_limited = self.access.is_worker() || self.state.trial == Trial::UnderWay;
-            if self.access.is_blocked() || is_limited && !suits_worker {
+            if self.access.is_blocked() || self.access.is_hurried() && !suits_worker {
                 return Err(Fail::Busy);
             }
             if let Some(fail) = self.reason_to_give_up(scope) {

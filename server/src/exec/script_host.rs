@@ -41,7 +41,7 @@ pub enum ScriptMode {
 
 /// Runs a script as a transaction, or as part of the one under way.
 pub fn run(cx: &mut Context, request: &Request, loaded: &Loaded, mode: ScriptMode) -> Outcome {
-    if loaded.script.is_slow.load(Relaxed) {
+    if loaded.script.is_slow.load(Relaxed) && cx.access.is_worker() {
         cx.access.require_blocking().inspect_err(|_| cx.state.trial = Trial::Deserved)?;
     }
     if cx.access.is_locked() {
@@ -68,7 +68,7 @@ fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Script
             return Err(out_of_memory(shared));
         }
     }
-    let (limits, began) = (limits(cx), (!cx.access.is_worker()).then(Instant::now));
+    let (limits, began) = (limits(cx), (!cx.access.is_hurried()).then(Instant::now));
     let mut host = ScriptHost {
         declared: &request.keys[..request.keys.len().min(LOCATED_KEYS)],
         db,
@@ -92,9 +92,9 @@ fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Script
     cx.choose_dialect();
 
     let is_slow = match (began, &outcome) {
-        (Some(began), _) if limits.are_final => began.elapsed() > WORKER_TIME,
-        (_, Err(Failure::Stopped(stop))) => *stop == Stop::Time,
-        _ => false,
+        (Some(began), _) => began.elapsed() > WORKER_TIME,
+        (None, Err(Failure::Stopped(stop))) => *stop == Stop::Time,
+        (None, _) => false,
     };
     if script.is_slow.load(Relaxed) != is_slow {
         script.is_slow.store(is_slow, Relaxed);
@@ -117,7 +117,7 @@ fn run_locked(cx: &mut Context, request: &Request, loaded: &Loaded, mode: Script
 
 fn limits(cx: &Context) -> Limits {
     let (flags, reply) = (&cx.shared.config.scripts, cx.reply.room());
-    if cx.access.is_worker() || cx.state.trial == Trial::UnderWay {
+    if cx.access.is_hurried() {
         let (time, memory) = (flags.timeout.min(WORKER_TIME), flags.memory.min(WORKER_MEMORY));
         Limits {
             time,

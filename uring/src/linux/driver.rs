@@ -184,8 +184,19 @@ impl Driver {
         slot.outbox = bytes.to_vec();
         self.send_outbox(key);
         let is_busy = self.due_readers > self.queued_sends;
-        let delay = if is_busy { SUBMIT_WHEN_BUSY_AFTER } else { SUBMIT_AFTER };
         self.queued_sends += 1;
+        self.submit_after(if is_busy { SUBMIT_WHEN_BUSY_AFTER } else { SUBMIT_AFTER });
+    }
+
+    /// Notes that a woken reader has its turn. It may take long and send nothing.
+    pub fn begin_reading(&mut self) {
+        self.due_readers = self.due_readers.saturating_sub(1);
+        if self.queued_sends > 0 {
+            self.submit_after(SUBMIT_WHEN_BUSY_AFTER);
+        }
+    }
+
+    fn submit_after(&mut self, delay: Duration) {
         if self.submitted_at.elapsed() > delay {
             // After a failure the entries stay, and the ring's next turn reports it.
             _ = self.submit(0, EnterFlags::empty());

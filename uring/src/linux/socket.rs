@@ -71,7 +71,7 @@ impl Socket {
         let driver = &mut *self.driver.borrow_mut();
         let slot = driver.slot(self.key);
         if self.burst == 0 && (slot.is_readable || !slot.inbox.is_empty()) {
-            driver.due_readers = driver.due_readers.saturating_sub(1);
+            driver.begin_reading();
         }
         let slot = driver.slot(self.key);
         if !slot.inbox.is_empty() {

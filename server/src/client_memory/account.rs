@@ -20,6 +20,8 @@ pub struct Balance {
     pub wanted: usize,
     /// When its request first found no room. Being turned away again does not change this.
     pub waiting_since: Option<Instant>,
+    /// When it began to wait, its client had not yet taken the earlier replies.
+    pub has_unread_replies: bool,
     /// The bytes a second that its client reads and sends. It is known only while the evictor is
     /// watching and the connection waits for that client.
     pub pace: Option<u64>,
@@ -45,6 +47,10 @@ impl Balance {
 impl Account {
     pub fn balance(&self) -> Balance {
         *self.0.lock()
+    }
+
+    pub fn set_has_unread_replies(&self, has_unread_replies: bool) {
+        self.0.lock().has_unread_replies = has_unread_replies;
     }
 
     pub fn set_pace(&self, pace: Option<u64>) {

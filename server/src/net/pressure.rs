@@ -49,8 +49,11 @@ fn count_and_measure(
         holdings = holdings_with(session, buffers, stream.buffered_bytes());
     }
     footprint.count(shared, &client.account, holdings);
-    if is_watched && footprint.is_significant() && !footprint.waits_for_room() {
-        let queued = || stream.with_fd(skipkv_uring::unsent_bytes).flatten().unwrap_or(0);
+    let queued = || stream.with_fd(skipkv_uring::unsent_bytes).flatten().unwrap_or(0);
+    if footprint.waits_for_room() {
+        client.account.set_has_unread_replies(queued() > 0);
+        meter.reset();
+    } else if is_watched && footprint.is_significant() {
         client.account.set_pace(meter.sample(Instant::now(), queued));
     } else {
         meter.reset();

@@ -139,8 +139,11 @@ impl Patrol {
         let mut oldest_first = Vec::from_iter(survey.waiters());
         oldest_first.sort_by_key(|waiter| waiter.balance.waiting_since);
         let mut lightest_first = Vec::from_iter(oldest_first.iter().copied().rev());
-        // Sizes differ a little with the requests' own bytes, which must not decide the order.
-        lightest_first.sort_by_key(|waiter| waiter.balance.wanted.ilog2());
+        // Sizes differ a little with the requests' own bytes, which must not decide the order. Clients
+        // that pipeline and do not read keep coming back as the newest, so they go last.
+        lightest_first.sort_by_key(|Holder { balance, .. }| {
+            (balance.has_unread_replies, balance.wanted.ilog2())
+        });
         let grant = |waiter: &Holder| {
             let account = &waiter.client.account;
             let is_granted = account.balance().wanted > 0 && self.memory.grant(account);

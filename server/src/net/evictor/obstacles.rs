@@ -18,7 +18,7 @@ use crate::pubsub::{Hub, Inbox};
 
 /// A connection waits for room for as long as its bytes would take at this many a second, within the
 /// two bounds, before others are closed for it.
-const FAIR_PACE: f64 = (4 << 20) as f64;
+const FAIR_PACE: f64 = (8 << 20) as f64;
 const LEAST_PATIENCE: Duration = Duration::from_millis(250);
 const MOST_PATIENCE: Duration = Duration::from_secs(10);
 /// A client that moves as much as it holds within this time is never slow. Once the total has been

@@ -82,7 +82,8 @@ fn large_reservations_leave_room_for_smaller_ones() {
 fn the_lightest_and_newest_waiter_and_the_oldest_are_served_by_turns() {
     let mut scene = Scene::new("80MiB");
     let (holders, _rest) = (scene.holders(14, 5 * MIB, None), scene.holder(MIB, None));
-    let waiters = [10, 10, 7, 7, 10].map(|halves| scene.waiter(0, halves * MIB / 2));
+    let waiters = [20, 20, 15, 15, 15].map(|quarters| scene.waiter(0, quarters * MIB / 4));
+    waiters[4].account.set_has_unread_replies(true);
     for (holder, next) in holders.iter().zip([3, 0, 2]) {
         let served = || waiters.iter().filter(|waiter| has_room(waiter)).count();
         let before = served();
@@ -118,6 +119,9 @@ fn the_heaviest_is_closed_only_for_one_that_needs_its_exemption_and_would_be_far
     let second = scene.waiter(0, 300 * MIB);
     assert_eq!(scene.look_after(11), 0);
     download.account.set_pace(STALLED);
+    let prompt = scene.holder(100 * MIB, None);
+    assert_eq!(scene.look_after(11), 0, "another is about to make room");
+    scene.disconnect(&prompt);
     assert_eq!(scene.look_after(11), 1);
     assert!(is_closed(&download) && !has_room(&second));
     scene.disconnect(&download);

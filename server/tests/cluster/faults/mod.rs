@@ -11,6 +11,7 @@ mod catalog;
 mod checker;
 mod client;
 mod feed;
+mod injection;
 mod model;
 mod round;
 mod stage;

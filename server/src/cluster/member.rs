@@ -23,7 +23,7 @@ use super::monitor::Monitor;
 use super::network::Network;
 use super::peers::Peers;
 use super::rounds::Rounds;
-use super::wire::{Contact, Credentials};
+use super::wire::{Contact, Credentials, MemberTls};
 use crate::StartError;
 use crate::clients::Clients;
 use crate::config::{Address, Config, Password};
@@ -57,6 +57,7 @@ pub struct Parts {
     pub clients: Arc<Clients>,
     pub hub: Arc<Hub>,
     pub password: Option<Arc<Password>>,
+    pub tls: Option<Arc<MemberTls>>,
     /// Stops the server.
     pub stop: Arc<Notify>,
     pub client_port: u16,
@@ -139,11 +140,12 @@ impl Prepared {
             },
         };
         let (keyspace, clients) = (Arc::clone(&parts.keyspace), Arc::clone(&parts.clients));
+        let tls = parts.tls.clone();
         Ok(Prepared {
             id,
             parts,
             machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded),
-            peers: Arc::new(Peers::new(credentials, config.security.tls_cert.is_some())),
+            peers: Arc::new(Peers::new(credentials, tls)),
             founders,
             most_backlog: config.limits.backlog,
             log: OpenLog(log, Some(log_thread)),

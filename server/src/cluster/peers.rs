@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::outbox::Outbox;
 use super::wire::{
-    Connection, Contact, Credentials, Envelope, Refusal, Request, Response, Status, Transport,
+    Connection, Contact, Credentials, Envelope, MemberTls, Refusal, Request, Response, Status, Transport,
 };
 use crate::config::Address;
 
@@ -28,7 +28,7 @@ pub struct Peers {
     pub credentials: Credentials,
     /// A member that still lacks this entry is sent a snapshot, so that the log can be purged.
     pub overdue_index: AtomicU64,
-    uses_tls: bool,
+    tls: Option<Arc<MemberTls>>,
     known: Mutex<BTreeMap<u64, Arc<Peer>>>,
     /// When each warning was last logged.
     warnings: Mutex<HashMap<String, Instant>>,
@@ -79,9 +79,9 @@ pub fn time_for(bytes: usize) -> Duration {
 }
 
 impl Peers {
-    pub fn new(credentials: Credentials, uses_tls: bool) -> Peers {
+    pub fn new(credentials: Credentials, tls: Option<Arc<MemberTls>>) -> Peers {
         let (overdue_index, known, warnings) = Default::default();
-        Peers { credentials, overdue_index, uses_tls, known, warnings }
+        Peers { credentials, overdue_index, tls, known, warnings }
     }
 
     /// A member of the cluster, at the address that the membership gives.
@@ -123,9 +123,9 @@ impl Peers {
             let socket = TcpStream::connect((&*address.host, address.port)).await?;
             Transport::tune(&socket)?;
             let meet = async {
-                let mut connection = Connection::new(match self.uses_tls {
-                    true => Transport::start_tls(socket).await?,
-                    false => Transport::plain(socket),
+                let mut connection = Connection::new(match &self.tls {
+                    Some(tls) => tls.connect(socket).await?,
+                    None => Transport::plain(socket),
                 });
                 let introduction = self.credentials.greet(&mut connection, *id).await?;
                 peer.seen.lock().contact = Some(introduction.contact);

@@ -161,6 +161,12 @@ pub struct Security {
     /// The certificate's private key, as PEM
     #[arg(long, env = "SKIPKV_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
     pub tls_key: Option<PathBuf>,
+
+    /// Take as members only the holders of these PEM certificates, or of ones that they issued
+    /// [default: those who know the password, or without one, who have this --tls-key]
+    #[arg(long, env = "SKIPKV_CLUSTER_CA", value_name = "FILE")]
+    #[arg(requires = "tls_cert", requires = "member_id")]
+    pub cluster_ca: Option<PathBuf>,
 }
 
 #[derive(Debug, clap::Args)]

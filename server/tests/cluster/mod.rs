@@ -3,6 +3,7 @@
 
 mod backups;
 mod catching_up;
+mod certificates;
 mod commits;
 mod directories;
 mod errors;

@@ -80,6 +80,11 @@ pub enum Refusal {
     Version(u32),
     #[error("it speaks TLS, and this member has no --tls-cert")]
     Tls,
+    #[error(
+        "its certificate is not trusted ({0}); give all members one --tls-key, or a --cluster-ca \
+         that covers them all"
+    )]
+    Certificate(String),
     #[error("member {found} is at the address of member {wanted}")]
     Address { wanted: u64, found: u64 },
     #[error("both have the --member-id {0}")]

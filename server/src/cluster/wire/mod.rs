@@ -5,6 +5,7 @@
 mod handshake;
 mod message;
 mod tls;
+mod trust;
 
 use std::io;
 
@@ -14,6 +15,8 @@ use tokio::net::TcpStream;
 
 pub use self::handshake::{Contact, Credentials, Introduction, Refusal};
 pub use self::message::{Appended, Envelope, Request, Response, Status};
+pub use self::tls::MemberTls;
+pub use self::trust::Trust;
 
 const HEAD_LEN: usize = 8;
 /// A buffer that one large message has grown past this is given back.

@@ -11,6 +11,7 @@ mod failover;
 mod faults;
 mod features;
 mod flags;
+mod from_etcd;
 mod membership;
 mod monitoring;
 mod security;

@@ -77,7 +77,8 @@ impl Loaded {
             metrics.transpose()?.map(|port| Metrics::start(port, shared.keyspace.threads()));
         let metrics = metrics.transpose().map_err(cannot_start)?;
         let sentinel_port = sentinel.as_ref().map(|port| port.addrs[0].port());
-        let raft = members.map(|port| join_cluster(&mut shared, port, sentinel_port, tls.as_deref()));
+        let raft =
+            members.map(|port| join_cluster(&mut shared, port, sentinel_port, tls.as_deref()));
         let raft = raft.transpose()?;
         if let Some(path) = shared.config.data_dir.as_ref().filter(|_| raft.is_none()) {
             let store = open_store(path, shared.config.fsync, &shared.keyspace);

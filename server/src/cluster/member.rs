@@ -17,10 +17,12 @@ use skipkv_engine::{KeyOrder, Keyspace};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
+use super::arrivals::Arrivals;
 use super::machine::Raft;
 use super::machine::{Machine, StateMachine};
 use super::monitor::Monitor;
 use super::network::Network;
+use super::outbox::Outbox;
 use super::peers::Peers;
 use super::rounds::Rounds;
 use super::wire::{Contact, Credentials, MemberTls};
@@ -45,7 +47,8 @@ pub struct Member {
     pub(super) expires_from: Mutex<Instant>,
     pub(super) clients: Arc<Clients>,
     pub(super) hub: Arc<Hub>,
-    pub(super) most_backlog: usize,
+    pub(super) outbox: Outbox,
+    pub(super) arrivals: Arrivals,
     runtime: Handle,
     stop: Arc<Notify>,
     failure: OnceLock<String>,
@@ -176,7 +179,8 @@ impl Prepared {
             expires_from: Instant::now().into(),
             clients: parts.clients,
             hub: parts.hub,
-            most_backlog,
+            outbox: Outbox::new(most_backlog),
+            arrivals: Arrivals::new(),
             runtime: Handle::current(),
             stop: parts.stop,
             failure: OnceLock::new(),

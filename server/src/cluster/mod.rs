@@ -12,6 +12,7 @@
 //! - `monitor`, `watch`, `view`: who leads, and how the others are. `probe`: asking them
 //! - `time`: the shared clock
 //! - `relay`, `outbox`: published messages, on their way to the other members
+//! - `delivery`, `arrivals`: the other members' messages, and noticing those that are lost
 //! - `wire`: the bytes between members. `peers`, `network`: sending them. `service`: answering them
 //!
 //! Invariants:
@@ -21,6 +22,8 @@
 //! 3. A batch takes effect only in the term in which it ran, and on the revision that it followed.
 //! 4. A reply shows only what is committed, and all that was committed when its request arrived.
 
+mod arrivals;
+mod delivery;
 mod leader;
 mod machine;
 mod member;

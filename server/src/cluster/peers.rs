@@ -13,9 +13,9 @@ use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::outbox::Outbox;
 use super::wire::{
-    Connection, Contact, Credentials, Envelope, MemberTls, Refusal, Request, Response, Status, Transport,
+    Connection, Contact, Credentials, Envelope, MemberTls, Refusal, Request, Response, Status,
+    Transport,
 };
 use crate::config::Address;
 
@@ -37,7 +37,6 @@ pub struct Peers {
 pub struct Peer {
     pub id: u64,
     pub address: Address,
-    pub outbox: Outbox,
     /// The leader has a majority of members that answer sooner.
     pub is_spare: AtomicBool,
     idle: Mutex<Vec<Connection>>,
@@ -63,8 +62,8 @@ impl Seen {
 
 impl Peer {
     pub fn new(id: u64, address: Address) -> Arc<Peer> {
-        let (outbox, is_spare, idle, seen) = Default::default();
-        Arc::new(Peer { id, address, outbox, is_spare, idle, seen })
+        let (is_spare, idle, seen) = Default::default();
+        Arc::new(Peer { id, address, is_spare, idle, seen })
     }
 }
 
@@ -145,9 +144,13 @@ impl Peers {
         })
     }
 
-    pub async fn exchange(&self, on: &mut Connection, request: Request) -> io::Result<Response> {
+    pub fn envelope(&self, request: Request) -> Envelope {
         let (group, cluster) = self.credentials.log.with_identity(|own| (own.group, own.cluster));
-        on.send(&Envelope { group, cluster, request }).await?;
+        Envelope { group, cluster, request }
+    }
+
+    pub async fn exchange(&self, on: &mut Connection, request: Request) -> io::Result<Response> {
+        on.send(&self.envelope(request)).await?;
         on.receive().await
     }
 

@@ -127,8 +127,8 @@ impl Member {
             }
             Request::ReadIndex => Response::ReadIndex(self.read_index(other.member).await),
             Request::Status => Response::Status(self.status()),
-            Request::Publish(messages) => {
-                self.deliver(messages).await?;
+            Request::Publish(parcel) => {
+                self.deliver(other.member, parcel).await?;
                 Response::Done
             }
             Request::Append(_)

@@ -38,9 +38,14 @@ impl RaftThread {
             Ok(async move {
                 let serve = async |member: Arc<Member>| {
                     let _ = started.send(Ok(Arc::clone(&member)));
+                    let stop = async {
+                        let _ = dropped.await;
+                        member.end_relay().await;
+                    };
                     tokio::select! {
-                        _ = dropped => {}
-                        () = accept(acceptor, member, tls) => {}
+                        () = stop => {}
+                        () = member.watch_senders() => {}
+                        () = accept(acceptor, Arc::clone(&member), tls) => {}
                     }
                 };
                 if let Err(cause) = prepared.run(serve).await {

@@ -42,7 +42,8 @@ struct TlsSource {
 
 impl Tls {
     pub fn load(config: &Config, has_password: bool) -> Result<Option<Arc<Tls>>, StartError> {
-        let Security { tls_cert: Some(cert), tls_key: Some(key), cluster_ca, .. } = &config.security
+        let Security { tls_cert: Some(cert), tls_key: Some(key), cluster_ca, .. } =
+            &config.security
         else {
             return Ok(None);
         };

@@ -137,7 +137,9 @@ fn about_client(
         }
         // Nothing lists this port's clients, so the value is not kept.
         ("setinfo", [attribute, value]) => match &*keyword(attribute) {
-            "lib-name" | "lib-ver" => label(value).and(require_leader(view)).map(|()| reply.ok())?,
+            "lib-name" | "lib-ver" => {
+                label(value).and(require_leader(view)).map(|()| reply.ok())?
+            }
             other => refuse(format!("ERR Unrecognized option '{other}'"))?,
         },
         ("id" | "getname" | "setname" | "setinfo", _) => {

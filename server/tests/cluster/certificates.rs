@@ -78,7 +78,8 @@ impl TlsCluster {
             format!("--{name}={}", self.files.write(&format!("{id}.{name}"), text))
         };
         let socket = format!("--unix-socket={}", self.files.path(&id.to_string()));
-        let mut flags = vec![socket, flag("tls-cert", &identity.cert), flag("tls-key", &identity.key)];
+        let mut flags =
+            vec![socket, flag("tls-cert", &identity.cert), flag("tls-key", &identity.key)];
         flags.extend(ca.map(|ca| flag("cluster-ca", ca)));
         flags.extend(self.password.map(|password| flag("password-file", password)));
         flags
@@ -86,7 +87,8 @@ impl TlsCluster {
 
     fn ask(&self, id: Id, request: &str) -> String {
         let login = self.password.map(|password| format!("AUTH {password}\n")).unwrap_or_default();
-        let replies = over_unix(&self.files.path(&id.to_string()), &format!("{login}{request}\nQUIT\n"));
+        let replies =
+            over_unix(&self.files.path(&id.to_string()), &format!("{login}{request}\nQUIT\n"));
         replies.lines().nth(login.lines().count()).unwrap_or_default().into()
     }
 

@@ -16,3 +16,4 @@ mod membership;
 mod monitoring;
 mod security;
 mod stalls;
+mod subscribers;

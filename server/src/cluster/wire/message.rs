@@ -7,6 +7,8 @@ use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest, V
 use skipkv_engine::disk::raft::codec::{Codec, enum_codec, struct_codec};
 use skipkv_engine::disk::raft::{SnapshotMeta, Types, Vote};
 
+use super::parcel::Parcel;
+
 /// A request, and the group and cluster that it belongs to.
 pub struct Envelope {
     pub group: u64,
@@ -26,8 +28,7 @@ pub enum Request {
     /// Asks the leader what must be applied before a read.
     ReadIndex,
     Status,
-    /// Channels and messages, one after another.
-    Publish(Bytes),
+    Publish(Parcel),
 }
 
 pub enum Response {
@@ -76,7 +77,7 @@ enum_codec!(Request {
     6 => InstallSnapshot(vote, meta),
     7 => ReadIndex,
     8 => Status,
-    9 => Publish(messages),
+    9 => Publish(parcel),
 });
 enum_codec!(Response {
     1 => Append(response),

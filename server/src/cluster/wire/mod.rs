@@ -4,6 +4,7 @@
 
 mod handshake;
 mod message;
+mod parcel;
 mod tls;
 mod trust;
 
@@ -15,6 +16,7 @@ use tokio::net::TcpStream;
 
 pub use self::handshake::{Contact, Credentials, Introduction, Refusal};
 pub use self::message::{Appended, Envelope, Request, Response, Status};
+pub use self::parcel::{Age, PARCEL_INTERVAL, Parcel, ParcelContents};
 pub use self::tls::MemberTls;
 pub use self::trust::Trust;
 
@@ -93,6 +95,14 @@ impl Connection {
         let message = is_whole.then(|| T::from_bytes(&self.buffer)).flatten();
         self.shrink();
         message.ok_or_else(malformed)
+    }
+
+    /// Makes one connection that only receives, and one that only sends.
+    pub fn split(self) -> (Connection, Connection) {
+        let (reading, writing) = tokio::io::split(self.socket);
+        let incoming = Transport::plain(tokio::io::join(reading, tokio::io::sink()));
+        let outgoing = Transport::plain(tokio::io::join(tokio::io::empty(), writing));
+        (Connection::new(incoming), Connection::new(outgoing))
     }
 
     fn shrink(&mut self) {

@@ -83,7 +83,7 @@ fn take_request(input: &[u8]) {
         assert_eq!(received.to_bytes(), envelope.to_bytes());
     }
     match envelope.request {
-        Request::Append(append) => assemble(&append.entries),
+        Request::Append(append) | Request::Heartbeat(append) => assemble(&append.entries),
         Request::SnapshotFrame(payload) => drop(Position::default().advance(&payload)),
         _ => {}
     }

@@ -25,6 +25,7 @@ use super::network::Network;
 use super::outbox::Outbox;
 use super::peers::Peers;
 use super::rounds::Rounds;
+use super::timing::Timing;
 use super::wire::{Contact, Credentials, MemberTls};
 use crate::StartError;
 use crate::clients::Clients;
@@ -88,18 +89,17 @@ impl Drop for OpenLog {
     }
 }
 
-/// A follower stands for election once the leader's lease of `election_timeout_max` has run out, and
-/// a time between the two limits after that.
-fn raft_config() -> io::Result<openraft::Config> {
+fn raft_config(timing: &Timing) -> io::Result<openraft::Config> {
+    let lease = timing.lease().as_millis() as u64;
     let config = openraft::Config {
-        heartbeat_interval: 100,
-        election_timeout_min: 250,
-        election_timeout_max: 500,
+        heartbeat_interval: timing.heartbeat_interval().as_millis() as u64,
+        // openraft takes its lease from the longer of these. `elections` decides when to stand.
+        election_timeout_min: lease / 2,
+        election_timeout_max: lease,
+        enable_elect: false,
         enable_pre_vote: Some(true),
         // A leader that restarts has forgotten which batches it proposed.
         enable_leader_restore: Some(false),
-        // A leader without a majority falls silent by turns, so that its followers can vote.
-        quorum_loss_probe_interval: Some(1000),
         backoff: Some("10ms 20ms 40ms ...100ms".into()),
         broadcast_submitted_on_append: Some(true),
         max_payload_entries: 4096,
@@ -148,7 +148,7 @@ impl Prepared {
             id,
             parts,
             machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded),
-            peers: Arc::new(Peers::new(credentials, tls)),
+            peers: Arc::new(Peers::new(credentials, Timing::new(flags.election_timeout), tls)),
             founders,
             most_backlog: config.limits.backlog,
             log: OpenLog(log, Some(log_thread)),
@@ -163,7 +163,8 @@ impl Prepared {
     ) -> io::Result<()> {
         let Prepared { id, parts, machine, peers, founders, most_backlog, log } = self;
         let (network, state) = (Network(Arc::clone(&peers)), StateMachine(Arc::clone(&machine)));
-        let raft = Raft::new(id, Arc::new(raft_config()?), network, log.0.clone(), state).await;
+        let config = Arc::new(raft_config(&peers.timing)?);
+        let raft = Raft::new(id, config, network, log.0.clone(), state).await;
         let raft = raft.map_err(explain)?;
         let member = Arc::new(Member {
             id,
@@ -220,6 +221,8 @@ impl Member {
         let ended = tokio::select! {
             ended = form => ended,
             () = self.keep_watch() => Ok(()),
+            () = self.keep_standing() => Ok(()),
+            () = self.keep_checking_commits() => Ok(()),
             () = self.keep_catching_up() => Ok(()),
             () = self.keep_saving() => Ok(()),
         };

@@ -17,8 +17,6 @@ use super::wire::Refusal;
 use super::{Member, Tenure};
 use crate::config::Address;
 
-/// A learner becomes a voter once it is no more than this far behind the leader.
-const CAUGHT_UP_WITHIN: Duration = Duration::from_millis(250);
 /// `MEMBER ADD` gives up on a learner that does not answer for this long.
 const LEARNER_SILENCE: Duration = Duration::from_secs(10);
 
@@ -144,7 +142,7 @@ impl Member {
         let mut answered_at = Instant::now();
         loop {
             let (goal, began) = (self.metrics.borrow_watched().last_log_index, Instant::now());
-            while began.elapsed() < CAUGHT_UP_WITHIN {
+            while began.elapsed() < self.peers.timing.caught_up_within() {
                 if self.matched(id) >= goal {
                     return Ok(());
                 }
@@ -192,7 +190,7 @@ impl Member {
             tracing::info!("removed member {id}");
             if pause.is_some() {
                 let has_ended = tenure.until_over();
-                let _ = tokio::time::timeout(super::PATIENCE, has_ended).await;
+                let _ = tokio::time::timeout(member.peers.timing.patience(), has_ended).await;
             }
             Ok(())
         })
@@ -211,8 +209,10 @@ impl Member {
             let cannot = |cause| format!("ERR cannot reach member {id}: {cause}");
             member.peers.ask_status(&peer).await.map_err(cannot)?;
             let behind = |_| format!("ERR member {id} is too far behind to lead");
-            let caught_up =
-                tokio::time::timeout(super::PATIENCE, member.await_caught_up(id, &tenure));
+            let caught_up = tokio::time::timeout(
+                member.peers.timing.patience(),
+                member.await_caught_up(id, &tenure),
+            );
             caught_up.await.map_err(behind)??;
             member.hand_over(id).await
         })

@@ -35,6 +35,8 @@ impl Member {
             incarnations: self.log.with_identity(known),
             applied: self.machine.applied(),
             is_leading,
+            may_lead: self.may_lead(),
+            sync_millis: self.log.sync_time().as_millis() as u64,
             has_formed: self.cluster_id().is_some(),
             time: knows_time.then(|| self.machine.keyspace.clock().read()),
         }
@@ -76,7 +78,8 @@ impl Member {
             watched.entry(id).or_insert_with(|| {
                 let kept = Arc::clone(&peer);
                 let task = async move {
-                    tokio::join!(member.keep_asking(&peer), member.keep_sending(&peer));
+                    let calls = member.peers.keep_calling(&peer);
+                    tokio::join!(member.keep_asking(&peer), member.keep_sending(&peer), calls);
                 };
                 (kept, tasks.spawn(task))
             });
@@ -96,8 +99,7 @@ impl Member {
                     if is_news {
                         tracing::info!("member {id} at {address} answers");
                     }
-                    let (round_trip, average) = (asked_at.elapsed(), peer.seen.lock().round_trip);
-                    peer.seen.lock().round_trip = (3 * average + round_trip) / 4;
+                    let round_trip = asked_at.elapsed();
                     self.learn_incarnations(&status);
                     self.copy_time(&status, round_trip);
                     if status.is_leading {

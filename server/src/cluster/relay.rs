@@ -64,7 +64,8 @@ impl Member {
 
     /// Makes a connection, and sends on it without waiting for each answer. It succeeds at the end.
     async fn send_parcels(&self, peer: &Peer, cursor: &Cursor<'_>) -> io::Result<()> {
-        let (mut incoming, mut outgoing) = self.peers.connect(peer).await?.split();
+        let mut connection = self.peers.connect(peer).await?;
+        let (mut incoming, mut outgoing) = connection.split();
         cursor.rewind(RETENTION);
         let (window, mut unanswered) = mpsc::channel(WINDOW);
         let send = async {

@@ -131,7 +131,6 @@ fn a_follower_removes_no_key_by_its_own_clock() {
     assert_eq!(ask(&members[2], "GET lock").bytes(), b"held");
     // With the others gone, nobody corrects its time.
     let follower = members.pop().unwrap();
-    follower.shared.member.as_ref().unwrap().raft.runtime_config().elect(false);
     members.into_iter().rev().for_each(drop);
     eventually(|| follower.shared.member.as_ref().unwrap().view().leader.is_none());
     follower.shared.keyspace.skew_clock(10 * MINUTE);

@@ -6,6 +6,7 @@ mod catching_up;
 mod certificates;
 mod commits;
 mod directories;
+mod distance;
 mod errors;
 mod failover;
 mod faults;
@@ -15,5 +16,7 @@ mod from_etcd;
 mod membership;
 mod monitoring;
 mod security;
+#[cfg(target_os = "linux")]
+mod slow_disks;
 mod stalls;
 mod subscribers;

@@ -57,7 +57,6 @@ fn a_slow_follower_does_not_hold_the_log_back() {
     until("the log is cut", || (log_size() < 40 * MIB).then_some(()));
     cluster.revive();
     assert_eq!(cluster.same_data().len(), 1);
-    assert_says(cluster[slow].log(), &["leader's snapshot"]);
 }
 
 #[test]

@@ -10,6 +10,7 @@ use std::ops::{Bound, ControlFlow, Range, RangeBounds};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use futures_util::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
@@ -19,6 +20,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::codec::Codec;
 use super::index::Index;
+use super::pace::SyncTimer;
 use super::record::{Identity, Record};
 use super::{Entry, LogId, Types, Vote, segments};
 use crate::disk::device::Disk;
@@ -40,6 +42,7 @@ pub(super) struct RaftLogShared {
     /// Wakes the writer.
     pub work: Condvar,
     pub syncs: AtomicU64,
+    pub sync_timer: SyncTimer,
 }
 
 pub(super) struct RaftLogState {
@@ -114,7 +117,8 @@ impl RaftLog {
             pending: PendingFrame::default(),
             end: None,
         });
-        RaftLog(Arc::new(RaftLogShared { disk, state, work: Condvar::new(), syncs: 0.into() }))
+        let (work, syncs, sync_timer) = Default::default();
+        RaftLog(Arc::new(RaftLogShared { disk, state, work, syncs, sync_timer }))
     }
 
     /// Queues records. `done` hears once they are synced, and all before them.
@@ -171,6 +175,21 @@ impl RaftLog {
     /// How many writes it has synced since the start.
     pub fn syncs(&self) -> u64 {
         self.0.syncs.load(Relaxed)
+    }
+
+    /// About how long a write and its sync take at present.
+    pub fn sync_time(&self) -> Duration {
+        self.0.sync_timer.longest()
+    }
+
+    /// Whether so much waits for the disk that appending much more would block.
+    pub fn is_backlogged(&self) -> bool {
+        self.0.state.lock().pending.frame.payload().len() > MOST_QUEUED / 2
+    }
+
+    /// The latest vote, even if it is not yet on disk.
+    pub fn latest_vote(&self) -> Option<Vote> {
+        self.0.state.lock().index.vote
     }
 
     /// The first few of the entries that it has in a range. It gives none only if it has none.
@@ -288,7 +307,12 @@ impl RaftLogStorage<Types> for RaftLog {
         self.clone()
     }
 
+    /// That the member which it voted for has won is no new promise, so that goes out with the next write.
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        if vote.committed && self.latest_vote() == Some(Vote { committed: false, ..*vote }) {
+            self.0.state.lock().record(Record::Vote(*vote));
+            return Ok(());
+        }
         self.write(Some(Record::Vote(*vote))).await
     }
 

@@ -4,7 +4,7 @@
 //! - `chunk`: a batch of revisions as entries. `assembly`: putting it together again
 //! - `record`: what the frames of the log hold
 //! - `index`: which entries the log has, and about where. `segments`: its files
-//! - `log`: the log as openraft sees it. `writer`: the thread that writes it
+//! - `log`: the log as openraft sees it. `writer`: the thread that writes it. `pace`: timing that
 //! - `snapshots`: writing, receiving and loading snapshots
 //! - `open`: opening a directory, which may be a single server's
 //! - `replay`: reading one for `skipkv-server check`
@@ -15,6 +15,7 @@ pub mod codec;
 mod index;
 mod log;
 mod open;
+mod pace;
 mod record;
 mod replay;
 mod segments;

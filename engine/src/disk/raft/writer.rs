@@ -38,7 +38,7 @@ impl RaftLog {
             let purged = index.purged;
             drop(state);
 
-            let written = self.write_frame(&mut file, &mut taken);
+            let written = self.0.sync_timer.measure(|| self.write_frame(&mut file, &mut taken));
             taken.finish(&written);
             let tidied = written.and_then(|()| {
                 let disk = &*self.0.disk;

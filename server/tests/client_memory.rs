@@ -209,6 +209,20 @@ fn slow_uploads_hold_up_nobody_else() {
 }
 
 #[test]
+fn a_blocked_request_with_a_pipeline_in_the_way_times_out_early() {
+    let server = start(&["--threads", "2", "--max-client-memory", "16MiB"]);
+    let mut db = Connection::to(server.addr());
+    let mut blocked = deaf_clients(&db, 3, "POP a b BLOCK 600000");
+    eventually(|| number(&mut db, "blocked_clients") == 3);
+    let value = "v".repeat(5 * MIB);
+    blocked.iter_mut().for_each(|client| client.send_words(&["SET", "k", &value]));
+    eventually(|| number(&mut db, "used_memory_clients") >= 15 * MIB);
+    assert_eq!(db.ask_words(&["SET", "own", &value]).to_string(), "OK");
+    assert!(number(&mut db, "blocked_clients") < 3);
+    assert_eq!(number(&mut db, "evicted_clients"), 0);
+}
+
+#[test]
 fn a_reply_larger_than_the_limit_may_be_read_slowly_while_others_are_served() {
     const LEN: usize = 12 * MIB;
     let server = start(&["--max-client-memory", "8MiB"]);

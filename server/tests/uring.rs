@@ -109,6 +109,51 @@ fn a_socket_that_is_not_read_stops_taking_bytes_in_and_starves_no_other() {
 
 #[test]
 #[ignore = "needs io_uring"]
+fn many_unread_sockets_share_one_bound_and_a_silent_one_sleeps_meanwhile() {
+    on_a_ring(async |ring| {
+        let (bytes, mut unread) = (pattern(100_000), Vec::new());
+        for _ in 0..80 {
+            let (mut socket, mut peer) = unix(ring);
+            start_receiving(&mut socket).await;
+            peer.write_all(&bytes).unwrap();
+            socket.yield_now().await;
+            unread.push(socket);
+        }
+        let read_ahead: usize = unread.iter().map(Socket::buffered_bytes).sum();
+        assert!((2 << 20..4 << 20).contains(&read_ahead), "{read_ahead}");
+
+        let ((mut silent, mut peer), mut polls) = (unix(ring), 0);
+        let late = thread::spawn(move || {
+            thread::sleep(Duration::from_millis(20));
+            peer.write_all(b"x").unwrap();
+            peer
+        });
+        {
+            let mut read = pin!(silent.read_u8());
+            let counted = poll_fn(|cx| {
+                polls += 1;
+                read.as_mut().poll(cx)
+            });
+            assert_eq!(counted.await.unwrap(), b'x');
+        }
+        assert!(polls < 10, "{polls}");
+
+        for mut socket in unread.drain(..).step_by(2) {
+            let mut received = Vec::new();
+            socket.read_to_end(&mut received).await.unwrap();
+            assert!(received == bytes);
+        }
+        // Half were read and half were closed, so the ring receives again.
+        silent.yield_now().await;
+        start_receiving(&mut silent).await;
+        late.join().unwrap().write_all(b"x").unwrap();
+        silent.yield_now().await;
+        assert!(silent.buffered_bytes() > 0);
+    });
+}
+
+#[test]
+#[ignore = "needs io_uring"]
 fn more_sockets_than_buffers_or_submissions_are_served_at_once() {
     on_a_ring(async |ring| {
         let mut pairs: Vec<_> = (0..300).map(|_| unix(ring)).collect();

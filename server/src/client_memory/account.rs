@@ -20,7 +20,7 @@ pub struct Balance {
     pub wanted: usize,
     /// When its request first found no room. Being turned away again does not change this.
     pub waiting_since: Option<Instant>,
-    /// When it began to wait, its client had not yet taken the earlier replies.
+    /// It waits for room, and its client has not yet taken the earlier replies.
     pub has_unread_replies: bool,
     /// The bytes a second that its client reads and sends. It is known only while the evictor is
     /// watching and the connection waits for that client.

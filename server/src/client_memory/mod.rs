@@ -26,6 +26,8 @@ pub use self::account::{Account, Balance};
 pub const ALLOWANCE: usize = 64 << 10;
 /// A reply of up to this size never waits for room.
 pub const SMALL_REPLY: usize = 16 << 10;
+/// A larger request or reply is kept out of the last eighth of the limit.
+const LARGE_TRANSFER: usize = 512 << 10;
 
 pub struct ClientMemory {
     limit: AtomicUsize,
@@ -37,6 +39,7 @@ pub struct ClientMemory {
     /// About the part of `used` that waits for the lazy-free thread, for each kind of [`Garbage`].
     being_freed: [AtomicUsize; 2],
     is_watched: AtomicBool,
+    has_overdue: AtomicBool,
     evictor: OnceLock<Thread>,
     evictions: AtomicU64,
 }
@@ -92,6 +95,7 @@ impl ClientMemory {
             being_freed: Default::default(),
             exempt_bytes: AtomicUsize::new(0),
             is_watched: AtomicBool::new(false),
+            has_overdue: AtomicBool::new(false),
             evictor: OnceLock::new(),
             evictions: AtomicU64::new(0),
         }
@@ -138,7 +142,9 @@ impl ClientMemory {
     /// The largest reply that needs no reservation. It shrinks as the room runs out.
     #[inline]
     pub fn largest_unreserved_reply(&self) -> usize {
-        (self.ceiling().saturating_sub(self.approximate()) / 2).clamp(SMALL_REPLY, WORKER_BYTES)
+        let room = self.ceiling().saturating_sub(self.approximate());
+        let for_large = room.saturating_sub(self.limit() / 8) / 2;
+        (room / 2).min(for_large.max(LARGE_TRANSFER)).clamp(SMALL_REPLY, WORKER_BYTES)
     }
 
     #[inline]
@@ -185,6 +191,15 @@ impl ClientMemory {
 
     pub fn set_watched(&self, is_watched: bool) {
         self.is_watched.store(is_watched, Relaxed);
+    }
+
+    /// Whether a connection has waited for room too long.
+    pub fn has_overdue(&self) -> bool {
+        self.has_overdue.load(Relaxed)
+    }
+
+    pub fn set_has_overdue(&self, has_overdue: bool) {
+        self.has_overdue.store(has_overdue, Relaxed);
     }
 
     /// Names the thread to unpark when the limit is passed, or a connection waits for room.

@@ -6,11 +6,8 @@ use std::time::Instant;
 
 use skipkv_engine::WORKER_BYTES;
 
-use super::ClientMemory;
 use super::account::{Account, Balance};
-
-/// A larger reservation is kept out of the last eighth of the limit.
-const LARGE_RESERVATION: usize = 512 << 10;
+use super::{ClientMemory, LARGE_TRANSFER};
 
 impl ClientMemory {
     /// Whether a connection may hold `size` bytes while all the rest hold `others`.
@@ -18,10 +15,14 @@ impl ClientMemory {
     /// It must leave as much again free, up to an eighth of the limit, and a large one another eighth.
     /// So a crowd leaves room for smaller requests, and for the buffers of its own members that wait.
     pub fn fits(&self, size: usize, others: usize) -> bool {
+        self.leaves_free(size.min(self.limit() / 8), size, others)
+    }
+
+    /// Whether `spare` bytes stay free, and beside them the last eighth if `size` is large.
+    fn leaves_free(&self, spare: usize, size: usize, others: usize) -> bool {
         // If it outgrows the exempt account, it takes that one's place.
         let exempt_excess = self.exempt_bytes.load(Relaxed).saturating_sub(size);
-        let eighth = self.limit() / 8;
-        let margin = size.min(eighth) + if size > LARGE_RESERVATION { eighth } else { 0 };
+        let margin = spare + if size > LARGE_TRANSFER { self.limit() / 8 } else { 0 };
         others.saturating_sub(exempt_excess) + margin <= self.limit()
     }
 
@@ -61,10 +62,15 @@ impl ClientMemory {
     }
 
     /// Makes the reservation that an account waits for, if it now fits, and says whether it did.
-    pub fn grant(&self, account: &Account) -> bool {
+    ///
+    /// With `is_urgent` it need not leave as much again free. Smaller requests need less free, so a
+    /// crowd of them could keep it waiting for ever.
+    pub fn grant(&self, account: &Account, is_urgent: bool) -> bool {
         self.update(account, |balance| {
             let others = self.used().saturating_sub(balance.held());
-            let fits = balance.is_exempt || self.fits_after_waiting(balance.wanted, others);
+            let fits = balance.is_exempt
+                || self.fits_after_waiting(balance.wanted, others)
+                || is_urgent && self.leaves_free(0, balance.wanted, others);
             if fits {
                 balance.reserved = balance.reserved.max(take(&mut balance.wanted));
             }

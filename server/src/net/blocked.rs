@@ -47,6 +47,11 @@ impl<S: Stream> Connection<S> {
                 is_shrunk = true;
             }
             session.client.mark_waiting();
+            // Neither a lock nor the requests behind this one show a slow client. If room is short,
+            // those requests make it time out early.
+            if session.is_locked_out() || buffers.unread() >= ALLOWANCE {
+                self.pace_meter.reset();
+            }
             count_parked(session, Some(&mut buffers), &self.stream, &mut self.pace_meter);
             Poll::Ready(io::Result::Ok(match released {
                 Poll::Ready(release) => Some(release),
@@ -76,7 +81,8 @@ impl<S: Stream> Connection<S> {
             return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
         }
         _ = self.poll_output(cx, &mut buffers.output, session)?;
-        let is_short = session.shared.client_memory.is_full();
+        let memory = &session.shared.client_memory;
+        let is_short = memory.is_full() || memory.has_overdue();
         let most = session.most_backlog().min(if is_short { ALLOWANCE } else { usize::MAX });
         let is_full = |buffers: &Buffers| buffers.unread() >= most;
         let mut room = [MaybeUninit::uninit(); 16 << 10];
@@ -86,6 +92,7 @@ impl<S: Stream> Connection<S> {
                 break;
             };
             let len = read_len(read.map(|()| room.filled().len()), session)?;
+            self.pace_meter.transferred += len as u64;
             buffers.add_input(room.filled());
             buffers.input_ended = len == 0;
         }

@@ -123,6 +123,7 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
         }
         if stop == Stop::Waiting {
             session.wait().await;
+            connection.pace_meter.reset();
             connection.running_since = None;
         }
         if stop == Stop::Blocked && session.is_locked_out() && !connection.is_settled(&session) {
@@ -278,7 +279,10 @@ impl<S: Stream> Connection<S> {
     /// It gives false if the connection must close, because the fate of a write is uncertain.
     async fn settle(&mut self, shared: &Arc<Shared>, client: &Client) -> bool {
         match self.buffers.as_deref_mut().filter(|buffers| !buffers.held.is_settled(client)) {
-            Some(buffers) => buffers.held.settle(shared, client, &mut buffers.output).await,
+            Some(buffers) => {
+                self.pace_meter.reset();
+                buffers.held.settle(shared, client, &mut buffers.output).await
+            }
             None => true,
         }
     }

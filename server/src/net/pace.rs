@@ -21,15 +21,16 @@ struct PaceWindow {
 }
 
 impl PaceMeter {
-    /// Forgets what has been measured, because the connection has waited for the server.
+    /// Forgets what has been measured, because the connection has been idle or has waited for the server.
+    #[inline]
     pub fn reset(&mut self) {
         self.window = None;
     }
 
     /// The bytes a second in the last whole window.
     ///
-    /// A full socket accepts no write until megabytes have drained from it. A slow reader's progress
-    /// therefore shows only in the length of the socket's queue, which `queued` gives.
+    /// A write only fills the socket's queue, and a slow reader can go many windows without making room
+    /// for the next. So the bytes that are still queued, which `queued` gives, do not count as moved.
     pub fn sample(&mut self, now: Instant, queued: impl FnOnce() -> u64) -> Option<u64> {
         if let Some(window) = self.window.as_ref().filter(|window| now - window.began < PACE_WINDOW)
         {

@@ -29,6 +29,8 @@ pub fn count_parked(
 ) {
     if buffers.is_some() || session.footprint.is_significant() {
         count_and_measure(session, buffers, stream, meter);
+    } else {
+        meter.reset();
     }
 }
 

@@ -20,6 +20,8 @@ const MAPPING_SIZE: usize = ENTRIES_SIZE + COUNT as usize * BUFFER_SIZE;
 pub struct Buffers {
     entries: *mut BufRingEntry,
     tail: u16,
+    /// The buffers that have been emptied and not handed back.
+    withheld: Vec<u16>,
 }
 
 impl Buffers {
@@ -27,7 +29,7 @@ impl Buffers {
         let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: the kernel chooses the address, so no other memory is affected.
         let start = unsafe { mmap_anonymous(null_mut(), MAPPING_SIZE, access, MapFlags::PRIVATE) }?;
-        let mut buffers = Buffers { entries: start.cast(), tail: 0 };
+        let mut buffers = Buffers { entries: start.cast(), tail: 0, withheld: Vec::new() };
         // SAFETY: the mapping has room for `COUNT` entries, and stays until `free`.
         let registered =
             unsafe { ring.submitter().register_buf_ring_with_flags(start as u64, COUNT, GROUP, 0) };
@@ -40,7 +42,8 @@ impl Buffers {
         Ok(buffers)
     }
 
-    /// Appends what the kernel received into a buffer to `to`, and hands the buffer back.
+    /// Appends what the kernel received into a buffer to `to`. The buffer is withheld until
+    /// [`hand_back`](Self::hand_back).
     ///
     /// # Safety
     ///
@@ -49,7 +52,17 @@ impl Buffers {
         // SAFETY: the completion says that the kernel has written `len` bytes to this buffer. It
         // does not touch the buffer again until it is provided anew.
         to.extend(unsafe { std::slice::from_raw_parts(self.address(id), len) });
-        self.provide(id);
+        self.withheld.push(id);
+    }
+
+    pub fn hand_back(&mut self) {
+        while let Some(id) = self.withheld.pop() {
+            self.provide(id);
+        }
+    }
+
+    pub fn are_withheld(&self) -> bool {
+        !self.withheld.is_empty()
     }
 
     /// # Safety

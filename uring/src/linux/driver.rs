@@ -7,9 +7,12 @@
 //!    finds its own slot, and no operation meets a descriptor that has been reused.
 //! 3. A send is in flight exactly while the outbox is not empty. Only its completion changes the
 //!    outbox meanwhile.
-//! 4. A provided buffer is handed back as soon as its completion is seen, so no socket can hold one.
-//! 5. A receive is cancelled once a buffer's worth is unread. So a socket is read ahead by no more
-//!    than that and one pass through the provided buffers for each call that the cancel waits.
+//! 4. A provided buffer is emptied as soon as its completion is seen. It is handed back unless the
+//!    inboxes take more than `MOST_READ_AHEAD`, and then as soon as they do not. So all sockets
+//!    together are read ahead by no more than that and one pass through the provided buffers.
+//! 5. A receive is cancelled once a buffer's worth is unread.
+//! 6. No receive begins while buffers are withheld. With none left it would end at once, even on a
+//!    silent socket, and its reader would spin.
 
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -35,6 +38,8 @@ const SUBMIT_AFTER: Duration = Duration::from_micros(10);
 /// While more sockets wait to be read than to send, this thread will not be idle, so sends wait up to this
 /// long. A submission may have to wake a peer, and in a virtual machine that costs as much as a small batch.
 const SUBMIT_WHEN_BUSY_AFTER: Duration = Duration::from_micros(400);
+/// The memory that all inboxes may take before the provided buffers are withheld.
+const MOST_READ_AHEAD: usize = 2 << 20;
 
 // An operation's user data is its slot's key, and one of these in the low two bits.
 const RECEIVE: u64 = 0;
@@ -46,6 +51,8 @@ pub struct Driver {
     ring: IoUring,
     buffers: Buffers,
     slots: Slab<Slot>,
+    /// The capacity of all inboxes.
+    read_ahead: usize,
     /// Operations on their way to the submission queue. Adding one here cannot fail.
     queued: VecDeque<squeue::Entry>,
     /// When the ring last had its turn, or sends were submitted ahead of it.
@@ -116,6 +123,7 @@ impl Driver {
             ring,
             buffers,
             slots,
+            read_ahead: 0,
             queued,
             submitted_at,
             queued_sends,
@@ -158,10 +166,26 @@ impl Driver {
         self.slots.len()
     }
 
-    /// Has the socket's bytes put in its inbox as they arrive, until there are too many.
+    /// Has the socket's bytes put in its inbox as they arrive, until there are too many. While buffers
+    /// are withheld, it polls instead.
     pub fn receive(&mut self, key: usize) {
+        if self.buffers.are_withheld() {
+            return self.poll(key);
+        }
         let fd = self.begin_input(key, Input::Receive);
         self.queue(key, RECEIVE, opcode::RecvMulti::new(fd, GROUP).build());
+    }
+
+    /// Frees a socket's inbox, so that an idle socket holds no memory.
+    pub fn clear_inbox(&mut self, key: usize) {
+        self.read_ahead -= mem::take(&mut self.slots[key].inbox).capacity();
+        self.hand_back_buffers();
+    }
+
+    fn hand_back_buffers(&mut self) {
+        if self.read_ahead <= MOST_READ_AHEAD {
+            self.buffers.hand_back();
+        }
     }
 
     /// Has the socket marked as readable once it is.
@@ -308,11 +332,15 @@ impl Driver {
     }
 
     fn complete_input(&mut self, key: usize, result: Result<usize, Errno>, flags: u32) {
-        let slot = &mut self.slots[key];
         if let Some(id) = cqueue::buffer_select(flags) {
+            let inbox = &mut self.slots[key].inbox;
+            let before = inbox.capacity();
             // SAFETY: both come from this completion, which has left the queue.
-            unsafe { self.buffers.take(id, result.unwrap_or(0), &mut slot.inbox) };
+            unsafe { self.buffers.take(id, result.unwrap_or(0), inbox) };
+            self.read_ahead += inbox.capacity() - before;
+            self.hand_back_buffers();
         }
+        let slot = &mut self.slots[key];
         self.due_readers += usize::from(slot.reader.is_some());
         wake(&mut slot.reader);
         if !cqueue::more(flags) {
@@ -328,6 +356,7 @@ impl Driver {
     fn remove_if_done(&mut self, key: usize) {
         let slot = &self.slots[key];
         if slot.is_closed && !slot.is_sending() && !slot.awaits_input() {
+            self.clear_inbox(key);
             self.slots.remove(key);
         }
     }

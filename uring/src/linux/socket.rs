@@ -76,6 +76,9 @@ impl Socket {
         let slot = driver.slot(self.key);
         if !slot.inbox.is_empty() {
             read_inbox(&mut slot.inbox, buf);
+            if slot.inbox.is_empty() {
+                driver.clear_inbox(self.key);
+            }
             return Poll::Ready(Ok(()));
         }
         slot.error.map_or(Ok(()), Err)?;
@@ -99,12 +102,7 @@ fn read_inbox(inbox: &mut VecDeque<u8>, buf: &mut ReadBuf) {
     let (bytes, _) = inbox.as_slices();
     let len = bytes.len().min(buf.remaining());
     buf.put_slice(&bytes[..len]);
-    if len < inbox.len() {
-        inbox.drain(..len);
-    } else {
-        // An idle socket holds no memory.
-        *inbox = VecDeque::new();
-    }
+    inbox.drain(..len);
 }
 
 fn read_directly(slot: &mut Slot, buf: &mut ReadBuf) -> Result<(), Errno> {

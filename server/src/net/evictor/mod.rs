@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use self::obstacles::close_obstacles;
+use self::obstacles::{close_obstacles, is_overdue};
 use self::survey::{Holder, Survey};
 use super::pace::PACE_WINDOW;
 use crate::client_memory::ClientMemory;
@@ -101,22 +101,25 @@ impl Patrol {
         }
         let is_watched = self.last_shortage.is_some_and(|last| now - last < WATCH_ON);
         self.memory.set_watched(is_watched);
+        self.memory
+            .set_has_overdue(survey.waiters().any(|waiter| is_overdue(&waiter.balance, now)));
         self.move_exemption(survey.heaviest().filter(|_| is_watched));
         if !is_watched {
             survey.holders.iter().for_each(|holder| holder.client.account.set_pace(None));
             self.full_since = None;
             return false;
         }
-        if now >= self.next_sample {
-            // Only a connection's own task can measure its client's pace.
-            self.next_sample = now + PACE_WINDOW / 4;
-            let holders = survey.holders.iter().filter(|holder| holder.balance.wanted == 0);
-            holders.for_each(|holder| holder.client.wake());
-        }
         self.full_since = self.memory.is_full().then(|| self.full_since.unwrap_or(now));
         let full_for = self.full_since.map_or(Duration::ZERO, |since| now - since);
         close_obstacles(&self.memory, &self.hub, &survey, now, full_for);
-        self.hand_out_room(&survey);
+        self.hand_out_room(&survey, now);
+        if now >= self.next_sample {
+            // Only a connection's own task can measure its client's pace, or see that it has caught up.
+            self.next_sample = now + PACE_WINDOW / 4;
+            (survey.holders.iter())
+                .filter(|Holder { balance, .. }| balance.wanted == 0 || balance.has_unread_replies)
+                .for_each(|holder| holder.client.wake());
+        }
         true
     }
 
@@ -135,7 +138,7 @@ impl Patrol {
 
     /// Serves the lightest and the oldest waiter by turns. So a newcomer need not wait for a crowd of
     /// its own size or larger to be served, and nobody starves.
-    fn hand_out_room(&mut self, survey: &Survey) {
+    fn hand_out_room(&mut self, survey: &Survey, now: Instant) {
         let mut oldest_first = Vec::from_iter(survey.waiters());
         oldest_first.sort_by_key(|waiter| waiter.balance.waiting_since);
         let mut lightest_first = Vec::from_iter(oldest_first.iter().copied().rev());
@@ -144,9 +147,9 @@ impl Patrol {
         lightest_first.sort_by_key(|Holder { balance, .. }| {
             (balance.has_unread_replies, balance.wanted.ilog2())
         });
-        let grant = |waiter: &Holder| {
+        let grant = |waiter: &Holder, is_urgent| {
             let account = &waiter.client.account;
-            let is_granted = account.balance().wanted > 0 && self.memory.grant(account);
+            let is_granted = account.balance().wanted > 0 && self.memory.grant(account, is_urgent);
             if is_granted {
                 waiter.client.wake();
             }
@@ -154,10 +157,14 @@ impl Patrol {
         };
         // The exempt account goes first, so that the others are judged by its new size.
         if let Some(heaviest) = survey.heaviest() {
-            grant(heaviest);
+            grant(heaviest, false);
+        }
+        if let Some(oldest) = oldest_first.first().filter(|oldest| is_overdue(&oldest.balance, now))
+        {
+            grant(oldest, true);
         }
         let mut orders = [lightest_first.into_iter(), oldest_first.into_iter()];
-        while orders[usize::from(self.favours_oldest)].any(grant) {
+        while orders[usize::from(self.favours_oldest)].any(|waiter| grant(waiter, false)) {
             self.favours_oldest = !self.favours_oldest;
         }
     }

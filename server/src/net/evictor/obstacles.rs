@@ -22,7 +22,7 @@ const FAIR_PACE: f64 = (8 << 20) as f64;
 const LEAST_PATIENCE: Duration = Duration::from_millis(250);
 const MOST_PATIENCE: Duration = Duration::from_secs(10);
 /// A client that moves as much as it holds within this time is never slow. Once the total has been
-/// full for this long, all memory that does not move is stuck.
+/// full for this long, all memory that does not move is stuck, unless much of it waits for the server.
 const GRACE: Duration = Duration::from_secs(2);
 
 /// The lightest connections that have waited too long.
@@ -79,8 +79,14 @@ pub fn close_obstacles(
         None => staying > ceiling,
     };
     let lasting: usize = survey.holders.iter().map(|holder| holder.balance.lasting).sum();
-    // A passing shortage is no reason to end subscriptions, unless they are its whole cause.
-    let spares_none = full_for >= GRACE || lasting > limit;
+    let others = survey.holders.iter().filter(|holder| !std::ptr::eq(*holder, heaviest));
+    // What waits for the server, such as for a lock, frees itself however long that takes.
+    let passing: usize = (others.clone().map(|holder| &holder.balance))
+        .filter(|balance| balance.wanted == 0 && balance.pace.is_none())
+        .map(Balance::held)
+        .sum();
+    // A passing shortage is no reason to close waiters or subscribers, unless those are its whole cause.
+    let spares_none = full_for >= GRACE && passing <= limit / 8 || lasting > limit;
     let tolerance = served.map_or(GRACE, |overdue| overdue.tolerance);
     let mut obstacles = Vec::from_iter(survey.holders.iter().filter_map(|holder| {
         let (inbox, is_exempt) =
@@ -106,7 +112,6 @@ pub fn close_obstacles(
         behind -= message_bytes;
     }
     // Closing the heaviest only passes its exemption on. That helps if nobody else can make room.
-    let others = survey.holders.iter().filter(|holder| !std::ptr::eq(*holder, heaviest));
     let not_waiting = others.chain(&survey.closing).filter(|holder| holder.balance.wanted == 0);
     if let Some(overdue) = overdue.map(|overdue| Overdue { more: 0, ..overdue })
         && is_slow(&heaviest.balance, heaviest.balance.held(), overdue.tolerance)
@@ -122,6 +127,12 @@ fn time_at_fair_pace(bytes: usize) -> Duration {
     Duration::from_secs_f64(bytes as f64 / FAIR_PACE)
 }
 
+/// Whether a connection has waited for room for longer than its size warrants.
+pub fn is_overdue(balance: &Balance, now: Instant) -> bool {
+    let patience = time_at_fair_pace(balance.wanted).clamp(LEAST_PATIENCE, MOST_PATIENCE);
+    balance.waiting_since.is_some_and(|since| now - since >= patience)
+}
+
 fn is_slow(balance: &Balance, bytes: usize, tolerance: Duration) -> bool {
     balance.pace.is_some_and(|pace| pace as f64 * tolerance.as_secs_f64() < bytes as f64)
 }
@@ -129,11 +140,10 @@ fn is_slow(balance: &Balance, bytes: usize, tolerance: Duration) -> bool {
 impl Overdue {
     fn find(survey: &Survey, now: Instant) -> Option<Overdue> {
         let overdue = || {
-            survey.waiters().map(|waiter| &waiter.balance).filter(|balance| {
-                let patience =
-                    time_at_fair_pace(balance.wanted).clamp(LEAST_PATIENCE, MOST_PATIENCE);
-                balance.waiting_since.is_some_and(|since| now - since >= patience)
-            })
+            survey
+                .waiters()
+                .map(|waiter| &waiter.balance)
+                .filter(|balance| is_overdue(balance, now))
         };
         let lightest = overdue().min_by_key(|balance| balance.wanted)?;
         let tolerance = time_at_fair_pace(lightest.wanted).max(GRACE);

@@ -140,6 +140,38 @@ fn of_half_sent_requests_one_goes_on_and_others_are_closed_only_if_the_total_sta
     assert_eq!(scene.look_after(3), 1);
 }
 
+#[test]
+fn waiters_are_not_closed_while_much_of_a_full_total_waits_for_the_server() {
+    let mut scene = Scene::new("64MiB");
+    let locked_out = scene.holders(56, MIB, None);
+    let _waiters = [(); 80].map(|()| scene.waiter(MIB / 4, MIB));
+    assert_eq!([scene.look_after(0), scene.look_after(9)], [0, 0]);
+    assert!(scene.shared.client_memory.is_full());
+    locked_out.iter().for_each(|client| client.account.set_pace(STALLED));
+    assert!(scene.look_after(9) > 0);
+}
+
+#[test]
+fn a_crowd_of_smaller_replies_does_not_starve_a_larger_one() {
+    let mut scene = Scene::new("256MiB");
+    let _crowd = scene.holders(18, 12 * MIB, None);
+    let [large, small] = [20, 12].map(|size| scene.waiter(0, size * MIB));
+    scene.look_after(0);
+    assert!(!has_room(&large));
+    assert_eq!(scene.look_after(3), 0);
+    assert!(has_room(&large) && !has_room(&small));
+}
+
+#[test]
+fn a_large_reply_on_a_worker_keeps_out_of_the_last_eighth() {
+    let scene = Scene::new("256MiB");
+    let largest = || scene.shared.client_memory.largest_unreserved_reply();
+    scene.holder(220 * MIB, None);
+    assert!(largest() >= MIB);
+    scene.holder(10 * MIB, None);
+    assert_eq!(largest(), MIB / 2);
+}
+
 /// Garbage that keeps the lazy-free thread busy until the sender is dropped.
 struct SlowGarbage(Receiver<()>);
 

@@ -20,6 +20,8 @@ pub struct Balance {
     pub wanted: usize,
     /// When its request first found no room. Being turned away again does not change this.
     pub waiting_since: Option<Instant>,
+    /// Since when it has had well over the allowance in use.
+    pub large_since: Option<Instant>,
     /// It waits for room, and its client has not yet taken the earlier replies.
     pub has_unread_replies: bool,
     /// The bytes a second that its client reads and sends. It is known only while the evictor is

@@ -32,7 +32,7 @@ pub const ROWS: &[Command] = &[
             .help("Forget all scripts", "`OK`; forgets every script", "the scripts"),
         Scripts.command("script|kill", "", NO_SCRIPT | FAST, kill)
             .help("Stop and undo the scripts that are running",
-                "`OK`; stops and undoes every script that has run for over a millisecond. `NOTBUSY` if there is \
+                "`OK`; stops and undoes every script that is running and has taken over a millisecond, but none that waits for a thread. `NOTBUSY` if there is \
                  none.",
                 "1"),
         catalog::help_row(Scripts, "script|help"),

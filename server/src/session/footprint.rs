@@ -3,8 +3,9 @@
 //! A small request that arrives whole and is answered at once counts nothing.
 
 use std::cell::Cell;
+use std::time::Instant;
 
-use crate::client_memory::{Account, ClientMemory};
+use crate::client_memory::{ALLOWANCE, Account, ClientMemory};
 use crate::exec::Shared;
 
 /// A footprint is rounded down to a multiple of this, so a short transaction counts nothing.
@@ -74,6 +75,9 @@ impl Footprint {
                 balance.waiting_since = None;
             }
             (balance.in_use, balance.lasting, balance.pace) = (bytes - lasting, lasting, None);
+            let is_large = balance.in_use > 2 * ALLOWANCE;
+            balance.large_since =
+                is_large.then(|| balance.large_since.unwrap_or_else(Instant::now));
         });
         let before = self.large_buffers.replace(holdings.large_buffers);
         if before != holdings.large_buffers {

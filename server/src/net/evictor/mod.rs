@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use self::obstacles::{close_obstacles, is_overdue};
+use self::obstacles::{Shortage, close_obstacles, is_overdue};
 use self::survey::{Holder, Survey};
 use super::pace::PACE_WINDOW;
 use crate::client_memory::ClientMemory;
@@ -40,8 +40,7 @@ struct Patrol {
     exempt: Option<Arc<Client>>,
     /// When the total was last over the limit, or a connection waited for room.
     last_shortage: Option<Instant>,
-    /// Since when the total has been full without a break.
-    full_since: Option<Instant>,
+    shortage: Shortage,
     /// When to wake the connections that hold memory again.
     next_sample: Instant,
     /// The next room goes to the connection that has waited longest, and not to the lightest.
@@ -87,7 +86,7 @@ impl Patrol {
             hub: Arc::clone(&shared.pubsub),
             exempt: None,
             last_shortage: None,
-            full_since: None,
+            shortage: Shortage::default(),
             next_sample: Instant::now(),
             favours_oldest: false,
         }
@@ -106,12 +105,10 @@ impl Patrol {
         self.move_exemption(survey.heaviest().filter(|_| is_watched));
         if !is_watched {
             survey.holders.iter().for_each(|holder| holder.client.account.set_pace(None));
-            self.full_since = None;
+            self.shortage = Shortage::default();
             return false;
         }
-        self.full_since = self.memory.is_full().then(|| self.full_since.unwrap_or(now));
-        let full_for = self.full_since.map_or(Duration::ZERO, |since| now - since);
-        close_obstacles(&self.memory, &self.hub, &survey, now, full_for);
+        close_obstacles(&self.memory, &self.hub, &survey, now, &mut self.shortage);
         self.hand_out_room(&survey, now);
         if now >= self.next_sample {
             // Only a connection's own task can measure its client's pace, or see that it has caught up.

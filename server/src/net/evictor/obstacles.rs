@@ -14,6 +14,7 @@ use super::survey::{Holder, Survey};
 use crate::client_memory::{ALLOWANCE, Balance, ClientMemory, Garbage};
 use crate::clients::{Client, Ending};
 use crate::config::size_text;
+use crate::net::pace::PACE_WINDOW;
 use crate::pubsub::{Hub, Inbox};
 
 /// A connection waits for room for as long as its bytes would take at this many a second, within the
@@ -46,15 +47,40 @@ struct Obstacle<'a> {
 }
 
 const TOO_SLOW: &str = "is reading or sending too slowly";
+const WAITS: &str = "needs still more";
 
-/// `full_for` is how long the total has been full.
+/// How a shortage has gone so far.
+#[derive(Default)]
+pub struct Shortage {
+    /// Since when the total has been full without a break.
+    full_since: Option<Instant>,
+    /// Since when slow clients have been closed with no pause longer than [`GRACE`], and the last time.
+    slow_closings: Option<(Instant, Instant)>,
+}
+
+impl Shortage {
+    fn note_slow_closing(&mut self, now: Instant) {
+        let ongoing = self.slow_closings.filter(|&(_, last)| now - last < GRACE);
+        self.slow_closings = Some((ongoing.map_or(now, |(first, _)| first), now));
+    }
+
+    /// Whether those who get room keep turning out to be slow. Those who hold part of a request, and wait
+    /// for room for the rest, are then likely to be the same. To find that out one by one takes too long.
+    fn keeps_finding_slow_clients(&self, now: Instant) -> bool {
+        self.slow_closings
+            .is_some_and(|(first, last)| now - last < GRACE && last - first >= PACE_WINDOW)
+    }
+}
+
 pub fn close_obstacles(
     memory: &ClientMemory,
     hub: &Hub,
     survey: &Survey,
     now: Instant,
-    full_for: Duration,
+    shortage: &mut Shortage,
 ) {
+    shortage.full_since = memory.is_full().then(|| shortage.full_since.unwrap_or(now));
+    let full_for = shortage.full_since.map_or(Duration::ZERO, |since| now - since);
     let (overdue, limit) = (Overdue::find(survey, now), memory.limit());
     let Some(heaviest) = survey.heaviest() else { return };
     let ceiling = limit.saturating_add(heaviest.balance.held());
@@ -87,13 +113,20 @@ pub fn close_obstacles(
         .sum();
     // A passing shortage is no reason to close waiters or subscribers, unless those are its whole cause.
     let spares_none = full_for >= GRACE && passing <= limit / 8 || lasting > limit;
+    let is_gridlocked = shortage.keeps_finding_slow_clients(now) && passing <= limit / 8;
     let tolerance = served.map_or(GRACE, |overdue| overdue.tolerance);
     let mut obstacles = Vec::from_iter(survey.holders.iter().filter_map(|holder| {
         let (inbox, is_exempt) =
             (inboxes.remove(&holder.client.id), std::ptr::eq(holder, heaviest));
-        Obstacle::of(holder, inbox, is_exempt, tolerance, spares_none)
+        // A newcomer has time to finish.
+        let is_old = holder.balance.large_since.map(|since| now - since >= GRACE);
+        let waits_in_vain =
+            is_old.map_or(spares_none, |is_old| is_old && (spares_none || is_gridlocked));
+        Obstacle::of(holder, inbox, is_exempt, tolerance, spares_none, waits_in_vain)
     }));
-    obstacles.sort_unstable_by_key(|stuck| Reverse(stuck.own_bytes + stuck.message_bytes));
+    obstacles.sort_unstable_by_key(|stuck| {
+        (stuck.cause == WAITS, Reverse(stuck.own_bytes + stuck.message_bytes))
+    });
     let mut own: usize = obstacles.iter().map(|stuck| stuck.own_bytes).sum();
     let mut behind: usize = obstacles.iter().map(|stuck| stuck.message_bytes).sum();
     for Obstacle { holder, inbox, own_bytes, message_bytes, cause } in obstacles {
@@ -104,6 +137,9 @@ pub fn close_obstacles(
             break;
         }
         close(memory, &holder.client, own_bytes + message_bytes, cause);
+        if cause == TOO_SLOW {
+            shortage.note_slow_closing(now);
+        }
         if let Some(inbox) = inbox {
             inbox.evict();
         }
@@ -120,6 +156,7 @@ pub fn close_obstacles(
         && heaviest.client.ending() != Some(Ending::Now)
     {
         close(memory, &heaviest.client, heaviest.balance.total(), TOO_SLOW);
+        shortage.note_slow_closing(now);
     }
 }
 
@@ -166,11 +203,12 @@ impl<'a> Obstacle<'a> {
         is_exempt: bool,
         tolerance: Duration,
         spares_none: bool,
+        waits_in_vain: bool,
     ) -> Option<Obstacle<'a>> {
         let balance = &holder.balance;
         let messages = |with_first| inbox.as_ref().map_or(0, |inbox| inbox.footprint(with_first));
         let is_slow = is_slow(balance, balance.held() + messages(true), tolerance);
-        let is_stuck = is_slow || spares_none && balance.wanted > 0;
+        let is_stuck = is_slow || waits_in_vain && balance.wanted > 0;
         let held = if is_stuck && !is_exempt { balance.held() } else { 0 };
         let lasting = if spares_none { balance.lasting } else { 0 };
         // A subscriber that keeps up has a few messages waiting at any moment.
@@ -183,7 +221,7 @@ impl<'a> Obstacle<'a> {
         } else if is_slow {
             TOO_SLOW
         } else {
-            "needs still more"
+            WAITS
         };
         let own_bytes = held + lasting;
         (own_bytes + message_bytes > 0).then_some(Obstacle {

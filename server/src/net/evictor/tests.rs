@@ -203,3 +203,27 @@ fn nobody_is_closed_for_memory_that_waits_to_be_freed() {
     publish(b"a", 400);
     assert_eq!(scene.look_after(0), 1);
 }
+
+#[test]
+fn unfinished_requests_are_closed_together_only_while_one_after_another_turns_out_to_be_slow() {
+    let mut scene = Scene::new("64MiB");
+    let (unfinished, first) = (scene.holders(60, MIB, None), scene.holder(4 * MIB, None));
+    let memory = Arc::clone(&scene.shared.client_memory);
+    assert!(unfinished.iter().all(|client| !memory.reserve(&client.account, 2 * MIB)));
+    let newcomer = scene.waiter(3 * MIB / 2, 2 * MIB);
+    let began = |client: &Client, at| memory.update(&client.account, |b| b.large_since = Some(at));
+    unfinished.iter().for_each(|client| began(client, Instant::now()));
+    began(&newcomer, Instant::now() + Duration::from_secs(3));
+    assert_eq!(
+        scene.look_after(3),
+        0,
+        "they finish one by one, as long as their clients are prompt"
+    );
+    first.account.set_pace(STALLED);
+    assert_eq!(scene.look_after(3), 1);
+    scene.disconnect(&first);
+    let second = scene.holder(4 * MIB, STALLED);
+    assert_eq!(scene.look_after(4), 2);
+    scene.disconnect(&second);
+    assert!(scene.look_after(4) > 30 && !is_closed(&newcomer));
+}

@@ -16,12 +16,13 @@ fn clients_subscribe_and_publish_while_a_message_is_being_matched() {
     // Either a few long patterns or many shorter ones, which would take seconds in all.
     for (channel_len, patterns) in [(4000, 300), (400, 10_000)] {
         let server = start(&["--threads", "1"]);
-        let [mut subscriber, mut publisher, mut other] =
-            [(); 3].map(|()| Connection::to(server.addr()));
+        let [mut subscriber, mut publisher, mut other, mut last] =
+            [(); 4].map(|()| Connection::to(server.addr()));
         let slow = (0..patterns).map(|n| format!("*{}b{n}", "a".repeat(channel_len / 2)));
         subscribe(&mut subscriber, "PSUBSCRIBE", slow);
         // These sort before and after the slow patterns.
-        subscribe(&mut subscriber, "PSUBSCRIBE", ["*", "?*"].map(String::from).into_iter());
+        subscriber.check(&format!("PSUBSCRIBE * => [psubscribe, *, :{}]", patterns + 1));
+        last.check("PSUBSCRIBE ?* => [psubscribe, ?*, :1]");
         publisher.send_words(&["PUBLISH", &"a".repeat(channel_len), "hello"]);
         assert_eq!(subscriber.read().unwrap().texts()[1], "*");
 
@@ -30,8 +31,9 @@ fn clients_subscribe_and_publish_while_a_message_is_being_matched() {
              PSUBSCRIBE n* => [psubscribe, n*, :2]
              RESET => RESET",
         );
+        last.check("PUNSUBSCRIBE ?* => [punsubscribe, ?*, :0]");
         drop(subscriber);
-        assert_eq!(publisher.next_reply(), ":1", "it reached the last pattern before the close");
+        assert_eq!(publisher.next_reply(), ":1", "it reached the last pattern before that went");
     }
 }
 

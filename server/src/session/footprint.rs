@@ -74,6 +74,10 @@ impl Footprint {
                 // It has used the room that it got, so its next wait is a new one.
                 balance.waiting_since = None;
             }
+            if bytes - lasting < balance.in_use / 2 {
+                // It has finished a request, so what it holds now is new.
+                balance.large_since = None;
+            }
             (balance.in_use, balance.lasting, balance.pace) = (bytes - lasting, lasting, None);
             let is_large = balance.in_use > 2 * ALLOWANCE;
             balance.large_since =

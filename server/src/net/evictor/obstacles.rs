@@ -124,8 +124,10 @@ pub fn close_obstacles(
             is_old.map_or(spares_none, |is_old| is_old && (spares_none || is_gridlocked));
         Obstacle::of(holder, inbox, is_exempt, tolerance, spares_none, waits_in_vain)
     }));
+    // Those that merely wait go after the other large ones, but before the small ones.
     obstacles.sort_unstable_by_key(|stuck| {
-        (stuck.cause == WAITS, Reverse(stuck.own_bytes + stuck.message_bytes))
+        let size = stuck.own_bytes + stuck.message_bytes;
+        (stuck.cause == WAITS || size <= 2 * ALLOWANCE, Reverse(size))
     });
     let mut own: usize = obstacles.iter().map(|stuck| stuck.own_bytes).sum();
     let mut behind: usize = obstacles.iter().map(|stuck| stuck.message_bytes).sum();
@@ -137,7 +139,7 @@ pub fn close_obstacles(
             break;
         }
         close(memory, &holder.client, own_bytes + message_bytes, cause);
-        if cause == TOO_SLOW {
+        if cause == TOO_SLOW && own_bytes > 2 * ALLOWANCE {
             shortage.note_slow_closing(now);
         }
         if let Some(inbox) = inbox {

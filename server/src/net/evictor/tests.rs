@@ -225,5 +225,6 @@ fn unfinished_requests_are_closed_together_only_while_one_after_another_turns_ou
     let second = scene.holder(4 * MIB, STALLED);
     assert_eq!(scene.look_after(4), 2);
     scene.disconnect(&second);
-    assert!(scene.look_after(4) > 30 && !is_closed(&newcomer));
+    let bystander = scene.holder(8 << 10, STALLED);
+    assert!(scene.look_after(4) > 30 && !is_closed(&newcomer) && !is_closed(&bystander));
 }

@@ -14,6 +14,7 @@ use super::survey::{Holder, Survey};
 use crate::client_memory::{ALLOWANCE, Balance, ClientMemory, Garbage};
 use crate::clients::{Client, Ending};
 use crate::config::size_text;
+use crate::net::pace::PACE_WINDOW;
 use crate::pubsub::{Hub, Inbox};
 
 /// A connection waits for room for as long as its bytes would take at this many a second, within the
@@ -22,7 +23,7 @@ const FAIR_PACE: f64 = (8 << 20) as f64;
 const LEAST_PATIENCE: Duration = Duration::from_millis(250);
 const MOST_PATIENCE: Duration = Duration::from_secs(10);
 /// A client that moves as much as it holds within this time is never slow. Once the total has been
-/// full for this long, all memory that does not move is stuck.
+/// full for this long, all memory that does not move is stuck, unless much of it waits for the server.
 const GRACE: Duration = Duration::from_secs(2);
 
 /// The lightest connections that have waited too long.
@@ -46,15 +47,40 @@ struct Obstacle<'a> {
 }
 
 const TOO_SLOW: &str = "is reading or sending too slowly";
+const WAITS: &str = "needs still more";
 
-/// `full_for` is how long the total has been full.
+/// How a shortage has gone so far.
+#[derive(Default)]
+pub struct Shortage {
+    /// Since when the total has been full without a break.
+    full_since: Option<Instant>,
+    /// Since when slow clients have been closed with no pause longer than [`GRACE`], and the last time.
+    slow_closings: Option<(Instant, Instant)>,
+}
+
+impl Shortage {
+    fn note_slow_closing(&mut self, now: Instant) {
+        let ongoing = self.slow_closings.filter(|&(_, last)| now - last < GRACE);
+        self.slow_closings = Some((ongoing.map_or(now, |(first, _)| first), now));
+    }
+
+    /// Whether those who get room keep turning out to be slow. Those who hold part of a request, and wait
+    /// for room for the rest, are then likely to be the same. To find that out one by one takes too long.
+    fn keeps_finding_slow_clients(&self, now: Instant) -> bool {
+        self.slow_closings
+            .is_some_and(|(first, last)| now - last < GRACE && last - first >= PACE_WINDOW)
+    }
+}
+
 pub fn close_obstacles(
     memory: &ClientMemory,
     hub: &Hub,
     survey: &Survey,
     now: Instant,
-    full_for: Duration,
+    shortage: &mut Shortage,
 ) {
+    shortage.full_since = memory.is_full().then(|| shortage.full_since.unwrap_or(now));
+    let full_for = shortage.full_since.map_or(Duration::ZERO, |since| now - since);
     let (overdue, limit) = (Overdue::find(survey, now), memory.limit());
     let Some(heaviest) = survey.heaviest() else { return };
     let ceiling = limit.saturating_add(heaviest.balance.held());
@@ -79,15 +105,30 @@ pub fn close_obstacles(
         None => staying > ceiling,
     };
     let lasting: usize = survey.holders.iter().map(|holder| holder.balance.lasting).sum();
-    // A passing shortage is no reason to end subscriptions, unless they are its whole cause.
-    let spares_none = full_for >= GRACE || lasting > limit;
+    let others = survey.holders.iter().filter(|holder| !std::ptr::eq(*holder, heaviest));
+    // What waits for the server, such as for a lock, frees itself however long that takes.
+    let passing: usize = (others.clone().map(|holder| &holder.balance))
+        .filter(|balance| balance.wanted == 0 && balance.pace.is_none())
+        .map(Balance::held)
+        .sum();
+    // A passing shortage is no reason to close waiters or subscribers, unless those are its whole cause.
+    let spares_none = full_for >= GRACE && passing <= limit / 8 || lasting > limit;
+    let is_gridlocked = shortage.keeps_finding_slow_clients(now) && passing <= limit / 8;
     let tolerance = served.map_or(GRACE, |overdue| overdue.tolerance);
     let mut obstacles = Vec::from_iter(survey.holders.iter().filter_map(|holder| {
         let (inbox, is_exempt) =
             (inboxes.remove(&holder.client.id), std::ptr::eq(holder, heaviest));
-        Obstacle::of(holder, inbox, is_exempt, tolerance, spares_none)
+        // A newcomer has time to finish.
+        let is_old = holder.balance.large_since.map(|since| now - since >= GRACE);
+        let waits_in_vain =
+            is_old.map_or(spares_none, |is_old| is_old && (spares_none || is_gridlocked));
+        Obstacle::of(holder, inbox, is_exempt, tolerance, spares_none, waits_in_vain)
     }));
-    obstacles.sort_unstable_by_key(|stuck| Reverse(stuck.own_bytes + stuck.message_bytes));
+    // Those that merely wait go after the other large ones, but before the small ones.
+    obstacles.sort_unstable_by_key(|stuck| {
+        let size = stuck.own_bytes + stuck.message_bytes;
+        (stuck.cause == WAITS || size <= 2 * ALLOWANCE, Reverse(size))
+    });
     let mut own: usize = obstacles.iter().map(|stuck| stuck.own_bytes).sum();
     let mut behind: usize = obstacles.iter().map(|stuck| stuck.message_bytes).sum();
     for Obstacle { holder, inbox, own_bytes, message_bytes, cause } in obstacles {
@@ -98,6 +139,9 @@ pub fn close_obstacles(
             break;
         }
         close(memory, &holder.client, own_bytes + message_bytes, cause);
+        if cause == TOO_SLOW && own_bytes > 2 * ALLOWANCE {
+            shortage.note_slow_closing(now);
+        }
         if let Some(inbox) = inbox {
             inbox.evict();
         }
@@ -106,7 +150,6 @@ pub fn close_obstacles(
         behind -= message_bytes;
     }
     // Closing the heaviest only passes its exemption on. That helps if nobody else can make room.
-    let others = survey.holders.iter().filter(|holder| !std::ptr::eq(*holder, heaviest));
     let not_waiting = others.chain(&survey.closing).filter(|holder| holder.balance.wanted == 0);
     if let Some(overdue) = overdue.map(|overdue| Overdue { more: 0, ..overdue })
         && is_slow(&heaviest.balance, heaviest.balance.held(), overdue.tolerance)
@@ -115,11 +158,18 @@ pub fn close_obstacles(
         && heaviest.client.ending() != Some(Ending::Now)
     {
         close(memory, &heaviest.client, heaviest.balance.total(), TOO_SLOW);
+        shortage.note_slow_closing(now);
     }
 }
 
 fn time_at_fair_pace(bytes: usize) -> Duration {
     Duration::from_secs_f64(bytes as f64 / FAIR_PACE)
+}
+
+/// Whether a connection has waited for room for longer than its size warrants.
+pub fn is_overdue(balance: &Balance, now: Instant) -> bool {
+    let patience = time_at_fair_pace(balance.wanted).clamp(LEAST_PATIENCE, MOST_PATIENCE);
+    balance.waiting_since.is_some_and(|since| now - since >= patience)
 }
 
 fn is_slow(balance: &Balance, bytes: usize, tolerance: Duration) -> bool {
@@ -129,11 +179,10 @@ fn is_slow(balance: &Balance, bytes: usize, tolerance: Duration) -> bool {
 impl Overdue {
     fn find(survey: &Survey, now: Instant) -> Option<Overdue> {
         let overdue = || {
-            survey.waiters().map(|waiter| &waiter.balance).filter(|balance| {
-                let patience =
-                    time_at_fair_pace(balance.wanted).clamp(LEAST_PATIENCE, MOST_PATIENCE);
-                balance.waiting_since.is_some_and(|since| now - since >= patience)
-            })
+            survey
+                .waiters()
+                .map(|waiter| &waiter.balance)
+                .filter(|balance| is_overdue(balance, now))
         };
         let lightest = overdue().min_by_key(|balance| balance.wanted)?;
         let tolerance = time_at_fair_pace(lightest.wanted).max(GRACE);
@@ -156,11 +205,12 @@ impl<'a> Obstacle<'a> {
         is_exempt: bool,
         tolerance: Duration,
         spares_none: bool,
+        waits_in_vain: bool,
     ) -> Option<Obstacle<'a>> {
         let balance = &holder.balance;
         let messages = |with_first| inbox.as_ref().map_or(0, |inbox| inbox.footprint(with_first));
         let is_slow = is_slow(balance, balance.held() + messages(true), tolerance);
-        let is_stuck = is_slow || spares_none && balance.wanted > 0;
+        let is_stuck = is_slow || waits_in_vain && balance.wanted > 0;
         let held = if is_stuck && !is_exempt { balance.held() } else { 0 };
         let lasting = if spares_none { balance.lasting } else { 0 };
         // A subscriber that keeps up has a few messages waiting at any moment.
@@ -173,7 +223,7 @@ impl<'a> Obstacle<'a> {
         } else if is_slow {
             TOO_SLOW
         } else {
-            "needs still more"
+            WAITS
         };
         let own_bytes = held + lasting;
         (own_bytes + message_bytes > 0).then_some(Obstacle {

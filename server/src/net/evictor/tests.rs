@@ -140,6 +140,38 @@ fn of_half_sent_requests_one_goes_on_and_others_are_closed_only_if_the_total_sta
     assert_eq!(scene.look_after(3), 1);
 }
 
+#[test]
+fn waiters_are_not_closed_while_much_of_a_full_total_waits_for_the_server() {
+    let mut scene = Scene::new("64MiB");
+    let locked_out = scene.holders(56, MIB, None);
+    let _waiters = [(); 80].map(|()| scene.waiter(MIB / 4, MIB));
+    assert_eq!([scene.look_after(0), scene.look_after(9)], [0, 0]);
+    assert!(scene.shared.client_memory.is_full());
+    locked_out.iter().for_each(|client| client.account.set_pace(STALLED));
+    assert!(scene.look_after(9) > 0);
+}
+
+#[test]
+fn a_crowd_of_smaller_replies_does_not_starve_a_larger_one() {
+    let mut scene = Scene::new("256MiB");
+    let _crowd = scene.holders(18, 12 * MIB, None);
+    let [large, small] = [20, 12].map(|size| scene.waiter(0, size * MIB));
+    scene.look_after(0);
+    assert!(!has_room(&large));
+    assert_eq!(scene.look_after(3), 0);
+    assert!(has_room(&large) && !has_room(&small));
+}
+
+#[test]
+fn a_large_reply_on_a_worker_keeps_out_of_the_last_eighth() {
+    let scene = Scene::new("256MiB");
+    let largest = || scene.shared.client_memory.largest_unreserved_reply();
+    scene.holder(220 * MIB, None);
+    assert!(largest() >= MIB);
+    scene.holder(10 * MIB, None);
+    assert_eq!(largest(), MIB / 2);
+}
+
 /// Garbage that keeps the lazy-free thread busy until the sender is dropped.
 struct SlowGarbage(Receiver<()>);
 
@@ -170,4 +202,29 @@ fn nobody_is_closed_for_memory_that_waits_to_be_freed() {
     assert!(scene.shared.client_memory.is_full());
     publish(b"a", 400);
     assert_eq!(scene.look_after(0), 1);
+}
+
+#[test]
+fn unfinished_requests_are_closed_together_only_while_one_after_another_turns_out_to_be_slow() {
+    let mut scene = Scene::new("64MiB");
+    let (unfinished, first) = (scene.holders(60, MIB, None), scene.holder(4 * MIB, None));
+    let memory = Arc::clone(&scene.shared.client_memory);
+    assert!(unfinished.iter().all(|client| !memory.reserve(&client.account, 2 * MIB)));
+    let newcomer = scene.waiter(3 * MIB / 2, 2 * MIB);
+    let began = |client: &Client, at| memory.update(&client.account, |b| b.large_since = Some(at));
+    unfinished.iter().for_each(|client| began(client, Instant::now()));
+    began(&newcomer, Instant::now() + Duration::from_secs(3));
+    assert_eq!(
+        scene.look_after(3),
+        0,
+        "they finish one by one, as long as their clients are prompt"
+    );
+    first.account.set_pace(STALLED);
+    assert_eq!(scene.look_after(3), 1);
+    scene.disconnect(&first);
+    let second = scene.holder(4 * MIB, STALLED);
+    assert_eq!(scene.look_after(4), 2);
+    scene.disconnect(&second);
+    let bystander = scene.holder(8 << 10, STALLED);
+    assert!(scene.look_after(4) > 30 && !is_closed(&newcomer) && !is_closed(&bystander));
 }

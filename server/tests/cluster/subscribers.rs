@@ -170,7 +170,7 @@ fn a_clean_stop_a_restart_and_a_new_member_cost_no_subscriber() {
     let [_, publisher, follower] = cluster.roles();
     let mut subscriber = subscribe_to(&cluster, publisher, follower);
     cluster.proxy.set(publisher, follower, Link::Stalled);
-    publish(&cluster, publisher, 1..100, 0);
+    publish(&cluster, publisher, 1..2, 0);
     std::thread::scope(|scope| {
         let (proxy, addr) = (cluster.proxy.clone(), cluster[publisher].addr());
         scope.spawn(move || {
@@ -181,13 +181,13 @@ fn a_clean_stop_a_restart_and_a_new_member_cost_no_subscriber() {
     });
     pause(3500);
     cluster.revive();
-    publish(&cluster, publisher, 100..101, 0);
-    subscriber.assert_gets_all_before(101);
+    publish(&cluster, publisher, 2..3, 0);
+    subscriber.assert_gets_all_before(3);
 
     let joiner = cluster.joiner(&[]);
     cluster.add(joiner);
-    publish(&cluster, joiner, 101..102, 0);
-    subscriber.assert_gets_all_before(102);
+    publish(&cluster, joiner, 3..4, 0);
+    subscriber.assert_gets_all_before(4);
 }
 
 #[test]

@@ -81,7 +81,7 @@ pub fn load(keyspace: &Keyspace, payload: &[u8]) {
             Record::Time(time) => feed.stamp(time),
             Record::Flushed(revision, db) => feed.expect_flush(db, revision),
             Record::HistoryEnd => feed.stop(),
-            Record::Keys(_) | Record::Members(_) => {}
+            Record::Keys(_) | Record::Members(_) | Record::Digest(_) | Record::Rules(_) => {}
         }
     }
 }

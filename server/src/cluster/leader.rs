@@ -82,6 +82,7 @@ impl Member {
             let last = self.metrics.borrow_watched().last_log_index;
             until(&self.machine.progress, || Some(self.machine.applied()) >= last).await;
         }
+        self.prepare_to_lead().await;
         let Some(tenure) = self.machine.begin_tenure(term).await else { return };
         tracing::info!("leading in term {term}");
         self.monitor.has_given_way.store(false, Relaxed);
@@ -179,7 +180,8 @@ impl Member {
         let others = view.members.iter().filter(|member| member.id != self.id);
         let able = others.filter(|member| member.is_voter && member.is_reachable);
         let may_lead = |&id: &u64| self.peers.get(id).is_some_and(|peer| peer.seen.lock().may_lead);
-        able.map(|member| member.id).filter(may_lead).max_by_key(|&id| self.matched(id))
+        let able = able.map(|member| member.id).filter(may_lead);
+        able.max_by_key(|&id| (self.has_room_to_lead(id), self.matched(id)))
     }
 
     /// For a clean stop: hands over if it leads, and stands in no more elections.

@@ -17,12 +17,15 @@ use skipkv_engine::disk::raft::{
     Assembler, Entry, LogId, Point, RaftLog, SnapshotData, SnapshotFiles, SnapshotMeta,
     StoredMembership, Types, apply_batch, name_cluster, term_of,
 };
-use skipkv_engine::{Keyspace, SnapshotCut};
+use skipkv_engine::{DigestScan, Keyspace, SnapshotCut};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use super::NO_MAJORITY;
+use super::clocks::Clocks;
+use super::digests::Digests;
+use super::flag_budgets::FlagBudgets;
 use super::tenure::{Roles, Tenure};
 use crate::clients::{Clients, Ending};
 
@@ -32,6 +35,9 @@ pub struct Machine {
     pub keyspace: Arc<Keyspace>,
     pub roles: Roles,
     pub snapshots: SnapshotFiles,
+    pub digests: Digests,
+    pub clocks: Clocks,
+    pub flag_budgets: FlagBudgets,
     /// Notified when entries have been applied, and when the role or the leader has changed.
     pub progress: Notify,
     /// A snapshot has been saved that openraft has yet to hear of.
@@ -96,12 +102,16 @@ impl Machine {
         log: RaftLog,
         snapshots: SnapshotFiles,
         loaded: Point,
+        digests: Digests,
     ) -> Arc<Machine> {
         let (roles, progress, has_new_snapshot, is_closing) = Default::default();
         keyspace.set_journal(keyspace.pipeline().clone());
         let machine = Machine {
             _history: keyspace.feed().keep(),
             state: Arc::new(Mutex::new(Applied::at(loaded.clone()))),
+            clocks: Clocks::default(),
+            flag_budgets: FlagBudgets::new(keyspace.budget()),
+            digests,
             keyspace,
             roles,
             snapshots,
@@ -211,6 +221,7 @@ impl Machine {
                 assert_eq!(lost, uncommitted, "exactly what is not committed is undone");
             });
         }
+        self.keyspace.undo_rules_after(state.point.position.revision);
         pipeline.detach_sink();
         self.last_own_revision.store(pipeline.last_revision(), SeqCst);
         uncommitted
@@ -234,9 +245,10 @@ impl Machine {
         let apply = move || {
             machine.assert_only_committed();
             for entry in entries {
-                if let Some(batch) = state.advance(&entry) {
-                    apply_batch(&machine.keyspace, &mut state.point.position, batch)
-                        .map_err(io::Error::other)?;
+                let Some(batch) = state.advance(&entry) else { continue };
+                let applied = apply_batch(&machine.keyspace, &mut state.point.position, batch);
+                if let Some(scan) = applied.map_err(io::Error::other)? {
+                    machine.take_digest(scan);
                 }
             }
             machine.announce(&state);
@@ -263,6 +275,15 @@ impl Machine {
         pipeline.report_durable(revision);
         tenure.watermark.progress.notify_waiters();
         Ok(())
+    }
+
+    /// Finishes a digest on another thread, and gives up any earlier one. Its revision must be committed.
+    pub fn take_digest(self: &Arc<Self>, scan: DigestScan) {
+        let machine = Arc::clone(self);
+        self.digests.begin(scan.revision);
+        spawn_blocking(move || {
+            machine.digests.finish(scan, &machine.keyspace, &machine.is_closing);
+        });
     }
 
     /// Saves a snapshot, and gives its size. It blocks.
@@ -344,6 +365,7 @@ impl RaftStateMachine<Types> for StateMachine {
         let mut state = machine.step_down(machine.lock().await).await?;
         let install = move || {
             let started = Instant::now();
+            machine.digests.forget_own();
             let position =
                 machine.snapshots.publish(meta.clone(), data)?.load(&machine.keyspace)?;
             *state = Applied::at(Point { meta, position });

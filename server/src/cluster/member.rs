@@ -18,6 +18,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
 use super::arrivals::Arrivals;
+use super::digests::Digests;
 use super::machine::Raft;
 use super::machine::{Machine, StateMachine};
 use super::monitor::Monitor;
@@ -127,6 +128,7 @@ impl Prepared {
         let nodes = BTreeMap::from_iter(nodes);
         let founders = Membership::new(vec![nodes.keys().copied().collect()], nodes).ok();
         let founders = founders.filter(|_| !flags.join);
+        let digests = Digests::open(path).map_err(StartError)?;
         let Opened { log, log_thread, snapshots, loaded } =
             raft::open(path, id, founders.as_ref(), &parts.keyspace)
                 .map_err(|error| StartError(error.with_remedy()))?;
@@ -147,7 +149,7 @@ impl Prepared {
         Ok(Prepared {
             id,
             parts,
-            machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded),
+            machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded, digests),
             peers: Arc::new(Peers::new(credentials, Timing::new(flags.election_timeout), tls)),
             founders,
             most_backlog: config.limits.backlog,
@@ -225,6 +227,7 @@ impl Member {
             () = self.keep_checking_commits() => Ok(()),
             () = self.keep_catching_up() => Ok(()),
             () = self.keep_saving() => Ok(()),
+            cause = self.keep_agreeing() => Err(cause),
         };
         let fatal = self.metrics.borrow_watched().running_state.clone().err();
         fatal.map(explain).or(ended.err()).unwrap_or_else(|| io::Error::other("Raft has stopped"))

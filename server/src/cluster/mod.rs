@@ -12,7 +12,10 @@
 //! - `reads`, `confirmation`, `rounds`: making reads linearizable, many at a time
 //! - `membership`: forming a cluster, and adding and removing members
 //! - `monitor`, `watch`, `view`: who leads, and how the others are. `probe`: asking them
-//! - `time`: the shared clock
+//! - `agreement`: the reports and the work that keep the members alike, in the next three lines
+//! - `verify`: comparing their data. `digests`: taking and keeping digests. `comparison`: judging them
+//! - `time`: the cluster's time. `clocks`: what the members' clocks say. `expiry`: for followers' reads
+//! - `budget`: the cluster's limit on memory. `flag_budgets`: what the members' flags say
 //! - `relay`, `outbox`: published messages, on their way to the other members
 //! - `delivery`, `arrivals`: the other members' messages, and noticing those that are lost
 //! - `wire`: the bytes between members. `peers`, `pipelining`: sending them. `service`: answering them
@@ -25,13 +28,20 @@
 //! 3. A batch takes effect only in the term in which it ran, and on the revision that it followed.
 //! 4. A reply shows only what is committed, and all that was committed when its request arrived.
 
+mod agreement;
 mod appends;
 mod arrivals;
+mod budget;
+mod clocks;
+mod comparison;
 mod confirmation;
 mod delivery;
+mod digests;
 mod election_timer;
 mod elections;
 mod eligibility;
+mod expiry;
+mod flag_budgets;
 mod following;
 mod giving_way;
 mod leader;
@@ -55,6 +65,7 @@ mod tenure;
 mod tests;
 mod time;
 mod timing;
+mod verify;
 mod view;
 pub mod watch;
 pub mod wire;

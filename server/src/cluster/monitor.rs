@@ -24,8 +24,6 @@ pub(super) struct Monitor {
     pub is_stuck: AtomicBool,
     /// It has been stuck since it last began a tenure.
     pub has_given_way: AtomicBool,
-    /// Its clock has been set to the cluster's time.
-    pub knows_time: AtomicBool,
     /// It has yet to apply what the leader had a little while ago.
     pub is_behind: AtomicBool,
 }
@@ -42,7 +40,6 @@ impl Monitor {
             is_retiring: false.into(),
             is_stuck: false.into(),
             has_given_way: false.into(),
-            knows_time: false.into(),
             is_behind: false.into(),
         }
     }

@@ -25,7 +25,6 @@ impl Member {
 
     pub(super) fn status(&self) -> Status {
         let is_leading = self.machine.roles.is_leading();
-        let knows_time = is_leading || self.monitor.knows_time.load(Relaxed);
         let membership = self.membership();
         let known = |own: &Identity| {
             let known = |(&id, _)| Some((id, *own.incarnations.get(&id)?));
@@ -38,7 +37,7 @@ impl Member {
             may_lead: self.may_lead(),
             sync_millis: self.log.sync_time().as_millis() as u64,
             has_formed: self.cluster_id().is_some(),
-            time: knows_time.then(|| self.machine.keyspace.clock().read()),
+            report: self.report(),
         }
     }
 
@@ -101,7 +100,7 @@ impl Member {
                     }
                     let round_trip = asked_at.elapsed();
                     self.learn_incarnations(&status);
-                    self.copy_time(&status, round_trip);
+                    self.hear_report(*id, &status, round_trip);
                     if status.is_leading {
                         goals.drain(..goals.len().saturating_sub(LAG_ALLOWED));
                         goals.push_back(status.applied);

@@ -13,8 +13,6 @@ use tokio::time::{sleep, timeout};
 use super::wire::{Request, Response};
 use super::{Member, NO_MAJORITY, Role, Tenure};
 
-/// The longest that the leader spends on expiring keys before a follower's read.
-const EXPIRY_TIME: Duration = Duration::from_millis(2);
 /// How often a follower that waits for its data looks whether it is getting any further.
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 const RETRY_DELAY: Duration = Duration::from_millis(10);
@@ -102,8 +100,7 @@ impl Member {
         *self.peers.get(follower)?.read_at.lock() = Some(Instant::now());
         let role = self.enter();
         let tenure = role.tenure()?.clone();
-        // A follower cannot hide an expired key by itself, since a write may have extended its life.
-        self.expire_due();
+        self.expire_for_follower(&role).await;
         let revision = self.machine.keyspace.pipeline().last_revision();
         drop(role);
         let is_confirmed =
@@ -111,15 +108,6 @@ impl Member {
         let is_settled = self.ask_to_settle(&tenure, revision, !is_confirmed).await;
         until(&tenure.watermark.progress, || is_settled() || tenure.is_over()).await;
         is_settled().then(|| self.machine.applied())
-    }
-
-    /// Removes the keys that have expired. If that takes long, as on a backend that has to walk its
-    /// keys, it is left to the sweeper for a while.
-    fn expire_due(&self) {
-        let mut quiet_until = self.expires_from.lock();
-        if Instant::now() >= *quiet_until && !self.machine.keyspace.expire_due(EXPIRY_TIME) {
-            *quiet_until = Instant::now() + 20 * EXPIRY_TIME;
-        }
     }
 
     pub(super) async fn keep_catching_up(&self) {

@@ -180,6 +180,13 @@ impl Member {
             }
             Request::LatestTerm => Response::Term(self.latest_term()),
             Request::Status => Response::Status(self.status()),
+            Request::LastDigest(digest) => {
+                self.machine.digests.hear(other.member, digest);
+                Response::Done
+            }
+            Request::SetBudget(change) => {
+                Response::BudgetSet(self.commit_budget(change).await.err())
+            }
             Request::Publish(parcel) => {
                 self.deliver(other.member, parcel).await?;
                 Response::Done

@@ -117,8 +117,7 @@ impl Member {
 
     pub(super) async fn keep_watch(self: &Arc<Self>) {
         let (mut tasks, mut watched) = (JoinSet::new(), BTreeMap::new());
-        let (mut changes, mut last_leader, mut slewed_at) =
-            (self.raft.watch_vote_progress(), None, Instant::now());
+        let (mut changes, mut last_leader) = (self.raft.watch_vote_progress(), None);
         loop {
             self.follow_membership(&mut tasks, &mut watched);
             let leader = self.leader();
@@ -139,7 +138,6 @@ impl Member {
                     None => tracing::info!("there is no leader that this member can reach"),
                 }
             }
-            self.slew(&mut slewed_at);
             self.adapt_timing();
             self.choose_spares();
             self.refresh_view();

@@ -2,12 +2,15 @@
 //! file holds the tests of one topic.
 
 mod backups;
+mod budgets;
 mod catching_up;
 mod certificates;
+mod clocks;
 mod commits;
 mod directories;
 mod distance;
 mod errors;
+mod expiry;
 mod failover;
 mod faults;
 mod features;
@@ -20,3 +23,4 @@ mod security;
 mod slow_disks;
 mod stalls;
 mod subscribers;
+mod verify;

@@ -9,6 +9,7 @@ use crate::commit::record::{Checkpoint, Position, Record};
 use crate::disk::history;
 use crate::key::Db;
 use crate::key::order::KeyOrder;
+use crate::txn::digest::DigestScan;
 use crate::txn::keyspace::Keyspace;
 
 /// Has the next batch give a new cluster its id. Every reply from now on waits for that batch.
@@ -77,12 +78,13 @@ impl Assembler {
     }
 }
 
-/// Applies a batch that another member made, and moves `position` past it.
+/// Applies a batch that another member made, and moves `position` past it. Gives the last digest that
+/// the batch asks for, if any.
 pub fn apply_batch(
     keyspace: &Keyspace,
     position: &mut Position,
     chunks: Vec<Bytes>,
-) -> Result<(), String> {
+) -> Result<Option<DigestScan>, String> {
     let batch = match <[Bytes; 1]>::try_from(chunks) {
         Ok([only]) => only,
         Err(chunks) => {
@@ -95,24 +97,38 @@ pub fn apply_batch(
         }
     };
     position.advance(&batch).map_err(|fault| format!("a committed entry is unusable: {fault}"))?;
-    let mut time = None;
-    let revisions = Record::decode(&batch).filter_map(|record| match record {
-        Record::Revision(number, effects) => Some((number, effects)),
-        Record::Checkpoint(checkpoint) => {
-            history::begin_run(keyspace, checkpoint);
-            None
+    let (mut records, mut time, mut digest) = (Record::decode(&batch), None, None);
+    loop {
+        // These records take effect only once all the revisions before them have.
+        let mut boundary = None;
+        let before_boundary = records.by_ref().take_while(|&record| {
+            boundary = matches!(record, Record::Digest(_) | Record::Rules(_)).then_some(record);
+            boundary.is_none()
+        });
+        let revisions = before_boundary.filter_map(|record| match record {
+            Record::Revision(number, effects) => Some((number, effects)),
+            Record::Checkpoint(checkpoint) => {
+                history::begin_run(keyspace, checkpoint);
+                None
+            }
+            Record::Time(made) => {
+                time = Some(made);
+                None
+            }
+            _ => None,
+        });
+        keyspace.replicate(revisions).map_err(too_few_databases)?;
+        match boundary {
+            Some(Record::Digest(revision)) => digest = Some(keyspace.begin_digest(revision)),
+            Some(Record::Rules(rules)) => keyspace.adopt_rules(rules),
+            _ => break,
         }
-        Record::Time(made) => {
-            time = Some(made);
-            None
-        }
-        _ => None,
-    });
-    keyspace.replicate(revisions).map_err(too_few_databases)?;
+    }
     if let Some(time) = time {
         keyspace.feed().stamp(time);
+        keyspace.clock().note_recorded(time);
     }
-    Ok(())
+    Ok(digest)
 }
 
 pub(super) fn too_few_databases(db: Db) -> String {

@@ -106,10 +106,14 @@ pub(super) fn founded(position: Position) -> Position {
 }
 
 /// Gives the feed its share of a payload. It keeps what it has, if the snapshot's history reaches back that far.
+/// The keyspace also gets the cluster's rules and its last time.
 pub(super) fn load_history(keyspace: &Keyspace, payload: &[u8]) {
     for record in Record::decode(payload) {
-        if let Record::History(floor, _) = record {
-            keyspace.feed().skip_to(floor);
+        match record {
+            Record::History(floor, _) => keyspace.feed().skip_to(floor),
+            Record::Rules(rules) => keyspace.adopt_rules(rules),
+            Record::Time(time) => keyspace.clock().note_recorded(time),
+            _ => {}
         }
     }
     history::load(keyspace, payload);

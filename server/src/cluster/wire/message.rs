@@ -9,6 +9,7 @@ use skipkv_engine::disk::raft::codec::{Codec, enum_codec, struct_codec};
 use skipkv_engine::disk::raft::{Entry, LogId, SnapshotMeta, Types, Vote};
 
 use super::parcel::Parcel;
+use super::report::{BudgetChange, Digest, Report};
 
 /// A request, and the group and cluster that it belongs to.
 pub struct Envelope {
@@ -34,6 +35,10 @@ pub enum Request {
     ReadIndex(Option<u64>),
     Status,
     Publish(Parcel),
+    /// The digest of a member that is about to stop, since its data differs.
+    LastDigest(Digest),
+    /// Asks the leader to change the cluster's budget.
+    SetBudget(BudgetChange),
 }
 
 pub enum Response {
@@ -48,6 +53,8 @@ pub enum Response {
     ReadIndex(Option<u64>),
     Status(Status),
     Done,
+    /// The error for the client, if there is one.
+    BudgetSet(Option<String>),
 }
 
 /// What came of an append. It names no entry, since the leader knows which it sent.
@@ -69,8 +76,7 @@ pub struct Status {
     pub sync_millis: u64,
     /// Its cluster has had a leader.
     pub has_formed: bool,
-    /// The cluster's time, if it knows it.
-    pub time: Option<u64>,
+    pub report: Report,
     /// The incarnations of the current members, for a member that has not met them all.
     pub incarnations: BTreeMap<u64, u64>,
 }
@@ -94,7 +100,7 @@ struct_codec!(Status {
     may_lead,
     sync_millis,
     has_formed,
-    time,
+    report,
     incarnations
 });
 enum_codec!(Appended {
@@ -115,6 +121,8 @@ enum_codec!(Request {
     9 => Publish(parcel),
     10 => Heartbeat(request),
     11 => LatestTerm,
+    30 => LastDigest(digest),
+    31 => SetBudget(change),
 });
 enum_codec!(Response {
     1 => Append(response),
@@ -125,4 +133,5 @@ enum_codec!(Response {
     6 => Done,
     10 => Working,
     11 => Term(term),
+    30 => BudgetSet(error),
 });

@@ -6,6 +6,7 @@ mod frames;
 mod handshake;
 mod message;
 mod parcel;
+mod report;
 mod tls;
 mod trust;
 
@@ -20,6 +21,7 @@ use self::frames::{FrameReader, FrameWriter};
 pub use self::handshake::{Contact, Credentials, Introduction, Refusal};
 pub use self::message::{Appended, Envelope, Request, Response, Status};
 pub use self::parcel::{Age, PARCEL_INTERVAL, Parcel, ParcelContents};
+pub use self::report::{BudgetChange, Digest, Report};
 pub use self::tls::MemberTls;
 pub use self::trust::Trust;
 

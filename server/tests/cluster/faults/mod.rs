@@ -10,9 +10,11 @@
 mod catalog;
 mod checker;
 mod client;
+mod conditions;
 mod feed;
 mod injection;
 mod model;
+mod outages;
 mod round;
 mod stage;
 mod tally;
@@ -123,9 +125,7 @@ fn play(
         let mut stage = Stage { cluster, random, feed, round, waiting: Vec::new() };
         stage.rest(100..200);
         fault(&mut stage, leader);
-        stage.set_quiet(false);
-        stage.cluster.revive();
-        stage.cluster.settle();
+        stage.mend();
         stage.rest(150..250);
         stage.collect_replies();
     });

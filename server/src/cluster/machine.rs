@@ -14,8 +14,8 @@ use openraft::type_config::alias::SnapshotOf;
 use openraft::{EntryPayload, LogIdOptionExt, RaftSnapshotBuilder, Snapshot};
 use skipkv_engine::disk::Position;
 use skipkv_engine::disk::raft::{
-    Assembler, Entry, LogId, Point, RaftLog, SnapshotData, SnapshotFiles, SnapshotMeta,
-    StoredMembership, Types, apply_batch, name_cluster, term_of,
+    AppliedRevision, Assembler, Entry, LogId, Point, RaftLog, SnapshotData, SnapshotFiles,
+    SnapshotMeta, StoredMembership, Types, apply_batch, begin_tenures_run, term_of,
 };
 use skipkv_engine::{DigestScan, Keyspace, SnapshotCut};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
@@ -43,6 +43,7 @@ pub struct Machine {
     /// A snapshot has been saved that openraft has yet to hear of.
     pub has_new_snapshot: AtomicBool,
     pub is_closing: AtomicBool,
+    pub applied_revision: parking_lot::Mutex<AppliedRevision>,
     /// Any member may have given out a cursor, so the feed always keeps its history.
     _history: Arc<()>,
     clients: Arc<Clients>,
@@ -118,6 +119,7 @@ impl Machine {
             progress,
             has_new_snapshot,
             is_closing,
+            applied_revision: Default::default(),
             clients,
             log,
             next_index: 0.into(),
@@ -145,6 +147,8 @@ impl Machine {
             drop(self.log.change_identity(|own| own.cluster = cluster));
         }
         self.next_index.store(state.last.next_index(), SeqCst);
+        let (entries, revision) = (state.last.next_index(), state.point.position.revision);
+        *self.applied_revision.lock() = AppliedRevision { entries, revision };
         self.next_after_point.store(state.point.meta.last_log_id.next_index(), SeqCst);
         self.progress.notify_waiters();
     }
@@ -164,9 +168,7 @@ impl Machine {
             self.assert_only_committed();
             assert!(state.assembler.is_empty(), "a tenure begins between two batches");
             let watermark = self.keyspace.pipeline().attach_sink(position.revision);
-            if position.history.is_none() {
-                name_cluster(&self.keyspace, cluster);
-            }
+            begin_tenures_run(&self.keyspace, cluster);
             let tenure = self.roles.begin(term, cluster, watermark);
             self.progress.notify_waiters();
             tenure

@@ -27,7 +27,7 @@ use super::outbox::Outbox;
 use super::peers::Peers;
 use super::rounds::Rounds;
 use super::timing::Timing;
-use super::wire::{Contact, Credentials, MemberTls};
+use super::wire::{Contact, Credentials, MemberTls, Witness};
 use crate::StartError;
 use crate::clients::Clients;
 use crate::config::{Address, Config, Password};
@@ -35,6 +35,8 @@ use crate::pubsub::Hub;
 
 pub struct Member {
     pub(super) id: u64,
+    /// Those in `--cluster`, unless it was started with `--join`.
+    pub(super) founders: Option<Membership>,
     pub(super) raft: Raft,
     pub(super) metrics: WatchReceiverOf<Types, RaftMetrics<Types>>,
     pub(super) log: RaftLog,
@@ -131,11 +133,12 @@ impl Prepared {
         let digests = Digests::open(path).map_err(StartError)?;
         let Opened { log, log_thread, snapshots, loaded } =
             raft::open(path, id, founders.as_ref(), &parts.keyspace)
-                .map_err(|error| StartError(error.with_remedy()))?;
+                .map_err(|error| StartError(error.with_members_remedy(id)))?;
 
         let host = flags.advertise.as_ref().unwrap_or(&own.host).clone();
         let credentials = Credentials {
             log: log.clone(),
+            witness: Witness::default(),
             password: parts.password.clone(),
             has_numeric_order: config.key_order() == KeyOrder::Numeric,
             databases: config.databases,
@@ -170,6 +173,7 @@ impl Prepared {
         let raft = raft.map_err(explain)?;
         let member = Arc::new(Member {
             id,
+            founders,
             metrics: raft.metrics(),
             raft,
             log: log.0.clone(),
@@ -188,7 +192,7 @@ impl Prepared {
             stop: parts.stop,
             failure: OnceLock::new(),
         });
-        let work = tokio::spawn(Arc::clone(&member).work(founders));
+        let work = tokio::spawn(Arc::clone(&member).work());
         let (stop_work, mut serving) =
             (work.abort_handle(), std::pin::pin!(serve(Arc::clone(&member))));
         tokio::select! {
@@ -203,25 +207,25 @@ impl Prepared {
         member.machine.is_closing.store(true, SeqCst);
         member.saves.close();
         let _ = member.raft.shutdown().await;
+        // The log checks the files once more as it closes.
+        drop(log);
+        member.rescue_data().await;
         Ok(())
     }
 }
 
 impl Member {
     /// All that a member does by itself. It ends only with a failure.
-    async fn work(self: Arc<Self>, founders: Option<Membership>) -> io::Error {
+    async fn work(self: Arc<Self>) -> io::Error {
         let form = async {
-            match founders.filter(|_| self.log.is_blank()) {
-                Some(founders) => self.form(&founders).await?,
-                None if self.log.is_blank() => {
-                    tracing::info!("waiting to be added with MEMBER ADD")
-                }
-                None => {}
+            if self.log.is_blank() {
+                self.found_if_all_are_new().await?;
             }
             self.keep_leading().await
         };
         let ended = tokio::select! {
             ended = form => ended,
+            () = self.keep_witnessing() => Ok(()),
             () = self.keep_watch() => Ok(()),
             () = self.keep_standing() => Ok(()),
             () = self.keep_checking_commits() => Ok(()),

@@ -10,7 +10,8 @@
 //! - `elections`, `election_timer`: when to stand. `eligibility`: who may. `giving_way`: when a leader should go
 //! - `timing`: every time-out, fitted to the links and the disks
 //! - `reads`, `confirmation`, `rounds`: making reads linearizable, many at a time
-//! - `membership`: forming a cluster, and adding and removing members
+//! - `founding`: starting a new cluster. `membership`: adding and removing members
+//! - `integrity`: stopping a member whose files or history cannot be trusted
 //! - `monitor`, `watch`, `view`: who leads, and how the others are. `probe`: asking them
 //! - `agreement`: the reports and the work that keep the members alike, in the next three lines
 //! - `verify`: comparing their data. `digests`: taking and keeping digests. `comparison`: judging them
@@ -43,7 +44,9 @@ mod eligibility;
 mod expiry;
 mod flag_budgets;
 mod following;
+mod founding;
 mod giving_way;
+mod integrity;
 mod leader;
 mod machine;
 mod member;

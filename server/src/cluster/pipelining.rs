@@ -17,6 +17,7 @@ use super::timing::Timing;
 use super::wire::{Connection, Request, Response};
 
 /// What a member has said of the oldest request that it has not answered.
+#[expect(clippy::large_enum_variant, reason = "a box would cost each append an allocation")]
 pub enum Reply<T> {
     Working,
     /// The tag that the request was sent with, and its response.

@@ -125,6 +125,7 @@ impl Member {
         if !is_ours {
             return Err(io::Error::other(Refusal::Cluster(other.member)));
         }
+        self.screen(&request)?;
         if let Request::Append(_) | Request::Heartbeat(_) | Request::InstallSnapshot(..) = request {
             self.adopt_founders(other).await?;
         }

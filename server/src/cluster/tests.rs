@@ -1,5 +1,7 @@
 //! What cannot be tested from outside: openraft's own suite.
 
+use std::thread::JoinHandle;
+
 use clap::Parser;
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
@@ -14,11 +16,16 @@ use crate::exec::Shared;
 
 struct Stores;
 
-struct Guard(RaftLog, #[expect(dead_code, reason = "kept until the end")] TempDir);
+struct Guard(
+    RaftLog,
+    Option<JoinHandle<()>>,
+    #[expect(dead_code, reason = "kept until the end")] TempDir,
+);
 
 impl Drop for Guard {
     fn drop(&mut self) {
         self.0.close();
+        self.1.take().unwrap().join().unwrap();
     }
 }
 
@@ -27,11 +34,11 @@ impl StoreBuilder<Types, RaftLog, StateMachine, Guard> for Stores {
         let directory = TempDir::new().unwrap();
         let Shared { keyspace, clients, .. } =
             Shared::new(Config::parse_from([""]), vec![], None, crate::commands::install());
-        let Opened { log, snapshots, loaded, .. } =
+        let Opened { log, log_thread, snapshots, loaded } =
             raft::open(directory.path(), 1, None, &keyspace).unwrap();
         let digests = Digests::open(directory.path()).unwrap();
         let machine = Machine::new(keyspace, clients, log.clone(), snapshots, loaded, digests);
-        Ok((Guard(log.clone(), directory), log, StateMachine(machine)))
+        Ok((Guard(log.clone(), Some(log_thread), directory), log, StateMachine(machine)))
     }
 }
 

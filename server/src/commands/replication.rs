@@ -29,6 +29,9 @@ pub const ROWS: &[Command] = &[
             .help("List each member's id, addresses, role and lag",
                 "A map for each member: `id`, `address`, `client`, `sentinel`, `role`, `reachable`, `lag`",
                 "the members"),
+        Cluster.command("member|found", "", ADMIN | NO_MULTI, found)
+            .help("Start a new cluster of the members in --cluster, which have no data",
+                "`OK`, once the [new cluster](cluster.md#start-a-cluster) has a leader", "an election"),
         Cluster.command("member|add", "id HOST:PORT", ASKS_LEADER, add)
             .help("Add a member that was started with --join, and reply once it votes",
                 "`OK`, once the member has caught up and votes", "sending it all the data"),
@@ -175,6 +178,10 @@ fn list(Context { shared, reply, .. }: &mut Context, _: &Request) -> Outcome {
 fn member_id(request: &Request) -> Outcome<u64> {
     let id = parse_integer(request.word(2)).and_then(|id| id.try_into().ok());
     id.filter(|&id| id > 0).ok_or_else(|| error("ERR a member's id is a whole number above 0"))
+}
+
+fn found(cx: &mut Context, _: &Request) -> Outcome {
+    cx.run_task(|cx| Ok(require_member(cx.shared)?.found()))
 }
 
 fn add(cx: &mut Context, request: &Request) -> Outcome {

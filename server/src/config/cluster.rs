@@ -29,7 +29,7 @@ pub struct Cluster {
     #[arg(value_parser = parse_members, requires = "member_id")]
     members: Option<BTreeMap<u64, Address>>,
 
-    /// Wait to be added to a running cluster with MEMBER ADD, instead of forming one
+    /// Wait to be added to a running cluster with MEMBER ADD, instead of founding one
     #[arg(long, env = "SKIPKV_JOIN", value_parser = BoolishValueParser::new())]
     pub join: bool,
 

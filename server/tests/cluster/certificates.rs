@@ -67,7 +67,7 @@ impl TlsCluster {
         let mut tls = TlsCluster { cluster: Cluster::plan(1, &[]), files: Files::new(), password };
         let flags = tls.install(1, identity, ca);
         tls.cluster[1].flags.extend(flags);
-        tls.cluster.run(&[1]);
+        tls.cluster.revive();
         until("it leads", || tls.ask(1, "SET a 1").contains("OK").then_some(()));
         tls
     }

@@ -15,9 +15,12 @@ mod failover;
 mod faults;
 mod features;
 mod flags;
+mod founding;
 mod from_etcd;
+mod lost_files;
 mod membership;
 mod monitoring;
+mod older_copies;
 mod security;
 #[cfg(target_os = "linux")]
 mod slow_disks;

@@ -6,6 +6,7 @@
 mod accidents;
 #[path = "../../../loadgen/src/compare/cluster/delay_line.rs"]
 mod delay_line;
+mod founding;
 mod load;
 mod member;
 mod preload;
@@ -235,6 +236,7 @@ impl Cluster {
             }
         }
         if !down.is_empty() {
+            self.prepare_lone_founder();
             self.run(&down);
         }
     }

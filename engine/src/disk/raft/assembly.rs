@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use openraft::EntryPayload;
 
+use super::codec::{Codec, struct_codec};
 use super::{BatchChunk, Entry, GROUP, term_of};
 use crate::commit::batch::RevisionBatch;
 use crate::commit::record::{Checkpoint, Position, Record};
@@ -12,18 +13,47 @@ use crate::key::order::KeyOrder;
 use crate::txn::digest::DigestScan;
 use crate::txn::keyspace::Keyspace;
 
-/// Has the next batch give a new cluster its id. Every reply from now on waits for that batch.
-pub fn name_cluster(keyspace: &Keyspace, cluster: u128) {
+/// Has the next batch begin a run, which also gives a new cluster its id. Every reply from now on
+/// waits for that batch.
+///
+/// Each tenure is a run with a random id. Its term would not do, since older copies of the members'
+/// directories use terms and revisions again.
+pub fn begin_tenures_run(keyspace: &Keyspace, cluster: u128) {
+    let run = rand::random::<u64>() >> 1;
     keyspace.pipeline().insert_records(|last, records| {
-        Record::Checkpoint(checkpoint(cluster, last, keyspace.intended_order())).encode(records);
-        keyspace.feed().begin_run(cluster, GROUP, 0, last);
+        Record::Checkpoint(checkpoint(cluster, run, last, keyspace.intended_order()))
+            .encode(records);
+        keyspace.feed().begin_run(cluster, GROUP, run, last);
     });
+    // Members tell batches apart by the revisions that they follow, so each needs one of its own.
     keyspace.pipeline().push_empty_revision();
 }
 
-/// A cluster's checkpoint. It has one run, since it shows no revision that could be taken back.
-pub(super) fn checkpoint(cluster: u128, revision: u64, order: KeyOrder) -> Checkpoint<'static> {
-    Checkpoint { run: 0, group: GROUP, ..Checkpoint::start(Some(cluster), revision, order) }
+pub(super) fn checkpoint(
+    cluster: u128,
+    run: u64,
+    revision: u64,
+    order: KeyOrder,
+) -> Checkpoint<'static> {
+    Checkpoint { run, group: GROUP, ..Checkpoint::start(Some(cluster), revision, order) }
+}
+
+/// The revision that a member's data has once it has applied this many entries.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct AppliedRevision {
+    pub entries: u64,
+    pub revision: u64,
+}
+
+struct_codec!(AppliedRevision { entries, revision });
+
+impl AppliedRevision {
+    /// Whether one of the two members has skipped a batch that the other has applied.
+    pub fn contradicts(self, other: AppliedRevision) -> bool {
+        let lags =
+            |one: Self, other: Self| one.entries >= other.entries && one.revision < other.revision;
+        lags(self, other) || lags(other, self)
+    }
 }
 
 /// Puts batches together. Every member gives it the same entries, so all of them skip the same.

@@ -19,9 +19,11 @@ use openraft::{EntryPayload, LogIdOptionExt, LogState, RaftLogReader};
 use parking_lot::{Condvar, Mutex};
 
 use super::codec::Codec;
+use super::high_water::HighWater;
 use super::index::Index;
 use super::pace::SyncTimer;
 use super::record::{Identity, Record};
+use super::watched::WatchedDisk;
 use super::{Entry, LogId, Types, Vote, segments};
 use crate::disk::device::Disk;
 use crate::disk::writer::Frame;
@@ -37,7 +39,7 @@ const KEPT_BYTES: u64 = 16 << 20;
 pub struct RaftLog(pub(super) Arc<RaftLogShared>);
 
 pub(super) struct RaftLogShared {
-    pub disk: Arc<dyn Disk>,
+    pub disk: Arc<WatchedDisk>,
     pub state: Mutex<RaftLogState>,
     /// Wakes the writer.
     pub work: Condvar,
@@ -51,6 +53,7 @@ pub(super) struct RaftLogState {
     pub recent: VecDeque<Entry>,
     pub recent_bytes: usize,
     pub pending: PendingFrame,
+    pub synced_high_water: HighWater,
     /// Once this is set, nothing more is written, and it says why.
     pub end: Option<String>,
 }
@@ -83,7 +86,7 @@ pub(super) fn weight(entry: &Entry) -> usize {
 }
 
 impl RaftLogState {
-    fn record(&mut self, record: Record) {
+    pub fn record(&mut self, record: Record) {
         record.put(self.pending.frame.buffer());
         self.index.apply(&record);
         let (recent, bytes) = (&mut self.recent, &mut self.recent_bytes);
@@ -109,8 +112,9 @@ impl RaftLogState {
 }
 
 impl RaftLog {
-    pub(super) fn new(disk: Arc<dyn Disk>, index: Index) -> RaftLog {
+    pub(super) fn new(disk: Arc<WatchedDisk>, index: Index) -> RaftLog {
         let state = Mutex::new(RaftLogState {
+            synced_high_water: index.high_water(),
             index,
             recent: VecDeque::new(),
             recent_bytes: 0,
@@ -316,7 +320,8 @@ impl RaftLogStorage<Types> for RaftLog {
         self.write(Some(Record::Vote(*vote))).await
     }
 
-    /// The commit index goes out with the next write. Losing it only leaves more for the leader to confirm.
+    /// The commit index goes out with the next write, or within about a second. Losing it only leaves
+    /// more for the leader to confirm.
     async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
         self.0.state.lock().index.committed = committed;
         Ok(())

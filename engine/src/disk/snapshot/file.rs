@@ -49,6 +49,11 @@ impl<'a> CutSnapshot<'a> {
         self.cut.revision
     }
 
+    /// The run that makes the revisions after it, or 0 if the feed keeps no history.
+    pub fn run(&self) -> u64 {
+        self.cut.history.as_ref().map_or(0, |history| history.run)
+    }
+
     /// Writes all but the closing frame. `members` is a member's encoded Raft state. `go_on` is asked
     /// before each frame of keys, and can end the work.
     pub fn write(

@@ -6,7 +6,9 @@ use bytes::Bytes;
 use openraft::EntryPayload;
 use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest, VoteResponse};
 use skipkv_engine::disk::raft::codec::{Codec, enum_codec, struct_codec};
-use skipkv_engine::disk::raft::{Entry, LogId, SnapshotMeta, Types, Vote};
+use skipkv_engine::disk::raft::{
+    AppliedRevision, Entry, HighWater, LogId, SnapshotMeta, Types, Vote,
+};
 
 use super::parcel::Parcel;
 use super::report::{BudgetChange, Digest, Report};
@@ -79,6 +81,9 @@ pub struct Status {
     pub report: Report,
     /// The incarnations of the current members, for a member that has not met them all.
     pub incarnations: BTreeMap<u64, u64>,
+    /// Their marks, and its own, so that there is more than one witness of each.
+    pub high_waters: BTreeMap<u64, HighWater>,
+    pub applied_revision: AppliedRevision,
 }
 
 impl Request {
@@ -101,7 +106,9 @@ struct_codec!(Status {
     sync_millis,
     has_formed,
     report,
-    incarnations
+    incarnations,
+    high_waters,
+    applied_revision
 });
 enum_codec!(Appended {
     1 => All,

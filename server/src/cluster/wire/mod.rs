@@ -9,6 +9,7 @@ mod parcel;
 mod report;
 mod tls;
 mod trust;
+mod witness;
 
 use std::io;
 
@@ -24,6 +25,7 @@ pub use self::parcel::{Age, PARCEL_INTERVAL, Parcel, ParcelContents};
 pub use self::report::{BudgetChange, Digest, Report};
 pub use self::tls::MemberTls;
 pub use self::trust::Trust;
+pub use self::witness::Witness;
 
 pub trait Socket: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 impl<S: AsyncRead + AsyncWrite + Send + Sync + Unpin> Socket for S {}

@@ -32,4 +32,5 @@ pub const FAULTS: &[Fault] = &[
     ("slow-syncs", conditions::slow_syncs),
     ("hold-syncs", conditions::hold_syncs),
     ("fail-syncs", conditions::fail_syncs),
+    ("step-clock", conditions::step_clock),
 ];

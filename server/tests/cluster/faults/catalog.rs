@@ -3,7 +3,7 @@
 use skipkv_testkit::cluster::Id;
 
 use super::stage::Stage;
-use super::{conditions, outages};
+use super::{accidents, conditions, outages};
 
 /// A name, and a function that is given the leader.
 pub type Fault = (&'static str, fn(&mut Stage, Id));
@@ -33,4 +33,8 @@ pub const FAULTS: &[Fault] = &[
     ("hold-syncs", conditions::hold_syncs),
     ("fail-syncs", conditions::fail_syncs),
     ("step-clock", conditions::step_clock),
+    ("put-back-older-copy", accidents::put_back_older_copy),
+    ("wipe", accidents::wipe),
+    ("wipe-majority", accidents::wipe_majority),
+    ("delete-files", accidents::delete_files),
 ];

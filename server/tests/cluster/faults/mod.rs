@@ -7,6 +7,7 @@
 //! | `CLUSTER_SEED` | 0 | chooses the faults and the calls, though not their timing |
 //! | `CLUSTER_FAULTS` | all | names from `catalog.rs`, with commas between them |
 
+mod accidents;
 mod catalog;
 mod checker;
 mod client;

@@ -36,7 +36,6 @@ pub(super) fn is_resendable(first: &[u8], second: &[u8]) -> bool {
         | (b"help", _)
         | (b"time", _)
         | (b"role", _)
-        | (b"member", b"verify")
     )
 }
 

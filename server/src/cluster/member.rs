@@ -17,17 +17,13 @@ use skipkv_engine::{KeyOrder, Keyspace};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
-use super::arrivals::Arrivals;
-use super::digests::Digests;
 use super::machine::Raft;
 use super::machine::{Machine, StateMachine};
 use super::monitor::Monitor;
 use super::network::Network;
-use super::outbox::Outbox;
 use super::peers::Peers;
 use super::rounds::Rounds;
-use super::timing::Timing;
-use super::wire::{Contact, Credentials, MemberTls, Witness};
+use super::wire::{Contact, Credentials};
 use crate::StartError;
 use crate::clients::Clients;
 use crate::config::{Address, Config, Password};
@@ -35,8 +31,6 @@ use crate::pubsub::Hub;
 
 pub struct Member {
     pub(super) id: u64,
-    /// Those in `--cluster`, unless it was started with `--join`.
-    pub(super) founders: Option<Membership>,
     pub(super) raft: Raft,
     pub(super) metrics: WatchReceiverOf<Types, RaftMetrics<Types>>,
     pub(super) log: RaftLog,
@@ -51,8 +45,7 @@ pub struct Member {
     pub(super) expires_from: Mutex<Instant>,
     pub(super) clients: Arc<Clients>,
     pub(super) hub: Arc<Hub>,
-    pub(super) outbox: Outbox,
-    pub(super) arrivals: Arrivals,
+    pub(super) most_backlog: usize,
     runtime: Handle,
     stop: Arc<Notify>,
     failure: OnceLock<String>,
@@ -64,7 +57,6 @@ pub struct Parts {
     pub clients: Arc<Clients>,
     pub hub: Arc<Hub>,
     pub password: Option<Arc<Password>>,
-    pub tls: Option<Arc<MemberTls>>,
     /// Stops the server.
     pub stop: Arc<Notify>,
     pub client_port: u16,
@@ -92,17 +84,18 @@ impl Drop for OpenLog {
     }
 }
 
-fn raft_config(timing: &Timing) -> io::Result<openraft::Config> {
-    let lease = timing.lease().as_millis() as u64;
+/// A follower stands for election once the leader's lease of `election_timeout_max` has run out, and
+/// a time between the two limits after that.
+fn raft_config() -> io::Result<openraft::Config> {
     let config = openraft::Config {
-        heartbeat_interval: timing.heartbeat_interval().as_millis() as u64,
-        // openraft takes its lease from the longer of these. `elections` decides when to stand.
-        election_timeout_min: lease / 2,
-        election_timeout_max: lease,
-        enable_elect: false,
+        heartbeat_interval: 100,
+        election_timeout_min: 250,
+        election_timeout_max: 500,
         enable_pre_vote: Some(true),
         // A leader that restarts has forgotten which batches it proposed.
         enable_leader_restore: Some(false),
+        // A leader without a majority falls silent by turns, so that its followers can vote.
+        quorum_loss_probe_interval: Some(1000),
         backoff: Some("10ms 20ms 40ms ...100ms".into()),
         broadcast_submitted_on_append: Some(true),
         max_payload_entries: 4096,
@@ -130,15 +123,13 @@ impl Prepared {
         let nodes = BTreeMap::from_iter(nodes);
         let founders = Membership::new(vec![nodes.keys().copied().collect()], nodes).ok();
         let founders = founders.filter(|_| !flags.join);
-        let digests = Digests::open(path).map_err(StartError)?;
         let Opened { log, log_thread, snapshots, loaded } =
             raft::open(path, id, founders.as_ref(), &parts.keyspace)
-                .map_err(|error| StartError(error.with_members_remedy(id)))?;
+                .map_err(|error| StartError(error.with_remedy()))?;
 
         let host = flags.advertise.as_ref().unwrap_or(&own.host).clone();
         let credentials = Credentials {
             log: log.clone(),
-            witness: Witness::default(),
             password: parts.password.clone(),
             has_numeric_order: config.key_order() == KeyOrder::Numeric,
             databases: config.databases,
@@ -148,12 +139,11 @@ impl Prepared {
             },
         };
         let (keyspace, clients) = (Arc::clone(&parts.keyspace), Arc::clone(&parts.clients));
-        let tls = parts.tls.clone();
         Ok(Prepared {
             id,
             parts,
-            machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded, digests),
-            peers: Arc::new(Peers::new(credentials, Timing::new(flags.election_timeout), tls)),
+            machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded),
+            peers: Arc::new(Peers::new(credentials, config.security.tls_cert.is_some())),
             founders,
             most_backlog: config.limits.backlog,
             log: OpenLog(log, Some(log_thread)),
@@ -168,12 +158,10 @@ impl Prepared {
     ) -> io::Result<()> {
         let Prepared { id, parts, machine, peers, founders, most_backlog, log } = self;
         let (network, state) = (Network(Arc::clone(&peers)), StateMachine(Arc::clone(&machine)));
-        let config = Arc::new(raft_config(&peers.timing)?);
-        let raft = Raft::new(id, config, network, log.0.clone(), state).await;
+        let raft = Raft::new(id, Arc::new(raft_config()?), network, log.0.clone(), state).await;
         let raft = raft.map_err(explain)?;
         let member = Arc::new(Member {
             id,
-            founders,
             metrics: raft.metrics(),
             raft,
             log: log.0.clone(),
@@ -186,13 +174,12 @@ impl Prepared {
             expires_from: Instant::now().into(),
             clients: parts.clients,
             hub: parts.hub,
-            outbox: Outbox::new(most_backlog),
-            arrivals: Arrivals::new(),
+            most_backlog,
             runtime: Handle::current(),
             stop: parts.stop,
             failure: OnceLock::new(),
         });
-        let work = tokio::spawn(Arc::clone(&member).work());
+        let work = tokio::spawn(Arc::clone(&member).work(founders));
         let (stop_work, mut serving) =
             (work.abort_handle(), std::pin::pin!(serve(Arc::clone(&member))));
         tokio::select! {
@@ -207,31 +194,28 @@ impl Prepared {
         member.machine.is_closing.store(true, SeqCst);
         member.saves.close();
         let _ = member.raft.shutdown().await;
-        // The log checks the files once more as it closes.
-        drop(log);
-        member.rescue_data().await;
         Ok(())
     }
 }
 
 impl Member {
     /// All that a member does by itself. It ends only with a failure.
-    async fn work(self: Arc<Self>) -> io::Error {
+    async fn work(self: Arc<Self>, founders: Option<Membership>) -> io::Error {
         let form = async {
-            if self.log.is_blank() {
-                self.found_if_all_are_new().await?;
+            match founders.filter(|_| self.log.is_blank()) {
+                Some(founders) => self.form(&founders).await?,
+                None if self.log.is_blank() => {
+                    tracing::info!("waiting to be added with MEMBER ADD")
+                }
+                None => {}
             }
             self.keep_leading().await
         };
         let ended = tokio::select! {
             ended = form => ended,
-            () = self.keep_witnessing() => Ok(()),
             () = self.keep_watch() => Ok(()),
-            () = self.keep_standing() => Ok(()),
-            () = self.keep_checking_commits() => Ok(()),
             () = self.keep_catching_up() => Ok(()),
             () = self.keep_saving() => Ok(()),
-            cause = self.keep_agreeing() => Err(cause),
         };
         let fatal = self.metrics.borrow_watched().running_state.clone().err();
         fatal.map(explain).or(ended.err()).unwrap_or_else(|| io::Error::other("Raft has stopped"))

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use super::short_lived::ShortLived;
 use super::tcp::{Port, TcpAcceptor};
 use super::thread::RuntimeThread;
-use crate::cluster::wire::MemberTls;
+use super::tls::Tls;
 use crate::cluster::{Member, Prepared, Transport};
 
 /// Runs until it is dropped.
@@ -26,7 +26,7 @@ impl RaftThread {
     pub fn start(
         prepared: Prepared,
         port: Port,
-        tls: Option<Arc<MemberTls>>,
+        tls: Option<Arc<Tls>>,
         threads: &Threads,
     ) -> io::Result<(RaftThread, Arc<Member>)> {
         for addr in &port.addrs {
@@ -38,14 +38,9 @@ impl RaftThread {
             Ok(async move {
                 let serve = async |member: Arc<Member>| {
                     let _ = started.send(Ok(Arc::clone(&member)));
-                    let stop = async {
-                        let _ = dropped.await;
-                        member.end_relay().await;
-                    };
                     tokio::select! {
-                        () = stop => {}
-                        () = member.watch_senders() => {}
-                        () = accept(acceptor, Arc::clone(&member), tls) => {}
+                        _ = dropped => {}
+                        () = accept(acceptor, member, tls) => {}
                     }
                 };
                 if let Err(cause) = prepared.run(serve).await {
@@ -58,7 +53,7 @@ impl RaftThread {
     }
 }
 
-async fn accept(mut acceptor: TcpAcceptor, member: Arc<Member>, tls: Option<Arc<MemberTls>>) {
+async fn accept(mut acceptor: TcpAcceptor, member: Arc<Member>, tls: Option<Arc<Tls>>) {
     let mut handshakes = ShortLived::default();
     loop {
         let Ok(socket) = acceptor.accept().await else {
@@ -69,7 +64,7 @@ async fn accept(mut acceptor: TcpAcceptor, member: Arc<Member>, tls: Option<Arc<
         let (Ok(from), Ok(())) = (socket.peer_addr(), Transport::tune(&socket)) else { continue };
         let (member, tls) = (Arc::clone(&member), tls.clone());
         let transport = async |socket| match tls {
-            Some(tls) => tls.accept(socket).await,
+            Some(tls) => Transport::accepted_tls(tls.accept(socket).await?),
             None => Ok(Transport::plain(socket)),
         };
         handshakes.spawn(socket, |socket| member.accept(from.ip(), transport(socket))).await;

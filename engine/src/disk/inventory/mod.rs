@@ -12,15 +12,19 @@ use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use super::device::{Disk, DiskFile, if_present, is_shortage};
+use rustix::io::Errno;
+
+use super::device::{Disk, DiskFile, if_present};
 use super::error::{During, Error};
-use super::fingerprint::{CHECK_INTERVAL, Fingerprint, Found};
+use super::fingerprint::{Fingerprint, Found};
 use super::format::{FIRST_GENERATION, FileId};
 use super::log::{LiveFile, Log};
 use super::writer::Writer;
 use crate::txn::keyspace::Keyspace;
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The disk counts as full once the files take this many times the room that is left.
 const FULL_RATIO: u64 = 16;
@@ -217,10 +221,7 @@ impl Inventory {
         };
         let found = match id.cmp(&FileId::log(live.end.generation)) {
             Ordering::Less => fingerprint.finish(&*file),
-            Ordering::Equal => fingerprint.follow(&*file, live, || {
-                let now = log.live_file();
-                now.has_failed || now.end != live.end
-            }),
+            Ordering::Equal => fingerprint.follow(&*file, live, log),
             Ordering::Greater => fingerprint.compare(&*file),
         };
         match found {
@@ -245,4 +246,9 @@ impl Inventory {
              that is in memory"
         ))
     }
+}
+
+/// A lack of descriptors or memory says nothing about the files.
+fn is_shortage(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
 }

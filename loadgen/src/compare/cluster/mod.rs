@@ -1,15 +1,10 @@
 //! Three members on this machine, with every write synced on a majority, by the wall clock.
 //!
 //! Each [`rival`] is a set of processes: [`skipkv`], [`redis`] with replicas, or [`etcd`].
-//! [`failover`] kills leaders, and [`distance`] times members that have [`links`] with a
-//! [`delay_line`] between them.
+//! [`failover`] kills leaders.
 
-mod delay_line;
-mod distance;
-mod distant_rows;
 mod etcd;
 mod failover;
-mod links;
 mod redis;
 mod rival;
 mod skipkv;
@@ -22,7 +17,6 @@ use super::table::{Better, Line, Versus};
 use crate::outcome::median;
 use crate::output::{figure, note};
 use crate::workload::{Mix, Op};
-pub use distant_rows::{distant_catch_up, distant_read, distant_write, distant_writers};
 use etcd::EtcdCluster;
 use failover::Elective;
 use redis::Redis;

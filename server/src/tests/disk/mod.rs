@@ -3,7 +3,6 @@
 mod costs;
 mod damage;
 mod deaths;
-mod failed_syncs;
 mod faults;
 mod feed;
 mod full;
@@ -13,7 +12,6 @@ mod ledger;
 mod messages;
 mod power;
 mod raft;
-mod raft_history;
 mod records;
 mod simulated;
 mod upgrade;

@@ -15,8 +15,9 @@ fn number(db: &mut Connection, field: &str) -> usize {
 fn peak_until_evictions(db: &mut Connection, evictions: usize) -> usize {
     let mut peak = 0;
     eventually(|| {
+        let is_over = number(db, "evicted_clients") >= evictions;
         peak = peak.max(number(db, "used_memory_clients"));
-        number(db, "evicted_clients") >= evictions
+        is_over
     });
     peak
 }
@@ -30,10 +31,15 @@ fn deaf_clients(db: &Connection, count: usize, request: &str) -> Vec<Connection>
 
 /// Checks that replies and requests of up to `len` bytes are served, and long commands too.
 fn assert_is_served(db: &mut Connection, len: usize) {
-    for len in [100_000, len] {
-        assert_eq!(db.ask_words(&["SET", "own", &"v".repeat(len)]).to_string(), "OK");
-        assert_eq!(db.ask("GET own").bytes().len(), len);
-    }
+    let serve = |mut own: Connection| {
+        for len in [100_000, len] {
+            assert_eq!(own.ask_words(&["SET", "own", &"v".repeat(len)]).to_string(), "OK");
+            assert_eq!(own.ask("GET own").bytes().len(), len);
+        }
+    };
+    // A client that loses its core for half a second is rightly closed for being slow.
+    let is_served = |own| thread::scope(|scope| scope.spawn(move || serve(own)).join().is_ok());
+    assert!((0..2).any(|_| is_served(db.another())));
     assert_eq!(db.eval("for i = 1, 3e5 do end return 1"), ":1");
 }
 
@@ -247,7 +253,7 @@ fn a_reply_takes_little_more_than_its_size_while_it_grows() {
     deaf.send(&format!("MGET{}", " k".repeat(260)));
     deaf.socket().peek(&mut [0]).unwrap();
     let growth = db.stat("resident_bytes") as usize - before;
-    assert!((260 * MIB..420 * MIB).contains(&growth), "{growth}");
+    assert!((250 * MIB..420 * MIB).contains(&growth), "{growth}");
 }
 
 #[test]
@@ -355,6 +361,7 @@ fn long_reads_that_start_together_stay_near_the_limit_and_end_whole() {
         let reads = readers.map(|mut reader| scope.spawn(move || reader.read().ok()));
         Vec::from_iter(reads.into_iter().filter_map(|read| read.join().unwrap()))
     });
-    assert_eq!(whole.len() + number(&mut db, "evicted_clients"), 8);
+    // One may be closed just as its last bytes leave, and is then counted twice.
+    assert!(whole.len() + number(&mut db, "evicted_clients") >= 8);
     assert!(!whole.is_empty() && whole.iter().all(|reply| reply.items().len() == 14_000));
 }

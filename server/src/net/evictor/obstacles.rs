@@ -156,6 +156,7 @@ pub fn close_obstacles(
         && not_waiting.map(|holder| holder.balance.held()).sum::<usize>() <= limit / 8
         && !overdue.fit(memory, staying(closing))
         && heaviest.client.ending() != Some(Ending::Now)
+        && survey.waiters().any(|waiter| waiter.client.ending() != Some(Ending::Now))
     {
         close(memory, &heaviest.client, heaviest.balance.total(), TOO_SLOW);
         shortage.note_slow_closing(now);

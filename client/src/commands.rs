@@ -330,6 +330,10 @@ commands! {
 
     /// When the latest snapshot was written, to the second.
     fn last_save() -> SystemTime { command("LASTSAVE") }
+
+    /// Checks that all of a cluster's members hold the same data, and returns the revision and the
+    /// digest as text. It fails with `DIVERGED` if one differs, and with `INCOMPLETE` if one is absent.
+    fn member_verify() -> String { command("MEMBER").arg("VERIFY") }
 }
 
 fn pop(span: impl Into<Span>, count: u64) -> Words {

@@ -257,6 +257,8 @@ impl Disk for Folder {
 struct File(Vec<u8>);
 
 impl DiskFile for File {
+    fn drop_cache(&self) {}
+
     fn identity(&self) -> io::Result<(u64, u64)> {
         Ok((0, self.0.as_ptr() as u64))
     }

@@ -12,7 +12,7 @@ use skipkv_engine::disk::raft::codec::Codec;
 use skipkv_engine::disk::raft::{self, Assembler, Entry, Identity};
 use skipkv_server::fuzzing::Password;
 use skipkv_server::fuzzing::wire::{
-    Connection, Contact, Credentials, Envelope, Introduction, Request, Response, Transport,
+    Connection, Contact, Credentials, Envelope, Introduction, Request, Response, Transport, Witness,
 };
 use tokio::runtime::{Builder, Runtime};
 
@@ -22,12 +22,16 @@ const HELLO: [&[u8]; 4] = [b"skipkvRF", &2_u32.to_le_bytes(), &2_u64.to_le_bytes
 static RUNTIME: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_current_thread().build().unwrap());
 
-/// Its directory is removed at once, since only a handshake that succeeds writes there.
+/// Its log is closed and removed at once, since only a handshake that succeeds writes there.
 static MEMBER: LazyLock<Credentials> = LazyLock::new(|| {
     let keyspace = skipkv_fuzz::keyspace(KeyOrder::Numeric, 1);
     let folder = tempfile::tempdir().unwrap();
+    let opened = raft::open(&folder.path().join("data"), 1, None, &keyspace).unwrap();
+    opened.log.close();
+    opened.log_thread.join().unwrap();
     Credentials {
-        log: raft::open(&folder.path().join("data"), 1, None, &keyspace).unwrap().log,
+        log: opened.log,
+        witness: Witness::default(),
         password: Some(Arc::new(Password::new(b"the fuzzer cannot sign with this"))),
         has_numeric_order: true,
         databases: 1,
@@ -83,7 +87,7 @@ fn take_request(input: &[u8]) {
         assert_eq!(received.to_bytes(), envelope.to_bytes());
     }
     match envelope.request {
-        Request::Append(append) => assemble(&append.entries),
+        Request::Append(append) | Request::Heartbeat(append) => assemble(&append.entries),
         Request::SnapshotFrame(payload) => drop(Position::default().advance(&payload)),
         _ => {}
     }

@@ -88,6 +88,11 @@ impl Child {
         self.process.id()
     }
 
+    /// Whether it is known to have ended.
+    pub fn has_ended(&self) -> bool {
+        self.ended
+    }
+
     /// Waits until `find` finds what it wants in the child's output.
     pub fn wait_for<T>(&mut self, find: impl Fn(&str) -> Option<T>) -> Result<T> {
         let started = Instant::now();

@@ -64,8 +64,8 @@ impl Loaded {
     ) -> Result<Loaded, StartError> {
         let (password, hosts) = (Password::load(&config)?, config.hosts());
         config.cluster.check(&hosts, config.fsync)?;
-        let (tls, port) =
-            (Tls::load(&config.security)?, Port::bind(&hosts, config.port, "--port")?);
+        let tls = Tls::load(&config, password.is_some())?;
+        let port = Port::bind(&hosts, config.port, "--port")?;
         let metrics = config.metrics_port.map(|port| Port::bind(&hosts, port, "--metrics-port"));
         let members = config.cluster.port().map(|(port, flag)| Port::bind(&hosts, port, flag));
         let sentinel = config.cluster.sentinel_port;
@@ -77,7 +77,8 @@ impl Loaded {
             metrics.transpose()?.map(|port| Metrics::start(port, shared.keyspace.threads()));
         let metrics = metrics.transpose().map_err(cannot_start)?;
         let sentinel_port = sentinel.as_ref().map(|port| port.addrs[0].port());
-        let raft = members.map(|port| join_cluster(&mut shared, port, sentinel_port, tls.clone()));
+        let raft =
+            members.map(|port| join_cluster(&mut shared, port, sentinel_port, tls.as_deref()));
         let raft = raft.transpose()?;
         if let Some(path) = shared.config.data_dir.as_ref().filter(|_| raft.is_none()) {
             let store = open_store(path, shared.config.fsync, &shared.keyspace);
@@ -147,13 +148,15 @@ fn join_cluster(
     shared: &mut Shared,
     port: Port,
     sentinel_port: Option<u16>,
-    tls: Option<Arc<Tls>>,
+    tls: Option<&Tls>,
 ) -> Result<RaftThread, StartError> {
+    let tls = tls.and_then(Tls::for_members);
     let parts = Parts {
         keyspace: Arc::clone(&shared.keyspace),
         clients: Arc::clone(&shared.clients),
         hub: Arc::clone(&shared.pubsub),
         password: shared.password.clone(),
+        tls: tls.clone(),
         stop: Arc::clone(&shared.stop),
         client_port: shared.addr().port(),
         sentinel_port,

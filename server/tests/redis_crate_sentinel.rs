@@ -5,7 +5,7 @@ use std::thread;
 
 use redis::sentinel::{SentinelClient, SentinelNodeConnectionInfo, SentinelServerType::Master};
 use redis::{Commands, Connection, RedisConnectionInfo, RedisResult};
-use skipkv_testkit::cluster::{Cluster, Id, PASSWORD};
+use skipkv_testkit::cluster::{Cluster, Id, Link, PASSWORD};
 use skipkv_testkit::{Files, eventually, pause};
 
 #[test]
@@ -16,7 +16,8 @@ fn follows_the_leader_and_loses_no_write() {
     cluster.password = Some(PASSWORD);
     cluster.revive();
     // The leader is listed first, so that the client loses its first sentinel too.
-    let mut sentinel = sentinel_client(&cluster, cluster.roles());
+    let listed = cluster.roles();
+    let mut sentinel = sentinel_client(&cluster, listed);
     let count = AtomicUsize::new(0);
     let await_writes = || {
         let enough = count.load(Relaxed) + 20;
@@ -25,7 +26,11 @@ fn follows_the_leader_and_loses_no_write() {
     let acknowledged = thread::scope(|scope| {
         let failovers = scope.spawn(|| {
             await_writes();
-            let first = cluster.leader();
+            cluster.cut_off(&[listed[0]], Link::Silent);
+            cluster.successor(listed[0]);
+            await_writes();
+            cluster.revive();
+            let first = cluster.settle();
             cluster.kill(&[first]);
             await_writes();
             cluster.hand_over(cluster.others(&[first, cluster.leader()])[0]);

@@ -38,7 +38,12 @@ impl Member {
 
     fn names(&self, leader: &Member) -> bool {
         let expected = format!("[127.0.0.1, {}]", leader.addr.port());
-        self.connect().ask(FIND).to_string() == expected
+        self.find(FIND) == Some(expected)
+    }
+
+    /// `None` if it closes the connection, as it does while it knows of no leader.
+    fn find(&self, request: &str) -> Option<String> {
+        Some(self.connect().try_ask_all([request]).ok()?[0].to_string())
     }
 
     fn subscribe(&self, pattern: &str) -> Connection {
@@ -102,7 +107,7 @@ fn subscribers_hear_of_a_handover_a_death_and_the_loss_of_the_majority() {
     assert!(switch.contains(&format!("skipkv {} 127.0.0.1", second.words())), "{switch}");
 
     cluster[first.id].signal(Signal::KILL);
-    eventually(|| third.connect().ask(FIND).to_string().starts_with("-CLUSTERDOWN"));
+    eventually(|| third.find(FIND).is_none());
     eventually(|| third.connect().ask("SENTINEL CKQUORUM skipkv").to_string().contains("NOQUORUM"));
 }
 
@@ -122,15 +127,15 @@ fn a_leader_that_stops_names_the_next_one() {
 fn the_cluster_can_be_given_a_name_and_a_host() {
     let (_cluster, [member]) = start(&["--cluster-name", "shop", "--advertise", "db.example"]);
     let expected = format!("[db.example, {}]", member.addr.port());
-    let mut sentinel = member.connect();
-    eventually(|| sentinel.ask("SENTINEL GET-MASTER-ADDR-BY-NAME shop").to_string() == expected);
-    sentinel.check(&format!("{FIND} => nil"));
+    eventually(|| member.find("SENTINEL GET-MASTER-ADDR-BY-NAME shop").as_ref() == Some(&expected));
+    member.connect().check(&format!("{FIND} => nil"));
 }
 
 #[test]
 fn the_port_demands_the_password() {
     let (files, longest) = (Files::new(), "p".repeat(4096));
     let (_cluster, [member]) = start(&["--password-file", &files.write("password", &longest)]);
+    eventually(|| member.find(&format!("HELLO 3 AUTH default {longest}")).is_some());
     member.connect().check(&format!(
         "{FIND} => -NOAUTH...
          INFO => -NOAUTH...

@@ -2,7 +2,8 @@
 //!
 //! - A server runs inside the test with [`start`], or as a [`Process`] when the test needs its
 //!   memory, logs or signals. A [`Folder`] is a data directory for either.
-//! - [`cluster`] runs members behind a network that a test can cut.
+//! - [`cluster`] runs members behind a network that a test can cut, with disks and clocks that
+//!   it can spoil.
 //! - [`Redis`] is a real redis-server, and a [`mock()`] answers as the test says.
 //! - [`Connection`] is the client, and [`eventually`] and [`until`] wait.
 #![allow(missing_docs, clippy::new_without_default, reason = "only tests use it")]

@@ -36,6 +36,7 @@ pub(super) fn is_resendable(first: &[u8], second: &[u8]) -> bool {
         | (b"help", _)
         | (b"time", _)
         | (b"role", _)
+        | (b"member", b"verify")
     )
 }
 

@@ -1,6 +1,6 @@
 //! Finding the leader, by asking every member for its `ROLE`.
 //!
-//! All are asked at once, so that a frozen one holds up nothing. The only addresses tried are the
+//! All are asked at once, so that a frozen one holds up little. The only addresses tried are the
 //! user's, and those that a member names after it has accepted the password and any TLS handshake.
 
 use std::io::{self, ErrorKind};
@@ -10,6 +10,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::affiliation::{Affiliation, Affiliations};
 use crate::address::Address;
 use crate::args::command;
 use crate::connection::Connection;
@@ -21,6 +22,8 @@ pub(super) const PAUSE: Duration = Duration::from_millis(50);
 const ANSWER_TIME: Duration = Duration::from_secs(1);
 /// After this long without a leader, any member will do for a new connection.
 const ELECTION_TIME: Duration = Duration::from_millis(2500);
+/// Once the leader is found, the other addresses get this long to show that they are of its cluster.
+const STRAGGLER_TIME: Duration = Duration::from_millis(250);
 /// How many addresses one search takes from members.
 const MOST_NAMED: usize = 16;
 
@@ -34,13 +37,29 @@ pub(super) enum Role {
 
 impl Role {
     pub(super) async fn ask(connection: &mut Connection, limit: Duration) -> Result<Self> {
-        let (mut request, mut answer) = (Pipeline::new(), Reply::Nil);
+        Ok(Self::ask_with_affiliation(connection, limit, false).await?.0)
+    }
+
+    async fn ask_with_affiliation(
+        connection: &mut Connection,
+        limit: Duration,
+        wants_affiliation: bool,
+    ) -> Result<(Self, Option<Affiliation>)> {
+        let (mut request, mut answers) = (Pipeline::new(), Vec::new());
+        if wants_affiliation {
+            request.push::<Reply>(command("INFO").arg("replication"));
+        }
         request.push::<Reply>(command("ROLE"));
         let keep = |reply| {
-            answer = reply;
+            answers.push(reply);
             Ok::<_, Error>(())
         };
         connection.exchange(&request, Some(limit), keep).await?;
+        let role = Self::of(answers.pop().unwrap_or(Reply::Nil))?;
+        Ok((role, answers.first().and_then(Affiliation::of)))
+    }
+
+    fn of(answer: Reply) -> Result<Self> {
         match answer {
             Reply::Error(message) => Ok(Self::Untold(message)),
             Reply::Array(fields) => match &fields[..] {
@@ -97,22 +116,35 @@ impl Search<'_> {
         let any_from = (started + ELECTION_TIME).min(deadline - ANSWER_TIME / 2);
         let mut known = self.options.address.members();
         known.extend(self.last.filter(|last| !known.contains(last)).cloned());
+        // The member that was found last may be the frozen one that this search is to get away from.
+        let expected = known.iter().filter(|&address| Some(address) != self.last);
+        let mut affiliations = Affiliations::expecting(expected.cloned().collect());
         let most = known.len() + MOST_NAMED;
 
         let ask = async |address: Address, connection, pause| {
             if pause {
                 sleep(PAUSE).await;
             }
-            let answer = self.ask(&address, connection).await;
-            (address, answer)
+            match self.ask(&address, connection).await {
+                Ok((connection, role, said)) => (address, Ok((connection, role)), said),
+                Err(error) => (address, Err(error), None),
+            }
         };
         let mut asking: FuturesUnordered<_> =
             known.iter().map(|address| ask(address.clone(), None, false)).collect();
         let (mut passing, mut lasting, mut has_answer) = (None, None, false);
-        while let Ok(Some((address, answer))) = timeout_at(deadline, asking.next()).await {
+        while let Ok(Some((address, answer, said))) = timeout_at(deadline, asking.next()).await {
+            affiliations.note(&address, said)?;
             let takes_any = wanted == Wanted::LeaderOrAny;
             match answer {
                 Ok((connection, Role::Leader)) => {
+                    let deadline = Instant::now() + STRAGGLER_TIME;
+                    while !affiliations.is_complete()
+                        && let Ok(Some((other, _, said))) =
+                            timeout_at(deadline, asking.next()).await
+                    {
+                        affiliations.note(&other, said)?;
+                    }
                     return Ok(Found { address, connection, leads: true });
                 }
                 Ok((connection, Role::Follower(leader))) => {
@@ -154,13 +186,18 @@ impl Search<'_> {
         Err(lasting.unwrap_or_else(|| self.failure(passing, has_answer)))
     }
 
-    async fn ask(&self, address: &Address, open: Option<Connection>) -> Result<(Connection, Role)> {
+    async fn ask(
+        &self,
+        address: &Address,
+        open: Option<Connection>,
+    ) -> Result<(Connection, Role, Option<Affiliation>)> {
         let mut connection = match open {
             Some(connection) => connection,
             None => self.options.open_at(address, self.setup).await?,
         };
-        let role = Role::ask(&mut connection, self.options.connect_time()).await?;
-        Ok((connection, role))
+        let (limit, is_list) = (self.options.connect_time(), self.options.address.is_list());
+        let (role, said) = Role::ask_with_affiliation(&mut connection, limit, is_list).await?;
+        Ok((connection, role, said))
     }
 
     fn failure(&self, last: Option<Error>, has_answer: bool) -> Error {

@@ -46,3 +46,11 @@ fn a_list_that_cannot_be_used_is_named() {
     at(&format!("{list},"), "ping", "").fails(2, "is not HOST:PORT");
     at(&list, "-h a,b ping", "").fails(2, "-h takes a host alone");
 }
+
+#[test]
+fn a_list_of_two_clusters_is_refused() {
+    let [one, other] = [(); 2].map(|()| Cluster::embedded_with_password());
+    let list = format!("{},{}", one.addr_list(), other.follower_addr());
+    at(&list, "set a 1", "").fails(2, "belong to different clusters");
+    assert_eq!([one.same_data(), other.same_data()], [[].into(), [].into()]);
+}

@@ -68,3 +68,11 @@ async fn clients_and_followers_of_changes_go_on_with_the_next_leader() -> Result
     assert_eq!(keys, ["before", "after"]);
     Ok(())
 }
+
+#[tokio::test]
+async fn a_comparison_of_the_members_finds_its_way_from_a_follower() -> Result<()> {
+    let cluster = Cluster::embedded_with_password();
+    let reply = connect(&cluster.follower_addr()).await.member_verify().await?;
+    assert!(reply.starts_with("OK revision=") && reply.ends_with(" members=1,2,3"), "{reply}");
+    Ok(())
+}

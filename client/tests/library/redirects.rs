@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use skipkv_client::{Client, Error, Event, Feed, Options, Pipeline, Reply, Result};
-use skipkv_testkit::{Closed, LEADER, mock};
+use skipkv_testkit::{Closed, LEADER, assert_says, mock};
 
 use super::start;
 
@@ -32,6 +32,9 @@ impl Member {
         let heard = Arc::<Mutex<Vec<_>>>::default();
         let log = heard.clone();
         let addr = mock(move |request| {
+            if request == "INFO replication" {
+                return "$14\r\ncluster_id:1\r\n\r\n".into();
+            }
             log.lock().unwrap().push(request.to_owned());
             answer(request)
         });
@@ -54,7 +57,7 @@ impl Member {
         })
     }
 
-    /// Its requests so far, other than `ROLE`.
+    /// Its requests so far, other than `ROLE` and `INFO`.
     fn heard(&self) -> Vec<String> {
         self.heard.lock().unwrap().iter().filter(|request| *request != "ROLE").cloned().collect()
     }
@@ -124,6 +127,28 @@ async fn a_list_with_a_bad_address_or_nobody_there_is_an_error() {
     let list = format!("{},{}", one.addr, other.addr);
     let outcome = Options::new(&list).failover_timeout(Duration::ZERO).connect().await;
     assert!(matches!(outcome, Err(Error::Connect { addr, .. }) if addr == list));
+}
+
+#[tokio::test]
+async fn addresses_of_different_clusters_are_refused_whichever_answers_first() {
+    let (ours, single) = (Member::leader(), start(&[]));
+    let follower_in = |info: &'static str| {
+        mock(move |request| match request {
+            "ROLE" => follower_of("?:0"),
+            _ => {
+                thread::sleep(Duration::from_millis(10));
+                format!("${}\r\n{info}\r\n", info.len())
+            }
+        })
+    };
+    for other in [follower_in("cluster_id:2\r\n"), single.addr().to_string()] {
+        let refusal = Client::connect(format!("{},{other}", ours.addr)).await.unwrap_err();
+        assert!(matches!(refusal, Error::Invalid(_)), "{refusal}");
+        assert_says(refusal, &["different clusters", &ours.addr, &other]);
+    }
+    assert_eq!(ours.heard().len(), 0);
+    // A member that waits to be added is of no cluster yet.
+    Client::connect(format!("{},{}", ours.addr, follower_in("cluster_id:\r\n"))).await.unwrap();
 }
 
 #[tokio::test]

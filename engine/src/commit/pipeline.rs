@@ -139,6 +139,21 @@ impl Pipeline {
         number
     }
 
+    /// Adds an empty revision and, in the same batch, the record that `record` makes for its number.
+    /// The batch becomes due.
+    pub(crate) fn push_record(&self, record: impl FnOnce(u64) -> Record<'static>) -> u64 {
+        let mut woken = Woken::default();
+        let queue = &mut *self.queue.lock();
+        self.drain_lanes(queue, true, &mut woken);
+        let number = queue.open.last + 1;
+        self.feed.push(number, &[], &mut woken);
+        Record::Revision(number, &[]).encode(queue.open.records.tail());
+        record(number).encode(queue.open.records.tail());
+        self.note_collected(queue, number);
+        self.group.hurry();
+        number
+    }
+
     /// Runs `work` with every revision so far collected, and with none being collected meanwhile.
     pub(super) fn with_collected<T>(&self, work: impl FnOnce(&mut BatchQueue) -> T) -> T {
         let mut woken = Woken::default();

@@ -3,6 +3,7 @@
 use crate::key::Db;
 use crate::key::order::KeyOrder;
 use crate::key::selection::{Cut, Selection};
+use crate::store::rules::RemovalRules;
 use crate::value::codec::{number_len, put_bytes, put_number, take, take_number};
 use crate::value::effect::Effect;
 
@@ -18,6 +19,8 @@ const MEMBERS: u8 = 6;
 const TIME: u8 = 7;
 const FLUSHED: u8 = 8;
 const HISTORY_END: u8 = 9;
+const DIGEST: u8 = 10;
+const RULES: u8 = 11;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Record<'a> {
@@ -38,6 +41,10 @@ pub enum Record<'a> {
     Flushed(u64, Db),
     /// The change feed has forgotten every revision, and keeps none until the next `History`.
     HistoryEnd,
+    /// Each member of a cluster takes a digest of its data here, just after this revision.
+    Digest(u64),
+    /// A cluster goes by these rules from here on.
+    Rules(RemovalRules),
 }
 
 /// Says whose data follows, and where in its history. It opens a snapshot, a log, and each run of a
@@ -88,6 +95,11 @@ impl<'a> Record<'a> {
             Record::Time(time) => put_numbered(TIME, time, &[], out),
             Record::Flushed(number, db) => put_numbered(FLUSHED, number, &db.to_le_bytes(), out),
             Record::HistoryEnd => out.extend([HISTORY_END, 0]),
+            Record::Digest(revision) => put_numbered(DIGEST, revision, &[], out),
+            Record::Rules(rules) => {
+                out.push(RULES);
+                put_bytes(&rules.encode(), out);
+            }
             Record::Keys(effects) => {
                 out.push(KEYS);
                 put_bytes(effects, out);
@@ -143,6 +155,8 @@ impl<'a> Record<'a> {
                 Some(Record::Flushed(number, Db::from_le_bytes(db)))
             }
             HISTORY_END => body.is_empty().then_some(Record::HistoryEnd),
+            DIGEST => take_number(body).filter(|_| body.is_empty()).map(Record::Digest),
+            RULES => RemovalRules::decode(body).map(Record::Rules),
             KEYS => Some(Record::Keys(body)),
             MEMBERS => Some(Record::Members(body)),
             CHECKPOINT => Some(Record::Checkpoint(Checkpoint {
@@ -218,6 +232,7 @@ impl Position {
                 Record::Keys(_) | Record::Members(_) | Record::Time(_) | Record::HistoryEnd => {
                     continue;
                 }
+                Record::Digest(_) | Record::Rules(_) => continue,
                 Record::Past(_, past) if Effect::count(past).is_none() => return Err(MALFORMED),
                 Record::History(number, _)
                 | Record::Past(number, _)

@@ -4,6 +4,8 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use rustix::io::Errno;
+
 /// One directory. A change to its names may be undone by a power cut until [`Disk::sync`].
 pub trait Disk: Send + Sync {
     fn path(&self) -> &Path;
@@ -48,6 +50,14 @@ pub trait DiskFile: Send + Sync {
         128 << 10
     }
     fn sync(&self) -> io::Result<()>;
+    /// Has later reads come from the disk. After a failed sync, Linux goes on showing the bytes that
+    /// it could not write, and no later sync writes them.
+    fn drop_cache(&self);
+}
+
+/// A lack of descriptors or memory says nothing about the files.
+pub(super) fn is_shortage(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
 }
 
 /// Gives `None` in place of the error that a file is not there.

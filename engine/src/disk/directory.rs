@@ -263,4 +263,10 @@ impl DiskFile for File {
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
     }
+
+    fn drop_cache(&self) {
+        // Pages that have yet to be written stay, and the sync that follows a load covers those.
+        #[cfg(target_os = "linux")]
+        let _ = fs::fadvise(self, 0, None, fs::Advice::DontNeed);
+    }
 }

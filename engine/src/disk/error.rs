@@ -54,6 +54,20 @@ pub enum Error {
     )]
     OfSingleServer(PathBuf),
 
+    #[error(
+        "{path:?} is an older copy of member {member}'s directory, and lacks writes or votes that \
+         the other members count on; {}",
+        how_to_replace(*member)
+    )]
+    OlderCopy { path: PathBuf, member: u64 },
+
+    #[error(
+        "something else changed the files of member {member} while it ran, so it saved its data as \
+         {file:?}; {}. If no majority is left, give that file to `skipkv-server restore`",
+        how_to_replace(*member)
+    )]
+    Rescued { file: PathBuf, member: u64 },
+
     #[error("{0:?} holds no skipkv data; give the directory that was the server's --data-dir")]
     NoData(PathBuf),
 
@@ -84,6 +98,14 @@ pub enum Error {
     Unrelated { path: PathBuf, lower: String, relation: &'static str, highest: String },
 }
 
+/// The remedy for a member whose files can no longer be trusted.
+pub fn how_to_replace(member: u64) -> String {
+    format!(
+        "take it out with MEMBER REMOVE {member}, and add it again with --join, an empty directory \
+         and a new --member-id"
+    )
+}
+
 impl Error {
     /// Whether the directory's own contents are at fault.
     pub(super) fn is_damage(&self) -> bool {
@@ -98,6 +120,18 @@ impl Error {
         format!(
             "{self}. Nothing was changed. Restore a backup, or keep what comes before it with \
              `skipkv-server check DIRECTORY --salvage NEW_DIRECTORY`"
+        )
+    }
+
+    /// [`with_remedy`](Self::with_remedy) for a member, whose data the others have.
+    pub fn with_members_remedy(&self, member: u64) -> String {
+        if !matches!(self, Self::Damaged { .. } | Self::Missing(_)) {
+            return self.to_string();
+        }
+        format!(
+            "{self}. Nothing was changed. To replace this member, {}. If no majority is left, see \
+             `skipkv-server check DIRECTORY --salvage NEW_DIRECTORY`",
+            how_to_replace(member)
         )
     }
 }

@@ -4,12 +4,16 @@
 //! match. Inode numbers and times would not do: the numbers are reused, and `touch` is harmless.
 
 use std::io::{self, Read};
+use std::time::Duration;
 
 use super::device::DiskFile;
 use super::format::{FILE_HEADER_LEN, FRAME_HEADER_LEN, FileId, Kind, Place, is_blank};
-use super::log::{LiveFile, Log};
+use super::log::LiveFile;
 use super::reader::{Ending, Reader, Stream};
 use super::writer::Writer;
+
+/// How often a running server compares its files with their fingerprints.
+pub(super) const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 const SAMPLE_LEN: u64 = 64;
 
@@ -43,7 +47,7 @@ impl Fingerprint {
     }
 
     /// Of a log that has `len` bytes so far.
-    fn growing(file: &dyn DiskFile, len: u64) -> io::Result<Self> {
+    pub fn growing(file: &dyn DiskFile, len: u64) -> io::Result<Self> {
         let sample = len.min(SAMPLE_LEN);
         let (head, tail) = (read(file, 0, sample)?, read(file, len - sample, sample)?);
         Ok(Self { len, is_final: false, head, tail })
@@ -75,7 +79,13 @@ impl Fingerprint {
     }
 
     /// Compares the file that has the live log's name, and covers the frames written since.
-    pub fn follow(&mut self, file: &dyn DiskFile, live: &LiveFile, log: &Log) -> io::Result<Found> {
+    /// `has_moved_on` says whether the log has been written to since `live` was taken.
+    pub fn follow(
+        &mut self,
+        file: &dyn DiskFile,
+        live: &LiveFile,
+        has_moved_on: impl FnOnce() -> bool,
+    ) -> io::Result<Found> {
         // Taken first, so that a truncation in between cannot become part of it unseen.
         let mut next = Self::growing(file, live.end.offset)?;
         if live.has_failed {
@@ -89,7 +99,8 @@ impl Fingerprint {
         let is_same = file.identity()? == live.file.identity()?
             && file.size()? >= next.len
             && (live.has_failed
-                || self.has_frames_to(file, live.end)? && ends_at(file, live, log)?);
+                || self.has_frames_to(file, live.end)?
+                    && (ends_at(file, live.end)? || has_moved_on()));
         if !is_same {
             return Ok(Found::Other);
         }
@@ -111,11 +122,9 @@ impl Fingerprint {
     }
 }
 
-/// Whether nothing but padding follows the log's frames. Bytes there are its own if it has moved on.
-fn ends_at(file: &dyn DiskFile, live: &LiveFile, log: &Log) -> io::Result<bool> {
-    let is_padding = is_blank(&read(file, live.end.offset, FRAME_HEADER_LEN as u64)?);
-    let now = log.live_file();
-    Ok(is_padding || now.has_failed || now.end != live.end)
+/// Whether nothing but padding follows a log's frames.
+fn ends_at(file: &dyn DiskFile, end: Place) -> io::Result<bool> {
+    Ok(is_blank(&read(file, end.offset, FRAME_HEADER_LEN as u64)?))
 }
 
 /// Gives fewer bytes if the file ends first.

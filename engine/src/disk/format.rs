@@ -68,7 +68,7 @@ impl FileId {
         Self::parse_any(name).filter(|id| id.kind == Kind::Raft)
     }
 
-    fn parse_any(name: &str) -> Option<Self> {
+    pub(super) fn parse_any(name: &str) -> Option<Self> {
         let digits = name.strip_suffix(".skv")?.split_once('-')?.1;
         // With this bound, counting on from any generation cannot overflow.
         let generation = digits.parse().ok().filter(|n| (FIRST_GENERATION..1 << 63).contains(n))?;

@@ -21,6 +21,11 @@ pub(super) fn encode_start(history: &SavedHistory, out: &mut Vec<u8>) {
     Record::History(history.floor, &runs).encode(out);
 }
 
+pub(super) fn decode_runs(mut runs: &[u8]) -> Vec<Run> {
+    let run = || Some(Run { id: take_number(&mut runs)?, last: take_number(&mut runs)? });
+    std::iter::from_fn(run).collect()
+}
+
 /// Adds a whole history to a snapshot that is made at `time`. `write` empties the frame each time it
 /// has grown large.
 pub(super) fn push_all(
@@ -72,16 +77,12 @@ pub fn load(keyspace: &Keyspace, payload: &[u8]) {
             Record::Revision(number, effects) | Record::Past(number, effects) => {
                 feed.push(number, effects, &mut Woken::default());
             }
-            Record::History(floor, mut runs) => {
-                let run =
-                    || Some(Run { id: take_number(&mut runs)?, last: take_number(&mut runs)? });
-                feed.start(floor, Some(std::iter::from_fn(run).collect()));
-            }
+            Record::History(floor, runs) => feed.start(floor, Some(decode_runs(runs))),
             Record::Checkpoint(checkpoint) => begin_run(keyspace, checkpoint),
             Record::Time(time) => feed.stamp(time),
             Record::Flushed(revision, db) => feed.expect_flush(db, revision),
             Record::HistoryEnd => feed.stop(),
-            Record::Keys(_) | Record::Members(_) => {}
+            Record::Keys(_) | Record::Members(_) | Record::Digest(_) | Record::Rules(_) => {}
         }
     }
 }

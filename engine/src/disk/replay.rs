@@ -91,6 +91,9 @@ impl Contents {
             if id != expected {
                 return missing(expected);
             }
+            if id.kind == Kind::Log {
+                drop_cache(disk, id)?;
+            }
             let position = findings.last().map(|file| file.position).unwrap_or_default();
             let mut found = read_file(disk, (id, size), position, &mut progress, &mut visit)?;
 
@@ -126,6 +129,13 @@ impl Contents {
 pub(super) fn size_of(disk: &dyn Disk, id: FileId) -> Result<u64, Error> {
     let size = disk.open_to_read(&id.name()).and_then(|file| file.size());
     size.during("open", disk.path().join(id.name()))
+}
+
+/// For a log whose last sync may have failed. Building on a frame that is only in the system's cache
+/// would leave a hole before acknowledged writes, once the machine restarts.
+pub(super) fn drop_cache(disk: &dyn Disk, id: FileId) -> Result<(), Error> {
+    let file = disk.open_to_read(&id.name());
+    file.map(|file| file.drop_cache()).during("open", disk.path().join(id.name()))
 }
 
 /// A marker keeps the header of the log that it was until the older files are gone. So once it has

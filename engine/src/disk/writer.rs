@@ -191,6 +191,26 @@ impl Writer {
         Ok(())
     }
 
+    /// Runs `write` and syncs. If either fails, what was written is cut off again, since a later
+    /// start could not tell it from bytes that are on the disk.
+    pub fn write_synced(
+        &mut self,
+        write: impl FnOnce(&mut Self) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let start = self.end;
+        let written = write(self).and_then(|()| self.file.sync());
+        if written.is_err() {
+            self.end = start;
+            self.padded_to = 0;
+            if let Err(cause) = self.file.truncate(start.offset).and_then(|()| self.file.sync()) {
+                tracing::warn!(
+                    "cannot make sure that the failed write is cut off the log: {cause}"
+                );
+            }
+        }
+        written
+    }
+
     /// Ends the file with an empty frame, by which a reader knows that it has seen all of it.
     pub fn seal(&mut self) -> io::Result<()> {
         self.put(&mut Frame::default())

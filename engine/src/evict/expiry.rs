@@ -43,7 +43,10 @@ impl Keyspace {
         let (mut scratch, mut removed, mut is_done) = (Scratch::default(), 0, false);
         while !is_done && Instant::now() < deadline {
             let mut access = Access::new(self, 0, caller, &mut scratch);
-            is_done = !access.sweep_on(&mut self.sweep.cursor.lock(), &mut removed);
+            match access.sweep_on(&mut self.sweep.cursor.lock()) {
+                Some(swept) => removed += swept.removed,
+                None => is_done = true,
+            }
         }
         self.sweep.is_behind.store(!is_done && removed > 0, Relaxed);
         if let Some(journal) = self.journal.get().filter(|_| removed > 0) {
@@ -56,27 +59,35 @@ impl Keyspace {
         }
     }
 
-    /// Removes the keys that have expired by now, but for those that are locked or that it does not
-    /// get to within `time`. It waits for nothing, and says whether the time was enough.
+    /// Tries to remove the keys that have expired by now, and says whether the pipeline has all their
+    /// removals. It gives up at a key that is locked, or after `time`.
     pub fn expire_due(&self, time: Duration) -> bool {
         let (mut scratch, mut cursor) = (Scratch::default(), WalkPosition::default());
         let (mut access, began) =
             (Access::new(self, 0, Caller::Blocking, &mut scratch), Instant::now());
-        while access.sweep_on(&mut cursor, &mut 0) {
-            if began.elapsed() >= time {
+        let has_expiring = self.totals().expiring > 0;
+        while has_expiring && let Some(swept) = access.sweep_on(&mut cursor) {
+            if swept.in_the_way.is_some() || began.elapsed() >= time {
                 return false;
             }
+        }
+        if has_expiring || self.expired() > 0 {
+            // Another thread may have taken a key out of its map, and not yet have told the pipeline.
+            self.locks.slots.wait_for_marks();
         }
         true
     }
 }
 
 impl Access<'_> {
-    /// Removes those of some keys that have expired.
+    /// Removes those of some keys that have expired, except on a follower.
     pub(crate) fn remove_expired<'k>(
         &mut self,
         mut keys: impl ExactSizeIterator<Item = &'k [u8]> + Clone,
     ) -> Result<(), Busy> {
+        if self.is_replica() {
+            return Ok(());
+        }
         self.together(keys.clone(), |access| {
             keys.try_for_each(|key| access.update(&Probe::new(key), |_| Edit::Keep).map(drop))
         })
@@ -102,8 +113,9 @@ impl Access<'_> {
         if let Some(mut position) = self.space.sweep.cursor.try_lock_for(UPKEEP_TIME) {
             let began = Instant::now();
             for _ in 0..MOST_STEPS {
-                let goes_on = self.sweep_on(&mut position, &mut removed);
-                if !goes_on || removed >= debt || began.elapsed() > UPKEEP_TIME {
+                let Some(swept) = self.sweep_on(&mut position) else { break };
+                removed += swept.removed;
+                if removed >= debt || began.elapsed() > UPKEEP_TIME {
                     break;
                 }
             }
@@ -111,18 +123,17 @@ impl Access<'_> {
         self.database = selected;
     }
 
-    /// Takes the shared sweep one step further, and says whether its round goes on. It passes over
-    /// keys that are locked: the next round will find them.
-    fn sweep_on(&mut self, cursor: &mut WalkPosition, removed: &mut usize) -> bool {
+    /// Takes a sweep one step further, or gives `None` at the end of its round. It passes over keys
+    /// that are locked: the next round will find them.
+    fn sweep_on(&mut self, cursor: &mut WalkPosition) -> Option<Swept> {
         let Some(db) = self.space.databases.in_use().get(cursor.database).copied() else {
             *cursor = WalkPosition::default();
-            return false;
+            return None;
         };
         self.select(db);
-        let swept = self.sweep_step(&cursor.from, self.now());
-        *removed += swept.removed;
-        cursor.advance(swept.next);
-        true
+        let mut swept = self.sweep_step(&cursor.from, self.now());
+        cursor.advance(swept.next.take());
+        Some(swept)
     }
 
     /// It is pinned throughout, so it does not block.
@@ -171,13 +182,28 @@ impl Access<'_> {
             if expiring > 0 {
                 self.clock.note_alive_until(self.now());
             }
-            return Ok(keys);
+            return Ok(keys - self.count_hidden()?);
         }
         // The lock is brief, since only the keys that have expired meanwhile are left.
         self.lock(LockSet::of_intervals(self.db(), &[Interval::everything()]), Undoable::No)?;
-        let keys = self.sweep_database().map(|()| census(self).keys);
+        let keys =
+            self.sweep_database().and_then(|()| Ok(census(self).keys - self.count_hidden()?));
         self.commit();
         keys
+    }
+
+    /// How many keys of the selected database a follower hides. The database must be locked.
+    fn count_hidden(&mut self) -> Result<u64, Busy> {
+        let horizon = if self.is_replica() { self.clock.cutoff() } else { 0 };
+        let may_hide = horizon > 0 && self.database.table(&pin()).census().expiring > 0;
+        let (mut from, mut hidden) = (may_hide.then(Vec::new), 0);
+        while let Some(key) = from.take() {
+            let (guard, before) = (pin(), hidden);
+            let map = self.database.table(&guard).map();
+            from = map.sweep(&key, horizon, &guard, &mut |due| hidden += due.len());
+            self.spend((hidden - before).max(KEYS_PER_STEP) * BYTES_PER_KEY)?;
+        }
+        Ok(hidden as u64)
     }
 
     /// Removes every key of the selected database that has expired by now.

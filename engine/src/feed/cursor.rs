@@ -1,7 +1,8 @@
 //! Cursors, and how to tell whether one belongs to this server's history.
 //!
 //! A power cut or a restored copy can take revisions back, and their numbers are then used again. So a
-//! cursor also names the *run* that made its revision: one start of a server.
+//! cursor also names the *run* that made its revision: one start of a single server, or one tenure of a
+//! cluster's leader.
 
 use std::fmt;
 
@@ -59,7 +60,7 @@ pub struct Run {
 pub(crate) struct Lineage {
     history: u64,
     group: u64,
-    run: u64,
+    pub run: u64,
     /// The runs that have ended, oldest first.
     pub earlier: Vec<Run>,
 }
@@ -67,6 +68,10 @@ pub(crate) struct Lineage {
 impl Lineage {
     pub fn random() -> Lineage {
         Lineage { history: rand::random(), group: 0, run: rand::random(), earlier: Vec::new() }
+    }
+
+    pub fn new(history: u128, group: u64, run: u64, earlier: Vec<Run>) -> Lineage {
+        Lineage { history: history as u64, group, run, earlier }
     }
 
     /// Notes who makes the revisions after `revision`.

@@ -19,6 +19,7 @@ mod reader;
 mod recorder;
 mod stamps;
 
+pub(crate) use self::cursor::Lineage;
 pub use self::cursor::{Compacted, Cursor, Run};
 pub use self::reader::{FeedTicket, KeptTicket, TicketProgress};
 pub(crate) use self::recorder::Upstream;

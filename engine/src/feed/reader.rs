@@ -162,7 +162,9 @@ impl FeedTicket {
             // A new leader uses the numbers of undone revisions again, for other changes.
             Some(revision) => {
                 let undone_to = self.registration.undone_to.get().copied();
-                TicketProgress::ChangedAfter(undone_to.unwrap_or(u64::MAX).min(revision - 1))
+                TicketProgress::ChangedAfter(
+                    undone_to.unwrap_or(u64::MAX).min(revision.saturating_sub(1)),
+                )
             }
             None => TicketProgress::Quiet(state.current_cursor()),
         }

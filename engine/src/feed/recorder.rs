@@ -79,7 +79,9 @@ pub(crate) struct FeedState {
 pub struct SavedHistory {
     /// It starts after this revision.
     pub floor: u64,
+    /// The runs that have ended, and the current one.
     pub runs: Vec<Run>,
+    pub run: u64,
     pub chunks: Vec<HistoryChunk>,
     pub stamps: Vec<Stamp>,
     pub flushes: Flushes,
@@ -329,10 +331,20 @@ impl Feed {
             .for_each(|waiters| waiters.values().for_each(|one| woken.add(one, revision)));
     }
 
-    /// [`compact`](Self::compact), unless the history reaches `revision` already.
-    pub fn skip_to(&self, revision: u64) {
-        if self.state.as_is.lock().history.last < revision {
-            self.compact(revision);
+    /// Takes the lineage of a snapshot that has the revisions after `floor`, up to `last`. Those that
+    /// the feed has are forgotten, unless the snapshot's go on from them.
+    pub(crate) fn adopt(&self, mut lineage: Lineage, floor: u64, last: u64) {
+        let mut state = self.state.as_is.lock();
+        let own_end = state.lineage.cursor(state.history.last);
+        let goes_on = lineage.revision(own_end, floor, last).is_ok();
+        if goes_on {
+            let older = state.lineage.since(state.history.floor).iter();
+            lineage.earlier.splice(..0, older.filter(|run| run.last < floor).copied());
+        }
+        state.lineage = lineage;
+        drop(state);
+        if !goes_on {
+            self.compact(floor);
         }
     }
 
@@ -359,6 +371,7 @@ impl Feed {
         let (floor, chunks) = part(&state.history);
         let runs = state.lineage.since(floor).to_vec();
         let stamps = state.history.stamps.iter().filter(|stamp| stamp.last > floor).collect();
-        Some(SavedHistory { floor, runs, chunks, stamps, flushes: state.history.flushes.clone() })
+        let (run, flushes) = (state.lineage.run, state.history.flushes.clone());
+        Some(SavedHistory { floor, runs, run, chunks, stamps, flushes })
     }
 }

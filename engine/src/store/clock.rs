@@ -1,38 +1,111 @@
 //! The time that keys expire by.
 //!
 //! A key is gone only once it has been removed, and whoever finds it expired removes it before
-//! replying. So nothing here needs the clock to run forward, or threads to agree on it.
+//! replying. So nothing here needs the clock to run forward, or threads to agree on it. A follower
+//! can remove nothing, so it goes by its leader's [horizon](crate::RemovalRules::horizon) instead.
 
 use std::cell::Cell;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::SystemTime;
 
+use rustix::time::{ClockId, clock_gettime};
 use skipkv_collections::record::Record;
 
 pub fn unix_millis() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
 }
 
-/// The system's clock, which tests can set wrong.
+/// A clock that nobody can set. On Linux it also runs while the machine is suspended.
+#[inline]
+pub fn monotonic_micros() -> i64 {
+    #[cfg(target_os = "linux")]
+    let time = clock_gettime(ClockId::Boottime);
+    #[cfg(not(target_os = "linux"))]
+    let time = clock_gettime(ClockId::Monotonic);
+    time.tv_sec * 1_000_000 + time.tv_nsec / 1000
+}
+
+/// The Unix time. It is the system's, unless a cluster has given it an origin.
 #[derive(Default)]
 pub struct WallClock {
-    /// How far a cluster's time is ahead of this machine's, in milliseconds.
-    offset: AtomicI64,
-    /// Only tests set this.
+    /// The cluster's time in microseconds when the monotonic clock read 0. It is 0 if there is none.
+    origin: AtomicI64,
+    /// With an origin, the clock reads no earlier than this. It is at least the horizon.
+    floor: AtomicU64,
+    horizon: AtomicU64,
+    recorded: AtomicU64,
+    /// How many milliseconds a test has made the system's clock wrong by.
     skew: AtomicI64,
 }
 
 impl WallClock {
+    /// In milliseconds.
     pub fn read(&self) -> u64 {
-        unix_millis().saturating_add_signed(self.offset() + self.skew.load(Relaxed))
+        self.read_micros() / 1000
     }
 
+    #[inline]
+    pub fn read_micros(&self) -> u64 {
+        let Some(origin) = self.origin() else { return self.system_micros() };
+        let time = origin.saturating_add(monotonic_micros()).max(0) as u64;
+        time.max(self.floor().saturating_mul(1000))
+    }
+
+    /// This machine's own idea of the time.
+    #[inline]
+    pub fn system_micros(&self) -> u64 {
+        let elapsed = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        (elapsed.as_micros() as u64).saturating_add_signed(self.skew.load(Relaxed) * 1000)
+    }
+
+    /// How many milliseconds it is ahead of the system's clock.
     pub fn offset(&self) -> i64 {
-        self.offset.load(Relaxed)
+        let ahead = |_| (self.read_micros() as i64).saturating_sub(self.system_micros() as i64);
+        self.origin().map_or(0, ahead) / 1000
     }
 
-    pub fn adjust(&self, millis: i64) {
-        self.offset.update(Relaxed, Relaxed, |offset| offset.saturating_add(millis));
+    #[inline]
+    pub fn origin(&self) -> Option<i64> {
+        Some(self.origin.load(Relaxed)).filter(|&origin| origin != 0)
+    }
+
+    /// From now on it reads `origin` plus [`monotonic_micros`], whatever the system's clock does.
+    pub fn set_origin(&self, origin: i64) {
+        self.origin.store(if origin == 0 { 1 } else { origin }, Relaxed);
+    }
+
+    #[inline]
+    pub fn floor(&self) -> u64 {
+        self.floor.load(SeqCst)
+    }
+
+    /// Keeps it from ever reading less than it does now, and gives that time.
+    pub(crate) fn raise_floor(&self) -> u64 {
+        let now = self.read();
+        self.floor.fetch_max(now, SeqCst);
+        now
+    }
+
+    pub(crate) fn set_floor(&self, time: u64) {
+        self.floor.store(time, SeqCst);
+    }
+
+    pub(crate) fn horizon(&self) -> u64 {
+        self.horizon.load(SeqCst)
+    }
+
+    pub(crate) fn set_horizon(&self, time: u64) {
+        self.horizon.store(time, SeqCst);
+    }
+
+    /// The last time that a member has read from its files or its leader's entries, or 0.
+    pub fn recorded(&self) -> u64 {
+        self.recorded.load(Relaxed)
+    }
+
+    pub(crate) fn note_recorded(&self, time: u64) {
+        self.recorded.store(time, Relaxed);
     }
 
     pub(crate) fn skew(&self, millis: i64) {
@@ -45,18 +118,19 @@ impl WallClock {
 pub(crate) struct Clock<'a> {
     wall: &'a WallClock,
     now: Cell<Option<u64>>,
+    horizon: Cell<Option<u64>>,
     /// The earliest expiry time of the keys that it has found alive since it was restarted.
     first_to_expire: Cell<u64>,
     /// It reads no earlier than this.
     pub floor: u64,
-    /// Keys go only when the leader says so, since it may yet extend their lives.
+    /// Keys expire only when the leader says so, since it may yet extend their lives.
     pub is_replica: bool,
 }
 
 impl<'a> Clock<'a> {
     pub fn new(wall: &'a WallClock) -> Self {
         let (now, first_to_expire) = (Cell::new(None), Cell::new(u64::MAX));
-        Clock { wall, now, first_to_expire, floor: 0, is_replica: false }
+        Clock { wall, now, horizon: Cell::new(None), first_to_expire, floor: 0, is_replica: false }
     }
 
     #[inline]
@@ -69,13 +143,19 @@ impl<'a> Clock<'a> {
     #[inline]
     pub fn restart(&self) {
         self.now.set(None);
+        self.horizon.set(None);
         self.first_to_expire.set(u64::MAX);
     }
 
     /// Keys with an earlier expiry time than this have expired.
     #[inline]
     pub fn cutoff(&self) -> u64 {
-        if self.is_replica { 0 } else { self.now() }
+        if !self.is_replica {
+            return self.now();
+        }
+        let horizon = self.horizon.get().unwrap_or_else(|| self.wall.horizon());
+        self.horizon.set(Some(horizon));
+        horizon
     }
 
     #[inline]
@@ -97,6 +177,7 @@ impl<'a> Clock<'a> {
     #[inline]
     pub fn has_been_overtaken(&self) -> bool {
         let first = self.first_to_expire.get();
-        first != u64::MAX && !self.is_replica && first < self.wall.read()
+        first != u64::MAX
+            && first < if self.is_replica { self.wall.horizon() } else { self.wall.read() }
     }
 }

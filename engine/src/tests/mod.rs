@@ -8,6 +8,7 @@ mod journal;
 mod model;
 mod pipeline;
 mod pops;
+mod replicas;
 // The support crate links the server, which would be built for every test of the engine.
 #[allow(dead_code, reason = "shared with the tests of the whole program")]
 #[path = "../../../testkit/src/wait.rs"]

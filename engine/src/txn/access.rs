@@ -158,7 +158,8 @@ impl<'a> Access<'a> {
         }
     }
 
-    /// Makes it one that only reads: it expires and evicts nothing, and must be given no edits.
+    /// Makes it one that only reads: it removes no key, and must be given no edits. It hides the keys
+    /// that expire before the [horizon](crate::RemovalRules::horizon).
     pub fn act_as_replica(&mut self) {
         self.clock.is_replica = true;
     }

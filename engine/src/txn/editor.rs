@@ -148,7 +148,9 @@ impl<'a> Editor<'a> {
         let found = match &stored {
             None => Found::Nothing,
             Some(record) if self.clock.is_some_and(|clock| clock.has_expired(record)) => {
-                Found::Expired
+                // A follower hides the key, and leaves its removal to the leader.
+                let hides = self.clock.is_some_and(|clock| clock.is_replica);
+                if hides { Found::Nothing } else { Found::Expired }
             }
             Some(_) => Found::Live,
         };

@@ -25,6 +25,7 @@ use crate::store::clock::WallClock;
 use crate::store::compaction::Compactor;
 use crate::store::database::{Census, Databases, WalkPosition};
 use crate::store::lazy_free::LazyFree;
+use crate::store::rules::RemovalRules;
 use crate::threads::Threads;
 
 /// What a keyspace is made with.
@@ -63,6 +64,9 @@ pub struct Keyspace {
     pub(crate) pops: Arc<Pops>,
     pub(crate) sweep: Sweep,
     pub(crate) clock: Arc<WallClock>,
+    /// A cluster's rules, each with the revision from which it holds, oldest first. The first are
+    /// committed, and only a leader has more.
+    pub(crate) rules: Mutex<Vec<(u64, RemovalRules)>>,
     pub(crate) expired: SloppyCounter,
     pub(crate) evicted: SloppyCounter,
     pub(crate) chooser: Mutex<Chooser>,
@@ -103,6 +107,7 @@ impl Keyspace {
             feed,
             sweep: Sweep::default(),
             clock,
+            rules: Mutex::new(vec![Default::default()]),
             expired: SloppyCounter::new(threshold),
             evicted: SloppyCounter::new(threshold),
             chooser: Mutex::default(),

@@ -8,10 +8,12 @@
 //! - `ranges`, `removal`: reading ranges at one instant, and removing them. `disputes`: ambiguous ones.
 //! - `pop`: blocking `POP`. `follow`: starting the change feed. `sample`: a key at random.
 //! - `snapshot`: saving everything. `apply`: applying effects, from the disk or from a leader.
+//! - `digest`: a hash of everything. `rules`: changing a cluster's rules for expiry and eviction.
 //! - `uses`: tells the cache's policy which keys are used.
 
 pub mod access;
 pub mod apply;
+pub mod digest;
 pub mod disputes;
 pub mod editor;
 pub mod follow;
@@ -22,6 +24,7 @@ pub mod point;
 pub mod pop;
 pub mod ranges;
 pub mod removal;
+pub mod rules;
 pub mod sample;
 pub mod snapshot;
 pub mod transaction;

@@ -56,6 +56,18 @@ impl Keyspace {
     ///
     /// `cut` gives the last revision, or `None` to give up. Writers wait for `cut`.
     pub(crate) fn begin_snapshot(&self, cut: impl FnOnce() -> Option<u64>) -> Option<Snapshot<'_>> {
+        let (mut scanning, revision, time) = self.scan_everything(cut);
+        let revision = revision?;
+        scanning.wait_for_locks(&LockSet::everything(), Patience::Unlimited).ok()?;
+        Some(Snapshot { space: self, scanning, revision, time, keeps_expired: true })
+    }
+
+    /// Starts a scan of each database, and gives what `cut` gave and the time. The scans have yet to
+    /// wait for the transactions under way.
+    pub(super) fn scan_everything(
+        &self,
+        cut: impl FnOnce() -> Option<u64>,
+    ) -> (Scanning, Option<u64>, u64) {
         // A database that is made after the cut is empty at the cut.
         let (in_use, mut revision, mut time) = (self.databases.in_use(), None, 0);
         let scans = in_use.iter().map(|&db| {
@@ -63,7 +75,7 @@ impl Keyspace {
             scan.revision = Some(OnceLock::new());
             scan
         });
-        let mut scanning = self.locks.start_scans(
+        let scanning = self.locks.start_scans(
             scans,
             || time = self.clock.read(),
             |scans| {
@@ -75,10 +87,7 @@ impl Keyspace {
                 }
             },
         );
-        drop(in_use);
-        let revision = revision?;
-        scanning.wait_for_locks(&LockSet::everything(), Patience::Unlimited).ok()?;
-        Some(Snapshot { space: self, scanning, revision, time, keeps_expired: true })
+        (scanning, revision, time)
     }
 }
 

@@ -1,4 +1,4 @@
-//! A connection to etcd that puts keys and watches them.
+//! A connection to etcd that puts, gets and watches keys.
 
 use std::net::SocketAddr;
 
@@ -6,8 +6,8 @@ use anyhow::{Context, Result, ensure};
 
 use super::grpc::{Channel, Replies};
 use super::messages::{
-    KeyValue, PutRequest, PutResponse, StatusRequest, StatusResponse, WatchCreateRequest,
-    WatchRequest, WatchResponse,
+    KeyValue, PutRequest, PutResponse, RangeRequest, RangeResponse, StatusRequest, StatusResponse,
+    WatchCreateRequest, WatchRequest, WatchResponse,
 };
 
 pub struct EtcdClient(Channel);
@@ -29,6 +29,13 @@ impl EtcdClient {
         let request = PutRequest { key, value };
         let reply: PutResponse = self.0.unary("/etcdserverpb.KV/Put", &request).await?;
         Ok(reply.header.revision)
+    }
+
+    /// A linearizable read.
+    pub async fn get(&self, key: Vec<u8>) -> Result<Option<Vec<u8>>> {
+        let RangeResponse { found } =
+            self.0.unary("/etcdserverpb.KV/Range", &RangeRequest { key }).await?;
+        Ok(found.first().map(|entry| entry.value.to_vec()))
     }
 
     pub async fn status(&self) -> Result<Status> {

@@ -26,6 +26,18 @@ pub struct PutResponse {
 }
 
 #[derive(Message)]
+pub struct RangeRequest {
+    #[prost(bytes = "vec", tag = "1")]
+    pub key: Vec<u8>,
+}
+
+#[derive(Message)]
+pub struct RangeResponse {
+    #[prost(message, repeated, tag = "2")]
+    pub found: Vec<KeyValue>,
+}
+
+#[derive(Message)]
 pub struct StatusRequest {}
 
 #[derive(Message)]

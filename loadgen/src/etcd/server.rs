@@ -14,18 +14,27 @@ use crate::output::printable;
 /// What starts a member, and starts it again with the data that it had.
 pub struct Member {
     pub addr: SocketAddr,
+    /// Where it listens for the other members.
+    pub peer_addr: SocketAddr,
     program: PathBuf,
     cores: Vec<usize>,
     flags: Vec<OsString>,
 }
 
 impl Member {
-    /// The members of a new cluster, each with a directory in `folder`.
-    pub fn plan(program: &Path, cores: &[usize], count: usize, folder: &Path) -> Result<Vec<Self>> {
+    /// The members of a new cluster, each with a directory in `folder`. If proxies stand between
+    /// them, `dialled` has the address of each one's proxy.
+    pub fn plan(
+        program: &Path,
+        cores: &[usize],
+        count: usize,
+        folder: &Path,
+        dialled: Option<&[SocketAddr]>,
+    ) -> Result<Vec<Self>> {
         let addrs = free_addresses(2 * count)?;
         let (for_clients, for_peers) = addrs.split_at(count);
-        let peers: Vec<_> =
-            (0..count).map(|at| format!("m{at}=http://{}", for_peers[at])).collect();
+        let dialled = dialled.unwrap_or(for_peers);
+        let peers: Vec<_> = (0..count).map(|at| format!("m{at}=http://{}", dialled[at])).collect();
         let member = |at: usize| {
             let (addr, peer_addr) = (for_clients[at], for_peers[at]);
             let flags = [
@@ -33,14 +42,14 @@ impl Member {
                 format!("--listen-client-urls=http://{addr}"),
                 format!("--advertise-client-urls=http://{addr}"),
                 format!("--listen-peer-urls=http://{peer_addr}"),
-                format!("--initial-advertise-peer-urls=http://{peer_addr}"),
+                format!("--initial-advertise-peer-urls=http://{}", dialled[at]),
                 format!("--initial-cluster={}", peers.join(",")),
                 "--enable-grpc-gateway=false".into(),
                 "--data-dir".into(),
             ];
             let mut flags = flags.map(OsString::from).to_vec();
             flags.push(folder.join(format!("m{at}")).into());
-            Member { addr, program: program.into(), cores: cores.into(), flags }
+            Member { addr, peer_addr, program: program.into(), cores: cores.into(), flags }
         };
         Ok((0..count).map(member).collect())
     }
@@ -69,7 +78,7 @@ impl EtcdServer {
         // etcd cannot run without a disk, so the nearest thing is a disk in memory.
         let directory = host::tmpfs().map_or_else(tempfile::tempdir, tempfile::tempdir_in);
         let directory = directory.context("cannot create a temporary directory")?;
-        let member = Member::plan(program, cores, 1, directory.path())?.remove(0);
+        let member = Member::plan(program, cores, 1, directory.path(), None)?.remove(0);
         let mut child = member.spawn()?;
         member.wait_until_ready(&mut child)?;
         Ok(EtcdServer { child, addr: member.addr, _directory: directory })

@@ -3,7 +3,7 @@
 use skipkv_testkit::cluster::Cluster;
 use skipkv_testkit::eventually;
 
-use super::support::{Running, closed_addr, loadgen, result};
+use super::support::{Running, closed_addr, exits, loadgen, result};
 
 #[test]
 fn the_load_goes_to_the_leader_from_a_list_or_a_follower() {
@@ -26,4 +26,11 @@ fn a_failover_ends_the_run_and_its_keys_are_removed_on_the_next_leader() {
     cluster.stop_leader();
     assert!(!run.exits(1).stderr.contains("keys may be left"));
     assert_eq!(cluster.connect(follower).size(), 0);
+}
+
+#[test]
+fn a_list_of_two_clusters_is_refused() {
+    let [one, other] = [(); 2].map(|()| Cluster::embedded());
+    let flags = format!("--addr {},{} --ops 1", one.addr_list(), other.follower_addr());
+    exits(2, &mut loadgen(&flags)).assert_noted("belong to different clusters");
 }

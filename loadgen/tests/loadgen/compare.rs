@@ -235,6 +235,17 @@ fn the_cluster_rows_work_beside_etcd() {
 }
 
 #[test]
+#[ignore = "needs etcd, redis-server and two cores"]
+fn the_distant_rows_work_beside_etcd_and_nothing_takes_under_a_round_trip() {
+    let rows = "distant-write distant-read distant-writers distant-catch-up";
+    let table = assert_measures(&format!("{rows} --etcd etcd"), rows);
+    for (cells, round_trip) in lines(&table).iter().zip([60.0, 60.0, 60.0, 0.06]) {
+        assert!(cells[3..5].iter().all(|cell| figure(cell) >= round_trip), "{table}");
+    }
+    assert_eq!(table.matches(" round trips").count(), 3, "{table}");
+}
+
+#[test]
 #[ignore = "needs redis-server and two cores"]
 fn a_cluster_is_against_redis_with_replicas_exactly_if_that_has_waitaof() {
     let said = exits(0, &mut loadgen(&format!("compare cluster-set {SMALL}")));

@@ -2,21 +2,17 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use openraft::async_runtime::WatchReceiver;
-use openraft::{ChangeMembers, Instant as _, ReadPolicy, ServerState};
+use openraft::{ChangeMembers, Instant as _, ServerState};
 use skipkv_engine::Journal;
-use skipkv_engine::disk::raft::term_of;
+use skipkv_engine::schedule::until;
 use tokio::time::{sleep, timeout};
 
-use super::proposer::{COMMIT_TIME, Proposer};
+use super::proposer::Proposer;
 use super::{Member, Tenure};
-
-/// A leader that no majority has answered for this long gives up. The others are electing by then.
-const ISOLATION: Duration = Duration::from_secs(1);
-const RETRY_DELAY: Duration = Duration::from_millis(20);
-const HANDOVER_TIME: Duration = Duration::from_secs(2);
 
 /// Keeps commands waiting until it is dropped, or until the tenure ends.
 pub(super) struct Pause<'a>(&'a Member, pub Arc<Tenure>);
@@ -29,18 +25,24 @@ impl Drop for Pause<'_> {
 }
 
 impl Member {
-    /// The term in which Raft has this member lead, if a majority has answered it lately.
-    fn term_led(&self) -> Option<u64> {
+    /// For the leader: whether a majority has answered something that it sent within this time.
+    pub(super) fn is_heard_within(&self, time: Duration) -> bool {
         let metrics = self.metrics.borrow_watched();
-        let is_alone = metrics.membership_config.voter_ids().eq([self.id]);
-        let is_heard =
-            metrics.last_quorum_acked.as_ref().is_some_and(|at| at.elapsed() < ISOLATION);
+        metrics.last_quorum_acked.as_ref().is_some_and(|at| at.elapsed() < time)
+            || metrics.membership_config.voter_ids().eq([self.id])
+    }
+
+    /// The term in which Raft has this member lead, if a majority answers it and it can commit.
+    fn term_led(&self) -> Option<u64> {
+        let is_able = self.is_heard_within(self.peers.timing.isolation())
+            && !self.monitor.is_stuck.load(Relaxed);
+        let metrics = self.metrics.borrow_watched();
         let leads = metrics.state == ServerState::Leader && metrics.vote.committed;
-        (leads && (is_alone || is_heard)).then_some(metrics.vote.leader_id.term)
+        (leads && is_able).then_some(metrics.vote.leader_id.term)
     }
 
     async fn until_term_led(&self, holds: impl Fn(Option<u64>) -> bool) -> Option<u64> {
-        let mut changes = self.raft.server_metrics();
+        let mut changes = self.raft.watch_vote_progress();
         loop {
             let term = self.term_led();
             if holds(term) {
@@ -57,47 +59,49 @@ impl Member {
 
     /// Has a tenure whenever Raft allows it.
     pub(super) async fn keep_leading(&self) -> io::Result<()> {
+        let mut last_term = None;
         loop {
             let Some(term) = self.until_term_led(|term| term.is_some()).await else { continue };
+            let has_led_in_term = last_term.replace(term) == Some(term);
             tokio::select! {
                 _ = self.until_term_led(|led| led != Some(term)) => {}
-                () = self.lead(term) => {}
+                () = self.lead(term, has_led_in_term) => {}
             }
             self.machine.end_tenure().await?;
             self.refresh_view();
         }
     }
 
-    async fn lead(&self, term: u64) {
-        let mut proposer = Proposer::new(&self.raft, term);
-        proposer.pass_barrier().await;
+    async fn lead(&self, term: u64, has_led_in_term: bool) {
+        let timing = &self.peers.timing;
+        let mut proposer = Proposer::new(&self.raft, &self.log, term);
+        if has_led_in_term {
+            proposer.pass_barrier().await;
+        } else {
+            // The empty entry with which Raft begins a term serves as the barrier.
+            let last = self.metrics.borrow_watched().last_log_index;
+            until(&self.machine.progress, || Some(self.machine.applied()) >= last).await;
+        }
+        self.prepare_to_lead().await;
         let Some(tenure) = self.machine.begin_tenure(term).await else { return };
         tracing::info!("leading in term {term}");
+        self.monitor.has_given_way.store(false, Relaxed);
         self.refresh_view();
-        let confirm = || self.confirm(term);
+        let overlap_delay = || timing.overlap_delay();
+        let confirm = || async {
+            self.confirm(term).await;
+            true
+        };
         let confirm_reads = async {
             tokio::join!(
-                tenure.confirmations.run(&tenure.watermark.progress, confirm),
+                tenure.confirmations.run(&tenure.watermark.progress, overlap_delay, confirm),
                 self.finish_membership_change(),
             )
         };
         tokio::select! {
             () = tenure.until_over() => {}
-            () = proposer.run(self.machine.keyspace.pipeline()) => {
-                tracing::warn!("a majority answers, but has stored nothing for {COMMIT_TIME:?}");
-            }
+            () = proposer.run(self.machine.keyspace.pipeline(), overlap_delay) => {}
             _ = confirm_reads => {}
-        }
-    }
-
-    /// Raft's ReadIndex. A lease would not do, since a follower that restarts forgets it.
-    async fn confirm(&self, term: u64) -> bool {
-        loop {
-            match self.raft.get_read_linearizer(ReadPolicy::ReadIndex).await {
-                Ok(read) if term_of(read.read_log_id().log_id()) == term => return true,
-                // This goes on until the tenure ends.
-                _ => sleep(RETRY_DELAY).await,
-            }
         }
     }
 
@@ -119,7 +123,7 @@ impl Member {
         }
         let pause = Pause(self, tenure);
         while !(pause.1.is_idle() && pause.1.watermark.is_durable(pipeline.last_revision())) {
-            if pause.1.is_over() || began.elapsed() > ISOLATION {
+            if pause.1.is_over() || began.elapsed() > self.peers.timing.handover_time() {
                 return Err("ERR the commands under way did not finish in time; try again".into());
             }
             pipeline.hurry();
@@ -130,7 +134,11 @@ impl Member {
 
     /// Has another voter lead. No write is left uncertain.
     pub(super) async fn hand_over(&self, to: u64) -> Result<(), String> {
+        if self.peers.get(to).is_some_and(|peer| !peer.seen.lock().may_lead) {
+            return Err(format!("ERR member {to} cannot lead now; see its log"));
+        }
         let pause = self.pause().await?;
+        self.await_whole_log(to).await?;
         self.raft.trigger().transfer_leader(to).await.map_err(|cause| format!("ERR {cause}"))?;
         match self.await_successor(&pause.1).await {
             Some(leader) if leader == to => Ok(()),
@@ -139,35 +147,47 @@ impl Member {
         }
     }
 
-    /// Who serves as the leader after a tenure, if that is known soon.
-    async fn await_successor(&self, tenure: &Tenure) -> Option<u64> {
-        let successor = async {
-            tenure.until_over().await;
-            loop {
-                if let Some(id) = self.leader() {
-                    let Some(peer) = self.peers.get(id) else { return id };
-                    if self.peers.ask_status(&peer).await.is_ok_and(|status| status.is_leading) {
-                        return id;
-                    }
-                }
-                sleep(Duration::from_millis(2)).await;
+    /// A member takes over only if it has synced every entry, which on a slow disk it may not yet have.
+    async fn await_whole_log(&self, id: u64) -> Result<(), String> {
+        let (last, began) = (self.metrics.borrow_watched().last_log_index, Instant::now());
+        while self.matched(id) < last {
+            if began.elapsed() > self.peers.timing.handover_time() {
+                return Err(format!("ERR member {id} is too far behind to lead"));
             }
-        };
-        timeout(HANDOVER_TIME, successor).await.ok()
+            sleep(Duration::from_millis(1)).await;
+        }
+        Ok(())
     }
 
-    /// The voter that has the most of the log, of those that can be reached.
+    /// Who serves as the leader after a tenure, if that is known soon.
+    async fn await_successor(&self, tenure: &Tenure) -> Option<u64> {
+        let began = Instant::now();
+        while began.elapsed() < self.peers.timing.handover_time() {
+            if let Some(id) = self.leader().filter(|_| tenure.is_over()) {
+                let Some(peer) = self.peers.get(id) else { return Some(id) };
+                if self.peers.ask_status(&peer).await.is_ok_and(|status| status.is_leading) {
+                    return Some(id);
+                }
+            }
+            sleep(Duration::from_millis(2)).await;
+        }
+        None
+    }
+
+    /// The voter that has the most of the log, of those that can be reached and may lead.
     fn best_successor(&self) -> Option<u64> {
         let view = self.view();
         let others = view.members.iter().filter(|member| member.id != self.id);
         let able = others.filter(|member| member.is_voter && member.is_reachable);
-        able.map(|member| member.id).max_by_key(|&id| self.matched(id))
+        let may_lead = |&id: &u64| self.peers.get(id).is_some_and(|peer| peer.seen.lock().may_lead);
+        let able = able.map(|member| member.id).filter(may_lead);
+        able.max_by_key(|&id| (self.has_room_to_lead(id), self.matched(id)))
     }
 
     /// For a clean stop: hands over if it leads, and stands in no more elections.
     pub async fn retire(self: &Arc<Self>) {
         let retire = self.on_own_thread(async |member| {
-            member.raft.runtime_config().elect(false);
+            member.monitor.is_retiring.store(true, Relaxed);
             match member.best_successor().filter(|_| member.raft.is_leader()) {
                 Some(to) => member.hand_over(to).await,
                 None => Ok(()),

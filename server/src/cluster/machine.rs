@@ -14,15 +14,18 @@ use openraft::type_config::alias::SnapshotOf;
 use openraft::{EntryPayload, LogIdOptionExt, RaftSnapshotBuilder, Snapshot};
 use skipkv_engine::disk::Position;
 use skipkv_engine::disk::raft::{
-    Assembler, Entry, LogId, Point, RaftLog, SnapshotData, SnapshotFiles, SnapshotMeta,
-    StoredMembership, Types, apply_batch, name_cluster, term_of,
+    AppliedRevision, Assembler, Entry, LogId, Point, RaftLog, SnapshotData, SnapshotFiles,
+    SnapshotMeta, StoredMembership, Types, apply_batch, begin_tenures_run, term_of,
 };
-use skipkv_engine::{Keyspace, SnapshotCut};
+use skipkv_engine::{DigestScan, Keyspace, SnapshotCut};
 use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use super::NO_MAJORITY;
+use super::clocks::Clocks;
+use super::digests::Digests;
+use super::flag_budgets::FlagBudgets;
 use super::tenure::{Roles, Tenure};
 use crate::clients::{Clients, Ending};
 
@@ -32,11 +35,15 @@ pub struct Machine {
     pub keyspace: Arc<Keyspace>,
     pub roles: Roles,
     pub snapshots: SnapshotFiles,
+    pub digests: Digests,
+    pub clocks: Clocks,
+    pub flag_budgets: FlagBudgets,
     /// Notified when entries have been applied, and when the role or the leader has changed.
     pub progress: Notify,
     /// A snapshot has been saved that openraft has yet to hear of.
     pub has_new_snapshot: AtomicBool,
     pub is_closing: AtomicBool,
+    pub applied_revision: parking_lot::Mutex<AppliedRevision>,
     /// Any member may have given out a cursor, so the feed always keeps its history.
     _history: Arc<()>,
     clients: Arc<Clients>,
@@ -96,18 +103,23 @@ impl Machine {
         log: RaftLog,
         snapshots: SnapshotFiles,
         loaded: Point,
+        digests: Digests,
     ) -> Arc<Machine> {
         let (roles, progress, has_new_snapshot, is_closing) = Default::default();
         keyspace.set_journal(keyspace.pipeline().clone());
         let machine = Machine {
             _history: keyspace.feed().keep(),
             state: Arc::new(Mutex::new(Applied::at(loaded.clone()))),
+            clocks: Clocks::default(),
+            flag_budgets: FlagBudgets::new(keyspace.budget()),
+            digests,
             keyspace,
             roles,
             snapshots,
             progress,
             has_new_snapshot,
             is_closing,
+            applied_revision: Default::default(),
             clients,
             log,
             next_index: 0.into(),
@@ -135,6 +147,8 @@ impl Machine {
             drop(self.log.change_identity(|own| own.cluster = cluster));
         }
         self.next_index.store(state.last.next_index(), SeqCst);
+        let (entries, revision) = (state.last.next_index(), state.point.position.revision);
+        *self.applied_revision.lock() = AppliedRevision { entries, revision };
         self.next_after_point.store(state.point.meta.last_log_id.next_index(), SeqCst);
         self.progress.notify_waiters();
     }
@@ -154,9 +168,7 @@ impl Machine {
             self.assert_only_committed();
             assert!(state.assembler.is_empty(), "a tenure begins between two batches");
             let watermark = self.keyspace.pipeline().attach_sink(position.revision);
-            if position.history.is_none() {
-                name_cluster(&self.keyspace, cluster);
-            }
+            begin_tenures_run(&self.keyspace, cluster);
             let tenure = self.roles.begin(term, cluster, watermark);
             self.progress.notify_waiters();
             tenure
@@ -211,6 +223,7 @@ impl Machine {
                 assert_eq!(lost, uncommitted, "exactly what is not committed is undone");
             });
         }
+        self.keyspace.undo_rules_after(state.point.position.revision);
         pipeline.detach_sink();
         self.last_own_revision.store(pipeline.last_revision(), SeqCst);
         uncommitted
@@ -234,9 +247,10 @@ impl Machine {
         let apply = move || {
             machine.assert_only_committed();
             for entry in entries {
-                if let Some(batch) = state.advance(&entry) {
-                    apply_batch(&machine.keyspace, &mut state.point.position, batch)
-                        .map_err(io::Error::other)?;
+                let Some(batch) = state.advance(&entry) else { continue };
+                let applied = apply_batch(&machine.keyspace, &mut state.point.position, batch);
+                if let Some(scan) = applied.map_err(io::Error::other)? {
+                    machine.take_digest(scan);
                 }
             }
             machine.announce(&state);
@@ -263,6 +277,15 @@ impl Machine {
         pipeline.report_durable(revision);
         tenure.watermark.progress.notify_waiters();
         Ok(())
+    }
+
+    /// Finishes a digest on another thread, and gives up any earlier one. Its revision must be committed.
+    pub fn take_digest(self: &Arc<Self>, scan: DigestScan) {
+        let machine = Arc::clone(self);
+        self.digests.begin(scan.revision);
+        spawn_blocking(move || {
+            machine.digests.finish(scan, &machine.keyspace, &machine.is_closing);
+        });
     }
 
     /// Saves a snapshot, and gives its size. It blocks.
@@ -344,6 +367,7 @@ impl RaftStateMachine<Types> for StateMachine {
         let mut state = machine.step_down(machine.lock().await).await?;
         let install = move || {
             let started = Instant::now();
+            machine.digests.forget_own();
             let position =
                 machine.snapshots.publish(meta.clone(), data)?.load(&machine.keyspace)?;
             *state = Applied::at(Point { meta, position });

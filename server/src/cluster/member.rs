@@ -17,13 +17,17 @@ use skipkv_engine::{KeyOrder, Keyspace};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
+use super::arrivals::Arrivals;
+use super::digests::Digests;
 use super::machine::Raft;
 use super::machine::{Machine, StateMachine};
 use super::monitor::Monitor;
 use super::network::Network;
+use super::outbox::Outbox;
 use super::peers::Peers;
 use super::rounds::Rounds;
-use super::wire::{Contact, Credentials};
+use super::timing::Timing;
+use super::wire::{Contact, Credentials, MemberTls, Witness};
 use crate::StartError;
 use crate::clients::Clients;
 use crate::config::{Address, Config, Password};
@@ -31,6 +35,8 @@ use crate::pubsub::Hub;
 
 pub struct Member {
     pub(super) id: u64,
+    /// Those in `--cluster`, unless it was started with `--join`.
+    pub(super) founders: Option<Membership>,
     pub(super) raft: Raft,
     pub(super) metrics: WatchReceiverOf<Types, RaftMetrics<Types>>,
     pub(super) log: RaftLog,
@@ -45,7 +51,8 @@ pub struct Member {
     pub(super) expires_from: Mutex<Instant>,
     pub(super) clients: Arc<Clients>,
     pub(super) hub: Arc<Hub>,
-    pub(super) most_backlog: usize,
+    pub(super) outbox: Outbox,
+    pub(super) arrivals: Arrivals,
     runtime: Handle,
     stop: Arc<Notify>,
     failure: OnceLock<String>,
@@ -57,6 +64,7 @@ pub struct Parts {
     pub clients: Arc<Clients>,
     pub hub: Arc<Hub>,
     pub password: Option<Arc<Password>>,
+    pub tls: Option<Arc<MemberTls>>,
     /// Stops the server.
     pub stop: Arc<Notify>,
     pub client_port: u16,
@@ -84,18 +92,17 @@ impl Drop for OpenLog {
     }
 }
 
-/// A follower stands for election once the leader's lease of `election_timeout_max` has run out, and
-/// a time between the two limits after that.
-fn raft_config() -> io::Result<openraft::Config> {
+fn raft_config(timing: &Timing) -> io::Result<openraft::Config> {
+    let lease = timing.lease().as_millis() as u64;
     let config = openraft::Config {
-        heartbeat_interval: 100,
-        election_timeout_min: 250,
-        election_timeout_max: 500,
+        heartbeat_interval: timing.heartbeat_interval().as_millis() as u64,
+        // openraft takes its lease from the longer of these. `elections` decides when to stand.
+        election_timeout_min: lease / 2,
+        election_timeout_max: lease,
+        enable_elect: false,
         enable_pre_vote: Some(true),
         // A leader that restarts has forgotten which batches it proposed.
         enable_leader_restore: Some(false),
-        // A leader without a majority falls silent by turns, so that its followers can vote.
-        quorum_loss_probe_interval: Some(1000),
         backoff: Some("10ms 20ms 40ms ...100ms".into()),
         broadcast_submitted_on_append: Some(true),
         max_payload_entries: 4096,
@@ -123,13 +130,15 @@ impl Prepared {
         let nodes = BTreeMap::from_iter(nodes);
         let founders = Membership::new(vec![nodes.keys().copied().collect()], nodes).ok();
         let founders = founders.filter(|_| !flags.join);
+        let digests = Digests::open(path).map_err(StartError)?;
         let Opened { log, log_thread, snapshots, loaded } =
             raft::open(path, id, founders.as_ref(), &parts.keyspace)
-                .map_err(|error| StartError(error.with_remedy()))?;
+                .map_err(|error| StartError(error.with_members_remedy(id)))?;
 
         let host = flags.advertise.as_ref().unwrap_or(&own.host).clone();
         let credentials = Credentials {
             log: log.clone(),
+            witness: Witness::default(),
             password: parts.password.clone(),
             has_numeric_order: config.key_order() == KeyOrder::Numeric,
             databases: config.databases,
@@ -139,11 +148,12 @@ impl Prepared {
             },
         };
         let (keyspace, clients) = (Arc::clone(&parts.keyspace), Arc::clone(&parts.clients));
+        let tls = parts.tls.clone();
         Ok(Prepared {
             id,
             parts,
-            machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded),
-            peers: Arc::new(Peers::new(credentials, config.security.tls_cert.is_some())),
+            machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded, digests),
+            peers: Arc::new(Peers::new(credentials, Timing::new(flags.election_timeout), tls)),
             founders,
             most_backlog: config.limits.backlog,
             log: OpenLog(log, Some(log_thread)),
@@ -158,10 +168,12 @@ impl Prepared {
     ) -> io::Result<()> {
         let Prepared { id, parts, machine, peers, founders, most_backlog, log } = self;
         let (network, state) = (Network(Arc::clone(&peers)), StateMachine(Arc::clone(&machine)));
-        let raft = Raft::new(id, Arc::new(raft_config()?), network, log.0.clone(), state).await;
+        let config = Arc::new(raft_config(&peers.timing)?);
+        let raft = Raft::new(id, config, network, log.0.clone(), state).await;
         let raft = raft.map_err(explain)?;
         let member = Arc::new(Member {
             id,
+            founders,
             metrics: raft.metrics(),
             raft,
             log: log.0.clone(),
@@ -174,12 +186,13 @@ impl Prepared {
             expires_from: Instant::now().into(),
             clients: parts.clients,
             hub: parts.hub,
-            most_backlog,
+            outbox: Outbox::new(most_backlog),
+            arrivals: Arrivals::new(),
             runtime: Handle::current(),
             stop: parts.stop,
             failure: OnceLock::new(),
         });
-        let work = tokio::spawn(Arc::clone(&member).work(founders));
+        let work = tokio::spawn(Arc::clone(&member).work());
         let (stop_work, mut serving) =
             (work.abort_handle(), std::pin::pin!(serve(Arc::clone(&member))));
         tokio::select! {
@@ -194,28 +207,31 @@ impl Prepared {
         member.machine.is_closing.store(true, SeqCst);
         member.saves.close();
         let _ = member.raft.shutdown().await;
+        // The log checks the files once more as it closes.
+        drop(log);
+        member.rescue_data().await;
         Ok(())
     }
 }
 
 impl Member {
     /// All that a member does by itself. It ends only with a failure.
-    async fn work(self: Arc<Self>, founders: Option<Membership>) -> io::Error {
+    async fn work(self: Arc<Self>) -> io::Error {
         let form = async {
-            match founders.filter(|_| self.log.is_blank()) {
-                Some(founders) => self.form(&founders).await?,
-                None if self.log.is_blank() => {
-                    tracing::info!("waiting to be added with MEMBER ADD")
-                }
-                None => {}
+            if self.log.is_blank() {
+                self.found_if_all_are_new().await?;
             }
             self.keep_leading().await
         };
         let ended = tokio::select! {
             ended = form => ended,
+            () = self.keep_witnessing() => Ok(()),
             () = self.keep_watch() => Ok(()),
+            () = self.keep_standing() => Ok(()),
+            () = self.keep_checking_commits() => Ok(()),
             () = self.keep_catching_up() => Ok(()),
             () = self.keep_saving() => Ok(()),
+            cause = self.keep_agreeing() => Err(cause),
         };
         let fatal = self.metrics.borrow_watched().running_state.clone().err();
         fatal.map(explain).or(ended.err()).unwrap_or_else(|| io::Error::other("Raft has stopped"))

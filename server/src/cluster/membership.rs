@@ -1,15 +1,13 @@
-//! Forming a cluster, and the changes that `MEMBER` makes to it. Errors are replies.
+//! The changes that `MEMBER` makes to a cluster. Errors are replies.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
 use openraft::{BasicNode, ChangeMembers};
-use skipkv_engine::disk::raft::{Identity, Membership, Types};
+use skipkv_engine::disk::raft::Types;
 use tokio::time::sleep;
 
 use super::peers::Peer;
@@ -17,15 +15,11 @@ use super::wire::Refusal;
 use super::{Member, Tenure};
 use crate::config::Address;
 
-/// A learner becomes a voter once it is no more than this far behind the leader.
-const CAUGHT_UP_WITHIN: Duration = Duration::from_millis(250);
 /// `MEMBER ADD` gives up on a learner that does not answer for this long.
 const LEARNER_SILENCE: Duration = Duration::from_secs(10);
 
 /// How long `MEMBER ADD` waits for a new member to listen.
 const STARTING_TIME: Duration = Duration::from_secs(2);
-/// How long a founder with nobody to ask waits to be contacted.
-const LISTENING_TIME: Duration = Duration::from_secs(1);
 
 const DEPOSED: &str =
     "UNCERTAIN leadership was lost during the change; see MEMBER LIST, and repeat it if need be";
@@ -34,43 +28,6 @@ pub trait Change: Future<Output = Result<(), String>> + Send + Sync + 'static {}
 impl<F: Future<Output = Result<(), String>> + Send + Sync + 'static> Change for F {}
 
 impl Member {
-    /// Starts a cluster of the founders, unless the others have done so. They then send it the log.
-    pub(super) async fn form(&self, founders: &Membership) -> io::Result<()> {
-        let others = founders.nodes().filter(|&(&id, _)| id != self.id);
-        let ask = async |(&id, node): (&u64, &BasicNode)| {
-            let status =
-                self.peers.ask_status(&Peer::new(id, node.addr.parse().unwrap_or_default())).await;
-            status
-                .inspect_err(|cause| self.heed_refusal(cause))
-                .is_ok_and(|status| status.has_formed)
-        };
-        if founders.nodes().count() == 1 {
-            // A lone founder may have had other members before it lost its data. They then connect,
-            // and tell it so.
-            sleep(LISTENING_TIME).await;
-        }
-        let has_formed = join_all(others.map(ask)).await.contains(&true);
-        let is_blank = self.log.is_blank() && self.failure().is_none();
-        let own = Identity::founders_of(founders);
-        if !has_formed
-            && is_blank
-            && self.log.with_identity(|it| it.founders.is_none_or(|it| it == own))
-        {
-            self.log.change_identity(|identity| identity.founders = Some(own)).await?;
-            // This fails if another founder has formed the cluster first, which is just as good.
-            let nodes = founders.nodes().map(|(&id, node)| (id, node.clone()));
-            let _ = self.raft.initialize(BTreeMap::from_iter(nodes)).await;
-        }
-        Ok(())
-    }
-
-    /// Stops this member if the others say that it has lost its data. Going on could undo a commit.
-    pub(super) fn heed_refusal(&self, cause: &io::Error) {
-        if Refusal::of(cause) == Some(&Refusal::LostData(self.id)) && self.cluster_id().is_none() {
-            self.fail(cause.to_string());
-        }
-    }
-
     /// Runs a change in the current tenure.
     fn change<W, F>(self: &Arc<Self>, work: W) -> impl Change + use<W, F>
     where
@@ -144,7 +101,7 @@ impl Member {
         let mut answered_at = Instant::now();
         loop {
             let (goal, began) = (self.metrics.borrow_watched().last_log_index, Instant::now());
-            while began.elapsed() < CAUGHT_UP_WITHIN {
+            while began.elapsed() < self.peers.timing.caught_up_within() {
                 if self.matched(id) >= goal {
                     return Ok(());
                 }
@@ -192,7 +149,7 @@ impl Member {
             tracing::info!("removed member {id}");
             if pause.is_some() {
                 let has_ended = tenure.until_over();
-                let _ = tokio::time::timeout(super::PATIENCE, has_ended).await;
+                let _ = tokio::time::timeout(member.peers.timing.patience(), has_ended).await;
             }
             Ok(())
         })
@@ -211,8 +168,10 @@ impl Member {
             let cannot = |cause| format!("ERR cannot reach member {id}: {cause}");
             member.peers.ask_status(&peer).await.map_err(cannot)?;
             let behind = |_| format!("ERR member {id} is too far behind to lead");
-            let caught_up =
-                tokio::time::timeout(super::PATIENCE, member.await_caught_up(id, &tenure));
+            let caught_up = tokio::time::timeout(
+                member.peers.timing.patience(),
+                member.await_caught_up(id, &tenure),
+            );
             caught_up.await.map_err(behind)??;
             member.hand_over(id).await
         })

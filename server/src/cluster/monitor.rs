@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use skipkv_engine::disk::raft::Vote;
 use tokio::sync::watch;
 
+use super::election_timer::ElectionTimer;
 use super::view::View;
 
 pub(super) struct Monitor {
@@ -14,8 +15,15 @@ pub(super) struct Monitor {
     /// The latest leader that has sent entries or a heartbeat, and when.
     pub heard: Mutex<Option<(Vote, Instant)>>,
     pub had_leader_at: Mutex<Instant>,
-    /// Its clock has been set to the cluster's time.
-    pub knows_time: AtomicBool,
+    /// When it last got further with receiving the leader's entries or snapshot.
+    pub received_at: Mutex<Instant>,
+    pub election_timer: Mutex<ElectionTimer>,
+    /// It is about to stop.
+    pub is_retiring: AtomicBool,
+    /// Raft has it lead, but it cannot commit.
+    pub is_stuck: AtomicBool,
+    /// It has been stuck since it last began a tenure.
+    pub has_given_way: AtomicBool,
     /// It has yet to apply what the leader had a little while ago.
     pub is_behind: AtomicBool,
 }
@@ -23,14 +31,25 @@ pub(super) struct Monitor {
 impl Monitor {
     pub fn new(me: u64) -> Monitor {
         let view = watch::Sender::new(View { me, ..View::default() });
-        let (heard, knows_time, is_behind) = Default::default();
-        Monitor { view, heard, had_leader_at: Instant::now().into(), knows_time, is_behind }
+        Monitor {
+            view,
+            heard: Mutex::default(),
+            had_leader_at: Instant::now().into(),
+            received_at: Instant::now().into(),
+            election_timer: Mutex::default(),
+            is_retiring: false.into(),
+            is_stuck: false.into(),
+            has_given_way: false.into(),
+            is_behind: false.into(),
+        }
     }
 
     pub fn note_append(&self, vote: Vote) {
         let mut heard = self.heard.lock();
         if heard.is_none_or(|(latest, _)| latest.leader_id.term <= vote.leader_id.term) {
-            *heard = Some((vote, Instant::now()));
+            let now = Instant::now();
+            *heard = Some((vote, now));
+            self.election_timer.lock().note_leader(now);
         }
     }
 }

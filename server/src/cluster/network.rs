@@ -1,15 +1,18 @@
 //! How openraft reaches the other members.
 
 use std::io;
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::future::{BoxFuture, ready};
+use futures_util::stream::{self, BoxStream, PollNext};
+use futures_util::{FutureExt, Stream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
 use openraft::raft::{
-    AppendEntriesRequest, AppendError, AppendResult, SnapshotResponse, TransferLeaderRequest,
+    AppendEntriesRequest, AppendResult, SnapshotResponse, TransferLeaderRequest,
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::SnapshotOf;
@@ -17,32 +20,34 @@ use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
 use skipkv_engine::disk::raft::{SnapshotData, Types, Vote};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
-use tokio::time::{Instant, sleep_until};
 
-use super::peers::{Peer, Peers, time_for, within};
-use super::wire::{Appended, Request, Response, malformed};
-
-/// A round of reads takes this much longer if a member that was counted on does not answer.
-const SPARE_HEARTBEAT_GAP: Duration = Duration::from_millis(2);
+use super::appends::Appender;
+use super::peers::{Peer, Peers};
+use super::pipelining::Reply;
+use super::timing::Timing;
+use super::wire::{Request, Response, malformed};
 
 pub struct Network(pub Arc<Peers>);
 
 pub struct Link {
     peers: Arc<Peers>,
     peer: Arc<Peer>,
-    /// For the link that carries heartbeats: when it sent the last.
-    last_heartbeat: Option<Instant>,
+    /// `None` on the link that carries heartbeats.
+    appender: Option<Appender>,
+    /// The most of a snapshot that the member has stored in any try. Only more than that is progress.
+    snapshot_stored: usize,
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, id: u64, node: &BasicNode) -> Link {
-        Link { peers: Arc::clone(&self.0), peer: self.0.at(id, &node.addr), last_heartbeat: None }
+        let (peers, peer) = (Arc::clone(&self.0), self.0.at(id, &node.addr));
+        Link { peers, peer, appender: Some(Appender::default()), snapshot_stored: 0 }
     }
 
     async fn new_heartbeat_client(&mut self, id: u64, node: &BasicNode) -> Link {
-        Link { last_heartbeat: Some(Instant::now()), ..self.new_client(id, node).await }
+        Link { appender: None, ..self.new_client(id, node).await }
     }
 }
 
@@ -56,82 +61,110 @@ impl Link {
         self.peers.call(&self.peer, request, time).await.map_err(unreachable)
     }
 
-    /// Every round of reads sends each member a heartbeat, but needs only a majority's answers. So the
-    /// members that are not needed get fewer: openraft merges those that come due meanwhile.
-    async fn pace_heartbeat(&mut self) {
-        let Some(last) = &mut self.last_heartbeat else { return };
-        if self.peer.is_spare.load(Relaxed) && last.elapsed() < SPARE_HEARTBEAT_GAP {
-            sleep_until(*last + SPARE_HEARTBEAT_GAP).await;
+    async fn ask_vote(&self, request: Request) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        match self.call(request, self.peers.timing.vote_time()).await? {
+            Response::Vote(response) => Ok(response),
+            _ => Err(unreachable(io::Error::other("it does not vote"))),
         }
-        *last = Instant::now();
     }
 
-    /// A voter syncs before it answers, which can take longer than the time that openraft suggests.
-    async fn ask_vote(&self, request: Request) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        match self.call(request, time_for(0)).await? {
-            Response::Vote(response) => Ok(response),
-            _ => Err(unreachable(malformed())),
-        }
+    /// The results of `appends`, which are sent as this is polled.
+    fn results_of(
+        &mut self,
+        appends: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    ) -> BoxStream<'_, io::Result<AppendResult<Types>>> {
+        let (peers, peer) = (&*self.peers, &*self.peer);
+        let Some(appender) = &mut self.appender else {
+            return appends.then(move |beat| Appender::beat(peers, peer, beat)).boxed();
+        };
+        let (sender, mut results) = mpsc::unbounded_channel();
+        let send = async move {
+            let acknowledge = |last| drop(sender.send(Ok(Ok(last))));
+            if let Some(end) = appender.send(peers, peer, appends, acknowledge).await.transpose() {
+                let _ = sender.send(end.map(Err));
+            }
+        };
+        let sending = send.into_stream().filter_map(|()| ready(None));
+        let results = stream::poll_fn(move |cx| results.poll_recv(cx));
+        stream::select_with_strategy(sending, results, |(): &mut ()| PollNext::Left).boxed()
     }
 
     /// Streams a snapshot to the member, with only a few frames in memory at a time.
     async fn send_snapshot(
-        &self,
+        &mut self,
         vote: Vote,
         SnapshotOf::<Types, _> { meta, snapshot }: SnapshotOf<Types, SnapshotData>,
     ) -> io::Result<Vote> {
-        let (peers, peer, bytes) = (&*self.peers, &*self.peer, snapshot.bytes);
-        let mut connection = peers.connect(peer).await?;
-        tracing::info!("sending a snapshot of {} to member {}", bytesize::ByteSize(bytes), peer.id);
-        let (sender, mut frames) = mpsc::channel(2);
+        let (peers, peer, size) = (&*self.peers, &*self.peer, bytesize::ByteSize(snapshot.bytes));
+        let connection = peers.take_connection(peer).await?;
+        let _keeps_the_log = Arc::clone(&peers.snapshot_senders);
+        tracing::info!("sending a snapshot of {size} to member {}", peer.id);
+        let (sender, mut frames) = mpsc::channel(4);
         let reading = spawn_blocking(move || {
             snapshot.read(|frame| {
                 sender.blocking_send(Bytes::copy_from_slice(frame)).map_err(io::Error::other)
             })
         });
-        while let Some(frame) = frames.recv().await {
-            // The other side syncs now and then.
-            let time = time_for(frame.len() + (8 << 20));
-            within(time, peers.exchange(&mut connection, Request::SnapshotFrame(frame))).await?;
-        }
-        reading
-            .await?
-            .inspect_err(|cause| peers.warn(format!("{cause}; SAVE writes a new one")))?;
-        let install = peers.exchange(&mut connection, Request::InstallSnapshot(vote, meta));
-        match within(time_for(bytes as usize + (32 << 20)), install).await? {
-            Response::Installed(vote) => Ok(vote),
-            _ => Err(malformed()),
-        }
+        let frames = stream::poll_fn(move |cx| frames.poll_recv(cx)).map(|frame| {
+            let len = frame.len();
+            Ok((Request::SnapshotFrame(frame), len))
+        });
+        let install = async move {
+            let warn = |cause: &io::Error| peers.warn(format!("{cause}; SAVE writes a new one"));
+            reading.await?.inspect_err(warn)?;
+            Ok((Request::InstallSnapshot(vote, meta), 0))
+        };
+        let (mut stored, most_stored) = (0, &mut self.snapshot_stored);
+        let mut is_further = false;
+        let heed = |reply| {
+            match reply {
+                Reply::Final(_, Response::Installed(vote)) => return Ok(Break(vote)),
+                Reply::Final(len, Response::Done) => {
+                    stored += len;
+                    is_further = stored > *most_stored;
+                    *most_stored = stored.max(*most_stored);
+                }
+                Reply::Final(..) => return Err(malformed()),
+                Reply::Working => {}
+            }
+            if is_further {
+                *peers.progress_at.lock() = Instant::now();
+            }
+            Ok(Continue(()))
+        };
+        let requests = frames.chain(install.into_stream());
+        let sent =
+            peers.pipeline((peer, connection), requests, Timing::snapshot_store_time, heed).await;
+        sent?.ok_or_else(malformed)
     }
 }
 
 impl RaftNetworkV2<Types> for Link {
     type SnapshotData = SnapshotData;
 
-    /// openraft suggests one heartbeat's time, which a slow disk would never meet.
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendResult<Types>, RPCError<Types>> {
-        self.pace_heartbeat().await;
-        // openraft purges nothing that it is still sending, until the sending fails.
-        let overdue = self.peers.overdue_index.load(Relaxed);
-        if request.entries.first().is_some_and(|first| first.log_id.index < overdue) {
-            return Err(unreachable(io::Error::other("it is two snapshots behind")));
-        }
-        let previous = request.prev_log_id;
-        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
-        match (self.call(Request::Append(request), time_for(1 << 20)).await?, previous) {
-            (Response::Append(Appended::All), _) => Ok(Ok(last)),
-            (Response::Append(Appended::Conflict), Some(log_id)) => {
-                Ok(Err(AppendError::Conflict { log_id, hint: None }))
-            }
-            (Response::Append(Appended::HigherVote(vote)), _) => {
-                Ok(Err(AppendError::HigherVote(vote)))
-            }
-            _ => Err(unreachable(malformed())),
-        }
+        let result = self.results_of(stream::iter([request])).next().await;
+        result.unwrap_or_else(|| Err(malformed())).map_err(unreachable)
+    }
+
+    /// openraft suggests one heartbeat's time, which a slow disk would never meet. `timing` decides.
+    fn stream_append<'s, S>(
+        &'s mut self,
+        appends: S,
+        _: RPCOption,
+    ) -> BoxFuture<
+        's,
+        Result<BoxStream<'s, Result<AppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
+    >
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let results = self.results_of(appends).map(|result| result.map_err(unreachable));
+        ready(Ok(results.boxed())).boxed()
     }
 
     async fn vote(
@@ -153,9 +186,10 @@ impl RaftNetworkV2<Types> for Link {
     async fn transfer_leader(
         &mut self,
         request: TransferLeaderRequest<Types>,
-        option: RPCOption,
+        _: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
-        self.call(Request::TransferLeader(request), option.hard_ttl()).await.map(|_| Ok(()))
+        let time = self.peers.timing.answer_time();
+        self.call(Request::TransferLeader(request), time).await.map(|_| Ok(()))
     }
 
     async fn full_snapshot(

@@ -1,9 +1,9 @@
 //! The other members, and connections to them.
 //!
-//! A request has a connection to itself until it is answered, so a heartbeat never queues behind
-//! entries, and one that is given up leaves no stray response.
+//! A call has a connection to itself until it is answered, so a heartbeat never queues behind entries,
+//! and one that is given up leaves no stray response. `pipelining` sends many requests on one.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -11,37 +11,49 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
+use tokio::sync::{Notify, oneshot};
 use tokio::time::timeout;
 
-use super::outbox::Outbox;
+use super::timing::Timing;
 use super::wire::{
-    Connection, Contact, Credentials, Envelope, Refusal, Request, Response, Status, Transport,
+    Connection, Contact, Credentials, Envelope, MemberTls, Refusal, Request, Response, Status,
+    Transport,
 };
 use crate::config::Address;
 
-const CONNECT_TIME: Duration = Duration::from_secs(2);
 const MOST_IDLE: usize = 8;
-/// A member that has not answered for this long counts as unreachable.
-const SILENCE: Duration = Duration::from_millis(1500);
+/// The shortest of this many round trips counts, so that a busy moment does not look like distance.
+const ROUND_TRIP_SAMPLES: usize = 4;
 
 pub struct Peers {
     pub credentials: Credentials,
     /// A member that still lacks this entry is sent a snapshot, so that the log can be purged.
     pub overdue_index: AtomicU64,
-    uses_tls: bool,
+    /// Each snapshot that is being sent holds a clone.
+    pub snapshot_senders: Arc<()>,
+    /// When a member last got further with storing this one's entries or snapshot.
+    pub progress_at: Mutex<Instant>,
+    pub timing: Timing,
+    tls: Option<Arc<MemberTls>>,
     known: Mutex<BTreeMap<u64, Arc<Peer>>>,
     /// When each warning was last logged.
     warnings: Mutex<HashMap<String, Instant>>,
 }
 
+#[derive(Default)]
 pub struct Peer {
     pub id: u64,
     pub address: Address,
-    pub outbox: Outbox,
     /// The leader has a majority of members that answer sooner.
     pub is_spare: AtomicBool,
     idle: Mutex<Vec<Connection>>,
     pub seen: Mutex<Seen>,
+    round_trips: Mutex<VecDeque<Duration>>,
+    /// When it last asked this member, as its leader, for a read index.
+    pub read_at: Mutex<Option<Instant>>,
+    /// The pipelined calls that have yet to be sent, and their wake-up.
+    pub calls: Mutex<VecDeque<(Request, oneshot::Sender<Response>)>>,
+    pub has_calls: Notify,
 }
 
 /// What a member has last said of itself.
@@ -49,22 +61,42 @@ pub struct Peer {
 pub struct Seen {
     pub contact: Option<Contact>,
     pub applied: u64,
-    /// A moving average.
+    pub may_lead: bool,
     pub round_trip: Duration,
+    pub sync_time: Duration,
     /// `None` if the latest try has failed.
-    pub at: Option<Instant>,
+    pub reachable_until: Option<Instant>,
 }
 
 impl Seen {
     pub fn is_reachable(&self) -> bool {
-        self.at.is_some_and(|at| at.elapsed() < SILENCE)
+        self.reachable_until.is_some_and(|until| Instant::now() < until)
     }
 }
 
 impl Peer {
     pub fn new(id: u64, address: Address) -> Arc<Peer> {
-        let (outbox, is_spare, idle, seen) = Default::default();
-        Arc::new(Peer { id, address, outbox, is_spare, idle, seen })
+        Arc::new(Peer { id, address, ..Peer::default() })
+    }
+
+    /// Keeps a connection on which every request has been answered.
+    pub fn keep(&self, connection: Connection) {
+        let mut idle = self.idle.lock();
+        if idle.len() < MOST_IDLE {
+            idle.push(connection);
+        }
+    }
+
+    /// Whatever has broken one connection has probably broken the others.
+    pub fn drop_idle(&self) {
+        self.idle.lock().clear();
+    }
+
+    fn note_round_trip(&self, round_trip: Duration) {
+        let mut latest = self.round_trips.lock();
+        latest.truncate(ROUND_TRIP_SAMPLES - 1);
+        self.seen.lock().round_trip = latest.iter().copied().fold(round_trip, Duration::min);
+        latest.push_front(round_trip);
     }
 }
 
@@ -72,16 +104,20 @@ pub async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>
     timeout(time, work).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
 }
 
-/// How long a member gets to take this much and answer.
-pub fn time_for(bytes: usize) -> Duration {
-    const SLOWEST_BYTES_PER_MILLI: usize = 1 << 10;
-    Duration::from_millis((2000 + bytes / SLOWEST_BYTES_PER_MILLI) as u64)
-}
-
 impl Peers {
-    pub fn new(credentials: Credentials, uses_tls: bool) -> Peers {
-        let (overdue_index, known, warnings) = Default::default();
-        Peers { credentials, overdue_index, uses_tls, known, warnings }
+    pub fn new(credentials: Credentials, timing: Timing, tls: Option<Arc<MemberTls>>) -> Peers {
+        let (overdue_index, snapshot_senders, known, warnings) = Default::default();
+        let progress_at = Instant::now().into();
+        Peers {
+            credentials,
+            overdue_index,
+            snapshot_senders,
+            progress_at,
+            timing,
+            tls,
+            known,
+            warnings,
+        }
     }
 
     /// A member of the cluster, at the address that the membership gives.
@@ -123,9 +159,9 @@ impl Peers {
             let socket = TcpStream::connect((&*address.host, address.port)).await?;
             Transport::tune(&socket)?;
             let meet = async {
-                let mut connection = Connection::new(match self.uses_tls {
-                    true => Transport::start_tls(socket).await?,
-                    false => Transport::plain(socket),
+                let mut connection = Connection::new(match &self.tls {
+                    Some(tls) => tls.connect(socket).await?,
+                    None => Transport::plain(socket),
                 });
                 let introduction = self.credentials.greet(&mut connection, *id).await?;
                 peer.seen.lock().contact = Some(introduction.contact);
@@ -138,51 +174,77 @@ impl Peers {
                 )),
             })
         };
-        within(CONNECT_TIME, dial).await.inspect_err(|cause| {
+        within(self.timing.connect_time(), dial).await.inspect_err(|cause| {
             if let Some(refusal) = Refusal::of(cause) {
                 self.warn(format!("cannot work with member {id} at {address}: {refusal}"));
             }
         })
     }
 
-    pub async fn exchange(&self, on: &mut Connection, request: Request) -> io::Result<Response> {
-        let (group, cluster) = self.credentials.log.with_identity(|own| (own.group, own.cluster));
-        on.send(&Envelope { group, cluster, request }).await?;
-        on.receive().await
+    /// An idle connection, or else a new one.
+    pub async fn take_connection(&self, peer: &Peer) -> io::Result<Connection> {
+        let idle = peer.idle.lock().pop();
+        match idle {
+            Some(connection) => Ok(connection),
+            None => Box::pin(self.connect(peer)).await,
+        }
     }
 
-    /// Sends a request once, and waits this long for its response.
+    pub fn envelope(&self, request: Request) -> Envelope {
+        let (group, cluster) = self.credentials.log.with_identity(|own| (own.group, own.cluster));
+        Envelope { group, cluster, request }
+    }
+
+    pub async fn exchange(&self, on: &mut Connection, request: Request) -> io::Result<Response> {
+        on.send(&self.envelope(request)).await?;
+        loop {
+            match on.receive().await? {
+                Response::Working => {}
+                response => return Ok(response),
+            }
+        }
+    }
+
+    /// Sends a request once, and waits this long for its response. Connecting has a time of its own.
     pub async fn call(
         &self,
         peer: &Peer,
         request: Request,
         time: Duration,
     ) -> io::Result<Response> {
-        let attempt = async {
-            let idle = peer.idle.lock().pop();
-            let mut connection = match idle {
-                Some(connection) => connection,
-                None => Box::pin(self.connect(peer)).await?,
-            };
-            let response = self.exchange(&mut connection, request).await?;
-            let mut idle = peer.idle.lock();
-            if idle.len() < MOST_IDLE {
-                idle.push(connection);
-            }
-            Ok(response)
-        };
-        // Whatever broke one connection has probably broken the others.
-        within(time, attempt).await.inspect_err(|_| peer.idle.lock().clear())
+        self.timed_call(peer, request, time).await.map(|(response, _)| response)
+    }
+
+    /// Also says how long the response took.
+    async fn timed_call(
+        &self,
+        peer: &Peer,
+        request: Request,
+        time: Duration,
+    ) -> io::Result<(Response, Duration)> {
+        let mut connection = self.take_connection(peer).await?;
+        let began = Instant::now();
+        let response = within(time, self.exchange(&mut connection, request)).await;
+        let response = response.inspect_err(|_| peer.drop_idle())?;
+        peer.keep(connection);
+        Ok((response, began.elapsed()))
     }
 
     pub async fn ask_status(&self, peer: &Peer) -> io::Result<Status> {
-        let status = match self.call(peer, Request::Status, SILENCE).await {
-            Ok(Response::Status(status)) => Ok(status),
+        let status = match self.timed_call(peer, Request::Status, self.timing.silence()).await {
+            Ok((Response::Status(status), round_trip)) => {
+                peer.note_round_trip(round_trip);
+                Ok(status)
+            }
             Ok(_) => Err(super::wire::malformed()),
             Err(cause) => Err(cause),
         };
         let mut seen = peer.seen.lock();
-        seen.at = status.is_ok().then(Instant::now);
-        status.inspect(|status| seen.applied = status.applied)
+        seen.reachable_until = status.is_ok().then(|| Instant::now() + self.timing.silence());
+        status.inspect(|status| {
+            seen.applied = status.applied;
+            seen.may_lead = status.may_lead;
+            seen.sync_time = Duration::from_millis(status.sync_millis);
+        })
     }
 }

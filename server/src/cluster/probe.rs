@@ -10,6 +10,7 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
 
 use super::Member;
+use super::integrity::LastRevisions;
 use super::peers::Peer;
 use super::wire::Status;
 
@@ -25,7 +26,6 @@ impl Member {
 
     pub(super) fn status(&self) -> Status {
         let is_leading = self.machine.roles.is_leading();
-        let knows_time = is_leading || self.monitor.knows_time.load(Relaxed);
         let membership = self.membership();
         let known = |own: &Identity| {
             let known = |(&id, _)| Some((id, *own.incarnations.get(&id)?));
@@ -33,10 +33,17 @@ impl Member {
         };
         Status {
             incarnations: self.log.with_identity(known),
+            high_waters: membership
+                .nodes()
+                .map(|(&id, _)| (id, self.log.high_water_of(id)))
+                .collect(),
+            applied_revision: *self.machine.applied_revision.lock(),
             applied: self.machine.applied(),
             is_leading,
+            may_lead: self.may_lead(),
+            sync_millis: self.log.sync_time().as_millis() as u64,
             has_formed: self.cluster_id().is_some(),
-            time: knows_time.then(|| self.machine.keyspace.clock().read()),
+            report: self.report(),
         }
     }
 
@@ -76,7 +83,8 @@ impl Member {
             watched.entry(id).or_insert_with(|| {
                 let kept = Arc::clone(&peer);
                 let task = async move {
-                    tokio::join!(member.keep_asking(&peer), member.keep_sending(&peer));
+                    let calls = member.peers.keep_calling(&peer);
+                    tokio::join!(member.keep_asking(&peer), member.keep_sending(&peer), calls);
                 };
                 (kept, tasks.spawn(task))
             });
@@ -87,6 +95,7 @@ impl Member {
         let (Peer { id, address, .. }, mut was_reachable) = (peer, None);
         // The indexes that the peer had applied at its latest answers as the leader.
         let mut goals = VecDeque::new();
+        let mut last_revisions = LastRevisions::default();
         loop {
             let asked_at = Instant::now();
             let status = self.peers.ask_status(peer).await;
@@ -96,11 +105,11 @@ impl Member {
                     if is_news {
                         tracing::info!("member {id} at {address} answers");
                     }
-                    let (round_trip, average) = (asked_at.elapsed(), peer.seen.lock().round_trip);
-                    peer.seen.lock().round_trip = (3 * average + round_trip) / 4;
-                    self.learn_incarnations(&status);
-                    self.copy_time(&status, round_trip);
+                    let round_trip = asked_at.elapsed();
+                    self.learn_of_others(&status);
+                    self.hear_report(*id, &status, round_trip);
                     if status.is_leading {
+                        self.compare_revisions(status.applied_revision, &mut last_revisions);
                         goals.drain(..goals.len().saturating_sub(LAG_ALLOWED));
                         goals.push_back(status.applied);
                         self.monitor.is_behind.store(self.applied() < goals[0], Relaxed);
@@ -117,9 +126,12 @@ impl Member {
         }
     }
 
-    /// Copies the incarnations that another member knows. Without them, a member that was down when
-    /// this one joined could come back empty and not be noticed.
-    fn learn_incarnations(&self, Status { incarnations, .. }: &Status) {
+    /// Copies the incarnations and the marks that another member knows. Without them, a member that
+    /// was down when this one joined could come back empty, or on an older copy, and not be noticed.
+    fn learn_of_others(&self, Status { incarnations, high_waters, .. }: &Status) {
+        for (&id, &mark) in high_waters.iter().filter(|&(&id, _)| id != self.id) {
+            self.log.note_high_water(id, mark);
+        }
         for (&id, &incarnation) in incarnations.iter().filter(|&(&id, _)| id != self.id) {
             if self.log.with_identity(|own| !own.incarnations.contains_key(&id)) {
                 drop(self.log.change_identity(|own| _ = own.incarnations.insert(id, incarnation)));

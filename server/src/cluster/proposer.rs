@@ -10,8 +10,8 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use openraft::impls::ProgressResponder;
 use skipkv_engine::Pipeline;
-use skipkv_engine::disk::raft::{BatchChunk, LogId};
-use tokio::time::{Instant, sleep, timeout_at};
+use skipkv_engine::disk::raft::{BatchChunk, LogId, RaftLog};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::machine::Raft;
 
@@ -20,18 +20,14 @@ const RETRY_DELAY: Duration = Duration::from_millis(20);
 const IDLE_DELAY: Duration = Duration::from_millis(100);
 /// How long a batch waits for the clients that are expected. tokio's timers round it up.
 const GATHERING_TIME: Duration = Duration::from_micros(500);
-/// The next batch waits this long for the earlier ones, and then goes out beside them. Where a commit
-/// is quicker, one batch at a time serves more clients with each sync.
-const OVERLAP_DELAY: Duration = Duration::from_millis(10);
-/// A follower that is loading a snapshot answers heartbeats, but cannot help to commit.
-pub(super) const COMMIT_TIME: Duration = Duration::from_secs(5);
 
 /// No further chunk is proposed while this many are in flight, or this many bytes.
-const MOST_CHUNKS: usize = 64;
-const MOST_BYTES: usize = 4 << 20;
+const MOST_CHUNKS: usize = 256;
+const MOST_BYTES: usize = 8 << 20;
 
 pub(super) struct Proposer<'a> {
     raft: &'a Raft,
+    log: &'a RaftLog,
     term: u64,
     /// Oldest first.
     in_flight: VecDeque<Proposal>,
@@ -44,62 +40,63 @@ struct Proposal {
 }
 
 impl<'a> Proposer<'a> {
-    pub fn new(raft: &'a Raft, term: u64) -> Proposer<'a> {
-        Proposer { raft, term, in_flight: VecDeque::new() }
+    pub fn new(raft: &'a Raft, log: &'a RaftLog, term: u64) -> Proposer<'a> {
+        Proposer { raft, log, term, in_flight: VecDeque::new() }
     }
 
     /// Returns once an entry has been applied that follows all earlier proposals. An earlier tenure in
     /// this term may have left some.
     pub async fn pass_barrier(&mut self) {
         self.propose(BatchChunk::barrier(self.term)).await;
-        while !self.in_flight.is_empty() {
-            self.await_oldest(Instant::now() + COMMIT_TIME).await;
+        while let Some(is_applied) = self.oldest_outcome().await {
+            self.heed(is_applied).await;
         }
     }
 
-    /// Proposes the pipeline's batches. It returns if nothing is committed for [`COMMIT_TIME`].
-    pub async fn run(&mut self, pipeline: &Pipeline) {
-        let term = self.term;
-        let next_batch = || pipeline.next_batch().map(|batch| BatchChunk::split(term, batch));
+    /// Proposes the pipeline's batches for ever. A batch waits for the earlier ones to be applied, but
+    /// only until `overlap_delay` after the last was taken.
+    pub async fn run(&mut self, pipeline: &Pipeline, overlap_delay: impl Fn() -> Duration) {
         // The chunks of the newest batch that have yet to be proposed.
         let mut unsent = None;
         let mut overlap_at = Instant::now();
-        let mut give_up_at = overlap_at;
         loop {
-            if unsent.is_none() && self.in_flight.is_empty() {
-                pipeline.until_due(GATHERING_TIME, IDLE_DELAY).await;
-                unsent = next_batch();
-                let now = Instant::now();
-                overlap_at = now + OVERLAP_DELAY;
-                give_up_at = now + COMMIT_TIME;
-            }
             while self.has_room()
                 && let Some(chunks) = &mut unsent
             {
-                match chunks.next() {
+                match Iterator::next(chunks) {
                     Some(chunk) => self.propose(chunk).await,
                     None => unsent = None,
                 }
             }
-            let has_progress = self.await_oldest(overlap_at).await;
-            let now = Instant::now();
-            if has_progress {
-                give_up_at = now + COMMIT_TIME;
-            } else if now >= give_up_at {
-                return;
-            }
-            if now >= overlap_at && !self.in_flight.is_empty() {
-                overlap_at = now + OVERLAP_DELAY;
-                if unsent.is_none() && self.has_room() {
-                    unsent = next_batch();
+            let wants_batch = unsent.is_none() && self.has_room();
+            let must_wait = !self.in_flight.is_empty() && Instant::now() < overlap_at;
+            let until_due = async move {
+                if must_wait {
+                    sleep_until(overlap_at).await;
                 }
+                pipeline.until_due(GATHERING_TIME, IDLE_DELAY).await;
+            };
+            tokio::select! {
+                biased;
+                Some(is_applied) = self.oldest_outcome() => self.heed(is_applied).await,
+                () = until_due, if wants_batch => {
+                    if let Some(batch) = pipeline.next_batch() {
+                        unsent = Some(BatchChunk::split(self.term, batch));
+                        overlap_at = Instant::now() + overlap_delay();
+                    }
+                }
+                // Nothing is in flight, so it is this member's own disk that leaves no room.
+                else => sleep(RETRY_DELAY).await,
             }
         }
     }
 
+    /// If the leader's own disk fell further behind, Raft would wait for it and send no heartbeats.
     fn has_room(&self) -> bool {
         let bytes = self.in_flight.iter().map(|proposal| proposal.chunk.bytes.len());
-        self.in_flight.len() < MOST_CHUNKS && bytes.sum::<usize>() < MOST_BYTES
+        self.in_flight.len() < MOST_CHUNKS
+            && bytes.sum::<usize>() < MOST_BYTES
+            && !self.log.is_backlogged()
     }
 
     async fn propose(&mut self, chunk: BatchChunk) {
@@ -112,18 +109,20 @@ impl<'a> Proposer<'a> {
         self.in_flight.push_back(Proposal { chunk, is_applied });
     }
 
-    /// Waits for the oldest proposal until `deadline`, and says whether it has been applied.
-    async fn await_oldest(&mut self, deadline: Instant) -> bool {
-        let Some(oldest) = self.in_flight.front_mut() else { return true };
-        let outcome = timeout_at(deadline, &mut oldest.is_applied).await;
-        if outcome == Ok(true) {
+    /// Waits to hear whether the oldest proposal has been applied, if there is one.
+    async fn oldest_outcome(&mut self) -> Option<bool> {
+        Some((&mut self.in_flight.front_mut()?.is_applied).await)
+    }
+
+    /// Acts on the outcome of the oldest proposal.
+    async fn heed(&mut self, is_applied: bool) {
+        if is_applied {
             self.in_flight.pop_front();
-        } else if outcome == Ok(false) {
-            sleep(RETRY_DELAY).await;
-            for refused in std::mem::take(&mut self.in_flight) {
-                self.propose(refused.chunk).await;
-            }
+            return;
         }
-        outcome == Ok(true)
+        sleep(RETRY_DELAY).await;
+        for refused in std::mem::take(&mut self.in_flight) {
+            self.propose(refused.chunk).await;
+        }
     }
 }

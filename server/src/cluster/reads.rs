@@ -11,11 +11,10 @@ use skipkv_engine::schedule::{in_line_until, until};
 use tokio::time::{sleep, timeout};
 
 use super::wire::{Request, Response};
-use super::{Member, NO_MAJORITY, PATIENCE, Role, Tenure};
+use super::{Member, NO_MAJORITY, Role, Tenure};
 
-/// The longest that the leader spends on expiring keys before a follower's read.
-const EXPIRY_TIME: Duration = Duration::from_millis(2);
-const ROUND_TIME: Duration = Duration::from_secs(1);
+/// How often a follower that waits for its data looks whether it is getting any further.
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 const RETRY_DELAY: Duration = Duration::from_millis(10);
 
 /// What a command needs of a member that is not leading.
@@ -94,66 +93,81 @@ impl Member {
         move || tenure.watermark.is_durable(revision) && tenure.confirmations.has_succeeded(round)
     }
 
-    /// For the leader: the entry that a follower must have applied before a read.
-    pub(super) async fn read_index(&self, follower: u64) -> Option<u64> {
+    /// For the leader: the entry that a follower must have applied before a read. `term` was the
+    /// follower's latest when the read had arrived, so among three members it confirms the leader.
+    pub(super) async fn read_index(&self, follower: u64, term: Option<u64>) -> Option<u64> {
         self.membership().get_node(&follower)?;
+        *self.peers.get(follower)?.read_at.lock() = Some(Instant::now());
         let role = self.enter();
         let tenure = role.tenure()?.clone();
-        // A follower cannot hide an expired key by itself, since a write may have extended its life.
-        self.expire_due();
+        self.expire_for_follower(&role).await;
         let revision = self.machine.keyspace.pipeline().last_revision();
         drop(role);
-        let is_settled = self.ask_to_settle(&tenure, revision, true).await;
+        let is_confirmed =
+            term == Some(tenure.term) && self.is_confirmed_by(&[follower], tenure.term);
+        let is_settled = self.ask_to_settle(&tenure, revision, !is_confirmed).await;
         until(&tenure.watermark.progress, || is_settled() || tenure.is_over()).await;
         is_settled().then(|| self.machine.applied())
     }
 
-    /// Removes the keys that have expired. If that takes long, as on a backend that has to walk its
-    /// keys, it is left to the sweeper for a while.
-    fn expire_due(&self) {
-        let mut quiet_until = self.expires_from.lock();
-        if Instant::now() >= *quiet_until && !self.machine.keyspace.expire_due(EXPIRY_TIME) {
-            *quiet_until = Instant::now() + 20 * EXPIRY_TIME;
-        }
-    }
-
     pub(super) async fn keep_catching_up(&self) {
         let attempt = || async {
-            let is_caught_up = timeout(ROUND_TIME, self.catch_up()).await == Ok(Some(()));
+            let is_caught_up = self.catch_up().await.is_some();
             if !is_caught_up {
                 sleep(RETRY_DELAY).await;
             }
             is_caught_up
         };
-        self.catch_ups.run(&self.caught_up, attempt).await;
+        self.catch_ups.run(&self.caught_up, || self.peers.timing.overlap_delay(), attempt).await;
     }
 
     async fn catch_up(&self) -> Option<()> {
         let (leader, progress) = (self.peers.get(self.leader()?)?, &self.machine.progress);
         let response = tokio::select! {
-            response = self.peers.call(&leader, Request::ReadIndex, ROUND_TIME) => response.ok()?,
+            response = leader.call_pipelined(Request::ReadIndex(self.latest_term())) => response?,
             () = until(progress, || self.leader() != Some(leader.id)) => return None,
         };
         let Response::ReadIndex(Some(index)) = response else { return None };
-        until(progress, || self.machine.applied() >= index).await;
-        Some(())
+        self.await_applied(index).await.then_some(())
+    }
+
+    /// Waits for an entry to be applied for as long as entries are arriving or being applied.
+    async fn await_applied(&self, index: u64) -> bool {
+        let (timing, began) = (&self.peers.timing, Instant::now());
+        let (is_applied, mut moved_at) = (|| self.machine.applied() >= index, began);
+        while timeout(LOOK_INTERVAL, until(&self.machine.progress, is_applied)).await.is_err() {
+            moved_at = match self.is_applying() {
+                true => Instant::now(),
+                false => moved_at.max(*self.monitor.received_at.lock()),
+            };
+            if moved_at.elapsed() > timing.patience() || began.elapsed() > timing.longest_wait() {
+                return false;
+            }
+        }
+        true
     }
 
     /// Waits until a command is worth another try. Gives whether the member now has the latest data as a
     /// follower, or else the error for the command.
     pub async fn prepare(&self, wanted: Wanted) -> Result<bool, &'static str> {
-        let began = Instant::now();
+        let mut began = Instant::now();
         loop {
+            let patience = self.peers.timing.patience();
             match self.enter() {
                 Role::Leader(_) => return Ok(false),
                 Role::Follower(_) if wanted == Wanted::Committed => return Ok(false),
                 Role::Follower(_) if wanted == Wanted::Leader && self.names_leader() => {
                     return Ok(false);
                 }
-                _ if self.failure().is_some() || self.time_without_leader() > PATIENCE => {
+                _ if self.failure().is_some() || self.time_without_leader() > patience => {
                     return Err(NO_MAJORITY);
                 }
-                _ if began.elapsed() > PATIENCE => {
+                // A handover has time-outs of its own, and an election follows it.
+                Role::Changing => {
+                    sleep(RETRY_DELAY / 2).await;
+                    began = Instant::now();
+                }
+                _ if began.elapsed() > patience => {
                     return Err(if self.names_leader() { BEHIND } else { NO_MAJORITY });
                 }
                 Role::Follower(_) if wanted == Wanted::Latest => {

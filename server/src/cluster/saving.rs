@@ -35,9 +35,11 @@ impl Member {
     }
 
     pub(super) async fn keep_saving(&self) {
-        let mut purged_to = 0;
+        // How far the newest snapshot lets the log go, and whether that has been put off.
+        let (mut purgeable, mut is_put_off) = (0, false);
         loop {
             sleep(LOOK_INTERVAL).await;
+            is_put_off = is_put_off && !self.try_purge(purgeable).await;
             let (snapshot_bytes, log_bytes) = self.sizes();
             // A snapshot cannot replace entries that have yet to take effect.
             let log_bytes =
@@ -49,21 +51,32 @@ impl Member {
             let machine = Arc::clone(&self.machine);
             let saved = spawn_blocking(move || machine.save()).await.map_err(Into::into).flatten();
             if saved.is_ok() {
-                self.peers.overdue_index.store(purged_to, SeqCst);
-                purged_to = self.purge().await.unwrap_or(purged_to);
+                self.peers.overdue_index.store(purgeable, SeqCst);
+                if is_put_off {
+                    let _ = self.raft.trigger().purge_log(purgeable).await;
+                }
+                if let Some(index) = self.announce_snapshot().await {
+                    (purgeable, is_put_off) = (index, !self.try_purge(index).await);
+                }
             }
             self.saves.finish(attempt, saved);
         }
     }
 
-    /// Tells openraft of the new snapshot, and lets the log go up to the index that this gives.
-    async fn purge(&self) -> Option<u64> {
+    /// Purges the log up to `index`, unless a member is being sent a snapshot. It will need the entries
+    /// after that one, and would otherwise have to start again.
+    async fn try_purge(&self, index: u64) -> bool {
+        let is_sending = Arc::strong_count(&self.peers.snapshot_senders) > 1;
+        !is_sending && self.raft.trigger().purge_log(index).await.is_ok()
+    }
+
+    /// Tells openraft of the new snapshot, and gives the last entry that may now be purged.
+    async fn announce_snapshot(&self) -> Option<u64> {
         let last = self.machine.snapshots.current()?.0.last_log_id?;
         self.machine.has_new_snapshot.store(true, SeqCst);
         self.raft.trigger().snapshot().await.ok()?;
         let wait = self.raft.wait(Some(Duration::from_secs(10)));
         wait.metrics(|metrics| metrics.snapshot >= Some(last), "a snapshot").await.ok()?;
-        let index = self.log.purgeable(last)?;
-        self.raft.trigger().purge_log(index).await.ok().map(|()| index)
+        self.log.purgeable(last)
     }
 }

@@ -1,44 +1,137 @@
-//! The cluster's time.
+//! The cluster's time, which keys expire by.
 //!
-//! Keys expire by the cluster's time. The followers copy it from the leader, and a new leader goes on
-//! from there, so a failover to a member with another clock makes no key expire early or late. The
-//! leader then moves that time slowly towards its own clock, so that a wrong one is not kept for ever.
+//! It advances by the monotonic clock, so setting a machine's clock does not move it. The leader steers
+//! it towards the median of the voters' wall clocks. The followers copy it from the leader, and a new
+//! leader goes on from there.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use skipkv_engine::monotonic_micros;
+use tokio::time::sleep;
+
 use super::Member;
+use super::clocks::{AGREEMENT, Correction, Quorum, Reading};
 use super::wire::Status;
 
-/// The leader moves the cluster's time by one part in this many.
-const SLEW: u32 = 100;
-/// An answer that took longer says too little about the time.
-const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(500);
+const TICK: Duration = Duration::from_millis(100);
+/// The leader moves the time by at most one part in a hundred.
+const SLEW_PER_TICK: i64 = TICK.as_micros() as i64 / 100;
+/// How long a first leader waits for the other voters, if the clocks that it has read disagree.
+const TIE_TIME: Duration = Duration::from_secs(2);
+/// Commands are paused for a jump no more often than this.
+const PAUSE_INTERVAL: Duration = Duration::from_secs(10);
 
 impl Member {
-    pub(super) fn copy_time(&self, status: &Status, round_trip: Duration) {
-        let (clock, knows_time) = (self.machine.keyspace.clock(), &self.monitor.knows_time);
-        let is_better = status.is_leading || !knows_time.load(Relaxed);
-        let is_usable =
-            is_better && round_trip < LONGEST_ROUND_TRIP && !self.machine.roles.is_leading();
-        let Some(time) = status.time.filter(|_| is_usable) else { return };
-        // It was read at some point of the round trip, so only a larger difference is real.
-        let margin = round_trip.as_millis() as i64 / 2 + 1;
-        let difference = (time as i64).saturating_sub(clock.read() as i64).saturating_add(margin);
-        if difference.saturating_abs() > margin + 1 {
-            clock.adjust(difference);
+    pub(super) fn hear_time(&self, id: u64, status: &Status, round_trip: Duration) {
+        let clock = self.machine.keyspace.clock();
+        if let Some(time) = status.report.cluster_time {
+            let reading = Reading::new(time, round_trip);
+            // A deposed leader that has been suspended may still think that it leads.
+            let is_leader = status.is_leading && self.leader() == Some(id);
+            if clock.origin().is_none_or(|origin| is_leader && reading.distance_from(origin) != 0) {
+                clock.set_origin(reading.middle());
+            }
         }
-        knows_time.store(true, Relaxed);
+        let reading = Reading::new(status.report.system_time, round_trip);
+        self.machine.clocks.note(id, reading, clock.origin());
     }
 
-    pub(super) fn slew(&self, slewed_at: &mut Instant) {
-        let (clock, step) = (self.machine.keyspace.clock(), slewed_at.elapsed() / SLEW);
-        if !self.machine.roles.is_leading() {
-            *slewed_at = Instant::now();
-        } else if let step @ 1.. = step.as_millis() as i64 {
-            self.monitor.knows_time.store(true, Relaxed);
-            clock.adjust(-clock.offset().clamp(-step, step));
-            *slewed_at = Instant::now();
+    /// Reads this machine's clock, and gives its origin and the voters' clocks.
+    fn read_clocks(&self) -> (i64, Option<Quorum>) {
+        let (clock, clocks) = (self.machine.keyspace.clock(), &self.machine.clocks);
+        let began = Instant::now();
+        let own = Reading::new(clock.system_micros(), began.elapsed());
+        clocks.note(self.id, own, clock.origin());
+        (own.middle(), clocks.quorum(self.membership().voter_ids()))
+    }
+
+    /// For a member that is about to lead, and has `waited` for the others' reports. It takes the time
+    /// from their clocks if none of them knows it, and says whether it now has a time.
+    pub(super) fn establish_time(&self, waited: Duration) -> bool {
+        let clock = self.machine.keyspace.clock();
+        if clock.origin().is_none()
+            && let (own, Some(quorum)) = self.read_clocks()
+            && (quorum.is_conclusive() || waited > TIE_TIME)
+        {
+            let recorded = Some(clock.recorded()).filter(|&time| time > 0);
+            let origin = |time: u64| Reading::new(time.saturating_mul(1000), Duration::ZERO).least;
+            clock.set_origin(quorum.first_origin(own, recorded.map(origin)));
+        }
+        clock.origin().is_some()
+    }
+
+    pub(super) async fn keep_time(&self) {
+        let (mut logged_offset, mut next_pause) = (0, Instant::now());
+        loop {
+            sleep(TICK).await;
+            if let (_, Some(quorum)) = self.read_clocks()
+                && self.machine.roles.is_leading()
+            {
+                self.steer(&quorum, &mut next_pause).await;
+            }
+            self.check_horizon();
+            self.log_offset(&mut logged_offset);
+        }
+    }
+
+    async fn steer(&self, quorum: &Quorum, next_pause: &mut Instant) {
+        let keyspace = &self.machine.keyspace;
+        let Some(origin) = keyspace.clock().origin() else { return };
+        let jump = |distance: i64| {
+            keyspace.clock().set_origin(origin + distance);
+            let seconds = distance as f64 / 1e6;
+            tracing::warn!("moved the cluster's time by {seconds:+.1} s, to that of most clocks");
+        };
+        let is_harmless = || keyspace.totals().expiring == 0;
+        match quorum.correction(origin) {
+            Correction::Jump(distance) => jump(distance),
+            Correction::JumpIfHarmless(distance)
+                if is_harmless() && Instant::now() >= *next_pause =>
+            {
+                *next_pause = Instant::now() + PAUSE_INTERVAL;
+                // No command may be about to set an expiry time by the old clock.
+                if let Ok(_pause) = self.pause().await
+                    && is_harmless()
+                {
+                    jump(distance);
+                }
+            }
+            Correction::Slew(distance) | Correction::JumpIfHarmless(distance) => {
+                keyspace.clock().set_origin(origin + distance.clamp(-SLEW_PER_TICK, SLEW_PER_TICK));
+            }
+        }
+    }
+
+    /// The clock stands still while it is behind the horizon. That is right for the little that a new
+    /// leader can be behind the last, but not after the time has been set back.
+    fn check_horizon(&self) {
+        let (keyspace, clock) = (&self.machine.keyspace, self.machine.keyspace.clock());
+        let Some(origin) = clock.origin() else { return };
+        let latest = (origin + monotonic_micros() + AGREEMENT).max(0) as u64 / 1000;
+        if clock.floor() > latest {
+            let role = self.enter();
+            if role.tenure().is_some() {
+                keyspace.withdraw_horizon();
+            }
+        }
+    }
+
+    /// Logs how far this machine's clock is from the cluster's time, when that has changed much.
+    fn log_offset(&self, logged: &mut i64) {
+        const NOTABLE: i64 = AGREEMENT / 1000;
+        let offset = self.machine.keyspace.clock().offset();
+        if offset.abs() < NOTABLE / 2 && *logged != 0 {
+            *logged = 0;
+            tracing::info!("this machine's clock agrees with the cluster's time again");
+        } else if offset.abs() > NOTABLE
+            && offset.abs_diff(*logged) > NOTABLE.max(logged.abs() / 4) as u64
+        {
+            *logged = offset;
+            let side = if offset > 0 { "behind" } else { "ahead of" };
+            tracing::warn!(
+                "this machine's clock is {:.0} s {side} the cluster's time, which keys expire by",
+                offset.abs() as f64 / 1e3
+            );
         }
     }
 }

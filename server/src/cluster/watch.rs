@@ -11,12 +11,11 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::peers::Seen;
-use super::{Member, MemberView, PATIENCE, View};
+use super::timing::Measured;
+use super::{Member, MemberView, View};
 use crate::clients::Ending;
 
 const TICK: Duration = Duration::from_millis(50);
-/// A follower stops naming a leader that has been silent for this long.
-const LEADER_SILENCE: Duration = Duration::from_millis(500);
 
 impl Member {
     pub fn view(&self) -> View {
@@ -52,8 +51,8 @@ impl Member {
             return Some(self.id);
         }
         let (vote, at) = (*self.monitor.heard.lock())?;
-        let is_current =
-            at.elapsed() < LEADER_SILENCE && self.metrics.borrow_watched().vote == vote;
+        let is_current = at.elapsed() < self.peers.timing.leader_silence()
+            && self.metrics.borrow_watched().vote == vote;
         is_current.then_some(vote.leader_id.voted_for)
     }
 
@@ -79,12 +78,7 @@ impl Member {
             let seen = match self.peers.get(id) {
                 _ if id == self.id => {
                     let contact = Some(self.peers.credentials.contact.clone());
-                    Seen {
-                        contact,
-                        applied: self.applied(),
-                        at: Some(Instant::now()),
-                        ..Seen::default()
-                    }
+                    Seen { contact, applied: self.applied(), ..Seen::default() }
                 }
                 peer => peer.map(|peer| peer.seen.lock().clone()).unwrap_or_default(),
             };
@@ -92,7 +86,7 @@ impl Member {
                 id,
                 address: node.addr.parse().unwrap_or_default(),
                 is_voter: membership.voter_ids().any(|voter| voter == id),
-                is_reachable: seen.is_reachable() || leader == Some(id),
+                is_reachable: id == self.id || seen.is_reachable() || leader == Some(id),
                 // The leader knows better what the others have.
                 applied: self.matched(id).unwrap_or(seen.applied),
                 lag: 0,
@@ -108,16 +102,30 @@ impl Member {
         self.monitor.view.send_if_modified(|old| std::mem::replace(old, view) != *old);
     }
 
+    /// Fits the time-outs to the slowest link, and to the slowest disk of the members that answer.
+    fn adapt_timing(&self) {
+        let mut slowest = Measured { round_trip: Duration::ZERO, sync: self.log.sync_time() };
+        self.peers.for_each(|peer| {
+            let seen = peer.seen.lock();
+            slowest.round_trip = slowest.round_trip.max(seen.round_trip);
+            if seen.is_reachable() {
+                slowest.sync = slowest.sync.max(seen.sync_time);
+            }
+        });
+        self.peers.timing.adapt(slowest);
+    }
+
     pub(super) async fn keep_watch(self: &Arc<Self>) {
         let (mut tasks, mut watched) = (JoinSet::new(), BTreeMap::new());
-        let (mut changes, mut last_leader, mut slewed_at) =
-            (self.raft.server_metrics(), None, Instant::now());
+        let (mut changes, mut last_leader) = (self.raft.watch_vote_progress(), None);
         loop {
             self.follow_membership(&mut tasks, &mut watched);
             let leader = self.leader();
             if leader.is_some() {
                 *self.monitor.had_leader_at.lock() = Instant::now();
-            } else if self.time_without_leader() > PATIENCE && self.clients.blocked() > 0 {
+            } else if self.time_without_leader() > self.peers.timing.patience()
+                && self.clients.blocked() > 0
+            {
                 // No change will reach them here.
                 let blocked = self.clients.list().into_iter().filter(|client| client.is_blocked());
                 blocked.for_each(|client| client.end(Ending::AfterReplies));
@@ -130,7 +138,7 @@ impl Member {
                     None => tracing::info!("there is no leader that this member can reach"),
                 }
             }
-            self.slew(&mut slewed_at);
+            self.adapt_timing();
             self.choose_spares();
             self.refresh_view();
             if let Ok(Err(_)) = timeout(TICK, changes.changed()).await {

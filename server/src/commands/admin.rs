@@ -1,7 +1,5 @@
 //! Commands for whoever runs the server.
 
-use std::time::SystemTime;
-
 use skipkv_protocol::parse_integer;
 
 use super::catalog;
@@ -32,10 +30,7 @@ pub const ROWS: &[Command] = &[
 ];
 
 fn time(cx: &mut Context, _: &Request) -> Outcome {
-    let own = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-    // In a cluster, keys expire by a time that all members share.
-    let micros =
-        own.saturating_add_signed(cx.shared.keyspace.clock().offset().saturating_mul(1000));
+    let micros = cx.shared.keyspace.clock().read_micros();
     cx.reply.array(2);
     cx.reply.bulk((micros / 1_000_000).to_string().as_bytes());
     cx.reply.bulk((micros % 1_000_000).to_string().as_bytes());

@@ -29,19 +29,27 @@ pub const ROWS: &[Command] = &[
             .help("List each member's id, addresses, role and lag",
                 "A map for each member: `id`, `address`, `client`, `sentinel`, `role`, `reachable`, `lag`",
                 "the members"),
-        Cluster.command("member|add", "id HOST:PORT", CHANGES_MEMBERS, add)
+        Cluster.command("member|found", "", ADMIN | NO_MULTI, found)
+            .help("Start a new cluster of the members in --cluster, which have no data",
+                "`OK`, once the [new cluster](cluster.md#start-a-cluster) has a leader", "an election"),
+        Cluster.command("member|add", "id HOST:PORT", ASKS_LEADER, add)
             .help("Add a member that was started with --join, and reply once it votes",
                 "`OK`, once the member has caught up and votes", "sending it all the data"),
-        Cluster.command("member|remove", "id", CHANGES_MEMBERS, remove)
+        Cluster.command("member|remove", "id", ASKS_LEADER, remove)
             .help("Take a member out of the cluster", "`OK`", "two commits"),
-        Cluster.command("member|lead", "id", CHANGES_MEMBERS, lead)
+        Cluster.command("member|lead", "id", ASKS_LEADER, lead)
             .help("Hand leadership over to a member",
                 "`OK`, once that member has been elected; then the connection closes", "an election"),
+        Cluster.command("member|verify", "", ASKS_LEADER | RESENDABLE, verify)
+            .help("Check that all members hold the same data",
+                "`OK` with the revision, the digest and the members, if all agree. Otherwise a `DIVERGED` or an \
+                 `INCOMPLETE` error that names members; see [Verify the data](cluster.md#verify-the-data).",
+                "all the keys, on every member; other connections are served meanwhile"),
         catalog::help_row(Cluster, "member|help"),
     ]),
 ];
 
-const CHANGES_MEMBERS: Flags = ADMIN | NO_MULTI | NEEDS_LEADER;
+const ASKS_LEADER: Flags = ADMIN | NO_MULTI | NEEDS_LEADER;
 
 fn allow_stale_reads(cx: &mut Context, is_allowed: bool) -> Outcome {
     cx.state.reads_stale = is_allowed;
@@ -172,6 +180,10 @@ fn member_id(request: &Request) -> Outcome<u64> {
     id.filter(|&id| id > 0).ok_or_else(|| error("ERR a member's id is a whole number above 0"))
 }
 
+fn found(cx: &mut Context, _: &Request) -> Outcome {
+    cx.run_task(|cx| Ok(require_member(cx.shared)?.found()))
+}
+
 fn add(cx: &mut Context, request: &Request) -> Outcome {
     cx.run_task(|Context { shared, .. }| {
         let (member, id) = (require_member(shared)?, member_id(request)?);
@@ -193,5 +205,19 @@ fn remove(cx: &mut Context, request: &Request) -> Outcome {
 }
 
 fn lead(cx: &mut Context, request: &Request) -> Outcome {
-    cx.run_task(|cx| Ok(require_member(cx.shared)?.choose_leader(member_id(request)?)))
+    cx.run_task(|cx| {
+        let (member, id) = (require_member(cx.shared)?, member_id(request)?);
+        if !member.has_room_to_lead(id) {
+            return Err(error(format!(
+                "ERR member {id} has a smaller --max-memory than the cluster, so it does not lead"
+            )));
+        }
+        Ok(member.choose_leader(id))
+    })
+}
+
+fn verify(cx: &mut Context, _: &Request) -> Outcome {
+    cx.await_task(|cx| Ok(require_member(cx.shared)?.verify()))?;
+    cx.reply.status_text(&require_member(cx.shared)?.last_agreement());
+    Ok(())
 }

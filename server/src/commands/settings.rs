@@ -10,6 +10,7 @@ use skipkv_protocol::parse_integer;
 use super::catalog;
 use super::prelude::*;
 use crate::client_memory::ClientMemory;
+use crate::cluster::wire::BudgetChange;
 use crate::config::KEEPALIVE;
 use crate::observe::SLOWLOG_LEN;
 use crate::pattern::Pattern;
@@ -20,7 +21,7 @@ pub const ROWS: &[Command] = &[
         Server.command("config|get", "pattern [pattern ...]", ADMIN, config_get)
             .help("Get the settings whose names match", "A map of the settings whose names match", "1"),
         Server.command("config|set", "name value [name value ...]", ADMIN, config_set)
-            .help("Change settings until the server stops", "`OK`. If one pair is refused, nothing changes.", "1"),
+            .help("Change settings while the server runs", "`OK`. If one pair is refused, nothing changes.", "1"),
         catalog::help_row(Server, "config|help"),
     ]),
 ];
@@ -119,16 +120,32 @@ fn config_set(cx: &mut Context, request: &Request) -> Outcome {
     for ((name, parse), value) in named.into_iter().zip(request.words_from(3).step_by(2)) {
         parse(&mut new, value).map_err(|cause| refusal(name, &cause))?;
     }
-    new.apply(cx.shared);
+    set_budget(cx, BudgetChange { limit: new.limit, evict: new.evict })?;
+    new.apply_others(cx.shared);
     cx.reply_ok()
 }
 
+/// The budget decides which keys there are, so a cluster changes it through its log.
+fn set_budget(cx: &mut Context, change: BudgetChange) -> Outcome {
+    let shared = cx.shared;
+    match &shared.member {
+        _ if change == BudgetChange::default() => {}
+        None => shared.keyspace.change_budget(|old| Budget {
+            limit: change.limit.unwrap_or(old.limit),
+            evict: change.evict.unwrap_or(old.evict),
+        }),
+        // A transaction cannot wait for the leader, but its reply waits for the commit.
+        Some(member) if cx.access.is_locked() => match cx.write_refusal() {
+            Some(refusal) => return Err(error(refusal)),
+            None => member.propose_budget(change),
+        },
+        Some(member) => cx.await_task(|_| Ok(member.set_budget(change)))?,
+    }
+    Ok(())
+}
+
 impl NewSettings {
-    fn apply(self, shared: &Shared) {
-        shared.keyspace.change_budget(|old| Budget {
-            limit: self.limit.unwrap_or(old.limit),
-            evict: self.evict.unwrap_or(old.evict),
-        });
+    fn apply_others(self, shared: &Shared) {
         if let Some(limit) = self.client_memory {
             let limit = usize::try_from(limit).ok().filter(|_| limit != Budget::NO_LIMIT);
             shared.client_memory.set_limit(limit.unwrap_or(ClientMemory::NO_LIMIT));

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::value_parser;
@@ -9,6 +10,7 @@ use skipkv_engine::disk::Fsync;
 
 use super::Host;
 use super::address::{Address, parse_host};
+use super::times::parse_election_timeout;
 use crate::StartError;
 
 pub const LAST_MEMBER_ID: u64 = i64::MAX as u64;
@@ -27,7 +29,7 @@ pub struct Cluster {
     #[arg(value_parser = parse_members, requires = "member_id")]
     members: Option<BTreeMap<u64, Address>>,
 
-    /// Wait to be added to a running cluster with MEMBER ADD, instead of forming one
+    /// Wait to be added to a running cluster with MEMBER ADD, instead of founding one
     #[arg(long, env = "SKIPKV_JOIN", value_parser = BoolishValueParser::new())]
     pub join: bool,
 
@@ -35,6 +37,11 @@ pub struct Cluster {
     #[arg(long, env = "SKIPKV_CLUSTER_PORT", value_name = "PORT", requires = "member_id")]
     #[arg(value_parser = value_parser!(u16).range(1..))]
     cluster_port: Option<u16>,
+
+    /// Elect another leader after this much silence; the other time-outs between members scale with it
+    #[arg(long, env = "SKIPKV_ELECTION_TIMEOUT", default_value = "750ms", value_name = "TIME")]
+    #[arg(value_parser = parse_election_timeout, requires = "member_id")]
+    pub election_timeout: Duration,
 
     /// Tell clients who leads on this port, in Redis Sentinel's protocol
     #[arg(long, env = "SKIPKV_SENTINEL_PORT", value_name = "PORT", requires = "member_id")]

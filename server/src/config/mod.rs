@@ -1,13 +1,14 @@
 //! The flags, each of which is also an environment variable.
 //!
 //! `cluster` has those of a member. `hosts` reads the value of `--bind`, `address` a host and a port,
-//! and `file` and `password` the files that flags name. `usage` words the errors.
+//! `times` a length of time, and `file` and `password` the files that flags name. `usage` words the errors.
 
 mod address;
 mod cluster;
 mod file;
 mod hosts;
 mod password;
+mod times;
 mod usage;
 
 use std::num::NonZero;
@@ -29,6 +30,7 @@ pub use self::file::read_text;
 pub use self::hosts::Host;
 use self::hosts::Hosts;
 pub use self::password::Password;
+use self::times::{parse_age, parse_timeout};
 pub use self::usage::{explain, parse};
 
 /// How long a connection is silent before the system checks that its client is still there.
@@ -161,6 +163,12 @@ pub struct Security {
     /// The certificate's private key, as PEM
     #[arg(long, env = "SKIPKV_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
     pub tls_key: Option<PathBuf>,
+
+    /// Take as members only the holders of these PEM certificates, or of ones that they issued
+    /// [default: those who know the password, or without one, who have this --tls-key]
+    #[arg(long, env = "SKIPKV_CLUSTER_CA", value_name = "FILE")]
+    #[arg(requires = "tls_cert", requires = "member_id")]
+    pub cluster_ca: Option<PathBuf>,
 }
 
 #[derive(Debug, clap::Args)]
@@ -313,28 +321,6 @@ fn backend_parser() -> impl TypedValueParser<Value = &'static Backend> {
 
 fn parse_count(text: &str) -> Result<usize, &'static str> {
     text.parse().map(NonZero::get).map_err(|_| "give a whole number above 0")
-}
-
-/// Units, and the milliseconds in each.
-const SHORT_UNITS: [(&str, f64); 3] = [("ms", 1.0), ("s", 1e3), ("", 1e3)];
-const LONG_UNITS: [(&str, f64); 3] = [("m", 60e3), ("h", 3600e3), ("d", DAY_MILLIS)];
-const DAY_MILLIS: f64 = 86_400e3;
-
-fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
-    parse_time(text, &SHORT_UNITS, DAY_MILLIS)
-        .ok_or("give a time from 1ms to 86400s, such as 5s or 500ms")
-}
-
-fn parse_age(text: &str) -> Result<Duration, &'static str> {
-    parse_time(text, &[SHORT_UNITS, LONG_UNITS].concat(), 3650.0 * DAY_MILLIS)
-        .ok_or("give a time from 1ms to 3650d, such as 90s, 30m or 12h")
-}
-
-fn parse_time(text: &str, units: &[(&str, f64)], most_millis: f64) -> Option<Duration> {
-    let millis = units.iter().find_map(|(unit, millis)| {
-        text.strip_suffix(unit)?.trim().parse::<f64>().ok().map(|number| number * millis)
-    })?;
-    (1.0..=most_millis).contains(&millis).then(|| Duration::from_millis(millis.round() as u64))
 }
 
 /// Below 64 bytes, even the words of a command would not fit.

@@ -29,7 +29,7 @@ pub const REPEATABLE: Flags = 1 << 12;
 pub const RUNS_SCRIPT: Flags = 1 << 13;
 /// Refused in a script, as `ADMIN` commands are.
 pub const NO_SCRIPT: Flags = 1 << 14;
-/// Refused in a read-only script, though it writes no key.
+/// Refused in a read-only script, and on a member that knows of no leader, though it writes no key.
 pub const PUBLISHES: Flags = 1 << 15;
 /// Served to a subscriber before RESP3, whose client could not tell other replies from messages.
 pub const WHILE_SUBSCRIBED: Flags = 1 << 16;

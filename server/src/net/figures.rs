@@ -78,14 +78,22 @@ fn persistence(page: &mut MetricsPage, shared: &Shared) -> fmt::Result {
     page.put("skipkv_snapshot_timestamp_seconds", "When it ended, or else the start.", saved)
 }
 
-fn replication(page: &mut MetricsPage, Shared { member, .. }: &Shared) -> fmt::Result {
-    let Some(member) = member else { return Ok(()) };
+fn replication(page: &mut MetricsPage, shared: &Shared) -> fmt::Result {
+    let Some(member) = &shared.member else { return Ok(()) };
     let view = member.view();
     let (leads, has_leader) = (u64::from(view.leads()), u64::from(view.leader.is_some()));
     page.put("skipkv_raft_term", "The current term. Each election adds to it.", view.term)?;
     page.put("skipkv_raft_is_leader", "1 on the leader.", leads)?;
     page.put("skipkv_raft_has_leader", "1 while it is in touch with a leader.", has_leader)?;
     page.put("skipkv_raft_applied_index", "The last entry applied.", member.applied())?;
+    let offset = shared.keyspace.clock().offset() as f64 / 1e3;
+    page.put("skipkv_raft_clock_offset_seconds", "The cluster's time less the machine's.", offset)?;
+    let last = member.comparison();
+    let revision = last.as_ref().map_or(0, |last| last.revision);
+    let (same, other) = last.map_or((0, 0), |last| last.tally(view.me));
+    page.put("skipkv_raft_verify_revision", "Where the data was last compared, or 0.", revision)?;
+    page.put("skipkv_raft_verify_agreeing", "Members that had this one's data there.", same)?;
+    page.put("skipkv_raft_verify_differing", "Members that had other data there.", other)?;
     let each =
         |value: fn(&MemberView) -> u64| view.members.iter().map(move |one| (one.id, value(one)));
     let (lags, reachable) = (each(|one| one.lag), each(|one| one.is_reachable.into()));

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use super::short_lived::ShortLived;
 use super::tcp::{Port, TcpAcceptor};
 use super::thread::RuntimeThread;
-use super::tls::Tls;
+use crate::cluster::wire::MemberTls;
 use crate::cluster::{Member, Prepared, Transport};
 
 /// Runs until it is dropped.
@@ -26,7 +26,7 @@ impl RaftThread {
     pub fn start(
         prepared: Prepared,
         port: Port,
-        tls: Option<Arc<Tls>>,
+        tls: Option<Arc<MemberTls>>,
         threads: &Threads,
     ) -> io::Result<(RaftThread, Arc<Member>)> {
         for addr in &port.addrs {
@@ -38,9 +38,14 @@ impl RaftThread {
             Ok(async move {
                 let serve = async |member: Arc<Member>| {
                     let _ = started.send(Ok(Arc::clone(&member)));
+                    let stop = async {
+                        let _ = dropped.await;
+                        member.end_relay().await;
+                    };
                     tokio::select! {
-                        _ = dropped => {}
-                        () = accept(acceptor, member, tls) => {}
+                        () = stop => {}
+                        () = member.watch_senders() => {}
+                        () = accept(acceptor, Arc::clone(&member), tls) => {}
                     }
                 };
                 if let Err(cause) = prepared.run(serve).await {
@@ -53,7 +58,7 @@ impl RaftThread {
     }
 }
 
-async fn accept(mut acceptor: TcpAcceptor, member: Arc<Member>, tls: Option<Arc<Tls>>) {
+async fn accept(mut acceptor: TcpAcceptor, member: Arc<Member>, tls: Option<Arc<MemberTls>>) {
     let mut handshakes = ShortLived::default();
     loop {
         let Ok(socket) = acceptor.accept().await else {
@@ -64,7 +69,7 @@ async fn accept(mut acceptor: TcpAcceptor, member: Arc<Member>, tls: Option<Arc<
         let (Ok(from), Ok(())) = (socket.peer_addr(), Transport::tune(&socket)) else { continue };
         let (member, tls) = (Arc::clone(&member), tls.clone());
         let transport = async |socket| match tls {
-            Some(tls) => Transport::accepted_tls(tls.accept(socket).await?),
+            Some(tls) => tls.accept(socket).await,
             None => Ok(Transport::plain(socket)),
         };
         handshakes.spawn(socket, |socket| member.accept(from.ip(), transport(socket))).await;

@@ -21,14 +21,14 @@ const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 /// What changes when a file is written or replaced: its inode, its size, and its change time.
 type FileVersion = Option<(u64, u64, i64, i64)>;
 
-/// Remembers the versions of the certificate's and the key's files.
+/// Remembers the versions of the files of the certificate, the key and `--cluster-ca`.
 pub struct Reloader {
     /// The versions that new connections are served with.
-    in_force: [FileVersion; 2],
+    in_force: [FileVersion; 3],
     /// The versions at the last look.
-    last_seen: [FileVersion; 2],
+    last_seen: [FileVersion; 3],
     /// The versions that the log last spoke of.
-    last_reported: [FileVersion; 2],
+    last_reported: [FileVersion; 3],
 }
 
 impl Reloader {
@@ -83,15 +83,15 @@ impl Reloader {
     fn reload_certificate(
         &mut self,
         tls: &Tls,
-        file_versions: [FileVersion; 2],
+        file_versions: [FileVersion; 3],
     ) -> Result<(), StartError> {
-        tls.paths().into_iter().try_for_each(require_file)?;
+        tls.paths().try_for_each(require_file)?;
         tls.reload().map(|()| self.in_force = file_versions)
     }
 }
 
-fn file_versions(security: &Security) -> [FileVersion; 2] {
-    [&security.tls_cert, &security.tls_key].map(|path| {
+fn file_versions(security: &Security) -> [FileVersion; 3] {
+    [&security.tls_cert, &security.tls_key, &security.cluster_ca].map(|path| {
         let file = fs::metadata(path.as_ref()?).ok().filter(fs::Metadata::is_file)?;
         Some((file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
     })

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use skipkv_engine::LazyFree;
@@ -138,6 +139,17 @@ impl Hub {
     /// The inbox of each subscriber, by its client's id.
     pub fn inboxes(&self) -> BTreeMap<u64, Arc<Inbox>> {
         self.inboxes.lock().clone()
+    }
+
+    /// Ends the connections that have been subscribers since before an instant, and counts them. They
+    /// get no message that is published after this returns.
+    pub fn close_subscribers(&self, older_than: Instant) -> usize {
+        let is_older = |inbox: &&Arc<Inbox>| inbox.opened_at <= older_than;
+        let older = Vec::from_iter(self.inboxes.lock().values().filter(is_older).cloned());
+        for inbox in &older {
+            inbox.close_with_client();
+        }
+        older.len()
     }
 
     pub(super) fn open_inbox(&self, client: Arc<Client>, form: Form, limit: usize) -> Arc<Inbox> {

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use parking_lot::{Mutex, MutexGuard};
 use skipkv_engine::{LazyFree, WORKER_KEYS};
@@ -30,6 +31,8 @@ const BYTES_PER_PLACE: usize = 16;
 
 pub struct Inbox {
     pub client: Arc<Client>,
+    /// None of its subscriptions is older.
+    pub(super) opened_at: Instant,
     /// The form of the request that subscribed.
     form: Form,
     /// The most bytes that may wait: `--max-backlog`.
@@ -72,7 +75,8 @@ impl Inbox {
         memory: Arc<ClientMemory>,
         lazy_free: LazyFree,
     ) -> Inbox {
-        Inbox { client, form, limit, memory, lazy_free, backlog: Mutex::default() }
+        let opened_at = Instant::now();
+        Inbox { client, opened_at, form, limit, memory, lazy_free, backlog: Mutex::default() }
     }
 
     pub(super) fn dialect(&self) -> Dialect {
@@ -168,6 +172,11 @@ impl Inbox {
     /// Drops the messages that wait, and all later ones.
     pub(super) fn close(&self) {
         self.close_locked(self.backlog.lock(), false);
+    }
+
+    /// As [`close`](Self::close), and it ends the connection too.
+    pub(super) fn close_with_client(&self) {
+        self.close_locked(self.backlog.lock(), true);
     }
 
     fn close_locked(&self, backlog: MutexGuard<Backlog>, ends_client: bool) {

@@ -3,8 +3,9 @@
 use skipkv_protocol::{Dialect, parse_integer};
 
 use super::call::{Call, SentinelClient};
-use super::queries;
-use super::refusal::{SentinelResult, keyword, refuse, wrong_arity};
+use super::refusal::{SentinelError, SentinelResult, keyword, refuse, wrong_arity};
+use super::{queries, roles};
+use crate::cluster::View;
 use crate::pubsub::TopicKind;
 
 pub fn run(call: &mut Call, words: &[&[u8]]) -> SentinelResult {
@@ -72,6 +73,12 @@ fn authenticate(call: &mut Call, user: &[u8], given: &[u8]) -> SentinelResult {
     Ok(())
 }
 
+/// Holds up a step of a library's handshake. Lettuce asks only the first sentinel whose handshake
+/// succeeds. `AUTH` and `PING` are not held up, so that probes and redis-cli can watch any member.
+fn require_leader(view: &View) -> SentinelResult {
+    roles::master(view).map(drop).ok_or(SentinelError::NoLeader)
+}
+
 fn hello(call: &mut Call, mut args: &[&[u8]]) -> SentinelResult {
     let resp3 = match args.split_off_first().map(|version| parse_integer(version)) {
         None => call.client.resp3,
@@ -90,10 +97,11 @@ fn hello(call: &mut Call, mut args: &[&[u8]]) -> SentinelResult {
     if let Some((user, given)) = credentials {
         authenticate(call, user, given)?;
     }
-    let Call { client, reply, .. } = call;
+    let Call { client, reply, view, .. } = call;
     if !client.is_authenticated {
         return refuse("NOAUTH HELLO must be called with the client already authenticated");
     }
+    require_leader(view)?;
     if let Some(name) = name {
         client.name = label(name)?.to_vec();
     }
@@ -115,7 +123,7 @@ fn hello(call: &mut Call, mut args: &[&[u8]]) -> SentinelResult {
 }
 
 fn about_client(
-    Call { client, reply, .. }: &mut Call,
+    Call { client, reply, view, .. }: &mut Call,
     subcommand: &str,
     args: &[&[u8]],
 ) -> SentinelResult {
@@ -129,7 +137,9 @@ fn about_client(
         }
         // Nothing lists this port's clients, so the value is not kept.
         ("setinfo", [attribute, value]) => match &*keyword(attribute) {
-            "lib-name" | "lib-ver" => label(value).map(|_| reply.ok())?,
+            "lib-name" | "lib-ver" => {
+                label(value).and(require_leader(view)).map(|()| reply.ok())?
+            }
             other => refuse(format!("ERR Unrecognized option '{other}'"))?,
         },
         ("id" | "getname" | "setname" | "setinfo", _) => {

@@ -34,7 +34,7 @@ type Words = Vec<Vec<u8>>;
 pub enum Next {
     Read,
     Answer,
-    /// The next call answers the request that waits, with or without a leader.
+    /// The next call answers the request that waits, or ends the conversation if there is still no leader.
     AwaitLeader,
     Close,
 }
@@ -55,10 +55,10 @@ impl<'a> Conversation<'a> {
 
     /// Moves requests out of the input, and their replies into the output.
     pub fn answer(&mut self, view: &View) -> Next {
-        if let Some(words) = self.held.take()
-            && let Err(refusal) = self.run(&words, view)
-        {
-            self.reply().error(refusal.message());
+        match self.held.take().map(|words| self.run(&words, view)) {
+            None | Some(Ok(())) => {}
+            Some(Err(SentinelError::Error(message))) => self.reply().error(&message),
+            Some(Err(SentinelError::NoLeader)) => return Next::Close,
         }
         let mut at = 0;
         let next = loop {

@@ -5,21 +5,14 @@ use std::borrow::Cow;
 /// A command that fails has written no reply.
 pub enum SentinelError {
     Error(Cow<'static, str>),
+    /// The request waits for a leader. If none comes, the connection is closed without a reply.
+    ///
+    /// Only that sends every library on to its next sentinel. After an error, redis-py before 8.2,
+    /// redis-rb 4 and Predis give up. After a master that is marked as down, node-redis asks again.
     NoLeader,
 }
 
 pub type SentinelResult<T = ()> = Result<T, SentinelError>;
-
-impl SentinelError {
-    pub fn message(&self) -> &str {
-        match self {
-            SentinelError::Error(message) => message,
-            // An error sends each client to its next sentinel. A master marked as down would not:
-            // node-redis would ask this one again.
-            SentinelError::NoLeader => "CLUSTERDOWN this member knows of no leader; ask another",
-        }
-    }
-}
 
 pub fn refuse<T>(message: impl Into<Cow<'static, str>>) -> SentinelResult<T> {
     Err(SentinelError::Error(message.into()))

@@ -115,6 +115,12 @@ impl Peer {
         self.read().await
     }
 
+    async fn assert_closed_by(mut self, request: &str) {
+        self.send(request).await;
+        let reply = self.stream.read_u8().await.ok().map(char::from);
+        assert_eq!(reply, None, "{request} was answered");
+    }
+
     /// Checks each `request => reply` line. A reply that ends in `...` need only start that way.
     async fn check(&mut self, script: &str) {
         for line in script.lines().map(str::trim).filter(|line| !line.is_empty()) {
@@ -202,25 +208,36 @@ async fn a_question_about_the_leader_waits_for_the_election() {
         for request in ["ECHO before", FIND, "ECHO after"] {
             peer.send(request).await;
         }
+        let mut newcomer = port.connect();
+        newcomer.send("HELLO 3").await;
         assert_eq!(peer.read().await, "before");
         sleep(A_MOMENT).await;
         port.show(view(Some(3), &[2])).await;
         assert_eq!([peer.read().await, peer.read().await], ["*2 h3 1", "after"]);
+        assert!(newcomer.read().await.starts_with("%6 server skipkv"));
     }
 }
 
 #[tokio::test]
-async fn with_no_leader_after_that_clients_are_sent_on() {
+async fn with_no_leader_after_that_clients_are_closed_and_monitors_are_answered() {
     let port = Port::with_times(view(None, &[2, 3]), A_MOMENT, FOR_EVER).await;
-    let script = format!(
-        "{FIND} => -CLUSTERDOWN...
-         SENTINEL MASTERS => -CLUSTERDOWN...
-         SENTINEL MASTER shop => -CLUSTERDOWN...
-         SENTINEL REPLICAS shop => -CLUSTERDOWN...
-         SENTINEL SENTINELS shop => *2...
-         SENTINEL CKQUORUM shop => -NOQUORUM 1 usable..."
-    );
-    port.connect().check(&script).await;
+    for request in [
+        FIND,
+        "SENTINEL MASTERS",
+        "SENTINEL MASTER shop",
+        "SENTINEL REPLICAS shop",
+        "SENTINEL SLAVES shop",
+        "HELLO 3",
+        "HELLO 2 AUTH default any",
+        "CLIENT SETINFO LIB-NAME Lettuce",
+    ] {
+        port.connect().assert_closed_by(request).await;
+    }
+    let script = "AUTH default any => +OK
+        PING => +PONG
+        SENTINEL SENTINELS shop => *2...
+        SENTINEL CKQUORUM shop => -NOQUORUM 1 usable...";
+    port.connect().check(script).await;
     assert!(port.connect().ask("INFO").await.contains("status=sdown"));
 }
 
@@ -230,7 +247,7 @@ async fn the_wait_counts_from_the_latest_loss_of_a_leader() {
     let mut peer = port.connect();
     *port.sentinel.leaderless_since.lock().as_mut().unwrap() -= FOR_EVER;
     port.show(view(None, &[3])).await;
-    assert!(peer.ask(FIND).await.starts_with("-CLUSTERDOWN"));
+    port.connect().assert_closed_by(FIND).await;
 
     port.show(view(Some(2), &[])).await;
     port.show(view(None, &[])).await;

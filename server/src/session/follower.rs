@@ -3,7 +3,9 @@
 use std::cell::Cell;
 
 use crate::cluster::{Member, NO_MAJORITY, Role, UNCERTAIN, Wanted};
-use crate::exec::{ClientState, Command, Context, NEEDS_LEADER, USES_KEYS, WATCHES, WRITE};
+use crate::exec::{
+    ClientState, Command, Context, NEEDS_LEADER, PUBLISHES, USES_KEYS, WATCHES, WRITE,
+};
 
 #[derive(Default)]
 pub struct Follower {
@@ -37,7 +39,10 @@ impl Follower {
     ) -> Decision {
         let (wanted, is_ready) = match self.verdict.get() {
             _ if !state.authenticated || state.task.is_some() => return Decision::Run,
-            _ if command.is(WRITE | NEEDS_LEADER) => (Wanted::Leader, member.names_leader()),
+            // A message that is published while the member is cut off might never leave it.
+            _ if command.is(WRITE | NEEDS_LEADER | PUBLISHES) => {
+                (Wanted::Leader, member.names_leader())
+            }
             _ if is_queued || !command.is(USES_KEYS | WATCHES) => return Decision::Run,
             _ if state.reads_stale => (Wanted::Committed, true),
             verdict => (Wanted::Latest, verdict == Some(Ok(()))),

@@ -7,7 +7,8 @@ use skipkv_testkit::{assert_says, eventually, holds};
 
 #[test]
 fn a_cut_off_leader_proposes_several_batches_and_sends_none_of_their_messages() {
-    let cluster = Cluster::start(3, &[]);
+    // Both batches have to be proposed before the leader notices.
+    let cluster = Cluster::start(3, &["--election-timeout", "2s"]);
     let leader = cluster.settle();
     let [mut subscriber, mut first, mut second] = [leader; 3].map(|id| cluster.connect(id));
     subscriber.ask("SUBSCRIBE news");

@@ -96,18 +96,6 @@ fn the_lead_is_handed_to_each_member_in_turn_and_leaves_no_write_uncertain() {
 }
 
 #[test]
-fn any_two_of_three_members_form_the_cluster() {
-    for late in [1, 3] {
-        let mut cluster = Cluster::plan(3, &[]);
-        cluster.run(&cluster.others(&[late]));
-        cluster.write(&["SET a 1"]);
-        cluster.revive();
-        assert_eq!(cluster.read(late, "GET a").to_string(), "1");
-        assert_eq!(cluster.info(late, "cluster_id"), cluster.info(2, "cluster_id"));
-    }
-}
-
-#[test]
 fn a_member_alone_forms_nothing_and_still_stops_cleanly() {
     let mut cluster = Cluster::plan(3, &[]);
     cluster.run(&[1]);

@@ -20,6 +20,8 @@ fn each_bad_flag_is_named() {
         (format!("--data-dir D --member-id 1 --cluster {a}"), "--cluster"),
         ("--data-dir D --member-id 1 --cluster 1=127.0.0.1".into(), "--cluster"),
         (format!("--data-dir D --member-id 1 --cluster 1={a} --fsync everysec"), "--fsync"),
+        ("--election-timeout 2s".into(), "--member-id"),
+        (format!("--data-dir D --member-id 1 --cluster 1={a} --election-timeout 9ms"), "100ms"),
         (format!("--data-dir D --member-id 1 --cluster 1={a} --advertise {b}"), "--advertise"),
     ] {
         let words = flags.split(' ').map(|word| if word == "D" { &folder.path } else { word });

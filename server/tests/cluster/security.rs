@@ -104,6 +104,7 @@ fn a_member_of_another_cluster_is_refused_by_name_and_keeps_its_data() {
     std::fs::remove_dir_all(&cluster[stranger].data).unwrap();
     cluster.configure(stranger, &[stranger], &[]);
     cluster.run(&[stranger]);
+    cluster.connect(stranger).check("MEMBER FOUND => OK");
     cluster.read(stranger, "SET whose theirs");
 
     let reply = cluster.connect(1).ask(&cluster.add_request(stranger));

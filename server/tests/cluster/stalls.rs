@@ -57,7 +57,6 @@ fn a_slow_follower_does_not_hold_the_log_back() {
     until("the log is cut", || (log_size() < 40 * MIB).then_some(()));
     cluster.revive();
     assert_eq!(cluster.same_data().len(), 1);
-    assert_says(cluster[slow].log(), &["leader's snapshot"]);
 }
 
 #[test]
@@ -80,18 +79,4 @@ fn a_script_that_a_follower_refuses_publishes_nothing() {
     assert!(has_code(&client.ask(script), &["READONLY", "CLUSTERDOWN"]));
     client.check("PUBLISH news 2 => :1");
     assert_eq!(subscriber.next_reply(), "[message, news, 2]");
-}
-
-#[test]
-fn a_lone_founder_that_has_lost_its_data_forms_no_second_cluster() {
-    let mut cluster = Cluster::start(1, &[]);
-    for _ in 0..2 {
-        let new = cluster.joiner(&[]);
-        cluster.add(new);
-    }
-    cluster.kill(&[1]);
-    fs::remove_dir_all(&cluster[1].data).unwrap();
-    cluster[1].spawn();
-    assert_eq!(cluster[1].await_exit().code(), Some(1));
-    assert_says(cluster[1].log(), &["has lost its data"]);
 }

@@ -6,10 +6,11 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 use skipkv_server::Server;
 
 use super::Id;
+use super::preload::Preload;
 use super::proxy::{Door, Proxy};
 use crate::{Port, Process, until};
 
@@ -29,6 +30,7 @@ pub struct Member {
     /// Those besides its id, ports and directory.
     pub flags: Vec<String>,
     door: Door,
+    preload: Preload,
     log: PathBuf,
     /// Where the log of the latest start begins.
     log_start: u64,
@@ -54,6 +56,7 @@ impl Member {
             client_port: Port::claim(),
             metrics_port: Port::claim(),
             door: proxy.door(id, raft_port.addr),
+            preload: Preload::new(folder.join(format!("{id}.faults"))),
             raft_port,
             data: folder.join(id.to_string()),
             flags: Vec::new(),
@@ -103,6 +106,7 @@ impl Member {
         let log = File::options().append(true).open(&self.log).unwrap();
         self.log_start = log.metadata().unwrap().len();
         let mut command = Process::command();
+        self.preload.load_into(&mut command);
         let server =
             command.args(self.arguments()).stdin(Stdio::null()).stderr(log).spawn().unwrap();
         let script = format!("trap '' HUP INT TERM; read _; kill -9 {}", server.id());
@@ -130,6 +134,38 @@ impl Member {
     pub fn assert_alive(&mut self) {
         let status = self.running.as_mut().and_then(|running| running.server.try_wait().unwrap());
         assert_eq!(status, None, "member {} has exited", self.id);
+    }
+
+    /// Whether it has just been found to have ended by itself. It then counts as down.
+    pub fn has_exited(&mut self) -> bool {
+        self.running.take_if(|running| running.server.try_wait().unwrap().is_some()).is_some()
+    }
+
+    pub(super) fn preload(&self) -> &Preload {
+        assert!(
+            self.launch == Launch::Process,
+            "an embedded member has the test's clock and syncs"
+        );
+        &self.preload
+    }
+
+    /// How many of its syncs have so far begun while they were slow, held or failing.
+    pub fn faulty_syncs(&self) -> u64 {
+        self.preload().faulty_syncs()
+    }
+
+    /// Keeps all its threads from running during `work`.
+    pub(super) fn while_paused(&self, work: impl FnOnce()) {
+        assert!(self.embedded.is_none(), "an embedded member cannot be paused");
+        let Some(running) = &self.running else { return work() };
+        let pid = Pid::from_child(&running.server);
+        kill_process(pid, Signal::STOP).unwrap();
+        let options = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        waitid(WaitId::Pid(pid), options).unwrap();
+        work();
+        if !running.is_frozen {
+            kill_process(pid, Signal::CONT).unwrap();
+        }
     }
 
     pub fn signal(&mut self, signal: Signal) {

@@ -3,8 +3,13 @@
 //! A test that fails prints what was done to the cluster, and the ends of the members' logs. With
 //! `CLUSTER_KEEP` set, it also leaves their directories and whole logs behind.
 
+mod accidents;
+#[path = "../../../loadgen/src/compare/cluster/delay_line.rs"]
+mod delay_line;
+mod founding;
 mod load;
 mod member;
+mod preload;
 mod proxy;
 mod queries;
 mod router;
@@ -12,16 +17,18 @@ mod router;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::{Index, IndexMut};
 use std::thread;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
+pub use self::accidents::DirectoryCopy;
 pub use self::load::Load;
 use self::member::Launch;
 pub use self::member::Member;
-pub use self::proxy::{Link, MAGIC, Proxy};
+pub use self::preload::Syncs;
+pub use self::proxy::{LARGE_PACKET, Link, MAGIC, Proxy};
 pub use self::queries::{Data, MemberList, has_code};
 pub use self::router::{Addresses, Router};
 
@@ -202,6 +209,20 @@ impl Cluster {
         self.proxy.part(ids, &self.others(ids), link);
     }
 
+    /// Has the links from this member to the other voters drop large packets.
+    pub fn drop_large_packets_from(&self, id: Id) {
+        self.note(format!("drop large packets from {id}"));
+        for other in self.others(&[id]) {
+            self.proxy.set(id, other, Link::DropsLarge);
+        }
+    }
+
+    /// Puts a distance between all members. [`Self::revive`] leaves it.
+    pub fn delay_links(&self, round_trip: Duration) {
+        self.note(format!("a round trip takes {round_trip:?}"));
+        self.proxy.set_round_trip(round_trip);
+    }
+
     /// Mends the network, and thaws or starts every voter that needs it.
     pub fn revive(&mut self) {
         self.note("mend the network".into());
@@ -215,6 +236,7 @@ impl Cluster {
             }
         }
         if !down.is_empty() {
+            self.prepare_lone_founder();
             self.run(&down);
         }
     }

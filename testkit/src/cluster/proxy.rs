@@ -12,17 +12,23 @@ use parking_lot::{Condvar, Mutex};
 use socket2::SockRef;
 
 use super::Id;
+use super::delay_line::delay_line;
 use crate::Port;
 
 /// A dialer starts with this, four bytes of version and eight of its id.
 pub const MAGIC: &[u8; 8] = b"skipkvRF";
 
+/// The most bytes that pass at once on a link that drops large packets.
+pub const LARGE_PACKET: usize = 1400;
+
 /// What becomes of the traffic from one member to another.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Link {
     Open,
-    /// Its requests and its answers are late by this much.
+    /// Its requests and its answers are late by this much, however many there are.
     Slow(Duration),
+    /// A connection stalls at its first large packet, as in TCP, until the link is mended.
+    DropsLarge,
     /// Its requests and its answers arrive once the link is mended, even if it has given them up.
     Stalled,
     /// Its requests and its answers vanish. A connection that lost any is reset by the mending.
@@ -44,6 +50,8 @@ struct Shared {
 struct State {
     /// A pair that is missing is open.
     links: HashMap<(Id, Id), Link>,
+    /// Every link has this delay, half each way, besides that of [`Link::Slow`].
+    round_trip: Duration,
     wires: Vec<Weak<Wire>>,
     overheard: Option<Vec<u8>>,
 }
@@ -90,6 +98,10 @@ impl Proxy {
         self.change(HashMap::clear);
     }
 
+    pub fn set_round_trip(&self, round_trip: Duration) {
+        self.0.state.lock().round_trip = round_trip;
+    }
+
     /// Starts to keep a copy of all traffic.
     pub fn listen_in(&self) {
         self.0.state.lock().overheard = Some(Vec::new());
@@ -117,6 +129,9 @@ impl Proxy {
     fn carry(&self, mut dialer: TcpStream, to: Id, behind: SocketAddr) -> io::Result<()> {
         let mut start = [0; 20];
         dialer.read_exact(&mut start)?;
+        // TCP's own handshake takes a round trip.
+        let round_trip = self.0.state.lock().round_trip;
+        sleep(round_trip);
         // TLS hides the dialer, so its links cannot be cut.
         let id = start.strip_prefix(MAGIC).map(|rest| rest[4..].try_into().unwrap());
         let wire = Arc::new(Wire {
@@ -139,42 +154,54 @@ impl Proxy {
 
     /// Passes on what one end sends, after `start`, which has been read already.
     fn pump(&self, wire: &Wire, end: usize, start: &[u8]) {
-        let (mut source, mut sink) = (start.chain(&wire.sockets[end]), &wire.sockets[1 - end]);
+        let mut source = start.chain(&wire.sockets[end]);
         let mut buffer = vec![0; 256 << 10];
-        loop {
-            let len = source.read(&mut buffer).unwrap_or(0);
-            let passes = self.admit(wire, end, &buffer[..len]);
-            if wire.is_reset.load(SeqCst) || passes && sink.write_all(&buffer[..len]).is_err() {
-                return wire.reset();
-            } else if len == 0 {
-                if passes {
-                    let _ = sink.shutdown(Shutdown::Write);
+        thread::scope(|scope| {
+            // A delay line costs a thread, so it is made only once there is a delay.
+            let mut line = None;
+            let make_line = || {
+                let (inlet, outlet) = delay_line();
+                scope.spawn(move || outlet.for_each(|chunk| wire.deliver(1 - end, &chunk)));
+                inlet
+            };
+            loop {
+                let len = source.read(&mut buffer).unwrap_or(0);
+                let chunk = &buffer[..len];
+                match self.admit(wire, end, chunk) {
+                    Some(Duration::ZERO) if line.is_none() => wire.deliver(1 - end, chunk),
+                    Some(delay) => line.get_or_insert_with(make_line).send(chunk, delay),
+                    None => {}
                 }
-                return;
+                if chunk.is_empty() || wire.is_reset.load(SeqCst) {
+                    return;
+                }
             }
-        }
+        });
     }
 
-    /// Waits as long as the link says, and tells whether the bytes get through.
-    fn admit(&self, wire: &Wire, end: usize, bytes: &[u8]) -> bool {
+    /// Waits while the link holds a chunk back. Gives its delay, or `None` if it is lost.
+    fn admit(&self, wire: &Wire, end: usize, chunk: &[u8]) -> Option<Duration> {
         let mut state = self.0.state.lock();
         if let Some(overheard) = &mut state.overheard {
-            overheard.extend(bytes);
+            overheard.extend(chunk);
         }
-        self.0.changed.wait_while(&mut state, |state| state.link(wire, end) == Link::Stalled);
+        self.0.changed.wait_while(&mut state, |state| match state.link(wire, end) {
+            Link::Stalled => true,
+            Link::DropsLarge => chunk.len() > LARGE_PACKET,
+            _ => false,
+        });
         match state.link(wire, end) {
             Link::Silent => {
                 wire.has_lost[end].store(true, SeqCst);
-                return false;
+                None
             }
-            Link::Reset if end == 0 => wire.reset(),
-            Link::Slow(delay) => {
-                drop(state);
-                sleep(delay);
+            Link::Reset if end == 0 => {
+                wire.reset();
+                None
             }
-            _ => {}
+            Link::Slow(delay) => Some(state.round_trip / 2 + delay),
+            _ => Some(state.round_trip / 2),
         }
-        true
     }
 }
 
@@ -185,6 +212,19 @@ impl State {
 }
 
 impl Wire {
+    /// An empty chunk is the end of the stream.
+    fn deliver(&self, end: usize, chunk: &[u8]) {
+        let mut socket = &self.sockets[end];
+        if self.is_reset.load(SeqCst) {
+            return;
+        }
+        if chunk.is_empty() {
+            let _ = socket.shutdown(Shutdown::Write);
+        } else if socket.write_all(chunk).is_err() {
+            self.reset();
+        }
+    }
+
     /// Wakes both pumps. The sockets then close without lingering, which sends the resets.
     fn reset(&self) {
         self.is_reset.store(true, SeqCst);

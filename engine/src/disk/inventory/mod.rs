@@ -12,19 +12,15 @@ use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use rustix::io::Errno;
-
-use super::device::{Disk, DiskFile, if_present};
+use super::device::{Disk, DiskFile, if_present, is_shortage};
 use super::error::{During, Error};
-use super::fingerprint::{Fingerprint, Found};
+use super::fingerprint::{CHECK_INTERVAL, Fingerprint, Found};
 use super::format::{FIRST_GENERATION, FileId};
 use super::log::{LiveFile, Log};
 use super::writer::Writer;
 use crate::txn::keyspace::Keyspace;
-
-const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The disk counts as full once the files take this many times the room that is left.
 const FULL_RATIO: u64 = 16;
@@ -221,7 +217,10 @@ impl Inventory {
         };
         let found = match id.cmp(&FileId::log(live.end.generation)) {
             Ordering::Less => fingerprint.finish(&*file),
-            Ordering::Equal => fingerprint.follow(&*file, live, log),
+            Ordering::Equal => fingerprint.follow(&*file, live, || {
+                let now = log.live_file();
+                now.has_failed || now.end != live.end
+            }),
             Ordering::Greater => fingerprint.compare(&*file),
         };
         match found {
@@ -246,9 +245,4 @@ impl Inventory {
              that is in memory"
         ))
     }
-}
-
-/// A lack of descriptors or memory says nothing about the files.
-fn is_shortage(error: &io::Error) -> bool {
-    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
 }

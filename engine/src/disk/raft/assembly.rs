@@ -3,26 +3,57 @@
 use bytes::Bytes;
 use openraft::EntryPayload;
 
+use super::codec::{Codec, struct_codec};
 use super::{BatchChunk, Entry, GROUP, term_of};
 use crate::commit::batch::RevisionBatch;
 use crate::commit::record::{Checkpoint, Position, Record};
 use crate::disk::history;
 use crate::key::Db;
 use crate::key::order::KeyOrder;
+use crate::txn::digest::DigestScan;
 use crate::txn::keyspace::Keyspace;
 
-/// Has the next batch give a new cluster its id. Every reply from now on waits for that batch.
-pub fn name_cluster(keyspace: &Keyspace, cluster: u128) {
+/// Has the next batch begin a run, which also gives a new cluster its id. Every reply from now on
+/// waits for that batch.
+///
+/// Each tenure is a run with a random id. Its term would not do, since older copies of the members'
+/// directories use terms and revisions again.
+pub fn begin_tenures_run(keyspace: &Keyspace, cluster: u128) {
+    let run = rand::random::<u64>() >> 1;
     keyspace.pipeline().insert_records(|last, records| {
-        Record::Checkpoint(checkpoint(cluster, last, keyspace.intended_order())).encode(records);
-        keyspace.feed().begin_run(cluster, GROUP, 0, last);
+        Record::Checkpoint(checkpoint(cluster, run, last, keyspace.intended_order()))
+            .encode(records);
+        keyspace.feed().begin_run(cluster, GROUP, run, last);
     });
+    // Members tell batches apart by the revisions that they follow, so each needs one of its own.
     keyspace.pipeline().push_empty_revision();
 }
 
-/// A cluster's checkpoint. It has one run, since it shows no revision that could be taken back.
-pub(super) fn checkpoint(cluster: u128, revision: u64, order: KeyOrder) -> Checkpoint<'static> {
-    Checkpoint { run: 0, group: GROUP, ..Checkpoint::start(Some(cluster), revision, order) }
+pub(super) fn checkpoint(
+    cluster: u128,
+    run: u64,
+    revision: u64,
+    order: KeyOrder,
+) -> Checkpoint<'static> {
+    Checkpoint { run, group: GROUP, ..Checkpoint::start(Some(cluster), revision, order) }
+}
+
+/// The revision that a member's data has once it has applied this many entries.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct AppliedRevision {
+    pub entries: u64,
+    pub revision: u64,
+}
+
+struct_codec!(AppliedRevision { entries, revision });
+
+impl AppliedRevision {
+    /// Whether one of the two members has skipped a batch that the other has applied.
+    pub fn contradicts(self, other: AppliedRevision) -> bool {
+        let lags =
+            |one: Self, other: Self| one.entries >= other.entries && one.revision < other.revision;
+        lags(self, other) || lags(other, self)
+    }
 }
 
 /// Puts batches together. Every member gives it the same entries, so all of them skip the same.
@@ -77,12 +108,13 @@ impl Assembler {
     }
 }
 
-/// Applies a batch that another member made, and moves `position` past it.
+/// Applies a batch that another member made, and moves `position` past it. Gives the last digest that
+/// the batch asks for, if any.
 pub fn apply_batch(
     keyspace: &Keyspace,
     position: &mut Position,
     chunks: Vec<Bytes>,
-) -> Result<(), String> {
+) -> Result<Option<DigestScan>, String> {
     let batch = match <[Bytes; 1]>::try_from(chunks) {
         Ok([only]) => only,
         Err(chunks) => {
@@ -95,24 +127,38 @@ pub fn apply_batch(
         }
     };
     position.advance(&batch).map_err(|fault| format!("a committed entry is unusable: {fault}"))?;
-    let mut time = None;
-    let revisions = Record::decode(&batch).filter_map(|record| match record {
-        Record::Revision(number, effects) => Some((number, effects)),
-        Record::Checkpoint(checkpoint) => {
-            history::begin_run(keyspace, checkpoint);
-            None
+    let (mut records, mut time, mut digest) = (Record::decode(&batch), None, None);
+    loop {
+        // These records take effect only once all the revisions before them have.
+        let mut boundary = None;
+        let before_boundary = records.by_ref().take_while(|&record| {
+            boundary = matches!(record, Record::Digest(_) | Record::Rules(_)).then_some(record);
+            boundary.is_none()
+        });
+        let revisions = before_boundary.filter_map(|record| match record {
+            Record::Revision(number, effects) => Some((number, effects)),
+            Record::Checkpoint(checkpoint) => {
+                history::begin_run(keyspace, checkpoint);
+                None
+            }
+            Record::Time(made) => {
+                time = Some(made);
+                None
+            }
+            _ => None,
+        });
+        keyspace.replicate(revisions).map_err(too_few_databases)?;
+        match boundary {
+            Some(Record::Digest(revision)) => digest = Some(keyspace.begin_digest(revision)),
+            Some(Record::Rules(rules)) => keyspace.adopt_rules(rules),
+            _ => break,
         }
-        Record::Time(made) => {
-            time = Some(made);
-            None
-        }
-        _ => None,
-    });
-    keyspace.replicate(revisions).map_err(too_few_databases)?;
+    }
     if let Some(time) = time {
         keyspace.feed().stamp(time);
+        keyspace.clock().note_recorded(time);
     }
-    Ok(())
+    Ok(digest)
 }
 
 pub(super) fn too_few_databases(db: Db) -> String {

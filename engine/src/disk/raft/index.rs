@@ -2,10 +2,12 @@
 //!
 //! It keeps nothing for each entry, so a long log of small ones takes little memory.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use openraft::LogIdOptionExt;
 
+use super::high_water::HighWater;
+use super::outline::{Landmark, MOST_LANDMARKS};
 use super::record::{Identity, Record};
 use super::{LogId, Vote, term_of};
 use crate::disk::format::Place;
@@ -19,6 +21,12 @@ pub(super) struct Index {
     pub vote: Option<Vote>,
     pub purged: Option<LogId>,
     pub committed: Option<LogId>,
+    /// The last entry that the snapshot covers. No record gives this.
+    pub snapshot: Option<LogId>,
+    /// The highest mark that each member is known to have had.
+    pub high_waters: BTreeMap<u64, HighWater>,
+    /// The latest landmarks of this log's history, oldest first. They outlast a purge.
+    pub landmarks: Vec<Landmark>,
     /// The last entry of each term, oldest first.
     terms: Vec<LogId>,
     /// Where the entries in `terms` begin.
@@ -57,17 +65,40 @@ impl Index {
         (index >= self.first()).then_some(LogId { index, ..*last })
     }
 
+    pub fn high_water(&self) -> HighWater {
+        let term = self.vote.map_or(0, |vote| vote.leader_id.term);
+        HighWater::of(term, self.last().max(self.snapshot))
+    }
+
+    /// The last entry of this log that is known to be committed. While a snapshot is being installed,
+    /// `committed` is beyond the log.
+    pub fn last_committed(&self) -> Option<LogId> {
+        self.committed.filter(|&id| self.id_at(id.index) == Some(id)).max(self.purged)
+    }
+
     pub fn apply(&mut self, record: &Record) {
         match record {
             Record::Identity(identity) => self.identity = identity.clone(),
             Record::Vote(vote) => self.vote = Some(*vote),
-            Record::Entry(entry) => self.push(entry.log_id),
+            Record::Entry(entry) => {
+                self.push(entry.log_id);
+                self.landmarks.extend(Landmark::of(entry));
+                if self.landmarks.len() > MOST_LANDMARKS {
+                    self.landmarks.remove(0);
+                }
+            }
             Record::Truncate(last) => self.truncate(last.next_index()),
             Record::Purge(last) => {
+                // The leader's snapshot takes the place of the whole log, which may have gone another way.
+                if last.index >= self.last().next_index() {
+                    self.landmarks.clear();
+                }
                 self.purged = Some(*last);
                 self.terms.retain(|end| end.index > last.index);
             }
             Record::Commit(last) => self.committed = Some(*last),
+            Record::HighWater(member, mark) => drop(self.high_waters.insert(*member, *mark)),
+            Record::Landmarks(landmarks) => self.landmarks.clone_from(landmarks),
         }
     }
 
@@ -82,6 +113,7 @@ impl Index {
     }
 
     fn truncate(&mut self, from: u64) {
+        while self.landmarks.pop_if(|landmark| landmark.id.index >= from).is_some() {}
         if self.terms.last().is_some_and(|last| last.index >= from) {
             let last = from.checked_sub(1).and_then(|index| self.id_at(index));
             self.terms.retain(|end| end.index + 1 < from);
@@ -135,8 +167,12 @@ impl Index {
     }
 
     /// The records that open a file, so that earlier files are needed only for their entries.
-    pub fn summary(&self) -> impl Iterator<Item = Record> + use<> {
-        let optional = [self.vote.map(Record::Vote), self.purged.map(Record::Purge)];
-        [Record::Identity(self.identity.clone())].into_iter().chain(optional.into_iter().flatten())
+    pub fn summary(&self) -> Vec<Record> {
+        let mut records = vec![Record::Identity(self.identity.clone())];
+        records.extend(self.vote.map(Record::Vote));
+        records.extend(self.purged.map(Record::Purge));
+        records.extend(self.high_waters.iter().map(|(&id, &mark)| Record::HighWater(id, mark)));
+        records.push(Record::Landmarks(self.landmarks.clone()));
+        records
     }
 }

@@ -10,6 +10,7 @@ use std::ops::{Bound, ControlFlow, Range, RangeBounds};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use futures_util::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
@@ -18,8 +19,11 @@ use openraft::{EntryPayload, LogIdOptionExt, LogState, RaftLogReader};
 use parking_lot::{Condvar, Mutex};
 
 use super::codec::Codec;
+use super::high_water::HighWater;
 use super::index::Index;
+use super::pace::SyncTimer;
 use super::record::{Identity, Record};
+use super::watched::WatchedDisk;
 use super::{Entry, LogId, Types, Vote, segments};
 use crate::disk::device::Disk;
 use crate::disk::writer::Frame;
@@ -35,11 +39,12 @@ const KEPT_BYTES: u64 = 16 << 20;
 pub struct RaftLog(pub(super) Arc<RaftLogShared>);
 
 pub(super) struct RaftLogShared {
-    pub disk: Arc<dyn Disk>,
+    pub disk: Arc<WatchedDisk>,
     pub state: Mutex<RaftLogState>,
     /// Wakes the writer.
     pub work: Condvar,
     pub syncs: AtomicU64,
+    pub sync_timer: SyncTimer,
 }
 
 pub(super) struct RaftLogState {
@@ -48,6 +53,7 @@ pub(super) struct RaftLogState {
     pub recent: VecDeque<Entry>,
     pub recent_bytes: usize,
     pub pending: PendingFrame,
+    pub synced_high_water: HighWater,
     /// Once this is set, nothing more is written, and it says why.
     pub end: Option<String>,
 }
@@ -80,7 +86,7 @@ pub(super) fn weight(entry: &Entry) -> usize {
 }
 
 impl RaftLogState {
-    fn record(&mut self, record: Record) {
+    pub fn record(&mut self, record: Record) {
         record.put(self.pending.frame.buffer());
         self.index.apply(&record);
         let (recent, bytes) = (&mut self.recent, &mut self.recent_bytes);
@@ -106,15 +112,17 @@ impl RaftLogState {
 }
 
 impl RaftLog {
-    pub(super) fn new(disk: Arc<dyn Disk>, index: Index) -> RaftLog {
+    pub(super) fn new(disk: Arc<WatchedDisk>, index: Index) -> RaftLog {
         let state = Mutex::new(RaftLogState {
+            synced_high_water: index.high_water(),
             index,
             recent: VecDeque::new(),
             recent_bytes: 0,
             pending: PendingFrame::default(),
             end: None,
         });
-        RaftLog(Arc::new(RaftLogShared { disk, state, work: Condvar::new(), syncs: 0.into() }))
+        let (work, syncs, sync_timer) = Default::default();
+        RaftLog(Arc::new(RaftLogShared { disk, state, work, syncs, sync_timer }))
     }
 
     /// Queues records. `done` hears once they are synced, and all before them.
@@ -171,6 +179,21 @@ impl RaftLog {
     /// How many writes it has synced since the start.
     pub fn syncs(&self) -> u64 {
         self.0.syncs.load(Relaxed)
+    }
+
+    /// About how long a write and its sync take at present.
+    pub fn sync_time(&self) -> Duration {
+        self.0.sync_timer.longest()
+    }
+
+    /// Whether so much waits for the disk that appending much more would block.
+    pub fn is_backlogged(&self) -> bool {
+        self.0.state.lock().pending.frame.payload().len() > MOST_QUEUED / 2
+    }
+
+    /// The latest vote, even if it is not yet on disk.
+    pub fn latest_vote(&self) -> Option<Vote> {
+        self.0.state.lock().index.vote
     }
 
     /// The first few of the entries that it has in a range. It gives none only if it has none.
@@ -288,11 +311,17 @@ impl RaftLogStorage<Types> for RaftLog {
         self.clone()
     }
 
+    /// That the member which it voted for has won is no new promise, so that goes out with the next write.
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
+        if vote.committed && self.latest_vote() == Some(Vote { committed: false, ..*vote }) {
+            self.0.state.lock().record(Record::Vote(*vote));
+            return Ok(());
+        }
         self.write(Some(Record::Vote(*vote))).await
     }
 
-    /// The commit index goes out with the next write. Losing it only leaves more for the leader to confirm.
+    /// The commit index goes out with the next write, or within about a second. Losing it only leaves
+    /// more for the leader to confirm.
     async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
         self.0.state.lock().index.committed = committed;
         Ok(())

@@ -10,7 +10,9 @@ use super::codec::Codec;
 use super::index::Index;
 use super::record::Identity;
 use super::replay::{newest_snapshot, read_snapshot};
+use super::rescue::RESCUED;
 use super::snapshots::{load_history, remove_all_but};
+use super::watched::{COPY_DRAFT, WatchedDisk};
 use super::{
     LogId, Membership, Point, RaftLog, SnapshotData, SnapshotFiles, SnapshotMeta, StoredMembership,
     segments,
@@ -60,6 +62,9 @@ pub fn open_on(
     keyspace: &Keyspace,
 ) -> Result<Opened, Error> {
     let path = disk.path().to_owned();
+    if disk.names().during("list", &path)?.iter().any(|name| name == RESCUED) {
+        return Err(Error::Rescued { file: path.join(RESCUED), member });
+    }
     Inventory::new(disk.clone())?.finish_erasing()?;
     let is_new = segments::list(&*disk).during("list", &path)?.is_empty();
     let (mut index, mut found) = (Index::default(), Vec::new());
@@ -97,6 +102,11 @@ pub fn open_on(
         }
     }
 
+    index.snapshot = loaded.meta.last_log_id;
+    if index.high_waters.get(&member).is_some_and(|&mark| mark > index.high_water()) {
+        return Err(Error::OlderCopy { path, member });
+    }
+
     let file = match found.last() {
         Some(last) => segments::reopen(&*disk, last),
         None => segments::create_first(&*disk, &index),
@@ -109,10 +119,12 @@ pub fn open_on(
         tracing::info!("upgraded {path:?} to format version {VERSION}");
     }
     let mut drafts = disk.names().during("list", &path)?;
-    drafts.retain(|name| FileId::is_draft_name(name));
+    drafts.retain(|name| FileId::is_draft_name(name) || name == COPY_DRAFT);
     drafts.iter().try_for_each(|name| disk.remove(name)).during("write to", &path)?;
     let last_generation = last_single_log.max(newest).map_or(FIRST_GENERATION, |id| id.generation);
-    let snapshots = SnapshotFiles::new(disk.clone(), last_generation, current);
+    let disk = Arc::new(WatchedDisk::new(disk).during("read", &path)?);
+    let log = RaftLog::new(disk.clone(), index);
+    let snapshots = SnapshotFiles::new(log.clone(), last_generation, current);
     if let Some(point) = seed {
         // Until this has its name, the next start does the same again.
         let cut =
@@ -124,7 +136,6 @@ pub fn open_on(
         remove_all_but(&*disk, newest).during("write to", &path)?;
     }
 
-    let log = RaftLog::new(disk, index);
     let writer = log.clone();
     let log_thread = keyspace.threads().spawn("log", move || writer.run(file));
     Ok(Opened {
@@ -142,7 +153,7 @@ fn load_single(disk: &dyn Disk, alone: &Membership, keyspace: &Keyspace) -> Resu
     let cluster = rand::random();
     keyspace.feed().start(revision, None);
     keyspace.feed().compact(revision);
-    history::begin_run(keyspace, checkpoint(cluster, revision, keyspace.intended_order()));
+    history::begin_run(keyspace, checkpoint(cluster, 0, revision, keyspace.intended_order()));
     let first = Some(LogId::new_term_index(0, 0));
     let last_membership = StoredMembership::new(first, alone.clone());
     let meta = SnapshotMeta { last_log_id: first, last_membership };

@@ -4,6 +4,8 @@
 use std::collections::BTreeMap;
 
 use super::codec::{Codec, enum_codec, struct_codec};
+use super::high_water::HighWater;
+use super::outline::Landmark;
 use super::{Entry, GROUP, LogId, Vote};
 
 /// Whose directory this is.
@@ -40,6 +42,10 @@ pub(super) enum Record {
     Purge(LogId),
     /// At least the entries up to this one are committed.
     Commit(LogId),
+    /// This member has had at least this mark on its disk.
+    HighWater(u64, HighWater),
+    /// The landmarks of the earlier files.
+    Landmarks(Vec<Landmark>),
 }
 
 struct_codec!(Identity { member, group, incarnation, incarnations, founders, cluster });
@@ -50,6 +56,8 @@ enum_codec!(Record {
     4 => Truncate(last),
     5 => Purge(last),
     6 => Commit(last),
+    7 => HighWater(member, mark),
+    8 => Landmarks(landmarks),
 });
 
 impl Record {

@@ -15,7 +15,7 @@ use crate::disk::device::{Disk, if_present};
 use crate::disk::error::{During, Error};
 use crate::disk::format::{FILE_HEADER_LEN, FIRST_GENERATION, FileId, Place, frame_len};
 use crate::disk::reader::{Ending, Reader};
-use crate::disk::replay::{Findings, read_frames, size_of};
+use crate::disk::replay::{Findings, drop_cache, read_frames, size_of};
 use crate::disk::writer::{Frame, Writer};
 
 /// Oldest first.
@@ -39,6 +39,10 @@ pub(super) fn scan(
         if id.generation != generation {
             return Err(missing(generation));
         }
+        let is_last = Some(&id) == ids.last();
+        if is_last {
+            drop_cache(disk, id)?;
+        }
         let mut found = read_frames(disk, (id, size_of(disk, id)?), |found, payload| {
             let Some(records) = Record::decode(payload) else { return Ok(Err(MALFORMED)) };
             records.iter().for_each(|record| index.apply(record));
@@ -47,7 +51,6 @@ pub(super) fn scan(
             index.add_frame(place, frame_len(payload.len() as u64), first_entry);
             Ok(Ok(()))
         })?;
-        let is_last = Some(&id) == ids.last();
         if matches!(found.ending, Ending::Open | Ending::Torn)
             && (!is_last || found.good_size == FILE_HEADER_LEN as u64)
         {
@@ -77,7 +80,7 @@ fn entries(records: Vec<Record>) -> impl Iterator<Item = Entry> {
 
 pub(super) fn summary_frame(index: &Index) -> Frame {
     let mut frame = Frame::default();
-    index.summary().for_each(|record| record.put(frame.buffer()));
+    index.summary().iter().for_each(|record| record.put(frame.buffer()));
     frame
 }
 
@@ -96,8 +99,7 @@ pub(super) fn roll(disk: &dyn Disk, current: &mut Writer, summary: &mut Frame) -
     // A sealed file has nothing after its closing frame, whenever the power fails.
     current.trim()?;
     current.file.sync()?;
-    current.seal()?;
-    current.file.sync()?;
+    current.write_synced(Writer::seal)?;
     next.publish(disk, &id.draft_name(), id)?;
     *current = next;
     Ok(())

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::assembly::{checkpoint, too_few_databases};
 use super::codec::Codec;
-use super::{SnapshotMeta, term_of};
+use super::{RaftLog, SnapshotMeta, term_of};
 use crate::commit::record::{Checkpoint, Position, Record};
 use crate::commit::sink::SnapshotCut;
 use crate::disk::device::{Disk, DiskFile};
@@ -17,6 +17,7 @@ use crate::disk::reader::{Ending, Reader};
 use crate::disk::snapshot::file::{CutSnapshot, SnapshotFile};
 use crate::disk::writer::{Frame, Writer};
 use crate::disk::{history, record};
+use crate::feed::Lineage;
 use crate::txn::keyspace::Keyspace;
 
 /// Syncing often keeps the log's syncs, which heartbeats wait for, from queueing behind this file.
@@ -57,6 +58,7 @@ pub struct Draft {
 
 pub struct SnapshotFiles {
     disk: Arc<dyn Disk>,
+    log: RaftLog,
     last_generation: AtomicU64,
     current: Mutex<Option<(SnapshotMeta, SnapshotData)>>,
     /// Held while one snapshot takes the place of another.
@@ -105,11 +107,23 @@ pub(super) fn founded(position: Position) -> Position {
     Position { history: position.history.filter(|&id| id != 0), ..position }
 }
 
-/// Gives the feed its share of a payload. It keeps what it has, if the snapshot's history reaches back that far.
+/// Gives the feed its share of a snapshot's payload. The feed keeps what it has, if the snapshot's
+/// history goes on from there. The keyspace also gets the cluster's rules and its last time.
 pub(super) fn load_history(keyspace: &Keyspace, payload: &[u8]) {
+    let mut start = None;
     for record in Record::decode(payload) {
-        if let Record::History(floor, _) = record {
-            keyspace.feed().skip_to(floor);
+        match (record, start) {
+            (Record::Checkpoint(checkpoint), _) => start = Some(checkpoint),
+            (
+                Record::History(floor, runs),
+                Some(Checkpoint { history, group, run, revision, .. }),
+            ) => {
+                let lineage = Lineage::new(history, group, run, history::decode_runs(runs));
+                keyspace.feed().adopt(lineage, floor, revision);
+            }
+            (Record::Rules(rules), _) => keyspace.adopt_rules(rules),
+            (Record::Time(time), _) => keyspace.clock().note_recorded(time),
+            _ => {}
         }
     }
     history::load(keyspace, payload);
@@ -147,12 +161,13 @@ impl Draft {
 impl SnapshotFiles {
     /// New files are numbered from after `last_generation`.
     pub(super) fn new(
-        disk: Arc<dyn Disk>,
+        log: RaftLog,
         last_generation: u64,
         current: Option<(SnapshotMeta, SnapshotData)>,
     ) -> SnapshotFiles {
         let (last_generation, current) = (last_generation.into(), current.into());
-        SnapshotFiles { disk, last_generation, current, publishing: Mutex::default() }
+        let disk = log.0.disk.clone();
+        SnapshotFiles { disk, log, last_generation, current, publishing: Mutex::default() }
     }
 
     pub fn current(&self) -> Option<(SnapshotMeta, SnapshotData)> {
@@ -181,10 +196,11 @@ impl SnapshotFiles {
             CutSnapshot::begin(keyspace, || Some(cut())).expect("it was cut");
         let Point { meta, position } = committed()?;
         let (term, index) = meta.last_log_id.map_or((0, 0), |id| (term_of(&id), id.index));
-        let cluster = position.history.unwrap_or(0);
-        let start = checkpoint(cluster, position.revision, keyspace.intended_order());
+        let (snapshot, cluster) = (snapshot?, position.history.unwrap_or(0));
+        let start =
+            checkpoint(cluster, snapshot.run(), position.revision, keyspace.intended_order());
         let start = Checkpoint { term, index, ..start };
-        snapshot?.write(draft.file(), start, Some(&meta.to_bytes()), go_on)?;
+        snapshot.write(draft.file(), start, Some(&meta.to_bytes()), go_on)?;
         self.publish(meta, draft.finish()?).map(|data| data.bytes)
     }
 
@@ -202,6 +218,7 @@ impl SnapshotFiles {
         self.disk.rename(&data.id.draft_name(), &data.id.name())?;
         self.disk.sync()?;
         data.draft = None;
+        self.log.note_snapshot(meta.last_log_id);
         // Freeing a large file takes long, so the old one is dropped outside the lock.
         let _old = self.current.lock().replace((meta, data.clone()));
         remove_all_but(&*self.disk, Some(data.id)).map(|()| data)

@@ -1,17 +1,29 @@
-//! The thread that writes the Raft log: all that is queued goes out as one frame, with one sync.
+//! The thread that writes the Raft log: all that is queued goes out as one frame, with one sync. Between
+//! two frames it checks, once a second, that the member's files are still in place.
 //!
 //! After a failure it writes nothing more. The member then stops, and the others go on without it.
 
 use std::io;
 use std::mem;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use parking_lot::MutexGuard;
 
 use super::codec::Codec;
+use super::high_water::HighWater;
 use super::log::{PendingFrame, RaftLog, RaftLogState, weight};
 use super::record::Record;
 use super::segments;
+use crate::disk::device::Disk;
+use crate::disk::error::how_to_replace;
+use crate::disk::fingerprint::CHECK_INTERVAL;
 use crate::disk::on_panic::OnPanic;
 use crate::disk::writer::Writer;
+
+/// Nobody waits for the commit index and the high-water marks. Such notes get a write of their own
+/// only once the log has been idle for as long as this many syncs take, so they seldom delay an entry.
+const SYNCS_BETWEEN_NOTES: u32 = 10;
 
 /// The log's end stays in memory once it is written, up to this many entries or half a file.
 const RECENT_ENTRIES: usize = 1024;
@@ -20,52 +32,93 @@ const CLOSED: &str = "the log is closed";
 
 impl RaftLog {
     /// The thread, until [`close`](Self::close) or a failure.
-    pub(super) fn run(&self, mut file: Writer) {
-        let _guard = OnPanic(|| self.fail(io::Error::other("the log's thread has died")));
+    pub(super) fn run(&self, file: Writer) {
+        let _guard = OnPanic(|| self.fail("the log's thread has died".into()));
+        let Err(cause) = self.keep_writing(file) else { return };
+        self.fail(match self.0.disk.is_damaged() {
+            true => {
+                let remedy = how_to_replace(self.with_identity(|own| own.member));
+                format!("{cause}; to replace this member, {remedy}")
+            }
+            false => self.explain(&cause),
+        });
+    }
+
+    fn keep_writing(&self, mut file: Writer) -> io::Result<()> {
+        let disk = &*self.0.disk;
         let mut taken = PendingFrame::default();
         let mut removed_up_to = None;
+        let mut written_commit = self.0.state.lock().index.committed;
+        let mut notes_due_at = Instant::now();
+        let mut check_at = notes_due_at + CHECK_INTERVAL;
+        let is_idle =
+            |state: &mut RaftLogState| state.pending.waiting.is_empty() && state.end.is_none();
         loop {
             let mut state = self.0.state.lock();
-            let is_idle =
-                |state: &mut RaftLogState| state.pending.waiting.is_empty() && state.end.is_none();
-            self.0.work.wait_while(&mut state, is_idle);
+            self.0.work.wait_while_until(&mut state, is_idle, check_at);
+            let is_last = state.end.is_some();
+            if is_last || Instant::now() >= check_at {
+                MutexGuard::unlocked(&mut state, || disk.check(&mut file))?;
+                check_at = Instant::now() + CHECK_INTERVAL;
+            }
+            let has_notes =
+                !state.pending.frame.is_empty() || state.index.committed != written_commit;
+            let started = Instant::now();
+            if is_idle(&mut state) && (!has_notes || started < notes_due_at) {
+                continue;
+            }
+
             mem::swap(&mut state.pending, &mut taken);
-            let (index, is_last) = (&state.index, state.end.is_some());
-            index.committed.into_iter().for_each(|id| Record::Commit(id).put(taken.frame.buffer()));
+            let index = &state.index;
+            written_commit = index.committed;
+            if let Some(id) = written_commit {
+                Record::Commit(id).put(taken.frame.buffer());
+            }
             let size = file.end.offset + taken.frame.payload().len() as u64;
-            let is_full = size >= self.0.disk.segment_bytes();
-            let summary = is_full.then(|| segments::summary_frame(index));
-            let purged = index.purged;
+            let summary = (size >= disk.segment_bytes()).then(|| segments::summary_frame(index));
+            let (purged, high_water) = (index.purged, index.high_water());
             drop(state);
 
-            let written = self.write_frame(&mut file, &mut taken);
-            taken.finish(&written);
-            let tidied = written.and_then(|()| {
-                let disk = &*self.0.disk;
-                summary
-                    .map_or(Ok(()), |mut summary| segments::roll(disk, &mut file, &mut summary))?;
-                if let Some(purged) = purged.filter(|&id| removed_up_to.replace(id) != Some(id)) {
-                    let needed = self.0.state.lock().index.forget(purged);
-                    segments::remove_before(disk, needed.unwrap_or(file.end.generation))?;
-                }
-                Ok(())
-            });
-            match tidied {
-                Err(cause) => return self.fail(cause),
+            let written =
+                self.0.sync_timer.measure(|| self.write_frame(&mut file, &mut taken, high_water));
+            taken.finish(
+                &written.as_ref().copied().map_err(|cause| io::Error::other(self.explain(cause))),
+            );
+            written?;
+            notes_due_at = Instant::now() + SYNCS_BETWEEN_NOTES * started.elapsed();
+            if let Some(mut summary) = summary {
+                // The next file cannot be made in a directory that has been deleted.
+                disk.check(&mut file)?;
+                segments::roll(disk, &mut file, &mut summary)?;
+            }
+            if let Some(purged) = purged.filter(|&id| removed_up_to.replace(id) != Some(id)) {
+                let needed = self.0.state.lock().index.forget(purged);
+                segments::remove_before(disk, needed.unwrap_or(file.end.generation))?;
+            }
+            if is_last {
                 // Padding that stays does no harm.
-                Ok(()) if is_last => return drop(file.trim()),
-                Ok(()) => {}
+                let _ = file.trim();
+                return Ok(());
             }
         }
     }
 
-    fn write_frame(&self, file: &mut Writer, taken: &mut PendingFrame) -> io::Result<()> {
+    /// `high_water` is the member's mark once the frame is on disk.
+    fn write_frame(
+        &self,
+        file: &mut Writer,
+        taken: &mut PendingFrame,
+        high_water: HighWater,
+    ) -> io::Result<()> {
         let start = file.end;
-        file.write(&mut taken.frame)?;
-        file.pad_after(taken.frame.payload().len());
-        file.file.sync()?;
+        file.write_synced(|file| {
+            file.write(&mut taken.frame)?;
+            file.pad_after(taken.frame.payload().len());
+            Ok(())
+        })?;
         self.0.syncs.fetch_add(1, Relaxed);
         let state = &mut *self.0.state.lock();
+        state.synced_high_water = high_water;
         state.index.add_frame(start, file.end.offset - start.offset, taken.first_entry);
         let most_bytes = self.0.disk.segment_bytes() as usize / 2;
         while (state.recent_bytes > most_bytes || state.recent.len() > RECENT_ENTRIES)
@@ -77,8 +130,11 @@ impl RaftLog {
         Ok(())
     }
 
-    fn fail(&self, cause: io::Error) {
-        let cause = format!("cannot write the log in {:?}: {cause}", self.0.disk.path());
+    fn explain(&self, cause: &io::Error) -> String {
+        format!("cannot write the log in {:?}: {cause}", self.0.disk.path())
+    }
+
+    fn fail(&self, cause: String) {
         let mut state = self.0.state.lock();
         state.pending.finish(&Err(io::Error::other(cause.clone())));
         state.end = Some(cause);

@@ -7,6 +7,7 @@ use crate::commit::record::{Checkpoint, Record};
 use crate::commit::sink::SnapshotCut;
 use crate::disk::history;
 use crate::disk::writer::{Frame, Writer};
+use crate::store::rules::RemovalRules;
 use crate::txn::keyspace::Keyspace;
 use crate::txn::snapshot::Snapshot;
 
@@ -22,6 +23,7 @@ pub(in crate::disk) struct SnapshotFile<'a> {
 pub(in crate::disk) struct CutSnapshot<'a> {
     keys: Snapshot<'a>,
     cut: SnapshotCut,
+    rules: RemovalRules,
 }
 
 impl<'a> CutSnapshot<'a> {
@@ -31,18 +33,25 @@ impl<'a> CutSnapshot<'a> {
         keyspace: &'a Keyspace,
         cut: impl FnOnce() -> Option<(SnapshotCut, T)>,
     ) -> Option<(io::Result<CutSnapshot<'a>>, T)> {
-        let mut made = None;
+        let (mut made, mut rules) = (None, RemovalRules::default());
         let keys = keyspace.begin_snapshot(|| {
             made = cut();
-            made.as_ref().map(|(cut, _)| cut.revision)
+            let revision = made.as_ref()?.0.revision;
+            rules = keyspace.rules_at(revision);
+            Some(revision)
         });
         let (cut, other) = made?;
         let keys = keys.ok_or_else(|| io::Error::other("the keys could not be read"));
-        Some((keys.map(|keys| CutSnapshot { keys, cut }), other))
+        Some((keys.map(|keys| CutSnapshot { keys, cut, rules }), other))
     }
 
     pub fn revision(&self) -> u64 {
         self.cut.revision
+    }
+
+    /// The run that makes the revisions after it, or 0 if the feed keeps no history.
+    pub fn run(&self) -> u64 {
+        self.cut.history.as_ref().map_or(0, |history| history.run)
     }
 
     /// Writes all but the closing frame. `members` is a member's encoded Raft state. `go_on` is asked
@@ -54,7 +63,7 @@ impl<'a> CutSnapshot<'a> {
         members: Option<&[u8]>,
         mut go_on: impl FnMut() -> io::Result<()>,
     ) -> io::Result<()> {
-        let CutSnapshot { keys, cut } = self;
+        let CutSnapshot { keys, cut, rules } = self;
         assert_eq!(
             checkpoint.revision, cut.revision,
             "a snapshot names the revision that it shows"
@@ -64,6 +73,7 @@ impl<'a> CutSnapshot<'a> {
         frame.push(Record::Time(cut.time));
         if let Some(members) = members {
             frame.push(Record::Members(members));
+            frame.push(Record::Rules(rules));
         }
         if let Some(past) = cut.history {
             history::push_all(past, cut.time, &mut frame, |frame| file.write(frame))?;

@@ -14,6 +14,11 @@ pub enum Evict {
 }
 
 impl Evict {
+    /// The policy that is stored as this number.
+    pub fn numbered(number: u64) -> Option<Evict> {
+        [Evict::None, Evict::All, Evict::Expiring].into_iter().find(|&evict| evict as u64 == number)
+    }
+
     /// The nearest of Redis's `maxmemory-policy` values.
     pub fn redis_name(self) -> &'static str {
         match self {
@@ -30,7 +35,7 @@ impl Evict {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Budget {
     pub limit: u64,
     pub evict: Evict,

@@ -26,6 +26,8 @@ const PAUSE: std::ops::Range<u64> = 500..1000;
 pub trait Elective {
     fn addrs(&self) -> Vec<SocketAddr>;
 
+    fn leader(&self) -> Result<usize>;
+
     /// Finds the leader, and has it acknowledge a write.
     fn write_on_leader(&self, round: u64) -> Result<usize>;
 
@@ -34,7 +36,10 @@ pub trait Elective {
     /// One write, on a new connection.
     fn probe(&self, addr: SocketAddr) -> LocalBoxFuture<'static, Result<()>>;
 
-    /// Starts a killed member on its old data, and waits until it has caught up.
+    /// Starts a killed member on its old data, and waits until it takes connections.
+    fn respawn(&mut self, member: usize) -> Result<()>;
+
+    /// As [`Self::respawn`], and waits until it has caught up.
     fn restart(&mut self, member: usize, round: u64) -> Result<()>;
 }
 

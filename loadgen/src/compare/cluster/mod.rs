@@ -1,10 +1,15 @@
 //! Three members on this machine, with every write synced on a majority, by the wall clock.
 //!
 //! Each [`rival`] is a set of processes: [`skipkv`], [`redis`] with replicas, or [`etcd`].
-//! [`failover`] kills leaders.
+//! [`failover`] kills leaders, and [`distance`] times members that have [`links`] with a
+//! [`delay_line`] between them.
 
+mod delay_line;
+mod distance;
+mod distant_rows;
 mod etcd;
 mod failover;
+mod links;
 mod redis;
 mod rival;
 mod skipkv;
@@ -17,6 +22,7 @@ use super::table::{Better, Line, Versus};
 use crate::outcome::median;
 use crate::output::{figure, note};
 use crate::workload::{Mix, Op};
+pub use distant_rows::{distant_catch_up, distant_read, distant_write, distant_writers};
 use etcd::EtcdCluster;
 use failover::Elective;
 use redis::Redis;

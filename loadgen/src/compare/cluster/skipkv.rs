@@ -11,7 +11,9 @@ use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::distance::{Distant, KeyClient, ROUND_TRIP};
 use super::failover::{Elective, PROBE_KEY};
+use super::links::Links;
 use super::rival::{self, MEMBERS, Rival, data, retry_patiently};
 use crate::child::{Server, free_addresses};
 use crate::compare::bench::Bench;
@@ -31,24 +33,31 @@ pub struct SkipkvCluster<'a> {
     servers: Vec<Server>,
     /// What each server was started with.
     flags: Vec<Vec<OsString>>,
+    _links: Option<Links>,
     /// The folder is declared last, so that it is removed after the servers have ended.
     _folder: TempDir,
 }
 
 impl<'a> SkipkvCluster<'a> {
     pub fn cluster(bench: &'a Bench) -> Result<Self> {
-        let addrs = (1..).zip(free_addresses(MEMBERS)?);
-        let cluster: Vec<_> = addrs.map(|(id, addr)| format!("{id}={addr}")).collect();
-        let flags =
-            |id| vec![format!("--member-id={id}"), format!("--cluster={}", cluster.join(","))];
-        SkipkvCluster::start(bench, (1..=MEMBERS).map(flags).collect())
+        let addrs = free_addresses(MEMBERS)?;
+        SkipkvCluster::start(bench, data(bench), member_flags(&addrs, &addrs))?.loaded()
     }
 
     pub fn alone(bench: &'a Bench) -> Result<Self> {
-        SkipkvCluster::start(bench, vec![vec!["--fsync=always".into()]])
+        SkipkvCluster::start(bench, data(bench), vec![vec!["--fsync=always".into()]])?.loaded()
     }
 
-    fn start(bench: &'a Bench, flags: Vec<Vec<String>>) -> Result<Self> {
+    /// An empty cluster for `data`, whose members are [`ROUND_TRIP`] apart.
+    pub fn distant(bench: &'a Bench, data: Data) -> Result<Self> {
+        let mut links = Links::bind(MEMBERS, ROUND_TRIP)?;
+        let listening = free_addresses(MEMBERS)?;
+        let flags = member_flags(&links.addrs, &listening);
+        links.forward_to(listening);
+        Ok(SkipkvCluster { _links: Some(links), ..SkipkvCluster::start(bench, data, flags)? })
+    }
+
+    fn start(bench: &'a Bench, data: Data, flags: Vec<Vec<String>>) -> Result<Self> {
         let folder = rival::folder()?;
         let with_directory = |(at, flags): (usize, Vec<String>)| {
             let directory = ["--data-dir".into(), folder.path().join(at.to_string()).into()];
@@ -57,9 +66,16 @@ impl<'a> SkipkvCluster<'a> {
         let flags: Vec<Vec<_>> = flags.into_iter().enumerate().map(with_directory).collect();
         let start = |flags: &Vec<_>| bench.start_skipkv(bench.all_cores(), flags.clone());
         let servers = flags.iter().map(start).collect::<Result<_>>()?;
-        let skipkv = SkipkvCluster { bench, data: data(bench), servers, flags, _folder: folder };
-        rival::load(&skipkv, skipkv.data)?;
-        Ok(skipkv)
+        Ok(SkipkvCluster { bench, data, servers, flags, _links: None, _folder: folder })
+    }
+
+    fn loaded(self) -> Result<Self> {
+        rival::load(&self, self.data)?;
+        Ok(self)
+    }
+
+    fn running(&self) -> impl Iterator<Item = usize> {
+        (0..self.servers.len()).filter(|&member| !self.servers[member].child.has_ended())
     }
 
     /// The same cluster, with the connections shared among its members.
@@ -75,14 +91,6 @@ impl<'a> SkipkvCluster<'a> {
         self.endpoint(member).connect()
     }
 
-    fn leader(&self) -> Result<usize> {
-        let leads = |&member: &usize| {
-            let role = self.connect(member).and_then(|mut on| on.call(&["ROLE"]));
-            role.is_ok_and(|role| role.first().is_some_and(|role| role == b"master"))
-        };
-        retry_patiently(|| (0..self.servers.len()).find(leads).context("there is no leader"))
-    }
-
     fn drive_on(&self, on: &[Endpoint], workload: &Workload, plan: &Plan) -> Result<Outcome> {
         let (dialect, records) = (Dialect::Skipkv, self.data.records());
         let store = Remote { endpoint: on[0].clone(), dialect, records };
@@ -90,9 +98,22 @@ impl<'a> SkipkvCluster<'a> {
     }
 }
 
+/// The flags of members that dial each other at one set of addresses, and listen at another.
+fn member_flags(dialled: &[SocketAddr], listening: &[SocketAddr]) -> Vec<Vec<String>> {
+    let cluster: Vec<_> = (1..).zip(dialled).map(|(id, addr)| format!("{id}={addr}")).collect();
+    let flags = |(id, addr): (usize, &SocketAddr)| {
+        vec![
+            format!("--member-id={id}"),
+            format!("--cluster={}", cluster.join(",")),
+            format!("--cluster-port={}", addr.port()),
+        ]
+    };
+    (1..).zip(listening).map(flags).collect()
+}
+
 impl Rival for SkipkvCluster<'_> {
     fn pids(&self) -> Vec<u32> {
-        self.servers.iter().map(|server| server.child.pid()).collect()
+        self.running().map(|member| self.servers[member].child.pid()).collect()
     }
 
     fn drive(&self, workload: &Workload, plan: &Plan) -> Result<Outcome> {
@@ -100,7 +121,7 @@ impl Rival for SkipkvCluster<'_> {
     }
 
     fn check_rested(&self) -> Result<()> {
-        for member in 0..self.servers.len() {
+        for member in self.running() {
             let mut connection = self.connect(member)?;
             // A linearizable read is answered only once the member has caught up.
             let (keys, wanted) = (connection.number(&["DBSIZE"])?, self.data.keys);
@@ -133,6 +154,14 @@ impl Elective for SkipkvCluster<'_> {
         self.servers.iter().map(|server| server.addr).collect()
     }
 
+    fn leader(&self) -> Result<usize> {
+        let leads = |&member: &usize| {
+            let role = self.connect(member).and_then(|mut on| on.call(&["ROLE"]));
+            role.is_ok_and(|role| role.first().is_some_and(|role| role == b"master"))
+        };
+        retry_patiently(|| self.running().find(leads).context("there is no leader"))
+    }
+
     fn write_on_leader(&self, round: u64) -> Result<usize> {
         let leader = self.leader()?;
         self.connect(leader)?.call(&["SET", LAST_KEY, &round.to_string()])?;
@@ -156,11 +185,32 @@ impl Elective for SkipkvCluster<'_> {
         .boxed_local()
     }
 
-    fn restart(&mut self, member: usize, round: u64) -> Result<()> {
+    fn respawn(&mut self, member: usize) -> Result<()> {
         let flags = self.flags[member].clone();
         self.servers[member] = self.bench.start_skipkv(self.bench.all_cores(), flags)?;
+        Ok(())
+    }
+
+    fn restart(&mut self, member: usize, round: u64) -> Result<()> {
+        self.respawn(member)?;
         let last = retry_patiently(|| self.connect(member)?.call(&["GET", LAST_KEY]))?.concat();
         ensure!(last == round.to_string().as_bytes(), "check failed: a write was lost");
         Ok(())
+    }
+}
+
+impl Distant for SkipkvCluster<'_> {
+    fn client(&self, member: usize) -> Result<Box<dyn KeyClient>> {
+        Ok(Box::new(self.connect(member)?))
+    }
+}
+
+impl KeyClient for Connection {
+    fn set(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.call(&[b"SET", key, value]).map(drop)
+    }
+
+    fn get(&mut self, key: &[u8]) -> Result<Vec<u8>> {
+        Ok(self.call(&[b"GET", key])?.concat())
     }
 }

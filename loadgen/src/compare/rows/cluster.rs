@@ -24,4 +24,24 @@ pub const CLUSTER: &[Row] = &[
         about: "The time from killing the leader to the next acknowledged write",
         measure: cluster::failovers,
     },
+    Row {
+        name: "distant-write",
+        about: "The time for a lone SET on members that are 60 ms apart",
+        measure: cluster::distant_write,
+    },
+    Row {
+        name: "distant-read",
+        about: "The same for a linearizable GET on the leader",
+        measure: cluster::distant_read,
+    },
+    Row {
+        name: "distant-writers",
+        about: "The same for the SETs of eight clients",
+        measure: cluster::distant_writers,
+    },
+    Row {
+        name: "distant-catch-up",
+        about: "The time for a follower that is 60 ms away to catch up on 100 MB",
+        measure: cluster::distant_catch_up,
+    },
 ];

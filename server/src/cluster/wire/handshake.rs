@@ -11,11 +11,13 @@ use std::io;
 use std::sync::Arc;
 
 use ring::hmac;
+use skipkv_engine::disk::error::how_to_replace;
 use skipkv_engine::disk::raft::codec::{Codec, struct_codec};
-use skipkv_engine::disk::raft::{Identity, RaftLog};
+use skipkv_engine::disk::raft::{HighWater, Identity, RaftLog};
 use subtle::ConstantTimeEq;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use super::witness::{Testimony, Witness};
 use super::{Connection, malformed};
 use crate::config::{Address, Password};
 
@@ -42,6 +44,7 @@ pub struct Introduction {
     /// The id that it expects the other side to have, and that member's incarnation if it knows it.
     pub other: u64,
     pub other_incarnation: Option<u64>,
+    pub testimony: Testimony,
     pub has_numeric_order: bool,
     pub databases: u16,
     pub contact: Contact,
@@ -66,6 +69,7 @@ struct_codec!(Introduction {
     cluster,
     other,
     other_incarnation,
+    testimony,
     has_numeric_order,
     databases,
     contact,
@@ -80,6 +84,11 @@ pub enum Refusal {
     Version(u32),
     #[error("it speaks TLS, and this member has no --tls-cert")]
     Tls,
+    #[error(
+        "its certificate is not trusted ({0}); give all members one --tls-key, or a --cluster-ca \
+         that covers them all"
+    )]
+    Certificate(String),
     #[error("member {found} is at the address of member {wanted}")]
     Address { wanted: u64, found: u64 },
     #[error("both have the --member-id {0}")]
@@ -92,11 +101,26 @@ pub enum Refusal {
     KeyOrder(u64),
     #[error("member {0} has another number of --databases")]
     Databases(u64),
-    #[error(
-        "member {0} has lost its data; take it out with MEMBER REMOVE {0}, and add it again with \
-         --join, an empty directory and a new --member-id"
-    )]
+    #[error("member {0} has lost its data; {remedy}", remedy = how_to_replace(*.0))]
     LostData(u64),
+    #[error(
+        "member {0} runs on an older copy of its directory, and lacks writes or votes that the \
+         other members count on; {remedy}",
+        remedy = how_to_replace(*.0)
+    )]
+    OlderCopy(u64),
+    #[error(
+        "the history of member {member} differs from the majority's by entry {index}, as happens \
+         after an older copy of some member's directory has voted. `skipkv-server check DIRECTORY \
+         --salvage NEW_DIRECTORY` keeps the writes that only it has; then {}",
+        how_to_replace(*member)
+    )]
+    Diverged { member: u64, index: u64 },
+    #[error(
+        "the two members' histories differ by entry {0}, as happens after an older copy of some \
+         member's directory has voted; one will stop as soon as the other is part of a majority"
+    )]
+    Forked(u64),
 }
 
 impl Refusal {
@@ -108,6 +132,7 @@ impl Refusal {
 /// What a member shows of itself.
 pub struct Credentials {
     pub log: RaftLog,
+    pub witness: Witness,
     pub password: Option<Arc<Password>>,
     pub has_numeric_order: bool,
     pub databases: u16,
@@ -140,12 +165,31 @@ fn judge(own: &Introduction, theirs: &Introduction) -> Result<(), Refusal> {
     } else if own.databases != theirs.databases {
         Err(Refusal::Databases(theirs.member))
     } else {
-        Ok(())
+        judge_logs(own, theirs)
     }
 }
 
+/// A fork comes first. Marks from its other side say nothing of a member that a majority now counts on.
+fn judge_logs(own: &Introduction, theirs: &Introduction) -> Result<(), Refusal> {
+    let fork = own.testimony.outline.fork_from(&theirs.testimony.outline);
+    for (one, witness) in [(own, &theirs.testimony), (theirs, &own.testimony)] {
+        let Introduction { member, ref testimony, .. } = *one;
+        match fork {
+            Some(index) if witness.has_leader && !testimony.has_leader => {
+                return Err(Refusal::Diverged { member, index });
+            }
+            None if testimony.high_water < witness.other_high_water => {
+                return Err(Refusal::OlderCopy(member));
+            }
+            _ => {}
+        }
+    }
+    fork.map_or(Ok(()), |index| Err(Refusal::Forked(index)))
+}
+
 impl Credentials {
-    fn introduce(&self, other: u64) -> Introduction {
+    fn introduce(&self, other: u64, other_high_water: HighWater) -> Introduction {
+        let testimony = self.witness.testify(&self.log, other_high_water);
         self.log.with_identity(|identity| Introduction {
             member: identity.member,
             incarnation: identity.incarnation,
@@ -154,6 +198,7 @@ impl Credentials {
             cluster: identity.cluster,
             other,
             other_incarnation: identity.incarnations.get(&other).copied(),
+            testimony,
             has_numeric_order: self.has_numeric_order,
             databases: self.databases,
             contact: self.contact.clone(),
@@ -180,12 +225,13 @@ impl Credentials {
 
     /// Opens a connection to the member `other`.
     pub async fn greet(&self, connection: &mut Connection, other: u64) -> io::Result<Introduction> {
-        let (own, nonce): (_, Nonce) = (self.introduce(other), rand::random());
-        let hello =
-            [&MAGIC[..], &VERSION.to_le_bytes(), &own.member.to_le_bytes(), &nonce].concat();
+        let member = self.log.with_identity(|own| own.member);
+        let nonce: Nonce = rand::random();
+        let hello = [&MAGIC[..], &VERSION.to_le_bytes(), &member.to_le_bytes(), &nonce].concat();
         connection.socket.write_all(&hello).await?;
         connection.socket.flush().await?;
         let their_nonce: Nonce = connection.receive().await?;
+        let own = self.introduce(other, self.witness.high_water_of(&self.log, other));
         let proof = self.prove(connection, [nonce, their_nonce], &own);
         connection.send(&(own.clone(), proof)).await?;
         let claim: Option<(Introduction, Proof)> = connection.receive().await?;
@@ -211,6 +257,7 @@ impl Credentials {
         let member = connection.socket.read_u64_le().await?;
         connection.socket.read_exact(&mut their_nonce).await?;
         let nonce: Nonce = rand::random();
+        let their_high_water = self.witness.high_water_of(&self.log, member);
         connection.send(&nonce).await?;
         let claim: (Introduction, Proof) = connection.receive().await?;
         if !self.is_proved(connection, [their_nonce, nonce], &claim) {
@@ -219,7 +266,7 @@ impl Credentials {
         } else if claim.0.member != member {
             return Err(malformed());
         }
-        let own = self.introduce(member);
+        let own = self.introduce(member, their_high_water);
         let proof = self.prove(connection, [nonce, their_nonce], &own);
         connection.send(&Some((own.clone(), proof))).await?;
         self.admit(connection, &own, claim.0).await
@@ -232,7 +279,12 @@ impl Credentials {
         own: &Introduction,
         theirs: Introduction,
     ) -> io::Result<Introduction> {
-        judge(own, &theirs).map_err(io::Error::other)?;
+        let verdict = judge(own, &theirs);
+        if verdict == Err(Refusal::OlderCopy(own.member)) {
+            // The witness may be down at this member's next start.
+            self.log.note_high_water(own.member, theirs.testimony.other_high_water);
+        }
+        verdict.map_err(io::Error::other)?;
         if own.other_incarnation.is_none() {
             let Introduction { member, incarnation, .. } = theirs;
             let note = move |identity: &mut Identity| {

@@ -1,88 +1,80 @@
-//! TLS between members.
+//! TLS between members. Each side shows its certificate, and judges the other's by its [`Trust`].
 //!
-//! A member's certificate is made for its clients, and need not name its address for Raft traffic. So
-//! members do not judge each other's certificates. They prove that they know the password, and the
-//! proof holds only for this TLS session, which shuts out anyone in the middle.
+//! A member's certificate is made for its clients. So it need not name the member's address for Raft
+//! traffic, and it is judged as a server's certificate on both sides.
 
 use std::io;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use tokio::net::TcpStream;
-use tokio_rustls::rustls::client::danger::{
-    HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
-};
-use tokio_rustls::rustls::crypto::{self, WebPkiSupportedAlgorithms, ring};
-use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use tokio_rustls::rustls::{ClientConfig, DigitallySignedStruct, Error, SignatureScheme, version};
-use tokio_rustls::{TlsConnector, server};
+use tokio_rustls::rustls::client::Resumption;
+use tokio_rustls::rustls::crypto::CryptoProvider;
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
+use tokio_rustls::rustls::{ClientConfig, ConnectionCommon, Error, ServerConfig, version};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::Transport;
+use super::trust::{MemberVerifier, Trust};
+use super::{Refusal, Transport};
 
 const LABEL: &[u8] = b"EXPORTER-skipkv-member";
 
-#[derive(Debug)]
-struct AnyCertificate(WebPkiSupportedAlgorithms);
+/// Starts TLS on members' connections, with settings that can be replaced.
+pub struct MemberTls(Mutex<(TlsConnector, TlsAcceptor)>);
 
-static CONFIG: LazyLock<Result<Arc<ClientConfig>, Error>> = LazyLock::new(|| {
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds quickly")]
-    let provider = Arc::new(ring::default_provider());
-    let verifier = Arc::new(AnyCertificate(provider.signature_verification_algorithms));
-    let builder = ClientConfig::builder_with_provider(provider);
-    let builder = builder.with_protocol_versions(&[&version::TLS13])?.dangerous();
-    Ok(Arc::new(builder.with_custom_certificate_verifier(verifier).with_no_client_auth()))
-});
-
-impl Transport {
-    pub async fn start_tls(socket: TcpStream) -> io::Result<Transport> {
-        let connector = TlsConnector::from(CONFIG.clone().map_err(io::Error::other)?);
-        let stream = connector.connect(socket.peer_addr()?.ip().into(), socket).await?;
-        let binding = stream.get_ref().1.export_keying_material([0; 32], LABEL, None);
-        Ok(Transport {
-            binding: Some(binding.map_err(io::Error::other)?),
-            socket: Box::new(stream),
-        })
+impl MemberTls {
+    pub fn new(
+        provider: &Arc<CryptoProvider>,
+        own: &Arc<CertifiedKey>,
+        trust: Trust,
+    ) -> Result<MemberTls, Error> {
+        let algorithms = provider.signature_verification_algorithms;
+        let verifier = Arc::new(MemberVerifier { trust, algorithms });
+        let own = Arc::new(SingleCertAndKey::from(Arc::clone(own)));
+        let mut dialer = ClientConfig::builder_with_provider(Arc::clone(provider))
+            .with_protocol_versions(&[&version::TLS13])?
+            .dangerous()
+            .with_custom_certificate_verifier(verifier.clone())
+            .with_client_cert_resolver(own.clone());
+        let mut listener = ServerConfig::builder_with_provider(Arc::clone(provider))
+            .with_protocol_versions(&[&version::TLS13])?
+            .with_client_cert_verifier(verifier)
+            .with_cert_resolver(own);
+        // A resumed session would skip the check of a certificate that has expired since.
+        dialer.resumption = Resumption::disabled();
+        listener.send_tls13_tickets = 0;
+        Ok(MemberTls(Mutex::new((Arc::new(dialer).into(), Arc::new(listener).into()))))
     }
 
-    pub fn accepted_tls(stream: server::TlsStream<TcpStream>) -> io::Result<Transport> {
-        let binding = stream.get_ref().1.export_keying_material([0; 32], LABEL, None);
-        Ok(Transport {
-            binding: Some(binding.map_err(io::Error::other)?),
-            socket: Box::new(stream),
-        })
+    /// Takes over the settings of `new`, for the connections that are made from now on.
+    pub fn replace(&self, new: MemberTls) {
+        *self.0.lock() = new.0.into_inner();
+    }
+
+    pub async fn connect(&self, socket: TcpStream) -> io::Result<Transport> {
+        let handshake = self.0.lock().0.connect(socket.peer_addr()?.ip().into(), socket);
+        let stream = handshake.await.map_err(name_refusal)?;
+        Ok(Transport { binding: Some(binding(stream.get_ref().1)?), socket: Box::new(stream) })
+    }
+
+    pub async fn accept(&self, socket: TcpStream) -> io::Result<Transport> {
+        let handshake = self.0.lock().1.accept(socket);
+        let stream = handshake.await.map_err(name_refusal)?;
+        Ok(Transport { binding: Some(binding(stream.get_ref().1)?), socket: Box::new(stream) })
     }
 }
 
-impl ServerCertVerifier for AnyCertificate {
-    fn verify_server_cert(
-        &self,
-        _: &CertificateDer,
-        _: &[CertificateDer],
-        _: &ServerName,
-        _: &[u8],
-        _: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        Ok(ServerCertVerified::assertion())
-    }
+/// A secret of this session alone. A proof of the password covers it, so nobody in the middle can pass one on.
+fn binding<Side>(session: &ConnectionCommon<Side>) -> io::Result<[u8; 32]> {
+    session.export_keying_material([0; 32], LABEL, None).map_err(io::Error::other)
+}
 
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls12_signature(message, certificate, signed, &self.0)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls13_signature(message, certificate, signed, &self.0)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
+/// Makes a [`Refusal`] of an error that is about the other side's certificate.
+fn name_refusal(error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(cause @ (Error::InvalidCertificate(_) | Error::NoCertificatesPresented)) => {
+            io::Error::other(Refusal::Certificate(cause.to_string()))
+        }
+        _ => error,
     }
 }

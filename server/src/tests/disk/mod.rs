@@ -3,6 +3,7 @@
 mod costs;
 mod damage;
 mod deaths;
+mod failed_syncs;
 mod faults;
 mod feed;
 mod full;
@@ -12,6 +13,7 @@ mod ledger;
 mod messages;
 mod power;
 mod raft;
+mod raft_history;
 mod records;
 mod simulated;
 mod upgrade;

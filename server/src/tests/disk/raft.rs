@@ -20,29 +20,29 @@ use super::{Connection, ONLY_WHEN_ASKED, bare_keyspace, read, serve};
 
 /// What a log holds.
 #[derive(Clone, Debug, Default, PartialEq)]
-struct Model {
-    vote: Option<Vote>,
-    purged: Option<LogId>,
-    entries: Vec<Entry>,
+pub struct Model {
+    pub vote: Option<Vote>,
+    pub purged: Option<LogId>,
+    pub entries: Vec<Entry>,
 }
 
-struct Member {
+pub struct Member {
     opened: Option<Opened>,
     keyspace: Arc<Keyspace>,
 }
 
 impl Member {
-    fn open(disk: &Simulated, founders: Option<&Membership>) -> Result<Member, Error> {
+    pub fn open(disk: &Simulated, founders: Option<&Membership>) -> Result<Member, Error> {
         let keyspace = bare_keyspace(16);
         let opened = open_on(Arc::new(disk.clone()), 1, founders, &keyspace)?;
         Ok(Member { opened: Some(opened), keyspace })
     }
 
-    fn parts(&self) -> &Opened {
+    pub fn parts(&self) -> &Opened {
         self.opened.as_ref().unwrap()
     }
 
-    async fn contents(&self) -> Model {
+    pub async fn contents(&self) -> Model {
         let mut log = self.parts().log.clone();
         let purged = log.get_log_state().await.unwrap().last_purged_log_id;
         let entries = log.try_get_log_entries(..).await.unwrap();
@@ -50,7 +50,7 @@ impl Member {
     }
 
     /// Makes a change, and waits until it is on disk.
-    async fn change(&self, from: &Model, to: &Model) -> io::Result<()> {
+    pub async fn change(&self, from: &Model, to: &Model) -> io::Result<()> {
         let mut log = self.parts().log.clone();
         let last = |model: &Model| model.entries.last().map(|entry| entry.log_id).or(model.purged);
         if to.purged != from.purged {
@@ -78,7 +78,7 @@ impl Drop for Member {
 }
 
 /// A log's states, each one change after the last. They fill several files.
-fn life(seed: u64, steps: usize) -> Vec<Model> {
+pub fn life(seed: u64, steps: usize) -> Vec<Model> {
     let (mut random, mut term) = (SmallRng::seed_from_u64(seed), 1);
     let mut states =
         vec![Model::default(), Model { vote: Some(Vote::new(1, 1)), ..Model::default() }];
@@ -110,7 +110,7 @@ fn life(seed: u64, steps: usize) -> Vec<Model> {
 }
 
 /// The directory after such a life.
-async fn lived(states: &[Model]) -> Image {
+pub async fn lived(states: &[Model]) -> Image {
     let disk = Simulated::default();
     let member = Member::open(&disk, None).unwrap();
     for pair in states.windows(2) {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -81,6 +81,8 @@ struct Content {
     synced: Vec<u8>,
     /// Where a cut may fall: the part written since the last sync, less any padding.
     changed: Option<RangeInclusive<usize>>,
+    /// What a failed sync has left in the cache alone. As on Linux, no later sync writes it.
+    only_cached: Range<usize>,
 }
 
 #[derive(Clone)]
@@ -143,7 +145,7 @@ impl State {
 
 impl Content {
     fn after_power_cut(&self, cut: Cut, random: &mut SmallRng) -> Vec<u8> {
-        let (mut bytes, sector) = (self.bytes.clone(), SECTOR as usize);
+        let (mut bytes, sector) = (self.without_cache(), SECTOR as usize);
         let Some(changed) = self.changed.clone() else { return bytes };
         // What the disk has where a write did not arrive.
         let mut old = self.synced.clone();
@@ -166,6 +168,24 @@ impl Content {
         bytes
     }
 
+    fn without_cache(&self) -> Vec<u8> {
+        let mut bytes = self.bytes.clone();
+        for at in self.only_cached.clone() {
+            bytes[at] = self.synced.get(at).copied().unwrap_or(0);
+        }
+        bytes
+    }
+
+    fn fail_sync(&mut self) {
+        let Some((start, end)) = self.changed.clone().map(RangeInclusive::into_inner) else {
+            return;
+        };
+        if self.only_cached.is_empty() {
+            self.only_cached = start..start;
+        }
+        self.only_cached.end = self.only_cached.end.max(end).min(self.bytes.len());
+    }
+
     fn note_change(&mut self, start: usize, end: usize) {
         let earlier = self.changed.take().unwrap_or(start..=end);
         self.changed = Some(start.min(*earlier.start())..=end.max(*earlier.end()));
@@ -180,7 +200,7 @@ impl Simulated {
             state.files.push(Content {
                 bytes: bytes.clone(),
                 synced: bytes.clone(),
-                changed: None,
+                ..Content::default()
             });
         }
         state.synced_names = state.names.clone();
@@ -381,14 +401,19 @@ impl DiskFile for Handle {
         self.disk.step(Step::Truncate)?;
         self.with(|content| {
             content.bytes.truncate(size as usize);
+            content.only_cached.end = content.only_cached.end.min(size as usize);
             content.note_change(size as usize, size as usize);
         });
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.disk.step(Step::Sync)?;
-        self.with(|content| (content.synced, content.changed) = (content.bytes.clone(), None));
+        self.disk.step(Step::Sync).inspect_err(|_| self.with(Content::fail_sync))?;
+        self.with(|content| (content.synced, content.changed) = (content.without_cache(), None));
         Ok(())
+    }
+
+    fn drop_cache(&self) {
+        self.with(|content| (content.bytes, content.only_cached) = (content.without_cache(), 0..0));
     }
 }

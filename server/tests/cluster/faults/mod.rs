@@ -1,5 +1,5 @@
 //! Clients work on all members through one fault after another. After each, every history must be
-//! linearizable, all members must hold the same data, and the change feed must rebuild it.
+//! linearizable, all members must hold the same data and digest, and the change feed must rebuild it.
 //!
 //! | Variable | Default | |
 //! | --- | --- | --- |
@@ -7,15 +7,20 @@
 //! | `CLUSTER_SEED` | 0 | chooses the faults and the calls, though not their timing |
 //! | `CLUSTER_FAULTS` | all | names from `catalog.rs`, with commas between them |
 
+mod accidents;
 mod catalog;
 mod checker;
 mod client;
+mod conditions;
 mod feed;
+mod injection;
 mod model;
+mod outages;
 mod round;
 mod stage;
 mod tally;
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 use std::{env, thread};
@@ -24,7 +29,7 @@ use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
-use skipkv_testkit::cluster::{Cluster, Id, Router};
+use skipkv_testkit::cluster::{Cluster, Id, Router, has_code};
 use skipkv_testkit::{effort, until};
 
 use self::catalog::{FAULTS, Fault};
@@ -122,9 +127,7 @@ fn play(
         let mut stage = Stage { cluster, random, feed, round, waiting: Vec::new() };
         stage.rest(100..200);
         fault(&mut stage, leader);
-        stage.set_quiet(false);
-        stage.cluster.revive();
-        stage.cluster.settle();
+        stage.mend();
         stage.rest(150..250);
         stage.collect_replies();
     });
@@ -149,6 +152,21 @@ fn judge(cluster: &mut Cluster, feed: &Mutex<Feed>, round: Round) {
         tally.add("operations checked, of unknown fate", in_doubt.count());
     }
     tally.add("changes followed", feed.lock().audit(cluster, &histories));
+    compare_digests(cluster);
+    tally.add("digests compared", cluster.voters.len());
+}
+
+/// `MEMBER VERIFY` must find that all the voters agree.
+fn compare_digests(cluster: &Cluster) {
+    let verdict = until("the leader compares the digests", || {
+        let reply = cluster.try_ask(cluster.leader(), "MEMBER VERIFY")?;
+        cluster.note(format!("MEMBER VERIFY: {reply}"));
+        let is_setback = has_code(&reply, &["READONLY", "CLUSTERDOWN", "UNCERTAIN", "INCOMPLETE"]);
+        (!is_setback).then(|| reply.to_string())
+    });
+    let voters = BTreeSet::from_iter(&cluster.voters).into_iter().map(Id::to_string);
+    let members = format!(" members={}", Vec::from_iter(voters).join(","));
+    assert!(verdict.starts_with("OK ") && verdict.ends_with(&members), "{verdict}");
 }
 
 /// Prints itself when the test ends, either way.

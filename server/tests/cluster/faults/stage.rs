@@ -1,12 +1,13 @@
 //! What a fault has to work with: the cluster, chance, and calls of its own at chosen moments.
 
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rand::RngExt;
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
-use skipkv_testkit::cluster::{Cluster, Id, Link};
+use skipkv_testkit::cluster::{Cluster, Id, Link, Syncs};
 use skipkv_testkit::{Connection, pause, until};
 
 use super::feed::Feed;
@@ -114,6 +115,17 @@ impl Stage<'_> {
             let sent = self.round.send(&mut connection, old, vec![(group.clone(), call)]);
             self.waiting.push((connection, sent));
         }
+    }
+
+    /// Undoes whatever a fault has left, and waits until the cluster serves again.
+    pub fn mend(&mut self) {
+        self.set_quiet(false);
+        self.cluster.delay_links(Duration::ZERO);
+        for &id in &self.cluster.voters {
+            self.cluster.set_syncs(id, Syncs::Normal);
+        }
+        self.cluster.revive();
+        self.cluster.settle();
     }
 
     pub fn collect_replies(&mut self) {

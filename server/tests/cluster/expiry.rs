@@ -1,0 +1,43 @@
+//! What a follower shows while its leader is behind with removing expired keys.
+
+use skipkv_testkit::cluster::Cluster;
+use skipkv_testkit::{Reply, effort, eventually};
+
+/// A script's time stands still, so all these keys have expired when it ends. `token` comes last.
+const EXPIRING: &str = "for i = 1, ARGV[1] do redis.call('SET', i, '', 'PX', 1) end \
+    redis.call('SET', 'token', '', 'PX', 2) redis.call('SET', 'lease', '', 'PX', 1) \
+    redis.call('PEXPIRE', 'lease', 3600000)";
+
+#[test]
+fn a_follower_shows_none_of_many_keys_that_expire_together() {
+    for flags in [&[][..], &["--backend", "lockfree-skiplist"]] {
+        let cluster = Cluster::start(3, flags);
+        let [_, follower, _] = cluster.roles();
+        cluster.write(&[format!("EVAL {EXPIRING:?} 0 {}", 5000 * effort())]);
+        let requests = ["GET token", "MGET token lease", "RANGE - +", "DBSIZE", "RANDOMKEY"];
+        let replies = Reply::Array(cluster.read_all(follower, &requests));
+        assert_eq!(replies.to_string(), "[nil, [nil, ], [lease], :1, lease]");
+        eventually(|| cluster.connect(follower).info("db0").starts_with("keys=1,"));
+        let verdict = cluster.read(cluster.leader(), "MEMBER VERIFY").to_string();
+        assert!(verdict.starts_with("OK"), "{verdict}");
+    }
+}
+
+#[test]
+fn a_follower_does_not_hide_a_key_that_a_running_script_goes_on_to_extend() {
+    // It takes the lease while that is alive, and extends it well after its time.
+    const SLOW_RENEWAL: &str = "local due = redis.call('PEXPIRETIME', KEYS[1]) \
+        repeat local time = redis.call('TIME') until time[1] * 1000 + time[2] / 1000 > due + 150 \
+        return redis.call('PEXPIRE', KEYS[1], 3600000)";
+    let cluster = Cluster::start(3, &[]);
+    let [leader, follower, _] = cluster.roles();
+    let mut holder = cluster.connect(leader);
+    holder.send_all(["SET lease held PX 300", &format!("EVAL {SLOW_RENEWAL:?} 1 lease")]).unwrap();
+    eventually(|| cluster.read(follower, "EXISTS lease").integer() == 1);
+    eventually(|| {
+        let left = cluster.read(follower, "PTTL lease").integer();
+        assert!(left >= 0, "the lease was hidden");
+        left > 300
+    });
+    assert_eq!([holder.next_reply(), holder.next_reply()], ["OK", ":1"]);
+}

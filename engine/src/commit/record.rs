@@ -4,7 +4,7 @@ use crate::key::Db;
 use crate::key::order::KeyOrder;
 use crate::key::selection::{Cut, Selection};
 use crate::store::rules::RemovalRules;
-use crate::value::codec::{number_len, put_bytes, put_number, take, take_number};
+use crate::value::codec::{number_len, put_bytes, put_number, random_number, take, take_number};
 use crate::value::effect::Effect;
 
 pub const MALFORMED: &str = "a frame holds a malformed change";
@@ -70,7 +70,7 @@ pub struct Checkpoint<'a> {
 impl Checkpoint<'static> {
     /// For a lone server that starts on a history, or on a new one.
     pub fn start(history: Option<u128>, revision: u64, order: KeyOrder) -> Self {
-        let (history, run) = (history.unwrap_or_else(rand::random), rand::random::<u64>() >> 1);
+        let (history, run) = (history.unwrap_or_else(rand::random), random_number());
         let range = match order {
             KeyOrder::Numeric => Selection::ALL,
             KeyOrder::Bytes => Selection::Between(order, Cut::Lowest, Cut::Highest),

@@ -6,6 +6,8 @@
 
 use std::fmt;
 
+use crate::value::codec::random_number;
+
 /// A place in a stream of changes: just after one revision.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Cursor {
@@ -67,7 +69,7 @@ pub(crate) struct Lineage {
 
 impl Lineage {
     pub fn random() -> Lineage {
-        Lineage { history: rand::random(), group: 0, run: rand::random(), earlier: Vec::new() }
+        Lineage { history: rand::random(), group: 0, run: random_number(), earlier: Vec::new() }
     }
 
     pub fn new(history: u128, group: u64, run: u64, earlier: Vec<Run>) -> Lineage {

@@ -3,8 +3,15 @@
 /// No stored key or value is longer, whatever the limits of the server that wrote it.
 pub const LONGEST: usize = (1 << 30) + 1;
 
+/// A random id that [`put_number`] can store.
+pub fn random_number() -> u64 {
+    rand::random::<u64>() >> 1
+}
+
+/// The number must be below 2^63, or [`take_number`] could not read it.
 #[inline]
 pub fn put_number(mut number: u64, out: &mut Vec<u8>) {
+    debug_assert!(number < 1 << 63, "{number} could not be read back");
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;

@@ -168,7 +168,7 @@ impl Disk for Directory {
         }
         let unused = |directory: Self| {
             let names = directory.names().during("list", &path)?;
-            let is_unused = names.iter().all(|name| FileId::parse(name).is_none());
+            let is_unused = names.iter().all(|name| FileId::parse_any(name).is_none());
             if is_unused { Ok(directory) } else { Err(Error::Replaced(path.clone())) }
         };
         create_durably(&path)?;

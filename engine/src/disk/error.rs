@@ -68,6 +68,9 @@ pub enum Error {
     )]
     Rescued { file: PathBuf, member: u64 },
 
+    #[error("{file:?} says: {verdict}")]
+    Diverged { file: PathBuf, verdict: String },
+
     #[error("{0:?} holds no skipkv data; give the directory that was the server's --data-dir")]
     NoData(PathBuf),
 
@@ -110,6 +113,7 @@ impl Error {
     /// Whether the directory's own contents are at fault.
     pub(super) fn is_damage(&self) -> bool {
         matches!(self, Self::Damaged { .. } | Self::Missing(_) | Self::Unrelated { .. })
+            || matches!(self, Self::OlderCopy { .. } | Self::Rescued { .. } | Self::Diverged { .. })
     }
 
     /// The message, with what to do about damage.

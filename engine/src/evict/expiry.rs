@@ -71,10 +71,8 @@ impl Keyspace {
                 return false;
             }
         }
-        if has_expiring || self.expired() > 0 {
-            // Another thread may have taken a key out of its map, and not yet have told the pipeline.
-            self.locks.slots.wait_for_marks();
-        }
+        // Another thread may have taken a key out of its map, and not yet have told the pipeline.
+        self.locks.slots.wait_for_marks();
         true
     }
 }
@@ -184,15 +182,22 @@ impl Access<'_> {
             }
             return Ok(keys - self.count_hidden()?);
         }
+        // A follower removes nothing, so it looks for hidden keys before it locks the database.
+        let horizon = self.clock.cutoff();
+        if self.count_hidden()? > 0 {
+            return self.count(&[Interval::everything()]).map(|keys| keys as u64);
+        }
         // The lock is brief, since only the keys that have expired meanwhile are left.
         self.lock(LockSet::of_intervals(self.db(), &[Interval::everything()]), Undoable::No)?;
-        let keys =
-            self.sweep_database().and_then(|()| Ok(census(self).keys - self.count_hidden()?));
+        let keys = self.sweep_database().and_then(|()| {
+            let hidden = if self.clock.cutoff() == horizon { 0 } else { self.count_hidden()? };
+            Ok(census(self).keys - hidden)
+        });
         self.commit();
         keys
     }
 
-    /// How many keys of the selected database a follower hides. The database must be locked.
+    /// How many keys of the selected database a follower hides. It is exact only under a lock.
     fn count_hidden(&mut self) -> Result<u64, Busy> {
         let horizon = if self.is_replica() { self.clock.cutoff() } else { 0 };
         let may_hide = horizon > 0 && self.database.table(&pin()).census().expiring > 0;

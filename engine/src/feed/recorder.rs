@@ -191,7 +191,7 @@ impl Feed {
 
     /// The time that revisions age by, in Unix milliseconds.
     pub fn now(&self) -> u64 {
-        self.clock.read()
+        self.clock.read_trusted()
     }
 
     /// Notes that every revision so far had been made by `time`, and forgets those that are too old.

@@ -6,7 +6,7 @@
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 use std::time::SystemTime;
 
 use rustix::time::{ClockId, clock_gettime};
@@ -31,6 +31,8 @@ pub fn monotonic_micros() -> i64 {
 pub struct WallClock {
     /// The cluster's time in microseconds when the monotonic clock read 0. It is 0 if there is none.
     origin: AtomicI64,
+    /// It belongs to a member, so the system's time is only a guess until it has an origin.
+    expects_origin: AtomicBool,
     /// With an origin, the clock reads no earlier than this. It is at least the horizon.
     floor: AtomicU64,
     horizon: AtomicU64,
@@ -50,6 +52,17 @@ impl WallClock {
         let Some(origin) = self.origin() else { return self.system_micros() };
         let time = origin.saturating_add(monotonic_micros()).max(0) as u64;
         time.max(self.floor().saturating_mul(1000))
+    }
+
+    /// The time for choices that cannot be taken back. A member that has yet to hear the cluster's
+    /// time goes by the last one in its data.
+    pub fn read_trusted(&self) -> u64 {
+        let is_guess = self.expects_origin.load(Relaxed) && self.origin().is_none();
+        Some(self.recorded()).filter(|&time| is_guess && time > 0).unwrap_or_else(|| self.read())
+    }
+
+    pub(crate) fn expect_origin(&self) {
+        self.expects_origin.store(true, Relaxed);
     }
 
     /// This machine's own idea of the time.

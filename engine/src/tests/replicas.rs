@@ -52,7 +52,7 @@ fn a_digest_shows_one_revision_beside_writers_and_is_the_same_on_every_backend()
         let applied = replicate(&leader, &follower).unwrap();
         assert_eq!(ordered.revision, applied.revision);
         for (scan, space) in [(ordered, &leader), (applied, &follower)] {
-            let goes_on = || {
+            let goes_on = |_| {
                 write(10);
                 replicate(&leader, &follower).is_none()
             };
@@ -74,7 +74,7 @@ fn a_digest_covers_databases_keys_values_and_expiry_times() {
                 set(access, key, value, expires);
             });
         }
-        space.begin_digest(0).finish(&space, || true).unwrap()
+        space.begin_digest(0).finish(&space, |_| true).unwrap()
     };
     let (long, other_long) = ([0; 20_000], [&[0; 19_999][..], &[1]].concat());
     let all: [Keys; 10] = [

@@ -1,7 +1,7 @@
 //! A hash of all the data at one revision, by which a cluster's members compare their copies.
 //!
 //! It is the 128-bit XXH3 of every key as a snapshot encodes it, in the order of the databases and then
-//! of the keys. So it covers the database, the key, the value's type, the value and the expiry time, and
+//! of the keys. So it covers the database, the key, the value and the expiry time, and
 //! nothing of how a backend lays them out. An expired key counts until a revision has removed it.
 
 use std::ops::ControlFlow::Continue;
@@ -10,6 +10,7 @@ use skipkv_collections::record::Record;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::keyspace::Keyspace;
+use super::snapshot::gauge_of;
 use crate::commit::record;
 use crate::key::Db;
 use crate::key::order::KeyText;
@@ -40,8 +41,14 @@ impl Keyspace {
 }
 
 impl DigestScan {
-    /// Reads all the keys, which blocks. It gives up once `goes_on` says false.
-    pub fn finish(mut self, space: &Keyspace, mut goes_on: impl FnMut() -> bool) -> Option<u128> {
+    /// Reads all the keys, which blocks. It gives up once `goes_on` refuses the bytes of old values that
+    /// writers hold for it.
+    pub fn finish(
+        mut self,
+        space: &Keyspace,
+        mut goes_on: impl FnMut(usize) -> bool,
+    ) -> Option<u128> {
+        let old_values = gauge_of(&self.scanning);
         self.scanning.wait_for_locks(&LockSet::everything(), Patience::Unlimited).ok()?;
         let (mut databases, mut digester) = (self.scanning.into_each(), Digester::default());
         databases.sort_by_key(|scanning| scanning.scans[0].db);
@@ -53,7 +60,7 @@ impl DigestScan {
                 Continue(())
             };
             while reader.advance(&mut add).is_continue() {
-                if !goes_on() {
+                if !goes_on(old_values()) {
                     return None;
                 }
             }
@@ -70,7 +77,7 @@ struct Digester {
 }
 
 impl Digester {
-    /// The head gives the value's type and length, so no two sets of keys give the same bytes. A value
+    /// The head gives the value's length, so no two sets of keys give the same bytes. A value
     /// of another type needs only a head of its own, and its elements in a fixed order.
     fn add(&mut self, db: Db, record: Record) {
         let (key, Record { value, expires, .. }) = (self.text.decode(record.key()), record);

@@ -26,6 +26,12 @@ pub struct Snapshot<'a> {
     keeps_expired: bool,
 }
 
+/// Gives the bytes of old values that writers hold for some scans at present.
+pub(super) fn gauge_of(scanning: &Scanning) -> impl Fn() -> usize + use<> {
+    let scans = Vec::from_iter(scanning.scans.iter().map(Arc::downgrade));
+    move || scans.iter().filter_map(Weak::upgrade).map(|scan| scan.bytes_held()).sum()
+}
+
 impl Keyspace {
     /// Begins a snapshot for the data directory, and writes it.
     pub fn snapshot(
@@ -94,8 +100,7 @@ impl Keyspace {
 impl Snapshot<'_> {
     /// Gives a way to ask, while it is being written, how much memory its old states take.
     pub fn gauge(&self) -> impl Fn() -> usize + use<> {
-        let scans = Vec::from_iter(self.scanning.scans.iter().map(Arc::downgrade));
-        move || scans.iter().filter_map(Weak::upgrade).map(|scan| scan.bytes_held()).sum()
+        gauge_of(&self.scanning)
     }
 
     /// Gives `write` every key as encoded effects, a few at a time, until it breaks. It may take its

@@ -83,7 +83,7 @@ impl Appender {
             is_working = matches!(reply, Reply::Working);
             let Reply::Final(range, response) = reply else {
                 if !self.is_repeating {
-                    *peers.progress_at.lock() = Instant::now();
+                    peer.note_progress();
                 }
                 return Ok(Continue(()));
             };
@@ -91,7 +91,7 @@ impl Appender {
                 Ok(last) => {
                     if last > self.matched {
                         *self = Appender { matched: last, is_repeating: false };
-                        *peers.progress_at.lock() = Instant::now();
+                        peer.note_progress();
                     }
                     acknowledge(last);
                     Continue(())

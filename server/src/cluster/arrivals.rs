@@ -20,9 +20,10 @@ pub struct SenderRecord {
     /// When this member started. No subscriber is older.
     started_at: Instant,
     watched_since: Instant,
-    /// The sender's run, and the number of its next parcel.
+    /// The id of the sender's start, and the number of its next parcel.
     expected: Option<(u64, u64)>,
-    has_ended: bool,
+    /// When it said that it was stopping, unless it has been heard since.
+    ended_at: Option<Instant>,
     /// When it will count as silent. It is `None` once it does, and after its end.
     due_at: Option<Instant>,
     /// The size that it has announced for its next parcel.
@@ -48,6 +49,18 @@ impl Arrivals {
         Arc::clone(self.records.lock().entry(sender).or_insert_with(new))
     }
 
+    /// Notes that the leader reaches a sender, which can therefore take messages. If it is silent or
+    /// has ended, it is expected again.
+    pub fn note_alive(&self, sender: u64) {
+        let (records, patience) = (self.records.lock(), Parcel::patience(0));
+        if let Some(Ok(mut record)) = records.get(&sender).map(|record| record.try_lock())
+            // The leader takes a moment to notice a stop.
+            && record.ended_at.is_none_or(|at| at.elapsed() > patience)
+        {
+            record.due_at.get_or_insert(Instant::now() + patience);
+        }
+    }
+
     /// The senders that have fallen silent since the last call. Those that are silent or have ended
     /// are forgotten, unless they are still members.
     pub fn take_silent(&self, is_member: impl Fn(u64) -> bool) -> Vec<u64> {
@@ -70,7 +83,7 @@ impl SenderRecord {
             started_at,
             watched_since: now,
             expected: None,
-            has_ended: false,
+            ended_at: None,
             due_at: Some(now + Parcel::patience(0)),
             next_bytes: 0,
         }
@@ -80,16 +93,18 @@ impl SenderRecord {
     pub fn receive(&mut self, parcel: Parcel) -> Receipt {
         let lost_at = parcel.loss_age.instant_after(self.started_at);
         let follows_gap = match self.expected {
-            Some((run, number)) if run == parcel.run && parcel.number < number => {
+            Some((start, number)) if start == parcel.start && parcel.number < number => {
                 return Receipt::default();
             }
-            Some((run, number)) if run == parcel.run => parcel.number > number,
-            Some(_) => parcel.number > 0 || !self.has_ended,
-            // If it started while it was watched, it may have had a run that was never heard.
+            Some((start, number)) if start == parcel.start => parcel.number > number,
+            Some((start, _)) => {
+                parcel.number > 0 || self.ended_at.is_none() || parcel.previous_start != Some(start)
+            }
+            // If it started while it was watched, it may have had a start that was never heard.
             None => parcel.number > 0 || lost_at > Some(self.watched_since),
         };
-        self.expected = Some((parcel.run, parcel.next_number()));
-        self.has_ended = matches!(parcel.contents, ParcelContents::End);
+        self.expected = Some((parcel.start, parcel.next_number()));
+        self.ended_at = matches!(parcel.contents, ParcelContents::End).then(Instant::now);
         self.next_bytes = 0;
         let mut receipt = Receipt { lost_at: lost_at.filter(|_| follows_gap), messages: None };
         match parcel.contents {
@@ -104,7 +119,8 @@ impl SenderRecord {
 
     /// Begins the wait for the next parcel.
     pub fn await_next(&mut self) {
-        self.due_at = (!self.has_ended).then(|| Instant::now() + Parcel::patience(self.next_bytes));
+        self.due_at =
+            self.ended_at.is_none().then(|| Instant::now() + Parcel::patience(self.next_bytes));
     }
 }
 
@@ -115,9 +131,9 @@ mod tests {
     use super::*;
     use crate::cluster::wire::Age;
 
-    /// Gives a new record each `run:number` in turn, where `e` marks an end, `h` a heartbeat and `o` old
-    /// messages. The
-    /// result has `gap` for each that closes subscribers, and the number of each that is delivered.
+    /// Gives a new record each `start:number` in turn, where `e` marks an end, `h` a heartbeat and `o`
+    /// old messages. The result has `gap` for each that closes subscribers, and the number of each that
+    /// is delivered.
     fn outcome(parcels: &str, sender_is_newer: bool) -> String {
         let now = Instant::now();
         let [started_at, earlier, later] = [9, 6, 3].map(|ago| now - Duration::from_secs(ago));
@@ -126,7 +142,7 @@ mod tests {
         let mut record = SenderRecord { watched_since, ..SenderRecord::new(started_at) };
         let mut words = Vec::new();
         for word in parcels.split(' ') {
-            let (run, number) = word.trim_end_matches(['e', 'h', 'o']).split_once(':').unwrap();
+            let (start, number) = word.trim_end_matches(['e', 'h', 'o']).split_once(':').unwrap();
             let messages = |at| ParcelContents::Messages(Age::of(at), Bytes::new());
             let contents = match word.chars().last() {
                 Some('e') => ParcelContents::End,
@@ -134,11 +150,12 @@ mod tests {
                 Some('o') => messages(started_at - Duration::from_secs(9)),
                 _ => messages(now),
             };
-            let (run, loss_age) = (run.parse().unwrap(), Age::of(lost_at));
+            let (start, number) = (start.parse::<u64>().unwrap(), number.parse::<u64>().unwrap());
+            let (previous_start, loss_age) = (Some(start - 1), Age::of(lost_at));
             let receipt =
-                record.receive(Parcel { run, number: number.parse().unwrap(), loss_age, contents });
-            words.extend(receipt.lost_at.map(|_| "gap"));
-            words.extend(receipt.messages.map(|_| number));
+                record.receive(Parcel { start, previous_start, number, loss_age, contents });
+            words.extend(receipt.lost_at.map(|_| "gap".into()));
+            words.extend(receipt.messages.map(|_| number.to_string()));
         }
         words.join(" ")
     }
@@ -155,6 +172,7 @@ mod tests {
             ("7:0 8:0h 8:0", "0 gap 0"),
             ("7:0 7:1e 8:0 9:0", "0 0 gap 0"),
             ("7:0 7:1e 8:1", "0 gap 1"),
+            ("7:0 7:1e 9:0", "0 gap 0"),
         ] {
             assert_eq!(outcome(parcels, false), expected, "{parcels}");
         }

@@ -11,6 +11,7 @@ use skipkv_engine::{Budget, Evict, RemovalRules};
 use tokio::time::sleep;
 
 use super::flag_budgets::VotersFlags;
+use super::peers::within;
 use super::wire::{BudgetChange, Request, Response};
 use super::{Member, NO_MAJORITY, Wanted};
 use crate::config::size_text;
@@ -18,7 +19,6 @@ use crate::config::size_text;
 const TICK: Duration = Duration::from_millis(100);
 /// A leader that has just handed over in order to stop is gone after this long.
 const STEPPING_ASIDE_DELAY: Duration = Duration::from_secs(1);
-const COMMIT_TIME: Duration = Duration::from_secs(10);
 const DEPOSED: &str = "UNCERTAIN leadership was lost during the change; repeat it";
 
 impl Member {
@@ -27,20 +27,25 @@ impl Member {
         if id == self.id { Some(flags.own) } else { flags.heard_from(id) }
     }
 
-    fn voters_flags(&self) -> VotersFlags {
-        let voters = Vec::from_iter(self.membership().voter_ids());
+    fn voters_flags(&self, without: Option<u64>) -> VotersFlags {
+        let voters =
+            Vec::from_iter(self.membership().voter_ids().filter(|&id| Some(id) != without));
         let heard = voters.iter().filter_map(|&id| self.flags_of(id)).collect();
         VotersFlags { heard, voters: voters.len() }
     }
 
     pub(super) fn knows_budget(&self) -> bool {
-        self.machine.keyspace.rules().from_flags.is_some() || self.voters_flags().has_majority()
+        self.machine.keyspace.rules().from_flags.is_some() || self.voters_flags(None).has_majority()
     }
 
     /// The budget by the voters' flags, and the one that is in force.
     fn budgets(&self) -> (Budget, Budget) {
-        let RemovalRules { from_flags, limit, evict, .. } = self.machine.keyspace.rules();
-        let from_flags = from_flags.or_else(|| self.voters_flags().mildest());
+        self.budgets_by(self.machine.keyspace.rules())
+    }
+
+    fn budgets_by(&self, rules: RemovalRules) -> (Budget, Budget) {
+        let RemovalRules { from_flags, limit, evict, .. } = rules;
+        let from_flags = from_flags.or_else(|| self.voters_flags(None).mildest());
         let from_flags = from_flags.unwrap_or(self.machine.flag_budgets.own);
         let (limit, evict) = (limit.unwrap_or(from_flags.limit), evict.unwrap_or(from_flags.evict));
         (from_flags, Budget { limit, evict })
@@ -74,22 +79,38 @@ impl Member {
         }
     }
 
-    /// On the leader, records what follows from the voters' flags. A change of those ends a `CONFIG SET`.
+    /// On the leader, records what follows from the voters' flags.
     fn revise_budget(&self) {
         let role = self.enter();
         if role.tenure().is_none() {
             return;
         }
-        let flags = self.voters_flags();
-        self.machine.keyspace.change_rules(|rules| match rules.from_flags {
-            None => rules.from_flags = flags.mildest().filter(|_| flags.is_complete()),
-            Some(old) => {
-                let new = flags.revise(old);
-                rules.from_flags = Some(new);
-                rules.limit = rules.limit.filter(|_| new.limit == old.limit);
-                rules.evict = rules.evict.filter(|_| new.evict == old.evict);
+        let flags = self.voters_flags(None);
+        self.machine.keyspace.change_rules(|rules| {
+            let set_before = (rules.limit, rules.evict);
+            flags.revise_rules(rules);
+            if (rules.limit, rules.evict) != set_before {
+                tracing::warn!(
+                    "the voters' flags have changed, and take the place of a CONFIG SET"
+                );
             }
         });
+    }
+
+    /// Fails if keys would be evicted by the budget that the voters' flags give without this member.
+    pub(super) fn check_budget_without(&self, id: u64) -> Result<(), String> {
+        let (keyspace, (_, before)) = (&self.machine.keyspace, self.budgets());
+        let mut rules = keyspace.rules();
+        self.voters_flags(Some(id)).revise_rules(&mut rules);
+        let (_, after) = self.budgets_by(rules);
+        if after == before || !after.evicts() || keyspace.data_bytes() <= after.limit {
+            return Ok(());
+        }
+        Err(format!(
+            "ERR without member {id} the cluster would have {}, and would evict keys; add its \
+             replacement first, or lower the limit with CONFIG SET",
+            describe(after)
+        ))
     }
 
     /// `CONFIG SET`, on any member.
@@ -102,7 +123,10 @@ impl Member {
             let Some(leader) = member.leader().and_then(|id| member.peers.get(id)) else {
                 return member.commit_budget(change).await;
             };
-            match member.peers.call(&leader, Request::SetBudget(change), COMMIT_TIME).await {
+            let (peers, timing) = (&member.peers, &member.peers.timing);
+            let mut connection = peers.take_connection(&leader).await.map_err(|_| NO_MAJORITY)?;
+            let answer = peers.exchange(&mut connection, Request::SetBudget(change));
+            match within(timing.commit_time() + timing.answer_time(), answer).await {
                 Ok(Response::BudgetSet(None)) => {}
                 Ok(Response::BudgetSet(Some(error))) => return Err(error),
                 _ => return Err(DEPOSED.into()),
@@ -133,7 +157,7 @@ impl Member {
     }
 
     /// False for a member whose `--max-memory` is below both the cluster's limit and the others' flags.
-    pub fn has_room_to_lead(&self, id: u64) -> bool {
+    pub(super) fn has_room_to_lead(&self, id: u64) -> bool {
         let (from_flags, in_force) = self.budgets();
         self.flags_of(id).is_none_or(|flags| flags.limit >= from_flags.limit.min(in_force.limit))
     }

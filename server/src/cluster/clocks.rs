@@ -45,7 +45,7 @@ pub enum Correction {
     Slew(i64),
     /// It is far off, but perhaps because of a single machine. A jump would change how long keys live.
     JumpIfHarmless(i64),
-    /// Several clocks have moved away from it together, as when all the machines were paused.
+    /// Several clocks that once agreed with it have moved away, as when all the machines were paused.
     Jump(i64),
 }
 

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use skipkv_engine::disk::error::how_to_replace;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Comparison {
     pub revision: u64,
@@ -45,11 +47,10 @@ impl Comparison {
         let majority = self.majority().filter(|majority| !majority.contains(&id))?;
         self.hashes.contains_key(&id).then(|| {
             format!(
-                "the data of member {id} differs from that of {} at revision {}; take it out with \
-                 MEMBER REMOVE {id}, and add it again with --join, an empty directory and a new \
-                 --member-id",
+                "the data of member {id} differs from that of {} at revision {}; {}",
                 name(&majority),
-                self.revision
+                self.revision,
+                how_to_replace(id)
             )
         })
     }

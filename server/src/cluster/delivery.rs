@@ -44,8 +44,8 @@ impl Member {
         if is_quick { deliver() } else { spawn_blocking(deliver).await? }
     }
 
-    /// Closes the subscribers once for each member that falls silent, since it may have had messages
-    /// for them. It never returns.
+    /// Closes the subscribers whenever a member falls silent, since it may have had messages for them.
+    /// It never returns.
     pub async fn watch_senders(&self) {
         let patience = Parcel::patience(0);
         loop {

@@ -1,9 +1,6 @@
 //! This member's last digest, and those that it has heard from the others.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
@@ -15,11 +12,8 @@ use skipkv_engine::{DigestScan, Keyspace};
 use super::comparison::Comparison;
 use super::wire::{Digest, Report};
 
-/// A member whose data differs leaves this file in its directory, so that a restart does not bring it back.
-const VERDICT_FILE: &str = "diverged.txt";
-
+#[derive(Default)]
 pub struct Digests {
-    directory: PathBuf,
     known: Mutex<KnownDigests>,
     /// Held during a comparison that this member has ordered. It keeps the last one's start and reply.
     pub last_order: tokio::sync::Mutex<Option<(Instant, Result<String, String>)>>,
@@ -29,49 +23,40 @@ pub struct Digests {
 
 #[derive(Default)]
 struct KnownDigests {
-    /// The revision of the last digest that this member has begun. It only grows, until the data is replaced.
+    /// The revision of the last digest that this member has begun, unless it has given that up.
     begun: Option<u64>,
     own: Option<Digest>,
     /// By member and revision: each one's latest hash, and the one that matches `own`.
     heard: BTreeMap<(u64, u64), u128>,
     /// How many snapshots each member has taken.
     snapshots: BTreeMap<u64, u64>,
-    has_new_snapshot: bool,
+    has_unverified_snapshot: bool,
 }
 
 impl Digests {
-    /// Fails if the directory's data has been found to differ.
-    pub fn open(directory: &Path) -> Result<Digests, String> {
-        let file = directory.join(VERDICT_FILE);
-        if let Ok(verdict) = fs::read(&file) {
-            return Err(format!("{file:?} says: {}", String::from_utf8_lossy(&verdict).trim_end()));
-        }
-        let (known, last_order, last_agreement) = Default::default();
-        Ok(Digests { directory: directory.into(), known, last_order, last_agreement })
-    }
-
-    /// Keeps the directory from being opened again. It blocks.
-    pub fn record_verdict(&self, verdict: &str) -> io::Result<()> {
-        let mut file = File::create(self.directory.join(VERDICT_FILE))?;
-        writeln!(file, "{verdict}")?;
-        file.sync_all()?;
-        File::open(&self.directory)?.sync_all()
-    }
-
     pub fn begin(&self, revision: u64) {
         let known = &mut *self.known.lock();
         known.begun = known.begun.max(Some(revision));
     }
 
-    /// Reads all the data, unless a later digest begins or the member closes. It blocks.
+    /// Reads all the data, unless a later digest begins, the member closes, or the values that writers
+    /// keep for it take too much memory. It blocks.
     pub fn finish(&self, scan: DigestScan, keyspace: &Keyspace, is_closing: &AtomicBool) {
         let revision = scan.revision;
-        let goes_on = || self.known.lock().begun == Some(revision) && !is_closing.load(SeqCst);
-        let Some(hash) = scan.finish(keyspace, goes_on) else { return };
+        let goes_on = |old_values| {
+            self.known.lock().begun == Some(revision)
+                && !is_closing.load(SeqCst)
+                && keyspace.budget().has_room_for_old_values(old_values)
+        };
+        let hash = scan.finish(keyspace, goes_on);
         let known = &mut *self.known.lock();
-        if known.begun == Some(revision) {
-            known.own = Some(Digest { revision, hash });
-            known.heard.retain(|&(_, of), _| of >= revision);
+        match hash {
+            _ if known.begun != Some(revision) => {}
+            Some(hash) => {
+                known.own = Some(Digest { revision, hash });
+                known.heard.retain(|&(_, of), _| of >= revision);
+            }
+            None => known.begun = None,
         }
     }
 
@@ -107,12 +92,12 @@ impl Digests {
 
     pub fn count_snapshots(&self, id: u64, count: u64) {
         let known = &mut *self.known.lock();
-        known.has_new_snapshot |= known.snapshots.insert(id, count).unwrap_or(0) < count;
+        known.has_unverified_snapshot |= known.snapshots.insert(id, count).unwrap_or(0) < count;
     }
 
     /// Whether any member has taken a snapshot since the last call.
     pub fn take_new_snapshot(&self) -> bool {
-        std::mem::take(&mut self.known.lock().has_new_snapshot)
+        std::mem::take(&mut self.known.lock().has_unverified_snapshot)
     }
 
     /// The current members' hashes at the revision of this one's last digest, as far as it has them.

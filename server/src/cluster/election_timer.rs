@@ -60,6 +60,7 @@ mod tests {
 
     use super::*;
     use crate::cluster::timing::Measured;
+    use crate::cluster::timing::tests::never_late;
 
     const SECOND: Duration = Duration::from_secs(1);
 
@@ -84,7 +85,7 @@ mod tests {
         let (timing, start) = (Timing::new(SECOND), Instant::now());
         let mut timer = ElectionTimer::default();
         timer.note_campaign(start);
-        timing.adapt(Measured { sync: 2 * SECOND, ..Measured::default() });
+        timing.adapt(Measured { sync: 2 * SECOND, ..Measured::default() }, never_late());
         assert!(timer.due_at(&timing) > Some(start + 4 * SECOND));
         timer.note_winner(start);
         assert!(timer.due_at(&timing) < Some(start + 2 * SECOND));

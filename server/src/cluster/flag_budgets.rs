@@ -1,11 +1,11 @@
 //! The members' `--max-memory` and `--evict`, and the one budget that follows from them.
 //!
-//! A smaller limit or a harsher policy removes keys for good, so it takes all the voters to choose one.
+//! A smaller limit or another policy can remove keys for good, so it takes all the voters to choose one.
 
 use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
-use skipkv_engine::{Budget, Evict};
+use skipkv_engine::{Budget, Evict, RemovalRules};
 
 use super::wire::BudgetChange;
 
@@ -60,9 +60,23 @@ impl VotersFlags {
         Some(Budget { limit: self.heard.iter().map(|flags| flags.limit).max()?, evict })
     }
 
+    /// Records the budget that follows from these flags. A change of it ends a `CONFIG SET`, except that
+    /// a rise of the flags never lowers the limit.
+    pub fn revise_rules(&self, rules: &mut RemovalRules) {
+        let Some(old) = rules.from_flags else {
+            rules.from_flags = self.mildest().filter(|_| self.is_complete());
+            return;
+        };
+        let new = self.revise(old);
+        let stays = |&set: &u64| new.limit == old.limit || (old.limit..set).contains(&new.limit);
+        rules.from_flags = Some(new);
+        rules.limit = rules.limit.filter(stays);
+        rules.evict = rules.evict.filter(|_| new.evict == old.evict);
+    }
+
     /// The limit rises to one that a majority has, and falls to one that no voter is above. The policy
     /// changes once all have the same.
-    pub fn revise(&self, mut budget: Budget) -> Budget {
+    fn revise(&self, mut budget: Budget) -> Budget {
         let mut limits = Vec::from_iter(self.heard.iter().map(|flags| flags.limit));
         limits.sort_unstable_by(|a, b| b.cmp(a));
         budget.limit = limits.get(self.voters / 2).map_or(budget.limit, |&of| budget.limit.max(of));
@@ -93,6 +107,22 @@ mod tests {
         assert_eq!(revised(20, &[20, 20, 500]), 20);
         assert_eq!(revised(20, &[20, 400, 500]), 400);
         assert_eq!(revised(20, &[500]), 20);
+    }
+
+    #[test]
+    fn a_rise_of_the_flags_ends_only_a_smaller_limit_that_was_set() {
+        let cache = |limit| Budget { limit, evict: Evict::All };
+        let left_of = |set, flags| {
+            let (from_flags, limit) = (Some(cache(100)), Some(set));
+            let mut rules = RemovalRules { from_flags, limit, ..RemovalRules::default() };
+            VotersFlags { heard: vec![cache(flags); 3], voters: 3 }.revise_rules(&mut rules);
+            rules.limit
+        };
+        assert_eq!(
+            [100, 400, 900, 50].map(|flags| left_of(800, flags)),
+            [Some(800), Some(800), None, None]
+        );
+        assert_eq!([100, 400].map(|flags| left_of(20, flags)), [Some(20), None]);
     }
 
     #[test]

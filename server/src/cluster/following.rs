@@ -13,7 +13,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::Member;
-use super::wire::{Appended, Response};
+use super::wire::{Appended, Request, Response};
 
 /// Raft answers nothing while it syncs a vote or a truncation, but a slow disk is no reason to lose a leader.
 const HEARTBEAT_TIME: Duration = Duration::from_millis(20);
@@ -43,6 +43,15 @@ impl Member {
     ) -> io::Result<Response> {
         let response = timeout(HEARTBEAT_TIME, self.append(heartbeat)).await;
         response.unwrap_or(Ok(Response::Append(Appended::Busy)))
+    }
+
+    /// The leader tries again and again on new connections, and what they bring would pile up here.
+    pub(super) fn refuse_if_disk_hangs(&self, request: &Request) -> io::Result<()> {
+        let needs_disk = request.entry_bytes() > 0 || matches!(request, Request::SnapshotFrame(_));
+        match needs_disk && self.log.current_sync_time() > self.peers.timing.store_time() {
+            true => Err(io::ErrorKind::TimedOut.into()),
+            false => Ok(()),
+        }
     }
 
     /// Whether it is at work on committed entries or on a snapshot.

@@ -26,6 +26,8 @@ const FIRST_ELECTION_TIME: Duration = Duration::from_secs(30);
 #[derive(Default, PartialEq)]
 struct RollCall {
     absent: Vec<u64>,
+    /// Those that were started with `--join`, or with another `--cluster`.
+    unwilling: Vec<u64>,
     /// One that is in a cluster already.
     in_cluster: Option<u64>,
 }
@@ -63,11 +65,15 @@ impl Member {
         loop {
             let call = self.call_roll(others).await;
             match &call {
-                RollCall { absent, in_cluster: None } if absent.is_empty() => return,
+                _ if call == RollCall::default() => return,
                 _ if call == last => {}
                 RollCall { in_cluster: Some(id), .. } => {
                     tracing::info!("member {id} is in a cluster already; waiting for its leader");
                 }
+                RollCall { unwilling, .. } if !unwilling.is_empty() => tracing::warn!(
+                    "waiting, since members {unwilling:?} have --join or another --cluster; give \
+                     all founders the same flags, or send this member MEMBER FOUND"
+                ),
                 RollCall { absent, .. } => tracing::info!(
                     "waiting for members {absent:?}, since a new cluster needs all its founders; \
                      MEMBER FOUND starts it with a majority"
@@ -85,11 +91,12 @@ impl Member {
 
     async fn call_roll(&self, others: &[Arc<Peer>]) -> RollCall {
         let answers = join_all(others.iter().map(|peer| self.peers.ask_status(peer))).await;
-        let mut call = RollCall::default();
+        let (mut call, own) =
+            (RollCall::default(), self.founders.as_ref().map(Identity::founders_of));
         for (peer, answer) in others.iter().zip(answers) {
             match answer {
                 Ok(status) if status.has_formed => call.in_cluster = Some(peer.id),
-                Ok(_) => {}
+                Ok(status) => call.unwilling.extend((status.founders != own).then_some(peer.id)),
                 Err(cause) => {
                     self.heed_refusal(&cause);
                     call.absent.push(peer.id);
@@ -123,7 +130,7 @@ impl Member {
                 );
             };
             let others = member.other_founders(founders);
-            let RollCall { absent, in_cluster } = member.call_roll(&others).await;
+            let RollCall { absent, in_cluster, .. } = member.call_roll(&others).await;
             if let Some(id) = in_cluster {
                 return Err(format!("ERR member {id} is in a cluster already"));
             } else if 2 * absent.len() > others.len() {

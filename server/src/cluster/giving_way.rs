@@ -29,18 +29,22 @@ impl Member {
             if !leads {
                 elected_at = Instant::now();
             }
-            let has_work = leads && (committed < last || self.log.is_backlogged());
+            // Raft takes no entries while heartbeats are answered too late, so that counts as work too.
+            let is_heard_late = !self.is_heard_within(timing.lease()) && self.reaches_majority();
+            let has_work = leads && (committed < last || self.log.is_backlogged() || is_heard_late);
             if std::mem::replace(&mut last_committed, committed) != committed || !has_work {
                 moved_at = Instant::now();
             }
-            let still_for = moved_at.max(*self.peers.progress_at.lock()).elapsed();
-            let is_stuck = still_for > timing.commit_time();
+            let (still_for, limit) = (moved_at.elapsed(), timing.commit_time());
+            let moves = |id| self.peers.get(id).is_some_and(|it| it.has_progressed_within(limit));
+            let is_stuck = still_for > limit && !self.is_majority(|id| id == self.id || moves(id));
             if !self.monitor.is_stuck.swap(is_stuck, Relaxed) && is_stuck && self.reaches_majority()
             {
                 self.monitor.has_given_way.store(true, Relaxed);
                 tracing::warn!(
                     "no majority has stored an entry for {still_for:.1?}, so another member may \
-                     lead; are the disks working, and do large packets get through?"
+                     lead; are the disks working, do large packets get through, and is \
+                     --election-timeout at least four round trips?"
                 );
             }
 

@@ -11,11 +11,12 @@ use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
 use super::Member;
+use super::peers::Peer;
 use super::wire::{Refusal, Request};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 
-/// This member's last revision and the leader's, at the leader's last answer.
+/// This member's last revision and another's, at the other's last answer.
 #[derive(Default)]
 pub(super) struct LastRevisions([AppliedRevision; 2]);
 
@@ -27,7 +28,7 @@ impl Member {
         loop {
             witness.has_leader.store(self.leader().is_some(), Relaxed);
             for (&id, _) in self.membership().nodes().filter(|&(&id, _)| id != self.id) {
-                witness.high_water_of(&self.log, id);
+                witness.note_acknowledged(&self.log, id);
             }
             if let Some(cause) = self.log.failure() {
                 self.fail(cause);
@@ -58,7 +59,11 @@ impl Member {
 
     /// Refuses a request that Raft must not see. A connection can be older than a fork, so its
     /// handshake is not enough.
-    pub(super) fn screen(&self, request: &Request) -> io::Result<()> {
+    pub(super) fn screen(&self, from: u64, request: &Request) -> io::Result<()> {
+        let contradicts = || self.peers.get(from).is_some_and(|it| it.contradicts.load(Relaxed));
+        if !matches!(request, Request::Status) && contradicts() {
+            return Err(io::Error::other("the two members have applied different batches"));
+        }
         let contradiction = match request {
             Request::Append(append) | Request::Heartbeat(append) => {
                 let entries = append.entries.iter().map(|entry| entry.log_id);
@@ -77,17 +82,46 @@ impl Member {
         }
     }
 
-    /// Stops this member if it has skipped a batch that the leader has applied, or the reverse. A batch
-    /// alone cannot show that, since every member skips those that a leader proposed out of turn.
-    pub(super) fn compare_revisions(&self, leaders: AppliedRevision, last: &mut LastRevisions) {
+    /// Notices that one of two members has skipped a batch that the other has applied. A batch alone
+    /// cannot show that, since every member skips those that a leader proposed out of turn.
+    ///
+    /// The two then shun each other. Neither can tell which is right, so only a majority stops a member.
+    pub(super) async fn compare_revisions(
+        &self,
+        peer: &Peer,
+        theirs: AppliedRevision,
+        last: &mut LastRevisions,
+    ) {
         let own = *self.machine.applied_revision.lock();
         // Under load, each of the two has passed only the other's earlier answer.
-        let [own_before, leaders_before] = std::mem::replace(&mut last.0, [own, leaders]);
-        if own.contradicts(leaders)
-            || own.contradicts(leaders_before)
-            || own_before.contradicts(leaders)
+        let [own_before, theirs_before] = std::mem::replace(&mut last.0, [own, theirs]);
+        let pairs = [(own, theirs), (own, theirs_before), (own_before, theirs)];
+        if !pairs.into_iter().any(|(own, theirs)| own.contradicts(theirs)) {
+            return;
+        }
+        let index = own.entries.saturating_sub(1);
+        if !peer.contradicts.swap(true, Relaxed) {
+            tracing::error!(
+                "this member and member {} have applied different writes by entry {index}, and no \
+                 longer work together; the one that differs from a majority will stop",
+                peer.id
+            );
+        }
+        if self.is_majority(|id| self.peers.get(id).is_some_and(|it| it.contradicts.load(Relaxed)))
         {
-            self.diverge(own.entries.saturating_sub(1));
+            self.record_divergence(Refusal::Diverged { member: self.id, index }.to_string()).await;
+            self.diverge(index);
+        }
+    }
+
+    /// Begins at once to keep this member from starting again.
+    pub(super) fn record_divergence(&self, verdict: String) -> impl Future<Output = ()> + use<> {
+        let log = self.log.clone();
+        let recording = spawn_blocking(move || log.record_divergence(&verdict));
+        async {
+            if let Ok(Err(cause)) = recording.await {
+                tracing::error!("cannot note in the directory that its data differs: {cause}");
+            }
         }
     }
 
@@ -96,14 +130,15 @@ impl Member {
         if !self.log.has_damaged_files() {
             return;
         }
+        let applied = self.applied();
         let rescue = async {
             self.machine.end_tenure().await?;
             spawn_blocking(move || self.log.rescue(&self.machine.keyspace)).await?
         };
         match rescue.await {
             Ok(path) => tracing::warn!(
-                "saved this member's data as {path:?}; if no majority is left, give that file to \
-                 `skipkv-server restore`"
+                "saved this member's data up to entry {applied} as {path:?}; if no majority is \
+                 left, give `skipkv-server restore` the file of the member with the highest entry"
             ),
             Err(cause) => tracing::error!("cannot save this member's data: {cause}"),
         }

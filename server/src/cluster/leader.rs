@@ -67,6 +67,12 @@ impl Member {
                 _ = self.until_term_led(|led| led != Some(term)) => {}
                 () = self.lead(term, has_led_in_term) => {}
             }
+            if self.raft.is_leader() && !self.is_heard_within(self.peers.timing.isolation()) {
+                tracing::warn!(
+                    "no majority has answered for {:.1?}",
+                    self.peers.timing.isolation()
+                );
+            }
             self.machine.end_tenure().await?;
             self.refresh_view();
         }

@@ -103,7 +103,6 @@ impl Machine {
         log: RaftLog,
         snapshots: SnapshotFiles,
         loaded: Point,
-        digests: Digests,
     ) -> Arc<Machine> {
         let (roles, progress, has_new_snapshot, is_closing) = Default::default();
         keyspace.set_journal(keyspace.pipeline().clone());
@@ -112,7 +111,7 @@ impl Machine {
             state: Arc::new(Mutex::new(Applied::at(loaded.clone()))),
             clocks: Clocks::default(),
             flag_budgets: FlagBudgets::new(keyspace.budget()),
-            digests,
+            digests: Digests::default(),
             keyspace,
             roles,
             snapshots,

@@ -11,6 +11,7 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::type_config::alias::WatchReceiverOf;
 use openraft::{BasicNode, RaftMetrics, SnapshotPolicy};
 use parking_lot::Mutex;
+use skipkv_engine::codec::random_number;
 use skipkv_engine::disk::raft::{Membership, Opened, RaftLog, Types};
 use skipkv_engine::disk::{Policy, SnapshotSchedule, raft};
 use skipkv_engine::{KeyOrder, Keyspace};
@@ -18,7 +19,6 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
 use super::arrivals::Arrivals;
-use super::digests::Digests;
 use super::machine::Raft;
 use super::machine::{Machine, StateMachine};
 use super::monitor::Monitor;
@@ -130,7 +130,6 @@ impl Prepared {
         let nodes = BTreeMap::from_iter(nodes);
         let founders = Membership::new(vec![nodes.keys().copied().collect()], nodes).ok();
         let founders = founders.filter(|_| !flags.join);
-        let digests = Digests::open(path).map_err(StartError)?;
         let Opened { log, log_thread, snapshots, loaded } =
             raft::open(path, id, founders.as_ref(), &parts.keyspace)
                 .map_err(|error| StartError(error.with_members_remedy(id)))?;
@@ -152,7 +151,7 @@ impl Prepared {
         Ok(Prepared {
             id,
             parts,
-            machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded, digests),
+            machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded),
             peers: Arc::new(Peers::new(credentials, Timing::new(flags.election_timeout), tls)),
             founders,
             most_backlog: config.limits.backlog,
@@ -168,6 +167,8 @@ impl Prepared {
     ) -> io::Result<()> {
         let Prepared { id, parts, machine, peers, founders, most_backlog, log } = self;
         let (network, state) = (Network(Arc::clone(&peers)), StateMachine(Arc::clone(&machine)));
+        let start = random_number();
+        let previous_start = log.0.note_start(start).await?;
         let config = Arc::new(raft_config(&peers.timing)?);
         let raft = Raft::new(id, config, network, log.0.clone(), state).await;
         let raft = raft.map_err(explain)?;
@@ -186,7 +187,7 @@ impl Prepared {
             expires_from: Instant::now().into(),
             clients: parts.clients,
             hub: parts.hub,
-            outbox: Outbox::new(most_backlog),
+            outbox: Outbox::new(start, previous_start, most_backlog),
             arrivals: Arrivals::new(),
             runtime: Handle::current(),
             stop: parts.stop,

@@ -139,6 +139,7 @@ impl Member {
                     left.len()
                 ));
             }
+            member.check_budget_without(id)?;
             // A leader that removes itself hands over next, and should have no writes under way then.
             let pause = if id == member.id { Some(member.pause().await?) } else { None };
             let change = match removed.is_voter {
@@ -166,7 +167,13 @@ impl Member {
             }
             let peer = member.peers.get(id).ok_or_else(|| unknown(id))?;
             let cannot = |cause| format!("ERR cannot reach member {id}: {cause}");
-            member.peers.ask_status(&peer).await.map_err(cannot)?;
+            let status = member.peers.ask_status(&peer).await.map_err(cannot)?;
+            member.machine.flag_budgets.hear(id, status.report.flags);
+            if !member.has_room_to_lead(id) {
+                return Err(format!(
+                    "ERR member {id} has a smaller --max-memory than the cluster, so it does not lead"
+                ));
+            }
             let behind = |_| format!("ERR member {id} is too far behind to lead");
             let caught_up = tokio::time::timeout(
                 member.peers.timing.patience(),

@@ -3,7 +3,8 @@
 use std::io;
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, ready};
@@ -97,7 +98,7 @@ impl Link {
     ) -> io::Result<Vote> {
         let (peers, peer, size) = (&*self.peers, &*self.peer, bytesize::ByteSize(snapshot.bytes));
         let connection = peers.take_connection(peer).await?;
-        let _keeps_the_log = Arc::clone(&peers.snapshot_senders);
+        peer.snapshot_sent.store(meta.last_log_id.map_or(0, |last| last.index), SeqCst);
         tracing::info!("sending a snapshot of {size} to member {}", peer.id);
         let (sender, mut frames) = mpsc::channel(4);
         let reading = spawn_blocking(move || {
@@ -128,7 +129,7 @@ impl Link {
                 Reply::Working => {}
             }
             if is_further {
-                *peers.progress_at.lock() = Instant::now();
+                peer.note_progress();
             }
             Ok(Continue(()))
         };
@@ -142,6 +143,7 @@ impl Link {
 impl RaftNetworkV2<Types> for Link {
     type SnapshotData = SnapshotData;
 
+    /// Only the trait needs this, since openraft calls `stream_append`.
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,

@@ -23,7 +23,8 @@ const BUNDLE_TIME: Duration = Duration::from_millis(100);
 const BUNDLE_OVERHEAD: usize = 128;
 
 pub struct Outbox {
-    run: u64,
+    start: u64,
+    previous_start: Option<u64>,
     /// The most memory for sealed bundles.
     limit: usize,
     bundles: Mutex<Bundles>,
@@ -59,7 +60,7 @@ struct Bundles {
     open: Option<OpenBundle>,
     /// The number that the open bundle will get.
     next_number: u64,
-    /// When the last message was published, or else when this run began.
+    /// When the last message was published, or else when this member started.
     published_at: Instant,
     /// No place is before the first sealed bundle.
     places: BTreeMap<u64, Place>,
@@ -84,7 +85,7 @@ pub struct Cursor<'a> {
 }
 
 impl Outbox {
-    pub fn new(limit: usize) -> Outbox {
+    pub fn new(start: u64, previous_start: Option<u64>, limit: usize) -> Outbox {
         let bundles = Bundles {
             sealed: VecDeque::new(),
             sealed_memory: 0,
@@ -96,7 +97,8 @@ impl Outbox {
             has_ended: false,
         };
         Outbox {
-            run: rand::random::<u64>() >> 1,
+            start,
+            previous_start,
             limit: limit.max(8 * BUNDLE_BYTES),
             bundles: bundles.into(),
             work: Notify::new(),
@@ -245,7 +247,8 @@ impl Cursor<'_> {
     /// A parcel with the next bundle's number.
     pub fn parcel(&self, contents: ParcelContents) -> Parcel {
         let (number, lost_at) = self.with_place(|place| (place.next, place.lost_at));
-        Parcel { run: self.outbox.run, number, loss_age: Age::of(lost_at), contents }
+        let Outbox { start, previous_start, .. } = *self.outbox;
+        Parcel { start, previous_start, number, loss_age: Age::of(lost_at), contents }
     }
 
     /// Notes that the member expects this number next.
@@ -305,7 +308,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_member_that_is_behind_takes_bounded_memory_and_costs_the_others_nothing() {
-        let outbox = Outbox::new(4 << 20);
+        let outbox = Outbox::new(1, None, 4 << 20);
         let [quick, slow] = [(); 2].map(|()| outbox.open_cursor());
         let began = Instant::now();
         for number in 0..100 {
@@ -324,7 +327,7 @@ mod tests {
 
     #[tokio::test]
     async fn what_is_not_acknowledged_is_sent_again_until_it_is_too_old() {
-        let outbox = Outbox::new(4 << 20);
+        let outbox = Outbox::new(1, None, 4 << 20);
         let cursor = outbox.open_cursor();
         for number in 0..3 {
             outbox.push(b"news", MESSAGE, None);

@@ -1,7 +1,7 @@
 //! The other members, and connections to them.
 //!
-//! A call has a connection to itself until it is answered, so a heartbeat never queues behind entries,
-//! and one that is given up leaves no stray response. `pipelining` sends many requests on one.
+//! A call shares its connection with no other, so a heartbeat never queues behind entries, and a
+//! call that is given up leaves no stray response. `pipelining` sends many requests on one.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
@@ -24,15 +24,13 @@ use crate::config::Address;
 const MOST_IDLE: usize = 8;
 /// The shortest of this many round trips counts, so that a busy moment does not look like distance.
 const ROUND_TRIP_SAMPLES: usize = 4;
+/// Nor do some seconds of load look like it, among this many.
+const DISTANCE_SAMPLES: usize = 32;
 
 pub struct Peers {
     pub credentials: Credentials,
     /// A member that still lacks this entry is sent a snapshot, so that the log can be purged.
     pub overdue_index: AtomicU64,
-    /// Each snapshot that is being sent holds a clone.
-    pub snapshot_senders: Arc<()>,
-    /// When a member last got further with storing this one's entries or snapshot.
-    pub progress_at: Mutex<Instant>,
     pub timing: Timing,
     tls: Option<Arc<MemberTls>>,
     known: Mutex<BTreeMap<u64, Arc<Peer>>>,
@@ -46,6 +44,12 @@ pub struct Peer {
     pub address: Address,
     /// The leader has a majority of members that answer sooner.
     pub is_spare: AtomicBool,
+    /// Its data and this member's have gone different ways, so they only exchange their status.
+    pub contradicts: AtomicBool,
+    /// The last entry of the latest snapshot that this member has begun to send it.
+    pub snapshot_sent: AtomicU64,
+    /// When it last got further with storing this member's entries or snapshot.
+    progress_at: Mutex<Option<Instant>>,
     idle: Mutex<Vec<Connection>>,
     pub seen: Mutex<Seen>,
     round_trips: Mutex<VecDeque<Duration>>,
@@ -63,6 +67,8 @@ pub struct Seen {
     pub applied: u64,
     pub may_lead: bool,
     pub round_trip: Duration,
+    /// The round trip that the link alone takes.
+    pub distance: Duration,
     pub sync_time: Duration,
     /// `None` if the latest try has failed.
     pub reachable_until: Option<Instant>,
@@ -93,10 +99,19 @@ impl Peer {
     }
 
     fn note_round_trip(&self, round_trip: Duration) {
-        let mut latest = self.round_trips.lock();
-        latest.truncate(ROUND_TRIP_SAMPLES - 1);
-        self.seen.lock().round_trip = latest.iter().copied().fold(round_trip, Duration::min);
+        let (mut latest, mut seen) = (self.round_trips.lock(), self.seen.lock());
+        latest.truncate(DISTANCE_SAMPLES - 1);
         latest.push_front(round_trip);
+        let least = |count| latest.iter().take(count).copied().fold(round_trip, Duration::min);
+        (seen.round_trip, seen.distance) = (least(ROUND_TRIP_SAMPLES), least(DISTANCE_SAMPLES));
+    }
+
+    pub fn note_progress(&self) {
+        *self.progress_at.lock() = Some(Instant::now());
+    }
+
+    pub fn has_progressed_within(&self, time: Duration) -> bool {
+        self.progress_at.lock().is_some_and(|at| at.elapsed() < time)
     }
 }
 
@@ -106,18 +121,8 @@ pub async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>
 
 impl Peers {
     pub fn new(credentials: Credentials, timing: Timing, tls: Option<Arc<MemberTls>>) -> Peers {
-        let (overdue_index, snapshot_senders, known, warnings) = Default::default();
-        let progress_at = Instant::now().into();
-        Peers {
-            credentials,
-            overdue_index,
-            snapshot_senders,
-            progress_at,
-            timing,
-            tls,
-            known,
-            warnings,
-        }
+        let (overdue_index, known, warnings) = Default::default();
+        Peers { credentials, overdue_index, timing, tls, known, warnings }
     }
 
     /// A member of the cluster, at the address that the membership gives.

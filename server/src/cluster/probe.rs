@@ -31,7 +31,12 @@ impl Member {
             let known = |(&id, _)| Some((id, *own.incarnations.get(&id)?));
             membership.nodes().filter_map(known).collect()
         };
+        let mut reachable = Vec::new();
+        self.peers
+            .for_each(|peer| reachable.extend(peer.seen.lock().is_reachable().then_some(peer.id)));
         Status {
+            reachable,
+            founders: self.founders.as_ref().map(Identity::founders_of),
             incarnations: self.log.with_identity(known),
             high_waters: membership
                 .nodes()
@@ -108,8 +113,10 @@ impl Member {
                     let round_trip = asked_at.elapsed();
                     self.learn_of_others(&status);
                     self.hear_report(*id, &status, round_trip);
+                    self.compare_revisions(peer, status.applied_revision, &mut last_revisions)
+                        .await;
                     if status.is_leading {
-                        self.compare_revisions(status.applied_revision, &mut last_revisions);
+                        status.reachable.iter().for_each(|&id| self.arrivals.note_alive(id));
                         goals.drain(..goals.len().saturating_sub(LAG_ALLOWED));
                         goals.push_back(status.applied);
                         self.monitor.is_behind.store(self.applied() < goals[0], Relaxed);

@@ -7,10 +7,11 @@
 
 use std::future::pending;
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
-use skipkv_engine::Journal;
 use skipkv_engine::schedule::until;
+use skipkv_engine::{Journal, Watermark};
 use tokio::sync::mpsc;
 use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
@@ -42,6 +43,12 @@ impl Member {
         let last = self.machine.keyspace.pipeline().last_revision();
         let after = self.machine.roles.tenure().map(|tenure| (tenure.watermark.clone(), last));
         self.outbox.push(channel, message, after);
+    }
+
+    /// Leaves a gap for messages that were dropped with this revision. Another leader may yet commit it.
+    pub fn relay_gap(&self, watermark: Arc<Watermark>, revision: u64) {
+        assert!(!watermark.is_durable(revision), "only such a bundle is skipped");
+        self.outbox.push(b"", b"", Some((watermark, revision)));
     }
 
     /// For a clean stop, after the last `PUBLISH`: sends what is left and an end, so that the others

@@ -63,11 +63,16 @@ impl Member {
         }
     }
 
-    /// Purges the log up to `index`, unless a member is being sent a snapshot. It will need the entries
-    /// after that one, and would otherwise have to start again.
+    /// Purges the log up to `index`, unless a member is catching up from the previous snapshot. It needs
+    /// the entries after that one, and would otherwise have to start again.
     async fn try_purge(&self, index: u64) -> bool {
-        let is_sending = Arc::strong_count(&self.peers.snapshot_senders) > 1;
-        !is_sending && self.raft.trigger().purge_log(index).await.is_ok()
+        let (purged_before, mut is_needed) = (self.peers.overdue_index.load(SeqCst), false);
+        self.peers.for_each(|peer| {
+            is_needed |= peer.snapshot_sent.load(SeqCst) > purged_before
+                && peer.seen.lock().is_reachable()
+                && self.matched(peer.id) < Some(index);
+        });
+        !(is_needed && self.raft.is_leader()) && self.raft.trigger().purge_log(index).await.is_ok()
     }
 
     /// Tells openraft of the new snapshot, and gives the last entry that may now be purged.

@@ -125,7 +125,8 @@ impl Member {
         if !is_ours {
             return Err(io::Error::other(Refusal::Cluster(other.member)));
         }
-        self.screen(&request)?;
+        self.screen(other.member, &request)?;
+        self.refuse_if_disk_hangs(&request)?;
         if let Request::Append(_) | Request::Heartbeat(_) | Request::InstallSnapshot(..) = request {
             self.adopt_founders(other).await?;
         }

@@ -9,7 +9,6 @@ use skipkv_engine::disk::raft;
 use skipkv_engine::disk::raft::{Opened, RaftLog, Types};
 use tempfile::TempDir;
 
-use super::digests::Digests;
 use super::machine::{Machine, StateMachine};
 use crate::config::Config;
 use crate::exec::Shared;
@@ -36,8 +35,7 @@ impl StoreBuilder<Types, RaftLog, StateMachine, Guard> for Stores {
             Shared::new(Config::parse_from([""]), vec![], None, crate::commands::install());
         let Opened { log, log_thread, snapshots, loaded } =
             raft::open(directory.path(), 1, None, &keyspace).unwrap();
-        let digests = Digests::open(directory.path()).unwrap();
-        let machine = Machine::new(keyspace, clients, log.clone(), snapshots, loaded, digests);
+        let machine = Machine::new(keyspace, clients, log.clone(), snapshots, loaded);
         Ok((Guard(log.clone(), Some(log_thread), directory), log, StateMachine(machine)))
     }
 }

@@ -28,8 +28,13 @@ impl Member {
             let reading = Reading::new(time, round_trip);
             // A deposed leader that has been suspended may still think that it leads.
             let is_leader = status.is_leading && self.leader() == Some(id);
-            if clock.origin().is_none_or(|origin| is_leader && reading.distance_from(origin) != 0) {
-                clock.set_origin(reading.middle());
+            // The time moves only as far as a reading proves, so a slow answer ends no TTL early.
+            match clock.origin() {
+                None => clock.set_origin(reading.least),
+                Some(origin) if is_leader => {
+                    clock.set_origin(origin + reading.distance_from(origin))
+                }
+                Some(_) => {}
             }
         }
         let reading = Reading::new(status.report.system_time, round_trip);

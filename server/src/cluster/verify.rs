@@ -22,6 +22,8 @@ const CATCHING_UP_TIME: Duration = Duration::from_secs(5);
 /// A digest reads all the data, so snapshots cause no more than one in this time.
 const QUIET_TIME: Duration = Duration::from_secs(60);
 const FAREWELL_TIME: Duration = Duration::from_secs(2);
+const OUTGROWN: &str = "INCOMPLETE the values that were replaced meanwhile took over a quarter of \
+                        --max-memory; try again when there are fewer writes";
 
 impl Member {
     /// `MEMBER VERIFY`. If it succeeds, [`last_agreement`](Self::last_agreement) is its reply.
@@ -63,7 +65,8 @@ impl Member {
             if let Some(comparison) = self.comparison().filter(|it| it.revision == revision) {
                 return comparison.reply(&absent);
             } else if self.machine.digests.own().0 != Some(revision) {
-                return Err(NO_MAJORITY.into());
+                let is_leading = self.machine.roles.is_leading();
+                return Err(if is_leading { OUTGROWN } else { NO_MAJORITY }.into());
             }
             sleep(POLL_INTERVAL).await;
         }
@@ -95,7 +98,7 @@ impl Member {
             if let Some(report) = &report {
                 digests.hear_report(id, report);
             }
-            let is_late = began.elapsed() > CATCHING_UP_TIME;
+            let is_late = began.elapsed() > CATCHING_UP_TIME.max(self.peers.timing.patience());
             match report {
                 _ if digests.has_heard(id, revision) => return Ok(()),
                 Some(report) if is_late && report.digest_begun != Some(revision) => {
@@ -143,8 +146,7 @@ impl Member {
 
     /// Keeps this member from starting again, and tells the others, which would take it to be merely down.
     async fn take_leave(&self, verdict: String) {
-        let (machine, mut peers) = (Arc::clone(&self.machine), Vec::new());
-        let recording = spawn_blocking(move || machine.digests.record_verdict(&verdict));
+        let (recording, mut peers) = (self.record_divergence(verdict), Vec::new());
         if let (_, Some(digest)) = self.machine.digests.own() {
             self.peers.for_each(|peer| peers.push(Arc::clone(peer)));
             let mut calls = Vec::new();
@@ -153,8 +155,6 @@ impl Member {
             }
             join_all(calls).await;
         }
-        if let Ok(Err(cause)) = recording.await {
-            tracing::error!("cannot note in the directory that its data differs: {cause}");
-        }
+        recording.await;
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use openraft::async_runtime::WatchReceiver;
@@ -11,11 +12,9 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::peers::Seen;
-use super::timing::Measured;
+use super::timing::{ADAPT_INTERVAL, Measured};
 use super::{Member, MemberView, View};
 use crate::clients::Ending;
-
-const TICK: Duration = Duration::from_millis(50);
 
 impl Member {
     pub fn view(&self) -> View {
@@ -104,15 +103,18 @@ impl Member {
 
     /// Fits the time-outs to the slowest link, and to the slowest disk of the members that answer.
     fn adapt_timing(&self) {
-        let mut slowest = Measured { round_trip: Duration::ZERO, sync: self.log.sync_time() };
+        let mut measured = Measured { sync: self.log.sync_time(), ..Measured::default() };
         self.peers.for_each(|peer| {
             let seen = peer.seen.lock();
-            slowest.round_trip = slowest.round_trip.max(seen.round_trip);
+            measured.round_trip = measured.round_trip.max(seen.round_trip);
             if seen.is_reachable() {
-                slowest.sync = slowest.sync.max(seen.sync_time);
+                measured.sync = measured.sync.max(seen.sync_time);
+            }
+            if !peer.is_spare.load(Relaxed) {
+                measured.majority_round_trip = measured.majority_round_trip.max(seen.distance);
             }
         });
-        self.peers.timing.adapt(slowest);
+        self.peers.timing.adapt(measured, Instant::now());
     }
 
     pub(super) async fn keep_watch(self: &Arc<Self>) {
@@ -138,10 +140,10 @@ impl Member {
                     None => tracing::info!("there is no leader that this member can reach"),
                 }
             }
-            self.adapt_timing();
             self.choose_spares();
+            self.adapt_timing();
             self.refresh_view();
-            if let Ok(Err(_)) = timeout(TICK, changes.changed()).await {
+            if let Ok(Err(_)) = timeout(ADAPT_INTERVAL, changes.changed()).await {
                 return;
             }
         }

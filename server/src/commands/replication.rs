@@ -205,15 +205,7 @@ fn remove(cx: &mut Context, request: &Request) -> Outcome {
 }
 
 fn lead(cx: &mut Context, request: &Request) -> Outcome {
-    cx.run_task(|cx| {
-        let (member, id) = (require_member(cx.shared)?, member_id(request)?);
-        if !member.has_room_to_lead(id) {
-            return Err(error(format!(
-                "ERR member {id} has a smaller --max-memory than the cluster, so it does not lead"
-            )));
-        }
-        Ok(member.choose_leader(id))
-    })
+    cx.run_task(|cx| Ok(require_member(cx.shared)?.choose_leader(member_id(request)?)))
 }
 
 fn verify(cx: &mut Context, _: &Request) -> Outcome {

@@ -137,7 +137,10 @@ fn set_budget(cx: &mut Context, change: BudgetChange) -> Outcome {
         // A transaction cannot wait for the leader, but its reply waits for the commit.
         Some(member) if cx.access.is_locked() => match cx.write_refusal() {
             Some(refusal) => return Err(error(refusal)),
-            None => member.propose_budget(change),
+            None => {
+                member.propose_budget(change);
+                cx.deferred.has_acted = true;
+            }
         },
         Some(member) => cx.await_task(|_| Ok(member.set_budget(change)))?,
     }

@@ -38,7 +38,7 @@ pub struct Cluster {
     #[arg(value_parser = value_parser!(u16).range(1..))]
     cluster_port: Option<u16>,
 
-    /// Elect another leader after this much silence; the other time-outs between members scale with it
+    /// Elect another leader after this much silence; replication's other time-outs scale with it
     #[arg(long, env = "SKIPKV_ELECTION_TIMEOUT", default_value = "750ms", value_name = "TIME")]
     #[arg(value_parser = parse_election_timeout, requires = "member_id")]
     pub election_timeout: Duration,

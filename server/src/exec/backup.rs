@@ -16,8 +16,6 @@ pub const CHUNK_BYTES: usize = 256 << 10;
 pub const CHUNKS_AHEAD: usize = 8;
 /// A client that asks for nothing for this long loses its backup, which frees those old values.
 const PATIENCE: Duration = Duration::from_secs(60);
-/// The old values may take this much, however low `--max-memory` is.
-const LEAST_ROOM: u64 = 16 << 20;
 
 /// A connection's backup. Dropping it ends the thread.
 pub struct Backup {
@@ -62,11 +60,7 @@ impl Producer {
         let snapshot = keyspace.begin_backup();
         let _ = tell_revision.send(snapshot.revision);
         let old_values = snapshot.gauge();
-        // The old values are outside `--max-memory`, so they must not take the room above it.
-        let is_too_large = || {
-            let most = keyspace.budget().max_memory().map(|limit| LEAST_ROOM.max(limit / 4));
-            most.is_some_and(|most| old_values() as u64 > most)
-        };
+        let is_too_large = || !keyspace.budget().has_room_for_old_values(old_values());
         let send = |bytes: &[u8], keys| {
             let mut chunks = bytes.chunks(self.chunk_bytes);
             chunks.try_for_each(|bytes| {

@@ -83,10 +83,10 @@ impl<'a> Context<'a> {
         self.state.subscriptions.is_some() && self.client.dialect(self.form) != Dialect::Resp3
     }
 
-    /// Whether the command that has just run cannot be called undone: it wrote keys or sent messages.
+    /// Whether the command that has just run cannot be called undone: it wrote keys, or acted otherwise.
     #[inline]
     pub fn has_acted(&mut self, command: &Spec) -> bool {
-        std::mem::take(&mut self.deferred.has_published) || self.has_written(command)
+        std::mem::take(&mut self.deferred.has_acted) || self.has_written(command)
     }
 
     #[inline]

@@ -13,8 +13,8 @@ pub struct Deferred {
     calls: SmallVec<[(u8, Calls); 3]>,
     messages: Vec<ChannelMessage>,
     bytes: usize,
-    /// A commit has published messages since this was last taken.
-    pub has_published: bool,
+    /// Messages have been published, or a cluster's budget changed, since this was last taken.
+    pub has_acted: bool,
 }
 
 impl Deferred {
@@ -56,7 +56,7 @@ impl Deferred {
         }
         if !self.messages.is_empty() {
             shared.publish_committed(client, std::mem::take(&mut self.messages), revision);
-            self.has_published = true;
+            self.has_acted = true;
         }
         self.discard();
     }

@@ -68,12 +68,12 @@ impl HeldMessages {
         self.joined.fetch_add(1, SeqCst) + 1
     }
 
-    /// Moves the line on until it has passed `ticket`, and gives `deliver` the messages that are not lost.
+    /// Moves the line on until it has passed `ticket`, and gives `deliver` each announcement once it is settled.
     pub async fn release<F: Future<Output = ()>>(
         &self,
         ticket: u64,
         pipeline: &Pipeline,
-        deliver: impl Fn(Vec<ChannelMessage>) -> F,
+        deliver: impl Fn(Announcement) -> F,
     ) {
         let _turn = self.turn.lock().await;
         // Later announcements that are ready go too, so that their publishers need no turn.
@@ -88,24 +88,20 @@ impl HeldMessages {
                 pipeline.hurry();
                 until(&watermark.progress, || first.is_settled()).await;
             }
-            if !first.is_lost() {
-                deliver(first.messages).await;
-            }
+            deliver(first).await;
         }
         assert!(self.has_released(ticket), "a ticket's announcement was in the line");
     }
 
     /// Moves the line on as far as that needs no wait, unless someone else is doing so.
-    pub fn release_settled(&self, deliver: impl Fn(&[ChannelMessage])) {
+    pub fn release_settled(&self, deliver: impl Fn(&Announcement)) {
         let Ok(_turn) = self.turn.try_lock() else { return };
         for _ in self.released.load(SeqCst)..self.joined.load(SeqCst) {
             let Some(first) = self.line.lock().pop_front_if(|first| first.is_settled()) else {
                 break;
             };
             let _counted = Released(&self.released);
-            if !first.is_lost() {
-                deliver(&first.messages);
-            }
+            deliver(&first);
         }
     }
 }

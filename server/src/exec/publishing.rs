@@ -38,10 +38,10 @@ impl Shared {
         let span = revision.map_or_else(|| Span::at(pipeline.last_revision()), Span::of_write);
         let depends_on = watermark.map(|watermark| (watermark, span));
         let announcement = Announcement { messages, depends_on, charge: None };
-        if !(self.held_messages.is_empty() && announcement.is_settled()) {
+        if self.held_messages.is_empty() && announcement.is_settled() {
+            self.announce(&announcement);
+        } else {
             self.hold(client, announcement);
-        } else if !announcement.is_lost() {
-            self.deliver_all(&announcement.messages);
         }
     }
 
@@ -59,13 +59,13 @@ impl Shared {
 
     /// Waits until a client's held messages have been delivered or dropped.
     pub async fn release_messages(self: &Arc<Self>, client: &Client) {
-        let deliver = |messages: Vec<ChannelMessage>| async move {
-            if self.is_quick_to_deliver(&messages) {
-                return self.deliver_all(&messages);
+        let deliver = |announcement: Announcement| async move {
+            if self.is_quick_to_deliver(&announcement.messages) {
+                return self.announce(&announcement);
             }
             // The line moves on in one task at a time, so this takes one thread at most.
             let shared = Arc::clone(self);
-            let _ = spawn_blocking(move || shared.deliver_all(&messages)).await;
+            let _ = spawn_blocking(move || shared.announce(&announcement)).await;
         };
         let ticket = client.message_ticket.load(Relaxed);
         self.held_messages.release(ticket, self.keyspace.pipeline(), deliver).await;
@@ -74,7 +74,7 @@ impl Shared {
     /// For the sweeper: sends the held messages whose publishers have not come back for them.
     pub fn sweep_messages(&self) {
         if !self.held_messages.is_empty() {
-            self.held_messages.release_settled(|messages| self.deliver_all(messages));
+            self.held_messages.release_settled(|announcement| self.announce(announcement));
             self.keyspace.pipeline().hurry();
         }
     }
@@ -85,9 +85,16 @@ impl Shared {
             && !messages.iter().any(|[channel, _]| self.pubsub.is_slow_to_match(channel))
     }
 
-    fn deliver_all(&self, messages: &[ChannelMessage]) {
-        for [channel, payload] in messages {
-            self.deliver(channel, payload);
+    /// Delivers the messages of a settled announcement, unless they are lost.
+    fn announce(&self, announcement: &Announcement) {
+        if !announcement.is_lost() {
+            for [channel, payload] in &announcement.messages {
+                self.deliver(channel, payload);
+            }
+        } else if let (Some(member), Some((watermark, span))) =
+            (&self.member, &announcement.depends_on)
+        {
+            member.relay_gap(Arc::clone(watermark), span.after);
         }
     }
 

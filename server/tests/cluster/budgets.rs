@@ -41,6 +41,8 @@ fn a_smaller_limit_counts_only_once_every_voter_has_it() {
     cluster.kill(&[3]);
     fill(&cluster, "second");
     assert_eq!(cluster.same_data().len(), 40);
+    let refusal = cluster.read(cluster.settle(), "MEMBER REMOVE 3");
+    assert_says(refusal, &["--max-memory 200 KiB --evict all, and would evict keys"]);
     cluster.revive();
     eventually(|| cluster.leads(3));
     assert_eq!(cluster.same_data().len(), 40);

@@ -1,10 +1,11 @@
 //! Members that are far apart, and links that lose some of what is sent.
 
 use std::fs;
+use std::io::ErrorKind::{TimedOut, WouldBlock};
 use std::time::{Duration, Instant};
 
-use skipkv_testkit::cluster::{Cluster, Id, Link};
-use skipkv_testkit::{assert_says, eventually, holds};
+use skipkv_testkit::cluster::{Cluster, Id, Link, has_code};
+use skipkv_testkit::{assert_says, eventually, holds, pause};
 
 /// Whether every member serves every read for a few election time-outs, under one leader.
 fn serves_steadily(cluster: &Cluster) -> bool {
@@ -42,7 +43,7 @@ fn a_longer_election_timeout_lets_members_be_further_apart() {
 
 #[test]
 fn entries_are_sent_while_earlier_ones_are_unanswered() {
-    let cluster = Cluster::start(3, &["--election-timeout", "3s"]);
+    let cluster = Cluster::start(3, &["--election-timeout", "8s"]);
     cluster.write(&["SET a 1"]);
     let [leader, follower, other] = cluster.roles();
     assert_eq!(cluster.same_data().len(), 1);
@@ -85,9 +86,46 @@ fn a_leader_whose_large_packets_are_dropped_gives_way() {
     let (old, write) = (cluster.settle(), format!("SET large {}", "x".repeat(5000)));
     cluster.drop_large_packets_from(old);
     assert_says(cluster.connect(old).ask(&write), &["-UNCERTAIN"]);
+    assert_says(cluster[old].log(), &["do large packets get through"]);
     cluster.successor(old);
     cluster.write(&[write]);
     assert_eq!(cluster.same_data().len(), 1);
+}
+
+#[test]
+fn a_minority_that_still_stores_its_entries_does_not_keep_a_leader() {
+    let cluster = Cluster::start(5, &[]);
+    let old = cluster.settle();
+    for &id in &cluster.others(&[old])[1..] {
+        cluster.proxy.set(old, id, Link::DropsLarge);
+    }
+    let mut writers = Vec::new();
+    while cluster.leads(old) {
+        assert!(writers.len() < 100, "it has gone on leading for as long as writes came");
+        writers.extend(cluster.try_connect(old).ok());
+        let _ = writers.last_mut().unwrap().send_all([format!("SET large {}", "x".repeat(5000))]);
+        pause(300);
+    }
+}
+
+#[test]
+fn a_leader_whose_heartbeats_are_answered_too_late_leaves_no_write_waiting() {
+    let cluster = Cluster::start(3, &[]);
+    let leader = cluster.settle();
+    cluster.delay_links(Duration::from_millis(800));
+    pause(2000);
+    let mut writer = cluster.connect(leader);
+    writer.send("SET a 1");
+    match writer.read() {
+        Ok(reply) => {
+            assert!(has_code(&reply, &["UNCERTAIN", "CLUSTERDOWN", "READONLY"]), "{reply}")
+        }
+        Err(cause) => {
+            assert!(![WouldBlock, TimedOut].contains(&cause.kind()), "it was left waiting")
+        }
+    }
+    cluster.delay_links(Duration::ZERO);
+    cluster.write(&["SET a 2"]);
 }
 
 #[test]

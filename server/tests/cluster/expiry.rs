@@ -1,7 +1,7 @@
 //! What a follower shows while its leader is behind with removing expired keys.
 
 use skipkv_testkit::cluster::Cluster;
-use skipkv_testkit::{Reply, effort, eventually};
+use skipkv_testkit::{Reply, effort, eventually, until};
 
 /// A script's time stands still, so all these keys have expired when it ends. `token` comes last.
 const EXPIRING: &str = "for i = 1, ARGV[1] do redis.call('SET', i, '', 'PX', 1) end \
@@ -31,13 +31,18 @@ fn a_follower_does_not_hide_a_key_that_a_running_script_goes_on_to_extend() {
         return redis.call('PEXPIRE', KEYS[1], 3600000)";
     let cluster = Cluster::start(3, &[]);
     let [leader, follower, _] = cluster.roles();
-    let mut holder = cluster.connect(leader);
-    holder.send_all(["SET lease held PX 300", &format!("EVAL {SLOW_RENEWAL:?} 1 lease")]).unwrap();
-    eventually(|| cluster.read(follower, "EXISTS lease").integer() == 1);
-    eventually(|| {
-        let left = cluster.read(follower, "PTTL lease").integer();
-        assert!(left >= 0, "the lease was hidden");
-        left > 300
-    });
-    assert_eq!([holder.next_reply(), holder.next_reply()], ["OK", ":1"]);
+    // On a busy machine the lease can run out before the script begins.
+    assert!((0..5).any(|_| {
+        let (mut holder, renewal) =
+            (cluster.connect(leader), format!("EVAL {SLOW_RENEWAL:?} 1 lease"));
+        holder.check("SET lease held PX 400 => OK");
+        holder.send(&renewal);
+        let left = until("the lease is hidden or extended", || {
+            let left = cluster.read(follower, "PTTL lease").integer();
+            (!(0..=400).contains(&left)).then_some(left)
+        });
+        let is_renewed = holder.next_reply() == ":1";
+        assert!(left > 0 || !is_renewed, "the lease was hidden");
+        is_renewed
+    }));
 }

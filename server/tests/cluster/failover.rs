@@ -69,7 +69,7 @@ fn a_member_that_returns_does_not_depose_the_leader() {
 
 #[test]
 fn a_leader_that_is_stopped_hands_over_and_leaves_no_write_uncertain() {
-    let mut cluster = Cluster::start(3, &[]);
+    let mut cluster = Cluster::start(3, &["--election-timeout", "3s"]);
     let load = Load::start(&cluster);
     for _ in 0..3 {
         let old = cluster.settle();
@@ -85,7 +85,7 @@ fn a_leader_that_is_stopped_hands_over_and_leaves_no_write_uncertain() {
 
 #[test]
 fn the_lead_is_handed_to_each_member_in_turn_and_leaves_no_write_uncertain() {
-    let cluster = Cluster::start(3, &[]);
+    let cluster = Cluster::start(3, &["--election-timeout", "3s"]);
     let load = Load::start(&cluster);
     for id in [1, 2, 3, 1] {
         cluster.hand_over(id);

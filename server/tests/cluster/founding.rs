@@ -32,6 +32,9 @@ fn two_founders_of_three_need_the_command_and_the_third_may_come_later() {
 #[test]
 fn two_wiped_founders_of_three_found_nothing_while_the_third_is_down() {
     let mut cluster = Cluster::start(3, &[]);
+    for id in [1, 2] {
+        cluster.await_log(3, &format!("member {id} at {} answers", cluster[id].raft_addr()));
+    }
     cluster.write(&["SET a 1"]);
     cluster.same_data();
     cluster.kill(&[1, 2, 3]);
@@ -61,5 +64,20 @@ fn a_wiped_lone_founder_waits_however_late_its_network_is() {
     assert_waits(&cluster, 1);
     cluster.proxy.mend();
     assert_says(cluster.await_failure(1), &["has lost its data", "MEMBER REMOVE 1"]);
+    assert_eq!(cluster.same_data().len(), 1);
+}
+
+#[test]
+fn founders_wait_for_one_with_other_flags_and_may_lose_their_directories_until_then() {
+    let mut cluster = Cluster::plan(3, &[]);
+    cluster.configure(3, &[1, 2, 3], &["--join"]);
+    cluster.run(&[1, 2, 3]);
+    cluster.await_log(1, "members [3] have --join or another --cluster");
+    assert_waits(&cluster, 1);
+    cluster.kill(&[3]);
+    cluster.wipe(3);
+    cluster.configure(3, &[1, 2, 3], &[]);
+    cluster.run(&[3]);
+    cluster.write(&["SET a 1"]);
     assert_eq!(cluster.same_data().len(), 1);
 }

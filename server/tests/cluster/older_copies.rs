@@ -4,8 +4,8 @@ use std::fs;
 
 use skipkv_engine::disk::format::{FILE_HEADER_LEN, FRAME_HEADER_LEN, FrameHeader, Place};
 use skipkv_engine::disk::writer::Frame;
-use skipkv_testkit::cluster::{Cluster, Id, Link};
-use skipkv_testkit::{Page, assert_says, until};
+use skipkv_testkit::cluster::{Cluster, Id, Link, has_code};
+use skipkv_testkit::{Folder, Page, assert_says, pause, run, until};
 
 /// A cluster whose members all have the key `first`.
 fn started() -> Cluster {
@@ -19,6 +19,16 @@ fn started() -> Cluster {
 fn assert_stops(cluster: &mut Cluster, id: Id, cause: &str) {
     cluster[id].spawn();
     assert_says(cluster.await_failure(id), &[cause, &format!("MEMBER REMOVE {id}")]);
+}
+
+#[track_caller]
+pub fn assert_check_refuses(cluster: &Cluster, id: Id, cause: &str) {
+    let (data, salvaged) = (cluster[id].data.to_str().unwrap(), Folder::new());
+    let (code, report) = run(&["check", data]);
+    assert_eq!(code, 1, "{report}");
+    assert_says(report, &["not ok", cause]);
+    let (code, report) = run(&["check", data, "--salvage", &salvaged.path]);
+    assert_eq!(code, 0, "{report}");
 }
 
 fn keys(cluster: &Cluster) -> Vec<String> {
@@ -41,6 +51,7 @@ fn the_leader_knows_a_copy_that_lacks_one_acknowledged_write() {
     cluster.kill(&[leader]);
     cluster.proxy.mend();
     assert_stops(&mut cluster, copied, "is an older copy");
+    assert_check_refuses(&cluster, copied, "is an older copy");
 
     cluster.run(&[leader]);
     cluster.remove(copied);
@@ -66,6 +77,8 @@ fn a_follower_knows_an_older_copy_too_even_after_a_restart() {
         until("the witness has seen it catch up", || {
             (cluster.member_list(witness)?[&copied]["lag"] == "0").then_some(())
         });
+        // What it has applied is on its disk a moment later.
+        pause(300);
     }
     cluster.kill(&cluster.others(&[witness]));
     cluster.stop(witness);
@@ -112,21 +125,70 @@ fn so_does_one_whose_log_has_the_same_terms_and_indexes_with_other_writes() {
 }
 
 #[test]
-fn so_does_one_that_skips_a_batch() {
-    let mut cluster = started();
+fn so_does_a_founder_on_a_copy_from_when_it_was_alone() {
+    let mut cluster = Cluster::start(1, &[]);
+    cluster.write(&["SET first 1"]);
+    let copy = cluster.copy_directory(1);
+    for _ in 0..2 {
+        let new = cluster.joiner(&[]);
+        cluster.add(new);
+    }
+    cluster.write(&["SET later 2"]);
+    cluster.same_data();
+    cluster.kill(&[1, 2, 3]);
+    cluster.put_back(1, &copy);
+    // It elects itself, and so has a leader when the others have none yet.
+    cluster.run(&[1]);
+    cluster.read(1, "GET first");
+    cluster.run(&[2]);
+    assert_says(cluster.await_failure(1), &["differs from the majority's", "MEMBER REMOVE 1"]);
+    cluster.run(&[3]);
+    assert_eq!(keys(&cluster), ["first", "later"]);
+}
+
+/// Stops a follower, and alters its log so that it will skip the write of the key `skipped`.
+fn spoil_a_follower(cluster: &mut Cluster) -> Id {
     let [_, odd, _] = cluster.roles();
-    cluster.write(&["SET skipped 2"]);
+    cluster.write(&["SET skipped 2 NX"]);
     cluster.read(odd, "GET skipped");
-    let [term, index] =
-        ["raft_term", "raft_applied"].map(|it| cluster.number(odd, it).unwrap() as u8);
     cluster.stop(odd);
     // The entry keeps its id, but its chunk names another term.
     let path = cluster[odd].data.join("raft-00000001.skv");
     let mut log = fs::read(&path).unwrap();
-    let at = log.windows(5).rposition(|bytes| bytes == [3, term, index, 1, term]).unwrap();
+    let key_at = log.windows(7).position(|bytes| bytes == b"skipped").unwrap();
+    let begins_entry = |bytes: &[u8]| matches!(*bytes, [3, term, _, 1, again] if term == again);
+    let at = log[..key_at].windows(5).rposition(begins_entry).unwrap();
     log[at + 4] += 1;
     fs::write(&path, with_sound_checksums(&log)).unwrap();
+    odd
+}
+
+#[test]
+fn so_does_one_that_skips_a_batch() {
+    let mut cluster = started();
+    let odd = spoil_a_follower(&mut cluster);
     assert_stops(&mut cluster, odd, "differs from the majority's");
+    assert_stops(&mut cluster, odd, "diverged.txt");
+    assert_check_refuses(&cluster, odd, "differs from the majority's");
+    assert_eq!(keys(&cluster), ["first", "skipped"]);
+}
+
+#[test]
+fn of_two_that_have_applied_different_batches_neither_stops_or_serves_until_the_third_is_back() {
+    let mut cluster = started();
+    let odd = spoil_a_follower(&mut cluster);
+    let [sound, absent] = cluster.others(&[odd]).try_into().unwrap();
+    cluster.kill(&[absent]);
+    cluster.run(&[odd]);
+    for id in [odd, sound] {
+        cluster.await_log(id, "no longer work together");
+    }
+    for id in [odd, sound] {
+        let reply = cluster.try_ask(id, "GET skipped");
+        assert!(reply.is_none_or(|reply| has_code(&reply, &["CLUSTERDOWN"])));
+    }
+    cluster.run(&[absent]);
+    assert_says(cluster.await_failure(odd), &["differs from the majority's"]);
     assert_eq!(keys(&cluster), ["first", "skipped"]);
 }
 
@@ -157,10 +219,10 @@ fn a_cursor_for_writes_that_all_members_have_lost_is_compacted() {
         cluster.put_back(*id, copy);
     }
     cluster.revive();
-    cluster.write(&["SET a 1", "SET b 2"]);
+    cluster.write(&["SET a 1 NX", "SET b 2 NX"]);
     let between = cursor(&cluster);
     cluster.hand_over(cluster.others(&[cluster.settle()])[0]);
-    cluster.write(&["SET c 3"]);
+    cluster.write(&["SET c 3 NX"]);
 
     // A snapshot has to keep the runs too.
     cluster.read_all(2, &["GET c", "SAVE"]);

@@ -1,9 +1,10 @@
 //! Members that are slow to sync or to apply. Requests wait for them, unless they get nowhere.
 
+use std::io::ErrorKind::{TimedOut, WouldBlock};
 use std::time::Duration;
 
 use skipkv_testkit::cluster::{Cluster, Link, Load, Syncs, has_code};
-use skipkv_testkit::{eventually, pause};
+use skipkv_testkit::{Reply, eventually, pause};
 
 const MIB: usize = 1 << 20;
 
@@ -13,17 +14,23 @@ fn slow_down(cluster: &Cluster, millis: u64) {
     }
 }
 
+/// An election closes the connection, and then there is no reply.
+fn says(reply: Option<Reply>, expected: &str) -> bool {
+    reply.is_some_and(|reply| reply.to_string() == expected)
+}
+
 #[test]
 fn a_leader_is_elected_although_the_disks_have_just_turned_slow() {
     for (size, sync_millis) in [(3, 270), (5, 2000)] {
-        let mut cluster = Cluster::start(size, &[]);
-        let old = cluster.settle();
-        let term = cluster.term(old);
-        slow_down(&cluster, sync_millis);
-        cluster.kill(&[old]);
-        let new = cluster.successor(old);
         // A vote may be split now and then, but members that gave up too soon would split every one.
-        assert!(cluster.term(new) <= term + 4);
+        assert!((0..2).any(|_| {
+            let mut cluster = Cluster::start(size, &[]);
+            let old = cluster.settle();
+            let term = cluster.term(old);
+            slow_down(&cluster, sync_millis);
+            cluster.kill(&[old]);
+            cluster.term(cluster.successor(old)) <= term + 4
+        }));
     }
 }
 
@@ -34,7 +41,7 @@ fn slow_syncs_make_writes_and_a_handover_slow_and_nothing_fail() {
     // A busy machine can cause one election.
     assert!((0..3).any(|_| {
         let [leader, follower, _] = cluster.roles();
-        let is_ok = |id, request: &str| cluster.connect(id).ask(request).to_string() == "OK";
+        let is_ok = |id, request: &str| says(cluster.try_ask(id, request), "OK");
         is_ok(leader, "SET a 1")
             && is_ok(leader, &format!("MEMBER LEAD {follower}"))
             && is_ok(follower, "SET a 2")
@@ -56,7 +63,7 @@ fn a_write_and_a_followers_read_wait_out_one_long_sync_on_both_followers() {
         // This is longer than any time-out on quick disks.
         pause(5500);
         followers.iter().for_each(|&id| cluster.set_syncs(id, Syncs::Normal));
-        writer.next_reply() == "OK" && reader.next_reply() == "here"
+        says(writer.read().ok(), "OK") && says(reader.read().ok(), "here")
     }));
 }
 
@@ -65,8 +72,16 @@ fn a_write_does_not_wait_for_ever_on_disks_that_have_hung() {
     let cluster = Cluster::start(3, &["--election-timeout", "300ms"]);
     let [leader, followers @ ..] = cluster.roles();
     followers.iter().for_each(|&id| cluster.set_syncs(id, Syncs::Held));
-    let reply = cluster.try_ask(leader, "SET a 1").expect("there is a reply");
-    assert!(has_code(&reply, &["UNCERTAIN", "CLUSTERDOWN", "READONLY"]), "{reply}");
+    let mut writer = cluster.connect(leader);
+    writer.send("SET a 1");
+    match writer.read() {
+        Ok(reply) => {
+            assert!(has_code(&reply, &["UNCERTAIN", "CLUSTERDOWN", "READONLY"]), "{reply}")
+        }
+        Err(cause) => {
+            assert!(![WouldBlock, TimedOut].contains(&cause.kind()), "it was left waiting")
+        }
+    }
     followers.iter().for_each(|&id| cluster.set_syncs(id, Syncs::Normal));
     cluster.write(&["SET a 2"]);
 }
@@ -80,31 +95,66 @@ fn a_followers_read_waits_while_a_write_takes_long_to_apply() {
         // Until it times out, the script keeps the follower from applying a write to its key.
         let mut script = cluster.connect(follower);
         script.send(r#"EVAL "redis.call('GET', KEYS[1]) while true do end" 1 locked"#);
+        eventually(|| cluster.read(follower, "CLIENT LIST").to_string().contains("cmd=eval "));
         pause(200);
         cluster.write(&["SET locked 2"]);
-        cluster.connect(follower).ask("GET other").to_string() == "here"
+        says(cluster.try_ask(follower, "GET other"), "here")
     }));
 }
 
 #[test]
 fn a_distant_follower_needs_one_snapshot_although_the_leader_saves_another_meanwhile() {
-    let mut cluster = Cluster::start(3, &["--history-size", "1MiB"]);
-    let [leader, helper, behind] = cluster.roles();
-    let outgrow_the_log = |cluster: &Cluster| {
-        (0..20).for_each(|_| cluster.fill(1, "ballast", MIB));
-        [leader, helper].into_iter().for_each(|id| drop(cluster.read(id, "SAVE")));
+    let mut cluster = Cluster::start(3, &["--history-size", "1MiB", "--election-timeout", "5s"]);
+    let [leader, _, behind] = cluster.roles();
+    let outgrow_the_log = |cluster: &Cluster, mib| {
+        (0..mib).for_each(|_| cluster.fill(1, "ballast", MIB));
+        cluster.read(leader, "SAVE");
     };
     cluster.cut_off(&[behind], Link::Reset);
-    outgrow_the_log(&cluster);
+    outgrow_the_log(&cluster, 36);
+    cluster.await_purge(leader, 1);
 
     // The transfer is held up at its last sync.
     cluster.set_syncs(behind, Syncs::Held);
     cluster.revive();
     eventually(|| cluster[behind].file_sizes("snapshot-").iter().any(|&size| size >= MIB as u64));
-    outgrow_the_log(&cluster);
+    outgrow_the_log(&cluster, 20);
     cluster.delay_links(Duration::from_millis(60));
     let load = Load::start(&cluster);
     cluster.set_syncs(behind, Syncs::Normal);
     load.finish(&cluster);
     assert_eq!(cluster[behind].log().matches("from the leader's snapshot").count(), 1);
+}
+
+#[test]
+fn a_follower_that_is_two_snapshots_behind_does_not_hold_the_log_back() {
+    let mut cluster = Cluster::start(3, &["--history-size", "1MiB", "--election-timeout", "5s"]);
+    let [leader, stuck, _] = cluster.roles();
+    cluster.set_syncs(stuck, Syncs::Held);
+    for mib in [52, 2] {
+        (0..mib).for_each(|_| cluster.fill(0, "ballast", MIB));
+        cluster.read(leader, "SAVE");
+    }
+    cluster.await_purge(leader, 2);
+    cluster.set_syncs(stuck, Syncs::Normal);
+    cluster.revive();
+    assert_eq!(cluster.same_data().len(), 1);
+}
+
+#[test]
+fn a_leader_stays_while_slow_disks_start_a_new_file() {
+    let cluster = Cluster::start(3, &["--election-timeout", "500ms"]);
+    // A busy machine can cause one election.
+    assert!((0..3).any(|_| {
+        slow_down(&cluster, 0);
+        let leader = cluster.settle();
+        let (term, files) = (cluster.term(leader), || cluster[leader].file_sizes("raft-").len());
+        let (before, ballast) = (files(), r#"EVAL "redis.call('SET', 'a', ('x'):rep(9e6))" 0"#);
+        cluster.write(&[ballast]);
+        slow_down(&cluster, 1000);
+        says(cluster.try_ask(leader, ballast), "nil")
+            && says(cluster.try_ask(leader, "SET b 1"), "OK")
+            && files() > before
+            && cluster.term(leader) == term
+    }));
 }

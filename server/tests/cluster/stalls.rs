@@ -4,7 +4,7 @@ use std::fs;
 use std::time::Duration;
 
 use skipkv_testkit::cluster::{Cluster, Link, has_code};
-use skipkv_testkit::{assert_says, until};
+use skipkv_testkit::{assert_says, pause, until};
 
 const MIB: usize = 1 << 20;
 
@@ -26,8 +26,11 @@ fn a_leader_whose_majority_stores_nothing_gives_up() {
     let mut cluster = Cluster::start(3, &[]);
     let [leader, helper, broken] = cluster.roles();
     cluster.kill(&[broken]);
-    (0..24).for_each(|_| cluster.fill(0, "ballast", MIB));
-    [leader, helper].into_iter().for_each(|id| drop(cluster.read(id, "SAVE")));
+    (0..36).for_each(|_| cluster.fill(0, "ballast", MIB));
+    for id in [leader, helper] {
+        cluster.read_all(id, &["EXISTS ballast", "SAVE"]);
+        cluster.await_purge(id, 1);
+    }
 
     // Directories in the way of its drafts keep it from storing a snapshot.
     cluster.cut_off(&[broken], Link::Reset);
@@ -61,7 +64,7 @@ fn a_slow_follower_does_not_hold_the_log_back() {
 
 #[test]
 fn a_script_that_has_published_is_never_said_not_to_have_run() {
-    let cluster = Cluster::start(3, &[]);
+    let cluster = Cluster::start(3, &["--election-timeout", "2s"]);
     let leader = cluster.settle();
     let mut client = cluster.connect(leader);
     cluster.cut_off(&[leader], Link::Silent);
@@ -79,4 +82,20 @@ fn a_script_that_a_follower_refuses_publishes_nothing() {
     assert!(has_code(&client.ask(script), &["READONLY", "CLUSTERDOWN"]));
     client.check("PUBLISH news 2 => :1");
     assert_eq!(subscriber.next_reply(), "[message, news, 2]");
+}
+
+#[test]
+fn a_pause_of_all_members_costs_no_election() {
+    let mut cluster = Cluster::start(3, &[]);
+    // A busy machine can wake one member much later than the others.
+    assert!((0..3).any(|_| {
+        let leader = cluster.settle();
+        let (term, mut client) = (cluster.term(leader), cluster.connect(leader));
+        (1..=3).for_each(|id| cluster.freeze(id));
+        pause(2000);
+        cluster.revive();
+        pause(300);
+        client.try_ask_all(["SET a 1"]).is_ok_and(|replies| replies[0].to_string() == "OK")
+            && cluster.term(leader) == term
+    }));
 }

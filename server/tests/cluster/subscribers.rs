@@ -205,3 +205,45 @@ fn a_message_that_follows_an_undone_write_is_not_skipped_in_silence() {
     publish(&cluster, leader, 2..3, 0);
     assert!(!subscriber.receive());
 }
+
+#[test]
+fn nor_is_that_of_a_transaction_which_the_next_leader_commits() {
+    let cluster = Cluster::start(3, &[]);
+    let [leader, follower, other] = cluster.roles();
+    let mut subscriber = subscribe_to(&cluster, leader, follower);
+    let mut writer = cluster.connect(leader);
+    for id in [follower, other] {
+        cluster.proxy.set(id, leader, Link::Stalled);
+    }
+    let replies = writer.ask_all(["MULTI", "SET a 1", "PUBLISH news 00000001", "EXEC"]);
+    assert!(has_code(&replies[3], &["UNCERTAIN"]), "{}", replies[3]);
+    cluster.proxy.mend();
+    cluster.settle();
+    publish(&cluster, leader, 2..3, 0);
+    assert!(!subscriber.receive());
+}
+
+#[test]
+fn a_start_that_was_never_heard_closes_the_subscribers() {
+    let mut cluster = Cluster::start(3, &[]);
+    let [_, publisher, follower] = cluster.roles();
+    let mut subscriber = subscribe_to(&cluster, publisher, follower);
+    cluster.stop(publisher);
+    cluster.proxy.part(&[publisher], &[follower], Link::Reset);
+    cluster.run(&[publisher]);
+    publish(&cluster, publisher, 1..2, 0);
+    cluster.kill(&[publisher]);
+    cluster.revive();
+    publish(&cluster, publisher, 2..3, 0);
+    assert!(!subscriber.receive());
+}
+
+#[test]
+fn a_member_that_only_the_leader_hears_closes_the_subscribers_again_and_again() {
+    let cluster = Cluster::start(3, &[]);
+    let [_, publisher, follower] = cluster.roles();
+    let subscriber = subscribe_to(&cluster, publisher, follower);
+    cluster.proxy.part(&[publisher], &[follower], Link::Reset);
+    subscriber.assert_is_closed();
+    Subscriber::new(&cluster, follower, 1).assert_is_closed();
+}

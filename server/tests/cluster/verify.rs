@@ -65,7 +65,11 @@ fn members_on_different_backends_agree_beside_writers() {
         let requests = ["INCR n", "APPEND text x", "SET brief 1 PX 1", "MSET a 1 b 2", "DEL a"];
         let _ = client.try_ask_all(requests.repeat(10));
     };
-    let replies = beside(cluster[leader].addr(), write, || [(); 5].map(|()| verify(&cluster)));
+    let change_and_verify = |()| {
+        cluster.write(&["INCR changes"]);
+        verify(&cluster)
+    };
+    let replies = beside(cluster[leader].addr(), write, || [(); 5].map(change_and_verify));
     for reply in &replies {
         assert_says(reply, &["OK revision=", " digest=", " members=1,2,3"]);
     }
@@ -92,6 +96,7 @@ fn a_member_that_is_behind_or_down_is_reported_so_and_compared_when_it_is_back()
     cluster.fill(0, "large", 10_000);
     assert_says(verify(&cluster), &["-INCOMPLETE", &format!("; member {late} is behind")]);
     cluster.revive();
+    cluster.same_data();
     assert_says(verify(&cluster), &["OK revision="]);
 }
 

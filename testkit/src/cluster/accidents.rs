@@ -57,6 +57,13 @@ impl Cluster {
         Vec::from_iter(named).iter().filter(|file| fs::remove_file(file.path()).is_ok()).count()
     }
 
+    /// Waits until a member has removed the file of its log that has this number.
+    #[track_caller]
+    pub fn await_purge(&self, id: Id, number: u64) {
+        let file = self[id].data.join(format!("raft-{number:08}.skv"));
+        crate::until("a member cuts its log", || (!file.exists()).then_some(()));
+    }
+
     /// Waits for a member to exit with an error, and gives what it has logged since its start.
     #[track_caller]
     pub fn await_failure(&mut self, id: Id) -> String {

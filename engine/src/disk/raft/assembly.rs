@@ -12,6 +12,7 @@ use crate::key::Db;
 use crate::key::order::KeyOrder;
 use crate::txn::digest::DigestScan;
 use crate::txn::keyspace::Keyspace;
+use crate::value::codec::random_number;
 
 /// Has the next batch begin a run, which also gives a new cluster its id. Every reply from now on
 /// waits for that batch.
@@ -19,7 +20,7 @@ use crate::txn::keyspace::Keyspace;
 /// Each tenure is a run with a random id. Its term would not do, since older copies of the members'
 /// directories use terms and revisions again.
 pub fn begin_tenures_run(keyspace: &Keyspace, cluster: u128) {
-    let run = rand::random::<u64>() >> 1;
+    let run = random_number();
     keyspace.pipeline().insert_records(|last, records| {
         Record::Checkpoint(checkpoint(cluster, run, last, keyspace.intended_order()))
             .encode(records);
@@ -155,8 +156,8 @@ pub fn apply_batch(
         }
     }
     if let Some(time) = time {
-        keyspace.feed().stamp(time);
         keyspace.clock().note_recorded(time);
+        keyspace.feed().stamp(time);
     }
     Ok(digest)
 }

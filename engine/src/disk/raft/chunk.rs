@@ -1,6 +1,6 @@
 //! A batch of revisions as Raft entries.
 //!
-//! A batch is one entry, unless it is so large that sending it would hold up heartbeats. Then it is
+//! A batch is one entry, unless it is so large that one message should not carry it. Then it is
 //! several chunks, and takes effect with the last of them.
 
 use std::fmt;

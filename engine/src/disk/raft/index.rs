@@ -13,7 +13,7 @@ use super::{LogId, Vote, term_of};
 use crate::disk::format::Place;
 
 /// Reading an old entry passes over about this much at most.
-const MARK_EVERY: u64 = 32 << 10;
+const BOOKMARK_EVERY: u64 = 32 << 10;
 
 #[derive(Default)]
 pub(super) struct Index {
@@ -27,18 +27,20 @@ pub(super) struct Index {
     pub high_waters: BTreeMap<u64, HighWater>,
     /// The latest landmarks of this log's history, oldest first. They outlast a purge.
     pub landmarks: Vec<Landmark>,
+    /// The id of the member's latest start.
+    pub start: Option<u64>,
     /// The last entry of each term, oldest first.
     terms: Vec<LogId>,
     /// Where the entries in `terms` begin.
     first: u64,
-    marks: VecDeque<Mark>,
+    bookmarks: VecDeque<Bookmark>,
     /// The bytes of all frames so far, including those of files that have been removed.
     written: u64,
 }
 
 /// No entry from `index` on lies before `place`.
 #[derive(Clone, Copy)]
-struct Mark {
+struct Bookmark {
     index: u64,
     place: Place,
     written: u64,
@@ -70,8 +72,7 @@ impl Index {
         HighWater::of(term, self.last().max(self.snapshot))
     }
 
-    /// The last entry of this log that is known to be committed. While a snapshot is being installed,
-    /// `committed` is beyond the log.
+    /// The last entry of this log that is known to be committed.
     pub fn last_committed(&self) -> Option<LogId> {
         self.committed.filter(|&id| self.id_at(id.index) == Some(id)).max(self.purged)
     }
@@ -99,6 +100,7 @@ impl Index {
             Record::Commit(last) => self.committed = Some(*last),
             Record::HighWater(member, mark) => drop(self.high_waters.insert(*member, *mark)),
             Record::Landmarks(landmarks) => self.landmarks.clone_from(landmarks),
+            Record::Start(id) => self.start = Some(*id),
         }
     }
 
@@ -124,46 +126,49 @@ impl Index {
     /// Notes a frame that has been written, and its first entry.
     pub fn add_frame(&mut self, place: Place, len: u64, first_entry: Option<u64>) {
         if let Some(index) = first_entry {
-            while self.marks.pop_back_if(|mark| mark.index >= index).is_some() {}
-            let is_near = |mark: &Mark| {
+            while self.bookmarks.pop_back_if(|mark| mark.index >= index).is_some() {}
+            let is_near = |mark: &Bookmark| {
                 mark.place.generation == place.generation
-                    && self.written < mark.written + MARK_EVERY
+                    && self.written < mark.written + BOOKMARK_EVERY
             };
-            if !self.marks.back().is_some_and(is_near) {
-                self.marks.push_back(Mark { index, place, written: self.written });
+            if !self.bookmarks.back().is_some_and(is_near) {
+                self.bookmarks.push_back(Bookmark { index, place, written: self.written });
             }
         }
         self.written += len;
     }
 
-    fn mark_before(&self, index: u64) -> Option<&Mark> {
-        self.marks.get(self.marks.partition_point(|mark| mark.index <= index).saturating_sub(1))
+    fn bookmark_before(&self, index: u64) -> Option<&Bookmark> {
+        self.bookmarks
+            .get(self.bookmarks.partition_point(|mark| mark.index <= index).saturating_sub(1))
     }
 
     /// Where to start reading for an entry.
     pub fn place_before(&self, index: u64) -> Option<Place> {
-        self.mark_before(index).map(|mark| mark.place)
+        self.bookmark_before(index).map(|mark| mark.place)
     }
 
     /// About how much has been written from an entry on.
     pub fn bytes_since(&self, index: u64) -> u64 {
         let is_there = self.last().next_index() > index;
-        self.mark_before(index).filter(|_| is_there).map_or(0, |mark| self.written - mark.written)
+        self.bookmark_before(index)
+            .filter(|_| is_there)
+            .map_or(0, |mark| self.written - mark.written)
     }
 
     /// The last entry that is at least `bytes` before the one at `index`.
     pub fn index_before(&self, index: u64, bytes: u64) -> Option<u64> {
-        let limit = self.mark_before(index)?.written.checked_sub(bytes)?;
-        let after = self.marks.partition_point(|mark| mark.written <= limit);
-        self.marks.get(after.checked_sub(1)?)?.index.checked_sub(1)
+        let limit = self.bookmark_before(index)?.written.checked_sub(bytes)?;
+        let after = self.bookmarks.partition_point(|mark| mark.written <= limit);
+        self.bookmarks.get(after.checked_sub(1)?)?.index.checked_sub(1)
     }
 
     /// Forgets where the entries up to `purged` are, and gives the first file that has later ones.
     pub fn forget(&mut self, purged: LogId) -> Option<u64> {
-        while self.marks.get(1).is_some_and(|next| next.index <= purged.index + 1) {
-            self.marks.pop_front();
+        while self.bookmarks.get(1).is_some_and(|next| next.index <= purged.index + 1) {
+            self.bookmarks.pop_front();
         }
-        self.marks.front().map(|mark| mark.place.generation)
+        self.bookmarks.front().map(|mark| mark.place.generation)
     }
 
     /// The records that open a file, so that earlier files are needed only for their entries.
@@ -173,6 +178,7 @@ impl Index {
         records.extend(self.purged.map(Record::Purge));
         records.extend(self.high_waters.iter().map(|(&id, &mark)| Record::HighWater(id, mark)));
         records.push(Record::Landmarks(self.landmarks.clone()));
+        records.extend(self.start.map(Record::Start));
         records
     }
 }

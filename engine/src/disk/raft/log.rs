@@ -28,7 +28,7 @@ use super::{Entry, LogId, Types, Vote, segments};
 use crate::disk::device::Disk;
 use crate::disk::writer::Frame;
 
-/// About the most that is read, or sent to a member, at a time.
+/// About the most that is read, or sent to a member, at a time, unless one frame has more.
 const READ_BYTES: usize = 512 << 10;
 /// A disk that is slower than the others' may fall this far behind.
 const MOST_QUEUED: usize = 32 << 20;
@@ -161,6 +161,12 @@ impl RaftLog {
         self.write(None)
     }
 
+    /// Notes the id of this start of the member. Once that is on disk, it gives the previous start's.
+    pub async fn note_start(&self, id: u64) -> io::Result<Option<u64>> {
+        let previous = self.0.state.lock().index.start;
+        self.write(Some(Record::Start(id))).await.map(|()| previous)
+    }
+
     /// Whether it has never had an entry.
     pub fn is_blank(&self) -> bool {
         self.0.state.lock().index.last().is_none()
@@ -184,6 +190,11 @@ impl RaftLog {
     /// About how long a write and its sync take at present.
     pub fn sync_time(&self) -> Duration {
         self.0.sync_timer.longest()
+    }
+
+    /// How long the write that is under way has taken so far, if there is one.
+    pub fn current_sync_time(&self) -> Duration {
+        self.0.sync_timer.current()
     }
 
     /// Whether so much waits for the disk that appending much more would block.
@@ -223,11 +234,12 @@ impl RaftLog {
         let read = move || {
             let id_at = |index| log.state.lock().index.id_at(index);
             let wanted = id_at(range.start);
-            let visit = |_, entry: Entry| {
+            // A read that ended within a frame would have the next one read all of it again.
+            let visit = |_, entry: Entry, ends_frame| {
                 let is_last = entry.log_id.index + 1 == range.end;
                 bytes += weight(&entry);
                 entries.push(entry);
-                let is_done = is_last || bytes >= READ_BYTES;
+                let is_done = is_last || ends_frame && bytes >= READ_BYTES;
                 if is_done { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             };
             if let Some(place) = place {

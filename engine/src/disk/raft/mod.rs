@@ -9,6 +9,7 @@
 //! - `high_water`: how far a member has come. `outline`: telling that two logs have forked
 //! - `evidence`: what a log knows of those two
 //! - `watched`: noticing changes to the files from outside. `rescue`: saving the data after one
+//! - `retirement`: the directories that no member may start on again
 //! - `open`: opening a directory, which may be a single server's
 //! - `replay`: reading one for `skipkv-server check`
 
@@ -25,6 +26,7 @@ mod pace;
 mod record;
 mod replay;
 mod rescue;
+mod retirement;
 mod segments;
 mod snapshots;
 mod watched;

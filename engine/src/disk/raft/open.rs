@@ -10,7 +10,7 @@ use super::codec::Codec;
 use super::index::Index;
 use super::record::Identity;
 use super::replay::{newest_snapshot, read_snapshot};
-use super::rescue::RESCUED;
+use super::retirement::{refuse_marked, refuse_older_copy};
 use super::snapshots::{load_history, remove_all_but};
 use super::watched::{COPY_DRAFT, WatchedDisk};
 use super::{
@@ -62,9 +62,8 @@ pub fn open_on(
     keyspace: &Keyspace,
 ) -> Result<Opened, Error> {
     let path = disk.path().to_owned();
-    if disk.names().during("list", &path)?.iter().any(|name| name == RESCUED) {
-        return Err(Error::Rescued { file: path.join(RESCUED), member });
-    }
+    refuse_marked(&*disk, member)?;
+    keyspace.clock().expect_origin();
     Inventory::new(disk.clone())?.finish_erasing()?;
     let is_new = segments::list(&*disk).during("list", &path)?.is_empty();
     let (mut index, mut found) = (Index::default(), Vec::new());
@@ -103,9 +102,7 @@ pub fn open_on(
     }
 
     index.snapshot = loaded.meta.last_log_id;
-    if index.high_waters.get(&member).is_some_and(|&mark| mark > index.high_water()) {
-        return Err(Error::OlderCopy { path, member });
-    }
+    refuse_older_copy(&*disk, &index)?;
 
     let file = match found.last() {
         Some(last) => segments::reopen(&*disk, last),

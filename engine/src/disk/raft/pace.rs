@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-/// Times the log's writes, each with its sync.
+/// Times the log's writes, each with its sync. Starting or removing a file counts as one.
 #[derive(Default)]
 pub(super) struct SyncTimer(Mutex<SyncTimes>);
 
@@ -24,6 +24,11 @@ impl SyncTimer {
         let times = &mut *self.0.lock();
         *times = SyncTimes { began: None, peak: began.elapsed().max(times.peak * 3 / 4) };
         outcome
+    }
+
+    /// How long the write that is under way has taken so far.
+    pub fn current(&self) -> Duration {
+        self.0.lock().began.map(|began| began.elapsed()).unwrap_or_default()
     }
 
     /// The write that is under way counts too, so a disk that turns slow shows before it has finished.

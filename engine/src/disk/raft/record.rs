@@ -7,6 +7,7 @@ use super::codec::{Codec, enum_codec, struct_codec};
 use super::high_water::HighWater;
 use super::outline::Landmark;
 use super::{Entry, GROUP, LogId, Vote};
+use crate::value::codec::random_number;
 
 /// Whose directory this is.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -27,7 +28,7 @@ pub struct Identity {
 
 impl Identity {
     pub(super) fn new(member: u64) -> Identity {
-        let incarnation = rand::random::<u64>() >> 1;
+        let incarnation = random_number();
         Identity { member, group: GROUP, incarnation, ..Identity::default() }
     }
 }
@@ -46,6 +47,8 @@ pub(super) enum Record {
     HighWater(u64, HighWater),
     /// The landmarks of the earlier files.
     Landmarks(Vec<Landmark>),
+    /// The member has started, and has given that start this random id.
+    Start(u64),
 }
 
 struct_codec!(Identity { member, group, incarnation, incarnations, founders, cluster });
@@ -58,6 +61,7 @@ enum_codec!(Record {
     6 => Commit(last),
     7 => HighWater(member, mark),
     8 => Landmarks(landmarks),
+    9 => Start(id),
 });
 
 impl Record {

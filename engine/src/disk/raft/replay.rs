@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use openraft::LogIdOptionExt;
 
 use super::index::Index;
+use super::retirement::{refuse_marked, refuse_older_copy};
 use super::snapshots::{find_meta, founded};
 use super::{Assembler, Point, segments};
 use crate::commit::record::Position;
@@ -60,10 +61,14 @@ pub fn replay(
     if index.purged > meta.last_log_id {
         return Err(Error::Missing(disk.path().join("snapshot-*.skv")));
     }
+    index.snapshot = meta.last_log_id;
+    let scanned = scanned
+        .and_then(|()| refuse_marked(disk, index.identity.member))
+        .and_then(|()| refuse_older_copy(disk, &index));
     let (next, mut assembler, mut outcome) =
         (meta.last_log_id.next_index(), Assembler::default(), Ok(()));
     let Some(place) = index.place_before(next) else { return scanned };
-    let apply = |generation, entry| {
+    let apply = |generation, entry, _| {
         if let Some(batch) = assembler.add(&entry, position.revision).map(|chunks| chunks.concat())
         {
             let id = FileId::raft(generation);

@@ -125,20 +125,23 @@ pub(super) fn reopen(disk: &dyn Disk, last: &Findings) -> io::Result<Writer> {
     Ok(Writer::new(file, Place { generation: id.generation, offset }))
 }
 
-/// Removes the files before this one, oldest first, so that those left have no gap.
-pub(super) fn remove_before(disk: &dyn Disk, generation: u64) -> io::Result<()> {
-    let older = list(disk)?.into_iter().take_while(|id| id.generation < generation);
-    older.into_iter().try_for_each(|id| disk.remove(&id.name()).and_then(|()| disk.sync()))
+/// Removes the oldest file if it is before this one, and says whether it was. Those left have no gap.
+pub(super) fn remove_one_before(disk: &dyn Disk, generation: u64) -> io::Result<bool> {
+    let Some(&oldest) = list(disk)?.first().filter(|id| id.generation < generation) else {
+        return Ok(false);
+    };
+    disk.remove(&oldest.name())?;
+    disk.sync().map(|()| true)
 }
 
-/// Shows `visit` the entries from `next` on, each with its file's number, until it breaks or the
-/// files end. `id_at` says which entry the log has at an index.
+/// Shows `visit` the entries from `next` on, each with its file's number and whether it ends its
+/// frame, until it breaks or the files end. `id_at` says which entry the log has at an index.
 pub(super) fn read(
     disk: &dyn Disk,
     mut place: Place,
     mut next: u64,
     id_at: impl Fn(u64) -> Option<LogId>,
-    mut visit: impl FnMut(u64, Entry) -> ControlFlow<()>,
+    mut visit: impl FnMut(u64, Entry, bool) -> ControlFlow<()>,
 ) -> io::Result<()> {
     while let Some(file) = if_present(disk.open_to_read(&FileId::raft(place.generation).name()))? {
         let mut reader = Reader::new(&*file, place, file.size()?);
@@ -148,10 +151,11 @@ pub(super) fn read(
                 Err(Ending::Sealed) => break,
                 Err(_) => return Ok(()),
             };
-            for entry in entries(records) {
+            let mut entries = entries(records).peekable();
+            while let Some(entry) = entries.next() {
                 if entry.log_id.index == next && id_at(next) == Some(entry.log_id) {
                     next += 1;
-                    if visit(place.generation, entry).is_break() {
+                    if visit(place.generation, entry, entries.peek().is_none()).is_break() {
                         return Ok(());
                     }
                 }

@@ -20,7 +20,7 @@ use crate::disk::{history, record};
 use crate::feed::Lineage;
 use crate::txn::keyspace::Keyspace;
 
-/// Syncing often keeps the log's syncs, which heartbeats wait for, from queueing behind this file.
+/// Syncing often keeps the log's syncs from queueing behind this file.
 const SYNC_EVERY: u64 = 8 << 20;
 
 /// A place in the log between two batches, and the data's place in its history there.
@@ -218,10 +218,13 @@ impl SnapshotFiles {
         self.disk.rename(&data.id.draft_name(), &data.id.name())?;
         self.disk.sync()?;
         data.draft = None;
-        self.log.note_snapshot(meta.last_log_id);
+        let last = meta.last_log_id;
         // Freeing a large file takes long, so the old one is dropped outside the lock.
         let _old = self.current.lock().replace((meta, data.clone()));
-        remove_all_but(&*self.disk, Some(data.id)).map(|()| data)
+        remove_all_but(&*self.disk, Some(data.id))?;
+        // Only now is a start sure to load this snapshot, so only now may it raise the member's mark.
+        self.log.note_snapshot(last);
+        Ok(data)
     }
 }
 

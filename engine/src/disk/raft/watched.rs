@@ -67,7 +67,7 @@ impl WatchedDisk {
         Ok(WatchedDisk { disk, files: files.into(), is_damaged: false.into() })
     }
 
-    /// Whether a check has failed.
+    /// Whether a check has found a change that cannot be mended.
     pub fn is_damaged(&self) -> bool {
         self.is_damaged.load(SeqCst)
     }
@@ -77,6 +77,8 @@ impl WatchedDisk {
     pub fn check(&self, live: &mut Writer) -> io::Result<()> {
         match self.mend(live) {
             Err(cause) if is_shortage(&cause) => Ok(()),
+            // The system's own errors, such as a refused permission, may pass and leave the files sound.
+            Err(cause) if cause.raw_os_error().is_some() => Err(cause),
             mended => mended.inspect_err(|_| self.is_damaged.store(true, SeqCst)),
         }
     }
@@ -128,8 +130,8 @@ impl WatchedDisk {
         file: &dyn DiskFile,
         len: u64,
     ) -> io::Result<Arc<dyn DiskFile>> {
-        let copy = self.disk.create(COPY_DRAFT)?;
         let fill = || {
+            let copy = self.disk.create(COPY_DRAFT)?;
             for offset in (0..len).step_by(COPY_BYTES as usize) {
                 let mut bytes = vec![0; (len - offset).min(COPY_BYTES) as usize];
                 Stream { file, offset }.read_exact(&mut bytes)?;
@@ -137,10 +139,13 @@ impl WatchedDisk {
             }
             copy.sync()?;
             self.require_unused(id)?;
-            self.disk.rename(COPY_DRAFT, &id.name())
+            self.disk.rename(COPY_DRAFT, &id.name()).map(|()| copy)
         };
-        fill().map(|()| copy).map_err(|cause| {
+        fill().map_err(|cause| {
             let _ = self.disk.remove(COPY_DRAFT);
+            if is_shortage(&cause) {
+                return cause;
+            }
             let change = self.changed(id, "removed or renamed");
             io::Error::other(format!("{change}, and it cannot be put back: {cause}"))
         })

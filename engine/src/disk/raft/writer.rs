@@ -45,17 +45,26 @@ impl RaftLog {
     }
 
     fn keep_writing(&self, mut file: Writer) -> io::Result<()> {
-        let disk = &*self.0.disk;
+        let (disk, timer) = (&*self.0.disk, &self.0.sync_timer);
         let mut taken = PendingFrame::default();
-        let mut removed_up_to = None;
+        // The last purge, and the first file that it leaves while older ones are still there.
+        let (mut last_purge, mut first_needed) = (None, None);
         let mut written_commit = self.0.state.lock().index.committed;
         let mut notes_due_at = Instant::now();
         let mut check_at = notes_due_at + CHECK_INTERVAL;
         let is_idle =
             |state: &mut RaftLogState| state.pending.waiting.is_empty() && state.end.is_none();
         loop {
+            // Files go one at a time, so that entries never wait for many syncs.
+            if let Some(generation) = first_needed
+                && !timer.measure(|| segments::remove_one_before(disk, generation))?
+            {
+                first_needed = None;
+            }
             let mut state = self.0.state.lock();
-            self.0.work.wait_while_until(&mut state, is_idle, check_at);
+            if first_needed.is_none() {
+                self.0.work.wait_while_until(&mut state, is_idle, check_at);
+            }
             let is_last = state.end.is_some();
             if is_last || Instant::now() >= check_at {
                 MutexGuard::unlocked(&mut state, || disk.check(&mut file))?;
@@ -79,8 +88,7 @@ impl RaftLog {
             let (purged, high_water) = (index.purged, index.high_water());
             drop(state);
 
-            let written =
-                self.0.sync_timer.measure(|| self.write_frame(&mut file, &mut taken, high_water));
+            let written = timer.measure(|| self.write_frame(&mut file, &mut taken, high_water));
             taken.finish(
                 &written.as_ref().copied().map_err(|cause| io::Error::other(self.explain(cause))),
             );
@@ -89,13 +97,14 @@ impl RaftLog {
             if let Some(mut summary) = summary {
                 // The next file cannot be made in a directory that has been deleted.
                 disk.check(&mut file)?;
-                segments::roll(disk, &mut file, &mut summary)?;
+                timer.measure(|| segments::roll(disk, &mut file, &mut summary))?;
             }
-            if let Some(purged) = purged.filter(|&id| removed_up_to.replace(id) != Some(id)) {
+            if let Some(purged) = purged.filter(|&id| last_purge.replace(id) != Some(id)) {
                 let needed = self.0.state.lock().index.forget(purged);
-                segments::remove_before(disk, needed.unwrap_or(file.end.generation))?;
+                first_needed = needed.or(Some(file.end.generation));
             }
             if is_last {
+                while segments::remove_one_before(disk, first_needed.unwrap_or(0))? {}
                 // Padding that stays does no harm.
                 let _ = file.trim();
                 return Ok(());

@@ -57,6 +57,13 @@ impl Budget {
         self.evict != Evict::None
     }
 
+    /// Whether writers may keep this many bytes of old values for a backup or a digest. Those are
+    /// outside the limit, so they must not take the room above it.
+    pub fn has_room_for_old_values(self, bytes: usize) -> bool {
+        const LEAST_ROOM: u64 = 16 << 20;
+        self.max_memory().is_none_or(|limit| bytes as u64 <= LEAST_ROOM.max(limit / 4))
+    }
+
     /// A write of more bytes than this could empty much of a cache, so it must first be shown to
     /// fit. The keys with an expiry time may be only a small part of the data.
     #[inline]

@@ -172,6 +172,16 @@ fn judge(own: &Introduction, theirs: &Introduction) -> Result<(), Refusal> {
 /// A fork comes first. Marks from its other side say nothing of a member that a majority now counts on.
 fn judge_logs(own: &Introduction, theirs: &Introduction) -> Result<(), Refusal> {
     let fork = own.testimony.outline.fork_from(&theirs.testimony.outline);
+    // A side that has never heard of a member which knows it went its own way before that one joined.
+    // Its leader counts for nothing, since it was elected by voters that have been superseded.
+    for (one, other) in [(own, theirs), (theirs, own)] {
+        if let Some(index) = fork
+            && one.other_incarnation.is_none()
+            && other.other_incarnation.is_some()
+        {
+            return Err(Refusal::Diverged { member: one.member, index });
+        }
+    }
     for (one, witness) in [(own, &theirs.testimony), (theirs, &own.testimony)] {
         let Introduction { member, ref testimony, .. } = *one;
         match fork {
@@ -285,7 +295,8 @@ impl Credentials {
             self.log.note_high_water(own.member, theirs.testimony.other_high_water);
         }
         verdict.map_err(io::Error::other)?;
-        if own.other_incarnation.is_none() {
+        // Founders that are still waiting only call the roll, and have nothing to lose.
+        if own.other_incarnation.is_none() && own.founders.or(theirs.founders).is_some() {
             let Introduction { member, incarnation, .. } = theirs;
             let note = move |identity: &mut Identity| {
                 identity.incarnations.entry(member).or_insert(incarnation);

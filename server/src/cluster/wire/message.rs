@@ -78,6 +78,10 @@ pub struct Status {
     pub sync_millis: u64,
     /// Its cluster has had a leader.
     pub has_formed: bool,
+    /// The checksum of its `--cluster`, unless it was started with `--join`.
+    pub founders: Option<u64>,
+    /// The other members that answer it.
+    pub reachable: Vec<u64>,
     pub report: Report,
     /// The incarnations of the current members, for a member that has not met them all.
     pub incarnations: BTreeMap<u64, u64>,
@@ -105,6 +109,8 @@ struct_codec!(Status {
     may_lead,
     sync_millis,
     has_formed,
+    founders,
+    reachable,
     report,
     incarnations,
     high_waters,

@@ -9,11 +9,12 @@ use skipkv_engine::disk::raft::codec::{Codec, enum_codec, struct_codec};
 pub const PARCEL_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Parcel {
-    /// This is random for each start of the sender.
-    pub run: u64,
-    /// A run's parcels of messages are numbered from 0. Any other parcel has the next one's number.
+    /// The random ids of the sender's latest start, and of the one before.
+    pub start: u64,
+    pub previous_start: Option<u64>,
+    /// Parcels of messages are numbered from 0 at each start. Any other parcel has the next one's number.
     pub number: u64,
-    /// Every message that the sender has skipped, or had in an earlier run, is at least this old.
+    /// Every message that the sender has skipped, or had before its start, is at least this old.
     pub loss_age: Age,
     pub contents: ParcelContents,
 }
@@ -60,7 +61,7 @@ impl Parcel {
 }
 
 struct_codec!(Age { micros });
-struct_codec!(Parcel { run, number, loss_age, contents });
+struct_codec!(Parcel { start, previous_start, number, loss_age, contents });
 enum_codec!(ParcelContents {
     1 => Messages(age, messages),
     2 => Heartbeat(next_bytes),

@@ -20,7 +20,7 @@ pub struct Testimony {
     /// own, which could otherwise seem to have fallen.
     pub other_high_water: HighWater,
     pub outline: LogOutline,
-    /// It leads, or hears from a leader. So a majority has its history.
+    /// It leads, or hears from a leader. So a majority of the voters that it knows has its history.
     pub has_leader: bool,
 }
 
@@ -34,8 +34,8 @@ pub struct Witness {
 }
 
 impl Witness {
-    /// The highest mark that a member is known to have had. A leader knows it exactly.
-    pub fn high_water_of(&self, log: &RaftLog, member: u64) -> HighWater {
+    /// On the leader, remembers the last entry that a member has acknowledged.
+    pub fn note_acknowledged(&self, log: &RaftLog, member: u64) {
         let acknowledged = self
             .metrics
             .get()
@@ -43,6 +43,11 @@ impl Witness {
         if let Some(last) = acknowledged {
             log.note_high_water(member, HighWater::at(last));
         }
+    }
+
+    /// The highest mark that a member is known to have had. A leader knows it exactly.
+    pub fn high_water_of(&self, log: &RaftLog, member: u64) -> HighWater {
+        self.note_acknowledged(log, member);
         log.high_water_of(member)
     }
 

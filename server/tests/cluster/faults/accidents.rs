@@ -13,8 +13,15 @@ pub fn put_back_older_copy(stage: &mut Stage, _: Id) {
     let id = stage.any_but(&[]);
     let copy = stage.cluster.copy_directory(id);
     stage.cluster.write(&[format!("SET {}newer 1", stage.round.prefix)]);
-    stage.cluster.settle();
+    let leader = stage.cluster.settle();
+    let term = stage.cluster.term(leader);
+    // A leader that has seen this entry acknowledged knows any copy without it.
+    let newer = stage.cluster.number(leader, "raft_applied");
     stage.rest(0..700);
+    let applied = stage.cluster.number(leader, "raft_applied");
+    let lag = stage.cluster.member_list(leader).and_then(|list| list[&id]["lag"].parse().ok());
+    let acknowledged = applied.zip(lag).map(|(applied, lag)| applied.saturating_sub(lag));
+    let is_witnessed = id != leader && newer.is_some() && acknowledged >= newer;
     stage.cluster.kill(&[id]);
     stage.cluster.put_back(id, &copy);
     stage.cluster[id].spawn();
@@ -24,6 +31,8 @@ pub fn put_back_older_copy(stage: &mut Stage, _: Id) {
         }
         matches!(stage.cluster.try_ask(id, "EXISTS nothing")?, Reply::Integer(_)).then_some(false)
     });
+    let has_same_leader = stage.cluster.term(leader) == term;
+    assert!(has_stopped || !(is_witnessed && has_same_leader), "an older copy went unnoticed");
     if has_stopped {
         stage.round.tally.add("older copies that stopped", 1);
         replace_as_told(stage, id);
@@ -57,11 +66,17 @@ pub fn wipe_majority(stage: &mut Stage, _: Id) {
     for &id in &wiped {
         stage.cluster.wipe(id);
     }
+    // A member that has joined since would never found a cluster, so all get a founder's flags.
+    let (voters, flags) =
+        (stage.cluster.voters.clone(), wiped.iter().map(|&id| stage.cluster[id].flags.clone()));
+    let flags = Vec::from_iter(flags);
+    wiped.iter().for_each(|&id| stage.cluster.configure(id, &voters, FLAGS));
     stage.cluster.run(&wiped);
     stage.rest(1000..1500);
     assert_eq!(stage.cluster.find_leader(&[]), None, "empty members have founded a cluster");
     stage.cluster.kill(&wiped);
-    for (&id, copy) in wiped.iter().zip(&copies) {
+    for ((&id, copy), flags) in wiped.iter().zip(&copies).zip(flags) {
+        stage.cluster[id].flags = flags;
         stage.cluster.put_back(id, copy);
     }
 }

@@ -45,7 +45,7 @@ pub trait DiskFile: Send + Sync {
         self.write(&parts.concat(), offset)
     }
     fn truncate(&self, size: u64) -> io::Result<()>;
-    /// How far a log is filled with zeros ahead of small synced frames.
+    /// A log is filled with at least this many zeros ahead of synced frames that are smaller.
     fn padding(&self) -> usize {
         128 << 10
     }

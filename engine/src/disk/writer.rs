@@ -173,10 +173,13 @@ impl Writer {
     }
 
     /// Makes room for many frames with a payload of this length, if none is left. Syncing a file that
-    /// has grown takes a second trip to the disk, to record its size.
+    /// has grown takes a second trip to the disk, to record its size. For a large frame, writing zeros
+    /// first would cost more than that trip.
     pub fn pad_after(&mut self, payload_len: usize) {
-        let padding = self.file.padding();
-        if self.end.offset >= self.padded_to && payload_len < padding / 16 {
+        const FRAMES: usize = 16;
+        let least = self.file.padding();
+        if self.end.offset >= self.padded_to && payload_len < least {
+            let padding = least.max(FRAMES * payload_len);
             self.padded_to = self.end.offset + padding as u64;
             // The frames themselves may still fit.
             let _ = self.file.write(&vec![0; padding], self.end.offset);

@@ -10,6 +10,7 @@ use super::interval::Interval;
 
 /// A set with no more spans than this is searched from end to end.
 const FEW: usize = 8;
+const QUICK_TO_SORT: usize = 512;
 
 /// Encoded keys and intervals, in any databases. A key counts as the interval that holds only it.
 #[derive(Clone, Default)]
@@ -110,9 +111,10 @@ impl LockSet {
         self.spans.iter().map(|span| (span.db, self.start(span).1, self.end(span).1))
     }
 
-    /// Does the sorting now, so that it does not fall to the first thread that looks.
+    /// Does the sorting now, unless it is quick enough to fall to the first thread that looks. Often
+    /// none does.
     pub(crate) fn prepare(&self) {
-        if self.len() > FEW {
+        if self.len() > QUICK_TO_SORT {
             self.sorted();
         }
     }

@@ -17,7 +17,7 @@ fn replicate(leader: &Keyspace, follower: &Keyspace) -> Option<DigestScan> {
     while let Some(batch) = leader.pipeline.next_batch() {
         let mut position = Position { history: None, revision: batch.after };
         let chunks = vec![batch.records.to_vec().into()];
-        digest = apply_batch(follower, &mut position, chunks).unwrap().or(digest);
+        digest = apply_batch(follower, &mut position, chunks, || ()).unwrap().or(digest);
         leader.pipeline.report_durable(batch.last);
     }
     digest

@@ -24,7 +24,7 @@ use crate::store::scan::Scan;
 use crate::value::effect::{Effect, Op};
 
 /// Revisions share a lock until they have this many effects.
-const LOCKED_AT_ONCE: usize = 256;
+const LOCKED_AT_ONCE: usize = 128;
 
 /// Applies effects in order. It fails with a database that there is not.
 pub type Load<'a> = &'a mut dyn FnMut(&mut dyn Iterator<Item = Effect>) -> Result<(), Db>;
@@ -41,14 +41,17 @@ impl Keyspace {
         Applier { space: self, scans: &[] }.apply(effects)
     }
 
-    /// Applies a leader's numbered revisions, each as one step, and gives them to the feed.
+    /// Applies a leader's numbered revisions, each as a whole, and gives them to the feed. `before_step`
+    /// runs before each few of them, while no key is locked.
     pub fn replicate<'e>(
         &self,
         revisions: impl Iterator<Item = (u64, &'e [u8])>,
+        mut before_step: impl FnMut(),
     ) -> Result<(), Db> {
         let (mut revisions, mut room, mut chunk) = (revisions.peekable(), Key::new(), Vec::new());
         self.replications.fetch_add(1, SeqCst);
         while revisions.peek().is_some() {
+            before_step();
             let (mut set, mut is_long) = (LockSet::default(), false);
             while set.len() < LOCKED_AT_ONCE
                 && let Some((number, effects)) = revisions.next()

@@ -150,7 +150,7 @@ impl Member {
     /// Changes the budget without waiting for the commit. The caller must be running in a tenure.
     pub fn propose_budget(&self, BudgetChange { limit, evict }: BudgetChange) {
         self.machine.keyspace.change_rules(|rules| {
-            rules.limit = limit.map(|limit| limit.min(Budget::NO_LIMIT)).or(rules.limit);
+            rules.limit = limit.or(rules.limit);
             rules.evict = evict.or(rules.evict);
         });
         self.apply_budget();

@@ -35,6 +35,10 @@ impl Member {
             if std::mem::replace(&mut last_committed, committed) != committed || !has_work {
                 moved_at = Instant::now();
             }
+            // With no entry to offer, only heartbeats can show that the trouble is over.
+            if committed >= last && moved_at.elapsed() > 2 * timing.commit_time() {
+                moved_at = Instant::now();
+            }
             let (still_for, limit) = (moved_at.elapsed(), timing.commit_time());
             let moves = |id| self.peers.get(id).is_some_and(|it| it.has_progressed_within(limit));
             let is_stuck = still_for > limit && !self.is_majority(|id| id == self.id || moves(id));

@@ -4,7 +4,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use skipkv_engine::disk::raft::AppliedRevision;
 use tokio::task::spawn_blocking;
@@ -15,6 +15,9 @@ use super::peers::Peer;
 use super::wire::{Refusal, Request};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+/// Members that contradict each other go on taking entries for this long. A member that stood still at
+/// once might never be compared with the others at the same entry.
+const SHUNNING_DELAY: Duration = Duration::from_secs(1);
 
 /// This member's last revision and another's, at the other's last answer.
 #[derive(Default)]
@@ -60,8 +63,11 @@ impl Member {
     /// Refuses a request that Raft must not see. A connection can be older than a fork, so its
     /// handshake is not enough.
     pub(super) fn screen(&self, from: u64, request: &Request) -> io::Result<()> {
-        let contradicts = || self.peers.get(from).is_some_and(|it| it.contradicts.load(Relaxed));
-        if !matches!(request, Request::Status) && contradicts() {
+        let contradicts_since =
+            self.peers.get(from).and_then(|it| it.contradicts_since.get().copied());
+        if contradicts_since.is_some_and(|at| at.elapsed() > SHUNNING_DELAY)
+            && !matches!(request, Request::Status)
+        {
             return Err(io::Error::other("the two members have applied different batches"));
         }
         let contradiction = match request {
@@ -100,15 +106,16 @@ impl Member {
             return;
         }
         let index = own.entries.saturating_sub(1);
-        if !peer.contradicts.swap(true, Relaxed) {
+        if peer.contradicts_since.set(Instant::now()).is_ok() {
             tracing::error!(
                 "this member and member {} have applied different writes by entry {index}, and no \
                  longer work together; the one that differs from a majority will stop",
                 peer.id
             );
         }
-        if self.is_majority(|id| self.peers.get(id).is_some_and(|it| it.contradicts.load(Relaxed)))
-        {
+        if self.is_majority(|id| {
+            self.peers.get(id).is_some_and(|it| it.contradicts_since.get().is_some())
+        }) {
             self.record_divergence(Refusal::Diverged { member: self.id, index }.to_string()).await;
             self.diverge(index);
         }

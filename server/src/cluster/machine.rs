@@ -29,6 +29,9 @@ use super::flag_budgets::FlagBudgets;
 use super::tenure::{Roles, Tenure};
 use crate::clients::{Clients, Ending};
 
+/// How often a follower lets other threads go first while it applies some entries that no read waits for.
+const MOST_TURNS_GIVEN: usize = 8;
+
 pub type Raft = openraft::Raft<Types, StateMachine>;
 
 pub struct Machine {
@@ -44,6 +47,8 @@ pub struct Machine {
     pub has_new_snapshot: AtomicBool,
     pub is_closing: AtomicBool,
     pub applied_revision: parking_lot::Mutex<AppliedRevision>,
+    /// The highest entry that a read has waited for.
+    pub wanted_index: AtomicU64,
     /// Any member may have given out a cursor, so the feed always keeps its history.
     _history: Arc<()>,
     clients: Arc<Clients>,
@@ -121,6 +126,7 @@ impl Machine {
             applied_revision: Default::default(),
             clients,
             log,
+            wanted_index: 0.into(),
             next_index: 0.into(),
             next_after_point: 0.into(),
             last_own_revision: 0.into(),
@@ -245,9 +251,23 @@ impl Machine {
         let (mut state, machine) = (self.step_down(state).await?, Arc::clone(self));
         let apply = move || {
             machine.assert_only_committed();
+            // The threads that store and acknowledge the next entries may be waiting for this core, and
+            // they hold up writes. Each turn can be long on a busy machine, so there are only a few.
+            let mut turns = 0..MOST_TURNS_GIVEN;
+            let mut give_turn = || {
+                if machine.wanted_index.load(SeqCst) <= machine.applied() && turns.next().is_some()
+                {
+                    std::thread::yield_now();
+                }
+            };
             for entry in entries {
                 let Some(batch) = state.advance(&entry) else { continue };
-                let applied = apply_batch(&machine.keyspace, &mut state.point.position, batch);
+                let applied = apply_batch(
+                    &machine.keyspace,
+                    &mut state.point.position,
+                    batch,
+                    &mut give_turn,
+                );
                 if let Some(scan) = applied.map_err(io::Error::other)? {
                     machine.take_digest(scan);
                 }

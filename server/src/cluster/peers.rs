@@ -5,8 +5,8 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -44,8 +44,8 @@ pub struct Peer {
     pub address: Address,
     /// The leader has a majority of members that answer sooner.
     pub is_spare: AtomicBool,
-    /// Its data and this member's have gone different ways, so they only exchange their status.
-    pub contradicts: AtomicBool,
+    /// When its data was found to have gone another way than this member's.
+    pub contradicts_since: OnceLock<Instant>,
     /// The last entry of the latest snapshot that this member has begun to send it.
     pub snapshot_sent: AtomicU64,
     /// When it last got further with storing this member's entries or snapshot.
@@ -70,6 +70,7 @@ pub struct Seen {
     /// The round trip that the link alone takes.
     pub distance: Duration,
     pub sync_time: Duration,
+    pub answered_at: Option<Instant>,
     /// `None` if the latest try has failed.
     pub reachable_until: Option<Instant>,
 }
@@ -247,6 +248,7 @@ impl Peers {
         let mut seen = peer.seen.lock();
         seen.reachable_until = status.is_ok().then(|| Instant::now() + self.timing.silence());
         status.inspect(|status| {
+            seen.answered_at = Some(Instant::now());
             seen.applied = status.applied;
             seen.may_lead = status.may_lead;
             seen.sync_time = Duration::from_millis(status.sync_millis);

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use super::Member;
 use super::integrity::LastRevisions;
 use super::peers::Peer;
-use super::wire::Status;
+use super::wire::{Parcel, Status};
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(200);
 /// A follower is catching up while it is behind the leader by more than this many such intervals.
@@ -31,9 +31,13 @@ impl Member {
             let known = |(&id, _)| Some((id, *own.incarnations.get(&id)?));
             membership.nodes().filter_map(known).collect()
         };
-        let mut reachable = Vec::new();
-        self.peers
-            .for_each(|peer| reachable.extend(peer.seen.lock().is_reachable().then_some(peer.id)));
+        let (mut reachable, lately) = (Vec::new(), Parcel::patience(0) / 2);
+        self.peers.for_each(|peer| {
+            let seen = peer.seen.lock();
+            if seen.is_reachable() && seen.answered_at.is_some_and(|at| at.elapsed() < lately) {
+                reachable.push(peer.id);
+            }
+        });
         Status {
             reachable,
             founders: self.founders.as_ref().map(Identity::founders_of),

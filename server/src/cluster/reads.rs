@@ -5,6 +5,7 @@
 //! leader had when it was asked.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use skipkv_engine::schedule::{in_line_until, until};
@@ -123,6 +124,9 @@ impl Member {
 
     async fn catch_up(&self) -> Option<()> {
         let (leader, progress) = (self.peers.get(self.leader()?)?, &self.machine.progress);
+        if leader.contradicts_since.get().is_some() {
+            return None;
+        }
         let response = tokio::select! {
             response = leader.call_pipelined(Request::ReadIndex(self.latest_term())) => response?,
             () = until(progress, || self.leader() != Some(leader.id)) => return None,
@@ -133,6 +137,7 @@ impl Member {
 
     /// Waits for an entry to be applied for as long as entries are arriving or being applied.
     async fn await_applied(&self, index: u64) -> bool {
+        self.machine.wanted_index.fetch_max(index, Relaxed);
         let (timing, began) = (&self.peers.timing, Instant::now());
         let (is_applied, mut moved_at) = (|| self.machine.applied() >= index, began);
         while timeout(LOOK_INTERVAL, until(&self.machine.progress, is_applied)).await.is_err() {

@@ -68,8 +68,11 @@ impl Member {
     async fn try_purge(&self, index: u64) -> bool {
         let (purged_before, mut is_needed) = (self.peers.overdue_index.load(SeqCst), false);
         self.peers.for_each(|peer| {
-            is_needed |= peer.snapshot_sent.load(SeqCst) > purged_before
-                && peer.seen.lock().is_reachable()
+            // A status can be late on a link that the snapshot fills.
+            let is_there = peer.seen.lock().is_reachable()
+                || peer.has_progressed_within(self.peers.timing.commit_time());
+            is_needed |= is_there
+                && peer.snapshot_sent.load(SeqCst) > purged_before
                 && self.matched(peer.id) < Some(index);
         });
         !(is_needed && self.raft.is_leader()) && self.raft.trigger().purge_log(index).await.is_ok()

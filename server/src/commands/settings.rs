@@ -194,7 +194,7 @@ fn parse_limit(word: &[u8]) -> Result<u64, String> {
     let unit = unit.filter(|_| !digits.is_empty()).ok_or("argument must be a memory value")?;
     let push = |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add((digit - b'0').into());
     let bytes = digits.iter().fold(0, push).saturating_mul(unit);
-    Ok(if bytes == 0 { Budget::NO_LIMIT } else { bytes })
+    Ok(if bytes == 0 { Budget::NO_LIMIT } else { bytes.min(Budget::NO_LIMIT) })
 }
 
 /// Eviction weighs both how lately and how often a key was used, so it goes by either name.

@@ -57,6 +57,10 @@ fn config_set_reaches_every_member_and_lasts_until_the_flags_change() {
     let mut cluster = Cluster::start(3, &[]);
     let [leader, follower, absent] = cluster.roles();
     cluster.kill(&[absent]);
+    assert_eq!(
+        cluster.read(follower, &format!("CONFIG SET maxmemory {}", 1u64 << 63)).to_string(),
+        "OK"
+    );
     let change = "CONFIG SET maxmemory 2mb timeout 900 maxmemory-policy volatile-lru";
     assert_eq!(cluster.read(follower, change).to_string(), "OK");
     assert_eq!(budget(&cluster, leader), "2097152 volatile-lru");

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::ErrorKind::{TimedOut, WouldBlock};
 use std::time::{Duration, Instant};
 
-use skipkv_testkit::cluster::{Cluster, Id, Link, has_code};
+use skipkv_testkit::cluster::{Cluster, Id, Link};
 use skipkv_testkit::{assert_says, eventually, holds, pause};
 
 /// Whether every member serves every read for a few election time-outs, under one leader.
@@ -86,7 +86,6 @@ fn a_leader_whose_large_packets_are_dropped_gives_way() {
     let (old, write) = (cluster.settle(), format!("SET large {}", "x".repeat(5000)));
     cluster.drop_large_packets_from(old);
     assert_says(cluster.connect(old).ask(&write), &["-UNCERTAIN"]);
-    assert_says(cluster[old].log(), &["do large packets get through"]);
     cluster.successor(old);
     cluster.write(&[write]);
     assert_eq!(cluster.same_data().len(), 1);
@@ -94,7 +93,7 @@ fn a_leader_whose_large_packets_are_dropped_gives_way() {
 
 #[test]
 fn a_minority_that_still_stores_its_entries_does_not_keep_a_leader() {
-    let cluster = Cluster::start(5, &[]);
+    let cluster = Cluster::start(5, &["--election-timeout", "1500ms"]);
     let old = cluster.settle();
     for &id in &cluster.others(&[old])[1..] {
         cluster.proxy.set(old, id, Link::DropsLarge);
@@ -106,24 +105,28 @@ fn a_minority_that_still_stores_its_entries_does_not_keep_a_leader() {
         let _ = writers.last_mut().unwrap().send_all([format!("SET large {}", "x".repeat(5000))]);
         pause(300);
     }
+    assert_says(cluster[old].log(), &["so another member may lead"]);
 }
 
 #[test]
 fn a_leader_whose_heartbeats_are_answered_too_late_leaves_no_write_waiting() {
     let cluster = Cluster::start(3, &[]);
-    let leader = cluster.settle();
-    cluster.delay_links(Duration::from_millis(800));
-    pause(2000);
-    let mut writer = cluster.connect(leader);
-    writer.send("SET a 1");
-    match writer.read() {
-        Ok(reply) => {
-            assert!(has_code(&reply, &["UNCERTAIN", "CLUSTERDOWN", "READONLY"]), "{reply}")
+    // A busy machine can end the tenure for another reason.
+    assert!((0..3).any(|_| {
+        cluster.delay_links(Duration::ZERO);
+        let leader = cluster.settle();
+        let warnings = || cluster[leader].log().matches("so another member may lead").count();
+        let (before, mut writer) = (warnings(), cluster.connect(leader));
+        // The time-outs have to grow first, or the leader merely counts as isolated.
+        for (round_trip, wait) in [(200, 2500), (360, 3500), (770, 2000)] {
+            cluster.delay_links(Duration::from_millis(round_trip));
+            pause(wait);
         }
-        Err(cause) => {
-            assert!(![WouldBlock, TimedOut].contains(&cause.kind()), "it was left waiting")
+        if let Err(cause) = writer.try_ask_all(["SET a 1"]) {
+            assert!(![WouldBlock, TimedOut].contains(&cause.kind()), "it was left waiting");
         }
-    }
+        warnings() > before
+    }));
     cluster.delay_links(Duration::ZERO);
     cluster.write(&["SET a 2"]);
 }

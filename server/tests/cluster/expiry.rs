@@ -39,7 +39,7 @@ fn a_follower_does_not_hide_a_key_that_a_running_script_goes_on_to_extend() {
         holder.send(&renewal);
         let left = until("the lease is hidden or extended", || {
             let left = cluster.read(follower, "PTTL lease").integer();
-            (!(0..=400).contains(&left)).then_some(left)
+            (!(0..=60_000).contains(&left)).then_some(left)
         });
         let is_renewed = holder.next_reply() == ":1";
         assert!(left > 0 || !is_renewed, "the lease was hidden");

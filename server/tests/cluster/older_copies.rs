@@ -183,6 +183,7 @@ fn of_two_that_have_applied_different_batches_neither_stops_or_serves_until_the_
     for id in [odd, sound] {
         cluster.await_log(id, "no longer work together");
     }
+    pause(1200);
     for id in [odd, sound] {
         let reply = cluster.try_ask(id, "GET skipped");
         assert!(reply.is_none_or(|reply| has_code(&reply, &["CLUSTERDOWN"])));

@@ -208,7 +208,7 @@ fn a_message_that_follows_an_undone_write_is_not_skipped_in_silence() {
 
 #[test]
 fn nor_is_that_of_a_transaction_which_the_next_leader_commits() {
-    let cluster = Cluster::start(3, &[]);
+    let cluster = Cluster::start(3, &["--election-timeout", "1500ms"]);
     let [leader, follower, other] = cluster.roles();
     let mut subscriber = subscribe_to(&cluster, leader, follower);
     let mut writer = cluster.connect(leader);
@@ -240,7 +240,7 @@ fn a_start_that_was_never_heard_closes_the_subscribers() {
 
 #[test]
 fn a_member_that_only_the_leader_hears_closes_the_subscribers_again_and_again() {
-    let cluster = Cluster::start(3, &[]);
+    let cluster = Cluster::start(3, &["--election-timeout", "3s"]);
     let [_, publisher, follower] = cluster.roles();
     let subscriber = subscribe_to(&cluster, publisher, follower);
     cluster.proxy.part(&[publisher], &[follower], Link::Reset);

@@ -110,11 +110,12 @@ impl Assembler {
 }
 
 /// Applies a batch that another member made, and moves `position` past it. Gives the last digest that
-/// the batch asks for, if any.
+/// the batch asks for, if any. `before_step` runs every few keys, while none is locked.
 pub fn apply_batch(
     keyspace: &Keyspace,
     position: &mut Position,
     chunks: Vec<Bytes>,
+    mut before_step: impl FnMut(),
 ) -> Result<Option<DigestScan>, String> {
     let batch = match <[Bytes; 1]>::try_from(chunks) {
         Ok([only]) => only,
@@ -148,7 +149,7 @@ pub fn apply_batch(
             }
             _ => None,
         });
-        keyspace.replicate(revisions).map_err(too_few_databases)?;
+        keyspace.replicate(revisions, &mut before_step).map_err(too_few_databases)?;
         match boundary {
             Some(Record::Digest(revision)) => digest = Some(keyspace.begin_digest(revision)),
             Some(Record::Rules(rules)) => keyspace.adopt_rules(rules),

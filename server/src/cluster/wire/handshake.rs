@@ -172,12 +172,13 @@ fn judge(own: &Introduction, theirs: &Introduction) -> Result<(), Refusal> {
 /// A fork comes first. Marks from its other side say nothing of a member that a majority now counts on.
 fn judge_logs(own: &Introduction, theirs: &Introduction) -> Result<(), Refusal> {
     let fork = own.testimony.outline.fork_from(&theirs.testimony.outline);
-    // A side that has never heard of a member which knows it went its own way before that one joined.
+    // A side that has never heard of a voter which knows it went its own way before that one joined.
     // Its leader counts for nothing, since it was elected by voters that have been superseded.
     for (one, other) in [(own, theirs), (theirs, own)] {
         if let Some(index) = fork
             && one.other_incarnation.is_none()
             && other.other_incarnation.is_some()
+            && other.testimony.is_voter
         {
             return Err(Refusal::Diverged { member: one.member, index });
         }

@@ -80,7 +80,7 @@ pub struct Status {
     pub has_formed: bool,
     /// The checksum of its `--cluster`, unless it was started with `--join`.
     pub founders: Option<u64>,
-    /// The other members that answer it.
+    /// The other members that have answered it lately.
     pub reachable: Vec<u64>,
     pub report: Report,
     /// The incarnations of the current members, for a member that has not met them all.

@@ -22,9 +22,10 @@ pub struct Testimony {
     pub outline: LogOutline,
     /// It leads, or hears from a leader. So a majority of the voters that it knows has its history.
     pub has_leader: bool,
+    pub is_voter: bool,
 }
 
-struct_codec!(Testimony { high_water, other_high_water, outline, has_leader });
+struct_codec!(Testimony { high_water, other_high_water, outline, has_leader, is_voter });
 
 /// What a member knows beyond its log, once Raft has started.
 #[derive(Default)]
@@ -52,7 +53,12 @@ impl Witness {
     }
 
     pub fn testify(&self, log: &RaftLog, other_high_water: HighWater) -> Testimony {
+        let is_voter = |metrics: &WatchReceiverOf<Types, RaftMetrics<Types>>| {
+            let metrics = metrics.borrow_watched();
+            metrics.membership_config.voter_ids().any(|id| id == metrics.id)
+        };
         Testimony {
+            is_voter: self.metrics.get().is_some_and(is_voter),
             high_water: log.high_water(),
             other_high_water,
             outline: log.outline(),

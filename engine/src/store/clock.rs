@@ -138,12 +138,22 @@ pub(crate) struct Clock<'a> {
     pub floor: u64,
     /// Keys expire only when the leader says so, since it may yet extend their lives.
     pub is_replica: bool,
+    /// A replica whose reads may be stale anyway hides keys by the time, and not by the horizon.
+    pub reads_stale: bool,
 }
 
 impl<'a> Clock<'a> {
     pub fn new(wall: &'a WallClock) -> Self {
         let (now, first_to_expire) = (Cell::new(None), Cell::new(u64::MAX));
-        Clock { wall, now, horizon: Cell::new(None), first_to_expire, floor: 0, is_replica: false }
+        Clock {
+            wall,
+            now,
+            horizon: Cell::new(None),
+            first_to_expire,
+            floor: 0,
+            is_replica: false,
+            reads_stale: false,
+        }
     }
 
     #[inline]
@@ -160,10 +170,15 @@ impl<'a> Clock<'a> {
         self.first_to_expire.set(u64::MAX);
     }
 
+    #[inline]
+    fn has_horizon(&self) -> bool {
+        self.is_replica && !self.reads_stale
+    }
+
     /// Keys with an earlier expiry time than this have expired.
     #[inline]
     pub fn cutoff(&self) -> u64 {
-        if !self.is_replica {
+        if !self.has_horizon() {
             return self.now();
         }
         let horizon = self.horizon.get().unwrap_or_else(|| self.wall.horizon());
@@ -191,6 +206,6 @@ impl<'a> Clock<'a> {
     pub fn has_been_overtaken(&self) -> bool {
         let first = self.first_to_expire.get();
         first != u64::MAX
-            && first < if self.is_replica { self.wall.horizon() } else { self.wall.read() }
+            && first < if self.has_horizon() { self.wall.horizon() } else { self.wall.read() }
     }
 }

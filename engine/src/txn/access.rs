@@ -164,6 +164,12 @@ impl<'a> Access<'a> {
         self.clock.is_replica = true;
     }
 
+    /// Has a replica also hide the keys whose time has passed, though the leader may have extended them.
+    #[inline]
+    pub fn allow_stale_reads(&mut self, is_allowed: bool) {
+        self.clock.reads_stale = is_allowed;
+    }
+
     /// Makes it give up on long work, as a worker does.
     pub fn hurry(&mut self) {
         self.is_hurried = true;

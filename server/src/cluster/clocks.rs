@@ -25,7 +25,8 @@ pub struct Reading {
 #[derive(Clone, Copy)]
 struct MemberClock {
     reading: Reading,
-    read_at: Instant,
+    /// `None` once the member has stopped answering.
+    read_at: Option<Instant>,
     /// It has at some point agreed with the cluster's time.
     has_agreed: bool,
 }
@@ -74,14 +75,21 @@ impl Clocks {
         let mut clocks = self.0.lock();
         let agrees = origin.is_some_and(|origin| reading.distance_from(origin).abs() < AGREEMENT);
         let has_agreed = agrees || clocks.get(&id).is_some_and(|clock| clock.has_agreed);
-        clocks.insert(id, MemberClock { reading, read_at: Instant::now(), has_agreed });
+        clocks.insert(id, MemberClock { reading, read_at: Some(Instant::now()), has_agreed });
+    }
+
+    /// The clock of a member that does not answer may have been set since.
+    pub fn note_silence(&self, id: u64) {
+        self.0.lock().entry(id).and_modify(|clock| clock.read_at = None);
     }
 
     /// `None` unless a majority of the voters' clocks have been read lately.
     pub fn quorum(&self, voters: impl Iterator<Item = u64>) -> Option<Quorum> {
         let (all, voters) = (self.0.lock(), Vec::from_iter(voters));
         let clocks = voters.iter().filter_map(|id| all.get(id).copied());
-        let clocks = Vec::from_iter(clocks.filter(|clock| clock.read_at.elapsed() < READING_LIFE));
+        let clocks = Vec::from_iter(
+            clocks.filter(|clock| clock.read_at.is_some_and(|at| at.elapsed() < READING_LIFE)),
+        );
         (2 * clocks.len() > voters.len()).then_some(Quorum { clocks, voters: voters.len() })
     }
 }
@@ -115,11 +123,14 @@ impl Quorum {
         if median.most - median.least < AGREEMENT {
             return own + median.distance_from(own);
         }
-        // Of two clocks, the earlier ends no key's life too soon. But one from before the data is wrong,
-        // and so is most often the earlier one on a new machine.
+        // Of two clocks, the earlier ends no key's life too soon. On a new machine it is most often wrong.
         let (all, count) = (self.sorted(Reading::middle), self.clocks.len());
         let (earlier, later) = (all[(count - 1) / 2], all[count / 2]);
-        if recorded.is_some_and(|time| earlier > time - AGREEMENT) { earlier } else { later }
+        // A clock from before the data is wrong, but the other may be further off still.
+        match recorded {
+            Some(time) if time - earlier < later - time => earlier.max(time),
+            _ => later,
+        }
     }
 
     pub fn correction(&self, origin: i64) -> Correction {
@@ -184,7 +195,8 @@ mod tests {
         assert_eq!(first(3, &[5, 0], None), (5, true));
         assert_eq!(first(5, &[HOUR, 0, 5], None), (5, false));
         assert_eq!(first(2, &[-HOUR, 0], None), (0, true));
-        assert_eq!(first(3, &[-HOUR, 0], Some(-HOUR / 2)), (0, false));
+        assert_eq!(first(3, &[-HOUR, 0], Some(-HOUR / 3)), (0, false));
         assert_eq!(first(3, &[HOUR, 0], Some(-HOUR / 2)), (0, false));
+        assert_eq!(first(3, &[2 * HOUR, -10_000_000], Some(-5)), (-5, false));
     }
 }

@@ -17,6 +17,8 @@ pub struct Digests {
     known: Mutex<KnownDigests>,
     /// Held during a comparison that this member has ordered. It keeps the last one's start and reply.
     pub last_order: tokio::sync::Mutex<Option<(Instant, Result<String, String>)>>,
+    /// The data comes from a release whose members could differ unnoticed, so the first leader compares it.
+    pub verifies_first: AtomicBool,
     /// The last reply which said that all members agree.
     pub last_agreement: Mutex<String>,
 }

@@ -14,7 +14,7 @@ const TICK: Duration = Duration::from_millis(50);
 impl Member {
     pub(super) async fn keep_standing(&self) {
         let (timing, timer) = (&self.peers.timing, &self.monitor.election_timer);
-        let mut last_vote = self.log.latest_vote();
+        let (mut last_vote, started_at) = (self.log.latest_vote(), Instant::now());
         loop {
             // openraft's metrics stand still while it syncs a vote, so the log is asked.
             let (vote, now) = (self.log.latest_vote(), Instant::now());
@@ -31,7 +31,7 @@ impl Member {
             }
             self.let_failed_handover_end(leads);
 
-            let due_at = timer.lock().due_at(timing).unwrap_or(now);
+            let due_at = timer.lock().due_at(timing).unwrap_or(started_at);
             if due_at > now {
                 sleep(TICK.min(due_at - now)).await;
                 continue;

@@ -17,6 +17,9 @@ use super::Member;
 use super::membership::Change;
 use super::peers::Peer;
 
+/// Members of an earlier cluster look for their founders several times a second, and so stop a wiped one
+/// within this time.
+const LISTENING_TIME: Duration = Duration::from_millis(400);
 const ASK_INTERVAL: Duration = Duration::from_millis(50);
 const LOOK_INTERVAL: Duration = Duration::from_millis(5);
 /// How long `MEMBER FOUND` waits for the first leader.
@@ -62,6 +65,7 @@ impl Member {
 
     async fn until_all_are_new(&self, others: &[Arc<Peer>]) {
         let mut last = RollCall::default();
+        sleep(LISTENING_TIME).await;
         loop {
             let call = self.call_roll(others).await;
             match &call {

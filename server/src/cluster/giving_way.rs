@@ -11,6 +11,7 @@ use openraft::async_runtime::WatchReceiver;
 use tokio::time::sleep;
 
 use super::Member;
+use super::peers::Seen;
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -19,6 +20,7 @@ impl Member {
         let (timing, switches) = (&self.peers.timing, self.raft.runtime_config());
         let (mut last_committed, mut moved_at, mut elected_at) =
             (None, Instant::now(), Instant::now());
+        let mut stuck_until = Instant::now();
         loop {
             sleep(TICK).await;
             let (committed, last) = {
@@ -39,16 +41,27 @@ impl Member {
             if committed >= last && moved_at.elapsed() > 2 * timing.commit_time() {
                 moved_at = Instant::now();
             }
-            let (still_for, limit) = (moved_at.elapsed(), timing.commit_time());
+            let (still_for, is_own_fault) = (moved_at.elapsed(), self.lags_for_own_disk());
+            let limit = if is_own_fault { timing.lease() } else { timing.commit_time() };
             let moves = |id| self.peers.get(id).is_some_and(|it| it.has_progressed_within(limit));
-            let is_stuck = still_for > limit && !self.is_majority(|id| id == self.id || moves(id));
+            let is_late = still_for > limit && !self.is_majority(|id| id == self.id || moves(id));
+            if is_late && is_own_fault {
+                // Its disk may catch up before the others have held an election.
+                stuck_until = Instant::now() + 3 * timing.lease();
+            }
+            let is_stuck = is_late || leads && Instant::now() < stuck_until;
             if !self.monitor.is_stuck.swap(is_stuck, Relaxed) && is_stuck && self.reaches_majority()
             {
                 self.monitor.has_given_way.store(true, Relaxed);
+                let advice = match is_own_fault {
+                    true => "this member's disk is much slower than the others'",
+                    false => {
+                        "are the disks working, do large packets get through, and is \
+                              --election-timeout at least four round trips?"
+                    }
+                };
                 tracing::warn!(
-                    "no majority has stored an entry for {still_for:.1?}, so another member may \
-                     lead; are the disks working, do large packets get through, and is \
-                     --election-timeout at least four round trips?"
+                    "nothing has been committed for {still_for:.1?}, so another member may lead; {advice}"
                 );
             }
 
@@ -61,6 +74,14 @@ impl Member {
                 switches.heartbeat(sends_heartbeats);
             }
         }
+    }
+
+    /// Whether it can propose nothing because of its own disk, while a majority has much quicker ones.
+    fn lags_for_own_disk(&self) -> bool {
+        let own = self.log.sync_time();
+        let is_quick = |seen: &Seen| seen.is_reachable() && 4 * seen.sync_time < own;
+        self.log.is_backlogged()
+            && self.is_majority(|id| self.peers.get(id).is_some_and(|it| is_quick(&it.seen.lock())))
     }
 
     fn reaches_majority(&self) -> bool {

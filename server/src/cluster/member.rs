@@ -130,7 +130,7 @@ impl Prepared {
         let nodes = BTreeMap::from_iter(nodes);
         let founders = Membership::new(vec![nodes.keys().copied().collect()], nodes).ok();
         let founders = founders.filter(|_| !flags.join);
-        let Opened { log, log_thread, snapshots, loaded } =
+        let Opened { log, log_thread, snapshots, loaded, is_upgraded } =
             raft::open(path, id, founders.as_ref(), &parts.keyspace)
                 .map_err(|error| StartError(error.with_members_remedy(id)))?;
 
@@ -148,10 +148,12 @@ impl Prepared {
         };
         let (keyspace, clients) = (Arc::clone(&parts.keyspace), Arc::clone(&parts.clients));
         let tls = parts.tls.clone();
+        let machine = Machine::new(keyspace, clients, log.clone(), snapshots, loaded);
+        machine.digests.verifies_first.store(is_upgraded, SeqCst);
         Ok(Prepared {
             id,
             parts,
-            machine: Machine::new(keyspace, clients, log.clone(), snapshots, loaded),
+            machine,
             peers: Arc::new(Peers::new(credentials, Timing::new(flags.election_timeout), tls)),
             founders,
             most_backlog: config.limits.backlog,

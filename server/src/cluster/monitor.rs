@@ -1,6 +1,7 @@
 //! What a member has lately heard of its cluster.
 
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -22,7 +23,7 @@ pub(super) struct Monitor {
     pub is_retiring: AtomicBool,
     /// Raft has it lead, but it cannot commit.
     pub is_stuck: AtomicBool,
-    /// It has been stuck since it last began a tenure.
+    /// It has been stuck, and no member has led since.
     pub has_given_way: AtomicBool,
     /// It has yet to apply what the leader had a little while ago.
     pub is_behind: AtomicBool,
@@ -48,6 +49,7 @@ impl Monitor {
         let mut heard = self.heard.lock();
         if heard.is_none_or(|(latest, _)| latest.leader_id.term <= vote.leader_id.term) {
             let now = Instant::now();
+            self.has_given_way.store(false, Relaxed);
             *heard = Some((vote, now));
             self.election_timer.lock().note_leader(now);
         }

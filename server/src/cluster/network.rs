@@ -111,8 +111,10 @@ impl Link {
             Ok((Request::SnapshotFrame(frame), len))
         });
         let install = async move {
-            let warn = |cause: &io::Error| peers.warn(format!("{cause}; SAVE writes a new one"));
-            reading.await?.inspect_err(warn)?;
+            reading.await?.inspect_err(|cause| {
+                peers.warn(format!("{cause}; saving a new snapshot"));
+                peers.has_unreadable_snapshot.store(true, SeqCst);
+            })?;
             Ok((Request::InstallSnapshot(vote, meta), 0))
         };
         let (mut stored, most_stored) = (0, &mut self.snapshot_stored);

@@ -31,6 +31,8 @@ pub struct Peers {
     pub credentials: Credentials,
     /// A member that still lacks this entry is sent a snapshot, so that the log can be purged.
     pub overdue_index: AtomicU64,
+    /// The snapshot could not be read for a member that needs it.
+    pub has_unreadable_snapshot: AtomicBool,
     pub timing: Timing,
     tls: Option<Arc<MemberTls>>,
     known: Mutex<BTreeMap<u64, Arc<Peer>>>,
@@ -122,8 +124,8 @@ pub async fn within<T>(time: Duration, work: impl Future<Output = io::Result<T>>
 
 impl Peers {
     pub fn new(credentials: Credentials, timing: Timing, tls: Option<Arc<MemberTls>>) -> Peers {
-        let (overdue_index, known, warnings) = Default::default();
-        Peers { credentials, overdue_index, timing, tls, known, warnings }
+        let (overdue_index, has_unreadable_snapshot, known, warnings) = Default::default();
+        Peers { credentials, overdue_index, has_unreadable_snapshot, timing, tls, known, warnings }
     }
 
     /// A member of the cluster, at the address that the membership gives.

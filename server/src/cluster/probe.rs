@@ -120,6 +120,11 @@ impl Member {
                     self.compare_revisions(peer, status.applied_revision, &mut last_revisions)
                         .await;
                     if status.is_leading {
+                        if !status.high_waters.contains_key(&self.id) {
+                            self.peers.warn(
+                                "this member has been removed from the cluster; stop it".into(),
+                            );
+                        }
                         status.reachable.iter().for_each(|&id| self.arrivals.note_alive(id));
                         goals.drain(..goals.len().saturating_sub(LAG_ALLOWED));
                         goals.push_back(status.applied);
@@ -130,6 +135,7 @@ impl Member {
                     if is_news {
                         tracing::warn!("cannot reach member {id} at {address}: {cause}");
                     }
+                    self.machine.clocks.note_silence(*id);
                     self.heed_refusal(&cause);
                 }
             }

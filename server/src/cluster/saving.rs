@@ -45,12 +45,14 @@ impl Member {
             let log_bytes =
                 log_bytes.saturating_sub(self.log.bytes_from(self.machine.next_after_point()));
             let is_needed =
-                self.saves.is_outgrown(snapshot_bytes + log_bytes, &self.machine.keyspace);
+                self.saves.is_outgrown(snapshot_bytes + log_bytes, &self.machine.keyspace)
+                    || self.peers.has_unreadable_snapshot.load(SeqCst);
             let Some(attempt) = self.saves.begin(is_needed) else { continue };
 
             let machine = Arc::clone(&self.machine);
             let saved = spawn_blocking(move || machine.save()).await.map_err(Into::into).flatten();
             if saved.is_ok() {
+                self.peers.has_unreadable_snapshot.store(false, SeqCst);
                 self.peers.overdue_index.store(purgeable, SeqCst);
                 if is_put_off {
                     let _ = self.raft.trigger().purge_log(purgeable).await;

@@ -33,7 +33,7 @@ impl StoreBuilder<Types, RaftLog, StateMachine, Guard> for Stores {
         let directory = TempDir::new().unwrap();
         let Shared { keyspace, clients, .. } =
             Shared::new(Config::parse_from([""]), vec![], None, crate::commands::install());
-        let Opened { log, log_thread, snapshots, loaded } =
+        let Opened { log, log_thread, snapshots, loaded, .. } =
             raft::open(directory.path(), 1, None, &keyspace).unwrap();
         let machine = Machine::new(keyspace, clients, log.clone(), snapshots, loaded);
         Ok((Guard(log.clone(), Some(log_thread), directory), log, StateMachine(machine)))

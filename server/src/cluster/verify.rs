@@ -5,6 +5,7 @@
 //! member that was down is compared when it comes back.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
@@ -112,15 +113,17 @@ impl Member {
         }
     }
 
-    /// While it leads, orders a comparison after any member has taken a snapshot.
+    /// While it leads, orders a comparison after an upgrade, and after any member has taken a snapshot.
     pub(super) async fn keep_verifying(&self) {
         let digests = &self.machine.digests;
         loop {
             sleep(TICK).await;
             digests.count_snapshots(self.id, self.saves.status().completed);
-            if digests.take_new_snapshot() && self.machine.roles.is_leading() {
+            let is_first = self.leader().is_some() && digests.verifies_first.swap(false, Relaxed);
+            if (digests.take_new_snapshot() || is_first) && self.machine.roles.is_leading() {
                 let (Ok(reply) | Err(reply)) = self.compare_in_turn().await;
-                tracing::info!("compared the members' data after a snapshot: {reply}");
+                let cause = if is_first { "the upgrade" } else { "a snapshot" };
+                tracing::info!("compared the members' data after {cause}: {reply}");
                 sleep(QUIET_TIME).await;
             }
         }

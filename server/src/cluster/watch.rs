@@ -50,8 +50,9 @@ impl Member {
             return Some(self.id);
         }
         let (vote, at) = (*self.monitor.heard.lock())?;
+        // Raft stands still while it syncs a vote, so its own idea of the leader may be behind.
         let is_current = at.elapsed() < self.peers.timing.leader_silence()
-            && self.metrics.borrow_watched().vote == vote;
+            && self.log.latest_vote().is_some_and(|own| own.leader_id.term <= vote.leader_id.term);
         is_current.then_some(vote.leader_id.voted_for)
     }
 

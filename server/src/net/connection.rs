@@ -117,6 +117,9 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             blocked.release = Some(Release::Disconnected);
         }
         let mut stop = connection.answer(&mut session);
+        if connection.may_run_ahead(&session, stop) {
+            stop = Box::pin(connection.run_ahead(&mut session, stop)).await;
+        }
         if matches!(stop, Stop::Busy | Stop::Locked) {
             let Some(returned) = Box::pin(connection.retry(session, stop)).await else { return };
             (session, stop) = returned;
@@ -223,7 +226,7 @@ impl<S: Stream> Connection<S> {
     }
 
     #[inline(always)]
-    fn poll_read(
+    pub(super) fn poll_read(
         &mut self,
         cx: &mut Context,
         buffers: &mut Buffers,

@@ -35,6 +35,7 @@ mod output;
 mod pace;
 mod pressure;
 mod retry;
+mod run_ahead;
 mod sentinel;
 mod short_lived;
 mod spare_buffers;

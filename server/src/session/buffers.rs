@@ -78,6 +78,16 @@ impl Buffers {
         self.input.len() - self.parsed
     }
 
+    /// Whether the input ends within a request, once every whole one has been answered.
+    pub fn has_partial_request(&self) -> bool {
+        self.unread() > 0
+    }
+
+    /// The bytes that are not parsed yet, and those that the last request has said are to come.
+    pub fn expected_input(&self) -> usize {
+        self.unread() + self.declared
+    }
+
     /// The input, with spare capacity to read into.
     #[inline]
     pub fn room_to_read(&mut self) -> &mut Vec<u8> {

@@ -68,6 +68,12 @@ impl Held {
         self.replies.push(HeldReply { place: start..cx.reply.position(), span, has_acted });
     }
 
+    /// Call it when more requests arrive. The writes so far may have been committed before that, so
+    /// they confirm the leader for no read.
+    pub fn expect_later_requests(&mut self) {
+        self.has_writes = false;
+    }
+
     /// Whether [`settle`](Self::settle) has nothing to do.
     #[inline]
     pub fn is_settled(&self, client: &Client) -> bool {

@@ -169,6 +169,7 @@ impl Runner<'_> {
             }
         };
         if let Some(role) = self.role.filter(|_| cx.access.is_replica()) {
+            cx.access.allow_stale_reads(cx.state.reads_stale);
             let is_queued = dispatcher.queues(command);
             match dispatcher.follower.decide(role, command, cx.state, is_queued) {
                 Decision::Run => {}

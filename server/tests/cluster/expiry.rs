@@ -1,7 +1,7 @@
 //! What a follower shows while its leader is behind with removing expired keys.
 
 use skipkv_testkit::cluster::Cluster;
-use skipkv_testkit::{Reply, effort, eventually, until};
+use skipkv_testkit::{Reply, effort, eventually, pause, until};
 
 /// A script's time stands still, so all these keys have expired when it ends. `token` comes last.
 const EXPIRING: &str = "for i = 1, ARGV[1] do redis.call('SET', i, '', 'PX', 1) end \
@@ -45,4 +45,16 @@ fn a_follower_does_not_hide_a_key_that_a_running_script_goes_on_to_extend() {
         assert!(left > 0 || !is_renewed, "the lease was hidden");
         is_renewed
     }));
+}
+
+#[test]
+fn a_stale_read_shows_no_key_after_its_time_even_with_no_leader() {
+    let mut cluster = Cluster::start(3, &[]);
+    let [_, follower, _] = cluster.roles();
+    cluster.write(&["SET kept 1", "SET lease held PX 1500"]);
+    cluster.read(follower, "GET kept");
+    cluster.kill(&cluster.others(&[follower]));
+    pause(1700);
+    let replies = cluster.read_all(follower, &["READONLY", "GET lease", "RANGE - +", "DBSIZE"]);
+    assert_eq!(Reply::Array(replies).to_string(), "[OK, nil, [kept], :1]");
 }

@@ -1,7 +1,7 @@
 //! What founds a cluster, and what never does.
 
-use skipkv_testkit::assert_says;
 use skipkv_testkit::cluster::{Cluster, Id, Link};
+use skipkv_testkit::{assert_says, until};
 
 /// The write waits for a leader longer than an election takes.
 #[track_caller]
@@ -80,4 +80,27 @@ fn founders_wait_for_one_with_other_flags_and_may_lose_their_directories_until_t
     cluster.run(&[3]);
     cluster.write(&["SET a 1"]);
     assert_eq!(cluster.same_data().len(), 1);
+}
+
+#[test]
+fn wiped_founders_are_stopped_by_the_members_that_joined_them() {
+    // A busy machine can keep those from looking in time.
+    assert!((0..3).any(|_| {
+        let mut cluster = Cluster::start(2, &[]);
+        let new = cluster.joiner(&[]);
+        cluster.add(new);
+        cluster.write(&["SET a 1"]);
+        for id in [1, 2] {
+            cluster.await_log(new, &format!("member {id} at {} answers", cluster[id].raft_addr()));
+        }
+        cluster.kill(&[1, 2]);
+        for id in [1, 2] {
+            cluster.wipe(id);
+            cluster[id].spawn();
+        }
+        until("they exit or found a cluster", || match [1, 2].map(|id| cluster[id].log()) {
+            logs if logs.iter().any(|log| log.contains("leading in term")) => Some(false),
+            logs => logs.iter().all(|log| log.contains("this member stops")).then_some(true),
+        })
+    }));
 }

@@ -1,11 +1,18 @@
 //! Files that are deleted, replaced or shortened under running members.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
-use skipkv_testkit::cluster::Cluster;
+use skipkv_testkit::cluster::{Cluster, Id};
 use skipkv_testkit::{Folder, assert_says, run};
 
 const LOG: &str = "raft-00000001.skv";
+
+fn snapshot_of(cluster: &Cluster, id: Id) -> PathBuf {
+    let files = fs::read_dir(&cluster[id].data).unwrap().map(|file| file.unwrap().path());
+    files.filter(|path| path.to_str().unwrap().contains("/snapshot-")).max().unwrap()
+}
 
 #[test]
 fn deleted_files_are_put_back_with_the_writes_that_came_meanwhile() {
@@ -54,4 +61,49 @@ fn a_member_whose_files_are_changed_saves_its_data_and_stops() {
         restored.check("GET a => 1");
     }
     assert!(fs::read(cluster[3].data.join(LOG)).unwrap() == older);
+}
+
+#[test]
+fn a_member_whose_directory_is_replaced_saves_its_data_in_the_new_one() {
+    let mut cluster = Cluster::start(1, &[]);
+    let (data, copy) = (cluster[1].data.clone(), cluster[1].data.with_extension("copy"));
+    fs::create_dir(&copy).unwrap();
+    fs::copy(data.join(LOG), copy.join(LOG)).unwrap();
+    cluster.write(&["SET a 1"]);
+    cluster.freeze(1);
+    fs::remove_dir_all(&data).unwrap();
+    fs::rename(&copy, &data).unwrap();
+    cluster.thaw(1);
+    assert_says(cluster.await_failure(1), &["saved this member's data"]);
+    cluster[1].spawn();
+    assert_says(cluster.await_failure(1), &["rescued.skv"]);
+}
+
+#[test]
+fn another_clusters_snapshot_is_refused() {
+    let [mut own, other] = [(); 2].map(|()| {
+        let cluster = Cluster::start(1, &[]);
+        cluster.write(&["SET a 1", "SAVE"]);
+        cluster
+    });
+    own.stop(1);
+    fs::copy(snapshot_of(&other, 1), snapshot_of(&own, 1)).unwrap();
+    own[1].spawn();
+    assert_says(own.await_failure(1), &["belongs to another cluster", "MEMBER REMOVE 1"]);
+    assert_eq!(run(&["check", own[1].data.to_str().unwrap()]).0, 1);
+}
+
+#[test]
+fn a_leader_whose_snapshot_is_damaged_saves_another_for_a_member_that_needs_it() {
+    let mut cluster = Cluster::start(3, &["--history-size", "1MiB", "--election-timeout", "3s"]);
+    let [leader, behind, _] = cluster.roles();
+    cluster.kill(&[behind]);
+    (0..36).for_each(|_| cluster.fill(0, "ballast", 1 << 20));
+    cluster.read(leader, "SAVE");
+    cluster.await_purge(leader, 1);
+    let snapshot = snapshot_of(&cluster, leader);
+    fs::File::options().write(true).open(snapshot).unwrap().write_all_at(b"?", 500_000).unwrap();
+    cluster.revive();
+    assert_eq!(cluster.same_data().len(), 1);
+    assert_says(cluster[leader].log(), &["is damaged", "saving a new snapshot"]);
 }

@@ -5,7 +5,7 @@ use std::fs;
 use skipkv_engine::disk::format::{FILE_HEADER_LEN, FRAME_HEADER_LEN, FrameHeader, Place};
 use skipkv_engine::disk::writer::Frame;
 use skipkv_testkit::cluster::{Cluster, Id, Link, has_code};
-use skipkv_testkit::{Folder, Page, assert_says, pause, run, until};
+use skipkv_testkit::{Folder, Page, assert_says, eventually, pause, run, until};
 
 /// A cluster whose members all have the key `first`.
 fn started() -> Cluster {
@@ -104,6 +104,24 @@ fn a_member_whose_commits_the_majority_has_replaced_stops() {
     cluster.write(&["SET later 3"]);
     assert_stops(&mut cluster, leader, "differs from the majority's");
     assert_eq!(keys(&cluster), ["first", "later"]);
+}
+
+#[test]
+fn so_does_one_that_was_killed_just_after_its_last_commit() {
+    let mut cluster = started();
+    let [leader, copied, absent] = cluster.roles();
+    cluster.stop(absent);
+    let copy = cluster.copy_directory(copied);
+    cluster.write(&["SET lost 2"]);
+    let log = cluster[leader].data.join("raft-00000001.skv");
+    let index = cluster.number(leader, "raft_applied").unwrap() as u8;
+    let commit = [6, cluster.term(leader) as u8, index];
+    eventually(|| fs::read(&log).unwrap().windows(3).any(|bytes| bytes == commit));
+    cluster.kill(&[leader, copied]);
+    cluster.put_back(copied, &copy);
+    cluster.run(&[copied, absent]);
+    cluster.write(&["SET later 3"]);
+    assert_stops(&mut cluster, leader, "differs from the majority's");
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::io::ErrorKind::{TimedOut, WouldBlock};
 use std::time::Duration;
 
 use skipkv_testkit::cluster::{Cluster, Link, Load, Syncs, has_code};
-use skipkv_testkit::{Reply, eventually, pause};
+use skipkv_testkit::{Reply, assert_says, eventually, pause};
 
 const MIB: usize = 1 << 20;
 
@@ -156,5 +156,46 @@ fn a_leader_stays_while_slow_disks_start_a_new_file() {
             && says(cluster.try_ask(leader, "SET b 1"), "OK")
             && files() > before
             && cluster.term(leader) == term
+    }));
+}
+
+#[test]
+fn members_that_all_start_on_slow_disks_elect_a_leader() {
+    for size in [1, 3] {
+        let mut cluster = Cluster::start(size, &[]);
+        cluster.kill(&cluster.voters.clone());
+        slow_down(&cluster, 400);
+        cluster.revive();
+        cluster.write(&["SET a 1"]);
+    }
+}
+
+#[test]
+fn a_leader_whose_own_disk_hangs_gives_way_and_names_its_successor() {
+    let cluster = Cluster::start(3, &[]);
+    let old = cluster.settle();
+    cluster.set_syncs(old, Syncs::Held);
+    (0..24).for_each(|_| cluster.fill(0, "ballast", MIB));
+    let new = cluster.successor(old);
+    assert_says(cluster[old].log(), &["this member's disk is much slower"]);
+    eventually(|| cluster.number(old, "raft_leader") == Some(new));
+}
+
+#[test]
+fn a_long_pipeline_does_not_wait_for_a_commit_after_each_read() {
+    let cluster = Cluster::start(3, &["--election-timeout", "3s"]);
+    let [leader, followers @ ..] = cluster.roles();
+    let requests = Vec::from_iter((0..20).map(|key| format!("SET {key} {}", "x".repeat(5000))));
+    let bytes_read = || cluster.connect(leader).stat("bytes_in");
+    // The server may find the socket empty for a moment, and then rightly waits.
+    assert!((0..10).any(|_| {
+        followers.iter().for_each(|&id| cluster.set_syncs(id, Syncs::Held));
+        let (mut writer, before) = (cluster.connect(leader), bytes_read());
+        writer.send_all(&requests).unwrap();
+        pause(300);
+        let has_read_all = bytes_read() - before > 100_000;
+        followers.iter().for_each(|&id| cluster.set_syncs(id, Syncs::Normal));
+        assert!((0..20).all(|_| writer.next_reply() == "OK"));
+        has_read_all
     }));
 }

@@ -26,6 +26,7 @@ use super::record::{Identity, Record};
 use super::watched::WatchedDisk;
 use super::{Entry, LogId, Types, Vote, segments};
 use crate::disk::device::Disk;
+use crate::disk::error::how_to_replace;
 use crate::disk::writer::Frame;
 
 /// About the most that is read, or sent to a member, at a time, unless one frame has more.
@@ -248,8 +249,9 @@ impl RaftLog {
             // It may have been purged or truncated meanwhile.
             if entries.is_empty() && wanted.is_some() && id_at(range.start) == wanted {
                 let (index, path) = (range.start, log.disk.path());
+                let remedy = how_to_replace(log.state.lock().index.identity.member);
                 return Err(io::Error::other(format!(
-                    "entry {index} is damaged or gone in {path:?}"
+                    "entry {index} is damaged or gone in {path:?}; to replace this member, {remedy}"
                 )));
             }
             Ok(entries)
@@ -332,8 +334,8 @@ impl RaftLogStorage<Types> for RaftLog {
         self.write(Some(Record::Vote(*vote))).await
     }
 
-    /// The commit index goes out with the next write, or within about a second. Losing it only leaves
-    /// more for the leader to confirm.
+    /// The commit index goes out with the next write, or as a note of its own. Losing it leaves more for
+    /// the leader to confirm.
     async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
         self.0.state.lock().index.committed = committed;
         Ok(())

@@ -10,7 +10,7 @@ use super::codec::Codec;
 use super::index::Index;
 use super::record::Identity;
 use super::replay::{newest_snapshot, read_snapshot};
-use super::retirement::{refuse_marked, refuse_older_copy};
+use super::retirement::{refuse_foreign_snapshot, refuse_marked, refuse_older_copy};
 use super::snapshots::{load_history, remove_all_but};
 use super::watched::{COPY_DRAFT, WatchedDisk};
 use super::{
@@ -36,6 +36,8 @@ pub struct Opened {
     pub snapshots: SnapshotFiles,
     /// How far the keyspace has been loaded. The entries after that are for Raft to apply.
     pub loaded: Point,
+    /// An earlier release wrote it last.
+    pub is_upgraded: bool,
 }
 
 impl Identity {
@@ -93,6 +95,7 @@ pub fn open_on(
         keyspace.feed().start(0, None);
         if let Some(id) = newest {
             loaded = load_snapshot(&*disk, id, keyspace)?;
+            refuse_foreign_snapshot(&*disk, &index, (id, loaded.position))?;
             let data = SnapshotData::open(&*disk, id).during("open", path.join(id.name()))?;
             current = Some((loaded.meta.clone(), data));
         }
@@ -110,7 +113,8 @@ pub fn open_on(
     };
     let mut file = file.during("write to", &path)?;
     // An earlier skipkv must meet a newer file header before it meets a record that it lacks.
-    if found.last().is_some_and(|last| last.version < VERSION) {
+    let is_upgraded = found.last().is_some_and(|last| last.version < VERSION);
+    if is_upgraded {
         let rolled = segments::roll(&*disk, &mut file, &mut segments::summary_frame(&index));
         rolled.during("write to", &path)?;
         tracing::info!("upgraded {path:?} to format version {VERSION}");
@@ -140,6 +144,7 @@ pub fn open_on(
         log_thread: log_thread.during("start a thread for", &path)?,
         snapshots,
         loaded,
+        is_upgraded,
     })
 }
 

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use openraft::LogIdOptionExt;
 
 use super::index::Index;
-use super::retirement::{refuse_marked, refuse_older_copy};
+use super::retirement::{refuse_foreign_snapshot, refuse_marked, refuse_older_copy};
 use super::snapshots::{find_meta, founded};
 use super::{Assembler, Point, segments};
 use crate::commit::record::Position;
@@ -52,7 +52,8 @@ pub fn replay(
     findings: &mut Vec<Findings>,
     mut visit: impl FnMut(&[u8]) -> Result<(), Error>,
 ) -> Result<(), Error> {
-    let Point { meta, mut position } = match newest_snapshot(disk)? {
+    let newest = newest_snapshot(disk)?;
+    let Point { meta, mut position } = match newest {
         Some(id) => read_snapshot(disk, id, findings, &mut visit)?,
         None => Point::default(),
     };
@@ -61,6 +62,7 @@ pub fn replay(
     if index.purged > meta.last_log_id {
         return Err(Error::Missing(disk.path().join("snapshot-*.skv")));
     }
+    newest.map_or(Ok(()), |id| refuse_foreign_snapshot(disk, &index, (id, position)))?;
     index.snapshot = meta.last_log_id;
     let scanned = scanned
         .and_then(|()| refuse_marked(disk, index.identity.member))

@@ -8,6 +8,8 @@ use std::path::PathBuf;
 use super::RaftLog;
 use crate::disk::backup::BackupEncoder;
 use crate::disk::device::{Disk, DiskFile};
+use crate::disk::directory::Directory;
+use crate::disk::error::Error;
 use crate::txn::keyspace::Keyspace;
 
 /// No member starts beside this file, since a shortened log could pass for one with a torn tail.
@@ -20,9 +22,15 @@ impl RaftLog {
         self.0.disk.is_damaged()
     }
 
-    /// Writes a backup into the directory, and gives its path.
+    /// Writes a backup into the directory, and gives its path. If other files have taken the directory's
+    /// place, it goes beside those, which also keeps the member from starting on them.
     pub fn rescue(&self, keyspace: &Keyspace) -> io::Result<PathBuf> {
-        let disk = &*self.0.disk;
+        let (own, path) = (&*self.0.disk, self.0.disk.path());
+        let is_replaced =
+            own.reclaim().is_err_and(|cause| matches!(cause.downcast(), Ok(Error::Replaced(_))));
+        let successor = is_replaced.then(|| Directory::claim(path).ok()).flatten();
+        let successor = successor.filter(|directory| directory.open_to_read(RESCUED).is_err());
+        let disk = successor.as_ref().map_or(own as &dyn Disk, |directory| directory);
         let written = write_backup(&*disk.create(DRAFT)?, keyspace);
         written.inspect_err(|_| drop(disk.remove(DRAFT)))?;
         disk.rename(DRAFT, RESCUED)?;

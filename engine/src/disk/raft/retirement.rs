@@ -5,8 +5,10 @@ use std::io::{self, Read};
 use super::RaftLog;
 use super::index::Index;
 use super::rescue::RESCUED;
+use crate::commit::record::Position;
 use crate::disk::device::{Disk, if_present};
 use crate::disk::error::{During, Error};
+use crate::disk::format::FileId;
 use crate::disk::reader::Stream;
 
 /// A member whose data differs from the majority's leaves the reason in this file.
@@ -35,6 +37,19 @@ pub(super) fn refuse_marked(disk: &dyn Disk, member: u64) -> Result<(), Error> {
     text.read_to_end(&mut verdict).during("read", &file)?;
     let verdict = String::from_utf8_lossy(&verdict).trim_end().replace(char::is_control, " ");
     Err(Error::Diverged { file, verdict })
+}
+
+/// Fails if the snapshot is of another cluster than the log.
+pub(super) fn refuse_foreign_snapshot(
+    disk: &dyn Disk,
+    index: &Index,
+    (id, position): (FileId, Position),
+) -> Result<(), Error> {
+    if index.identity.cluster.zip(position.history).is_none_or(|(own, its)| own == its) {
+        return Ok(());
+    }
+    let fault = "it belongs to another cluster than the log beside it";
+    Err(Error::Damaged { path: disk.path().join(id.name()), offset: 0, fault })
 }
 
 /// Fails if another member has told this one of a mark that its log has not reached.

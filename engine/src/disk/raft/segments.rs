@@ -78,6 +78,13 @@ fn entries(records: Vec<Record>) -> impl Iterator<Item = Entry> {
     })
 }
 
+/// The size at which a member goes on in its next file. That takes several syncs, so each member has
+/// its own size, and the others commit meanwhile.
+pub(super) fn full_size(disk: &dyn Disk, index: &Index) -> u64 {
+    let sixty_fourths = 64 - index.identity.member.saturating_sub(1) % 16;
+    disk.segment_bytes() * sixty_fourths / 64
+}
+
 pub(super) fn summary_frame(index: &Index) -> Frame {
     let mut frame = Frame::default();
     index.summary().iter().for_each(|record| record.put(frame.buffer()));
@@ -100,7 +107,8 @@ pub(super) fn roll(disk: &dyn Disk, current: &mut Writer, summary: &mut Frame) -
     current.trim()?;
     current.file.sync()?;
     current.write_synced(Writer::seal)?;
-    next.publish(disk, &id.draft_name(), id)?;
+    disk.rename(&id.draft_name(), &id.name())?;
+    disk.sync()?;
     *current = next;
     Ok(())
 }

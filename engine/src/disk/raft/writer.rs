@@ -6,7 +6,7 @@
 use std::io;
 use std::mem;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
@@ -24,6 +24,7 @@ use crate::disk::writer::Writer;
 /// Nobody waits for the commit index and the high-water marks. Such notes get a write of their own
 /// only once the log has been idle for as long as this many syncs take, so they seldom delay an entry.
 const SYNCS_BETWEEN_NOTES: u32 = 10;
+const COMMIT_LOOK_INTERVAL: Duration = Duration::from_millis(2);
 
 /// The log's end stays in memory once it is written, up to this many entries or half a file.
 const RECENT_ENTRIES: usize = 1024;
@@ -63,7 +64,14 @@ impl RaftLog {
             }
             let mut state = self.0.state.lock();
             if first_needed.is_none() {
-                self.0.work.wait_while_until(&mut state, is_idle, check_at);
+                // Without the commit index, a restart could not tell that acknowledged entries are
+                // being replaced. Nobody wakes this thread for it, since that would slow every commit.
+                let (now, awaits_commit) = (Instant::now(), written_commit != state.index.last());
+                let look_at = match awaits_commit && now < notes_due_at + CHECK_INTERVAL {
+                    true => check_at.min(notes_due_at.max(now + COMMIT_LOOK_INTERVAL)),
+                    false => check_at,
+                };
+                self.0.work.wait_while_until(&mut state, is_idle, look_at);
             }
             let is_last = state.end.is_some();
             if is_last || Instant::now() >= check_at {
@@ -84,7 +92,8 @@ impl RaftLog {
                 Record::Commit(id).put(taken.frame.buffer());
             }
             let size = file.end.offset + taken.frame.payload().len() as u64;
-            let summary = (size >= disk.segment_bytes()).then(|| segments::summary_frame(index));
+            let summary =
+                (size >= segments::full_size(disk, index)).then(|| segments::summary_frame(index));
             let (purged, high_water) = (index.purged, index.high_water());
             drop(state);
 

@@ -31,7 +31,7 @@ pub fn put_back_older_copy(stage: &mut Stage, _: Id) {
         }
         matches!(stage.cluster.try_ask(id, "EXISTS nothing")?, Reply::Integer(_)).then_some(false)
     });
-    let has_same_leader = stage.cluster.term(leader) == term;
+    let has_same_leader = stage.cluster.number(leader, "raft_term") == Some(term);
     assert!(has_stopped || !(is_witnessed && has_same_leader), "an older copy went unnoticed");
     if has_stopped {
         stage.round.tally.add("older copies that stopped", 1);

@@ -8,7 +8,7 @@ use skipkv_collections::{Probe, pin};
 
 use crate::key::interval::Interval;
 use crate::key::set::LockSet;
-use crate::limits::UPKEEP_TIME;
+use crate::limits::{UPKEEP_TIME, WORKER_KEYS};
 use crate::lock::acquire::POLITE_LOSSES;
 use crate::lock::entry::Conflict;
 use crate::store::database::{Census, WalkPosition};
@@ -183,14 +183,15 @@ impl Access<'_> {
             return Ok(keys - self.count_hidden()?);
         }
         // A follower removes nothing, so it looks for hidden keys before it locks the database.
-        let horizon = self.clock.cutoff();
-        if self.count_hidden()? > 0 {
+        let (cutoff, seen) = (self.clock.cutoff(), self.count_hidden()?);
+        if seen > WORKER_KEYS as u64 {
             return self.count(&[Interval::everything()]).map(|keys| keys as u64);
         }
         // The lock is brief, since only the keys that have expired meanwhile are left.
         self.lock(LockSet::of_intervals(self.db(), &[Interval::everything()]), Undoable::No)?;
         let keys = self.sweep_database().and_then(|()| {
-            let hidden = if self.clock.cutoff() == horizon { 0 } else { self.count_hidden()? };
+            let hidden =
+                if seen == 0 && self.clock.cutoff() == cutoff { 0 } else { self.count_hidden()? };
             Ok(census(self).keys - hidden)
         });
         self.commit();

@@ -129,7 +129,8 @@ impl Quorum {
         // A clock from before the data is wrong, but the other may be further off still.
         match recorded {
             Some(time) if time - earlier < later - time => earlier.max(time),
-            _ => later,
+            Some(time) => later.max(time),
+            None => later,
         }
     }
 

@@ -29,7 +29,7 @@ impl Member {
             };
             let leads = self.raft.is_leader();
             if !leads {
-                elected_at = Instant::now();
+                (elected_at, stuck_until) = (Instant::now(), Instant::now());
             }
             // Raft takes no entries while heartbeats are answered too late, so that counts as work too.
             let is_heard_late = !self.is_heard_within(timing.lease()) && self.reaches_majority();
@@ -49,7 +49,7 @@ impl Member {
                 // Its disk may catch up before the others have held an election.
                 stuck_until = Instant::now() + 3 * timing.lease();
             }
-            let is_stuck = is_late || leads && Instant::now() < stuck_until;
+            let is_stuck = is_late || Instant::now() < stuck_until;
             if !self.monitor.is_stuck.swap(is_stuck, Relaxed) && is_stuck && self.reaches_majority()
             {
                 self.monitor.has_given_way.store(true, Relaxed);
@@ -79,7 +79,8 @@ impl Member {
     /// Whether it can propose nothing because of its own disk, while a majority has much quicker ones.
     fn lags_for_own_disk(&self) -> bool {
         let own = self.log.sync_time();
-        let is_quick = |seen: &Seen| seen.is_reachable() && 4 * seen.sync_time < own;
+        let is_quick =
+            |seen: &Seen| seen.is_reachable() && seen.may_lead && 4 * seen.sync_time < own;
         self.log.is_backlogged()
             && self.is_majority(|id| self.peers.get(id).is_some_and(|it| is_quick(&it.seen.lock())))
     }

@@ -61,6 +61,8 @@ pub(super) struct Connection<S> {
     /// How far replies may run ahead: the bytes of requests answered, less those of replies written since.
     pub credit: usize,
     pub input: Input,
+    /// How many bytes the latest read brought.
+    pub last_read: usize,
     /// The bytes of messages that came before the next request, and are still in the inbox.
     pub messages_due: usize,
     pub pace_meter: PaceMeter,
@@ -87,6 +89,7 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
         sent: 0,
         credit: 0,
         input: Input::Wanted,
+        last_read: 0,
         messages_due: 0,
         pace_meter: PaceMeter::default(),
         running_since: None,
@@ -117,7 +120,7 @@ pub async fn serve(stream: impl Stream, mut session: Box<Session>, home: Rc<Home
             blocked.release = Some(Release::Disconnected);
         }
         let mut stop = connection.answer(&mut session);
-        if connection.may_run_ahead(&session, stop) {
+        if connection.may_run_ahead(&session, stop, 0) {
             stop = Box::pin(connection.run_ahead(&mut session, stop)).await;
         }
         if matches!(stop, Stop::Busy | Stop::Locked) {
@@ -235,7 +238,7 @@ impl<S: Stream> Connection<S> {
         let read = ready!(pin!(self.stream.read_buf(buffers.room_to_read())).poll(cx));
         let len = read_len(read, session)?;
         self.pace_meter.transferred += len as u64;
-        buffers.input_ended = len == 0;
+        (buffers.input_ended, self.last_read) = (len == 0, len);
         self.input = Input::Waiting;
         Poll::Ready(Ok(()))
     }

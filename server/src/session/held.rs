@@ -62,7 +62,7 @@ impl Held {
             }
         };
         self.has_writes |= own.is_some();
-        self.written_bytes += own.map_or(0, |_| cx.access.spent());
+        self.written_bytes += own.map_or(0, |_| cx.access.spent().max(1));
         self.has_reads |= !(command.is(READ) && cx.state.reads_stale);
         let has_acted = cx.has_acted(command);
         self.replies.push(HeldReply { place: start..cx.reply.position(), span, has_acted });

@@ -1,7 +1,7 @@
 //! What founds a cluster, and what never does.
 
 use skipkv_testkit::cluster::{Cluster, Id, Link};
-use skipkv_testkit::{assert_says, until};
+use skipkv_testkit::{assert_says, pause};
 
 /// The write waits for a leader longer than an election takes.
 #[track_caller]
@@ -98,9 +98,11 @@ fn wiped_founders_are_stopped_by_the_members_that_joined_them() {
             cluster.wipe(id);
             cluster[id].spawn();
         }
-        until("they exit or found a cluster", || match [1, 2].map(|id| cluster[id].log()) {
-            logs if logs.iter().any(|log| log.contains("leading in term")) => Some(false),
-            logs => logs.iter().all(|log| log.contains("this member stops")).then_some(true),
-        })
+        let both_say = |words| [1, 2].map(|id| cluster[id].log().contains(words));
+        let have_stopped = (0..100).any(|_| {
+            pause(100);
+            both_say("this member stops") == [true; 2]
+        });
+        have_stopped && both_say("leading in term") == [false; 2]
     }));
 }

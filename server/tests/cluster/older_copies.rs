@@ -107,16 +107,18 @@ fn a_member_whose_commits_the_majority_has_replaced_stops() {
 }
 
 #[test]
-fn so_does_one_that_was_killed_just_after_its_last_commit() {
+fn so_does_one_that_was_killed_with_no_write_after_its_last_commit() {
     let mut cluster = started();
     let [leader, copied, absent] = cluster.roles();
     cluster.stop(absent);
     let copy = cluster.copy_directory(copied);
     cluster.write(&["SET lost 2"]);
     let log = cluster[leader].data.join("raft-00000001.skv");
-    let index = cluster.number(leader, "raft_applied").unwrap() as u8;
-    let commit = [6, cluster.term(leader) as u8, index];
-    eventually(|| fs::read(&log).unwrap().windows(3).any(|bytes| bytes == commit));
+    eventually(|| {
+        let index = cluster.number(leader, "raft_applied").unwrap() as u8;
+        let commit = [6, cluster.term(leader) as u8, index];
+        fs::read(&log).unwrap().windows(3).any(|bytes| bytes == commit)
+    });
     cluster.kill(&[leader, copied]);
     cluster.put_back(copied, &copy);
     cluster.run(&[copied, absent]);

@@ -30,6 +30,9 @@ impl RaftLog {
             own.reclaim().is_err_and(|cause| matches!(cause.downcast(), Ok(Error::Replaced(_))));
         let successor = is_replaced.then(|| Directory::claim(path).ok()).flatten();
         let successor = successor.filter(|directory| directory.open_to_read(RESCUED).is_err());
+        if is_replaced && successor.is_none() {
+            tracing::warn!("the data is saved in the directory that used to be at {path:?}");
+        }
         let disk = successor.as_ref().map_or(own as &dyn Disk, |directory| directory);
         let written = write_backup(&*disk.create(DRAFT)?, keyspace);
         written.inspect_err(|_| drop(disk.remove(DRAFT)))?;

@@ -91,3 +91,12 @@ fn a_members_directory_serves_only_that_member() {
 fn text(path: &Path) -> &str {
     path.to_str().unwrap()
 }
+
+#[test]
+fn the_first_leader_after_an_upgrade_compares_the_data() {
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/persistence/version-2-member");
+    let (folder, mut cluster) = (Folder::copy_of(fixture), Cluster::plan(1, &[]));
+    cluster[1].data = folder.path.clone().into();
+    cluster.run(&[1]);
+    cluster.await_log(1, "compared the members' data after the upgrade: OK");
+}

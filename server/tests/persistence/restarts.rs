@@ -276,3 +276,16 @@ fn directories_of_version_3_open_whole() {
         );
     }
 }
+
+/// Its snapshot and its log each have a cluster's rules, and the log has a digest and a start.
+#[test]
+fn a_member_of_version_3_keeps_its_clusters_rules() {
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let folder = folder_of_version("3-rules");
+    let (server, _) = folder.serve(&["--member-id", "1", "--cluster", &format!("1={port}")]);
+    skipkv_testkit::eventually(|| Connection::to(server.addr()).info("role") == "master");
+    Connection::to(server.addr()).check(
+        "range - + withvalues => [a, 1, b, 2]
+         config get maxmemory maxmemory-policy => [maxmemory, 67108864, maxmemory-policy, allkeys-lru]",
+    );
+}

@@ -244,7 +244,7 @@ fn commands_have_the_same_arity_key_positions_and_categories() {
     assert_none(&differences);
     let expected = "add remove contains range prefix count pop delrange delprefix changes \
                     prefixchanges delifeq stats help member backup client|setinfo member|list \
-                    member|add member|remove member|lead member|help backup|start backup|next \
-                    backup|help";
+                    member|found member|add member|remove member|lead member|verify member|help \
+                    backup|start backup|next backup|help";
     assert_eq!(own.join(" "), expected);
 }

@@ -35,7 +35,11 @@ impl<S: Stream> Connection<S> {
                 None => pending().await,
             }
         });
-        let counted = session.shared.clients.count_as_blocked(&session.client);
+        // A POP that waits only for a short lock has no place in line yet, and may still be overtaken.
+        let is_arriving =
+            session.is_locked_out() && blocked.place.is_none() && blocked.ticket.is_none();
+        let counted =
+            (!is_arriving).then(|| session.shared.clients.count_as_blocked(&session.client));
         session.footprint.release(&session.shared.client_memory, &session.client.account);
         let mut is_shrunk = false;
         let release = poll_fn(|cx| {

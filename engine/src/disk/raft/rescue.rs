@@ -31,7 +31,7 @@ impl RaftLog {
         let successor = is_replaced.then(|| Directory::claim(path).ok()).flatten();
         let successor = successor.filter(|directory| directory.open_to_read(RESCUED).is_err());
         if is_replaced && successor.is_none() {
-            tracing::warn!("the data is saved in the directory that used to be at {path:?}");
+            tracing::warn!("{path:?} has been replaced, so the data goes into the old directory");
         }
         let disk = successor.as_ref().map_or(own as &dyn Disk, |directory| directory);
         let written = write_backup(&*disk.create(DRAFT)?, keyspace);

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 
 use super::Member;
 use super::peers::Peer;
-use super::wire::{Refusal, Request};
+use super::wire::{Refusal, Request, Status};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 /// Members that contradict each other go on taking entries for this long. A member that stood still at
@@ -95,14 +95,16 @@ impl Member {
     pub(super) async fn compare_revisions(
         &self,
         peer: &Peer,
-        theirs: AppliedRevision,
+        status: &Status,
         last: &mut LastRevisions,
     ) {
-        let own = *self.machine.applied_revision.lock();
+        let (own, theirs) = (*self.machine.applied_revision.lock(), status.applied_revision);
         // Under load, each of the two has passed only the other's earlier answer.
         let [own_before, theirs_before] = std::mem::replace(&mut last.0, [own, theirs]);
         let pairs = [(own, theirs), (own, theirs_before), (own_before, theirs)];
-        if !pairs.into_iter().any(|(own, theirs)| own.contradicts(theirs)) {
+        // The other may have seen it, and have moved on before this member looked.
+        let is_told = status.contradicted.contains(&self.id);
+        if !is_told && !pairs.into_iter().any(|(own, theirs)| own.contradicts(theirs)) {
             return;
         }
         let index = own.entries.saturating_sub(1);

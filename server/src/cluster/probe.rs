@@ -32,7 +32,9 @@ impl Member {
             membership.nodes().filter_map(known).collect()
         };
         let (mut reachable, lately) = (Vec::new(), Parcel::patience(0) / 2);
+        let mut contradicted = Vec::new();
         self.peers.for_each(|peer| {
+            contradicted.extend(peer.contradicts_since.get().map(|_| peer.id));
             let seen = peer.seen.lock();
             if seen.is_reachable() && seen.answered_at.is_some_and(|at| at.elapsed() < lately) {
                 reachable.push(peer.id);
@@ -40,6 +42,7 @@ impl Member {
         });
         Status {
             reachable,
+            contradicted,
             founders: self.founders.as_ref().map(Identity::founders_of),
             incarnations: self.log.with_identity(known),
             high_waters: membership
@@ -117,8 +120,7 @@ impl Member {
                     let round_trip = asked_at.elapsed();
                     self.learn_of_others(&status);
                     self.hear_report(*id, &status, round_trip);
-                    self.compare_revisions(peer, status.applied_revision, &mut last_revisions)
-                        .await;
+                    self.compare_revisions(peer, &status, &mut last_revisions).await;
                     if status.is_leading {
                         if !status.high_waters.contains_key(&self.id) {
                             self.peers.warn(

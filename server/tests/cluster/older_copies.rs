@@ -170,7 +170,7 @@ fn so_does_a_founder_on_a_copy_from_when_it_was_alone() {
 fn spoil_a_follower(cluster: &mut Cluster) -> Id {
     let [_, odd, _] = cluster.roles();
     cluster.write(&["SET skipped 2 NX"]);
-    cluster.read(odd, "GET skipped");
+    cluster.same_data();
     cluster.stop(odd);
     // The entry keeps its id, but its chunk names another term.
     let path = cluster[odd].data.join("raft-00000001.skv");
@@ -197,8 +197,9 @@ fn so_does_one_that_skips_a_batch() {
 fn of_two_that_have_applied_different_batches_neither_stops_or_serves_until_the_third_is_back() {
     let mut cluster = started();
     let odd = spoil_a_follower(&mut cluster);
-    let [sound, absent] = cluster.others(&[odd]).try_into().unwrap();
-    cluster.kill(&[absent]);
+    let sound = cluster.settle();
+    let absent = cluster.others(&[odd, sound])[0];
+    cluster.stop(absent);
     cluster.run(&[odd]);
     for id in [odd, sound] {
         cluster.await_log(id, "no longer work together");
@@ -208,8 +209,11 @@ fn of_two_that_have_applied_different_batches_neither_stops_or_serves_until_the_
         let reply = cluster.try_ask(id, "GET skipped");
         assert!(reply.is_none_or(|reply| has_code(&reply, &["CLUSTERDOWN"])));
     }
+    // Members can compare themselves only at about the same entry, so the third must not move on first.
+    cluster.proxy.part(&[sound], &[absent], Link::Reset);
     cluster.run(&[absent]);
     assert_says(cluster.await_failure(odd), &["differs from the majority's"]);
+    cluster.proxy.mend();
     assert_eq!(keys(&cluster), ["first", "skipped"]);
 }
 

@@ -82,6 +82,8 @@ pub struct Status {
     pub founders: Option<u64>,
     /// The other members that have answered it lately.
     pub reachable: Vec<u64>,
+    /// Those that it has found to have applied other batches than itself.
+    pub contradicted: Vec<u64>,
     pub report: Report,
     /// The incarnations of the current members, for a member that has not met them all.
     pub incarnations: BTreeMap<u64, u64>,
@@ -111,6 +113,7 @@ struct_codec!(Status {
     has_formed,
     founders,
     reachable,
+    contradicted,
     report,
     incarnations,
     high_waters,

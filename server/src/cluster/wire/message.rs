@@ -43,6 +43,10 @@ pub enum Request {
     SetBudget(BudgetChange),
 }
 
+#[expect(
+    clippy::large_enum_variant,
+    reason = "a response is decoded and used at once, and never stored"
+)]
 pub enum Response {
     /// Not the response yet: the request is still arriving, or the work for it is getting on.
     Working,
